@@ -1,0 +1,68 @@
+"""Near-exact electronic ground states as short sums of non-orthogonal Slater determinants.
+
+The names in `__all__`, and those in `nosd_torch.vmc.__all__`, are the public interface. They are
+imported on first use, so that the command line can answer without torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nosd_torch.errors import InputError, NosdWarning
+
+if TYPE_CHECKING:
+    from nosd_torch import vmc
+    from nosd_torch.ansatz.slater_sum import SlaterSum
+    from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+    from nosd_torch.interop.exports import export
+    from nosd_torch.interop.qmc import to_ipie, to_pyqmc
+    from nosd_torch.interop.solver import FCISolver
+    from nosd_torch.observables.densities import dipole, natural_orbitals, rdm1, rdm2
+    from nosd_torch.observables.energy import energy
+    from nosd_torch.observables.operators import expectation, fci_vector, overlap, spin_square
+    from nosd_torch.observables.variance import extrapolate, variance
+    from nosd_torch.optim.eidos import EIDOS
+    from nosd_torch.optim.lbfgs import LBFGS
+    from nosd_torch.optim.tdvp import TDVP
+    from nosd_torch.run.result import Result
+    from nosd_torch.run.solve import solve
+    from nosd_torch.run.store import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
+    "SlaterSum", "dipole", "energy", "expectation", "export", "extrapolate", "fci_vector", "load",
+    "natural_orbitals", "overlap", "rdm1", "rdm2", "solve", "spin_square", "to_ipie", "to_pyqmc",
+    "variance", "vmc",
+]  # fmt: skip
+
+_HOMES = {
+    "ansatz.slater_sum": ("SlaterSum",),
+    "hamiltonian.hamiltonian": ("Hamiltonian",),
+    "interop.exports": ("export",),
+    "interop.qmc": ("to_ipie", "to_pyqmc"),
+    "interop.solver": ("FCISolver",),
+    "observables.densities": ("dipole", "natural_orbitals", "rdm1", "rdm2"),
+    "observables.energy": ("energy",),
+    "observables.operators": ("expectation", "fci_vector", "overlap", "spin_square"),
+    "observables.variance": ("extrapolate", "variance"),
+    "optim.eidos": ("EIDOS",),
+    "optim.lbfgs": ("LBFGS",),
+    "optim.tdvp": ("TDVP",),
+    "run.result": ("Result",),
+    "run.solve": ("solve",),
+    "run.store": ("load",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "vmc":
+        return import_module("nosd_torch.vmc")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"nosd_torch.{home}"), name)
+    raise AttributeError(f"module 'nosd_torch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The sum of determinants and its symmetry projector."""

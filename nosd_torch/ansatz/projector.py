@@ -1,0 +1,215 @@
+"""The symmetry projector: one list of operations that turn a determinant into its images."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nosd_torch.hamiltonian.symmetry import is_diagonal
+from nosd_torch.kernels.linalg import eye, generalise, real_matmul
+from nosd_torch.kernels.types import Blocks, Response
+
+
+def _wigner(twice_s: int, twice_m: int, cosine: float) -> float:
+    """d^S_MM at an angle with this cosine."""
+    plus, minus = (twice_s + twice_m) // 2, (twice_s - twice_m) // 2
+    return sum(
+        math.comb(plus, k)
+        * math.comb(minus, k)
+        * ((cosine - 1) / 2) ** k
+        * math.sqrt((1 + cosine) / 2) ** (twice_s - 2 * k)
+        for k in range(min(plus, minus) + 1)
+    )
+
+
+def spin_quadrature(twice_s: int, twice_m: int, twice_highest: int) -> Tensor:
+    """Rows (angle, weight) whose rotations about y project exactly on spin S within M."""
+    cosines, weights = np.polynomial.legendre.leggauss((twice_s + twice_highest) // 4 + 1)
+    rows = [
+        (math.acos(x), (twice_s + 1) / 2 * w * _wigner(twice_s, twice_m, x))
+        for x, w in zip(cosines, weights, strict=True)
+    ]
+    return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+
+@dataclass(frozen=True, eq=False)
+class Projector:
+    """P = (conjugation) (spin) (space), each factor an average over its operations.
+
+    Space is the product of the first `orders[k]` powers of each generator, weighted to give it the
+    eigenvalue `characters[k]`. Spin is the exchange of the two blocks with sign `flip`, or a
+    quadrature of rotations, whose images are generalised determinants. Conjugation keeps the real
+    part. Images are numbered by determinant, then conjugation, spin and space.
+    """
+
+    generators: Tensor  # (k, m, m) float64
+    orders: tuple[int, ...]
+    characters: tuple[complex, ...]
+    flip: int
+    quadrature: Tensor  # (q, 2) float64
+    conjugate: bool
+    label: str
+
+    @classmethod
+    def identity(cls, n_orbitals: int) -> "Projector":
+        """No projection."""
+        empty = torch.zeros(0, n_orbitals, n_orbitals, dtype=torch.float64, device="cpu")
+        return cls(empty, (), (), 0, empty.new_zeros(0, 2), False, "no projection")
+
+    @property
+    def n_images(self) -> int:
+        """The number of images of each determinant."""
+        return (
+            math.prod(self.orders)
+            * (1 + abs(self.flip))
+            * max(1, len(self.quadrature))
+            * (1 + self.conjugate)
+        )
+
+    @property
+    def rotates_spin(self) -> bool:
+        """Whether the images are generalised determinants."""
+        return len(self.quadrature) > 0
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for projectors that act alike."""
+        arrays = (
+            value.contiguous().numpy() for name, value in self.tensors().items() if name != "label"
+        )
+        return hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).hexdigest()
+
+    @cached_property
+    def space(self) -> tuple[Tensor, Tensor]:
+        """All spatial operations (G, m, m) and their weights (G,)."""
+        operations = eye(self.generators.shape[1], self.generators)[None]
+        weights = operations.new_ones(1, dtype=torch.complex128)
+        for generator, order, character in zip(
+            self.generators, self.orders, self.characters, strict=True
+        ):
+            operations = torch.cat(
+                [operations @ torch.linalg.matrix_power(generator, k) for k in range(order)]
+            )
+            weights = torch.cat([weights * character**-k / order for k in range(order)])
+        return operations, weights
+
+    @cached_property
+    def _signs(self) -> Tensor | None:
+        """The diagonals (G, m, 1), if the spatial operations are sign changes."""
+        diagonal = all(is_diagonal(generator) for generator in self.generators)
+        return self.space[0].diagonal(dim1=1, dim2=2).round()[:, :, None] if diagonal else None
+
+    @cached_property
+    def _rotations(self) -> Tensor:
+        cos, sin = (self.quadrature[:, 0] / 2).cos(), (self.quadrature[:, 0] / 2).sin()
+        return torch.stack([cos, -sin, sin, cos], dim=1).unflatten(1, (2, 2))
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """The weight of each image, shape (conjugation, spin, space)."""
+        space = self.space[1]
+        spin = (
+            self.quadrature[:, 1]
+            if self.rotates_spin
+            else space.new_tensor([0.5, self.flip / 2] if self.flip else [1])
+        )
+        linear = torch.outer(spin.to(space.dtype), space)
+        return torch.stack([linear / 2] * 2) if self.conjugate else linear[None]
+
+    def _spatial(self, blocks: Tensor, transpose: bool) -> Tensor:
+        """Apply operation g to blocks (..., g or 1, rows, o), where rows is m or 2m."""
+        size = self.generators.shape[1]
+        parts = blocks.unflatten(-2, (-1, size))
+        if self._signs is not None:
+            return (parts * self._signs.to(blocks)[:, None]).flatten(-3, -2)
+        operations = self.space[0].to(blocks.real)[:, None]
+        return real_matmul(operations.mT if transpose else operations, parts).flatten(-3, -2)
+
+    def _spin(self, blocks: Tensor, transpose: bool) -> Tensor:
+        """Apply rotation q to generalised blocks (..., q or 1, 2m, n)."""
+        rotations = self._rotations.to(blocks.real)
+        halves = blocks.reshape(*blocks.shape[:-2], 2, -1)
+        return (
+            real_matmul(rotations.mT if transpose else rotations, halves)
+            .unflatten(-1, (-1, blocks.shape[-1]))
+            .flatten(-3, -2)
+        )
+
+    def images(self, dets: Blocks) -> Blocks:
+        """The images (N * n_images, m, o) of determinants (N, m, o)."""
+        if self.rotates_spin:
+            dets = (self._spin(generalise(dets)[0][:, None], transpose=False),)
+        elif self.flip:
+            dets = (torch.stack(dets, dim=1), torch.stack(dets[::-1], dim=1))
+        else:
+            dets = tuple(u[:, None] for u in dets)
+        dets = tuple(
+            torch.stack([u, u.conj()], dim=1) if self.conjugate else u[:, None] for u in dets
+        )
+        return tuple(self._spatial(u[..., None, :, :], transpose=False).flatten(0, 3) for u in dets)
+
+    def image_coeffs(self, coeffs: Tensor) -> Tensor:
+        """The coefficient of each image, its weight included."""
+        both = torch.stack([coeffs, coeffs.conj()], dim=1) if self.conjugate else coeffs[:, None]
+        return (both[:, :, None, None] * self.weights.to(coeffs)).flatten()
+
+    def gather_values(self, values: Tensor) -> Tensor:
+        """From <X|O|image> (..., N * n_images) to <P X|O|determinant> (..., N)."""
+        summed = (values.unflatten(-1, (-1, *self.weights.shape)) * self.weights.to(values)).sum(
+            (-1, -2)
+        )
+        return summed[..., 0] + summed[..., 1].conj() if self.conjugate else summed[..., 0]
+
+    def gather(self, response: Response) -> Response:
+        """The adjoint of `images`. After spin rotations the derivative has one generalised block."""
+        summed = []
+        for block in response.derivative:
+            moved = self._spatial(block.unflatten(1, (-1, *self.weights.shape)), transpose=True)
+            part = (
+                (self.weights.to(block)[:, :, None] @ moved.flatten(-2))
+                .squeeze(-2)
+                .unflatten(-1, block.shape[-2:])
+            )
+            summed.append(part[:, :, 0] + part[:, :, 1].conj() if self.conjugate else part[:, :, 0])
+        if self.rotates_spin:
+            derivative: Blocks = (self._spin(summed[0], transpose=True).sum(2),)
+        elif self.flip:
+            derivative = tuple(summed[s][:, :, 0] + summed[1 - s][:, :, 1] for s in (0, 1))
+        else:
+            derivative = tuple(x[:, :, 0] for x in summed)
+        return Response(self.gather_values(response.value), derivative)
+
+    def rotated(self, basis: Tensor) -> "Projector":
+        """The same projector over the orbitals in the columns of `basis`."""
+        return replace(self, generators=basis.T @ self.generators @ basis)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Everything as tensors, for a state dict."""
+        real = self.generators
+        return {
+            "generators": real,
+            "orders": real.new_tensor(self.orders, dtype=torch.long),
+            "characters": real.new_tensor(self.characters, dtype=torch.complex128),
+            "flip": real.new_tensor(self.flip, dtype=torch.long),
+            "quadrature": self.quadrature,
+            "conjugate": real.new_tensor(self.conjugate, dtype=torch.bool),
+            "label": real.new_tensor(list(self.label.encode()), dtype=torch.uint8),
+        }
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Projector":
+        """The inverse of `tensors`."""
+        return cls(
+            tensors["generators"].to("cpu", torch.float64),
+            tuple(tensors["orders"].tolist()),
+            tuple(tensors["characters"].tolist()),
+            int(tensors["flip"]),
+            tensors["quadrature"].to("cpu", torch.float64),
+            bool(tensors["conjugate"]),
+            bytes(tensors["label"].tolist()).decode(),
+        )

@@ -1,0 +1,186 @@
+"""Choose a projector: which symmetries to use, and in which sector."""
+
+import cmath
+import math
+import re
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from nosd_torch.ansatz.projector import Projector, spin_quadrature
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.hamiltonian.symmetry import Operation
+from nosd_torch.kernels.pairs import overlaps
+
+KINDS = ("point", "flip", "conjugation", "axial", "lattice", "spin")
+_AUTO = {"point", "flip", "conjugation", "lattice"}
+
+
+def _kinds(symmetry: str) -> set[str]:
+    words = set(re.split(r"[\s,+]+", symmetry.strip().lower()))
+    if words - {*KINDS, "auto", "none"}:
+        raise InputError(
+            f"Unknown symmetry {symmetry!r}. Use auto, none, or a list with commas from: auto, {', '.join(KINDS)}."
+        )
+    return (words | _AUTO if "auto" in words else words) - {"auto", "none"}
+
+
+def _character(projector: Projector, matrix: Tensor) -> complex | None:
+    """The eigenvalue of an operation in the projector's sector, or None if it is not in the group."""
+    operations, weights = projector.space
+    distance = (operations - matrix).abs().amax((1, 2))
+    return 1 / complex(weights[distance.argmin()] * len(weights)) if distance.min() < 1e-6 else None
+
+
+def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
+    """The sectors into which one more generator splits a sector: none if it maps it to another."""
+    for generator, character in zip(projector.generators, projector.characters, strict=True):
+        moved = _character(projector, matrix @ generator @ matrix.T)
+        if moved is None or abs(moved - character) > 1e-6:
+            return []
+    order, power = 1, matrix
+    while (known := _character(projector, power)) is None:
+        order, power = order + 1, power @ matrix
+    roots = [cmath.exp(1j * (cmath.phase(known) + 2 * math.pi * k) / order) for k in range(order)]
+    generators = torch.cat([projector.generators, matrix[None]])
+    return [
+        replace(
+            projector,
+            generators=generators,
+            orders=(*projector.orders, order),
+            characters=(*projector.characters, root),
+        )
+        for root in (complex(round(x.real)) if abs(x.imag) < 1e-9 else x for x in roots)
+        if order > 1
+    ]
+
+
+def reference_weight(ham: Hamiltonian, projector: Projector) -> float:
+    """The share of the reference determinant that lies in a sector of the spatial group."""
+    operations, weights = projector.space
+    occupied = ham.reference.occupied
+    images = overlaps(tuple(u[None] for u in occupied), tuple(operations @ u for u in occupied))
+    return float((images[0] * weights).sum().real)
+
+
+def _describe(character: complex) -> str:
+    turn = cmath.phase(character) / (2 * math.pi)
+    return f"{character.real:+.0f}" if character.imag == 0 else f"{turn:.4g}turn"
+
+
+def _wanted(ham: Hamiltonian, irrep: str | None, operations: list[Operation]) -> dict[str, complex]:
+    """Characters by operation, from an irrep's name or from a list such as "T0=-1,T1=0.25turn"."""
+    named = {name.lower(): characters for name, characters in ham.symmetries.irreps.items()}
+    names = {operation.name.lower(): operation.name for operation in operations}
+    wanted: dict[str, complex] = {}
+    for word in re.split(r"[\s,]+", irrep.strip().lower()) if irrep else []:
+        match = re.fullmatch(r"(\w+)=(?:([+-]?1)|(-?\d*\.?\d+)turn)", word)
+        if word in named and all(name.lower() in names for name in named[word]):
+            wanted |= named[word]
+        elif match and match[1] in names:
+            wanted[names[match[1]]] = (
+                int(match[2]) if match[2] else cmath.exp(2j * math.pi * float(match[3]))
+            )
+        else:
+            choices = [
+                *(ham.symmetries.irreps if operations else ()),
+                *(f"{name}=+1" for name in names.values()),
+            ]
+            raise InputError(
+                f"Unknown irrep {irrep!r}. With this symmetry setting the choices are: {', '.join(choices) or 'none'}."
+            )
+    return wanted
+
+
+def _label(ham: Hamiltonian, characters: dict[str, complex]) -> list[str]:
+    for name, row in ham.symmetries.irreps.items():
+        if row and all(characters.get(op) == value for op, value in row.items()):
+            rest = {op: value for op, value in characters.items() if op not in row}
+            return [
+                f"{name} of {ham.symmetries.group}",
+                *(f"{op}={_describe(x)}" for op, x in rest.items()),
+            ]
+    return [f"{op}={_describe(x)}" for op, x in characters.items()]
+
+
+def _with_spin(
+    ham: Hamiltonian,
+    projector: Projector,
+    kinds: set[str],
+    parity: str | None,
+    total_spin: float | None,
+) -> tuple[Projector, list[str]]:
+    up, down = ham.n_electrons
+    if parity not in (None, "even", "odd"):
+        raise InputError(f"The spin parity is 'even' or 'odd', not {parity!r}.")
+    if ("spin" in kinds or parity or total_spin is not None) and not ham.spin_free:
+        raise InputError(
+            "These integrals differ by spin, so total spin is not a symmetry. Leave out the spin options."
+        )
+    if "spin" in kinds or total_spin is not None:
+        highest = min(up + down, 2 * ham.n_orbitals - up - down)
+        allowed = [
+            s
+            for s in range(abs(up - down), highest + 1, 2)
+            if parity in (None, ("even", "odd")[s // 2 % 2])
+        ]
+        twice = next((s for s in allowed if total_spin in (None, s / 2)), None)
+        if twice is None:
+            raise InputError(
+                f"Total spin {total_spin} is impossible here. The choices are: {', '.join(f'{s / 2:g}' for s in allowed)}."
+            )
+        return replace(projector, quadrature=spin_quadrature(twice, up - down, highest)), [
+            f"S={twice / 2:g}"
+        ]
+    if parity and up != down:
+        raise InputError(
+            "A spin parity needs as many up as down electrons. Pass --spin 0, or leave the parity out."
+        )
+    if parity or ("flip" in kinds and up == down and ham.spin_free):
+        return replace(projector, flip=-1 if parity == "odd" else 1), [f"{parity or 'even'} S"]
+    return projector, []
+
+
+def choose_projector(
+    ham: Hamiltonian,
+    symmetry: str = "auto",
+    *,
+    irrep: str | None = None,
+    spin_parity: str | None = None,
+    total_spin: float | None = None,
+    real: bool = False,
+    generalised: bool = False,
+) -> Projector:
+    """Project with the symmetries that the integrals have, by default on the reference's sector.
+
+    Where the reference is no eigenstate, each generator takes the eigenvalue that keeps most of it.
+    """
+    kinds = (
+        _kinds(symmetry)
+        - ({"conjugation"} if real else set())
+        - ({"flip"} if generalised else set())
+    )
+    if generalised and ("spin" in kinds or spin_parity or total_spin is not None):
+        raise InputError(
+            "Spin projection needs unrestricted determinants. With generalised ones, use a spin penalty."
+        )
+    operations = [operation for operation in ham.symmetries.operations if operation.kind in kinds]
+    wanted = _wanted(ham, irrep, operations)
+    projector, characters = Projector.identity(ham.n_orbitals), {}
+    for operation in operations:
+        options = _extensions(projector, operation.matrix)
+        if operation.name in wanted:
+            options = [p for p in options if abs(p.characters[-1] - wanted[operation.name]) < 1e-3]
+            if not options:
+                raise InputError(
+                    f"No state has that character of {operation.name} together with the others in {irrep!r}."
+                )
+        if options:
+            projector = max(options, key=lambda p: round(reference_weight(ham, p), 8))
+            characters[operation.name] = projector.characters[-1]
+    projector, spin = _with_spin(ham, projector, kinds, spin_parity, total_spin)
+    conjugate = "conjugation" in kinds and not any(x.imag for x in projector.characters)
+    words = [*_label(ham, characters), *spin, *(["real"] if conjugate else [])]
+    return replace(projector, conjugate=conjugate, label=", ".join(words) or projector.label)

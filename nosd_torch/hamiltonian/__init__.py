@@ -1,0 +1,1 @@
+"""Integrals: their sources and their transformations."""

@@ -1,0 +1,86 @@
+"""A molecule's symmetry operations as matrices on its orbitals, in any orientation."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+from numpy.typing import NDArray
+from pyscf import gto, symm
+
+from nosd_torch.hamiltonian.symmetry import Operation, Symmetries, verified
+from nosd_torch.kernels.integrals import Integrals
+
+Array = NDArray[np.float64]
+
+_POSITION_TOLERANCE = 1e-3
+_ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
+
+
+def abelian_group(mol: Any, tolerance: float) -> tuple[str, str, Array, Array]:
+    """The full group, its largest abelian subgroup, the origin, and that subgroup's axes as rows."""
+    saved, symm.geom.TOLERANCE = symm.geom.TOLERANCE, tolerance
+    try:
+        full, origin, axes = symm.detect_symm(mol._atom, mol._basis)
+        name, axes = symm.get_subgroup(full, axes)
+    except (RuntimeError, AssertionError, IndexError, KeyError):  # borderline geometries
+        return "C1", "C1", np.zeros(3), np.eye(3)
+    finally:
+        symm.geom.TOLERANCE = saved
+    return full, _ABELIAN.get(name, name), origin, axes
+
+
+def _shell_matrix(angular: int, cartesian: bool, rotation: Array) -> Array:
+    """D with f_j(inv(R) r) = sum_i f_i(r) D_ij, fitted to the shell's own values."""
+    shell = gto.M(
+        atom=[("He", (0, 0, 0))], basis=[[angular, (0.1, 1.0)]], cart=cartesian, verbose=0
+    )
+    points = np.random.default_rng(0).standard_normal((16 * (angular + 1) ** 2, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    values = [shell.eval_gto("GTOval", x) for x in (points, points @ rotation)]
+    return np.asarray(np.linalg.lstsq(*values, rcond=None)[0])
+
+
+def _ao_matrix(mol: Any, origin: Array, rotation: Array) -> Array | None:
+    """The operation on the atomic orbitals, if it maps every atom onto one with the same shells."""
+    positions = mol.atom_coords() - origin
+    momenta = {mol.bas_angular(i) for i in range(mol.nbas)}
+    shells = {angular: _shell_matrix(angular, mol.cart, rotation) for angular in momenta}
+    slices, matrix = mol.aoslice_by_atom(), np.zeros((mol.nao, mol.nao))
+    for atom, (first, last, start, stop) in enumerate(slices):
+        distances = np.linalg.norm(positions - rotation @ positions[atom], axis=1)
+        target = slices[distances.argmin()]
+        if distances.min() > 10 * _POSITION_TOLERANCE or target[3] - target[2] != stop - start:
+            return None
+        blocks = [
+            shells[mol.bas_angular(i)] for i in range(first, last) for _ in range(mol.bas_nctr(i))
+        ]
+        if blocks:
+            matrix[target[2] : target[3], start:stop] = scipy.linalg.block_diag(*blocks)
+    return matrix
+
+
+def molecular_symmetries(mol: Any, orbitals: Array, integrals: Integrals) -> Symmetries:
+    """The abelian point group, and quarter and eighth turns about the axis of a linear molecule."""
+    full, name, origin, axes = abelian_group(mol, _POSITION_TOLERANCE)
+    names = symm.param.OPERATOR_TABLE[name]
+    local = [(op, "point", symm.param.D2H_OPS[op]) for op in names[1:]]
+    if full in _ABELIAN:
+        for order in (4, 8):
+            cos, sin = np.cos(2 * np.pi / order), np.sin(2 * np.pi / order)
+            local.append(
+                (f"C{order}z", "axial", np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]))
+            )
+    dual = orbitals.T @ mol.intor_symmetric("int1e_ovlp")
+    candidates = []
+    for op, kind, rotation in local:
+        matrix = _ao_matrix(mol, origin, axes.T @ rotation @ axes)
+        if matrix is not None:
+            candidates.append(Operation(op, kind, torch.from_numpy(dual @ matrix @ orbitals)))
+    operations = verified(integrals, candidates)
+    kept = [operation.name for operation in operations if operation.kind == "point"]
+    if 2 ** len(kept) != len(names):  # the integrals have less symmetry than the nuclei
+        return Symmetries(tuple(operation for operation in operations if operation.kind == "point"))
+    table = symm.param.CHARACTER_TABLE[name]
+    irreps = {row[0]: {op: int(row[1 + names.index(op)]) for op in kept} for row in table}
+    return Symmetries(operations, name, irreps)

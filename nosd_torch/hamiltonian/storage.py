@@ -1,0 +1,90 @@
+"""Choose how two-body integrals are held: dense for small bases, as vectors for large ones."""
+
+import numpy as np
+import scipy.linalg
+import torch
+from numpy.typing import NDArray
+
+from nosd_torch.errors import InputError
+from nosd_torch.kernels.integrals import Dense, Factored
+from nosd_torch.limits import GIB, MAX_ORBITALS, available_memory
+
+MAX_DENSE_ORBITALS = 64
+CHOLESKY_TOLERANCE = 1e-10
+
+
+def require_memory_for(n_orbitals: int) -> None:
+    """Refuse a basis whose integrals cannot be prepared, before anything is allocated."""
+    if n_orbitals > MAX_ORBITALS:
+        raise InputError(
+            f"{n_orbitals} orbitals are more than the limit of {MAX_ORBITALS}. Use a smaller basis."
+        )
+    needed, free = 5 * n_orbitals**4, available_memory()
+    if needed > free:
+        raise InputError(
+            f"The integrals of {n_orbitals} orbitals need about {needed / GIB:.0f} GiB, but "
+            f"{free / GIB:.0f} GiB are free. Use a smaller basis or an active space."
+        )
+
+
+def _pair_numbers(size: int) -> NDArray[np.int64]:
+    high, low = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
+    numbers: NDArray[np.int64] = high * (high + 1) // 2 + low
+    return numbers
+
+
+def _factorise(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Columns L and signs with matrix = L diag(signs) L^T: pivoted Cholesky, if it is semidefinite."""
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=CHOLESKY_TOLERANCE, lower=1)
+    vectors = np.tril(factor[:, :rank])[np.argsort(pivots)]
+    del factor
+    probe = np.random.default_rng(0).standard_normal(len(matrix))
+    if np.abs(matrix @ probe - vectors @ (vectors.T @ probe)).max() < 1e3 * CHOLESKY_TOLERANCE:
+        return vectors, np.ones(rank)
+    values, vectors = np.linalg.eigh(matrix)
+    kept = np.abs(values) > CHOLESKY_TOLERANCE
+    return vectors[:, kept] * np.sqrt(np.abs(values[kept])), np.sign(values[kept])
+
+
+def store_two_body(matrices: list[NDArray[np.float64]], size: int) -> Dense | Factored:
+    """Hold one matrix over the pairs p >= q, or three that differ by spin."""
+    pair = _pair_numbers(size)
+    if size <= MAX_DENSE_ORBITALS or len(matrices) > 1:
+        return Dense(tuple(torch.from_numpy(x[pair[:, :, None, None], pair]) for x in matrices))
+    vectors, signs = _factorise(matrices[0])
+    unpacked = np.empty((size, len(signs), size))
+    for p in range(size):
+        unpacked[p] = vectors[pair[p]].T
+    return Factored(torch.from_numpy(unpacked), torch.from_numpy(signs))
+
+
+def pack_pairs(
+    eri: NDArray[np.float64], size: int, *, same_spin: bool = True
+) -> NDArray[np.float64]:
+    """Four-index integrals, or PySCF's fourfold or eightfold packing, as a matrix over pairs."""
+    pairs = size * (size + 1) // 2
+    if eri.size == size**4:
+        eri = eri.reshape((size,) * 4)
+        if (
+            max(np.abs(eri - eri.swapaxes(0, 1)).max(), np.abs(eri - eri.swapaxes(2, 3)).max())
+            > 1e-7
+        ):
+            raise InputError(
+                "The two-body integrals lack the symmetry (pq|rs) = (qp|rs). Pass them in chemists' "
+                "order over real orbitals; from physicists' order, that is eri.transpose(0, 2, 1, 3)."
+            )
+        p, q = np.tril_indices(size)
+        matrix = eri[p, q][:, p, q]
+    elif eri.size == pairs**2:
+        matrix = eri.reshape(pairs, pairs)
+    elif eri.size == pairs * (pairs + 1) // 2:
+        matrix = eri.ravel()[_pair_numbers(pairs)]
+    else:
+        raise InputError(
+            f"Two-body integrals of shape {eri.shape} do not fit {size} orbitals. Pass shape {(size,) * 4}."
+        )
+    if same_spin and np.abs(matrix - matrix.T).max() > 1e-7:
+        raise InputError(
+            "The two-body integrals lack the symmetry (pq|rs) = (rs|pq). Check their index order."
+        )
+    return (matrix + matrix.T) / 2 if same_spin else matrix

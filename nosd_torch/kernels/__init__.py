@@ -1,0 +1,1 @@
+"""Matrix elements between determinants: pure functions of tensors."""

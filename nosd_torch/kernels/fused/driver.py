@@ -1,0 +1,171 @@
+"""Pack tensors for the compiled loop, run it on the workers, and unpack its sums."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nosd_torch.kernels.fused.lanes import VECTOR_BYTES
+from nosd_torch.kernels.fused.plan import Plan
+from nosd_torch.kernels.fused.sweep import sweep
+from nosd_torch.kernels.pairs import MAX_AMPLIFICATION, MAX_INVERSE, split_kets
+from nosd_torch.kernels.types import Blocks, Response, chunks, take, to_double
+from nosd_torch.kernels.workers import over_bras
+
+_MAX_INVERSE = {torch.float64: MAX_INVERSE, torch.float32: 1e3}
+
+
+def _flatten(dets: Blocks, *extras: Tensor) -> Tensor:
+    columns = [u.flatten(1) for u in dets] + [x[:, None].to(dets[0].dtype) for x in extras]
+    return torch.view_as_real(torch.cat(columns, dim=1))
+
+
+def _unflatten(flat: Tensor, like: Blocks) -> Blocks:
+    parts = flat.split([u.shape[1] * u.shape[2] for u in like], dim=-1)
+    return tuple(x.unflatten(-1, u.shape[1:]) for x, u in zip(parts, like, strict=True))
+
+
+class _Job:
+    """Bras and kets in the layout of `sweep`, in the precision of the kets.
+
+    With `images` > 0 the kets are that many images of each bra in turn; pairs below the diagonal
+    are then left out, and those on it count half.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        bras: Blocks,
+        coeffs: Tensor,
+        kets: Blocks,
+        ket_coeffs: Tensor,
+        shift: float,
+        images: int = 0,
+    ) -> None:
+        self.plan, self.bras, self.coeffs, self.shift = plan, bras, coeffs, shift
+        self.kets, self.ket_coeffs, self.images = kets, ket_coeffs, images
+        self.dtype, self.count = kets[0].real.dtype, len(kets[0])
+        self.lanes = VECTOR_BYTES // self.dtype.itemsize
+        self.n_tiles = math.ceil(self.count / self.lanes)
+        self.total = sum(u[0].numel() for u in kets)
+        flat = _flatten(kets, ket_coeffs, torch.arange(self.count, device="cpu") // max(1, images))
+        if self.count % self.lanes:  # copies of a real ket, so that no lane divides by zero
+            flat = torch.cat([flat, flat[-1:].expand(-self.count % self.lanes, -1, -1)])
+            flat[self.count :, -2:] = 0
+        self.tiles = flat.unflatten(0, (self.n_tiles, self.lanes)).permute(0, 2, 3, 1).contiguous()
+        self.rows = _flatten(tuple(u.conj() for u in bras), coeffs.conj()).to(self.dtype)
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Zeroed lane elements."""
+        return self.tiles.new_zeros(*shape, 2, self.lanes)
+
+    def run(
+        self, share: list[int], ket_sums: Tensor, mirror: bool
+    ) -> Iterator[tuple[list[int], Tensor, Tensor, Tensor]]:
+        """Yield bras, their elements (2, B, K), the shares left undone (B, K) and their sums."""
+        size = self.kets[0].shape[1]
+        space = self.zeros(7 * self.total + len(self.kets) * size * (3 * size + 2) + 2)
+        limits = (_MAX_INVERSE[self.dtype] ** 2, MAX_AMPLIFICATION**2)
+        inputs: tuple[Any, ...] = (
+            np.array([size, *(u.shape[2] for u in self.kets)]),
+            self.plan.tables(self.dtype),
+            np.array([self.plan.energy - self.shift, *limits]),
+            self.rows.numpy(),
+            self.tiles.numpy(),
+        )
+        for part in chunks(len(share), 128 * (self.count + 2 * self.total), space.device):
+            index = share[part]
+            jobs = np.array([(i, i * self.images // self.lanes, self.images) for i in index])
+            found = self.zeros(len(index), self.n_tiles, 3)
+            bra_sums = self.zeros(len(index) * mirror, 2, self.total)
+            sweep(space.numpy(), *inputs, jobs, (found.numpy(), ket_sums.numpy(), bra_sums.numpy()))
+            found = found.permute(2, 3, 0, 1, 4).flatten(3)[..., : self.count].double()
+            sums = torch.view_as_complex(bra_sums.sum(-1)).transpose(0, 1)
+            yield index, torch.complex(found[:2, 0], found[:2, 1]), found[2, 0], sums
+
+    def by_ket(self, ket_sums: Tensor) -> Tensor:
+        """Unpack the sums for the kets to (2, K, T)."""
+        unpacked = torch.view_as_complex(ket_sums.permute(1, 0, 4, 2, 3).contiguous())
+        return unpacked.flatten(1, 2)[:, : self.count]
+
+    def repairs(
+        self, index: list[int], undone: Tensor
+    ) -> Iterator[tuple[int, Tensor, Tensor, "_Job"]]:
+        """For each bra with nearly orthogonal kets: its row, and parents, shares and a job for them."""
+        for row in undone.any(1).nonzero()[:, 0].tolist():
+            which, one = undone[row].nonzero()[:, 0], slice(index[row], index[row] + 1)
+            parent, share, kets = split_kets(
+                take(self.bras, index[row]), to_double(take(self.kets, which))
+            )
+            parent = which[parent]
+            share = share * undone[row, parent]
+            kets = tuple(u.to(self.kets[0].dtype) for u in kets)
+            weights = self.ket_coeffs[parent] * share
+            yield (
+                row,
+                parent,
+                share,
+                _Job(self.plan, take(self.bras, one), self.coeffs[one], kets, weights, self.shift),
+            )
+
+
+def fused_elements(plan: Plan, bras: Blocks, kets: Blocks, shift: float) -> Tensor:
+    """This rank's rows of <I|H - shift|J> and <I|J>, shape (2, N, K)."""
+    like = bras[0]
+    job = _Job(plan, bras, like.new_zeros(len(like)), kets, like.new_zeros(len(kets[0])), shift)
+    result, unwanted = like.new_zeros(2, len(like), job.count), job.zeros(0, 2, job.total)
+
+    def work(share: list[int]) -> None:
+        for index, values, undone, _ in job.run(share, unwanted, mirror=False):
+            for row, parent, weight, extra in job.repairs(index, undone):
+                mended = next(extra.run([0], unwanted, mirror=False))[1]
+                values[:, row].index_add_(1, parent, mended[:, 0] * weight)
+            result[:, index] = values
+
+    over_bras(work, len(like), like.device)
+    return result
+
+
+def fused_response(
+    plan: Plan, bras: Blocks, coeffs: Tensor, kets: Blocks, shift: float, ket_coeffs: Tensor | None
+) -> tuple[Response, Response]:
+    """This rank's share of `kernels.elements.response`."""
+    mirror, count = ket_coeffs is not None, len(kets[0])
+    weights = coeffs.new_zeros(count) if ket_coeffs is None else ket_coeffs
+    job = _Job(plan, bras, coeffs, kets, weights, shift, mirror * count // len(coeffs))
+    bra_value, by_bra = (
+        coeffs.new_zeros(2, len(coeffs)),
+        coeffs.new_zeros(2, len(coeffs), job.total),
+    )
+
+    def work(share: list[int]) -> tuple[Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
+        ket_value, ket_sums = coeffs.new_zeros(2, count), job.zeros(job.n_tiles, 2, job.total)
+        patches = []
+        for index, values, undone, sums in job.run(share, ket_sums, mirror):
+            for row, parent, weight, extra in job.repairs(index, undone):
+                extra_sums = extra.zeros(extra.n_tiles, 2, job.total)
+                _, mended, _, more = next(extra.run([0], extra_sums, mirror))
+                values[:, row].index_add_(1, parent, mended[:, 0] * weight)
+                patches.append((parent, extra.by_ket(extra_sums) * weight[:, None].to(job.dtype)))
+                if mirror:
+                    sums[:, row] += more[:, 0]
+            ket_value += coeffs[index].conj() @ values
+            if mirror:
+                bra_value[:, index] = (values @ weights).conj()
+                by_bra[:, index] = sums.conj().to(by_bra.dtype)
+        return ket_value, ket_sums, patches
+
+    (ket_value, ket_sums, patches), *others = over_bras(work, len(coeffs), coeffs.device)
+    for value, sums, more in others:
+        ket_value += value
+        ket_sums += sums
+        patches += more
+    by_ket = job.by_ket(ket_sums)
+    for parent, patch in patches:
+        by_ket.index_add_(1, parent, patch)
+    return Response(ket_value, _unflatten(by_ket, kets)), Response(
+        bra_value, _unflatten(by_bra, kets)
+    )

@@ -1,0 +1,89 @@
+"""Small pieces of linear algebra on determinants."""
+
+import torch
+from torch import Tensor
+
+from nosd_torch.kernels.types import Blocks
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    """The identity with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def trace(matrices: Tensor) -> Tensor:
+    """Trace over the last two axes."""
+    return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def real_matmul(real: Tensor, values: Tensor) -> Tensor:
+    """`real @ values` for a real matrix and complex values, at half the flops of a complex one."""
+    parts = torch.view_as_real(values.resolve_conj()).flatten(-2)
+    return torch.view_as_complex((real @ parts).unflatten(-1, (values.shape[-1], 2)))
+
+
+def orthonormalise(dets: Blocks) -> tuple[Blocks, Blocks, Tensor]:
+    """Return Q, R and a factor such that U = Q R and |U> = factor |Q>, for blocks (N, m, o)."""
+    qs, rs = zip(*(torch.linalg.qr(u) for u in dets), strict=True)
+    factor = torch.cat([r.diagonal(dim1=-2, dim2=-1) for r in rs], dim=-1).prod(-1)
+    return qs, rs, factor
+
+
+def complement(orbitals: Tensor) -> Tensor:
+    """Orthonormal columns (..., m, m - o) orthogonal to `orbitals` (..., m, o)."""
+    if orbitals.shape[-1] == 0:
+        size = orbitals.shape[-2]
+        return eye(size, orbitals).expand(*orbitals.shape[:-2], size, size).clone()
+    frame: Tensor = torch.linalg.qr(orbitals, mode="complete").Q
+    return frame[..., orbitals.shape[-1] :]
+
+
+def adjugate(matrices: Tensor) -> Tensor:
+    """det(A) inv(A), also for singular A.
+
+    A shift of the size of the rounding errors keeps the pivots from being exactly zero. The huge
+    inverse and the tiny determinant then come from one factorisation, and their errors cancel.
+    """
+    size = matrices.shape[-1]
+    if size == 0:
+        return matrices
+    scale = matrices.detach().abs().amax((-1, -2), keepdim=True)
+    steps = torch.arange(1, size + 1, dtype=scale.dtype, device=scale.device)
+    shift = (
+        torch.finfo(scale.dtype).eps
+        * torch.where(scale > 0, scale, 1)
+        * torch.diag((1j * steps).exp())
+    )
+    determinant, inverse = invert(matrices + 4 * shift)
+    return determinant[..., None, None] * inverse
+
+
+def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Determinants and inverses from one factorisation. Singular matrices raise no error."""
+    size = matrices.shape[-1]
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrices)
+    swaps = (pivots != torch.arange(1, size + 1, device=pivots.device)).sum(-1)
+    determinant = factors.diagonal(dim1=-2, dim2=-1).prod(-1) * (1 - 2 * (swaps % 2))
+    return determinant, torch.linalg.lu_solve(
+        factors, pivots, eye(size, factors).expand_as(factors)
+    )
+
+
+def generalise(dets: Blocks) -> Blocks:
+    """Write unrestricted determinants as one block (..., 2m, n): up rows and columns first."""
+    if len(dets) == 1:
+        return dets
+    up, down = dets
+    pad = torch.nn.functional.pad
+    return (torch.cat([pad(up, (0, down.shape[-1])), pad(down, (up.shape[-1], 0))], dim=-2),)
+
+
+def random_normal(shape: tuple[int, ...], like: Tensor, rng: torch.Generator, real: bool) -> Tensor:
+    """Standard normal numbers, drawn on the CPU so that a seed means the same on every device."""
+    dtype = torch.float64 if real else torch.complex128
+    return torch.randn(shape, dtype=dtype, device="cpu", generator=rng).to(like)
+
+
+def seeded(seed: int) -> torch.Generator:
+    """A private random stream, which leaves torch's global one alone."""
+    return torch.Generator(device="cpu").manual_seed(seed)

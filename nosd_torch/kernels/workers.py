@@ -1,0 +1,100 @@
+"""Share the bras between threads, and between the ranks of `torch.distributed`.
+
+One single-threaded worker a core beats threading each small operation. Ranks take part only inside
+`sharing_bras`, so a program that uses a process group for its own purposes is left alone.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+_T = TypeVar("_T")
+_cores: ContextVar[int | None] = ContextVar("cores", default=None)
+_sharing: ContextVar[bool] = ContextVar("sharing", default=False)
+
+
+@contextmanager
+def sharing_bras(enabled: bool = True) -> Iterator[None]:
+    """Split the bras between all ranks. Every rank must make the same calls with the same state."""
+    token = _sharing.set(enabled and dist.is_available() and dist.is_initialized())
+    try:
+        yield
+    finally:
+        _sharing.reset(token)
+
+
+def rank_and_size() -> tuple[int, int]:
+    """This process's place among those that share the bras."""
+    return (dist.get_rank(), dist.get_world_size()) if _sharing.get() else (0, 1)
+
+
+def sum_over_ranks(*tensors: Tensor) -> None:
+    """Replace contiguous tensors by their sums over the ranks."""
+    if _sharing.get():
+        for tensor in tensors:
+            dist.all_reduce(tensor)
+
+
+def agree(value: _T) -> _T:
+    """Rank 0's value, for decisions that depend on a clock, a file or a signal."""
+    box = [value]
+    if _sharing.get():
+        dist.broadcast_object_list(box, src=0)
+    return box[0]
+
+
+@contextmanager
+def serial_torch() -> Iterator[int]:
+    """Keep torch's own threads asleep, which otherwise spin against the workers. Yields the cores."""
+    cores = _cores.get()
+    if cores is not None:
+        yield cores
+        return
+    cores = torch.get_num_threads()
+    token = _cores.set(cores)
+    torch.set_num_threads(1)
+    try:
+        yield cores
+    finally:
+        torch.set_num_threads(cores)
+        _cores.reset(token)
+
+
+@cache
+def _pool(size: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, since a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(size, initializer=torch.set_num_threads, initargs=(1,))
+
+
+def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device) -> list[_T]:
+    """Deal this rank's share of `range(count)` to the workers, and return what each gives back.
+
+    The deal goes back and forth, which balances triangular sums, and is fixed, so results repeat.
+    """
+
+    def deal(items: list[int], hands: int) -> list[list[int]]:
+        return [
+            sorted(items[h :: 2 * hands] + items[2 * hands - 1 - h :: 2 * hands])
+            for h in range(hands)
+        ]
+
+    def run(share: list[int]) -> _T:
+        with torch.no_grad():
+            return work(share)
+
+    rank, size = rank_and_size()
+    mine = deal(list(range(count)), size)[rank]
+    if device.type != "cpu" or len(mine) < 2:
+        return [run(mine)]
+    with serial_torch() as cores:
+        first, *others = deal(mine, min(cores, len(mine)))
+        futures = [_pool(cores - 1, os.getpid()).submit(run, share) for share in others]
+        return [run(first), *(future.result() for future in futures)]

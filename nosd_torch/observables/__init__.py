@@ -1,0 +1,1 @@
+"""Energy, spin, densities and variance of a state."""

@@ -1,0 +1,118 @@
+"""Density matrices in PySCF's conventions, and what follows from them."""
+
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.kernels.linalg import real_matmul
+from nosd_torch.kernels.types import Blocks, take
+from nosd_torch.kernels.wick import one_body_sum, two_body_sum
+from nosd_torch.kernels.workers import over_bras, sum_over_ranks
+from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.observables.operators import Sandwich, half_projected, norm_square, written_out
+
+_Kernel = Callable[[Blocks, Blocks, Tensor], Blocks]
+
+
+def _by_spin(sides: Sandwich, kernel: _Kernel) -> Tensor:
+    """(up, down) or (up-up, up-down, down-down), stacked."""
+
+    def term(i: int) -> Tensor:
+        blocks = kernel(take(sides.bras, i), sides.kets, sides.bra_coeffs[i] * sides.ket_coeffs)
+        if len(sides.bras) == 1:
+            whole = blocks[0]
+            up, down = slice(len(whole) // 2), slice(len(whole) // 2, None)
+            parts = (
+                [(up,) * 2, (down,) * 2]
+                if whole.ndim == 2
+                else [(up,) * 4, (up, up, down, down), (down,) * 4]
+            )
+            blocks = tuple(whole[part] for part in parts)
+        return torch.stack(blocks)
+
+    def work(share: list[int]) -> Tensor:
+        return reduce(Tensor.add_, map(term, share)) if share else 0 * term(0)
+
+    total = reduce(torch.add, over_bras(work, len(sides.bra_coeffs), sides.bra_coeffs.device))
+    sum_over_ranks(total)
+    return total
+
+
+def _spin_exchanged(stack: Tensor) -> Tensor:
+    return stack.flip(0) if len(stack) == 2 else stack.flip(0).permute(0, 3, 4, 1, 2)
+
+
+def _density(psi: SlaterSum, bra: SlaterSum | None, by_spin: bool, kernel: _Kernel) -> Tensor:
+    """A state's own density needs the images on one side only, and then a mean over the group."""
+    projector = psi.projector
+    if bra is not None or (by_spin and projector.rotates_spin):
+        stack = _by_spin(written_out(bra or psi, psi), kernel)
+    else:
+        stack = _by_spin(half_projected(psi), kernel) / norm_square(psi)
+        for generator, order in zip(
+            projector.generators.to(stack.device), projector.orders, strict=True
+        ):
+            moved, total = stack, stack
+            for _ in range(order - 1):
+                for _ in range(stack.ndim - 1):
+                    moved = (
+                        real_matmul(generator, moved.flatten(2))
+                        .view_as(moved)
+                        .movedim(1, -1)
+                        .contiguous()
+                    )
+                total = total + moved
+            stack = total / order
+        stack = (stack + _spin_exchanged(stack)) / 2 if projector.flip else stack
+        stack = stack.real.to(stack.dtype) if projector.conjugate else stack
+    if by_spin:
+        return stack
+    return stack.sum(0) if len(stack) == 2 else stack.sum(0) + _spin_exchanged(stack)[1]
+
+
+def rdm1(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False) -> Tensor:
+    """dm1[p, q] = <bra|q+ p|psi> for normalised states, complex. `bra` defaults to psi.
+
+    The spins are summed, or with `by_spin` stacked as (up, down).
+    """
+    return _density(psi, bra, by_spin, one_body_sum)
+
+
+def rdm2(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False) -> Tensor:
+    """dm2[p, q, r, s] = <bra|p+ r+ s q|psi> for normalised states, complex. `bra` defaults to psi.
+
+    The spins are summed, or with `by_spin` stacked as (up-up, up-down, down-down).
+    """
+    return _density(psi, bra, by_spin, two_body_sum)
+
+
+def natural_orbitals(psi: SlaterSum) -> tuple[Tensor, Tensor]:
+    """Occupations in falling order, and the orbitals as columns, from the real part of the density."""
+    occupations, orbitals = torch.linalg.eigh(rdm1(psi).real)
+    return occupations.flip(0), orbitals.flip(1)
+
+
+def dipole(
+    psi: SlaterSum, ham: Hamiltonian, *, bra: SlaterSum | None = None
+) -> NDArray[np.float64 | np.complex128]:
+    """The dipole moment about the origin in atomic units, nuclei and frozen core included.
+
+    With `bra` it is the transition dipole, which is complex.
+    """
+    check_fit(psi, ham)
+    molecule = molecule_of(ham, "A dipole moment")
+    mol, density = molecule.build(), rdm1(psi, bra=bra).cpu().numpy()
+    position, core, active = mol.intor("int1e_r"), molecule.core_coeff, molecule.mo_coeff
+    fixed = mol.atom_charges() @ mol.atom_coords() - 2 * np.einsum(
+        "xpq,pq->x", position, core @ core.T
+    )
+    moment = fixed * density.trace() / sum(psi.n_electrons) - np.einsum(
+        "xpq,qp->x", active.T @ position @ active, density
+    )
+    return np.asarray(moment.real if bra is None else moment)

@@ -1,0 +1,79 @@
+"""The variational energy, differentiable through its analytic gradient."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.kernels.linalg import adjugate, orthonormalise
+from nosd_torch.kernels.types import Blocks, Response, to_double
+from nosd_torch.observables.evaluator import Evaluator, evaluator
+
+MAX_CANCELLATION = 1e9
+"""Beyond this sum |c|^2 / <Psi|Psi>, rounding errors in the energy can exceed a microhartree."""
+
+
+class Quotient(NamedTuple):
+    """A Rayleigh quotient, counted from the evaluator's shift, and its gradient in torch's convention."""
+
+    value: float
+    norm: float
+    by_coeffs: Tensor  # (N,)
+    by_orbitals: Blocks  # (N, m, o), each still to be multiplied by its conjugated coefficient
+
+
+def quotient(coeffs: Tensor, response: Response) -> Quotient:
+    """E = <Psi|H|Psi> / <Psi|Psi> and 2 conj(<Psi|H - E|d Psi>) / <Psi|Psi>."""
+    numerator, norm = (response.value @ coeffs).real
+    value = numerator / norm
+    by_coeffs, *by_orbitals = (
+        2 / norm * (x[0] - value * x[1]).conj() for x in (response.value, *response.derivative)
+    )
+    return Quotient(float(value), float(norm), by_coeffs, tuple(by_orbitals))
+
+
+def cancellation(coeffs: Tensor, norm: float) -> float:
+    """sum |c|^2 / <Psi|Psi> for unit determinants. Rounding errors in the energy grow with it."""
+    return float(coeffs.abs().square().sum()) / norm if norm > 0 else float("inf")
+
+
+class _Energy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, prepared: Evaluator, coeffs: Tensor, *orbitals: Tensor) -> Tensor:
+        dets, ctx.triangles, ctx.factor = orthonormalise(orbitals)
+        unit = coeffs * ctx.factor
+        found = quotient(unit, prepared.response(unit, prepared.inward(dets)))
+        if not cancellation(unit, found.norm) < 1e3 * MAX_CANCELLATION:
+            raise InputError(
+                "The state is zero, not finite, or lost in the cancellation of its determinants, "
+                "so it has no energy. Check its coefficients and its symmetry sector."
+            )
+        ctx.found = found._replace(by_orbitals=prepared.outward(found.by_orbitals))
+        ctx.save_for_backward(coeffs)
+        return coeffs.real.new_tensor(found.value + prepared.shift)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        """With U = Q R, a change of U acts through the adjugate of R, which exists at any rank."""
+        found, coeffs = ctx.found, ctx.saved_tensors[0]
+        volumes = [r.diagonal(dim1=1, dim2=2).prod(1) for r in ctx.triangles]
+        by_orbitals = []
+        for s, (gradient, triangle) in enumerate(
+            zip(found.by_orbitals, ctx.triangles, strict=True)
+        ):
+            weight = coeffs * volumes[1 - s] if len(volumes) == 2 else coeffs
+            by_orbitals.append(
+                grad * weight.conj()[:, None, None] * gradient @ adjugate(triangle).mH
+            )
+        return None, grad * found.by_coeffs * ctx.factor.conj(), *by_orbitals
+
+
+def energy(psi: SlaterSum, ham: Hamiltonian) -> Tensor:
+    """<Psi|H|Psi> / <Psi|Psi> as a float64 scalar on the state's device, differentiable once."""
+    parameters = to_double((psi.coeffs, *psi.orbitals))
+    result: Tensor = _Energy.apply(evaluator(psi, ham), *parameters)
+    return result

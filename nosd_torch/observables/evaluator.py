@@ -1,0 +1,131 @@
+"""A Hamiltonian prepared for one kind of state: the meeting point of ansatz and kernels."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
+from nosd_torch.hamiltonian.transforms import spin_orbital, symmetrised
+from nosd_torch.kernels.elements import elements, response
+from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.linalg import eye, generalise, real_matmul
+from nosd_torch.kernels.types import Blocks, Response, to_double
+from nosd_torch.kernels.workers import sum_over_ranks
+
+_CACHED = 3
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """Integrals that commute with a projector, over working orbitals adapted to the point group.
+
+    Methods take orthonormal determinants over the working orbitals; `inward` and `outward`
+    convert. Energies are counted from `shift`, which keeps the sums small.
+    """
+
+    integrals: Integrals
+    projector: Projector
+    basis: Tensor  # (m, m): the working orbitals in the user's
+    shift: float
+
+    def inward(self, dets: Blocks) -> Blocks:
+        """From the user's orbitals to the working ones."""
+        return _rotate(self.basis.T, dets)
+
+    def outward(self, dets: Blocks) -> Blocks:
+        """From the working orbitals to the user's."""
+        return _rotate(self.basis, dets)
+
+    def read(self, psi: SlaterSum) -> tuple[Tensor, Blocks]:
+        """The coefficients and the orthonormal working determinants of a state."""
+        coeffs, dets = unit_form(psi)
+        return coeffs, self.inward(dets)
+
+    def bras(self, dets: Blocks) -> Blocks:
+        """Determinants in the form of their images, and so of the integrals."""
+        return generalise(dets) if self.projector.rotates_spin else dets
+
+    def response(
+        self, coeffs: Tensor, dets: Blocks, kets: Blocks | None = None, *, single: bool = False
+    ) -> Response:
+        """<Psi|O|J> with its derivative, for Psi = P sum_I coeffs[I] |I> and J in `kets` or `dets`."""
+        own = kets is None
+        kets = dets if kets is None else kets
+        images = self.projector.images(
+            tuple(u.to(torch.complex64) for u in kets) if single else kets
+        )
+        weights = self.projector.image_coeffs(coeffs) if own else None
+        direct, mirror = response(
+            self.integrals, self.bras(dets), coeffs, images, self.shift, ket_coeffs=weights
+        )
+        total = self.projector.gather(direct)
+        total = total.plus(mirror) if own else total
+        derivative = to_double(total.derivative)
+        if self.projector.rotates_spin:
+            size, up = kets[0].shape[1:]
+            derivative = (derivative[0][..., :size, :up], derivative[0][..., size:, up:])
+        total = Response(total.value.contiguous(), tuple(d.contiguous() for d in derivative))
+        sum_over_ranks(total.value, *total.derivative)
+        return total
+
+    def elements(self, bras: Blocks, kets: Blocks, *, single: bool = False) -> Tensor:
+        """<I|O|g J> for every image, shape (2, N, K * n_images)."""
+        images = self.projector.images(
+            tuple(u.to(torch.complex64) for u in kets) if single else kets
+        )
+        return elements(self.integrals, self.bras(bras), images, self.shift)
+
+
+def _rotate(matrix: Tensor, dets: Blocks) -> Blocks:
+    return tuple(
+        real_matmul(matrix, u.unflatten(-2, (-1, len(matrix)))).flatten(-3, -2) for u in dets
+    )
+
+
+def check_fit(psi: SlaterSum, ham: Hamiltonian) -> None:
+    """Refuse a state that belongs to another Hamiltonian's space."""
+    if psi.n_orbitals != ham.n_orbitals or psi.n_electrons not in (
+        ham.n_electrons,
+        (sum(ham.n_electrons),),
+    ):
+        raise InputError(
+            f"The state has {psi.n_electrons} electrons in {psi.n_orbitals} orbitals, but the "
+            f"Hamiltonian has {ham.n_electrons} in {ham.n_orbitals}. Use the one it was made for."
+        )
+
+
+def _prepare(
+    ham: Hamiltonian, projector: Projector, generalised: bool, device: torch.device
+) -> Evaluator:
+    if (projector.flip or projector.rotates_spin) and not ham.spin_free:
+        raise InputError(
+            "The state is projected on spin, but these integrals differ by spin. Pass psi.expand()."
+        )
+    integrals, basis = ham.integrals, eye(ham.n_orbitals, ham.integrals.one_body[0])
+    reflections = ham.symmetries.matrices("point")
+    if not all(is_diagonal(matrix) for matrix in reflections):
+        basis = adapted_basis(reflections, integrals.fock(integrals.density)[0])
+        integrals, projector = integrals.rotated(basis), projector.rotated(basis)
+    for generator, order in zip(projector.generators, projector.orders, strict=True):
+        integrals = symmetrised(integrals, generator, order)
+    if generalised or projector.rotates_spin:
+        integrals = spin_orbital(integrals)
+    return Evaluator(integrals.to(device), projector, basis.to(device), ham.reference_energy)
+
+
+def evaluator(psi: SlaterSum, ham: Hamiltonian) -> Evaluator:
+    """The evaluator for states of this kind. The Hamiltonian keeps the last few."""
+    check_fit(psi, ham)
+    key = (psi.projector.key, len(psi.orbitals), psi.coeffs.device)
+    prepared = ham.cache.setdefault("evaluators", {})
+    if key not in prepared:
+        if len(prepared) >= _CACHED:
+            del prepared[next(iter(prepared))]
+        prepared[key] = _prepare(ham, psi.projector, len(psi.orbitals) == 1, psi.coeffs.device)
+    found: Evaluator = prepared[key]
+    return found

@@ -1,0 +1,143 @@
+"""Overlaps, total spin, general operators and the full-CI vector."""
+
+import math
+from functools import reduce
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
+from nosd_torch.errors import InputError
+from nosd_torch.kernels.linalg import generalise
+from nosd_torch.kernels.pairs import overlaps
+from nosd_torch.kernels.types import Blocks, take
+from nosd_torch.kernels.wick import operator_elements, spin_elements
+from nosd_torch.kernels.workers import over_bras, sum_over_ranks
+
+_MAX_STRINGS = 50_000_000
+
+
+class Sandwich(NamedTuple):
+    """Two plain sums of orthonormal determinants of one form. The bra's coefficients are conjugated."""
+
+    bra_coeffs: Tensor
+    bras: Blocks
+    ket_coeffs: Tensor
+    kets: Blocks
+
+
+def half_projected(psi: SlaterSum) -> Sandwich:
+    """Images on the ket's side only: enough for real operators that commute with the projector.
+
+    The real part of the result counts. It is not normalised.
+    """
+    coeffs, dets = unit_form(psi)
+    bras = generalise(dets) if psi.projector.rotates_spin else dets
+    return Sandwich(
+        coeffs.conj(), bras, psi.projector.image_coeffs(coeffs), psi.projector.images(dets)
+    )
+
+
+def norm_square(psi: SlaterSum) -> float:
+    """<Psi|Psi>."""
+    sides = half_projected(psi)
+    value = float((sides.bra_coeffs @ overlaps(sides.bras, sides.kets) @ sides.ket_coeffs).real)
+    if not 1e-13 * float(sides.bra_coeffs.abs().square().sum()) < value < math.inf:
+        raise InputError(
+            "The state is zero or not finite. Check its coefficients and its symmetry sector."
+        )
+    return value
+
+
+def written_out(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
+    """Both states normalised, with all their images."""
+    if bra.n_orbitals != ket.n_orbitals or sum(bra.n_electrons) != sum(ket.n_electrons):
+        raise InputError(
+            "The two states differ in their numbers of orbitals or electrons. Pass states of one system."
+        )
+    (left, bras), (right, kets) = (unit_form(psi.expand()) for psi in (bra, ket))
+    if [u.shape[1:] for u in bras] != [u.shape[1:] for u in kets]:
+        bras, kets = generalise(bras), generalise(kets)
+    return Sandwich(
+        left.conj() / math.sqrt(norm_square(bra)), bras, right / math.sqrt(norm_square(ket)), kets
+    )
+
+
+def overlap(bra: SlaterSum, ket: SlaterSum) -> complex:
+    """<bra|ket> for the normalised states. Its squared modulus is the fidelity."""
+    sides = written_out(bra, ket)
+    return complex(sides.bra_coeffs @ overlaps(sides.bras, sides.kets) @ sides.ket_coeffs)
+
+
+def spin_square(psi: SlaterSum) -> float:
+    """<S^2>."""
+    sides, images = half_projected(psi), psi.n_images
+
+    def work(share: list[int]) -> Tensor:
+        total = sides.ket_coeffs.new_zeros(2)
+        for i in share:  # the pairs J > I stand for their mirror images too
+            weights = 2 * sides.ket_coeffs[i * images :]
+            weights[:images] /= 2
+            kets = take(sides.kets, slice(i * images, None))
+            total += sides.bra_coeffs[i] * (spin_elements(take(sides.bras, i), kets) @ weights)
+        return total
+
+    total = reduce(torch.add, over_bras(work, psi.n_dets, psi.coeffs.device))
+    sum_over_ranks(total)
+    return float(total[0].real / total[1].real)
+
+
+def expectation(psi: SlaterSum, operator: ArrayLike, *, bra: SlaterSum | None = None) -> complex:
+    """<bra|O|psi> for normalised states and a K-body operator, K = 1, 2 or 3. `bra` defaults to psi.
+
+    O = sum operator[p1, .., pK, q1, .., qK] p1+ .. pK+ qK .. q1, over the 2m spin orbitals with the
+    up ones first.
+    """
+    tensor = torch.as_tensor(operator, dtype=torch.complex128, device=psi.coeffs.device)
+    if tensor.ndim not in (2, 4, 6) or set(tensor.shape) != {2 * psi.n_orbitals}:
+        raise InputError(
+            f"The operator must have 2, 4 or 6 axes of {2 * psi.n_orbitals} spin orbitals, not shape {tuple(tensor.shape)}."
+        )
+    sides = written_out(bra or psi, psi)
+    elements = operator_elements(tensor, generalise(sides.bras)[0], generalise(sides.kets)[0])
+    return complex(sides.bra_coeffs @ elements @ sides.ket_coeffs)
+
+
+def strings(size: int, count: int, device: torch.device) -> Tensor:
+    """The occupied orbitals (strings, count) of every string, in PySCF's order."""
+    listed = sorted(combinations(range(size), count), key=lambda x: x[::-1])
+    return torch.tensor(listed, dtype=torch.long, device=device)
+
+
+def fci_vector(psi: SlaterSum, n_up: int | None = None) -> Tensor:
+    """The amplitudes of the normalised state as a matrix (up strings, down strings), as in PySCF.
+
+    Generalised determinants have parts with any number of up electrons; `n_up` chooses one.
+    """
+    size, total, device = psi.n_orbitals, sum(psi.n_electrons), psi.coeffs.device
+    n_up = psi.n_electrons[0] if n_up is None and len(psi.orbitals) == 2 else n_up
+    if n_up is None or not max(0, total - size) <= n_up <= min(total, size):
+        raise InputError(
+            f"Pass n_up, between {max(0, total - size)} and {min(total, size)}, to choose a part of this state."
+        )
+    counts = n_up, total - n_up
+    if math.prod(math.comb(size, n) for n in counts) > _MAX_STRINGS:
+        raise InputError(
+            f"The full-CI vector has more than {_MAX_STRINGS} entries. Call the state on chosen strings instead."
+        )
+    lists, scale = [strings(size, n, device) for n in counts], 1 / math.sqrt(norm_square(psi))
+    if counts == psi.n_electrons and not psi.projector.rotates_spin:
+        coeffs, dets = unit_form(psi.expand())
+        up, down = (
+            torch.stack([torch.linalg.det(u[rows]) for u in block])
+            for block, rows in zip(dets, lists, strict=True)
+        )
+        return scale * (up.T * coeffs) @ down
+    up, down = (
+        rows.new_zeros(len(rows), size, dtype=torch.uint8).scatter_(1, rows, 1) for rows in lists
+    )
+    with torch.no_grad():
+        return scale * psi(torch.cat(torch.broadcast_tensors(up[:, None], down), dim=2)).exp()

@@ -1,0 +1,1 @@
+"""Optimizers, eigen-solvers and time evolution."""

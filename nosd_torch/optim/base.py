@@ -1,0 +1,58 @@
+"""What the two optimizers share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.optim.objective import Objective
+
+
+class StateOptimizer(torch.optim.Optimizer):
+    """An optimizer that computes its own energy. All that it remembers lies in `self.state`.
+
+    After a step, `cancellation` is sum |c|^2 / <Psi|Psi>, and `rejection` says why the step was
+    undone, if it was untrustworthy.
+    """
+
+    def __init__(
+        self, psi: SlaterSum, ham: Hamiltonian, below: Sequence[SlaterSum], defaults: dict[str, Any]
+    ) -> None:
+        super().__init__(psi.parameters(), defaults)
+        self.psi = psi
+        self.objective = Objective(psi, ham, below)
+        self.cancellation = self.gradient_norm = float("nan")
+        self.rejection: str | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether energies are computed in double precision."""
+        return True
+
+    @property
+    def _memory(self) -> dict[str, Any]:
+        memory: dict[str, Any] = self.state[self.param_groups[0]["params"][0]]
+        return memory
+
+    def _advance(self) -> float:
+        raise NotImplementedError
+
+    def step(self, closure: Callable[[], float] | None = None) -> float:  # type: ignore[override]
+        """Change the state in place, and return its energy. No closure is needed."""
+        if (
+            self.param_groups[0]["params"][0] is not self.psi.coeffs
+            or self.psi.coeffs.device != self.objective.evaluator.basis.device
+        ):
+            raise InputError(
+                "The state has grown or moved since this optimizer was made. Make a new optimizer."
+            )
+        if self.psi.coeffs.dtype != torch.complex128:
+            raise InputError(
+                "The optimizers need a state in double precision. Call psi.double() first."
+            )
+        self.rejection = None
+        with torch.no_grad():
+            return self._advance() + self.objective.evaluator.shift

@@ -1,0 +1,77 @@
+"""Memory estimates, which choose the form of an EIDOS step and refuse a job that cannot fit."""
+
+import math
+
+import torch
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.kernels.integrals import Dense
+from nosd_torch.limits import GIB, available_memory
+
+_RUNTIME = 0.9 * GIB  # Python, torch, the compiled loop, and the kernels' temporaries
+
+
+def default_budget(memory: float | None, device: torch.device) -> float:
+    """Bytes: those asked for in GiB, or most of what the device has free."""
+    if memory is not None:
+        return memory * GIB
+    return (
+        0.85 * (torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_memory())
+        + _RUNTIME / 2
+    )
+
+
+def _shape(psi: SlaterSum) -> tuple[int, int]:
+    """Rows and electrons of a ket, as the kernels see it."""
+    one_block = psi.projector.rotates_spin or len(psi.orbitals) == 1
+    return psi.n_orbitals * (1 + one_block), sum(psi.n_electrons)
+
+
+def gradient_bytes(psi: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
+    """The peak memory of L-BFGS on `n_dets` determinants of this kind."""
+    rows, electrons = _shape(psi)
+    two_body, workers = ham.integrals.two_body, torch.get_num_threads()
+    stored = 8 * (
+        rows**4 * len(two_body.tensors)
+        if isinstance(two_body, Dense)
+        else rows**2 * len(two_body.signs)
+    )
+    ket = 16 * rows * electrons
+    frames = workers * 4 * 16 * (rows * electrons) ** 2
+    return _RUNTIME + 3 * stored + frames + n_dets * ket * (psi.n_images * (9 + 2 * workers) + 120)
+
+
+def require(needed: float, budget: float, what: str, advice: str) -> None:
+    """Refuse before anything is allocated."""
+    if needed > budget:
+        raise InputError(
+            f"{what} needs about {needed / GIB:.1f} GiB, but the budget is {budget / GIB:.1f} GiB. {advice}"
+        )
+
+
+def plan_eidos(
+    psi: SlaterSum, ham: Hamiltonian, budget: float, subset: int | None
+) -> tuple[int, bool]:
+    """How many determinants a step varies, and whether its solver may hold a Cholesky factor."""
+    if subset is not None and subset < 1:
+        raise InputError(f"A subset needs at least one determinant, not {subset}.")
+    rows, electrons = _shape(psi)
+    fixed = (
+        gradient_bytes(psi, ham, psi.n_dets)
+        + torch.get_num_threads() * 5 * 16 * electrons * rows**3
+    )
+    side = max(u.shape[1] - u.shape[2] + 1 for u in psi.orbitals if u.shape[2])
+    per_square = side**2 * (8 if psi.real else 32 if psi.projector.conjugate else 16)
+    require(
+        fixed + 3 * per_square,
+        budget,
+        f"EIDOS on {psi.n_dets} determinants",
+        "Raise --memory, lower --dets, or use --optimizer lbfgs.",
+    )
+    wanted = min(psi.n_dets, subset or psi.n_dets)
+    with_factor, without = (
+        math.isqrt(int((budget - fixed) / (copies * per_square))) for copies in (3, 2)
+    )
+    return (wanted, False) if with_factor < wanted <= without else (min(wanted, with_factor), True)

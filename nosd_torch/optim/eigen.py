@@ -1,0 +1,105 @@
+"""The lowest root of H v = e S v, where S may be singular."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+RIDGE = 1e-11
+"""The solvers minimise (v+ H v + RIDGE v+ v) / v+ S v. That rules out the null space of S, and
+vectors whose energy would be lost in the cancellation of their determinants."""
+
+_DENSE_SIZE = 160
+_DEPENDENT = 1e-11
+
+
+def all_roots(hamiltonian: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
+    """Every root, by canonical orthogonalisation. It bears any linear dependence."""
+    weights, vectors = torch.linalg.eigh(overlap)
+    kept = weights > _DEPENDENT * weights[-1]
+    basis = vectors[:, kept] / weights[kept].sqrt()
+    values, vectors = torch.linalg.eigh(
+        basis.mH @ hamiltonian @ basis + torch.diag(RIDGE / weights[kept])
+    )
+    return values, basis @ vectors
+
+
+def _davidson(
+    matrices: Tensor, start: Tensor, precondition: Callable[[Tensor], Tensor], limit: int
+) -> Tensor:
+    """Rayleigh-Ritz in a growing space that holds the start, so that the quotient cannot rise."""
+    space = start.new_zeros(limit + 1, len(start))
+    products = start.new_zeros(2, limit + 1, len(start))
+    vector, best = start, start
+    history: list[float] = []
+    for size in range(1, limit + 2):
+        for _ in range(2):
+            vector = vector - (space[: size - 1].conj() @ vector) @ space[: size - 1]
+        length = torch.linalg.vector_norm(vector)
+        if not length > 1e-14:
+            break
+        space[size - 1] = vector / length
+        products[:, size - 1] = (matrices.flatten(0, 1) @ space[size - 1]).view(2, -1)
+        values, vectors = all_roots(*(space[:size].conj() @ products[:, :size].mT))
+        best, (h_best, s_best) = vectors[:, 0] @ space[:size], vectors[:, 0] @ products[:, :size]
+        history.append(float(values[0]))
+        if size > 4 and history[-4] - history[-1] < 1e-3 * (history[0] - history[-1]) + 1e-13:
+            break
+        vector = precondition(h_best + RIDGE * best - values[0] * s_best)
+    return best
+
+
+def _shift_invert(matrices: Tensor, value: float) -> Callable[[Tensor], Tensor] | None:
+    """Factor H - s S for s below the lowest root. A failure says that s was too high."""
+    # Column-major, which LAPACK factors in place: no fourth matrix exists at any time.
+    factor = torch.empty_like(matrices[0]).mT
+    info = torch.zeros((), dtype=torch.int32, device=factor.device)
+    for margin in (0.05, 1.0, 20.0, 400.0, 1e4):
+        torch.add(matrices[0], matrices[1], alpha=margin - value, out=factor.mT)
+        factor.diagonal().add_(100 * RIDGE)
+        torch.linalg.cholesky_ex(factor, out=(factor, info))
+        if not info:
+            break
+    else:
+        return None
+
+    def solve(residual: Tensor) -> Tensor:  # the factor is that of the conjugate matrix
+        half = torch.linalg.solve_triangular(factor, residual.conj()[:, None], upper=False)
+        result: Tensor = torch.linalg.solve_triangular(factor.mT, half.conj(), upper=True)
+        return result[:, 0]
+
+    return solve
+
+
+def _block_jacobi(matrices: Tensor, value: float, block: int) -> Callable[[Tensor], Tensor]:
+    count = matrices.shape[1] // block
+    square = (
+        matrices[:, : count * block, : count * block]
+        .unflatten(2, (count, block))
+        .unflatten(1, (count, block))
+    )
+    h, s = square.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+    levels, vectors = torch.linalg.eigh(h - value * s)
+    inverse = vectors / (levels.abs() + 0.05 * s.abs().max())[:, None, :] @ vectors.mH
+
+    def solve(residual: Tensor) -> Tensor:
+        inner = inverse @ residual[: count * block].view(count, block, 1)
+        return torch.cat([inner.flatten(), residual[count * block :]])
+
+    return solve
+
+
+def lowest_root(matrices: Tensor, start: Tensor, *, block: int, factorise: bool) -> Tensor:
+    """The lowest eigenvector for matrices (2, n, n), or one well on the way to it from `start`.
+
+    Small problems are diagonalised. Large ones are iterated, with a Cholesky factor if there is
+    memory for a third matrix, and otherwise with the diagonal blocks of side `block`.
+    """
+    if len(start) <= _DENSE_SIZE:
+        return all_roots(*matrices)[1][:, 0]
+    numerator, norm = ((matrices @ start) @ start.conj()).real
+    value = float(numerator / norm)
+    solve = _shift_invert(matrices, value) if factorise else None
+    return _davidson(
+        matrices, start, solve or _block_jacobi(matrices, value, block), 30 if solve else 80
+    )

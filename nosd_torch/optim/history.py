@@ -1,0 +1,63 @@
+"""The memory of L-BFGS, in matrix form: four matrix-vector products in place of two long loops."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class History:
+    """The last steps s and gradient changes y, complex vectors with the real inner product.
+
+    Everything lies in `state`, which the optimizer saves and loads.
+    """
+
+    def __init__(self, state: dict[str, Any], capacity: int, like: Tensor) -> None:
+        if "steps" not in state:
+            state["steps"], state["changes"] = (like.new_zeros(capacity, len(like)) for _ in "sy")
+            # s_i . y_j, for i no younger than j
+            state["products"], state["count"] = like.real.new_zeros(capacity, capacity), 0
+        self.state = state
+        self.steps, self.changes, self.products = (
+            state[k] for k in ("steps", "changes", "products")
+        )
+
+    def __len__(self) -> int:
+        return min(int(self.state["count"]), len(self.steps))
+
+    def clear(self) -> None:
+        """Forget all pairs."""
+        self.state["count"] = 0
+
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        steps, changes = (
+            torch.view_as_real(x[: len(self)]).flatten(1) for x in (self.steps, self.changes)
+        )
+        return steps, changes
+
+    def push(self, step: Tensor, change: Tensor) -> None:
+        """Remember a pair, in place of the oldest if the memory is full."""
+        slot = self.state["count"] % len(self.steps)
+        self.steps[slot], self.changes[slot] = step, change
+        self.state["count"] += 1
+        steps, changes = self._rows()
+        self.products[: len(steps), slot] = steps @ changes[slot]
+
+    def solve(self, gradient: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply the estimate of the inverse Hessian that starts from `precondition`."""
+        if not len(self):
+            return precondition(gradient)
+        steps, changes = self._rows()
+        age = (torch.arange(len(steps), device=steps.device) + self.state["count"]) % len(steps)
+        upper = self.products[age[:, None], age].triu()
+        vector = torch.view_as_real(gradient).flatten()
+        back = age.argsort()
+        alpha = torch.linalg.solve_triangular(upper, (steps @ vector)[age, None], upper=True)[:, 0]
+        vector = vector - alpha[back] @ changes
+        vector = torch.view_as_real(
+            precondition(torch.view_as_complex(vector.view(-1, 2)))
+        ).flatten()
+        right = upper.diagonal() * alpha - (changes @ vector)[age]
+        beta = torch.linalg.solve_triangular(upper.T, right[:, None], upper=False)[:, 0]
+        return torch.view_as_complex((vector + beta[back] @ steps).view(-1, 2))

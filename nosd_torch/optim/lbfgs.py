@@ -1,0 +1,226 @@
+"""Preconditioned L-BFGS on all orbitals and coefficients at once."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nosd_torch.ansatz.slater_sum import SlaterSum, assign
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.kernels.linalg import eye, orthonormalise
+from nosd_torch.kernels.types import Blocks
+from nosd_torch.kernels.workers import serial_torch
+from nosd_torch.observables.energy import MAX_CANCELLATION, cancellation, quotient
+from nosd_torch.optim.base import StateOptimizer
+from nosd_torch.optim.history import History
+from nosd_torch.optim.metric import Metric
+
+_REFRESH = 10  # steps between fits of the preconditioner
+_LONGEST = 0.4  # the largest rotation of a determinant in one step
+_SINGLE_NOISE = 2e-6  # hartree, times the root of the cancellation
+_RIDGE = {True: 1e-8, False: 1e-13}  # the price of cancellation, in single and double precision
+
+
+class _Point(NamedTuple):
+    """Packed parameters and what was found there. Orbitals are `dets` times `triangles`."""
+
+    x: Tensor
+    gradient: Tensor
+    value: float  # the energy plus the price of cancellation
+    energy: float
+    norm: float
+    cancellation: float
+    coeffs: Tensor
+    dets: Blocks
+    triangles: Blocks
+    factor: Tensor
+
+
+class LBFGS(StateOptimizer):
+    """Move all orbitals and coefficients at once, by L-BFGS with a backtracking line search.
+
+    The first guess of the inverse Hessian comes from the orbital gaps and from the overlaps
+    between the determinants, and is fitted again every few steps. A step usually costs one
+    gradient. After it, `gradient_norm` holds the length of the gradient.
+
+    Args:
+        psi: the state, changed in place.
+        ham: the Hamiltonian.
+        history: the number of steps remembered.
+        mixed_precision: work in single precision, twice as fast, until its noise matters. While
+            `exact` is false, the energies that `step` returns are estimates, good to about 1e-5.
+        below: states to project out, for an excited state.
+    """
+
+    def __init__(
+        self,
+        psi: SlaterSum,
+        ham: Hamiltonian,
+        *,
+        history: int = 20,
+        mixed_precision: bool = False,
+        below: Sequence[SlaterSum] = (),
+    ) -> None:
+        if history < 1:
+            raise InputError(f"L-BFGS needs a history of at least one step, not {history}.")
+        super().__init__(psi, ham, below, {"history": history})
+        self._memory.update(step=0, scale=1.0, single=mixed_precision, mark=math.inf)
+        self._metric = Metric(self.objective.evaluator, tuple(u.detach() for u in psi.orbitals))
+        self._point: _Point | None = None
+        self._written: Tensor | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether energies are computed in double precision."""
+        return not self._memory["single"]
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a saved `state_dict()`, once the state has its saved parameters too."""
+        super().load_state_dict(copy.deepcopy(state_dict))
+        self._point = self._written = None
+
+    def _pack(self, coeffs: Tensor, dets: Sequence[Tensor]) -> Tensor:
+        packed = torch.cat([coeffs, *(u.flatten() for u in dets)])
+        return packed.real.to(packed.dtype) if self.psi.real else packed
+
+    def _unpack(self, x: Tensor) -> tuple[Tensor, Blocks]:
+        shapes = [u.shape for u in self.psi.orbitals]
+        coeffs, *parts = x.split([self.psi.n_dets, *(s.numel() for s in shapes)], dim=-1)
+        return coeffs, tuple(p.unflatten(-1, s) for p, s in zip(parts, shapes, strict=True))
+
+    def _evaluate(self, x: Tensor) -> _Point:
+        raw, orbitals = self._unpack(x)
+        dets, triangles, factor = orthonormalise(orbitals)
+        coeffs, ridge = raw * factor, _RIDGE[not self.exact]
+        response = self.objective.response(coeffs, dets, single=not self.exact)
+        found = quotient(coeffs, response)
+        cancelled = cancellation(coeffs, found.norm)
+        price = 2 * ridge / found.norm if found.norm else math.nan
+        by_coeffs = found.by_coeffs + price * (coeffs - cancelled * response.value[1].conj())
+        by_orbitals = []
+        for g, d, q, r in zip(found.by_orbitals, response.derivative, dets, triangles, strict=True):
+            g = coeffs.conj()[:, None, None] * (
+                g + price * (coeffs[:, None, None] * q - cancelled * d[1].conj())
+            )
+            by_orbitals.append(torch.linalg.solve_triangular(r.mH, g, upper=False, left=False))
+        gradient = self._pack(by_coeffs * factor.conj(), by_orbitals)
+        value = found.value + ridge * cancelled if gradient.abs().sum().isfinite() else math.nan
+        return _Point(
+            x, gradient, value, found.value, found.norm, cancelled, coeffs, dets, triangles, factor
+        )
+
+    def _precondition(self, point: _Point, vector: Tensor) -> Tensor:
+        by_coeffs, by_orbitals = self._unpack(vector)
+        coeffs, dets = self._metric.apply(
+            by_coeffs / point.factor.conj(), by_orbitals, self._unpack(point.x)[1]
+        )
+        return self._pack(coeffs / point.factor, dets)
+
+    def _recentre(self, point: _Point, history: History) -> _Point:
+        """Make the orbitals orthonormal, carry the memory along, and fit the preconditioner."""
+        inverses = [
+            torch.linalg.solve_triangular(r, eye(r.shape[1], r), upper=True)
+            for r in point.triangles
+        ]
+        used = len(history)
+        for rows, dual in (
+            (history.steps[:used], False),
+            (history.changes[:used], True),
+            (point.gradient[None], True),
+        ):
+            coeffs, blocks = self._unpack(rows)
+            coeffs *= 1 / point.factor.conj() if dual else point.factor
+            for u, r, inverse in zip(blocks, point.triangles, inverses, strict=True):
+                u.copy_(torch.einsum("knpi,nij->knpj", u, r.mH if dual else inverse))
+        self._metric.refresh(point.coeffs, point.dets, point.energy, point.norm, not self.exact)
+        units = tuple(eye(r.shape[1], r).expand_as(r) for r in point.triangles)
+        return point._replace(
+            x=self._pack(point.coeffs, point.dets),
+            factor=torch.ones_like(point.factor),
+            triangles=units,
+        )
+
+    def _noise(self, point: _Point) -> float:
+        return 0.0 if self.exact else _SINGLE_NOISE * math.sqrt(max(1.0, point.cancellation))
+
+    def _search(self, point: _Point, direction: Tensor) -> _Point | None:
+        """Backtrack. Within the noise of single precision, the slope decides in place of the value."""
+        slope = float(torch.vdot(point.gradient, direction).real)
+        if not slope < -1e-15:
+            return None
+        longest = max(float(torch.linalg.matrix_norm(u).max()) for u in self._unpack(direction)[1])
+        length = _LONGEST / max(_LONGEST, longest)
+        for _ in range(8):
+            trial = self._evaluate(point.x + length * direction)
+            if not (math.isfinite(trial.value) and trial.cancellation < MAX_CANCELLATION):
+                self.rejection = "its energy was not finite, or lost in cancelling determinants"
+                length /= 10
+                continue
+            rise, end = trial.value - point.value, float(torch.vdot(trial.gradient, direction).real)
+            if rise <= 1e-4 * length * slope or (rise < self._noise(point) and end < -0.8 * slope):
+                return trial
+            length *= min(0.5, max(0.1, -slope * length / (2 * (rise - slope * length))))
+        return None
+
+    def _start(self) -> _Point:
+        x = self._pack(self.psi.coeffs, self.objective.evaluator.inward(tuple(self.psi.orbitals)))
+        point = self._evaluate(x)
+        if not (self.exact or (math.isfinite(point.value) and point.cancellation < 1e4)):
+            self._memory["single"] = False
+            point = self._evaluate(x)
+        if not (math.isfinite(point.value) and point.cancellation < 1e3 * MAX_CANCELLATION):
+            raise InputError(
+                "The state is zero, not finite, or has a determinant of dependent orbitals, so "
+                "L-BFGS cannot start from it. Check its symmetry sector, or take an EIDOS step."
+            )
+        return point
+
+    def _advance(self) -> float:
+        # Between the kernels the operations are small, and torch's threads would only spin.
+        with serial_torch():
+            return self._move()
+
+    def _move(self) -> float:
+        memory, psi = self._memory, self.psi
+        current = self._pack(psi.coeffs, tuple(psi.orbitals))
+        history = History(memory, self.param_groups[0]["history"], current)
+        if self._written is not None and not torch.equal(current, self._written):
+            history.clear()  # something else has changed the state
+            self._point = None
+        point = self._point or self._start()
+        if self._point is None or memory["step"] % _REFRESH == 0 or memory["step"] in (2, 5):
+            point = self._recentre(point, history)
+        memory["step"] += 1
+        scale = memory["scale"] if len(history) else 1.0
+        moved = self._search(
+            point, -history.solve(point.gradient, lambda v: scale * self._precondition(point, v))
+        )
+        noisy = moved is None and not len(history)
+        if moved is None:
+            history.clear()
+        else:
+            step, change = moved.x - point.x, moved.gradient - point.gradient
+            curvature = float(torch.vdot(step, change).real)
+            if curvature > 0:
+                history.push(step, change)
+                memory["scale"] = curvature / float(
+                    torch.vdot(change, self._precondition(point, change)).real
+                )
+            point = moved
+        if memory["step"] % _REFRESH == 0:
+            noisy, memory["mark"] = (
+                noisy or memory["mark"] - point.value < 3 * self._noise(point),
+                point.value,
+            )
+        if noisy and not self.exact:
+            memory["single"] = False
+            point = self._evaluate(point.x)
+        coeffs, orbitals = self._unpack(point.x)
+        assign(psi, coeffs, self.objective.evaluator.outward(orbitals))
+        self._point, self._written = point, self._pack(psi.coeffs, tuple(psi.orbitals))
+        self.cancellation, self.gradient_norm = point.cancellation, float(point.gradient.norm())
+        return point.energy

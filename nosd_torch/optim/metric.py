@@ -1,0 +1,173 @@
+"""The preconditioner of L-BFGS: a cheap model of the Hessian <dPsi|H - E|dPsi>.
+
+It is the sum of two inverses. The first treats each determinant alone, with the orbital gaps in its
+own frame. The second couples the determinants. Near the reference, an excitation a <- i acts alike
+on all of them, so the Hessian is about (H - E S)_IJ + gap_ai S_IJ, with N x N matrices that depend
+on the excitation through its irrep only.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
+from nosd_torch.kernels.linalg import complement, eye
+from nosd_torch.kernels.types import Blocks
+from nosd_torch.observables.evaluator import Evaluator
+
+_GAP_SHIFT = 0.5  # hartree, added to each gap in a determinant's own frame
+_WEIGHT_FLOOR = 0.1  # of the mean |c|^2, so that a weak determinant does not run away
+_OWN_SHARE = 0.3
+_DAMPING = 0.01
+_COEFF_SHIFT = 0.3  # hartree
+_COEFF_DAMPING = 0.5
+_MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate the memory
+
+
+class _Excitations(NamedTuple):
+    """The reference's excitations in one spin block, or in the sum or difference of the two."""
+
+    occupied: Tensor  # (m, o)
+    virtual: Tensor  # (m, v)
+    gaps: Tensor  # (v o,)
+    characters: Tensor  # (operations, irreps)
+    members: Tensor  # (irreps, 1, v o): which excitations belong to each irrep
+
+
+def _excitations(
+    basis: Tensor, fock: Tensor, density: Tensor, count: int, operations: Tensor
+) -> _Excitations:
+    order = (basis.T @ density @ basis).diagonal().argsort(descending=True)
+    spaces = basis[:, order[:count]], basis[:, order[count:]]
+    low, high = ((x.T @ fock @ x).diagonal() for x in spaces)
+    holes, particles = ((x.T @ operations @ x).diagonal(dim1=1, dim2=2) for x in spaces)
+    products = (particles[:, :, None] * holes[:, None, :]).flatten(1).round(decimals=3)
+    characters, irrep = products.unique(dim=1, return_inverse=True)
+    members = irrep == torch.arange(characters.shape[1], device=irrep.device)[:, None, None]
+    occupied, virtual = (x.to(torch.complex128) for x in spaces)
+    return _Excitations(
+        occupied, virtual, (high[:, None] - low).clamp(min=0.1).flatten(), characters, members
+    )
+
+
+def _real_form(elements: Tensor, coeffs: Tensor) -> Tensor:
+    """From (..., N, N, conjugation) to a symmetric form over real, then imaginary, parts."""
+    a = coeffs.conj()[:, None] * elements[..., 0] * coeffs
+    b = coeffs.conj()[:, None] * elements[..., 1:].sum(-1) * coeffs.conj()
+    rows = [
+        torch.cat([(a + b).real, (b - a).imag], -1),
+        torch.cat([(a + b).imag, (a - b).real], -1),
+    ]
+    matrix = torch.cat(rows, -2)
+    return (matrix + matrix.mT) / 2
+
+
+def _pencil(stiffness: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    """Roots, raised to zero, and mass-orthonormal vectors of a generalised eigenproblem."""
+    factor, failed = torch.linalg.cholesky_ex(mass)
+    if failed.any():  # rounding, or characters that are only approximate
+        weights, vectors = torch.linalg.eigh(mass)
+        half = (
+            vectors * weights.abs().clamp(min=1e-4 * float(weights.max())).rsqrt()[..., None, :]
+        ).mT
+    else:
+        half = torch.linalg.solve_triangular(factor, eye(mass.shape[-1], mass), upper=False)
+    roots, vectors = torch.linalg.eigh(half @ stiffness @ half.mT)
+    return roots.clamp(min=0), half.mT @ vectors
+
+
+class Metric:
+    """Maps a gradient to a step. Orbital steps are generators X, applied as U -> U + X U."""
+
+    def __init__(self, prepared: Evaluator, dets: Blocks) -> None:
+        self.prepared = prepared
+        projector, integrals = prepared.projector, prepared.integrals
+        self.fock, density = integrals.fock(integrals.density), integrals.density
+        if projector.rotates_spin:
+            size = dets[0].shape[1]
+            self.fock, density = (
+                (x[0][:size, :size], x[0][size:, size:]) for x in (self.fock, density)
+            )
+        self.shared: list[_Excitations] = []
+        self.couples = len(dets[0]) ** 2 * projector.n_images <= _MAX_PAIRS
+        if self.couples and len(dets) == 2 and all(0 < u.shape[2] < u.shape[1] for u in dets):
+            operations = projector.space[0].to(density[0])
+            kept = all((operations @ d @ operations.mT - d).abs().max() < 0.2 for d in density)
+            if kept and not projector.rotates_spin:
+                signs = [g.to(density[0]) for g in projector.generators if is_diagonal(g)]
+                self.shared = [
+                    _excitations(
+                        adapted_basis(signs, self.fock[s]),
+                        self.fock[s],
+                        density[s],
+                        dets[s].shape[2],
+                        operations,
+                    )
+                    for s in ((0, 0) if projector.flip else (0, 1))
+                ]
+
+    def refresh(
+        self, coeffs: Tensor, dets: Blocks, energy: float, norm: float, single: bool
+    ) -> None:
+        """Fit the model to orthonormal determinants; `energy` counts from the evaluator's shift."""
+        projector, count = self.prepared.projector, len(coeffs)
+        size = coeffs.abs().square()
+        weight = (size + _WEIGHT_FLOOR * size.mean()) * 2 / norm
+        self.frames = []
+        for u, f in zip(dets, self.fock, strict=True):
+            spaces = u, complement(u)
+            (low, holes), (high, particles) = (
+                torch.linalg.eigh(x.mH @ f.to(u.dtype) @ x) for x in spaces
+            )
+            gaps = (high[:, :, None] - low[:, None, :]).clamp(min=0) + _GAP_SHIFT
+            scale = (_OWN_SHARE if self.shared else 1) / (gaps * weight[:, None, None])
+            self.frames.append((u @ holes, spaces[1] @ particles, scale))
+        self.by_coeffs = size.new_tensor(norm / 2)
+        if not self.couples:
+            return
+        elements = self.prepared.elements(dets, dets, single=single)
+        elements[0] -= energy * elements[1]
+        elements = elements.unflatten(2, (count, *projector.weights.shape))
+        elements *= projector.weights.to(elements) * 2 / norm
+        h, s = _real_form(elements.sum((-1, -2)), torch.ones_like(coeffs))
+        roots, vectors = _pencil(h, s + _COEFF_DAMPING * 2 / norm * eye(2 * count, h))
+        self.by_coeffs = vectors / (roots + _COEFF_SHIFT) @ vectors.T
+        damping = _DAMPING * torch.diag(weight.repeat(2))
+        self.modes = []
+        for k, block in enumerate(self.shared):
+            by_space = elements[..., 0, :] + (-1) ** k * elements[..., 1:, :].sum(-2)
+            h, s = _real_form((by_space @ block.characters.to(by_space)).movedim(-1, 1), coeffs)
+            roots, vectors = _pencil(h + _GAP_SHIFT * damping, s + damping)
+            self.modes.append((vectors, block.members / (roots[:, :, None] + block.gaps)))
+
+    def _by_parity(self, blocks: list[Tensor]) -> list[Tensor]:
+        if not self.prepared.projector.flip:
+            return blocks
+        return [(blocks[0] + blocks[1]) / math.sqrt(2), (blocks[0] - blocks[1]) / math.sqrt(2)]
+
+    def apply(self, by_coeffs: Tensor, by_orbitals: Blocks, dets: Blocks) -> tuple[Tensor, Blocks]:
+        """The step for a gradient by the coefficients and by the orbitals `dets`, (N, m, o)."""
+        parts = torch.cat([by_coeffs.real, by_coeffs.imag])
+        parts = self.by_coeffs @ parts if self.couples else self.by_coeffs * parts
+        steps = []
+        for g, u, (o, v, scale) in zip(by_orbitals, dets, self.frames, strict=True):
+            turn = o.mH @ u
+            steps.append(v @ (((v.mH @ g @ turn.mH) * scale) @ turn))
+        if self.shared:
+            turns = [x.occupied.mH @ u for x, u in zip(self.shared, dets, strict=True)]
+            pulls = [
+                x.virtual.mH @ g @ t.mH
+                for x, g, t in zip(self.shared, by_orbitals, turns, strict=True)
+            ]
+            moves = []
+            for pull, (vectors, scale) in zip(self._by_parity(pulls), self.modes, strict=True):
+                flat = torch.cat([pull.real, pull.imag]).flatten(1)
+                flat = (vectors @ ((vectors.mT @ flat) * scale)).sum(0)
+                moves.append(torch.complex(*flat.chunk(2)).view_as(pull))
+            for step, x, move, turn in zip(
+                steps, self.shared, self._by_parity(moves), turns, strict=True
+            ):
+                step += x.virtual @ (move @ turn)
+        return torch.complex(*parts.chunk(2)), tuple(steps)

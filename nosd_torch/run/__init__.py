@@ -1,0 +1,1 @@
+"""The loop around an optimizer: growth, stopping, checkpoints and logs."""
