@@ -77,6 +77,11 @@ class Projector:
         return len(self.quadrature) > 0
 
     @cached_property
+    def linear(self) -> "Projector":
+        """The projector without conjugation."""
+        return replace(self, conjugate=False)
+
+    @cached_property
     def key(self) -> str:
         """Equal for projectors that act alike."""
         arrays = (

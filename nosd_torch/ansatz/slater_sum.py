@@ -13,7 +13,7 @@ from nosd_torch.ansatz.start import kicked, starting_orbitals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.amplitudes import determinant, log_sum, occupied_orbitals, scaled
-from nosd_torch.kernels.linalg import complement, generalise, orthonormalise, seeded
+from nosd_torch.kernels.linalg import generalise, orthonormalise, seeded
 from nosd_torch.kernels.types import Blocks, chunks, join, take, to_double
 from nosd_torch.limits import MAX_DETERMINANTS
 
@@ -267,12 +267,3 @@ def assign(psi: SlaterSum, coeffs: Tensor, dets: Blocks) -> None:
     """Overwrite the parameters in place."""
     for parameter, value in zip((psi.coeffs, *psi.orbitals), (coeffs, *dets), strict=True):
         parameter.copy_(value)
-
-
-def particle_hole(psi: SlaterSum) -> SlaterSum:
-    """The state of the holes: each determinant's complement. Applied twice it is a fixed sign."""
-    coeffs, dets = unit_form(psi)
-    empty = tuple(complement(u) for u in dets)
-    for u, v in zip(dets, empty, strict=True):
-        coeffs = coeffs * torch.linalg.det(torch.cat([u, v], dim=2))
-    return SlaterSum(coeffs, [v.conj() for v in empty], psi.projector, real=psi.real)

@@ -3,7 +3,7 @@
 import torch
 
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.meanfield import Reference, lower_determinants
+from nosd_torch.hamiltonian.meanfield import Reference, lower_determinant
 from nosd_torch.kernels.linalg import orthonormalise, random_normal
 from nosd_torch.kernels.types import Blocks, join
 
@@ -30,7 +30,7 @@ def starting_orbitals(
 ) -> Blocks:
     """Orthonormal determinants (count, m, o): random ones, or ones around the mean field.
 
-    Where breaking the mean field's symmetry gains much, they lie around the broken solutions.
+    Where breaking the mean field's symmetry gains much, half lie around the broken solution.
     """
     if init == "random":
         like = ham.reference.orbitals[0].to(torch.complex128)
@@ -40,7 +40,9 @@ def starting_orbitals(
             )
         )[0]
     if "centres" not in ham.cache:
-        ham.cache["centres"] = lower_determinants(ham.integrals, ham.reference) or [ham.reference]
+        ham.cache["centres"] = [
+            x for x in (lower_determinant(ham.integrals, ham.reference), ham.reference) if x
+        ]
     centres = ham.cache["centres"][:count]
     return join(
         *(near(x, len(range(k, count, len(centres))), rng, real) for k, x in enumerate(centres))

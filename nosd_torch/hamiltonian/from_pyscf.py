@@ -94,7 +94,7 @@ def read_mean_field(
 
     hcore, constant = np.asarray(mf.get_hcore()), float(mf.energy_nuc())
     hcore = np.broadcast_to(hcore, (2, *overlap.shape))
-    is_model = mol.natm == 0
+    is_model, bare = mol.natm == 0, hcore[0]
     if n_core:
         density = core @ core.T
         coulomb, exchange = (
@@ -119,5 +119,5 @@ def read_mean_field(
         integrals,
         reference,
         molecular_symmetries(mol, active, integrals),
-        Molecule.from_pyscf(mol, active, core),
+        Molecule.from_pyscf(mol, active, core, bare),
     )

@@ -2,7 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
 
+import numpy as np
+import scipy.optimize
 import torch
 from torch import Tensor
 
@@ -13,6 +17,7 @@ from nosd_torch.kernels.workers import serial_torch
 
 _NARROW_GAP = 0.1  # hartree
 _WORTH_BREAKING = 0.05  # hartree
+_MAX_PAIRS = 4
 
 
 @dataclass(frozen=True)
@@ -59,29 +64,23 @@ def _minimise(integrals: Integrals, counts: tuple[int, ...], frames: Blocks) -> 
     fock = integrals.fock(densities(occupied(frames)))
     levels = torch.stack([(c.T @ f @ c).diagonal() for c, f in zip(frames, fock, strict=False)])
     scale = ((levels[:, :, None] - levels[:, None, :]).abs() + 0.3).rsqrt() / 2
-    angles = torch.zeros_like(scale, requires_grad=True)
-    optimizer = torch.optim.LBFGS(
-        [angles],
-        max_iter=300,
-        history_size=12,
-        tolerance_grad=1e-7,
-        tolerance_change=1e-12,
-        line_search_fn="strong_wolfe",
-    )
 
-    def rotated() -> Blocks:
-        generator = (angles * scale).tril(-1)
+    def rotated(angles: Tensor) -> Blocks:
+        generator = (angles.view_as(scale) * scale).tril(-1)
         return tuple(torch.stack(frames) @ torch.linalg.matrix_exp(generator - generator.mT))
 
-    def closure() -> float:
-        current = densities(occupied(rotated()))
+    @torch.enable_grad()
+    def evaluate(values: Any) -> tuple[float, Any]:
+        angles = scale.new_tensor(values, requires_grad=True)
+        current = densities(occupied(rotated(angles)))
         energy, fock = integrals.mean_field(tuple(d.detach() for d in current))
-        angles.grad = torch.autograd.grad(current, angles, fock)[0].contiguous()
-        return energy
+        return energy, torch.autograd.grad(current, angles, fock)[0].numpy()
 
-    optimizer.step(closure)
-    with torch.no_grad():
-        return canonical(integrals, occupied(rotated()))
+    options = {"maxiter": 300, "ftol": 1e-15, "gtol": 1e-7}
+    found = scipy.optimize.minimize(
+        evaluate, np.zeros(scale.numel()), jac=True, method="L-BFGS-B", options=options
+    )
+    return canonical(integrals, occupied(rotated(scale.new_tensor(found.x))))
 
 
 def _aufbau(integrals: Integrals, counts: tuple[int, ...], guess: Blocks) -> Blocks:
@@ -97,7 +96,7 @@ def _aufbau(integrals: Integrals, counts: tuple[int, ...], guess: Blocks) -> Blo
 def find_reference(integrals: Integrals, counts: tuple[int, ...], *, restricted: bool) -> Reference:
     """The lowest determinant found from an even spread of the electrons and from the given order."""
     unit = eye(len(integrals.one_body[0]), integrals.one_body[0])
-    with serial_torch() if len(unit) < 48 else torch.no_grad():
+    with serial_torch():
         fock = _aufbau(integrals, counts, tuple(unit * n / len(unit) for n in counts))
         matrices = (fock[0] + fock[1],) if restricted else fock
         starts = [
@@ -140,15 +139,29 @@ def frontier_gap(integrals: Integrals, reference: Reference) -> float:
     return min(costs, default=math.inf)
 
 
-def lower_determinants(integrals: Integrals, reference: Reference) -> list[Reference]:
-    """Distinct unrestricted minima well below a reference that is strongly correlated, lowest first."""
+def _best_arrangement(integrals: Integrals, solution: Reference) -> Reference:
+    """The lowest determinant made by exchanging the spins within weakly overlapping orbital pairs."""
+    up, down = solution.occupied
+    left, overlaps, right = torch.linalg.svd(up.T @ down)
+    up, down = up @ left, down @ right.T
+    split = [k for k, overlap in enumerate(overlaps.tolist()) if overlap < 0.8][-_MAX_PAIRS:]
+    found = []
+    for size in range(max(1, len(split))):
+        for chosen in map(list, combinations(split[1:], size)):
+            first, second = up.clone(), down.clone()
+            first[:, chosen], second[:, chosen] = down[:, chosen], up[:, chosen]
+            found.append(canonical(integrals, tuple(torch.linalg.qr(u).Q for u in (first, second))))
+    return min(found, key=lambda candidate: round(candidate.energy, 7))
+
+
+def lower_determinant(integrals: Integrals, reference: Reference) -> Reference | None:
+    """For stretched bonds, the unrestricted minimum with the best arrangement of its spins.
+
+    There is none where breaking the reference's symmetry gains little.
+    """
     if frontier_gap(integrals, reference) > _NARROW_GAP:
-        return []
-    rng = seeded(0)
-    found = {
-        round(x.energy, 5): x
-        for x in (broken_symmetry(integrals, reference, rng) for _ in range(6))
-    }
-    return [
-        found[energy] for energy in sorted(found) if energy < reference.energy - _WORTH_BREAKING
-    ]
+        return None
+    first = _best_arrangement(integrals, broken_symmetry(integrals, reference, seeded(0)))
+    with serial_torch():
+        best = _minimise(integrals, first.counts, first.orbitals)
+    return best if best.energy < reference.energy - _WORTH_BREAKING else None

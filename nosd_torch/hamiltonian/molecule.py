@@ -24,12 +24,11 @@ class Molecule:
     description: str  # JSON
     mo_coeff: NDArray[np.float64]  # (AOs, m)
     core_coeff: NDArray[np.float64]  # (AOs, frozen)
+    hcore: NDArray[np.float64]  # (AOs, AOs): the mean field's own, with ECP and X2C terms
 
     @classmethod
-    def from_pyscf(
-        cls, mol: Any, mo_coeff: NDArray[np.float64], core_coeff: NDArray[np.float64]
-    ) -> "Molecule":
-        """Record a built PySCF molecule."""
+    def from_pyscf(cls, mol: Any, *arrays: NDArray[np.float64]) -> "Molecule":
+        """Record a built PySCF molecule, with the arrays in the order of the fields."""
         record = {
             "atoms": mol._atom,
             "basis": mol._basis,
@@ -40,7 +39,7 @@ class Molecule:
             "spin": int(mol.spin),
         }
         text = json.dumps(record, default=lambda array: array.tolist())
-        return cls(text, np.ascontiguousarray(mo_coeff), np.ascontiguousarray(core_coeff))
+        return cls(text, *(np.array(x, order="C") for x in arrays))
 
     def build(self) -> Any:
         """The PySCF molecule."""

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from pyscf import gto, symm
 
-from nosd_torch.hamiltonian.symmetry import Operation, Symmetries, verified
+from nosd_torch.hamiltonian.symmetry import Operation, Symmetries, named_symmetries
 from nosd_torch.kernels.integrals import Integrals
 
 Array = NDArray[np.float64]
@@ -77,10 +77,6 @@ def molecular_symmetries(mol: Any, orbitals: Array, integrals: Integrals) -> Sym
         matrix = _ao_matrix(mol, origin, axes.T @ rotation @ axes)
         if matrix is not None:
             candidates.append(Operation(op, kind, torch.from_numpy(dual @ matrix @ orbitals)))
-    operations = verified(integrals, candidates)
-    kept = [operation.name for operation in operations if operation.kind == "point"]
-    if 2 ** len(kept) != len(names):  # the integrals have less symmetry than the nuclei
-        return Symmetries(tuple(operation for operation in operations if operation.kind == "point"))
-    table = symm.param.CHARACTER_TABLE[name]
-    irreps = {row[0]: {op: int(row[1 + names.index(op)]) for op in kept} for row in table}
-    return Symmetries(operations, name, irreps)
+    rows = symm.param.CHARACTER_TABLE[name]
+    table = {row[0]: dict(zip(names[1:], map(int, row[2:]), strict=True)) for row in rows}
+    return named_symmetries(integrals, candidates, name, table)

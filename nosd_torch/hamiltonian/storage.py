@@ -27,13 +27,14 @@ def require_memory_for(n_orbitals: int) -> None:
         )
 
 
-def _pair_numbers(size: int) -> NDArray[np.int64]:
+def pair_numbers(size: int) -> NDArray[np.int64]:
+    """The place of each (p, q) among the pairs p >= q."""
     high, low = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
     numbers: NDArray[np.int64] = high * (high + 1) // 2 + low
     return numbers
 
 
-def _factorise(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def factorise(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Columns L and signs with matrix = L diag(signs) L^T: pivoted Cholesky, if it is semidefinite."""
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=CHOLESKY_TOLERANCE, lower=1)
     vectors = np.tril(factor[:, :rank])[np.argsort(pivots)]
@@ -48,10 +49,10 @@ def _factorise(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArra
 
 def store_two_body(matrices: list[NDArray[np.float64]], size: int) -> Dense | Factored:
     """Hold one matrix over the pairs p >= q, or three that differ by spin."""
-    pair = _pair_numbers(size)
+    pair = pair_numbers(size)
     if size <= MAX_DENSE_ORBITALS or len(matrices) > 1:
         return Dense(tuple(torch.from_numpy(x[pair[:, :, None, None], pair]) for x in matrices))
-    vectors, signs = _factorise(matrices[0])
+    vectors, signs = factorise(matrices[0])
     unpacked = np.empty((size, len(signs), size))
     for p in range(size):
         unpacked[p] = vectors[pair[p]].T
@@ -78,7 +79,7 @@ def pack_pairs(
     elif eri.size == pairs**2:
         matrix = eri.reshape(pairs, pairs)
     elif eri.size == pairs * (pairs + 1) // 2:
-        matrix = eri.ravel()[_pair_numbers(pairs)]
+        matrix = eri.ravel()[pair_numbers(pairs)]
     else:
         raise InputError(
             f"Two-body integrals of shape {eri.shape} do not fit {size} orbitals. Pass shape {(size,) * 4}."

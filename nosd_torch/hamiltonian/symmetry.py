@@ -1,5 +1,6 @@
 """Spatial symmetries of integrals: test them, find them, and diagonalise them."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -47,10 +48,13 @@ def _probe(integrals: Integrals) -> tuple[Tensor, ...]:
     return tuple(x[0] @ x[1].T / len(like) for x in noise)
 
 
-def violation(integrals: Integrals, matrix: Tensor) -> float:
-    """How far the Fock matrix of a random density is from commuting with an operation."""
+def violation(integrals: Integrals, matrix: Tensor, image: Integrals | None = None) -> float:
+    """How far an operation is from mapping the integrals onto `image`, by default themselves.
+
+    It is judged by the Fock matrix of a random density.
+    """
     probe = _probe(integrals)
-    moved = integrals.fock(tuple(matrix @ d @ matrix.T for d in probe))
+    moved = (image or integrals).fock(tuple(matrix @ d @ matrix.T for d in probe))
     pairs = zip(moved, integrals.fock(probe), strict=True)
     return max(float((a - matrix @ b @ matrix.T).abs().max()) for a, b in pairs)
 
@@ -100,6 +104,47 @@ def verified(integrals: Integrals, candidates: Iterable[Operation]) -> tuple[Ope
         return Operation(operation.name, "point", basis * signs @ basis.T)
 
     return tuple(exact(operation) for operation in kept)
+
+
+def named_symmetries(
+    integrals: Integrals,
+    candidates: Sequence[Operation],
+    group: str,
+    table: dict[str, dict[str, int]],
+) -> Symmetries:
+    """Verify the candidates, and keep the names of a character table if all its operations hold.
+
+    On few orbitals, an operation may act as plus or minus a product of others. Irreps that
+    contradict this hold no state, and are left out.
+    """
+    operations = verified(integrals, candidates)
+    kept = [operation for operation in operations if operation.kind == "point"]
+    electrons = round(sum(float(d.trace()) for d in integrals.density))
+    products: list[tuple[Tensor, list[str]]] = [
+        (eye(len(integrals.one_body[0]), integrals.one_body[0]), [])
+    ]
+    for operation in kept:
+        products += [
+            (matrix @ operation.matrix, [*names, operation.name]) for matrix, names in products
+        ]
+    matrices, irreps = {operation.name: operation.matrix for operation in candidates}, dict(table)
+    for name in next(iter(table.values()), {}):
+        found = [
+            (sign, names)
+            for matrix, names in products
+            for sign in (1, -1)
+            if name in matrices and (matrices[name] - sign * matrix).abs().max() < 0.01
+        ]
+        if not found:  # the integrals have less symmetry than the table
+            return Symmetries(tuple(kept))
+        sign, names = found[0]
+        irreps = {
+            k: row
+            for k, row in irreps.items()
+            if row[name] == sign**electrons * math.prod(row[x] for x in names)
+        }
+    rows = {k: {x.name: row[x.name] for x in kept if x.name in row} for k, row in irreps.items()}
+    return Symmetries(operations, group if rows else "", rows)
 
 
 def is_diagonal(matrix: Tensor) -> bool:
@@ -165,11 +210,10 @@ def labelled_symmetries(integrals: Integrals, orbsym: Sequence[int]) -> Symmetri
     ]
     if any(violation(integrals, operation.matrix) > NEARLY for operation in stated):
         stated = []
-    operations = verified(integrals, stated + sign_symmetries(integrals))
-    bits = [int(operation.name[3]) for operation in operations if operation.name.startswith("bit")]
-    irreps = {
+    bits = [int(operation.name[3]) for operation in stated]
+    table = {
         str(code + base): {f"bit{k}": 1 - 2 * (code >> k & 1) for k in bits}
         for code in range(8)
-        if stated and len(bits) == len(stated) and not code & ~sum(1 << k for k in bits)
+        if stated and not code & ~sum(1 << k for k in bits)
     }
-    return Symmetries(operations, "ORBSYM" if irreps else "", irreps)
+    return named_symmetries(integrals, stated + sign_symmetries(integrals), "ORBSYM", table)

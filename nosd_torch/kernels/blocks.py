@@ -61,16 +61,11 @@ class BraBlocks:
             rows[1 - sigma] = torch.addmm(core_rows.flatten(), flat, self.rows).unflatten(
                 1, core_rows.shape
             )
-        energy = (
-            self.core
-            - shift
-            + sum(
-                ((f + bra[s].mH @ self.one_body[s]) * thetas[s]).sum((1, 2))
-                for s, f in rows.items()
-            )
-            / 2
-        )
-        energy = torch.as_tensor(energy)[:, None, None]
+        terms = [
+            ((f + bra[s].mH @ self.one_body[s]) * thetas[s]).sum((1, 2)) for s, f in rows.items()
+        ]
+        energy = self.core - shift + torch.stack(terms).sum(0) / 2
+        energy = energy[:, None, None]
 
         a, first_row = thetas[sigma][:, 0, :, None], pairs.inverse[tau][:, :1]
         b_fock = first_row @ rows[tau]

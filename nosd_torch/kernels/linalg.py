@@ -22,6 +22,13 @@ def real_matmul(real: Tensor, values: Tensor) -> Tensor:
     return torch.view_as_complex((real @ parts).unflatten(-1, (values.shape[-1], 2)))
 
 
+def rotate_orbitals(matrix: Tensor, dets: Blocks) -> Blocks:
+    """Apply a real matrix (m', m) to the spatial index of blocks with m or 2m rows."""
+    return tuple(
+        real_matmul(matrix, u.unflatten(-2, (-1, matrix.shape[1]))).flatten(-3, -2) for u in dets
+    )
+
+
 def orthonormalise(dets: Blocks) -> tuple[Blocks, Blocks, Tensor]:
     """Return Q, R and a factor such that U = Q R and |U> = factor |Q>, for blocks (N, m, o)."""
     qs, rs = zip(*(torch.linalg.qr(u) for u in dets), strict=True)
@@ -39,14 +46,19 @@ def complement(orbitals: Tensor) -> Tensor:
 
 
 def adjugate(matrices: Tensor) -> Tensor:
-    """det(A) inv(A), also for singular A.
+    """det(A) inv(A), also for singular A."""
+    return adjugate_and_determinant(matrices)[0]
+
+
+def adjugate_and_determinant(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Both from one factorisation, also for singular matrices.
 
     A shift of the size of the rounding errors keeps the pivots from being exactly zero. The huge
     inverse and the tiny determinant then come from one factorisation, and their errors cancel.
     """
     size = matrices.shape[-1]
     if size == 0:
-        return matrices
+        return matrices, matrices.new_ones(matrices.shape[:-2])
     scale = matrices.detach().abs().amax((-1, -2), keepdim=True)
     steps = torch.arange(1, size + 1, dtype=scale.dtype, device=scale.device)
     shift = (
@@ -55,7 +67,7 @@ def adjugate(matrices: Tensor) -> Tensor:
         * torch.diag((1j * steps).exp())
     )
     determinant, inverse = invert(matrices + 4 * shift)
-    return determinant[..., None, None] * inverse
+    return determinant[..., None, None] * inverse, determinant
 
 
 def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -56,7 +56,7 @@ def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
     index = torch.repeat_interleave(points)
     turn = torch.arange(len(index), device=index.device) - (points.cumsum(0) - points)[index]
     share = 1 / points[index].to(kets[0].real.dtype)
-    roots = torch.exp(2j * math.pi * turn * share)[:, None, None]
+    roots = torch.exp(2j * math.pi * (turn * share))[:, None, None]
     return (
         index,
         share,
@@ -70,15 +70,20 @@ def _split(bras: Blocks, kets: Blocks) -> Pairs:
     return Pairs(index, overlap * share, shifted, inverse)
 
 
+def is_regular(overlap: Tensor, inverse: Blocks, *, order: int) -> Tensor:
+    """Which pairs a formula with `order` factors inv(A) can take as they are."""
+    entries = torch.cat([overlap[:, None], *(a.flatten(1) for a in inverse)], dim=1).detach()
+    largest = torch.view_as_real(entries).abs().amax((1, 2))
+    return (largest < MAX_INVERSE) & (overlap.abs() * largest**order < MAX_AMPLIFICATION)
+
+
 def regular_pairs(bras: Blocks, kets: Blocks, *, order: int) -> Pairs:
     """Pair one bra (m, o), or as many bras as kets, with kets (K, m, o).
 
     `order` is the number of factors inv(A) in the formula that will use the pairs.
     """
     overlap, inverse = _invert(bras, kets)
-    entries = torch.cat([overlap[:, None], *(a.flatten(1) for a in inverse)], dim=1).detach()
-    largest = torch.view_as_real(entries).abs().amax((1, 2))
-    safe = (largest < MAX_INVERSE) & (overlap.abs() * largest**order < MAX_AMPLIFICATION)
+    safe = is_regular(overlap, inverse, order=order)
     if bool(safe.all()):
         return Pairs(torch.arange(len(safe), device=safe.device), overlap, kets, inverse)
     good, bad = safe.nonzero()[:, 0], (~safe).nonzero()[:, 0]

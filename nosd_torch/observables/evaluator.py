@@ -13,7 +13,7 @@ from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
 from nosd_torch.hamiltonian.transforms import spin_orbital, symmetrised
 from nosd_torch.kernels.elements import elements, response
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.linalg import eye, generalise, real_matmul
+from nosd_torch.kernels.linalg import eye, generalise, rotate_orbitals
 from nosd_torch.kernels.types import Blocks, Response, to_double
 from nosd_torch.kernels.workers import sum_over_ranks
 
@@ -35,11 +35,11 @@ class Evaluator:
 
     def inward(self, dets: Blocks) -> Blocks:
         """From the user's orbitals to the working ones."""
-        return _rotate(self.basis.T, dets)
+        return rotate_orbitals(self.basis.T, dets)
 
     def outward(self, dets: Blocks) -> Blocks:
         """From the working orbitals to the user's."""
-        return _rotate(self.basis, dets)
+        return rotate_orbitals(self.basis, dets)
 
     def read(self, psi: SlaterSum) -> tuple[Tensor, Blocks]:
         """The coefficients and the orthonormal working determinants of a state."""
@@ -81,18 +81,17 @@ class Evaluator:
         return elements(self.integrals, self.bras(bras), images, self.shift)
 
 
-def _rotate(matrix: Tensor, dets: Blocks) -> Blocks:
-    return tuple(
-        real_matmul(matrix, u.unflatten(-2, (-1, len(matrix)))).flatten(-3, -2) for u in dets
+def fits(psi: SlaterSum, ham: Hamiltonian) -> bool:
+    """Whether a state has the Hamiltonian's numbers of orbitals and electrons."""
+    return psi.n_orbitals == ham.n_orbitals and psi.n_electrons in (
+        ham.n_electrons,
+        (sum(ham.n_electrons),),
     )
 
 
 def check_fit(psi: SlaterSum, ham: Hamiltonian) -> None:
     """Refuse a state that belongs to another Hamiltonian's space."""
-    if psi.n_orbitals != ham.n_orbitals or psi.n_electrons not in (
-        ham.n_electrons,
-        (sum(ham.n_electrons),),
-    ):
+    if not fits(psi, ham):
         raise InputError(
             f"The state has {psi.n_electrons} electrons in {psi.n_orbitals} orbitals, but the "
             f"Hamiltonian has {ham.n_electrons} in {ham.n_orbitals}. Use the one it was made for."

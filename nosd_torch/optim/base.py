@@ -27,6 +27,14 @@ class StateOptimizer(torch.optim.Optimizer):
         self.cancellation = self.gradient_norm = float("nan")
         self.rejection: str | None = None
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """There is one group, the state's. torch's own method would import its compiler, for seconds."""
+        if self.param_groups:
+            raise InputError(
+                "This optimizer works on its state alone. Give other parameters an optimizer of their own."
+            )
+        self.param_groups.append(self.defaults | param_group)
+
     @property
     def exact(self) -> bool:
         """Whether energies are computed in double precision."""

@@ -62,7 +62,7 @@ def plan_eidos(
         gradient_bytes(psi, ham, psi.n_dets)
         + torch.get_num_threads() * 5 * 16 * electrons * rows**3
     )
-    side = max(u.shape[1] - u.shape[2] + 1 for u in psi.orbitals if u.shape[2])
+    side = eidos_unknowns(psi) // psi.n_dets
     per_square = side**2 * (8 if psi.real else 32 if psi.projector.conjugate else 16)
     require(
         fixed + 3 * per_square,
@@ -75,3 +75,8 @@ def plan_eidos(
         math.isqrt(int((budget - fixed) / (copies * per_square))) for copies in (3, 2)
     )
     return (wanted, False) if with_factor < wanted <= without else (min(wanted, with_factor), True)
+
+
+def eidos_unknowns(psi: SlaterSum) -> int:
+    """The number of complex unknowns in an EIDOS step on all determinants."""
+    return psi.n_dets * max(u.shape[1] - u.shape[2] + 1 for u in psi.orbitals if u.shape[2])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-RIDGE = 1e-11
+RIDGE = 1e-10
 """The solvers minimise (v+ H v + RIDGE v+ v) / v+ S v. That rules out the null space of S, and
 vectors whose energy would be lost in the cancellation of their determinants."""
 

@@ -29,7 +29,8 @@ class Objective:
             columns = [
                 self.brackets(self.lower_responses(dets), coeffs) for coeffs, dets in self.lower
             ]
-            self.lower_energy, overlap = torch.stack(columns, dim=2)
+            self.lower_matrices = torch.stack(columns, dim=2)
+            self.lower_energy, overlap = self.lower_matrices
             self.lower_inverse = torch.linalg.inv(overlap)
 
     def lower_responses(self, dets: Blocks) -> Response:

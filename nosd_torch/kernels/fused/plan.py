@@ -28,7 +28,7 @@ class Plan:
 
     slots: Tensor  # where each entry stands among the panels, or behind them if it couples to none
     panels: Tensor  # the first slot of each panel, then the end of the last
-    values: Tensor  # each panel in strips of eight rows, column by column
+    values: Tensor  # each panel in strips of PANEL_ROWS rows, column by column
     density: Tensor  # the entries of the typical density
     fock: Tensor  # the entries of its Fock matrix
     energy: float  # its energy

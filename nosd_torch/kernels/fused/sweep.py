@@ -19,6 +19,7 @@ import numpy as np
 from numba import njit
 
 from nosd_torch.kernels.fused.lanes import (
+    VECTOR_BYTES,
     abs_square,
     add_product,
     add_scaled,
@@ -29,7 +30,10 @@ from nosd_torch.kernels.fused.lanes import (
     where_less,
 )
 
-PANEL_ROWS = 8
+# Tiles are as large as the registers allow: 32 with AVX-512, and 16 assumed elsewhere.
+_WIDE = VECTOR_BYTES == 64
+_TILE_COLUMNS = 2 if _WIDE else 1
+PANEL_ROWS = 8 if _WIDE else 6
 
 _View = tuple[int, int, int]
 _inner = njit(
@@ -50,16 +54,16 @@ def _put(w: Any, place: int, step: int, x0: Any, x1: Any, x2: Any, x3: Any, coun
 
 @_inner
 def _product(w: Any, c: _View, a: _View, b: _View, shape: _View) -> None:
-    """C = A B for shape (rows, inner, columns), in register tiles of 4 rows by 2 columns."""
+    """C = A B for shape (rows, inner, columns), in register tiles of four rows."""
     rows, inner, columns = shape
     zero = splat(w, 0, 0)
     for i in range(0, rows, 4):
         count = rows - i
         r1, r2, r3 = min(1, count - 1) * a[1], min(2, count - 1) * a[1], min(3, count - 1) * a[1]
-        for j in range(0, columns, 2):
+        for j in range(0, columns, _TILE_COLUMNS):
             p, q, place = a[0] + i * a[1], b[0] + j * b[2], c[0] + i * c[1] + j * c[2]
             x0 = x1 = x2 = x3 = y0 = y1 = y2 = y3 = zero
-            if j + 1 < columns:
+            if _WIDE and j + 1 < columns:
                 for _ in range(inner):
                     u, v = load(w, q), load(w, q + b[2])
                     f = load(w, p)
@@ -147,12 +151,13 @@ def _fock(w: Any, g: int, x: int, y: int, m: int, blocks: int, tables: Any) -> A
                 y3 = add_scaled(y3, values[k + np.uint64(3)], u)
                 y4 = add_scaled(y4, values[k + np.uint64(4)], u)
                 y5 = add_scaled(y5, values[k + np.uint64(5)], u)
-                y6 = add_scaled(y6, values[k + np.uint64(6)], u)
-                y7 = add_scaled(y7, values[k + np.uint64(7)], u)
+                if _WIDE:
+                    y6 = add_scaled(y6, values[k + np.uint64(6)], u)
+                    y7 = add_scaled(y7, values[k + np.uint64(7)], u)
                 place += PANEL_ROWS
             _put(w, y + row, 1, y0, y1, y2, y3, last - row)
             if last - row > 4:
-                _put(w, y + row + 4, 1, y4, y5, y6, y7, last - row - 4)
+                _put(w, y + row + 4, 1, y4, y5, y6, y7, min(last - row, PANEL_ROWS) - 4)
     energy, entry = zero, 0
     for p in range(m):
         symmetric = skew = linear = zero

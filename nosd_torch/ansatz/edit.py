@@ -1,0 +1,65 @@
+"""New states from old ones."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
+from nosd_torch.kernels.linalg import complement, eye, generalise, rotate_orbitals
+from nosd_torch.kernels.pairs import overlaps
+from nosd_torch.kernels.types import join, take
+
+
+def particle_hole(psi: SlaterSum) -> SlaterSum:
+    """The state of the holes: each determinant's complement. Applied twice it is a fixed sign."""
+    coeffs, dets = unit_form(psi)
+    empty = tuple(complement(u) for u in dets)
+    for u, v in zip(dets, empty, strict=True):
+        coeffs = coeffs * torch.linalg.det(torch.cat([u, v], dim=2))
+    return SlaterSum(coeffs, [v.conj() for v in empty], psi.projector, real=psi.real)
+
+
+def rotated(psi: SlaterSum, matrix: Tensor) -> SlaterSum:
+    """The same state over other orbitals; `matrix` (m, m) is orthogonal and maps old to new."""
+    coeffs, dets = unit_form(psi)
+    return SlaterSum(
+        coeffs,
+        rotate_orbitals(matrix.to(coeffs.device), dets),
+        psi.projector.rotated(matrix.T),
+        real=psi.real,
+    )
+
+
+def combine(states: Sequence[SlaterSum], weights: Tensor) -> SlaterSum:
+    """The weighted sum of states with one projector. Under conjugation the weights must be real."""
+    coeffs, dets = zip(*map(unit_form, states), strict=True)
+    weighted = torch.cat([w * c for w, c in zip(weights, coeffs, strict=True)])
+    return SlaterSum(weighted, join(*dets), states[0].projector, real=states[0].real)
+
+
+def shrink(psi: SlaterSum, n_dets: int) -> SlaterSum:
+    """Drop determinants one by one, each time the one that the others can best stand in for."""
+    coeffs, dets = unit_form(psi)
+    projector = psi.projector
+    elements = overlaps(
+        generalise(dets) if projector.rotates_spin else dets, projector.images(dets)
+    )
+    parts = (
+        elements.unflatten(1, (-1, *projector.weights.shape)) * projector.weights.to(elements)
+    ).sum((-1, -2))
+    # Real weights on the terms c_I |I> make the same problem with and without conjugation.
+    metric = (
+        coeffs.conj()[:, None] * (parts[..., 0] * coeffs + parts[..., 1:].sum(-1) * coeffs.conj())
+    ).real
+    inverse = torch.linalg.inv(metric + 1e-10 * metric.diagonal().max() * eye(len(metric), metric))
+    weights, kept = metric.new_ones(len(metric)), metric.new_ones(len(metric), dtype=torch.bool)
+    for _ in range(psi.n_dets - n_dets):
+        drop = torch.where(kept, weights.square() / inverse.diagonal(), torch.inf).argmin()
+        column = inverse[drop] / inverse[drop, drop]
+        weights, inverse = (
+            weights - weights[drop] * column,
+            inverse - torch.outer(column, inverse[drop]),
+        )
+        kept[drop] = False
+    return SlaterSum((weights * coeffs)[kept], take(dets, kept), projector, real=psi.real)

@@ -1,0 +1,102 @@
+"""The command line's flags. Nothing here imports torch."""
+
+import argparse
+from typing import Any, NoReturn
+
+from nosd_torch import __version__
+from nosd_torch.errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _frozen(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError("expected a number of orbitals or 'auto'")
+    return text if text == "auto" else int(text)
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", help="an XYZ file or an FCIDUMP, gzipped or not")
+    add = parser.add_argument_group("the system").add_argument
+    add("--basis", help="for an XYZ file: a PySCF name, such as cc-pvdz")
+    add("--charge", type=int, help="net charge; for an FCIDUMP, electrons to take from NELEC")
+    add("--spin", type=int, help="n_up - n_down, as in PySCF; not the multiplicity")
+    add("--unit", type=str.lower, choices=["angstrom", "bohr"], help="default: angstrom")
+    add("--frozen", type=_frozen, default=0, metavar="N|auto", help="core orbitals to freeze")
+    add("--frame", type=int, help="which geometry of several, from 1")
+
+    add = parser.add_argument_group("the state", argument_default=argparse.SUPPRESS).add_argument
+    add(
+        "--dets",
+        type=int,
+        dest="n_dets",
+        metavar="N",
+        help="default: chosen, and grown as the run stalls",
+    )
+    add(
+        "--symmetry",
+        help="auto (default), none, or a list with commas from auto, point, flip, conjugation, axial, lattice, spin",
+    )
+    add("--irrep", help="a name such as B1g, or 'lowest' to try each; default: the reference's")
+    add("--spin-parity", choices=["even", "odd"], help="even or odd total spin, for --spin 0")
+    add("--total-spin", type=float, metavar="S", help="project on this total spin")
+    add("--spin-penalty", type=float, metavar="HARTREE", help="add this times S^2 while optimising")
+    add("--roots", type=int, metavar="K", help="find the K lowest states of the sector")
+    add("--real", action="store_true", help="keep the orbitals real")
+    add("--generalised", action="store_true", help="let each orbital mix the spins")
+
+    add = parser.add_argument_group("the search", argument_default=argparse.SUPPRESS).add_argument
+    add("--optimizer", choices=["auto", "eidos", "lbfgs"], help="default: auto")
+    add("--init", choices=["auto", "random"], help="start near the mean field (auto), or anywhere")
+    add("--start", metavar="RUN", help="start from a stored run, of any size or a nearby geometry")
+    add("--steps", type=int, metavar="N", help="stop after N more steps for each root")
+    add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
+    add("--target", type=float, metavar="ENERGY", help="stop at this energy")
+    add("--tolerance", type=float, metavar="HARTREE", help="stop when 20 steps gain less")
+    add("--seed", type=int, help="default: 0")
+    add("--device", help="cpu (default) or cuda")
+    add("--memory", type=float, metavar="GIB", help="default: most of what is free")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
+    add("--resume", action="store_true", help="go on with the run in --out")
+    add("--overwrite", action="store_true", help="replace the run in --out")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser for all commands."""
+    parser = _Parser(
+        prog="nosd",
+        description="Near-exact ground states as short sums of non-orthogonal Slater determinants.",
+    )
+    parser.add_argument("--version", action="version", version=f"nosd {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
+    run = commands.add_parser("run", help="optimise a state")
+    _add_run(run)
+    demo = commands.add_parser("demo", help="solve water to chemical accuracy")
+    for command in (run, demo):
+        command.add_argument("--out", metavar="FOLDER", help="default: a new folder under runs/")
+
+    inspect = commands.add_parser("inspect", help="evaluate a stored run")
+    inspect.add_argument("run", nargs="+", help="a run's folder; three or more to extrapolate")
+    inspect.add_argument("--variance", action="store_true", help="the energy variance")
+    inspect.add_argument("--occupations", action="store_true", help="natural occupation numbers")
+    inspect.add_argument("--dipole", action="store_true", help="the dipole moment in atomic units")
+    inspect.add_argument(
+        "--extrapolate", action="store_true", help="to zero variance, over the runs"
+    )
+    for command in (run, demo, inspect):
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+
+    export = commands.add_parser("export", help="write a stored state for another program")
+    export.add_argument("run", help="a run's folder")
+    export.add_argument("--to", required=True, choices=["npz", "qmcpack", "molden"])
+    export.add_argument("file", help="the file to write")
+    export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    for command in (inspect, export):
+        command.add_argument("--root", type=int, default=0, help="which state, from 0")
+    return parser

@@ -1,0 +1,202 @@
+"""What each command does."""
+
+import inspect
+import itertools
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+import nosd_torch as nosd
+from nosd_torch.cli.report import report
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.compare import same_physics
+from nosd_torch.hamiltonian.fcidump_text import looks_like_fcidump
+from nosd_torch.run.options import checked_device
+from nosd_torch.run.signals import deferred_signals
+
+# The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
+_WATER = "O 0 0 -0.009; H 0 1.515263 -1.058898; H 0 -1.515263 -1.058898"
+_WATER_FULL_CI = -76.241860
+
+
+def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
+    path = Path(args.input)
+    if looks_like_fcidump(path) or (
+        "fcidump" in path.name.lower() and ".xyz" not in path.name.lower()
+    ):
+        for flag in ("basis", "unit", "frame"):
+            if getattr(args, flag) is not None:
+                raise InputError(
+                    f"{path} is an FCIDUMP, which has its own integrals. Leave out --{flag}."
+                )
+        return nosd.Hamiltonian.from_fcidump(
+            path, charge=args.charge or 0, spin=args.spin, frozen=args.frozen
+        )
+    if args.basis is None:
+        raise InputError(
+            f"{path} has no FCIDUMP header, so it is read as a geometry, which needs a basis. Pass one, as in --basis cc-pvdz."
+        )
+    return nosd.Hamiltonian.from_xyz(
+        path,
+        args.basis,
+        charge=args.charge,
+        spin=args.spin,
+        unit=args.unit,
+        frozen=args.frozen,
+        frame=args.frame,
+    )
+
+
+@contextmanager
+def _folder(given: str | None, stem: str, writes: bool) -> Iterator[Path]:
+    """The folder asked for, or a new one. A new one that stays without a run is removed."""
+    if given is not None or not writes:
+        yield Path(given or "runs")
+        return
+    for number in itertools.count(1):
+        path = Path("runs", stem if number == 1 else f"{stem}-{number}")
+        try:
+            path.mkdir(parents=True)
+            break
+        except FileExistsError:
+            continue
+        except OSError as error:
+            raise InputError(
+                f"Cannot create {path}: {error.strerror}. Pass another folder as --out."
+            ) from None
+    try:
+        yield path
+    finally:
+        with suppress(OSError):
+            (path / ".lock").unlink(missing_ok=True)
+            path.rmdir()
+
+
+@contextmanager
+def _ranks(options: dict[str, Any]) -> Iterator[int]:
+    """Under torchrun, join the process group, with one GPU a rank. Yields the rank."""
+    if int(os.environ.get("WORLD_SIZE", "1")) < 2 or "MASTER_PORT" not in os.environ:
+        yield 0
+        return
+    cuda = options.get("device", "cpu").startswith("cuda")
+    if cuda:
+        options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
+        torch.cuda.set_device(options["device"])
+    options["distributed"] = True
+    try:
+        dist.init_process_group("nccl" if cuda else "gloo")
+        yield dist.get_rank()
+        dist.destroy_process_group()
+    except RuntimeError as error:
+        raise SystemExit(
+            f"nosd: error: a rank has failed ({str(error).splitlines()[0]}). Go on from the checkpoint with --resume."
+        ) from None
+
+
+def _solve(ham: nosd.Hamiltonian, out: Path, options: dict[str, Any]) -> dict[str, Any]:
+    with deferred_signals(forward=False):
+        return nosd.solve(ham, out=out, progress=True, **options).summary() | {"out": str(out)}
+
+
+def _run(args: Namespace) -> dict[str, Any] | None:
+    names = inspect.signature(nosd.solve).parameters
+    options = {name: value for name, value in vars(args).items() if name in names and name != "out"}
+    checked_device(options.get("device", "cpu"))
+    if args.out is None and (options.get("resume") or options.get("overwrite")):
+        raise InputError("--resume and --overwrite need the run's folder. Pass it as --out.")
+    if "start" in options:
+        options["start"] = nosd.load(options["start"])
+    ham = _hamiltonian(args)
+    with _ranks(options) as rank, _folder(args.out, Path(args.input).stem, rank == 0) as out:
+        summary = _solve(ham, out, options)
+    return summary if rank == 0 else None
+
+
+def _demo(args: Namespace) -> dict[str, Any]:
+    from pyscf import gto, scf
+
+    print(
+        "Water, cc-pVDZ, all electrons. The first run on a machine also compiles the kernel.",
+        file=sys.stderr,
+    )
+    mol = gto.M(atom=_WATER, unit="bohr", basis="cc-pvdz", symmetry=True, verbose=0)
+    with _folder(args.out, "demo", True) as out:
+        summary = _solve(nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run()), out, {"steps": 100})
+    print(f"See the curve with: tensorboard --logdir {out}", file=sys.stderr)
+    return summary | {"error": summary["energy"] - _WATER_FULL_CI}
+
+
+def _root(path: str, root: int) -> nosd.Result:
+    result = nosd.load(path)
+    if not 0 <= root < len(result.states):
+        raise InputError(
+            f"{path} holds {len(result.states)} state(s). Pass --root from 0 to {len(result.states) - 1}."
+        )
+    one = slice(root, root + 1)
+    return (
+        replace(
+            result,
+            states=result.states[one],
+            energies=result.energies[one],
+            spin_squares=result.spin_squares[one],
+        )
+        if root
+        else result
+    )
+
+
+@torch.no_grad()
+def _inspect(args: Namespace) -> dict[str, Any]:
+    if len(args.run) > 1 and not args.extrapolate:
+        raise InputError("Several runs are for --extrapolate. Add it, or inspect one at a time.")
+    results = sorted((_root(path, args.root) for path in args.run), key=lambda x: x.energy)
+    psi, ham = results[0].state, results[0].hamiltonian
+    summary = results[0].summary() | {
+        "energy": float(nosd.energy(psi, ham)),
+        "spin_square": nosd.spin_square(psi),
+    }
+    if not all(same_physics(ham, x.hamiltonian) for x in results[1:]):
+        raise InputError(
+            "These runs belong to different Hamiltonians. Extrapolate over sizes of one system."
+        )
+    if args.variance or args.extrapolate:
+        variances = [nosd.variance(x.state, x.hamiltonian) for x in results]
+        summary["variance"] = variances[0]
+    if args.extrapolate:
+        estimate = nosd.extrapolate([x.energy for x in results], variances)
+        summary |= {
+            "extrapolated_energy": estimate.energy,
+            "extrapolation_uncertainty": estimate.uncertainty,
+            "extrapolation_is_variational": False,
+        }
+    if args.occupations:
+        summary["occupations"] = nosd.natural_orbitals(psi)[0].tolist()
+    if args.dipole:
+        summary["dipole"] = nosd.dipole(psi, ham).tolist()
+    return summary
+
+
+def _export(args: Namespace) -> None:
+    if Path(args.file).exists() and not args.overwrite:
+        raise InputError(
+            f"{args.file} exists. Pass --overwrite to replace it, or choose another name."
+        )
+    result = _root(args.run, args.root)
+    nosd.export(result.state, result.hamiltonian, args.file, to=args.to)
+
+
+def dispatch(args: Namespace) -> None:
+    """Run a parsed command. Standard output gets its summary and nothing else."""
+    commands = {"run": _run, "demo": _demo, "inspect": _inspect, "export": _export}
+    with redirect_stdout(sys.stderr):
+        summary = commands[args.command](args)
+    if summary is not None:
+        report(summary, args.json)

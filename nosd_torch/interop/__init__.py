@@ -1,0 +1,1 @@
+"""Handing a state to other programs."""

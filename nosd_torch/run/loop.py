@@ -1,0 +1,142 @@
+"""The loop of a run: steps, stopping, reports and checkpoints."""
+
+import time
+from contextlib import closing, suppress
+from dataclasses import asdict, replace
+
+import torch
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError
+from nosd_torch.kernels.workers import agree, sharing_bras
+from nosd_torch.observables.energy import energy
+from nosd_torch.observables.operators import spin_square
+from nosd_torch.run.monitor import Monitor
+from nosd_torch.run.options import DEFAULT_SECONDS
+from nosd_torch.run.result import Result, Step
+from nosd_torch.run.search import Search
+from nosd_torch.run.store import Checkpoint, Folder
+from nosd_torch.run.task import Task
+
+_SPIN_EVERY = 25  # steps between values of <S^2> in the log
+_SAVE_SHARE = 0.1  # at most this share of the time goes to checkpoints
+
+
+class Loop:
+    """`parts` are the working states so far; the last is the one being optimised."""
+
+    def __init__(
+        self,
+        task: Task,
+        parts: list[SlaterSum],
+        earlier: Result | None,
+        folder: Folder | None,
+        stored: bool,
+        started: float,
+    ) -> None:
+        """With several ranks, `stored` is true on all, but only one has the folder."""
+        self.task, self.parts, self.folder, self.stored = task, parts, folder, stored
+        self.history = list(earlier.history) if earlier else []
+        self._origin = started - (earlier.seconds if earlier else 0.0)
+        limit = DEFAULT_SECONDS if task.effort.open_ended else task.effort.max_time
+        self._deadline = float("inf") if limit is None else started + limit
+        self._next_save = 0.0
+
+    def _save(self, stopped_by: str) -> Result:
+        task, begun = self.task, time.monotonic()
+        states, energies, spins = task.finish(self.parts)
+        result = Result(
+            task.ham,
+            states,
+            energies,
+            spins,
+            time.monotonic() - self._origin,
+            stopped_by,
+            list(self.history),
+        )
+        if self.folder is not None:
+            parts = [task.convert(x) for x in self.parts] if len(self.parts) > 1 else states
+            with sharing_bras(False):
+                self.folder.save(Checkpoint(result, task.problem, parts, task.effort.n_dets))
+        now, every = time.monotonic(), task.effort.checkpoint_every
+        self._next_save = now + (every and max(every, (now - begun) / _SAVE_SHARE))
+        return result
+
+    def _reached(self, search: Search, estimate: float) -> bool:
+        """The target applies to the last root, and is confirmed in double precision."""
+        task, target = self.task, self.task.effort.target
+        if target is None or len(self.parts) < task.problem.roots or estimate > target:
+            return False
+        if search.optimizer.exact or search.below:
+            return True
+        with torch.no_grad():
+            return agree(float(energy(search.psi, task.work)) <= target)
+
+    def _optimise(self, search: Search, monitor: Monitor, caught: list[int]) -> str:
+        """Step one root until something stops it. The roots still to come share the time left."""
+        effort, now, taken = self.task.effort, time.monotonic(), 0
+        deadline = now + (self._deadline - now) / (self.task.problem.roots - len(self.parts) + 1)
+        while taken != effort.steps:
+            now = time.monotonic()
+            interrupted, late, due = agree((bool(caught), now >= deadline, now >= self._next_save))
+            if interrupted or late:
+                return "interrupt" if interrupted else "time"
+            if due and self.stored:
+                self._save("running")
+            begun = time.monotonic()
+            value, now, optimizer = search.step(), time.monotonic(), search.optimizer
+            self.history.append(
+                Step(now - self._origin, value, search.psi.n_dets, len(self.parts) - 1)
+            )
+            scalars = {
+                "gradient_norm": optimizer.gradient_norm,
+                "cancellation": optimizer.cancellation,
+                "step_time": now - begun,
+            }
+            if self.stored and taken % _SPIN_EVERY == 0:
+                scalars["spin_square"] = spin_square(search.psi)
+            monitor.step(len(self.history), self.history[-1], optimizer.exact, scalars)
+            taken += 1
+            if self._reached(search, value):
+                return "target"
+            if search.converged:
+                return "converged"
+        return "steps"
+
+    def _search(self, cold: bool) -> Search:
+        effort = self.task.effort
+        effort = replace(effort, seed=effort.seed + len(self.history))
+        return Search(self.parts[-1], self.task.work, effort, self.parts[:-1], cold=cold)
+
+    def run(self, caught: list[int], *, progress: bool, cold: bool) -> Result:
+        """Optimise the remaining roots. `caught` fills when a signal arrives."""
+        task, search, done = self.task, self._search(cold), len(self.history)
+        steps = task.effort.steps and task.effort.steps * (task.problem.roots - len(self.parts) + 1)
+        if self.stored:
+            self._save("running")
+        with closing(Monitor(progress, done, steps)) as monitor:
+            if self.folder is not None:
+                monitor.open_log(
+                    self.folder.events, asdict(task.problem) | asdict(task.effort), done
+                )
+            try:
+                reasons = [self._optimise(search, monitor, caught)]
+                while reasons[-1] != "interrupt" and len(self.parts) < task.problem.roots:
+                    self.parts.append(task.next_root(self.parts))
+                    reasons.append(self._optimise(self._search(cold), monitor, caught))
+            except (
+                RuntimeError,
+                InputError,
+                MemoryError,
+            ):  # such as a dead rank: keep the last step
+                with sharing_bras(False), suppress(RuntimeError, InputError, MemoryError):
+                    if self.folder is not None:
+                        self._save("running")
+                raise
+            result = self._save(
+                next((x for x in reversed(reasons) if x != "converged"), "converged")
+            )
+            monitor.scalars(
+                result.steps, {"final_energy": result.energy, "spin_square": result.spin_square}
+            )
+        return result

@@ -1,0 +1,99 @@
+"""The settings of a run, checked once, and the defaults that depend on the system."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from nosd_torch.ansatz.slater_sum import check_size
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+
+DEFAULT_SECONDS = 600.0
+"""The time limit of a run that is given no size, no steps, no target and no time."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is solved. A resumed run keeps it. The fields are arguments of `solve`."""
+
+    symmetry: str = "auto"
+    irrep: str | None = None
+    spin_parity: str | None = None
+    total_spin: float | None = None
+    spin_penalty: float = 0.0
+    real: bool = False
+    generalised: bool = False
+    roots: int = 1
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.spin_penalty < math.inf:
+            raise InputError(f"The spin penalty must be zero or positive, not {self.spin_penalty}.")
+        if self.roots < 1:
+            raise InputError(f"The number of roots must be at least 1, not {self.roots}.")
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How it is solved, and for how long. The fields are arguments of `solve`."""
+
+    n_dets: int | None = None
+    optimizer: str = "auto"
+    init: str = "auto"
+    steps: int | None = None
+    max_time: float | None = None
+    target: float | None = None
+    tolerance: float | None = None
+    seed: int = 0
+    memory: float | None = None
+    checkpoint_every: float = 30.0
+
+    def __post_init__(self) -> None:
+        if self.n_dets is not None:
+            check_size(self.n_dets)
+        if self.optimizer not in ("auto", "eidos", "lbfgs"):
+            raise InputError(f"Unknown optimizer {self.optimizer!r}: use auto, eidos or lbfgs.")
+        for name in ("steps", "max_time", "tolerance", "seed", "memory", "checkpoint_every"):
+            value = getattr(self, name)
+            if value is not None and not 0 <= value < 2**62:
+                raise InputError(
+                    f"--{name.replace('_', '-')} must be finite and not negative, not {value}."
+                )
+        if self.target is not None and not math.isfinite(self.target):
+            raise InputError(f"--target must be a finite energy in hartree, not {self.target}.")
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether nothing says how far to go."""
+        return all(x is None for x in (self.n_dets, self.steps, self.max_time, self.target))
+
+
+def checked_device(device: str | torch.device) -> torch.device:
+    """The device, if it exists and has double precision."""
+    try:
+        probe = torch.zeros((), dtype=torch.complex128, device=device)
+        probe.item()
+        return probe.device
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        missing = (
+            "CUDA is not available"
+            if str(device).startswith("cuda") and not torch.cuda.is_available()
+            else "it is unknown or has no double precision"
+        )
+        raise InputError(
+            f"Cannot use the device {str(device)!r}: {missing}. Pass --device cpu."
+        ) from None
+
+
+def _excitations(ham: Hamiltonian) -> int:
+    return sum(n * (ham.n_orbitals - n) for n in ham.n_electrons)
+
+
+def first_size(ham: Hamiltonian) -> int:
+    """A size near the quickest to chemical accuracy: a determinant for every eight excitations."""
+    return min(48, max(8, 4 * round(_excitations(ham) / 32)))
+
+
+def default_tolerance(ham: Hamiltonian) -> float:
+    """Small systems converge to the last digit cheaply; large ones have a slow and costly tail."""
+    return min(1e-5, max(1e-9, 1e-9 * (_excitations(ham) / 8) ** 2.5))

@@ -1,0 +1,98 @@
+"""What a run gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.observables.densities import dipole
+
+
+class Step(NamedTuple):
+    """One step of a run. The energy is the optimizer's: it includes a spin penalty, and early ones
+    are single-precision estimates."""
+
+    seconds: float
+    energy: float
+    n_dets: int
+    root: int
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """States over the orbitals of `hamiltonian`, with their double-precision variational energies.
+
+    `stopped_by` is "converged", "steps", "time", "target" or "interrupt"; in the checkpoint of a
+    run that has not ended, it is "running".
+    """
+
+    hamiltonian: Hamiltonian
+    states: list[SlaterSum] = field(repr=False)
+    energies: list[float]
+    spin_squares: list[float]
+    seconds: float
+    stopped_by: str
+    history: list[Step] = field(repr=False)
+
+    @property
+    def state(self) -> SlaterSum:
+        """The lowest state."""
+        return self.states[0]
+
+    @property
+    def energy(self) -> float:
+        """Its energy in hartree, without any spin penalty."""
+        return self.energies[0]
+
+    @property
+    def spin_square(self) -> float:
+        """Its <S^2>."""
+        return self.spin_squares[0]
+
+    @property
+    def sector(self) -> str:
+        """The symmetry sector. The energy is the lowest found in that sector only."""
+        return self.state.projector.label
+
+    @property
+    def steps(self) -> int:
+        """The number of optimizer steps, over all roots and all resumptions."""
+        return len(self.history)
+
+    @property
+    def excitation_energies(self) -> list[float]:
+        """The energies of the higher roots above the lowest, in hartree."""
+        return [energy - self.energy for energy in self.energies[1:]]
+
+    def oscillator_strengths(self) -> list[float]:
+        """2/3 dE |<k|r|0>|^2 for each higher root. It needs a molecule."""
+        moments = (dipole(self.state, self.hamiltonian, bra=state) for state in self.states[1:])
+        return [
+            2 / 3 * gap * float((abs(x) ** 2).sum())
+            for gap, x in zip(self.excitation_energies, moments, strict=True)
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        """The plain numbers, as `nosd run --json` prints them."""
+        record = {
+            "energy": self.energy,
+            "reference_energy": self.hamiltonian.reference_energy,
+            "spin_square": self.spin_square,
+            "sector": self.sector,
+            "n_orbitals": self.hamiltonian.n_orbitals,
+            "n_electrons": list(self.hamiltonian.n_electrons),
+            "n_dets": self.state.n_dets,
+            "n_images": self.state.n_images,
+            "steps": self.steps,
+            "seconds": self.seconds,
+            "stopped_by": self.stopped_by,
+        }
+        if len(self.states) > 1:
+            record |= {
+                "energies": self.energies,
+                "spin_squares": self.spin_squares,
+                "excitation_energies": self.excitation_energies,
+            }
+            if self.hamiltonian.molecule is not None:
+                record["oscillator_strengths"] = self.oscillator_strengths()
+        return record

@@ -1,0 +1,167 @@
+"""A run's folder: its lock, its Hamiltonian and its checkpoint. docs/formats.md has the format."""
+
+import io
+import json
+import os
+import pickle
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError
+from nosd_torch.files import replacing
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.hamiltonian.record import from_record, to_record
+from nosd_torch.run.options import Problem
+from nosd_torch.run.result import Result, Step
+
+FORMAT = 1
+_STATE, _HAMILTONIAN, _SUMMARY, _EVENTS = (
+    "state.pt",
+    "hamiltonian.pt",
+    "summary.json",
+    "tensorboard",
+)
+_DAMAGE = (
+    zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, LookupError, TypeError, ValueError,
+    EOFError, AttributeError, OSError,
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A result, with what a resumed run needs."""
+
+    result: Result
+    problem: Problem
+    parts: list[SlaterSum]  # one for each root begun, before the roots are mixed
+    n_dets: int | None  # the size asked for
+
+
+def _write(path: Path, record: dict[str, Any]) -> None:
+    buffer = io.BytesIO()  # torch's own writer would hide a full disk behind a RuntimeError
+    torch.save({"format": FORMAT, **record}, buffer)
+    with replacing(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[dict[str, Any]]:
+    if not path.is_file():
+        raise InputError(
+            f"There is no stored run in {path.parent}: {path.name} is missing. Pass the folder given as --out."
+        )
+    try:
+        with open(path, "rb") as file:
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise ValueError("a checksum is wrong")
+            file.seek(0)
+            record = torch.load(file, map_location="cpu", weights_only=True)
+        if record["format"] > FORMAT:
+            raise InputError(
+                f"{path} has format {record['format']}, but this release reads up to {FORMAT}. Upgrade nosd_torch."
+            )
+        yield record
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is damaged or is no nosd_torch file ({type(error).__name__}). Restore it "
+            "from a copy, or start again in another folder."
+        ) from None
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """Read a folder, or the folder of its state file."""
+    folder = path.parent if path.name == _STATE else path
+    with _reading(folder / _STATE) as record:
+        with _reading(folder / _HAMILTONIAN) as stored:
+            ham = from_record(stored)
+        states, parts = (
+            [SlaterSum.from_state_dict(x) for x in record[key]] for key in ("states", "parts")
+        )
+        history = [Step(t, e, int(n), int(root)) for t, e, n, root in record["history"].tolist()]
+        result = Result(
+            ham,
+            states,
+            record["energies"],
+            record["spin_squares"],
+            record["seconds"],
+            record["stopped_by"],
+            history,
+        )
+        return Checkpoint(result, Problem(**record["problem"]), parts or states, record["n_dets"])
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a stored run, finished or not. No pickled code is run. The states are on the CPU."""
+    return read_checkpoint(Path(path)).result
+
+
+class Folder:
+    """The one writer of a run's folder. The system releases the lock however the process ends."""
+
+    def __init__(self, path: Path, *, resume: bool, overwrite: bool) -> None:
+        self.path, self.events = path, path / _EVENTS
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock = filelock.FileLock(path / ".lock", blocking=False)
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"Another run is using {path}. Wait for it, or choose another --out."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {path}: {error.strerror}. Choose another --out."
+            ) from None
+        self.holds_run = (path / _STATE).exists()
+        self._has_hamiltonian = self.holds_run and resume
+        if self.holds_run and not (resume or overwrite):
+            self.close()
+            raise InputError(
+                f"{path} already holds a run. Pass --resume to go on, --overwrite to replace it, or another --out."
+            )
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """Replace the checkpoint in one move. Until the first save, an older run stays whole."""
+        result = checkpoint.result
+        if not self._has_hamiltonian:
+            (self.path / _STATE).unlink(missing_ok=True)
+            shutil.rmtree(self.events, ignore_errors=True)
+            _write(self.path / _HAMILTONIAN, to_record(result.hamiltonian))
+            self._has_hamiltonian = True
+
+        def tensors(states: list[SlaterSum]) -> list[dict[str, torch.Tensor]]:
+            return [{name: x.cpu() for name, x in state.state_dict().items()} for state in states]
+
+        record = {
+            "states": tensors(result.states),
+            "parts": tensors(checkpoint.parts) if len(checkpoint.parts) > 1 else [],
+            "energies": result.energies,
+            "spin_squares": result.spin_squares,
+            "seconds": result.seconds,
+            "stopped_by": result.stopped_by,
+            "history": torch.tensor(result.history, dtype=torch.float64, device="cpu"),
+            **json.loads(
+                json.dumps(
+                    {"problem": asdict(checkpoint.problem), "n_dets": checkpoint.n_dets},
+                    default=lambda x: x.item(),
+                )
+            ),
+        }
+        _write(self.path / _STATE, record)
+        with replacing(self.path / _SUMMARY) as temporary:
+            temporary.write_text(json.dumps(result.summary(), indent=2) + "\n")
+
+    def close(self) -> None:
+        """Release the folder."""
+        self._lock.release()

@@ -1,0 +1,201 @@
+"""Between the problem as stated and the one optimised: holes, the spin penalty, sectors and roots."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from nosd_torch.ansatz.edit import combine, particle_hole, shrink
+from nosd_torch.ansatz.sector import reference_weight
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError, warn
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes, penalised
+from nosd_torch.hamiltonian.meanfield import frontier_gap
+from nosd_torch.observables.energy import energy
+from nosd_torch.observables.operators import norm_square, spin_square
+from nosd_torch.optim.eigen import all_roots
+from nosd_torch.optim.objective import Objective
+from nosd_torch.run.options import Effort, Problem, first_size
+from nosd_torch.run.search import Search
+
+_TRIAL_DETS, _TRIAL_STEPS = 6, 40
+
+
+class Task:
+    """Working states belong to `work`, the Hamiltonian that the optimizers see."""
+
+    def __init__(
+        self, ham: Hamiltonian, problem: Problem, effort: Effort, device: torch.device
+    ) -> None:
+        self.ham, self.problem, self.effort, self.device = ham, problem, effort, device
+        self._starts: Sequence[SlaterSum] = ()
+        self.holes = ham.n_orbitals < sum(ham.n_electrons) < 2 * ham.n_orbitals
+        self._plain = for_holes(ham) if self.holes else ham
+        self.work = (
+            penalised(self._plain, problem.spin_penalty) if problem.spin_penalty else self._plain
+        )
+        lowest = abs(ham.n_electrons[0] - ham.n_electrons[1]) / 2
+        if problem.spin_penalty and problem.total_spin not in (None, lowest):
+            raise InputError(
+                f"A penalty aims at S = |M|, here {lowest:g}. To aim it at S = {problem.total_spin:g}, "
+                f"pass --spin {2 * (problem.total_spin or 0):g}; or leave it out, and the state is projected on that S."
+            )
+
+    def convert(self, psi: SlaterSum) -> SlaterSum:
+        """A working state from the user's, or the reverse. It shares no tensor with `psi`."""
+        if self.holes:
+            return particle_hole(psi).to(self.device)
+        return SlaterSum(psi.coeffs, list(psi.orbitals), psi.projector, real=psi.real).to(
+            self.device
+        )
+
+    def _start(self, n_dets: int, seed: int, **changes: Any) -> SlaterSum:
+        problem = replace(self.problem, **changes)
+        psi = SlaterSum.from_reference(
+            self.ham,
+            n_dets,
+            symmetry=problem.symmetry,
+            irrep=problem.irrep,
+            spin_parity=problem.spin_parity,
+            total_spin=None if problem.spin_penalty else problem.total_spin,
+            init=self.effort.init,
+            real=problem.real,
+            generalised=problem.generalised,
+            seed=seed,
+        )
+        return self.convert(psi)
+
+    def _sectors(self) -> list[dict[str, Any]]:
+        """Every choice of signs for the point group, with each spin parity."""
+        problem = self.problem
+        probe = self._start(1, 0, irrep=None).projector
+        names = [
+            op.name
+            for op in self.ham.symmetries.operations
+            if op.kind == "point" and any(torch.equal(op.matrix, g) for g in probe.generators)
+        ]
+        irreps = [
+            ",".join(f"{n}={x}" for n, x in zip(names, signs, strict=True))
+            for signs in itertools.product((1, -1), repeat=len(names))
+        ]
+        parities = (
+            ["even", "odd"] if probe.flip and problem.spin_parity is None else [problem.spin_parity]
+        )
+        return [
+            {"irrep": irrep or None, "spin_parity": parity}
+            for irrep in irreps
+            for parity in parities
+        ]
+
+    def _lowest_sector(self) -> dict[str, Any]:
+        effort, trials = replace(self.effort, n_dets=_TRIAL_DETS, optimizer="lbfgs"), []
+        for sector in self._sectors():
+            try:
+                psi = self._start(_TRIAL_DETS, effort.seed, **sector)
+                norm_square(psi)
+            except InputError:  # no state has these characters
+                continue
+            search = Search(psi, self.work, effort)
+            trials.append(
+                (min(search.step() for _ in range(_TRIAL_STEPS)), psi.projector.label, sector)
+            )
+        if not trials:
+            raise InputError("No sector holds a state with these spin options. Leave them out.")
+        trials.sort(key=lambda trial: trial[0])
+        if len(trials) > 1 and trials[1][0] - trials[0][0] < 5e-3:
+            warn(
+                f"The trial runs put '{trials[1][1]}' within 5 mHa of '{trials[0][1]}', which is solved. Run both to be sure."
+            )
+        return trials[0][2]
+
+    def _check_sector(self, psi: SlaterSum) -> None:
+        ham, problem, projector = self.ham, self.problem, psi.projector
+        if problem.irrep or not (projector.orders or projector.flip):
+            return
+        advice = (
+            "Pass --irrep lowest to try every sector, or choose one with --irrep and --spin-parity."
+        )
+        if (
+            ham.stated_irrep
+            and projector.orders
+            and not projector.label.startswith(f"{ham.stated_irrep} of")
+        ):
+            warn(
+                f"The file's ISYM names irrep {ham.stated_irrep}, but the sector solved is the mean field's, '{projector.label}'. Pass --irrep {ham.stated_irrep} for the file's."
+            )
+        elif not problem.spin_parity and (
+            reference_weight(ham, projector) < 0.9
+            or frontier_gap(ham.integrals, ham.reference) < 0.01
+        ):
+            warn(
+                f"The reference is nearly degenerate, so the ground state may lie outside its sector, '{projector.label}'. {advice}"
+            )
+
+    def _continued(self, psi: SlaterSum, root: int) -> SlaterSum:
+        """The orbitals of a given start in the form of a fresh state, or else that state."""
+        if root >= len(self._starts):
+            return psi
+        old = self.convert(self._starts[root])
+        if (old.n_electrons, old.n_orbitals) != (psi.n_electrons, psi.n_orbitals) or (
+            psi.real and not old.real
+        ):
+            raise InputError(
+                "The starting state has another form than the one asked for. Match its orbitals, electrons, `real` and `generalised`."
+            )
+        if old.n_images > psi.n_images and not old.projector.rotates_spin:
+            old = old.expand()  # the images carry what the smaller projector lacks
+        return self.resized(SlaterSum(old.coeffs, list(old.orbitals), psi.projector, real=psi.real))
+
+    def first(self, starts: Sequence[SlaterSum]) -> SlaterSum:
+        """The working state that the first root starts from. Any `starts` go to the roots in turn."""
+        self._starts = starts
+        sector = self._lowest_sector() if self.problem.irrep == "lowest" else {}
+        psi = self._start(self.effort.n_dets or first_size(self.ham), self.effort.seed, **sector)
+        self._check_sector(psi)
+        psi = self._continued(psi, 0)
+        norm_square(psi)
+        return psi
+
+    def resized(self, psi: SlaterSum) -> SlaterSum:
+        """The state with the number of determinants that was asked for, if any."""
+        extra = (self.effort.n_dets or psi.n_dets) - psi.n_dets
+        if extra < 0:
+            return shrink(psi, psi.n_dets + extra)
+        return psi.grow(extra, seed=self.effort.seed) if extra else psi
+
+    def next_root(self, parts: list[SlaterSum]) -> SlaterSum:
+        """A fresh working state in the sector of the lower roots."""
+        fresh = self._start(
+            self.effort.n_dets or first_size(self.ham), self.effort.seed + len(parts), irrep=None
+        )
+        psi = self._continued(
+            SlaterSum(fresh.coeffs, list(fresh.orbitals), parts[0].projector, real=fresh.real),
+            len(parts),
+        )
+        objective = Objective(psi, self.work, parts)
+        coeffs, dets = objective.evaluator.read(psi)
+        if float((objective.response(coeffs, dets).value[1] @ coeffs).real) < 1e-9 * norm_square(
+            psi
+        ):
+            raise InputError(
+                f"The sector '{psi.projector.label}' holds only {len(parts)} state(s). Lower --roots, or pass --symmetry none."
+            )
+        return psi
+
+    @torch.no_grad()
+    def finish(self, parts: list[SlaterSum]) -> tuple[list[SlaterSum], list[float], list[float]]:
+        """The user's normalised states, their energies and <S^2>, after mixing the roots."""
+        states = [combine([x], x.coeffs.new_tensor([norm_square(x) ** -0.5])) for x in parts]
+        if len(states) > 1:
+            matrices = Objective(states[0], self.work, states).lower_matrices
+            mixing = all_roots(
+                *(matrices.real if parts[0].projector.conjugate or parts[0].real else matrices)
+            )[1]
+            states = [combine(states, weights) for weights in mixing.T]
+        return (
+            [self.convert(x) for x in states],
+            [float(energy(x, self._plain)) for x in states],
+            [spin_square(x) for x in states],
+        )

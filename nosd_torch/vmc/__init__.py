@@ -1,0 +1,22 @@
+"""Variational Monte Carlo with a `SlaterSum`, in occupation space and in real space.
+
+A wavefunction here is any `nn.Module` that maps a batch of configurations to complex log psi.
+"""
+
+from nosd_torch.vmc.correlators import Jastrow, NeuralFactor
+from nosd_torch.vmc.local import local_energy
+from nosd_torch.vmc.real_space import RealSpace
+from nosd_torch.vmc.sampler import Sampler
+from nosd_torch.vmc.statistics import Estimate
+from nosd_torch.vmc.training import estimate, train
+
+__all__ = [
+    "Estimate",
+    "Jastrow",
+    "NeuralFactor",
+    "RealSpace",
+    "Sampler",
+    "estimate",
+    "local_energy",
+    "train",
+]

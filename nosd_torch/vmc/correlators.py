@@ -1,0 +1,148 @@
+"""Factors that multiply a `SlaterSum`. They start at or near one, and are trained by VMC."""
+
+import torch
+from torch import Tensor, nn
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.kernels.linalg import random_normal, seeded
+from nosd_torch.vmc.real_space import Derivatives, RealSpace
+
+
+class NeuralFactor(nn.Module):
+    """log Psi(x) = log psi(x) + factor(x) in occupation space.
+
+    Args:
+        psi: the sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
+        hidden: the width of the default network, one tanh layer whose output starts at zero.
+        factor: a module of your own, from float64 strings (batch, 2m) to (batch,).
+        seed: for the first layer.
+    """
+
+    def __init__(
+        self, psi: SlaterSum, hidden: int = 16, *, factor: nn.Module | None = None, seed: int = 0
+    ) -> None:
+        super().__init__()
+        self.psi = _frozen_copy(psi)
+        self.factor = (
+            _Network(2 * psi.n_orbitals, hidden, psi.coeffs.detach().real, seed)
+            if factor is None
+            else factor
+        )
+
+    def log_factor(self, occupations: Tensor) -> Tensor:
+        """The factor's part of the log-amplitude."""
+        result: Tensor = self.factor(occupations.to(self.psi.coeffs.real))
+        return result.reshape(occupations.shape[:-1])
+
+    def forward(self, occupations: Tensor) -> Tensor:
+        """Complex log-amplitudes of strings (batch, 2m)."""
+        result: Tensor = self.psi(occupations) + self.log_factor(occupations)
+        return result
+
+
+class _Network(nn.Module):
+    def __init__(self, inputs: int, hidden: int, like: Tensor, seed: int) -> None:
+        super().__init__()
+        rng = seeded(seed)
+        self.weight = nn.Parameter(
+            random_normal((inputs, hidden), like, rng, real=True) / inputs**0.5
+        )
+        self.bias = nn.Parameter(random_normal((hidden,), like, rng, real=True) / 2)
+        self.output = nn.Parameter(like.new_zeros(hidden))
+
+    def forward(self, strings: Tensor) -> Tensor:
+        return torch.tanh((2 * strings - 1) @ self.weight + self.bias) @ self.output
+
+
+def _frozen_copy(psi: SlaterSum) -> SlaterSum:
+    return SlaterSum(psi.coeffs, list(psi.orbitals), psi.projector, real=psi.real).requires_grad_(
+        False
+    )
+
+
+class Jastrow(nn.Module):
+    """log Psi = log psi + sum_ij u(r_ij) + sum_iA chi_A(r_iA) in real space.
+
+    The pair term has the exact cusps, slope 1/2 for opposite spins and 1/4 for equal ones. The
+    nuclear term supplies the cusp -Z that Gaussians lack, within a short range. Both add sums of
+    Gaussians with trained weights, which leave the cusps alone.
+
+    Args:
+        psi: the sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
+        ham: its Hamiltonian, with a molecule.
+    """
+
+    first: Tensor  # (pairs,): an electron
+    second: Tensor  # (pairs,): a later electron, or a nucleus counted after the electrons
+    kinds: Tensor  # (pairs,): opposite spins, equal spins, then each nucleus
+    cusps: Tensor  # (kinds,)
+    decays: Tensor  # (kinds,)
+    exponents: Tensor  # (kinds, terms)
+
+    def __init__(self, psi: SlaterSum, ham: Hamiltonian) -> None:
+        super().__init__()
+        self.slater = RealSpace(_frozen_copy(psi), ham)
+        like, (up, down) = self.slater.basis, self.slater.n_electrons
+        charges, count = (
+            like.new_tensor(molecule_of(ham, "A Jastrow factor").build().atom_charges()),
+            up + down,
+        )
+        first, second = torch.triu_indices(count, count + len(charges), 1, device=like.device)
+        decays = torch.cat([like.new_full((2,), 1.5), 30 * charges.clamp(min=1)])
+        ladder = 3.0 ** -torch.arange(8).to(like)
+        buffers = {
+            "first": first,
+            "second": second,
+            "kinds": torch.where(second < count, (first < up) == (second < up), second - count + 2),
+            "cusps": torch.cat([like.new_tensor([1 / 2, 1 / 4]), -charges]),
+            "decays": decays,
+            "exponents": torch.cat([like.new_full((2,), 20.0), 100 * charges.clamp(min=1)])[:, None]
+            * ladder,
+        }
+        for name, tensor in buffers.items():
+            self.register_buffer(name, tensor)
+        self.weights = nn.Parameter(torch.zeros_like(self.exponents))
+
+    def _pairs(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        centres = self.slater.gaussians.centres
+        points = torch.cat([positions.to(centres), centres.expand(len(positions), -1, -1)], dim=1)
+        offsets = points[:, self.first] - points[:, self.second]
+        distances = torch.linalg.vector_norm(offsets, dim=2)
+        slopes = (
+            self.cusps[self.kinds] * (-self.decays[self.kinds] * distances).clamp(min=-80).exp()
+        )
+        terms = (
+            self.weights[self.kinds]
+            * (-self.exponents[self.kinds] * distances[:, :, None] ** 2).clamp(min=-80).exp()
+        )
+        return offsets, distances, slopes, terms
+
+    def log_factor(self, positions: Tensor) -> Tensor:
+        """The factor's part of log Psi."""
+        _, _, slopes, terms = self._pairs(positions)
+        return (terms.sum(2) - slopes / self.decays[self.kinds]).sum(1)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        """Complex log Psi at positions (batch, n, 3)."""
+        result: Tensor = self.slater(positions) + self.log_factor(positions)
+        return result
+
+    @torch.no_grad()
+    def derivatives(self, positions: Tensor) -> Derivatives:
+        """log Psi with its gradient and Laplacian, analytically."""
+        log, gradient, laplacian = self.slater.derivatives(positions)
+        offsets, distances, slopes, terms = self._pairs(positions)
+        exponents, count = self.exponents[self.kinds], positions.shape[1]
+        radial = slopes / distances - 2 * (exponents * terms).sum(2)  # u' / r
+        curvature = -self.decays[self.kinds] * slopes + (
+            2 * exponents * terms * (2 * exponents * distances[:, :, None] ** 2 - 1)
+        ).sum(2)
+        forces = offsets.new_zeros(len(offsets), count + len(self.cusps) - 2, 3)
+        forces.index_add_(1, self.first, radial[:, :, None] * offsets).index_add_(
+            1, self.second, -radial[:, :, None] * offsets
+        )
+        both = ((curvature + 2 * radial) * (1 + (self.second < count))).sum(1)
+        return Derivatives(
+            log + self.log_factor(positions), gradient + forces[:, :count], laplacian + both
+        )

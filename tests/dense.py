@@ -1,0 +1,84 @@
+"""The judge of every formula: sparse operators and dense vectors on the whole Fock space."""
+
+from functools import cache, reduce
+
+import numpy as np
+import scipy.sparse as sp
+
+
+@cache
+def creators(modes):
+    """Jordan-Wigner matrices. Mode 0 is the highest bit of a state's number."""
+    z, up = sp.diags([1.0, -1.0]), sp.csr_matrix([[0.0, 0.0], [1.0, 0.0]])
+    return [
+        sp.kron(reduce(sp.kron, [z] * k + [up]), sp.eye(2 ** (modes - k - 1)), "csr")
+        for k in range(modes)
+    ]
+
+
+def occupations(modes):
+    return (np.arange(2**modes)[:, None] >> np.arange(modes - 1, -1, -1)) & 1
+
+
+def determinant(blocks):
+    """Apply the creation operators of one determinant's orbitals to the vacuum."""
+    blocks = [np.asarray(u) for u in blocks]
+    columns = sp.block_diag(blocks).toarray()
+    vector = np.eye(2 ** len(columns), 1, dtype=complex)[:, 0]
+    for column in columns.T[::-1]:
+        vector = sum(x * (a @ vector) for x, a in zip(column, creators(len(columns)), strict=True))
+    return vector
+
+
+def vector(psi, normalise=True):
+    coeffs, *blocks = (p.detach().cpu().numpy() for p in psi.expand().parameters())
+    total = sum(c * determinant([u[k] for u in blocks]) for k, c in enumerate(coeffs))
+    return total / np.linalg.norm(total) if normalise else total
+
+
+@cache
+def hops(size):
+    """p+ q for each spin."""
+    a = creators(2 * size)
+    return [
+        [[a[s * size + p] @ a[s * size + q].T for q in range(size)] for p in range(size)]
+        for s in (0, 1)
+    ]
+
+
+def one_body(matrix, spin):
+    e = hops(len(matrix))[spin]
+    return sum(x * e[p][q] for (p, q), x in np.ndenumerate(matrix))
+
+
+@cache
+def hamiltonian(ham):
+    integrals, size = ham.integrals, ham.n_orbitals
+    total = integrals.core * sp.eye(4**size)
+    for s in (0, 1):
+        own = integrals.two_body.block(s, s).numpy()
+        total += one_body(integrals.one_body[s].numpy() - np.einsum("prrq->pq", own) / 2, s)
+        for t in (0, 1):
+            eri = integrals.two_body.block(s, t).numpy()
+            total += (
+                sum(hops(size)[s][p][q] @ one_body(eri[p, q], t) for p, q in np.ndindex(size, size))
+                / 2
+            )
+    return total.tocsr()
+
+
+def spin_square(size):
+    a = creators(2 * size)
+    raising = sum(a[p] @ a[size + p].T for p in range(size))
+    z = (one_body(np.eye(size), 0) - one_body(np.eye(size), 1)) / 2
+    return raising.T @ raising + z @ z + z
+
+
+def mean(operator, v):
+    return np.vdot(v, operator @ v).real
+
+
+def spectrum(ham):
+    filled = occupations(2 * ham.n_orbitals).reshape(-1, 2, ham.n_orbitals).sum(2)
+    inside = (filled == ham.n_electrons).all(1)
+    return np.linalg.eigvalsh(hamiltonian(ham)[inside][:, inside].toarray())

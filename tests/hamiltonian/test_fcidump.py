@@ -1,0 +1,152 @@
+import gzip
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pyscf import fci
+from pyscf.tools import fcidump
+
+import nosd_torch as nosd
+from nosd_torch.hamiltonian.fcidump import read_fcidump
+from nosd_torch.hamiltonian.storage import pack_pairs
+from tests import dense, systems
+
+HEADERS = [
+    " &FCI NORB=3,NELEC=2,MS2=0,\n ORBSYM=1,1,1,\n ISYM=1,\n &END\n",
+    "$fci norb = 3 nelec = 2 ms2 = 0 orbsym = 3*1 $end\n",
+    "&FCI\nNORB=\n3\nNELEC=2\nORBSYM=0,\n11,\n7\nPROGRAM='x' UHF=.FALSE.\n/\n",
+]
+H, ERI = systems.random_integrals(3, 0)
+
+
+def rows(array, place=lambda *index: index, unique=False):
+    kept = (
+        (i, x)
+        for i, x in np.ndenumerate(array)
+        if not unique or (i[0] >= i[1] and i[-2] >= i[-1] and i[:2] >= i[2:])
+    )
+    return [(x, *place(*(k + 1 for k in i)), *[0] * (4 - len(i))) for i, x in kept]
+
+
+def text(header, entries, exponent="E"):
+    return header + "".join(
+        f"{x:.16E} {p} {q} {r} {s}\n".replace("E", exponent) for x, p, q, r, s in entries
+    )
+
+
+GOOD = text(HEADERS[0], [*rows(ERI, unique=True), *rows(H), (0.5, 0, 0, 0, 0)])
+
+
+@given(
+    st.sampled_from(HEADERS),
+    st.sampled_from("EeDd"),
+    st.booleans(),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_write_vary_and_read_back(
+    tmp_path_factory, header, exponent, unique, levels, pack, newline, encoding
+):
+    entries = [
+        *rows(ERI, unique=unique),
+        *rows(H, unique=unique),
+        *[(-1.0, 2, 0, 0, 0)] * levels,
+        (0.5, 0, 0, 0, 0),
+    ]
+    data = text(header, entries, exponent).replace("\n", newline).encode(encoding)
+    path = tmp_path_factory.mktemp("dump") / "FCIDUMP"
+    path.write_bytes(gzip.compress(data) if pack else data)
+    dump = read_fcidump(path)
+    assert (dump.core, dump.n_electrons) == (0.5, 2)
+    np.testing.assert_allclose(dump.one_body[0], H, atol=1e-14)
+    np.testing.assert_allclose(dump.two_body[0], pack_pairs(ERI, 3), atol=1e-14)
+
+
+@pytest.mark.parametrize("layout", ["molpro", "psi4", "qiskit"])
+def test_unrestricted_layouts(tmp_path, layout):
+    h, eri = systems.random_integrals(3, 1, by_spin=True)
+    blocks, end = (
+        [(eri[0], 0, 0), (eri[2], 1, 1), (eri[1], 0, 1), (h[0], 0, 0), (h[1], 1, 1)],
+        [(0.0, 0, 0, 0, 0)],
+    )
+    header, number = {
+        "molpro": ("NORB=3 IUHF=1", lambda k, s: k),
+        "psi4": ("NORB=6 UHF=.TRUE.", lambda k, s: 2 * k - 1 + s),
+        "qiskit": ("NORB=3", lambda k, s: k + 3 * s),
+    }[layout]
+    entries = []
+    for array, s, t in blocks:
+        entries += rows(array, lambda *i, spins=(s, s, t, t): map(number, i, spins)) + end * (
+            layout == "molpro"
+        )
+    (tmp_path / "f").write_text(text(f"&FCI {header} NELEC=3 MS2=1 /\n", entries + end))
+    expected = fci.direct_uhf.kernel(h, eri, 3, (2, 1))[0]
+    assert dense.spectrum(nosd.Hamiltonian.from_fcidump(tmp_path / "f"))[0] == pytest.approx(
+        expected, abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("orbsym", [None, [1, 2, 3, 4, 1, 2, 3], [0, 11, 3, 0, 0, 2, 10]])
+def test_order_and_labels_of_the_orbitals_never_decide_the_energy(tmp_path, orbsym):
+    mf = systems.mean_field(systems.WATER)
+    fcidump.from_mo(
+        mf.mol, str(tmp_path / "f"), np.asarray(mf.mo_coeff)[:, ::-1], orbsym=orbsym or [1] * 7
+    )
+    result = nosd.solve(nosd.Hamiltonian.from_fcidump(tmp_path / "f"), 8)
+    assert result.hamiltonian.reference_energy == pytest.approx(mf.e_tot, abs=1e-8)
+    assert result.state.n_images == 16
+    assert result.energy == pytest.approx(systems.full_ci(systems.WATER), abs=1e-5)
+    assert nosd.rdm1(result.state)[6, 6].real == pytest.approx(2, abs=1e-3)
+
+
+def test_isym_that_disagrees_is_reported(tmp_path):
+    fcidump.from_scf(systems.mean_field(systems.WATER), str(tmp_path / "f"), molpro_orbsym=True)
+    (tmp_path / "f").write_text((tmp_path / "f").read_text().replace("ISYM=1", "ISYM=2"))
+    ham = nosd.Hamiltonian.from_fcidump(tmp_path / "f")
+    with pytest.warns(nosd.NosdWarning, match="ISYM names irrep 2.*'1 of"):
+        nosd.solve(ham, 2, steps=1)
+    assert nosd.solve(ham, 2, steps=1, irrep="2").sector.startswith("2 of")
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (GOOD + "1.0 4 1 1 1\n", "line 36.*outside"),
+        (GOOD + "9.0 1 2 1 1\n", "line .*conflicts"),
+        (GOOD + "NaN 1 1 1 1\n", "line 36.*finite"),
+        (GOOD + "(1.0,0.5) 1 1 1 1\n", "line 36.*complex"),
+        (GOOD + "1.0 0.5 1 1 1 1\n", "line 36.*complex"),
+        (GOOD.replace("ISYM", "ST"), "Hermitian"),
+        (GOOD.replace("ISYM", "SYMLZ"), "Lz"),
+        (GOOD.replace("ISYM=1", "TREL=.TRUE."), "relativistic"),
+        (GOOD.replace("NORB=3", "NORB=1000000"), "limit"),
+        (GOOD.replace("NELEC=2", "NELEC=3"), "--spin 1"),
+        (GOOD.replace("NELEC=2", "NELEC=8"), "do not fit"),
+    ],
+    ids=itertools.count(),
+)
+def test_refusals(tmp_path, content, message):
+    (tmp_path / "f").write_text(content)
+    with pytest.raises(nosd.InputError, match=message):
+        nosd.Hamiltonian.from_fcidump(tmp_path / "f")
+
+
+def test_a_file_cut_anywhere_is_refused(tmp_path):
+    for data, step in ((GOOD.rstrip().encode(), 1), (gzip.compress(GOOD.encode()), 7)):
+        for length in range(0, len(data), step):
+            (tmp_path / "f").write_bytes(data[:length])
+            with pytest.raises(nosd.InputError):
+                read_fcidump(tmp_path / "f")
+
+
+@pytest.mark.parametrize("filler", [b"\n", b"0", b"1.0 1 1 1 1\n"])
+def test_a_gzip_bomb_is_refused(tmp_path, filler):
+    (tmp_path / "f").write_bytes(
+        gzip.compress(HEADERS[0].encode()) + gzip.compress(filler * (1 << 20)) * 3000
+    )
+    with pytest.raises(nosd.InputError, match="expands|line"):
+        read_fcidump(tmp_path / "f")

@@ -1,0 +1,123 @@
+import errno
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from pyscf import scf
+
+import nosd_torch as nosd
+from nosd_torch.run.search import Search
+from nosd_torch.run.store import Folder
+from tests import systems
+
+FORMAT_1 = Path(__file__).parent / "format1"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return nosd.solve(systems.molecule(systems.LIH), 3, steps=4, out=tmp_path)
+
+
+def test_a_run_of_format_1_opens_whole_and_resumes(tmp_path):
+    result = nosd.load(FORMAT_1)
+    energies = [nosd.energy(psi, result.hamiltonian).item() for psi in result.states]
+    assert energies == pytest.approx(result.energies, abs=1e-10)
+    assert energies == pytest.approx([-7.88209252939, -7.73880803804], abs=1e-9)
+    assert (result.steps, result.sector) == (10, "A1 of C2v, even S, real")
+    assert nosd.dipole(result.state, result.hamiltonian)[2] == pytest.approx(-1.8187153, abs=1e-6)
+    shutil.copytree(FORMAT_1, tmp_path / "run")
+    resumed = nosd.solve(result.hamiltonian, steps=5, out=tmp_path / "run", resume=True)
+    assert resumed.steps == 15 and resumed.energies[1] < result.energies[1]
+
+
+def test_load_gives_the_result(stored, tmp_path):
+    loaded = nosd.load(tmp_path)
+    assert loaded.summary() == stored.summary()
+    assert nosd.energy(loaded.state, loaded.hamiltonian).item() == pytest.approx(
+        stored.energy, abs=1e-11
+    )
+
+
+def test_resuming_bears_other_orbital_phases_and_grows(stored, tmp_path):
+    mf = scf.RHF(systems.mean_field(systems.LIH).mol).run()
+    mf.mo_coeff = np.asarray(mf.mo_coeff) * [1, -1, -1, 1, -1, 1]
+    ham = nosd.Hamiltonian.from_pyscf(mf)
+    resumed = nosd.solve(ham, 5, steps=2, out=tmp_path, resume=True)
+    assert (resumed.steps, resumed.state.n_dets) == (6, 5) and resumed.energy < stored.energy
+    assert nosd.energy(resumed.state, ham).item() == pytest.approx(resumed.energy, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "atom, options, message",
+    [
+        (systems.LIH, {}, "already holds a run"),
+        ("Li 0 0 0; H 0 0 1.6001", {"resume": True}, "another Hamiltonian"),
+        (systems.LIH, {"resume": True, "symmetry": "none"}, "has symmetry"),
+        (systems.LIH, {"resume": True, "n_dets": 1}, "would lose"),
+        (systems.LIH, {"overwrite": True, "irrep": "X"}, "Unknown irrep"),
+    ],
+)
+def test_a_refused_run_leaves_the_stored_one(stored, tmp_path, atom, options, message):
+    with pytest.raises(nosd.InputError, match=message):
+        nosd.solve(systems.molecule(atom), steps=1, out=tmp_path, **options)
+    assert nosd.load(tmp_path).energy == stored.energy
+
+
+def test_overwriting_and_locking(stored, tmp_path):
+    ham = systems.molecule(systems.chain(2, 0.74))
+    holder = Folder(tmp_path, resume=True, overwrite=False)
+    with pytest.raises(nosd.InputError, match="Another run"):
+        nosd.solve(ham, 2, out=tmp_path, overwrite=True)
+    holder.close()
+    nosd.solve(ham, 2, out=tmp_path, overwrite=True)
+    assert nosd.load(tmp_path).hamiltonian.n_orbitals == 2
+
+
+@pytest.mark.parametrize("name", ["state.pt", "hamiltonian.pt"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda x: x[: len(x) // 2], lambda x: b"", lambda x: x[:300] + bytes([x[300] ^ 1]) + x[301:]],
+)
+def test_damage_is_named(stored, tmp_path, name, damage):
+    (tmp_path / name).write_bytes(damage((tmp_path / name).read_bytes()))
+    with pytest.raises(nosd.InputError, match=f"{name} is damaged"):
+        nosd.load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "record, message",
+    [({"format": 2}, "Upgrade"), ({"format": 1, "x": Path("pickled")}, "UnpicklingError")],
+)
+def test_newer_formats_and_pickled_objects_are_refused(stored, tmp_path, record, message):
+    torch.save(record, tmp_path / "state.pt")
+    with pytest.raises(nosd.InputError, match=message):
+        nosd.load(tmp_path)
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(stored, tmp_path, monkeypatch):
+    def write_half(path, data, write=Path.write_bytes):
+        write(path, data[: len(data) // 2])
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch, pytest.raises(nosd.InputError, match="No space.*--resume"):
+        patch.setattr(Path, "write_bytes", write_half)
+        nosd.solve(stored.hamiltonian, steps=3, out=tmp_path, resume=True)
+    assert nosd.solve(stored.hamiltonian, steps=3, out=tmp_path, resume=True).steps == 7
+
+
+def test_ctrl_c_saves_and_then_reaches_the_caller(tmp_path, monkeypatch):
+    step = Search.step
+    monkeypatch.setattr(
+        Search, "step", lambda self: signal.raise_signal(signal.SIGINT) or step(self)
+    )
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            nosd.solve(systems.molecule(systems.LIH), 3, out=tmp_path)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert (nosd.load(tmp_path).stopped_by, nosd.load(tmp_path).steps) == ("interrupt", 1)

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import nosd_torch as nosd
+from nosd_torch import vmc
+from nosd_torch.vmc.statistics import summarise
+from tests import dense, systems
+
+
+class Opaque(nn.Module):
+    """A user's module, of which nothing is known."""
+
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x):
+        return self.inner(x)
+
+
+def enumerate_energy(model, ham):
+    amplitudes = (
+        model(torch.tensor(dense.occupations(2 * ham.n_orbitals))).exp().detach().cpu().numpy()
+    )
+    return dense.mean(dense.hamiltonian(ham), amplitudes / np.linalg.norm(amplitudes))
+
+
+@pytest.mark.parametrize("wrap", ["sum", "factor", "opaque"])
+@pytest.mark.parametrize("name", systems.FORMS)
+def test_local_energies_of_all_strings(name, wrap, device):
+    ham, psi = systems.form(name)
+    model = psi = psi.to(device)
+    if wrap != "sum":
+        model = vmc.NeuralFactor(psi)
+        nn.init.constant_(model.factor.output, 0.2)
+    strings = torch.tensor(dense.occupations(8), device=device)
+    amplitudes = model(strings).exp().detach().cpu().numpy()
+    if wrap == "opaque" and name == "generalised":  # such a module is taken to keep both numbers
+        amplitudes *= dense.occupations(8)[:, :4].sum(1) == 2
+    alive = np.abs(amplitudes) > 1e-9
+    local = vmc.local_energy(Opaque(model) if wrap == "opaque" else model, ham, strings[alive])
+    np.testing.assert_allclose(
+        local.cpu().numpy() * amplitudes[alive],
+        (dense.hamiltonian(ham) @ amplitudes)[alive],
+        atol=1e-9,
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["plain", "projected", "odd spin", "generalised", "lattice", "full channel", "empty channel"],
+)
+def test_sampled_energy_agrees_within_three_errors(name):
+    ham, psi = systems.form(name)
+    found = vmc.estimate(vmc.Sampler(psi, ham, 256, burn_in=20), 20)
+    assert abs(found.energy - nosd.energy(psi, ham).item()) < 3 * found.error
+
+
+def test_error_bars_allow_for_autocorrelation():
+    values = torch.randn(50, 400, generator=torch.Generator().manual_seed(0)).repeat_interleave(
+        8, dim=0
+    )
+    found = summarise(values)
+    assert found.tau == pytest.approx(8, rel=0.2) and found.error == pytest.approx(
+        (50 * 400) ** -0.5, rel=0.1
+    )
+
+
+@pytest.mark.parametrize("optimizer", ["sr", "adam"])
+def test_a_neural_factor_lowers_an_optimised_sum(optimizer, tmp_path):
+    ham = nosd.Hamiltonian.hubbard(4, 4.0, periodic=False)
+    result = nosd.solve(ham, 1, symmetry="none")
+    model = vmc.NeuralFactor(result.state)
+    assert enumerate_energy(model, ham) == pytest.approx(result.energy)
+    vmc.train(vmc.Sampler(model, ham, 512, burn_in=10), 80, optimizer=optimizer, log_dir=tmp_path)
+    assert dense.spectrum(ham)[0] < enumerate_energy(model, ham) < result.energy - 0.02
+    assert list(tmp_path.glob("events.out.tfevents.*"))
+
+
+def test_reconfiguration_trains_the_orbitals_too():
+    ham, psi = systems.form("plain")
+    before = nosd.energy(psi, ham).item()
+    vmc.train(vmc.Sampler(psi, ham, 256, burn_in=10), 15)
+    assert nosd.energy(psi, ham).item() < before - 0.1
