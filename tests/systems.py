@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import torch
-from pyscf import fci, gto, scf
+from pyscf import ao2mo, fci, gto, scf
 
 import nosd_torch as nosd
 from nosd_torch.ansatz.edit import particle_hole
@@ -31,7 +31,16 @@ def molecule(atom, basis="sto-3g", spin=0, charge=0, frozen=0):
 
 @cache
 def full_ci(atom, basis="sto-3g", spin=0, charge=0):
-    return fci.FCI(mean_field(atom, basis, spin, charge)).kernel()[0]
+    mf = mean_field(atom, basis, spin, charge)
+    c = np.asarray(mf.mo_coeff)
+    return fci.direct_spin1.kernel(
+        c.T @ mf.get_hcore() @ c,
+        ao2mo.full(mf.mol, c),
+        len(c),
+        mf.mol.nelec,
+        ecore=mf.energy_nuc(),
+        tol=1e-12,
+    )[0]
 
 
 def random_integrals(size, seed, by_spin=False):

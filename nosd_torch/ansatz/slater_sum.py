@@ -180,7 +180,8 @@ class SlaterSum(nn.Module):
             )
             dets = ((dets[0][:, None] * rows[:, :, None]).flatten(0, 1),)
             coeffs = torch.outer(coeffs, phases**-up / count).flatten()
-        return SlaterSum(coeffs, dets).to(self.coeffs.dtype)
+        plain = SlaterSum(coeffs, dets)
+        return plain.float() if self.coeffs.dtype == torch.complex64 else plain
 
     def grow(self, n_new: int, *, seed: int = 0) -> Self:
         """Add determinants with zero coefficients, which leaves the state as it is.

@@ -3,11 +3,12 @@
 import os
 import re
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from pyscf import gto, scf
 from pyscf.data import elements
-from pyscf.lib.exceptions import BasisNotFoundError
+from pyscf.lib.exceptions import BasisNotFoundError, PointGroupSymmetryError
 
 from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.electrons import split_electrons
@@ -86,7 +87,8 @@ def mean_field(geometry: Geometry, basis_name: str) -> Any:
     require_memory_for(mol.nao)
     group = abelian_group(mol, 1e-8)[1]
     if group != "C1":
-        mol.build(symmetry=True, symmetry_subgroup=group)
+        with suppress(PointGroupSymmetryError):  # PySCF's two tests of symmetry can disagree
+            mol = mol.copy().build(symmetry=True, symmetry_subgroup=group)
     mf = (scf.RHF if up == down else scf.ROHF)(mol).set(conv_tol=1e-11, chkfile=None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF's remarks on ill-conditioned overlaps

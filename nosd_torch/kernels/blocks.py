@@ -27,64 +27,66 @@ class BraBlocks:
         """bra: blocks (m, o_s). directions (m, d): the vectors that may replace that orbital."""
         self.bra, self.spin, self.directions, self.core = bra, spin, directions, integrals.core
         self.one_body = tuple(h.to(directions.dtype) for h in integrals.one_body)
-        two_body, blocks = integrals.two_body, range(len(bra))
-        direct = [two_body.half(t, spin, bra[t]) for t in blocks]  # (i r|p q)
-        exchange = [x.transpose(1, 3) for x in direct]  # (i q|p r) as [i, r, p, q]
-        # Each matrix maps the rows (i, r) of theta to an operator.
-        self.exchange = [
-            (x - direct[t] if t == spin else x).flatten(2).flatten(0, 1)
-            for t, x in enumerate(exchange)
+        # Each operator maps theta = U inv(A), as (r, i), to a transposed matrix (q, p).
+        direct = [integrals.two_body.last(spin, t, u) for t, u in enumerate(bra)]
+        own = direct[spin] - direct[spin].transpose(0, 2)
+        self.fock = [
+            (own if t == spin else x).flatten(2).flatten(0, 1).T for t, x in enumerate(direct)
         ]
-        self.fock = torch.cat(
-            [-self.exchange[t] if t == spin else direct[t].flatten(2).flatten(0, 1) for t in blocks]
-        )
-        self.rows = None
+        self.exchange = list(self.fock)  # less its sign, for the same spin
+        self.rows = []
         if len(bra) == 2:  # of the other spin's Fock matrix, only the bra's occupied rows matter
             other = 1 - spin
-            own = bra[other].mH @ two_body.half(other, other, bra[other])
-            parts = {
-                spin: bra[other].mH @ two_body.half(spin, other, bra[spin]),
-                other: own - own.transpose(0, 2),
-            }
-            self.rows = torch.cat([parts[t].flatten(2).flatten(0, 1) for t in blocks])
+            self.exchange[other] = direct[other].transpose(0, 2).flatten(2).flatten(0, 1).T
+            pairs = integrals.two_body.occupied_pairs(bra)  # (i r|j q)
+            mixed = pairs[0, 1] if spin == 0 else pairs[0, 1].permute(2, 3, 0, 1)
+            parts = {spin: mixed, other: pairs[other, other] - pairs[other, other].transpose(0, 2)}
+            self.rows = [parts[t].transpose(0, 1).flatten(2).flatten(0, 1) for t in (0, 1)]
 
     def _regular(self, pairs: Pairs, tau: int, targets: Tensor, shift: float) -> Tensor:
         sigma, bra, size = self.spin, self.bra, len(self.directions)
-        thetas = [a.mT @ u.mT for u, a in zip(pairs.kets, pairs.inverse, strict=True)]  # (P, o, m)
-        flat = torch.cat([x.flatten(1) for x in thetas], dim=1)
-        fock = torch.addmm(self.one_body[sigma].flatten(), flat, self.fock).unflatten(
-            1, (size, size)
-        )
-        rows = {sigma: bra[sigma].mH @ fock}
-        if self.rows is not None:
-            core_rows = bra[1 - sigma].mH @ self.one_body[1 - sigma]
-            rows[1 - sigma] = torch.addmm(core_rows.flatten(), flat, self.rows).unflatten(
-                1, core_rows.shape
-            )
+        columns = [u @ a for u, a in zip(pairs.kets, pairs.inverse, strict=True)]
+        thetas = [x.mT for x in columns]
+
+        def applied(constant: Tensor, operators: list[Tensor]) -> Tensor:
+            total = constant.flatten().repeat(len(targets), 1)
+            for x, operator in zip(columns, operators, strict=True):
+                total.addmm_(x.flatten(1), operator)
+            return total.unflatten(1, constant.shape)
+
+        fock = applied(self.one_body[sigma].T, self.fock).mT
+        rows = {sigma: (fock.mT @ bra[sigma].conj()).mT}
+        if self.rows:
+            rows[1 - sigma] = applied(bra[1 - sigma].mH @ self.one_body[1 - sigma], self.rows)
         terms = [
             ((f + bra[s].mH @ self.one_body[s]) * thetas[s]).sum((1, 2)) for s, f in rows.items()
         ]
         energy = self.core - shift + torch.stack(terms).sum(0) / 2
         energy = energy[:, None, None]
 
-        a, first_row = thetas[sigma][:, 0, :, None], pairs.inverse[tau][:, :1]
-        b_fock = first_row @ rows[tau]
-        middle = ((first_row.mT * a.mT).flatten(1) @ self.exchange[tau]).unflatten(1, (size, size))
-        projected = bra[tau].mH @ targets
-        right = torch.baddbmm(
-            targets, thetas[tau].mT, projected, alpha=-1
-        )  # Q_tau, towards the ket
-        left = self.directions.mH - (self.directions.mH @ thetas[sigma].mT) @ bra[sigma].mH
-        column, row = self.directions.mH @ a, first_row @ projected
-        overlap = column * row
-        hamiltonian = (left @ (fock @ a)) * row + column * (b_fock @ right)
+        a, first_row = columns[sigma][:, :, :1], pairs.inverse[tau][:, :1]
+        b_fock, source = first_row @ rows[tau], (-a if sigma == tau else a) * first_row
+        middle = (source.flatten(1) @ self.exchange[tau]).unflatten(1, (size, size)).mT
+        projected = (targets.mT @ bra[tau].conj()).mT
+        right = torch.baddbmm(targets, columns[tau], projected, alpha=-1)  # Q_tau, towards the ket
+        turned = thetas[sigma] @ self.directions.conj()
+        left = self.directions.mH - turned.mT @ bra[sigma].mH
+        column, row = turned.mT[:, :, :1], first_row @ projected
+        blocks = targets.new_empty(2, len(targets), left.shape[1], right.shape[2])
+        hamiltonian, overlap = blocks
+        torch.mul(column, row, out=overlap)
+        torch.bmm(
+            torch.cat([left @ (fock @ a), column], 2),
+            torch.cat([row, b_fock @ right], 1),
+            out=hamiltonian,
+        )
         if sigma == tau:
-            alpha, q = first_row[:, :, :1], self.directions.mH @ right
+            alpha, q = first_row[:, :, :1], (right.mT @ self.directions.conj()).mT
             middle.addcmul_(alpha, fock)
             overlap.addcmul_(alpha, q)
             hamiltonian.addcmul_(b_fock @ a, q, value=-1)
         hamiltonian.addcmul_(energy, overlap).baddbmm_(left @ middle, right)
-        return torch.stack([hamiltonian, overlap], dim=1)
+        return blocks
 
     def add_to(
         self,
@@ -102,5 +104,5 @@ class BraBlocks:
         """
         for pairs in pair_batches(self.bra, kets, order=4, numbers=16 * len(self.directions) ** 2):
             blocks = self._regular(pairs, tau, targets[pairs.index], shift)
-            blocks *= (weights[pairs.index] * pairs.overlap)[:, None, None, None]
-            total.index_add_(0, slots[pairs.index], blocks)
+            blocks *= (weights[pairs.index] * pairs.overlap)[:, None, None]
+            total.index_add_(0, slots[pairs.index], blocks.transpose(0, 1))

@@ -36,19 +36,21 @@ class Dense:
             return self.tensors[0]
         return self.tensors[s + t] if s <= t else self.tensors[1].permute(2, 3, 0, 1)
 
-    def half(self, s: int, t: int, orbitals: Tensor) -> Tensor:
-        """(iq|rs), shape (o, m, m, m), with i a conjugated orbital of block s."""
-        return _contract_first(orbitals, self.block(s, t))
+    def last(self, s: int, t: int, orbitals: Tensor) -> Tensor:
+        """(pq|ri), shape (m, m, m, o), with i a conjugated orbital of block t."""
+        return real_matmul(self.block(s, t), orbitals.conj())
 
     def occupied_pairs(self, bra: Blocks) -> dict[tuple[int, int], Tensor]:
         """(iq|js), shape (o_s, m, o_t, m), for s <= t."""
         pairs = {}
-        for s, left in enumerate(bra):
-            half = self.half(s, s, left)
-            for t in range(s, len(bra)):
-                if t != s and len(self.tensors) > 1:
-                    half = self.half(s, t, left)
-                pairs[s, t] = bra[t].mH @ half
+        for t, right in enumerate(bra):
+            half = self.last(t, t, right)  # (qi|sj) is (iq|js)
+            for s in range(t, -1, -1):
+                if s != t and len(self.tensors) > 1:
+                    half = self.last(s, t, right)
+                pairs[s, t] = (
+                    (bra[s].mH @ half.flatten(2)).unflatten(2, half.shape[2:]).permute(1, 0, 3, 2)
+                )
         return pairs
 
     def coulomb(self, s: int, t: int, density: Tensor) -> Tensor:
@@ -92,13 +94,13 @@ class Factored:
         dense = torch.einsum("pxq,rxs->pqrs", self.vectors * self.signs[:, None], self.vectors)
         return dense - self.swap * torch.einsum("ps,rq->pqrs", unit, unit) if self.swap else dense
 
-    def half(self, s: int, t: int, orbitals: Tensor) -> Tensor:
-        """(iq|rs), shape (o, m, m, m)."""
-        size, count = orbitals.shape
-        left = _contract_first(orbitals, self.vectors) * self.signs[:, None]
-        right = real_matmul(self.vectors.mT, left.transpose(0, 1).flatten(1))  # (r, s, iq)
-        half = right.unflatten(2, (count, size)).permute(2, 3, 0, 1).contiguous()
-        half.diagonal(dim1=1, dim2=2).sub_(self.swap * orbitals.mH[:, :, None])
+    def last(self, s: int, t: int, orbitals: Tensor) -> Tensor:
+        """(pq|ri), shape (m, m, m, o), with i a conjugated orbital."""
+        right = real_matmul(self.vectors, orbitals.conj()) * self.signs[:, None]  # (r, x, i)
+        half = real_matmul(self.vectors.mT, right.transpose(0, 1).flatten(1)).unflatten(
+            2, orbitals.shape
+        )
+        half.diagonal(dim1=1, dim2=2).sub_(self.swap * orbitals.conj()[:, :, None])
         return half
 
     def occupied_pairs(self, bra: Blocks) -> dict[tuple[int, int], Tensor]:

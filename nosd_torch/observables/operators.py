@@ -13,7 +13,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.kernels.pairs import overlaps
-from nosd_torch.kernels.types import Blocks, take
+from nosd_torch.kernels.types import Blocks, chunks, take
 from nosd_torch.kernels.wick import operator_elements, spin_elements
 from nosd_torch.kernels.workers import over_bras, sum_over_ranks
 
@@ -27,6 +27,14 @@ class Sandwich(NamedTuple):
     bras: Blocks
     ket_coeffs: Tensor
     kets: Blocks
+
+    def overlap(self) -> complex:
+        """<bra|ket>, in memory linear in the number of determinants."""
+        parts = chunks(len(self.bra_coeffs), 16 * len(self.ket_coeffs), self.bra_coeffs.device)
+        return sum(
+            complex(self.bra_coeffs[x] @ overlaps(take(self.bras, x), self.kets) @ self.ket_coeffs)
+            for x in parts
+        )
 
 
 def half_projected(psi: SlaterSum) -> Sandwich:
@@ -44,7 +52,7 @@ def half_projected(psi: SlaterSum) -> Sandwich:
 def norm_square(psi: SlaterSum) -> float:
     """<Psi|Psi>."""
     sides = half_projected(psi)
-    value = float((sides.bra_coeffs @ overlaps(sides.bras, sides.kets) @ sides.ket_coeffs).real)
+    value = sides.overlap().real
     if not 1e-13 * float(sides.bra_coeffs.abs().square().sum()) < value < math.inf:
         raise InputError(
             "The state is zero or not finite. Check its coefficients and its symmetry sector."
@@ -68,8 +76,7 @@ def written_out(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
 
 def overlap(bra: SlaterSum, ket: SlaterSum) -> complex:
     """<bra|ket> for the normalised states. Its squared modulus is the fidelity."""
-    sides = written_out(bra, ket)
-    return complex(sides.bra_coeffs @ overlaps(sides.bras, sides.kets) @ sides.ket_coeffs)
+    return written_out(bra, ket).overlap()
 
 
 def spin_square(psi: SlaterSum) -> float:

@@ -9,7 +9,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum, assign
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import random_normal, seeded
 from nosd_torch.kernels.types import Blocks, take
-from nosd_torch.kernels.workers import agree
+from nosd_torch.kernels.workers import agree, serial_torch
 from nosd_torch.observables.energy import MAX_CANCELLATION, cancellation
 from nosd_torch.optim.base import StateOptimizer
 from nosd_torch.optim.budget import default_budget, plan_eidos
@@ -73,7 +73,8 @@ class EIDOS(StateOptimizer):
             self.objective.evaluator,
             int(len(rest[0]) > 0),
         )
-        matrices = effective_matrices(prepared, variation, border)
+        with serial_torch():
+            matrices = effective_matrices(prepared, variation, border)
 
         def bordered(couplings: Tensor, last: Tensor) -> Tensor:
             return torch.cat(

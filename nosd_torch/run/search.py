@@ -7,7 +7,7 @@ from nosd_torch.errors import warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import agree
 from nosd_torch.optim.base import StateOptimizer
-from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes, require
+from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes
 from nosd_torch.optim.eidos import EIDOS
 from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.run.options import Effort, default_tolerance
@@ -37,12 +37,6 @@ class Search:
         self.tolerance = default_tolerance(ham) if effort.tolerance is None else effort.tolerance
         self.converged = False
         self._budget = agree(default_budget(effort.memory, psi.coeffs.device))
-        require(
-            gradient_bytes(psi, ham, psi.n_dets),
-            self._budget,
-            f"A run with {psi.n_dets} determinants",
-            "Lower --dets, or raise --memory.",
-        )
         self._before_growth = float("inf")
         self._warned = False
         self._opening = (

@@ -15,6 +15,7 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes, penalised
 from nosd_torch.hamiltonian.meanfield import frontier_gap
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import norm_square, spin_square
+from nosd_torch.optim.budget import default_budget, gradient_bytes, require
 from nosd_torch.optim.eigen import all_roots
 from nosd_torch.optim.objective import Objective
 from nosd_torch.run.options import Effort, Problem, first_size
@@ -133,6 +134,15 @@ class Task:
                 f"The reference is nearly degenerate, so the ground state may lie outside its sector, '{projector.label}'. {advice}"
             )
 
+    def _require(self, like: SlaterSum, n_dets: int) -> None:
+        needed, budget = (
+            gradient_bytes(like, self.work, n_dets),
+            default_budget(self.effort.memory, self.device),
+        )
+        require(
+            needed, budget, f"A run with {n_dets} determinants", "Lower --dets, or raise --memory."
+        )
+
     def _continued(self, psi: SlaterSum, root: int) -> SlaterSum:
         """The orbitals of a given start in the form of a fresh state, or else that state."""
         if root >= len(self._starts):
@@ -152,7 +162,9 @@ class Task:
         """The working state that the first root starts from. Any `starts` go to the roots in turn."""
         self._starts = starts
         sector = self._lowest_sector() if self.problem.irrep == "lowest" else {}
-        psi = self._start(self.effort.n_dets or first_size(self.ham), self.effort.seed, **sector)
+        size = self.effort.n_dets or first_size(self.ham)
+        self._require(self._start(1, 0, **sector), size)
+        psi = self._start(size, self.effort.seed, **sector)
         self._check_sector(psi)
         psi = self._continued(psi, 0)
         norm_square(psi)
@@ -161,6 +173,7 @@ class Task:
     def resized(self, psi: SlaterSum) -> SlaterSum:
         """The state with the number of determinants that was asked for, if any."""
         extra = (self.effort.n_dets or psi.n_dets) - psi.n_dets
+        self._require(psi, psi.n_dets + extra)
         if extra < 0:
             return shrink(psi, psi.n_dets + extra)
         return psi.grow(extra, seed=self.effort.seed) if extra else psi

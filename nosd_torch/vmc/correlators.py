@@ -65,8 +65,8 @@ class Jastrow(nn.Module):
     """log Psi = log psi + sum_ij u(r_ij) + sum_iA chi_A(r_iA) in real space.
 
     The pair term has the exact cusps, slope 1/2 for opposite spins and 1/4 for equal ones. The
-    nuclear term supplies the cusp -Z that Gaussians lack, within a short range. Both add sums of
-    Gaussians with trained weights, which leave the cusps alone.
+    nuclear term supplies the cusp -Z that Gaussians lack. Both add sums of Gaussians with trained
+    weights, which leave the cusps alone.
 
     Args:
         psi: the sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
@@ -76,8 +76,7 @@ class Jastrow(nn.Module):
     first: Tensor  # (pairs,): an electron
     second: Tensor  # (pairs,): a later electron, or a nucleus counted after the electrons
     kinds: Tensor  # (pairs,): opposite spins, equal spins, then each nucleus
-    cusps: Tensor  # (kinds,)
-    decays: Tensor  # (kinds,)
+    cusps: Tensor  # (kinds,): zero for nuclei, which have a term of their own
     exponents: Tensor  # (kinds, terms)
 
     def __init__(self, psi: SlaterSum, ham: Hamiltonian) -> None:
@@ -89,19 +88,18 @@ class Jastrow(nn.Module):
             up + down,
         )
         first, second = torch.triu_indices(count, count + len(charges), 1, device=like.device)
-        decays = torch.cat([like.new_full((2,), 1.5), 30 * charges.clamp(min=1)])
-        ladder = 3.0 ** -torch.arange(8).to(like)
+        ladder = 2.8 ** -torch.arange(7).to(like)
         buffers = {
             "first": first,
             "second": second,
             "kinds": torch.where(second < count, (first < up) == (second < up), second - count + 2),
-            "cusps": torch.cat([like.new_tensor([1 / 2, 1 / 4]), -charges]),
-            "decays": decays,
-            "exponents": torch.cat([like.new_full((2,), 20.0), 100 * charges.clamp(min=1)])[:, None]
+            "cusps": torch.cat([like.new_tensor([1 / 2, 1 / 4]), 0 * charges]),
+            "exponents": torch.cat([like.new_full((2,), 20.0), 5 * charges.clamp(min=1)])[:, None]
             * ladder,
         }
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor)
+        self.nuclear = NuclearCusp(ham).to(like.device)
         self.weights = nn.Parameter(torch.zeros_like(self.exponents))
 
     def _pairs(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -127,6 +125,25 @@ class Jastrow(nn.Module):
         """Complex log Psi at positions (batch, n, 3)."""
         result: Tensor = self.slater(positions) + self.log_factor(positions)
         return result
+
+    @torch.no_grad()
+    def stiffness(self, positions: Tensor) -> Tensor:
+        """<grad O_k . grad O_l> / 2 for O = dlog(Psi)/dweights: the kinetic part of the Hessian."""
+        offsets, distances, _, _ = self._pairs(positions)
+        exponents, count, kinds = self.exponents[self.kinds], positions.shape[1], len(self.cusps)
+        radial = 2 * exponents * (-exponents * distances[:, :, None] ** 2).clamp(min=-80).exp()
+        pulls = offsets[:, :, :, None] * radial[:, :, None]
+        forces = pulls.new_zeros(len(pulls), (count + kinds - 2) * kinds, *pulls.shape[2:])
+        forces.index_add_(1, self.first * kinds + self.kinds, pulls).index_add_(
+            1, self.second * kinds + self.kinds, -pulls
+        )
+        rows = (
+            forces[:, : count * kinds]
+            .unflatten(1, (count, kinds))
+            .transpose(2, 3)
+            .reshape(-1, self.weights.numel())
+        )
+        return rows.T @ rows / (2 * len(positions))
 
     @torch.no_grad()
     def derivatives(self, positions: Tensor) -> Derivatives:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from nosd_torch.errors import InputError
 from nosd_torch.events import EventLog
 from nosd_torch.kernels.linalg import eye
+from nosd_torch.vmc.correlators import Jastrow
 from nosd_torch.vmc.local import local_energy
 from nosd_torch.vmc.sampler import Sampler
 from nosd_torch.vmc.statistics import Estimate, summarise
@@ -38,7 +39,11 @@ def _real(tensor: Tensor) -> Tensor:
 
 
 def _reconfigure(
-    wavefunction: nn.Module, configurations: Tensor, residual: Tensor, rate: float, damping: float
+    wavefunction: nn.Module,
+    configurations: Tensor,
+    residual: Tensor,
+    rate: float | None,
+    damping: float,
 ) -> None:
     """One step of stochastic reconfiguration, solved over parameters or samples, whichever are fewer."""
     named = {name: p for name, p in wavefunction.named_parameters() if p.requires_grad}
@@ -59,12 +64,19 @@ def _reconfigure(
     rows = torch.cat([x.reshape(len(x), 2, -1) for x in parts.values()], dim=2).double()
     rows = (rows - rows.mean(0)).flatten(0, 1) / len(rows) ** 0.5
     target = torch.view_as_real(residual).flatten() / len(residual) ** 0.5
-    if rows.shape[1] <= len(rows):
+    if isinstance(wavefunction, Jastrow) and list(named) == ["weights"]:
+        # An implicit step in imaginary time. Sharp Gaussians would make an explicit one unstable.
+        rate = 0.2 if rate is None else rate
+        metric = rows.T @ rows + rate * wavefunction.stiffness(configurations)
+        step = torch.linalg.solve(metric + damping * eye(len(metric), rows), rows.T @ target)
+    elif rows.shape[1] <= len(rows):
         step = torch.linalg.solve(
             rows.T @ rows + damping * eye(rows.shape[1], rows), rows.T @ target
         )
     else:
         step = rows.T @ torch.linalg.solve(rows @ rows.T + damping * eye(len(rows), rows), target)
+    if rate is None:
+        rate = 0.02 if configurations.ndim == 3 else 0.1
     step *= min(rate, _LONGEST / max(1e-30, float((rows @ step).norm())))
     for x, change in zip(
         reals.values(), step.split([x.numel() for x in reals.values()]), strict=True
@@ -86,7 +98,8 @@ def train(
 
     Args:
         optimizer: "sr" for stochastic reconfiguration, or "adam".
-        rate: the step size; by default 0.1 for "sr" and 0.003 for "adam".
+        rate: the step size; by default 0.003 for "adam". For "sr" it is 0.1 in occupation space,
+            0.02 in real space, and 0.2 for a `Jastrow`.
         damping: added to the metric of "sr".
         sweeps: between steps.
         log_dir: a folder for TensorBoard.
@@ -117,9 +130,7 @@ def train(
             ).clamp(max=1)
         residual = residual - residual.mean()
         if adam is None:
-            _reconfigure(
-                wavefunction, configurations, residual, 0.1 if rate is None else rate, damping
-            )
+            _reconfigure(wavefunction, configurations, residual, rate, damping)
         else:
             adam.zero_grad()
             (2 * (residual.conj() * wavefunction(configurations)).real.mean()).backward()

@@ -71,10 +71,12 @@ def test_iterative_solvers_approach_the_dense_root(factorise, dtype):
     matrices = torch.stack(
         [torch.diag(torch.linspace(-1, 9, 200)) + a + a.mH, torch.eye(200) + b @ b.mH]
     )
-    v = eigen.lowest_root(matrices, torch.ones(200, dtype=dtype), block=10, factorise=factorise)
+    v = torch.ones(200, dtype=dtype)
+    for _ in range(3):  # a call stops once it has most of the gain
+        v = eigen.lowest_root(matrices, v, block=10, factorise=factorise)
     numerator, norm = (matrices @ v @ v.conj()).real
     assert float(numerator / norm) == pytest.approx(
-        eigen.all_roots(*matrices)[0][0].item(), abs=2e-3
+        eigen.all_roots(*matrices)[0][0].item(), abs=1e-6
     )
 
 

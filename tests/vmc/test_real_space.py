@@ -66,8 +66,8 @@ def test_sampling_reproduces_the_energy_and_a_jastrow_factor_lowers_it():
     bare = vmc.estimate(vmc.Sampler(vmc.RealSpace(result.state, ham), ham, 1000), 60)
     assert abs(bare.energy - result.energy) < 3 * bare.error
     sampler = vmc.Sampler(vmc.Jastrow(result.state, ham), ham, 1000)
-    vmc.train(sampler, 40)
-    dressed = vmc.estimate(sampler, 20)
+    vmc.train(sampler, 25)
+    dressed = vmc.estimate(sampler, 40)
     assert (
         dressed.energy < result.energy - 10 * dressed.error and dressed.variance < bare.variance / 3
     )
