@@ -38,10 +38,15 @@ class BraBlocks:
         if len(bra) == 2:  # of the other spin's Fock matrix, only the bra's occupied rows matter
             other = 1 - spin
             self.exchange[other] = direct[other].transpose(0, 2).flatten(2).flatten(0, 1).T
-            pairs = integrals.two_body.occupied_pairs(bra)  # (i r|j q)
-            mixed = pairs[0, 1] if spin == 0 else pairs[0, 1].permute(2, 3, 0, 1)
-            parts = {spin: mixed, other: pairs[other, other] - pairs[other, other].transpose(0, 2)}
-            self.rows = [parts[t].transpose(0, 1).flatten(2).flatten(0, 1) for t in (0, 1)]
+            shared = integrals.two_body.spin_free
+            inner = direct[other] if shared else integrals.two_body.last(other, other, bra[other])
+            # (ir|jq) as [r, i, q, j], for i of either spin and j of the other
+            parts = [
+                (u.mH @ x.flatten(2)).unflatten(2, x.shape[2:])
+                for u, x in ((bra[spin], direct[other]), (bra[other], inner))
+            ]
+            parts[1] = parts[1] - parts[1].transpose(1, 3)
+            self.rows = [parts[t == other].transpose(2, 3).flatten(2).flatten(0, 1) for t in (0, 1)]
 
     def _regular(self, pairs: Pairs, tau: int, targets: Tensor, shift: float) -> Tensor:
         sigma, bra, size = self.spin, self.bra, len(self.directions)

@@ -8,7 +8,7 @@ can be part of them.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -30,9 +30,14 @@ class Dense:
 
     tensors: Blocks
 
+    @property
+    def spin_free(self) -> bool:
+        """Whether one tensor serves all spins."""
+        return len(self.tensors) == 1
+
     def block(self, s: int, t: int) -> Tensor:
         """(pq|rs) with p, q in spin block s and r, s in block t."""
-        if len(self.tensors) == 1:
+        if self.spin_free:
             return self.tensors[0]
         return self.tensors[s + t] if s <= t else self.tensors[1].permute(2, 3, 0, 1)
 
@@ -46,7 +51,7 @@ class Dense:
         for t, right in enumerate(bra):
             half = self.last(t, t, right)  # (qi|sj) is (iq|js)
             for s in range(t, -1, -1):
-                if s != t and len(self.tensors) > 1:
+                if s != t and not self.spin_free:
                     half = self.last(s, t, right)
                 pairs[s, t] = (
                     (bra[s].mH @ half.flatten(2)).unflatten(2, half.shape[2:]).permute(1, 0, 3, 2)
@@ -87,6 +92,7 @@ class Factored:
     vectors: Tensor  # (m, x, m)
     signs: Tensor  # (x,)
     swap: float = 0.0
+    spin_free: ClassVar[bool] = True
 
     def block(self, s: int, t: int) -> Tensor:
         """The four-index tensor. It takes m^4 numbers."""
@@ -105,7 +111,10 @@ class Factored:
 
     def occupied_pairs(self, bra: Blocks) -> dict[tuple[int, int], Tensor]:
         """(iq|js), shape (o_s, m, o_t, m), for s <= t."""
-        vectors = [_contract_first(u, self.vectors).transpose(0, 1).contiguous() for u in bra]
+        halves = _contract_first(torch.cat(bra, dim=1), self.vectors).split(
+            [u.shape[1] for u in bra]
+        )
+        vectors = [x.transpose(0, 1).contiguous() for x in halves]
         return {
             (s, t): torch.tensordot(vectors[s] * self.signs[:, None, None], vectors[t], ([0], [0]))
             - self.swap * torch.einsum("si,qj->iqjs", bra[s].conj(), bra[t].conj())

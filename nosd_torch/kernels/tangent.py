@@ -1,7 +1,6 @@
 """Overlaps between the tangent vectors of determinants, for the time-dependent variational principle."""
 
 import torch
-from torch import Tensor
 
 from nosd_torch.kernels.frames import excitations
 from nosd_torch.kernels.pairs import pair_batches

@@ -13,7 +13,8 @@ from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.run.options import Effort, default_tolerance
 
 _WINDOW = 20  # steps over which progress is judged
-_STALL = 10  # the state grows when a window gains less than this many tolerances
+_SLOW = 1e-4  # hartree: the state grows when a window gains less, and little beside the last growth
+_STALL = 10  # gains below this many tolerances count as none
 _ENOUGH = 5e-5  # hartree: an open-ended run stops growing when the last growth gained less
 _OPENING = 6  # EIDOS steps that bring random orbitals within reach of L-BFGS
 _CHEAP = 600  # unknowns up to which an EIDOS step costs about as much as a gradient
@@ -73,10 +74,12 @@ class Search:
     def step(self) -> float:
         """Take a step, and return the optimizer's energy."""
         energies = self._energies
-        stalled = (
-            len(energies) > _WINDOW
-            and energies[-1 - _WINDOW] - energies[-1] < _STALL * self.tolerance
-        )
+        stalled = False
+        if len(energies) > _WINDOW:
+            slow = max(
+                _STALL * self.tolerance, min(_SLOW, (self._before_growth - energies[-1]) / 10)
+            )
+            stalled = energies[-1 - _WINDOW] - energies[-1] < slow
         if stalled and self._may_grow(energies[-1]):
             self._before_growth = energies[-1]
             self.psi.grow((self.psi.n_dets + 1) // 2, seed=self.effort.seed)

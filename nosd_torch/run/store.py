@@ -18,7 +18,6 @@ import torch
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.files import replacing
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.run.options import Problem
 from nosd_torch.run.result import Result, Step

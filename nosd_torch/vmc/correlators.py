@@ -1,12 +1,18 @@
 """Factors that multiply a `SlaterSum`. They start at or near one, and are trained by VMC."""
 
+from collections.abc import Callable
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.linalg import random_normal, seeded
-from nosd_torch.vmc.real_space import Derivatives, RealSpace
+from nosd_torch.vmc.nuclear_cusp import NuclearCusp
+from nosd_torch.vmc.real_space import Derivatives, RealSpace, keeping_real
+
+_DECAY = 1.5  # per bohr, of the electron-electron cusp term
 
 
 class NeuralFactor(nn.Module):
@@ -75,6 +81,7 @@ class Jastrow(nn.Module):
 
     first: Tensor  # (pairs,): an electron
     second: Tensor  # (pairs,): a later electron, or a nucleus counted after the electrons
+    nuclear_pairs: Tensor  # the pairs with a nucleus
     kinds: Tensor  # (pairs,): opposite spins, equal spins, then each nucleus
     cusps: Tensor  # (kinds,): zero for nuclei, which have a term of their own
     exponents: Tensor  # (kinds, terms)
@@ -92,6 +99,7 @@ class Jastrow(nn.Module):
         buffers = {
             "first": first,
             "second": second,
+            "nuclear_pairs": (second >= count).nonzero()[:, 0],
             "kinds": torch.where(second < count, (first < up) == (second < up), second - count + 2),
             "cusps": torch.cat([like.new_tensor([1 / 2, 1 / 4]), 0 * charges]),
             "exponents": torch.cat([like.new_full((2,), 20.0), 5 * charges.clamp(min=1)])[:, None]
@@ -102,24 +110,31 @@ class Jastrow(nn.Module):
         self.nuclear = NuclearCusp(ham).to(like.device)
         self.weights = nn.Parameter(torch.zeros_like(self.exponents))
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(keeping_real(fn), recurse)
+        return self
+
     def _pairs(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Offsets, distances, the fixed part of u with two derivatives, and its trained terms."""
         centres = self.slater.gaussians.centres
         points = torch.cat([positions.to(centres), centres.expand(len(positions), -1, -1)], dim=1)
         offsets = points[:, self.first] - points[:, self.second]
         distances = torch.linalg.vector_norm(offsets, dim=2)
-        slopes = (
-            self.cusps[self.kinds] * (-self.decays[self.kinds] * distances).clamp(min=-80).exp()
+        cusp = self.cusps[self.kinds] * (-_DECAY * distances).exp()
+        to_nuclei = distances[:, self.nuclear_pairs].unflatten(1, (-1, len(centres)))
+        fixed = torch.stack([-cusp / _DECAY, cusp, -_DECAY * cusp]).index_add(
+            2, self.nuclear_pairs, self.nuclear(to_nuclei).flatten(2)
         )
         terms = (
             self.weights[self.kinds]
             * (-self.exponents[self.kinds] * distances[:, :, None] ** 2).clamp(min=-80).exp()
         )
-        return offsets, distances, slopes, terms
+        return offsets, distances, fixed, terms
 
     def log_factor(self, positions: Tensor) -> Tensor:
         """The factor's part of log Psi."""
-        _, _, slopes, terms = self._pairs(positions)
-        return (terms.sum(2) - slopes / self.decays[self.kinds]).sum(1)
+        _, _, fixed, terms = self._pairs(positions)
+        return (terms.sum(2) + fixed[0]).sum(1)
 
     def forward(self, positions: Tensor) -> Tensor:
         """Complex log Psi at positions (batch, n, 3)."""
@@ -149,10 +164,10 @@ class Jastrow(nn.Module):
     def derivatives(self, positions: Tensor) -> Derivatives:
         """log Psi with its gradient and Laplacian, analytically."""
         log, gradient, laplacian = self.slater.derivatives(positions)
-        offsets, distances, slopes, terms = self._pairs(positions)
+        offsets, distances, fixed, terms = self._pairs(positions)
         exponents, count = self.exponents[self.kinds], positions.shape[1]
-        radial = slopes / distances - 2 * (exponents * terms).sum(2)  # u' / r
-        curvature = -self.decays[self.kinds] * slopes + (
+        radial = fixed[1] / distances - 2 * (exponents * terms).sum(2)  # u' / r
+        curvature = fixed[2] + (
             2 * exponents * terms * (2 * exponents * distances[:, :, None] ** 2 - 1)
         ).sum(2)
         forces = offsets.new_zeros(len(offsets), count + len(self.cusps) - 2, 3)

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.kernels.integrals import Dense, Integrals
+from nosd_torch.hamiltonian.transforms import spin_orbital
+from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye, invert, real_matmul
 from nosd_torch.kernels.pairs import is_regular, regular_pairs
 from nosd_torch.kernels.types import Blocks, chunks
-from nosd_torch.hamiltonian.transforms import spin_orbital
 
 LogAmplitude = Callable[[Tensor], Tensor]
 
@@ -42,7 +42,7 @@ class _Tables:
     def __init__(self, integrals: Integrals) -> None:
         blocks, size = range(len(integrals.one_body)), len(integrals.one_body[0])
         self.core, self.one_body, self.size = integrals.core, torch.stack(integrals.one_body), size
-        shared = not isinstance(integrals.two_body, Dense) or len(integrals.two_body.tensors) == 1
+        shared = integrals.two_body.spin_free
         first = integrals.two_body.block(0, 0)
         direct = {
             (s, t): first if shared else integrals.two_body.block(s, t)

@@ -25,6 +25,16 @@ class Derivatives(NamedTuple):
     laplacian: Tensor
 
 
+def keeping_real(cast: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A module's cast that, given a complex dtype, only sets the precision of real tensors."""
+
+    def apply(tensor: Tensor) -> Tensor:
+        moved = cast(tensor)
+        return moved.real.contiguous() if moved.is_complex() and not tensor.is_complex() else moved
+
+    return apply
+
+
 class RealSpace(nn.Module):
     """Maps positions (batch, n, 3) in bohr, up electrons first, to complex log psi (batch,).
 
@@ -45,17 +55,8 @@ class RealSpace(nn.Module):
         self.to(psi.coeffs.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """A cast to a complex dtype sets the precision of the real buffers, and leaves them real."""
-
-        def keep_real(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            return (
-                moved.real.contiguous() if moved.is_complex() and not tensor.is_complex() else moved
-            )
-
-        self.psi._apply(fn)
-        self.gaussians._apply(keep_real)
-        return super()._apply(keep_real, recurse=False)  # type: ignore[no-any-return]
+        super()._apply(keeping_real(fn), recurse)
+        return self
 
     def _terms(self, positions: Tensor) -> tuple[Tensor, Blocks, list[Tensor]]:
         """Weights (K,), orbitals (AOs, o, K) for each spin, and the positions in batches."""

@@ -18,7 +18,6 @@ from torch import Tensor
 from nosd_torch.kernels.fused.sweep import PANEL_ROWS
 from nosd_torch.kernels.integrals import Integrals
 
-
 _NEGLIGIBLE = 1e-13
 
 

@@ -1,0 +1,185 @@
+"""The cost of each kernel beside its yardstick, from one run on a quiet machine.
+
+    python -m experiments.costs [gradient] [eidos] [scaling] [largest] [variance] [sampling] [reader]
+
+This benchmark, unlike the experiments, reaches into the package to time the parts of a step.
+"""
+
+import json
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from functools import partial
+from unittest.mock import patch
+
+import torch
+from pyscf.tools import fcidump
+
+import nosd_torch as nosd
+from experiments.common import save
+from experiments.systems import RESULTS, mean_field
+from nosd_torch import vmc
+from nosd_torch.optim import eidos as eidos_module
+
+
+def seconds(function, repeats=5):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def gemm(rows, inner, columns, dtype=torch.complex128):
+    return seconds(
+        partial(
+            torch.mm,
+            torch.randn(rows, inner, dtype=dtype),
+            torch.randn(inner, columns, dtype=dtype),
+        ),
+        10,
+    )
+
+
+def state(name, n_dets, **options):
+    ham = nosd.Hamiltonian.from_pyscf(mean_field(name))
+    return nosd.SlaterSum.from_reference(ham, n_dets, **options), ham
+
+
+def gradient_seconds(psi, ham, repeats=5):
+    return seconds(lambda: nosd.energy(psi, ham).backward(), repeats)
+
+
+def peak_gib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def alone(function, *arguments):
+    """In a fresh process, so that the peak memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def gradient():
+    """The bare GEMM is that of the bra-frame formula: all kets times the coupling, for each bra."""
+    psi, ham = state("N2", 32)
+    pairs, side = 32 * 32 * psi.n_images, sum(n * (ham.n_orbitals - n) for n in ham.n_electrons)
+    found = {
+        "compiled": gradient_seconds(psi, ham),
+        "bare_gemm": 32 * gemm(pairs // 32, side, side),
+    }
+    with patch.dict("os.environ", NOSD_FUSED="0"):
+        found["torch_only"] = gradient_seconds(psi, ham, 2)
+    return {f"{key}_us_per_pair": 1e6 * value / pairs for key, value in found.items()}
+
+
+def eidos_step(n_dets, symmetry, memory=None, repeats=1):
+    psi, ham = state("N2", n_dets, symmetry=symmetry)
+    optimizer, found = nosd.EIDOS(psi, ham, memory=memory), {"before": nosd.energy(psi, ham).item()}
+
+    def timed(key, function):
+        def wrapper(*arguments, **options):
+            start, result = time.perf_counter(), function(*arguments, **options)
+            found[key] = min(found.get(key, 1e9), time.perf_counter() - start)
+            return result
+
+        return wrapper
+
+    build, solve = (
+        timed("build", eidos_module.effective_matrices),
+        timed("solve", eidos_module.lowest_root),
+    )
+    with patch.multiple(eidos_module, effective_matrices=build, lowest_root=solve):
+        found["after"] = [optimizer.step() for _ in range(repeats)][-1]
+    # A pair's GEMMs give F, half of the other F's rows and K; a bra's turn one index of the integrals.
+    m, o, varied = ham.n_orbitals, ham.n_electrons[0], optimizer.param_groups[0]["subset"]
+    per_pair = (gemm(512, 2 * o * m, m * m + o * m) + gemm(512, o * m, m * m)) / 512
+    found["bare_gemm"] = varied * (
+        (varied + 1) / 2 * psi.n_images * per_pair + 2 * gemm(m**3, m, 2 * o, torch.float64)
+    )
+    return found | {"varied": varied, "peak_gib": peak_gib()}
+
+
+def eidos():
+    return {
+        f"{n} {symmetry}": eidos_step(n, symmetry, repeats=3)
+        for n, symmetry in ((32, "auto"), (32, "none"), (128, "none"))
+    }
+
+
+def largest():
+    return {f"{memory} GiB": alone(eidos_step, 768, "none", memory) for memory in (3, 16)}
+
+
+def gradient_of_size(n_dets):
+    psi, ham = state("N2", n_dets, symmetry="none")
+    return {"seconds": gradient_seconds(psi, ham, 2), "peak_gib": peak_gib()}
+
+
+def scaling():
+    return {n: alone(gradient_of_size, n) for n in (77, 770)}
+
+
+def variance():
+    psi, ham = state("H2O", 16)
+    return {
+        "gradient": gradient_seconds(psi, ham),
+        "variance": seconds(lambda: nosd.variance(psi, ham), 2),
+    }
+
+
+@torch.no_grad()
+def sampling():
+    """Evaluations a second, for four projected determinants of water and 500 configurations."""
+    import pyqmc.api as pyq
+
+    psi, ham = state("H2O", 4)
+    strings, model, (mol, wf) = (
+        vmc.Sampler(psi, ham, 500, burn_in=2).sample(),
+        vmc.RealSpace(psi, ham),
+        nosd.to_pyqmc(psi, ham),
+    )
+    configs, accumulator = pyq.initial_guess(mol, 500), pyq.EnergyAccumulator(mol)
+    positions = torch.from_numpy(configs.configs)
+    calls = {
+        "occupation_amplitudes": lambda: psi(strings),
+        "occupation_local_energies": lambda: vmc.local_energy(psi, ham, strings),
+        "real_space_amplitudes": lambda: model(positions),
+        "real_space_local_energies": lambda: vmc.local_energy(model, ham, positions),
+        "pyqmc_amplitudes": lambda: wf.recompute(configs),
+        "pyqmc_local_energies": lambda: (wf.recompute(configs), accumulator(configs, wf)),
+    }
+    return {name: round(500 / seconds(call)) for name, call in calls.items()}
+
+
+def reader():
+    """A dense FCIDUMP of 100 orbitals, with 12.7 million lines."""
+    from nosd_torch.hamiltonian.fcidump import read_fcidump
+
+    pairs = 100 * 101 // 2
+    with tempfile.NamedTemporaryFile() as file:
+        fcidump.from_integrals(
+            file.name,
+            torch.eye(100).numpy(),
+            torch.rand(pairs * (pairs + 1) // 2).double().numpy(),
+            100,
+            2,
+            1.0,
+        )
+        return {
+            "ours": seconds(lambda: read_fcidump(file.name), 1),
+            "pyscf": seconds(lambda: fcidump.read(file.name, verbose=False), 1),
+        }
+
+
+if __name__ == "__main__":
+    path = RESULTS / "costs.json"
+    data = json.loads(path.read_text()) if path.exists() else {}
+    parts = {f.__name__: f for f in (gradient, eidos, scaling, largest, variance, sampling, reader)}
+    for name in sys.argv[1:] or parts:
+        data[name] = parts[name]()
+        print(name, data[name], flush=True)
+        save(RESULTS, "costs", data)

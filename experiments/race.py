@@ -1,0 +1,131 @@
+"""Error against wall time: our defaults, the paper's setting, block2 and CCSD(T).
+
+    python -m experiments.race
+
+Each run has a process of its own, one after another, and is timed from the converged SCF on, after
+a small warm-up that loads its libraries. Run it on a quiet machine.
+"""
+
+import argparse
+import json
+import multiprocessing
+import resource
+import statistics
+import time
+from pathlib import Path
+
+import nosd_torch as nosd
+from experiments.common import PAPER_SETTING, error_axes, panels, save
+from experiments.dmrg import sweeps
+from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
+
+# Our determinants, block2's bond dimensions, and the error at which our run stops.
+SYSTEMS = {
+    "H2O": (24, [100, 100, 200, 300, 400], CHEMICAL_ACCURACY),
+    "N2": (48, [150, 150, 250, 400, 500, 600, 700], CHEMICAL_ACCURACY),
+    "N2-4.2": (96, [150, 150, 250, 400, 500, 600, 700, 800, 1000], 3e-3),
+}
+PAPER_SECONDS = 20
+
+
+def ours(name, seed, **options):
+    nosd.solve(nosd.Hamiltonian.from_pyscf(mean_field("H2O", "6-31g")), 12, steps=1)
+    mf, start = mean_field(name), time.monotonic()
+    ham = nosd.Hamiltonian.from_pyscf(mf)
+    before = time.monotonic() - start
+    result = nosd.solve(ham, seed=seed, **options)
+    curve = [(before + step.seconds, step.energy) for step in result.history[:-1]]
+    return [*curve, (time.monotonic() - start, result.energy)]  # the last is in double precision
+
+
+def defaults(name, seed):
+    return ours(
+        name,
+        seed,
+        n_dets=SYSTEMS[name][0],
+        target=reference(name)[0] + SYSTEMS[name][2],
+        max_time=3000,
+    )
+
+
+def paper(name, seed):
+    return ours(name, seed, n_dets=32, max_time=PAPER_SECONDS, **PAPER_SETTING)
+
+
+def block2(name, seed):
+    list(sweeps(mean_field("LiH", "sto-3g"), [(20, 1e-3, 1e-5)]))
+    mf, curve, start = mean_field(name), [], time.monotonic()
+    for energy, _ in sweeps(mf, [(m, 1e-3, 1e-5) for m in SYSTEMS[name][1]], seed):
+        curve.append((time.monotonic() - start, energy))
+        if energy - reference(name)[0] < CHEMICAL_ACCURACY:
+            break
+    return curve
+
+
+def coupled_cluster(name, seed):
+    mf, start = mean_field(name), time.monotonic()
+    energy = ccsd_t(mf)
+    return [(time.monotonic() - start, energy)]
+
+
+PROGRAMS = {
+    "nosd_torch": defaults,
+    "paper's setting": paper,
+    "block2": block2,
+    "CCSD(T)": coupled_cluster,
+}
+
+
+def measure(program, name, seed):
+    curve = [
+        (round(t, 2), round(1e3 * (e - reference(name)[0]), 3))
+        for t, e in PROGRAMS[program](name, seed)
+    ]
+    return {
+        "seconds_and_mha": curve,
+        "peak_gib": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, 2),
+    }
+
+
+def draw(data):
+    figure, row = panels(len(SYSTEMS))
+    for axes, (name, programs) in zip(row, data.items(), strict=False):
+        for k, (program, runs) in enumerate(programs.items()):
+            for seed, run in enumerate(runs):
+                seconds, errors = zip(*run["seconds_and_mha"], strict=True)
+                label = program + (", below exact" if errors[-1] < 0 else "")
+                axes.plot(
+                    seconds,
+                    [abs(x) for x in errors],
+                    f"C{k}" + ("o-" if len(errors) < 12 else "-"),
+                    markersize=4,
+                    label=None if seed else label,
+                )
+            ends = [run["seconds_and_mha"][-1] for run in runs]
+            print(
+                f"{name:7} {program:16} median {statistics.median(t for t, _ in ends):7.1f} s, {statistics.median(e for _, e in ends):8.2f} mHa, {max(run['peak_gib'] for run in runs)} GiB"
+            )
+        axes.set_title(
+            {"H2O": "H₂O", "N2": "N₂, 2.118 bohr", "N2-4.2": "N₂, 4.2 bohr"}[name] + ", cc-pVDZ"
+        )
+        error_axes(axes, "Wall time after the SCF (s)", "|Error| (mHa)")
+    return figure
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=list(SYSTEMS))
+    parser.add_argument("--seeds", type=int, default=3, help="for nosd_torch and block2")
+    args, path = parser.parse_args(), Path(RESULTS, "race.json")
+    data = json.loads(path.read_text()) if path.exists() else {}
+    for name in args.systems:
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            jobs = {x: range(args.seeds if x in ("nosd_torch", "block2") else 1) for x in PROGRAMS}
+            data[name] = {
+                x: [pool.apply(measure, (x, name, seed)) for seed in seeds]
+                for x, seeds in jobs.items()
+            }
+        save(RESULTS, "race", data)
+    save(RESULTS, "race", data, draw(data))

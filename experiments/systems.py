@@ -1,0 +1,66 @@
+"""The molecules of the experiments, and their near-exact cc-pVDZ energies with all electrons."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+from pyscf import cc, gto, scf
+
+RESULTS = Path(__file__).parent / "results"
+CHEMICAL_ACCURACY = 1.594e-3
+BOHR = 0.52917721092
+
+
+def nitrogen(bohr):
+    return f"N 0 0 0; N 0 0 {bohr * BOHR}"
+
+
+# In angstrom. H2O, C2 and N2 have the geometries of their published energies. The others have
+# experimental bond lengths; BN is in its lowest singlet state.
+GEOMETRIES = {
+    "LiH": "Li 0 0 0; H 0 0 1.5949",
+    "BH3": f"B 0 0 0; H 0 0 1.19; H 0 {1.19 * 0.75**0.5} -0.595; H 0 {-1.19 * 0.75**0.5} -0.595",
+    "H2O": f"O 0 0 {-0.009 * BOHR}; "
+    + "; ".join(f"H 0 {y * BOHR} {-1.058898 * BOHR}" for y in (1.515263, -1.515263)),
+    "LiF": "Li 0 0 0; F 0 0 1.5639",
+    "BeO": "Be 0 0 0; O 0 0 1.3309",
+    "BN": "B 0 0 0; N 0 0 1.275",
+    "C2": "C 0 0 0; C 0 0 1.24253",
+    "N2": nitrogen(2.118),
+    "LiCl": "Li 0 0 0; Cl 0 0 2.0207",
+    "Kr": "Kr 0 0 0",
+    "O2": "O 0 0 0; O 0 0 1.2075",
+    **{f"N2-{r}": nitrogen(r) for r in (3.0, 3.6, 4.2)},
+}
+
+# H2O: full CI, Olsen et al. (1996). N2 at 3.0 bohr: DMRG, Chan, Kallay and Gauss (2004).
+# The others: CDFCI, Wang, Li and Lu (2019).
+PUBLISHED = {
+    "H2O": -76.241860,
+    "C2": -75.731960,
+    "N2": -109.282173,
+    "N2-3.0": -109.089380,
+    "N2-3.6": -108.998083,
+    "N2-4.2": -108.970132,
+}
+
+
+def reference(name):
+    """The near-exact energy and its uncertainty: published, or from `references.py`."""
+    if name in PUBLISHED:
+        return PUBLISHED[name], 0.0
+    record = json.loads((RESULTS / "references.json").read_text())[name]
+    return record["energy"], record["uncertainty"]
+
+
+@cache
+def mean_field(name, basis="cc-pvdz", spin=0):
+    """Symmetry-adapted RHF or ROHF, for a name above or for a geometry."""
+    mol = gto.M(atom=GEOMETRIES.get(name, name), basis=basis, spin=spin, symmetry=True, verbose=0)
+    abelian = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}.get(mol.groupname, mol.groupname)
+    return scf.RHF(mol.build(symmetry_subgroup=abelian)).run(conv_tol=1e-10, max_cycle=200)
+
+
+def ccsd_t(mf):
+    solver = cc.CCSD(mf).run(max_cycle=200)
+    return float(solver.e_tot + solver.ccsd_t())
