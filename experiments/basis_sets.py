@@ -20,7 +20,7 @@ run, data = Experiment("basis_sets", __doc__), {}
 for basis in run.choose(BASES[:2], BASES, BASES):
     mf = mean_field("LiH", basis)
     row = data[basis] = {"n_orbitals": mf.mol.nao, "ccsd_t": ccsd_t(mf)}
-    # With four electrons, CCSD(T) stands in where full CI is too large; the data hold both elsewhere.
+    # With four electrons, CCSD(T) can stand in where full CI is too large.
     row["reference"] = fci.FCI(mf).kernel()[0] if mf.mol.nao < 50 else row["ccsd_t"]
     ham, sizes = nosd.Hamiltonian.from_pyscf(mf), run.choose([1, 2], [1, 2, 4, 8, 16], PAPER_SIZES)
     row["points"] = [point(run.solve(f"LiH-{basis}", ham, n, 40)) for n in sizes]

@@ -41,7 +41,10 @@ class Experiment:
         return mf, nosd.Hamiltonian.from_pyscf(mf)
 
     def reference(self, name):
-        """The near-exact energy with its uncertainty. In the quick preset's basis, that is full CI."""
+        """The near-exact energy with its uncertainty.
+
+        In the quick preset's basis, that is full CI.
+        """
         if self.preset != "quick":
             return reference(name)
         from pyscf import fci

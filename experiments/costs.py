@@ -1,6 +1,7 @@
 """The cost of each kernel beside its yardstick, from one run on a quiet machine.
 
-    python -m experiments.costs [gradient] [eidos] [scaling] [largest] [variance] [sampling] [reader]
+    python -m experiments.costs [gradient] [eidos] [scaling] [largest] [variance] [sampling]
+    [reader]
 
 This benchmark, unlike the experiments, reaches into the package to time the parts of a step.
 """
@@ -94,7 +95,7 @@ def eidos_step(n_dets, symmetry, memory=None, repeats=1):
     )
     with patch.multiple(eidos_module, effective_matrices=build, lowest_root=solve):
         found["after"] = [optimizer.step() for _ in range(repeats)][-1]
-    # A pair's GEMMs give F, half of the other F's rows and K; a bra's turn one index of the integrals.
+    # A pair's GEMMs give F, the other F's rows and K; a bra's turn one index of the integrals.
     m, o, varied = ham.n_orbitals, ham.n_electrons[0], optimizer.param_groups[0]["subset"]
     per_pair = (gemm(512, 2 * o * m, m * m + o * m) + gemm(512, o * m, m * m)) / 512
     found["bare_gemm"] = varied * (

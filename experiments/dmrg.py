@@ -7,7 +7,7 @@ from pyscf import lib, mp
 
 
 def sweeps(mf, schedule, seed=0):
-    """Yield (energy, discarded weight) after each sweep of `schedule`: (bond dimension, noise, threshold).
+    """Yield energy and discarded weight for each (bond dimension, noise, threshold) in turn.
 
     The start is a random state with MP2's occupations, clipped so that it does not stall.
     """

@@ -103,7 +103,9 @@ def draw(data):
                 )
             ends = [run["seconds_and_mha"][-1] for run in runs]
             print(
-                f"{name:7} {program:16} median {statistics.median(t for t, _ in ends):7.1f} s, {statistics.median(e for _, e in ends):8.2f} mHa, {max(run['peak_gib'] for run in runs)} GiB"
+                f"{name:7} {program:16} median {statistics.median(t for t, _ in ends):7.1f} s, "
+                f"{statistics.median(e for _, e in ends):8.2f} mHa, "
+                f"{max(run['peak_gib'] for run in runs)} GiB"
             )
         axes.set_title(
             {"H2O": "H₂O", "N2": "N₂, 2.118 bohr", "N2-4.2": "N₂, 4.2 bohr"}[name] + ", cc-pVDZ"

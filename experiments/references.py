@@ -14,7 +14,7 @@ from pyscf import fci
 from experiments.dmrg import sweeps
 from experiments.systems import RESULTS, mean_field
 
-LARGEST = {"BH3": 300, "Kr": 300, "LiF": 300, "LiCl": 300, "BeO": 400, "BN": 500}
+LARGEST = {"BH3": 300, "Kr": 300, "LiF": 240, "LiCl": 240, "BeO": 300, "BN": 360}
 
 
 def extrapolated(name):

@@ -33,5 +33,6 @@ for name, psi in trials.items():
         energies = extract_observable(f"{folder}/energies.h5", "energy")["ETotal"].to_numpy().real
     errors = 1e3 * (energies[-80:].reshape(8, 10).mean(1) - exact)
     print(
-        f"{name}: trial {1e3 * (nosd.energy(psi, ham).item() - exact):.2f} mHa, AFQMC {errors.mean():.2f} +- {errors.std() / 7**0.5:.2f} mHa from full CI"
+        f"{name}: trial {1e3 * (nosd.energy(psi, ham).item() - exact):.2f} mHa, AFQMC "
+        f"{errors.mean():.2f} +- {errors.std() / 7**0.5:.2f} mHa from full CI"
     )

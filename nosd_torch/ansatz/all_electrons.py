@@ -38,8 +38,9 @@ def require_unrestricted(psi: SlaterSum, purpose: str) -> None:
     """Refuse a state whose images are generalised determinants."""
     if len(psi.orbitals) == 1 or psi.projector.rotates_spin:
         raise InputError(
-            f"{purpose} needs unrestricted determinants, but this state is generalised or projected "
-            "on total spin. Solve again without those options; start=result keeps a projected state's orbitals."
+            f"{purpose} needs unrestricted determinants, but this state is generalised or "
+            "projected on total spin. Solve again without those options; start=result keeps a "
+            "projected state's orbitals."
         )
 
 

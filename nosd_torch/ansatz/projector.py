@@ -171,7 +171,10 @@ class Projector:
         return summed[..., 0] + summed[..., 1].conj() if self.conjugate else summed[..., 0]
 
     def gather(self, response: Response) -> Response:
-        """The adjoint of `images`. After spin rotations the derivative has one generalised block."""
+        """The adjoint of `images`.
+
+        After spin rotations the derivative has one generalised block.
+        """
         summed = []
         for block in response.derivative:
             moved = self._spatial(block.unflatten(1, (-1, *self.weights.shape)), transpose=True)

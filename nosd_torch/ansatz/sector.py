@@ -22,13 +22,14 @@ def _kinds(symmetry: str) -> set[str]:
     words = set(re.split(r"[\s,+]+", symmetry.strip().lower()))
     if words - {*KINDS, "auto", "none"}:
         raise InputError(
-            f"Unknown symmetry {symmetry!r}. Use auto, none, or a list with commas from: auto, {', '.join(KINDS)}."
+            f"Unknown symmetry {symmetry!r}. Use auto, none, or a list with commas from: auto, "
+            f"{', '.join(KINDS)}."
         )
     return (words | _AUTO if "auto" in words else words) - {"auto", "none"}
 
 
 def _character(projector: Projector, matrix: Tensor) -> complex | None:
-    """The eigenvalue of an operation in the projector's sector, or None if it is not in the group."""
+    """The eigenvalue of an operation in the projector's sector, or None outside the group."""
     operations, weights = projector.space
     distance = (operations - matrix).abs().amax((1, 2))
     return 1 / complex(weights[distance.argmin()] * len(weights)) if distance.min() < 1e-6 else None
@@ -89,7 +90,8 @@ def _wanted(ham: Hamiltonian, irrep: str | None, operations: list[Operation]) ->
                 *(f"{name}=+1" for name in names.values()),
             ]
             raise InputError(
-                f"Unknown irrep {irrep!r}. With this symmetry setting the choices are: {', '.join(choices) or 'none'}."
+                f"Unknown irrep {irrep!r}. With this symmetry setting the choices are: "
+                f"{', '.join(choices) or 'none'}."
             )
     return wanted
 
@@ -117,7 +119,8 @@ def _with_spin(
         raise InputError(f"The spin parity is 'even' or 'odd', not {parity!r}.")
     if ("spin" in kinds or parity or total_spin is not None) and not ham.spin_free:
         raise InputError(
-            "These integrals differ by spin, so total spin is not a symmetry. Leave out the spin options."
+            "These integrals differ by spin, so total spin is not a symmetry. Leave out the spin "
+            "options."
         )
     if "spin" in kinds or total_spin is not None:
         highest = min(up + down, 2 * ham.n_orbitals - up - down)
@@ -129,14 +132,16 @@ def _with_spin(
         twice = next((s for s in allowed if total_spin in (None, s / 2)), None)
         if twice is None:
             raise InputError(
-                f"Total spin {total_spin} is impossible here. The choices are: {', '.join(f'{s / 2:g}' for s in allowed)}."
+                f"Total spin {total_spin} is impossible here. The choices are: "
+                f"{', '.join(f'{s / 2:g}' for s in allowed)}."
             )
         return replace(projector, quadrature=spin_quadrature(twice, up - down, highest)), [
             f"S={twice / 2:g}"
         ]
     if parity and up != down:
         raise InputError(
-            "A spin parity needs as many up as down electrons. Pass --spin 0, or leave the parity out."
+            "A spin parity needs as many up as down electrons. Pass --spin 0, or leave the "
+            "parity out."
         )
     if parity or ("flip" in kinds and up == down and ham.spin_free):
         return replace(projector, flip=-1 if parity == "odd" else 1), [f"{parity or 'even'} S"]
@@ -164,7 +169,8 @@ def choose_projector(
     )
     if generalised and ("spin" in kinds or spin_parity or total_spin is not None):
         raise InputError(
-            "Spin projection needs unrestricted determinants. With generalised ones, use a spin penalty."
+            "Spin projection needs unrestricted determinants. With generalised ones, use a spin "
+            "penalty."
         )
     operations = [operation for operation in ham.symmetries.operations if operation.kind in kinds]
     wanted = _wanted(ham, irrep, operations)
@@ -175,7 +181,8 @@ def choose_projector(
             options = [p for p in options if abs(p.characters[-1] - wanted[operation.name]) < 1e-3]
             if not options:
                 raise InputError(
-                    f"No state has that character of {operation.name} together with the others in {irrep!r}."
+                    f"No state has that character of {operation.name} together with the others in "
+                    f"{irrep!r}."
                 )
         if options:
             projector = max(options, key=lambda p: round(reference_weight(ham, p), 8))

@@ -52,8 +52,8 @@ class SlaterSum(nn.Module):
         )
         if not fits or (len(shapes) == 1 and shapes[0][1] % 2):
             raise InputError(
-                "Expected coeffs (N,) with orbitals [(N, m, n_up), (N, m, n_down)] or [(N, 2m, n)], "
-                f"not {tuple(coeffs.shape)} with {shapes}."
+                "Expected coeffs (N,) with orbitals [(N, m, n_up), (N, m, n_down)] or [(N, 2m, "
+                f"n)], not {tuple(coeffs.shape)} with {shapes}."
             )
 
         def parameter(tensor: Tensor) -> nn.Parameter:
@@ -141,7 +141,8 @@ class SlaterSum(nn.Module):
         size = self.n_orbitals
         if occupations.shape[-1:] != (2 * size,):
             raise InputError(
-                f"Occupations must have shape (batch, {2 * size}), up block first, not {tuple(occupations.shape)}."
+                f"Occupations must have shape (batch, {2 * size}), up block first, not "
+                f"{tuple(occupations.shape)}."
             )
         strings = occupations.reshape(-1, 2 * size).to(self.coeffs.device)
         units, logs = zip(*(scaled(u) for u in self.orbitals), strict=True)

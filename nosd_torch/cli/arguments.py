@@ -41,7 +41,8 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--symmetry",
-        help="auto (default), none, or a list with commas from auto, point, flip, conjugation, axial, lattice, spin",
+        help="auto (default), none, or a list with commas from auto, point, flip, conjugation, "
+        "axial, lattice, spin",
     )
     add("--irrep", help="a name such as B1g, or 'lowest' to try each; default: the reference's")
     add("--spin-parity", choices=["even", "odd"], help="even or odd total spin, for --spin 0")

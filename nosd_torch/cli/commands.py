@@ -42,7 +42,8 @@ def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
         )
     if args.basis is None:
         raise InputError(
-            f"{path} has no FCIDUMP header, so it is read as a geometry, which needs a basis. Pass one, as in --basis cc-pvdz."
+            f"{path} has no FCIDUMP header, so it is read as a geometry, which needs a basis. "
+            "Pass one, as in --basis cc-pvdz."
         )
     return nosd.Hamiltonian.from_xyz(
         path,
@@ -97,7 +98,8 @@ def _ranks(options: dict[str, Any]) -> Iterator[int]:
         dist.destroy_process_group()
     except RuntimeError as error:
         raise SystemExit(
-            f"nosd: error: a rank has failed ({str(error).splitlines()[0]}). Go on from the checkpoint with --resume."
+            f"nosd: error: a rank has failed ({str(error).splitlines()[0]}). Go on from the "
+            "checkpoint with --resume."
         ) from None
 
 
@@ -138,7 +140,8 @@ def _root(path: str, root: int) -> nosd.Result:
     result = nosd.load(path)
     if not 0 <= root < len(result.states):
         raise InputError(
-            f"{path} holds {len(result.states)} state(s). Pass --root from 0 to {len(result.states) - 1}."
+            f"{path} holds {len(result.states)} state(s). Pass --root from 0 to "
+            f"{len(result.states) - 1}."
         )
     one = slice(root, root + 1)
     return (

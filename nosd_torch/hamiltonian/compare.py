@@ -19,10 +19,14 @@ def _local(molecule: Molecule) -> NDArray[np.float64]:
 
 
 def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
-    """The orthogonal matrix that carries orbitals over from `old`. Without atoms it is the identity."""
+    """The orthogonal matrix that carries orbitals over from `old`.
+
+    Without atoms it is the identity.
+    """
     if (old.n_orbitals, old.n_electrons) != (new.n_orbitals, new.n_electrons):
         raise InputError(
-            f"A state of {old} does not fit {new}. Use the same basis, charge, spin and frozen core."
+            f"A state of {old} does not fit {new}. Use the same basis, charge, spin and frozen "
+            "core."
         )
     if (
         old.molecule is None

@@ -23,7 +23,8 @@ def split_electrons(total: int, spin: int | None, n_orbitals: int | None = None)
         )
     if abs(spin) > total:
         raise InputError(
-            f"Spin {spin} needs at least {abs(spin)} electrons, but there are {total}. Lower --spin."
+            f"Spin {spin} needs at least {abs(spin)} electrons, but there are {total}. Lower "
+            "--spin."
         )
     up, down = (total + spin) // 2, (total - spin) // 2
     if n_orbitals is not None and max(up, down) > n_orbitals:

@@ -84,12 +84,14 @@ def _check_dialect(path: Path, header: Header) -> int:
             )
     if any(points > 1 for points in header.integers("NPROP")):
         raise InputError(
-            f"{path}: NPROP in the header marks complex k-point orbitals. Write a supercell with real orbitals."
+            f"{path}: NPROP in the header marks complex k-point orbitals. Write a supercell with "
+            "real orbitals."
         )
     size = header.integer("NORB")
     if not 1 <= size <= MAX_ORBITALS * (2 if header.is_set("UHF") else 1):
         raise InputError(
-            f"{path}: NORB={size} is outside the limit of 1 to {MAX_ORBITALS} orbitals. Choose an active space."
+            f"{path}: NORB={size} is outside the limit of 1 to {MAX_ORBITALS} orbitals. Choose an "
+            "active space."
         )
     require_memory_for(size // 2 if header.is_set("UHF") else size)
     return size
@@ -98,8 +100,8 @@ def _check_dialect(path: Path, header: Header) -> int:
 def _spins(
     path: Path, header: Header, entries: Entries, size: int
 ) -> tuple[NDArray[np.int32], NDArray[np.int32] | None, int]:
-    """Zero-based orbitals, the spin of each index if the file is unrestricted, and the orbital count."""
-    index = entries.index
+    """Zero-based orbitals, the spin of each index in an unrestricted file, and the size."""
+    index = entries.indices
     separator = ~index.any(1)
     diagonal = np.unique(index[(index[:, 0] == index[:, 1]) & (index[:, 2] == 0), 0])
     unflagged = np.array_equal(diagonal[diagonal > 0], np.arange(1, 2 * size + 1))  # Qiskit
@@ -144,7 +146,7 @@ def read_fcidump(path: Path) -> Fcidump:
     declared, n_electrons = _check_dialect(path, header), header.integer("NELEC")
     entries = read_entries(path, pieces, line, declared)
     orbital, spins, size = _spins(path, header, entries, declared)
-    used = entries.index > 0
+    used = entries.indices > 0
     _refuse(
         path,
         entries,
@@ -179,7 +181,8 @@ def read_fcidump(path: Path) -> Fcidump:
             path,
             entries,
             flips & (np.abs(entries.values) > _CONFLICT),
-            "this integral flips a spin, so the file is relativistic or its UHF flag is wrong. Check the header.",
+            "this integral flips a spin, so the file is relativistic or its UHF flag is wrong. "
+            "Check the header.",
         )
         one, two = one & ~flips, two & ~flips
         one_body = [

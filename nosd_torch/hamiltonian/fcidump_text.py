@@ -67,7 +67,7 @@ class Entries(NamedTuple):
     """The integral lines."""
 
     values: NDArray[np.float64]  # (n,)
-    index: NDArray[np.int32]  # (n, 4), as in the file
+    indices: NDArray[np.int32]  # (n, 4), as in the file
     lines: NDArray[np.int64]  # (n,)
 
 
@@ -97,13 +97,14 @@ def _parse_line(path: Path, number: int, line: str) -> tuple[float, list[int]]:
     value = parse_number(words[0].replace(",", "."))
     if value is None:
         raise InputError(
-            f"{where}: {words[0][:40]!r} is not a finite number. Check the program that wrote the file."
+            f"{where}: {words[0][:40]!r} is not a finite number. Check the program that wrote the "
+            "file."
         )
     return value, [int(w) for w in words[1:]]
 
 
 def _parse_chunk(path: Path, text: str, first: int) -> Entries:
-    """NumPy's parser takes regular text; anything else goes line by line, which can name the line."""
+    """NumPy's parser takes regular text; the rest goes line by line, to name the line."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -147,7 +148,8 @@ def read_entries(path: Path, pieces: Iterator[str], line: int, n_orbitals: int) 
         line += text.count("\n")
         if line - start > 8 * (n_orbitals + 1) ** 4 + 10_000:
             raise InputError(
-                f"{path}, line {line}: more lines than NORB={n_orbitals} can explain. Check the file."
+                f"{path}, line {line}: more lines than NORB={n_orbitals} can explain. Check the "
+                "file."
             )
         if (line - start) * _BYTES_PER_ROW > memory:
             raise InputError(

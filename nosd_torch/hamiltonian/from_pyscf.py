@@ -33,7 +33,8 @@ def _check(mf: Any) -> None:
         raise InputError("The mean field has no orbitals yet. Call its run() or kernel() first.")
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF) or np.iscomplexobj(mf.mo_coeff):
         raise InputError(
-            "Spinor, generalised and complex orbitals are not supported. Pass an RHF, ROHF or UHF object."
+            "Spinor, generalised and complex orbitals are not supported. Pass an RHF, ROHF or "
+            "UHF object."
         )
     if not mf.converged:
         warn(
@@ -46,12 +47,13 @@ def _check(mf: Any) -> None:
         )
     if getattr(mf, "with_solvent", None) is not None:
         warn(
-            "The solvent model shapes the orbitals only. The Hamiltonian is that of the bare molecule."
+            "The solvent model shapes the orbitals only. The Hamiltonian is that of the bare "
+            "molecule."
         )
 
 
 def _occupied(mf: Any) -> tuple[Array, list[Array], list[int]]:
-    """The user's orbitals (the up ones for UHF), each spin's occupied ones, and the order of filling."""
+    """The orbitals (the up ones for UHF), each spin's occupied ones, and the order of filling."""
     occupations = np.asarray(mf.mo_occ)
     if occupations.ndim == 2:
         sets, counts = mf.mo_coeff, occupations.sum(1).round().astype(int)
@@ -61,7 +63,8 @@ def _occupied(mf: Any) -> tuple[Array, list[Array], list[int]]:
         sets, occupations = [mf.mo_coeff] * 2, np.array([occupations] * 2)
         if counts.sum() != total or total != mf.mol.nelectron:
             raise InputError(
-                "The occupations do not fit the molecule's charge and spin. Use ROHF or UHF for open shells."
+                "The occupations do not fit the molecule's charge and spin. Use ROHF or UHF for "
+                "open shells."
             )
     orders = [np.argsort(-x, kind="stable") for x in occupations]
     filled = [np.asarray(c)[:, order[:n]] for c, order, n in zip(sets, orders, counts, strict=True)]
@@ -71,7 +74,10 @@ def _occupied(mf: Any) -> tuple[Array, list[Array], list[int]]:
 def read_mean_field(
     mf: Any, frozen: int | str
 ) -> tuple[Integrals, Reference, Symmetries, Molecule | None]:
-    """The parts of a Hamiltonian. The core Hamiltonian is the object's own, with ECP and X2C terms."""
+    """The parts of a Hamiltonian.
+
+    The core Hamiltonian is the object's own, with ECP and X2C terms.
+    """
     _check(mf)
     mol, overlap = mf.mol, mf.get_ovlp()
     orbitals, filled, order = _occupied(mf)
@@ -89,7 +95,8 @@ def read_mean_field(
         )
     if orbitals.shape[1] < len(orbitals):
         warn(
-            f"Only {orbitals.shape[1]} orbitals of {len(orbitals)} basis functions are used, as for a linearly dependent basis."
+            f"Only {orbitals.shape[1]} orbitals of {len(orbitals)} basis functions are used, as "
+            "for a linearly dependent basis."
         )
 
     hcore, constant = np.asarray(mf.get_hcore()), float(mf.energy_nuc())

@@ -132,12 +132,16 @@ class Hamiltonian:
         spin: int | None = None,
         frozen: int | str = 0,
     ) -> "Hamiltonian":
-        """From an FCIDUMP, over its orbitals. `charge` is taken from NELEC, and `spin` replaces MS2."""
+        """From an FCIDUMP, over its orbitals.
+
+        `charge` is taken from NELEC, and `spin` replaces MS2.
+        """
         dump = read_fcidump(Path(path))
         total = dump.n_electrons - charge
         if spin is None and dump.spin is not None and (total - dump.spin) % 2:
             raise InputError(
-                f"{path}: MS2={dump.spin} does not fit {total} electrons. State n_up - n_down, as in --spin {total % 2}."
+                f"{path}: MS2={dump.spin} does not fit {total} electrons. State n_up - n_down, as "
+                f"in --spin {total % 2}."
             )
         counts = split_electrons(total, dump.spin if spin is None else spin, len(dump.one_body[0]))
         ham = cls._solved(_integrals(dump.core, dump.one_body, dump.two_body), counts, dump.orbsym)
@@ -206,7 +210,7 @@ class Hamiltonian:
         spin: int | None = None,
         periodic: bool = True,
     ) -> "Hamiltonian":
-        """The Hubbard model over the sites in row-major order, half filled unless told otherwise."""
+        """The Hubbard model over the sites in row-major order, half filled by default."""
         sides = (shape,) if isinstance(shape, int) else tuple(shape)
         integrals, operations = hubbard_model(sides, u, t, periodic)
         size = math.prod(sides)
@@ -268,6 +272,7 @@ def molecule_of(ham: Hamiltonian, purpose: str) -> Molecule:
     """The molecule, for a purpose that cannot do without one."""
     if ham.molecule is None:
         raise InputError(
-            f"{purpose} needs atoms and a basis, but this Hamiltonian has integrals only. Build it from an XYZ file or a PySCF object."
+            f"{purpose} needs atoms and a basis, but this Hamiltonian has integrals only. Build "
+            "it from an XYZ file or a PySCF object."
         )
     return ham.molecule

@@ -20,7 +20,8 @@ def hubbard_model(
     size = math.prod(shape)
     if not shape or min(shape) < 1 or size > MAX_ORBITALS:
         raise InputError(
-            f"A lattice needs 1 to {MAX_ORBITALS} sites, with every side positive, not {tuple(shape)}."
+            f"A lattice needs 1 to {MAX_ORBITALS} sites, with every side positive, not "
+            f"{tuple(shape)}."
         )
     if not math.isfinite(u + t):
         raise InputError("The interaction u and the hopping t must be finite numbers.")

@@ -94,7 +94,7 @@ def _aufbau(integrals: Integrals, counts: tuple[int, ...], guess: Blocks) -> Blo
 
 
 def find_reference(integrals: Integrals, counts: tuple[int, ...], *, restricted: bool) -> Reference:
-    """The lowest determinant found from an even spread of the electrons and from the given order."""
+    """The lowest determinant found from evenly spread electrons and from the given order."""
     unit = eye(len(integrals.one_body[0]), integrals.one_body[0])
     with serial_torch():
         fock = _aufbau(integrals, counts, tuple(unit * n / len(unit) for n in counts))
@@ -140,7 +140,7 @@ def frontier_gap(integrals: Integrals, reference: Reference) -> float:
 
 
 def _best_arrangement(integrals: Integrals, solution: Reference) -> Reference:
-    """The lowest determinant made by exchanging the spins within weakly overlapping orbital pairs."""
+    """The lowest determinant made by exchanging spins within weakly overlapping pairs."""
     up, down = solution.occupied
     left, overlaps, right = torch.linalg.svd(up.T @ down)
     up, down = up @ left, down @ right.T

@@ -18,7 +18,7 @@ _ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
 
 def abelian_group(mol: Any, tolerance: float) -> tuple[str, str, Array, Array]:
-    """The full group, its largest abelian subgroup, the origin, and that subgroup's axes as rows."""
+    """The full group, its largest abelian subgroup, the origin, and the axes as rows."""
     saved, symm.geom.TOLERANCE = symm.geom.TOLERANCE, tolerance
     try:
         full, origin, axes = symm.detect_symm(mol._atom, mol._basis)
@@ -38,7 +38,7 @@ def _shell_matrix(angular: int, cartesian: bool, rotation: Array) -> Array:
     points = np.random.default_rng(0).standard_normal((16 * (angular + 1) ** 2, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     values = [shell.eval_gto("GTOval", x) for x in (points, points @ rotation)]
-    return np.asarray(np.linalg.lstsq(*values, rcond=None)[0])
+    return np.asarray(np.linalg.lstsq(values[0], values[1], rcond=None)[0])
 
 
 def _ao_matrix(mol: Any, origin: Array, rotation: Array) -> Array | None:

@@ -17,7 +17,10 @@ _ARRAYS = ("mo_coeff", "core_coeff", "hcore")
 
 
 def to_record(ham: Hamiltonian) -> dict[str, Any]:
-    """Everything that defines the Hamiltonian. Two-body integrals are kept for pairs p >= q only."""
+    """Everything that defines the Hamiltonian.
+
+    Two-body integrals are kept for pairs p >= q only.
+    """
     integrals, molecule = ham.integrals, ham.molecule
     p, q = torch.tril_indices(ham.n_orbitals, ham.n_orbitals, device="cpu")
     two_body: dict[str, Any]

@@ -40,17 +40,20 @@ def _basis_and_ecp(name: str, symbols: list[str]) -> tuple[dict[str, Any], dict[
         )
     if name.lower().startswith("gth"):
         raise InputError(
-            f"Basis {name!r} needs a GTH pseudopotential. Build the molecule in PySCF and use from_pyscf."
+            f"Basis {name!r} needs a GTH pseudopotential. Build the molecule in PySCF and use "
+            "from_pyscf."
         )
     basis = {s: _load(gto.basis.load, name, s.removeprefix("ghost-")) for s in symbols}
     missing = [symbol for symbol, shells in basis.items() if not shells]
     if missing and not any(_load(gto.basis.load, name, x) for x in ("H", "C", "Fe", "I")):
         raise InputError(
-            f"Unknown basis {name!r}. Pass one of PySCF's names, such as cc-pvdz, def2-svp or 6-31g."
+            f"Unknown basis {name!r}. Pass one of PySCF's names, such as cc-pvdz, def2-svp or "
+            "6-31g."
         )
     if missing:
         raise InputError(
-            f"Basis {name!r} has no functions for {', '.join(missing)}. Choose another; def2-svp covers H to Rn."
+            f"Basis {name!r} has no functions for {', '.join(missing)}. Choose another; def2-svp "
+            "covers H to Rn."
         )
     # These families keep their potentials under one name for all their sizes.
     family = re.search("def2|ccecp|bfd", name.lower().replace("-", ""))

@@ -35,7 +35,7 @@ def pair_numbers(size: int) -> NDArray[np.int64]:
 
 
 def factorise(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Columns L and signs with matrix = L diag(signs) L^T: pivoted Cholesky, if it is semidefinite."""
+    """Columns L and signs with matrix = L diag(signs) L^T: by pivoted Cholesky if possible."""
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=CHOLESKY_TOLERANCE, lower=1)
     vectors = np.tril(factor[:, :rank])[np.argsort(pivots)]
     del factor
@@ -71,8 +71,9 @@ def pack_pairs(
             > 1e-7
         ):
             raise InputError(
-                "The two-body integrals lack the symmetry (pq|rs) = (qp|rs). Pass them in chemists' "
-                "order over real orbitals; from physicists' order, that is eri.transpose(0, 2, 1, 3)."
+                "The two-body integrals lack the symmetry (pq|rs) = (qp|rs). Pass them in "
+                "chemists' order over real orbitals; from physicists' order, that is "
+                "eri.transpose(0, 2, 1, 3)."
             )
         p, q = np.tril_indices(size)
         matrix = eri[p, q][:, p, q]
@@ -82,7 +83,8 @@ def pack_pairs(
         matrix = eri.ravel()[pair_numbers(pairs)]
     else:
         raise InputError(
-            f"Two-body integrals of shape {eri.shape} do not fit {size} orbitals. Pass shape {(size,) * 4}."
+            f"Two-body integrals of shape {eri.shape} do not fit {size} orbitals. Pass shape "
+            f"{(size,) * 4}."
         )
     if same_spin and np.abs(matrix - matrix.T).max() > 1e-7:
         raise InputError(

@@ -43,7 +43,7 @@ def particle_hole(integrals: Integrals) -> Integrals:
 
 
 def with_spin_penalty(integrals: Integrals, strength: float, n_electrons: int) -> Integrals:
-    """H + strength S^2, by Dirac's identity S^2 = n (4 - n) / 4 - sum_{i<j} (exchange of places)."""
+    """H + strength S^2, by Dirac's S^2 = n (4 - n) / 4 - sum_{i<j} (exchange of places)."""
     two_body = integrals.two_body
     if isinstance(two_body, Factored):
         two_body = replace(two_body, swap=two_body.swap + strength)

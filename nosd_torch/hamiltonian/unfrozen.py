@@ -12,7 +12,7 @@ Array = NDArray[np.float64]
 
 
 def cholesky_form(ham: Hamiltonian) -> tuple[float, Array, Array]:
-    """The constant, h (m, m) and real vectors (m * m, x), over the frozen orbitals and then the others."""
+    """The constant, h (m, m) and real vectors (m * m, x), with frozen orbitals first."""
     molecule, two_body, size = ham.molecule, ham.integrals.two_body, ham.n_orbitals
     core, one_body = ham.integrals.core, ham.integrals.one_body[0].numpy()
     if molecule is not None and molecule.core_coeff.size:
@@ -32,6 +32,7 @@ def cholesky_form(ham: Hamiltonian) -> tuple[float, Array, Array]:
         packed, signs = two_body.vectors.numpy()[p, :, q], two_body.signs.numpy()
     if np.abs(packed[:, signs < 0]).max(initial=0) > 1e-4:
         raise InputError(
-            "The interaction is attractive, so it has no real Cholesky vectors. Export the state alone, with nosd.export."
+            "The interaction is attractive, so it has no real Cholesky vectors. Export the state "
+            "alone, with nosd.export."
         )
     return core, one_body, np.ascontiguousarray(packed[pair_numbers(size).ravel()][:, signs > 0])

@@ -153,7 +153,8 @@ def _check_distances(path: Path, atoms: list[Atom], unit: str) -> None:
     ratio = (distances / (size[:, None] + size)).min()
     if unit == "angstrom" and 1.55 < ratio < 2.4:
         warn(
-            f"{path}: the shortest bond is {ratio:.1f} times its usual length. If the file is in bohr, pass --unit bohr."
+            f"{path}: the shortest bond is {ratio:.1f} times its usual length. If the file is in "
+            "bohr, pass --unit bohr."
         )
     elif ratio < 0.68:
         hint = (
@@ -184,7 +185,8 @@ def read_xyz(
         frames
     ):
         raise InputError(
-            f"{path} holds {len(frames)} frame(s). Choose one with --frame 1 to --frame {len(frames)}."
+            f"{path} holds {len(frames)} frame(s). Choose one with --frame 1 to --frame "
+            f"{len(frames)}."
         )
     comment, atoms = frames[(frame or 1) - 1]
     charge, spin, unit = read_comment(path, comment, charge, spin, unit)

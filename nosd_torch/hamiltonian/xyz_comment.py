@@ -70,6 +70,7 @@ def read_comment(
     spin = choose("spin", spin, spins, bool(re.search(f"{_MULTIPLICITY}|{_VAGUE_SPIN}", text)))
     if unit is None and re.search(r"\bbohrs?\b", text):
         raise InputError(
-            f"{path}: the comment line speaks of bohr. State the unit with --unit bohr or --unit angstrom."
+            f"{path}: the comment line speaks of bohr. State the unit with --unit bohr or --unit "
+            "angstrom."
         )
     return charge or 0, spin, (unit or "angstrom").lower()

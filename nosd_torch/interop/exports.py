@@ -74,7 +74,8 @@ def _molden(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
     )
     if any(mol.bas_angular(i) > 4 for i in range(mol.nbas)):
         raise InputError(
-            "The Molden format ends at g functions, and this basis has higher ones. Use nosd.natural_orbitals."
+            "The Molden format ends at g functions, and this basis has higher ones. Use "
+            "nosd.natural_orbitals."
         )
     occupations = np.concatenate([np.full(molecule.core_coeff.shape[1], 2.0), occupations])
     molden.from_mo(
@@ -89,7 +90,7 @@ def _molden(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
 def export(
     psi: SlaterSum, ham: Hamiltonian, path: str | os.PathLike[str], *, to: str = "npz"
 ) -> None:
-    """Write the plain sum ("npz", "qmcpack") or the natural orbitals ("molden"), frozen core included."""
+    """Write the plain sum ("npz", "qmcpack") or natural orbitals ("molden"), with the core."""
     writers = {"npz": _npz, "qmcpack": _qmcpack, "molden": _molden}
     if to not in writers:
         raise InputError(f"Unknown format {to!r}: use {', '.join(writers)}.")

@@ -61,7 +61,8 @@ def to_ipie(psi: SlaterSum, ham: Hamiltonian) -> tuple[Any, Any]:
     check_fit(psi, ham)
     if not ham.spin_free:
         raise InputError(
-            "ipie needs the same integrals for both spins. Build the Hamiltonian from restricted orbitals."
+            "ipie needs the same integrals for both spins. Build the Hamiltonian from restricted "
+            "orbitals."
         )
     coeffs, up, down = (x.numpy() for x in plain_sum(psi, ham.molecule, "ipie"))
     core, one_body, vectors = cholesky_form(ham)

@@ -23,7 +23,7 @@ _APPROXIMATE_STEPS = 15
 
 
 class FCISolver:
-    """Use as `mc.fcisolver = FCISolver(n_dets=16)`. Then `mc.ci` is a `SlaterSum`, or a list of them.
+    """Use as `mc.fcisolver = FCISolver(n_dets=16)`. `mc.ci` is then a `SlaterSum`, or a list.
 
     Each call starts from the last solution, unless that lies above the mean field, as after the
     orbitals were reordered. Point groups are not projected on, because CASSCF's steps need not keep
@@ -54,7 +54,7 @@ class FCISolver:
             else (int(nelec[0]), int(nelec[1]))
         )
         ham = Hamiltonian.from_arrays(h1, eri, counts, core=float(ecore))
-        options = {
+        options: dict[str, Any] = {
             "symmetry": "flip,conjugation" if self.nroots == 1 else "conjugation",
             "tolerance": 1e-7,
             "steps": 2000,

@@ -1,4 +1,4 @@
-"""Determinants evaluated on configurations, with derivatives that survive a vanishing determinant."""
+"""Determinants on configurations, with derivatives that survive a vanishing determinant."""
 
 from typing import Any
 
@@ -49,7 +49,7 @@ def log_sum(terms: Tensor, log_scales: Tensor) -> Tensor:
 
 
 def scaled(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Matrices with columns of unit length, and the log of the factor that left their determinants."""
+    """Matrices with unit columns, and the log of the factor that left their determinants."""
     lengths = torch.linalg.vector_norm(matrices.detach(), dim=-2, keepdim=True)
     lengths = torch.where(lengths > 0, lengths, 1)
     return matrices / lengths, lengths.log().sum((-1, -2))

@@ -108,6 +108,6 @@ class BraBlocks:
         The first orbital of each ket's block `tau` varies, within `targets` (K, m, d').
         """
         for pairs in pair_batches(self.bra, kets, order=4, numbers=16 * len(self.directions) ** 2):
-            blocks = self._regular(pairs, tau, targets[pairs.index], shift)
-            blocks *= (weights[pairs.index] * pairs.overlap)[:, None, None]
-            total.index_add_(0, slots[pairs.index], blocks.transpose(0, 1))
+            blocks = self._regular(pairs, tau, targets[pairs.origin], shift)
+            blocks *= (weights[pairs.origin] * pairs.overlap)[:, None, None]
+            total.index_add_(0, slots[pairs.origin], blocks.transpose(0, 1))

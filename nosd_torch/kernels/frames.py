@@ -84,7 +84,7 @@ def frame_elements(frame: Frame, kets: Blocks, shift: float) -> Tensor:
     result = kets[0].new_zeros(2, len(kets[0]))
     for pairs in pair_batches(frame.occupied, kets, order=2, numbers=_numbers_per_pair(kets)):
         energy = local_energies(frame, pairs)[0] - shift
-        result.index_add_(1, pairs.index, torch.stack([energy * pairs.overlap, pairs.overlap]))
+        result.index_add_(1, pairs.origin, torch.stack([energy * pairs.overlap, pairs.overlap]))
     return result
 
 
@@ -99,11 +99,11 @@ def add_frame_response(
         energy, amplitudes, fock = local_energies(frame, pairs)
         energy = energy - shift
         weight = coeff.conj() * pairs.overlap
-        total.value.index_add_(1, pairs.index, torch.stack([energy * weight, weight]))
+        total.value.index_add_(1, pairs.origin, torch.stack([energy * weight, weight]))
         for s, (t, f) in enumerate(zip(*map(frame.unflatten, (amplitudes, fock)), strict=True)):
             inverse = weight[:, None, None] * pairs.inverse[s]
             by_b = inverse @ f
             by_a = energy[:, None, None] * inverse - by_b @ t.mT
             rows = frame.occupied[s].mH
             both = torch.stack([by_a @ rows + by_b @ frame.virtual[s].mH, inverse @ rows])
-            total.derivative[s].index_add_(1, pairs.index, both.mT)
+            total.derivative[s].index_add_(1, pairs.origin, both.mT)

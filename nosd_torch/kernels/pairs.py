@@ -28,9 +28,9 @@ _SMALL = 0.3
 
 
 class Pairs(NamedTuple):
-    """Regular pairs. Those with the same `index` add up to that one pair of the input."""
+    """Regular pairs. Those with the same `origin` add up to that one pair of the input."""
 
-    index: Tensor  # (P,)
+    origin: Tensor  # (P,)
     overlap: Tensor  # (P,): det A, times the pair's share
     kets: Blocks  # (P, m, o_s)
     inverse: Blocks  # (P, o_s, o_s): inv(A)
@@ -89,7 +89,7 @@ def regular_pairs(bras: Blocks, kets: Blocks, *, order: int) -> Pairs:
     good, bad = safe.nonzero()[:, 0], (~safe).nonzero()[:, 0]
     split = _split(bras if bras[0].ndim == 2 else take(bras, bad), take(kets, bad))
     return Pairs(
-        torch.cat([good, bad[split.index]]),
+        torch.cat([good, bad[split.origin]]),
         torch.cat([overlap[good], split.overlap]),
         tuple(torch.cat([u[good], w]) for u, w in zip(kets, split.kets, strict=True)),
         tuple(torch.cat([a[good], b]) for a, b in zip(inverse, split.inverse, strict=True)),
@@ -100,7 +100,7 @@ def pair_batches(bra: Blocks, kets: Blocks, *, order: int, numbers: int) -> Iter
     """`regular_pairs` for one bra, in batches, for a formula that holds `numbers` values a pair."""
     for part in chunks(len(kets[0]), 16 * numbers, kets[0].device):
         pairs = regular_pairs(bra, take(kets, part), order=order)
-        yield pairs._replace(index=pairs.index + part.start)
+        yield pairs._replace(origin=pairs.origin + part.start)
 
 
 def overlaps(bras: Blocks, kets: Blocks) -> Tensor:

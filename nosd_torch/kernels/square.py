@@ -37,9 +37,8 @@ class KetFrames(NamedTuple):
             k: torch.stack([x[k].permute(0, 3, 1, 2).conj() for x in each]).flatten(3).flatten(1, 2)
             for k in each[0]
         }
-        energy, fock, coupling = (
-            torch.stack([frame[k].conj() for frame in frames]) for k in (2, 3, 4)
-        )  # type: ignore[union-attr]
+        parts = zip(*((x.energy, x.fock, x.coupling) for x in frames), strict=True)
+        energy, fock, coupling = (torch.stack(x).conj_physical() for x in parts)
         return cls(energy, fock, coupling, doubles)
 
 
@@ -57,17 +56,20 @@ def _doubles(frame: Frame) -> dict[tuple[int, int], Tensor]:
 def square_elements(
     frame: Frame, kets: Blocks, empty: Blocks, table: KetFrames, which: Tensor, shift: float
 ) -> Tensor:
-    """<bra|(H - shift)^2|J>, shape (K,). Ket J has the empty orbitals `empty[J]` and frame `which[J]`."""
+    """<bra|(H - shift)^2|J>, shape (K,).
+
+    Ket J has the empty orbitals `empty[J]` and frame `which[J]`.
+    """
     result, doubles = kets[0].new_zeros(len(which)), _doubles(frame)
     for pairs in pair_batches(frame.occupied, kets, order=4, numbers=4 * frame.coupling.numel()):
-        own = which[pairs.index]
+        own = which[pairs.origin]
         bra_energy, bra_amplitudes, bra_fock = local_energies(frame, pairs)
         amplitudes, particles = [], []
-        for s, t in enumerate(frame.unflatten(bra_amplitudes)):
-            virtual = empty[s][pairs.index]
+        for s, thouless in enumerate(frame.unflatten(bra_amplitudes)):
+            virtual = empty[s][pairs.origin]
             crossed = frame.occupied[s].mH @ virtual
             amplitudes.append((pairs.inverse[s] @ crossed).flatten(1))
-            particles.append(frame.virtual[s].mH @ virtual - t.mT @ crossed)
+            particles.append(frame.virtual[s].mH @ virtual - thouless.mT @ crossed)
         flat = torch.cat(amplitudes, dim=1)
         ket_fock = table.fock[own] + (flat[:, None] @ table.coupling[own])[:, 0]
         ket_energy = table.energy[own] + ((table.fock[own] + ket_fock) * flat).sum(1) / 2
@@ -83,5 +85,5 @@ def square_elements(
             holes = (moved @ table.doubles[s, t][own]).view(len(own), *block.shape[1:3] * 2)
             value = torch.einsum("pikjl,pji,plk->p", holes, pairs.inverse[s], pairs.inverse[t])
             local += value / 4 if s == t else value
-        result.index_add_(0, pairs.index, local * pairs.overlap)
+        result.index_add_(0, pairs.origin, local * pairs.overlap)
     return result

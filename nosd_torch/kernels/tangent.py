@@ -1,4 +1,4 @@
-"""Overlaps between the tangent vectors of determinants, for the time-dependent variational principle."""
+"""Overlaps between the tangent vectors of determinants, for time evolution."""
 
 import torch
 
@@ -8,7 +8,7 @@ from nosd_torch.kernels.types import Blocks, Response
 
 
 def tangent_overlaps(bra: Blocks, virtual: Blocks, kets: Blocks) -> Response:
-    """<T|J> and its derivative by the orbitals of J. The first axis is T: the bra, then its excitations.
+    """<T|J> and its derivative by J's orbitals. Axis 0 is T: the bra, then its excitations.
 
     An excitation (i, a) has overlap S t_ai, and dt_ai/dU_pj = (V+ - t O+)_ap inv(A)_ji.
     """
@@ -20,7 +20,7 @@ def tangent_overlaps(bra: Blocks, virtual: Blocks, kets: Blocks) -> Response:
     for pairs in pair_batches(bra, kets, order=2, numbers=2 * rows * sum(u.numel() for u in bra)):
         amplitudes = excitations(virtual, pairs)
         values = torch.cat([pairs.overlap[None], amplitudes.T * pairs.overlap])
-        total.value.index_add_(1, pairs.index, values)
+        total.value.index_add_(1, pairs.origin, values)
         for s, (o, v, t) in enumerate(
             zip(bra, virtual, amplitudes.split(sizes, dim=1), strict=True)
         ):
@@ -28,5 +28,5 @@ def tangent_overlaps(bra: Blocks, virtual: Blocks, kets: Blocks) -> Response:
             particles = v.mH - t.unflatten(1, (o.shape[1], v.shape[1])).mT @ o.mH
             own = torch.einsum("kap,kji,k->iakpj", particles, pairs.inverse[s], pairs.overlap)
             block[1 + sum(sizes[:s]) : 1 + sum(sizes[: s + 1])] += own.flatten(0, 1)
-            total.derivative[s].index_add_(1, pairs.index, block)
+            total.derivative[s].index_add_(1, pairs.origin, block)
     return total

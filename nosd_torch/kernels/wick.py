@@ -32,7 +32,7 @@ def spin_elements(bra: Blocks, kets: Blocks) -> Tensor:
             traces = trace(crossed.unflatten(2, (2, n)).unflatten(1, (2, n)).transpose(2, 3))
             spins = (traces * traces.mT).sum((1, 2))
         local = n - n * n / 4 + (spins - (crossed * crossed.mT).sum((1, 2))) / 2
-        result.index_add_(1, pairs.index, torch.stack([local * pairs.overlap, pairs.overlap]))
+        result.index_add_(1, pairs.origin, torch.stack([local * pairs.overlap, pairs.overlap]))
     return result
 
 
@@ -40,7 +40,7 @@ def one_body_sum(bra: Blocks, kets: Blocks, weights: Tensor) -> Blocks:
     """sum_J weights[J] <bra|q+ p|J> as [p, q], for each spin block."""
     sums = [torch.zeros_like(u) for u in bra]
     for pairs in pair_batches(bra, kets, order=1, numbers=4 * sum(u.numel() for u in bra)):
-        weight = (weights[pairs.index] * pairs.overlap)[:, None, None]
+        weight = (weights[pairs.origin] * pairs.overlap)[:, None, None]
         for total, u, a in zip(sums, pairs.kets, pairs.inverse, strict=True):
             total += (u @ (weight * a)).sum(0)
     return tuple(total @ u.mH for total, u in zip(sums, bra, strict=True))
@@ -54,7 +54,7 @@ def two_body_sum(bra: Blocks, kets: Blocks, weights: Tensor) -> Blocks:
         thetas = torch.cat(
             [(u @ a).flatten(1) for u, a in zip(pairs.kets, pairs.inverse, strict=True)], dim=1
         )
-        moments.addmm_(thetas.T * (weights[pairs.index] * pairs.overlap), thetas)
+        moments.addmm_(thetas.T * (weights[pairs.origin] * pairs.overlap), thetas)
     result = []
     for s, strip in enumerate(moments.split(sizes)):
         for t, block in list(enumerate(strip.split(sizes, dim=1)))[s:]:
@@ -89,7 +89,7 @@ def _regular_form(tensor: Tensor, bra: Tensor, kets: Tensor) -> Tensor:
 
 
 def _svd_form(tensor: Tensor, bra: Tensor, kets: Tensor) -> Tensor:
-    """In orbitals that make A diagonal, each term keeps the singular values that it leaves alone."""
+    """With A made diagonal, each term keeps the singular values that it leaves alone."""
     left, values, right = torch.linalg.svd(bra.mH @ kets)
     dyads = torch.einsum("kpi,kqi->kipq", (bra @ left).conj(), kets @ right.mH).flatten(2)
     terms, count = _contract(tensor, dyads).flatten(1), values.shape[1]

@@ -53,7 +53,10 @@ def agree(value: _T) -> _T:
 
 @contextmanager
 def serial_torch() -> Iterator[int]:
-    """Keep torch's own threads asleep, which otherwise spin against the workers. Yields the cores."""
+    """Keep torch's own threads asleep, which otherwise spin against the workers.
+
+    Yields the cores.
+    """
     cores = _cores.get()
     if cores is not None:
         yield cores

@@ -93,7 +93,7 @@ def rdm2(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False)
 
 
 def natural_orbitals(psi: SlaterSum) -> tuple[Tensor, Tensor]:
-    """Occupations in falling order, and the orbitals as columns, from the real part of the density."""
+    """Falling occupations, and the orbitals as columns, from the real part of the density."""
     occupations, orbitals = torch.linalg.eigh(rdm1(psi).real)
     return occupations.flip(0), orbitals.flip(1)
 

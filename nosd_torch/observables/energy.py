@@ -17,7 +17,7 @@ MAX_CANCELLATION = 1e9
 
 
 class Quotient(NamedTuple):
-    """A Rayleigh quotient, counted from the evaluator's shift, and its gradient in torch's convention."""
+    """A Rayleigh quotient less the evaluator's shift, and its gradient in torch's convention."""
 
     value: float
     norm: float

@@ -53,7 +53,7 @@ class Evaluator:
     def response(
         self, coeffs: Tensor, dets: Blocks, kets: Blocks | None = None, *, single: bool = False
     ) -> Response:
-        """<Psi|O|J> with its derivative, for Psi = P sum_I coeffs[I] |I> and J in `kets` or `dets`."""
+        """<Psi|O|J> and derivative, for Psi = P sum_I coeffs[I] |I> and J in `kets` or `dets`."""
         own = kets is None
         kets = dets if kets is None else kets
         images = self.projector.images(

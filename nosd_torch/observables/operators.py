@@ -21,7 +21,10 @@ _MAX_STRINGS = 50_000_000
 
 
 class Sandwich(NamedTuple):
-    """Two plain sums of orthonormal determinants of one form. The bra's coefficients are conjugated."""
+    """Two plain sums of orthonormal determinants of one form.
+
+    The bra's coefficients are conjugated.
+    """
 
     bra_coeffs: Tensor
     bras: Blocks
@@ -64,7 +67,8 @@ def written_out(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
     """Both states normalised, with all their images."""
     if bra.n_orbitals != ket.n_orbitals or sum(bra.n_electrons) != sum(ket.n_electrons):
         raise InputError(
-            "The two states differ in their numbers of orbitals or electrons. Pass states of one system."
+            "The two states differ in their numbers of orbitals or electrons. Pass states of one "
+            "system."
         )
     (left, bras), (right, kets) = (unit_form(psi.expand()) for psi in (bra, ket))
     if [u.shape[1:] for u in bras] != [u.shape[1:] for u in kets]:
@@ -98,7 +102,7 @@ def spin_square(psi: SlaterSum) -> float:
 
 
 def expectation(psi: SlaterSum, operator: ArrayLike, *, bra: SlaterSum | None = None) -> complex:
-    """<bra|O|psi> for normalised states and a K-body operator, K = 1, 2 or 3. `bra` defaults to psi.
+    """<bra|O|psi> for normalised states and a K-body operator, K <= 3. `bra` defaults to psi.
 
     O = sum operator[p1, .., pK, q1, .., qK] p1+ .. pK+ qK .. q1, over the 2m spin orbitals with the
     up ones first.
@@ -106,7 +110,8 @@ def expectation(psi: SlaterSum, operator: ArrayLike, *, bra: SlaterSum | None = 
     tensor = torch.as_tensor(operator, dtype=torch.complex128, device=psi.coeffs.device)
     if tensor.ndim not in (2, 4, 6) or set(tensor.shape) != {2 * psi.n_orbitals}:
         raise InputError(
-            f"The operator must have 2, 4 or 6 axes of {2 * psi.n_orbitals} spin orbitals, not shape {tuple(tensor.shape)}."
+            f"The operator must have 2, 4 or 6 axes of {2 * psi.n_orbitals} spin orbitals, not "
+            f"shape {tuple(tensor.shape)}."
         )
     sides = written_out(bra or psi, psi)
     elements = operator_elements(tensor, generalise(sides.bras)[0], generalise(sides.kets)[0])
@@ -128,12 +133,14 @@ def fci_vector(psi: SlaterSum, n_up: int | None = None) -> Tensor:
     n_up = psi.n_electrons[0] if n_up is None and len(psi.orbitals) == 2 else n_up
     if n_up is None or not max(0, total - size) <= n_up <= min(total, size):
         raise InputError(
-            f"Pass n_up, between {max(0, total - size)} and {min(total, size)}, to choose a part of this state."
+            f"Pass n_up, between {max(0, total - size)} and {min(total, size)}, to choose a part "
+            "of this state."
         )
     counts = n_up, total - n_up
     if math.prod(math.comb(size, n) for n in counts) > _MAX_STRINGS:
         raise InputError(
-            f"The full-CI vector has more than {_MAX_STRINGS} entries. Call the state on chosen strings instead."
+            f"The full-CI vector has more than {_MAX_STRINGS} entries. Call the state on chosen "
+            "strings instead."
         )
     lists, scale = [strings(size, n, device) for n in counts], 1 / math.sqrt(norm_square(psi))
     if counts == psi.n_electrons and not psi.projector.rotates_spin:

@@ -97,12 +97,14 @@ def extrapolate(energies: Sequence[float], variances: Sequence[float]) -> Extrap
     x, y = np.asarray(variances, dtype=float), np.asarray(energies, dtype=float)
     if x.shape != y.shape or not np.isfinite(x + y).all() or len(np.unique(x.round(12))) < 3:
         raise InputError(
-            "Extrapolation needs the energies and variances of at least three different states. Run more sizes."
+            "Extrapolation needs the energies and variances of at least three different states. "
+            "Run more sizes."
         )
     (slope, intercept), covariance = np.polyfit(x, y, 1, cov=True)
     if slope <= 0:
         raise InputError(
-            "The energy does not fall with the variance, so there is no line to follow. Converge the states further."
+            "The energy does not fall with the variance, so there is no line to follow. Converge "
+            "the states further."
         )
     return Extrapolation(
         float(intercept), math.hypot(math.sqrt(covariance[1, 1]), (y.min() - intercept) / 5)

@@ -28,10 +28,11 @@ class StateOptimizer(torch.optim.Optimizer):
         self.rejection: str | None = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """There is one group, the state's. torch's own method would import its compiler, for seconds."""
+        """There is one group. torch's own method would spend seconds importing its compiler."""
         if self.param_groups:
             raise InputError(
-                "This optimizer works on its state alone. Give other parameters an optimizer of their own."
+                "This optimizer works on its state alone. Give other parameters an optimizer of "
+                "their own."
             )
         self.param_groups.append(self.defaults | param_group)
 

@@ -47,7 +47,8 @@ def require(needed: float, budget: float, what: str, advice: str) -> None:
     """Refuse before anything is allocated."""
     if needed > budget:
         raise InputError(
-            f"{what} needs about {needed / GIB:.1f} GiB, but the budget is {budget / GIB:.1f} GiB. {advice}"
+            f"{what} needs about {needed / GIB:.1f} GiB, but the budget is {budget / GIB:.1f} "
+            f"GiB. {advice}"
         )
 
 

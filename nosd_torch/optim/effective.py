@@ -68,7 +68,7 @@ class Variation:
 def _as_seen(
     prepared: Evaluator, variation: Variation
 ) -> tuple[Blocks, Blocks, Tensor, Tensor, Tensor]:
-    """Bras, kets, the block that varies in each, and the kets' directions, as the kernel sees them."""
+    """For the kernel: bras, kets, the block that varies in each, and the kets' directions."""
     projector, spins, directions = prepared.projector, variation.spins, variation.directions
     dets = variation.dets
     if len(dets) == 1:

@@ -34,7 +34,8 @@ class EIDOS(StateOptimizer):
         ham: the Hamiltonian.
         seed: for the rotations, spins and subsets.
         memory: a budget in GiB, by default most of what is free. Where the matrices exceed it, the
-            solver does without a factorisation, and then varies a random subset of the determinants.
+            solver does without a factorisation, and then varies a random subset of the
+            determinants.
         subset: vary at most this many determinants in a step. The others keep their orbitals.
         below: states to project out, for an excited state.
     """

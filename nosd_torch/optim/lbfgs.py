@@ -148,7 +148,10 @@ class LBFGS(StateOptimizer):
         return 0.0 if self.exact else _SINGLE_NOISE * math.sqrt(max(1.0, point.cancellation))
 
     def _search(self, point: _Point, direction: Tensor) -> _Point | None:
-        """Backtrack. Within the noise of single precision, the slope decides in place of the value."""
+        """Backtrack.
+
+        Within the noise of single precision, the slope decides in place of the value.
+        """
         slope = float(torch.vdot(point.gradient, direction).real)
         if not slope < -1e-15:
             return None

@@ -22,7 +22,8 @@ class Objective:
             x.projector.key != psi.projector.key or x.n_electrons != psi.n_electrons for x in below
         ):
             raise InputError(
-                "Lower states must have the form and the projector of the state. Make them with the same options."
+                "Lower states must have the form and the projector of the state. Make them with "
+                "the same options."
             )
         self.lower = [self.evaluator.read(state) for state in below]
         if below:

@@ -73,7 +73,7 @@ class TDVP:
         )
 
     def _velocity(self, coeffs: Tensor, orbitals: Blocks) -> tuple[Blocks, float, float]:
-        """The velocity of (coeffs, *orbitals), the energy, and the part of the variance it follows."""
+        """The velocity of (coeffs, *orbitals), the energy, and the variance that is followed."""
         prepared, projector = self._prepared, self._prepared.projector
         dets, triangles, factor = orthonormalise(orbitals)
         unit, empty, kets = (

@@ -68,7 +68,7 @@ class Result:
         """2/3 dE |<k|r|0>|^2 for each higher root. It needs a molecule."""
         moments = (dipole(self.state, self.hamiltonian, bra=state) for state in self.states[1:])
         return [
-            2 / 3 * gap * float((abs(x) ** 2).sum())
+            2 / 3 * gap * float((x.real**2 + x.imag**2).sum())
             for gap, x in zip(self.excitation_energies, moments, strict=True)
         ]
 

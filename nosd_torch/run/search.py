@@ -92,7 +92,8 @@ class Search:
         if self.optimizer.rejection and not self._warned:
             self._warned = True
             warn(
-                f"A step was undone because {self.optimizer.rejection}. The energy reported stays variational."
+                f"A step was undone because {self.optimizer.rejection}. The energy reported stays "
+                "variational."
             )
         energies = self._energies
         energies += [energy]

@@ -35,7 +35,8 @@ def _resumed(path: Path, ham: Hamiltonian, problem: Problem) -> Checkpoint:
     for name, value in asdict(problem).items():
         if value not in (stored[name], default[name]):
             raise InputError(
-                f"The run in {path} has {name} {stored[name]!r}, not {value!r}. Leave that option out, or choose another --out."
+                f"The run in {path} has {name} {stored[name]!r}, not {value!r}. Leave that option "
+                "out, or choose another --out."
             )
     return checkpoint
 
@@ -100,7 +101,8 @@ def solve(
     )
     if not isinstance(ham, Hamiltonian):
         raise InputError(
-            f"Expected a Hamiltonian, not {type(ham).__name__}. Build one with Hamiltonian.from_pyscf or its siblings."
+            f"Expected a Hamiltonian, not {type(ham).__name__}. Build one with "
+            "Hamiltonian.from_pyscf or its siblings."
         )
     if resume and (out is None or overwrite):
         raise InputError(
@@ -125,7 +127,8 @@ def solve(
             )
             if (task.effort.n_dets or 1 << 30) < checkpoint.parts[-1].n_dets:
                 raise InputError(
-                    f"The run in {out} has {checkpoint.parts[-1].n_dets} determinants, and resuming with fewer would lose them. Use --start with a new --out."
+                    f"The run in {out} has {checkpoint.parts[-1].n_dets} determinants, and "
+                    "resuming with fewer would lose them. Use --start with a new --out."
                 )
             parts = [task.convert(x) for x in checkpoint.parts]
             parts[-1] = task.resized(parts[-1])

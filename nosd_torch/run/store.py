@@ -56,7 +56,8 @@ def _write(path: Path, record: dict[str, Any]) -> None:
 def _reading(path: Path) -> Iterator[dict[str, Any]]:
     if not path.is_file():
         raise InputError(
-            f"There is no stored run in {path.parent}: {path.name} is missing. Pass the folder given as --out."
+            f"There is no stored run in {path.parent}: {path.name} is missing. Pass the folder "
+            "given as --out."
         )
     try:
         with open(path, "rb") as file:
@@ -66,7 +67,8 @@ def _reading(path: Path) -> Iterator[dict[str, Any]]:
             record = torch.load(file, map_location="cpu", weights_only=True)
         if record["format"] > FORMAT:
             raise InputError(
-                f"{path} has format {record['format']}, but this release reads up to {FORMAT}. Upgrade nosd_torch."
+                f"{path} has format {record['format']}, but this release reads up to {FORMAT}. "
+                "Upgrade nosd_torch."
             )
         yield record
     except InputError:
@@ -127,7 +129,8 @@ class Folder:
         if self.holds_run and not (resume or overwrite):
             self.close()
             raise InputError(
-                f"{path} already holds a run. Pass --resume to go on, --overwrite to replace it, or another --out."
+                f"{path} already holds a run. Pass --resume to go on, --overwrite to replace it, "
+                "or another --out."
             )
 
     def save(self, checkpoint: Checkpoint) -> None:

@@ -1,4 +1,4 @@
-"""Between the problem as stated and the one optimised: holes, the spin penalty, sectors and roots."""
+"""From the problem as stated to the one optimised: holes, spin penalty, sectors and roots."""
 
 import itertools
 from collections.abc import Sequence
@@ -40,8 +40,9 @@ class Task:
         lowest = abs(ham.n_electrons[0] - ham.n_electrons[1]) / 2
         if problem.spin_penalty and problem.total_spin not in (None, lowest):
             raise InputError(
-                f"A penalty aims at S = |M|, here {lowest:g}. To aim it at S = {problem.total_spin:g}, "
-                f"pass --spin {2 * (problem.total_spin or 0):g}; or leave it out, and the state is projected on that S."
+                f"A penalty aims at S = |M|, here {lowest:g}. To aim it at S = "
+                f"{problem.total_spin:g}, pass --spin {2 * (problem.total_spin or 0):g}; or leave "
+                "it out, and the state is projected on that S."
             )
 
     def convert(self, psi: SlaterSum) -> SlaterSum:
@@ -107,7 +108,8 @@ class Task:
         trials.sort(key=lambda trial: trial[0])
         if len(trials) > 1 and trials[1][0] - trials[0][0] < 5e-3:
             warn(
-                f"The trial runs put '{trials[1][1]}' within 5 mHa of '{trials[0][1]}', which is solved. Run both to be sure."
+                f"The trial runs put '{trials[1][1]}' within 5 mHa of '{trials[0][1]}', which is "
+                "solved. Run both to be sure."
             )
         return trials[0][2]
 
@@ -124,14 +126,17 @@ class Task:
             and not projector.label.startswith(f"{ham.stated_irrep} of")
         ):
             warn(
-                f"The file's ISYM names irrep {ham.stated_irrep}, but the sector solved is the mean field's, '{projector.label}'. Pass --irrep {ham.stated_irrep} for the file's."
+                f"The file's ISYM names irrep {ham.stated_irrep}, but the sector solved is the "
+                f"mean field's, '{projector.label}'. Pass --irrep {ham.stated_irrep} for the "
+                "file's."
             )
         elif not problem.spin_parity and (
             reference_weight(ham, projector) < 0.9
             or frontier_gap(ham.integrals, ham.reference) < 0.01
         ):
             warn(
-                f"The reference is nearly degenerate, so the ground state may lie outside its sector, '{projector.label}'. {advice}"
+                "The reference is nearly degenerate, so the ground state may lie outside its "
+                f"sector, '{projector.label}'. {advice}"
             )
 
     def _require(self, like: SlaterSum, n_dets: int) -> None:
@@ -152,14 +157,18 @@ class Task:
             psi.real and not old.real
         ):
             raise InputError(
-                "The starting state has another form than the one asked for. Match its orbitals, electrons, `real` and `generalised`."
+                "The starting state has another form than the one asked for. Match its orbitals, "
+                "electrons, `real` and `generalised`."
             )
         if old.n_images > psi.n_images and not old.projector.rotates_spin:
             old = old.expand()  # the images carry what the smaller projector lacks
         return self.resized(SlaterSum(old.coeffs, list(old.orbitals), psi.projector, real=psi.real))
 
     def first(self, starts: Sequence[SlaterSum]) -> SlaterSum:
-        """The working state that the first root starts from. Any `starts` go to the roots in turn."""
+        """The working state that the first root starts from.
+
+        Any `starts` go to the roots in turn.
+        """
         self._starts = starts
         sector = self._lowest_sector() if self.problem.irrep == "lowest" else {}
         size = self.effort.n_dets or first_size(self.ham)
@@ -193,7 +202,8 @@ class Task:
             psi
         ):
             raise InputError(
-                f"The sector '{psi.projector.label}' holds only {len(parts)} state(s). Lower --roots, or pass --symmetry none."
+                f"The sector '{psi.projector.label}' holds only {len(parts)} state(s). Lower "
+                "--roots, or pass --symmetry none."
             )
         return psi
 

@@ -22,7 +22,8 @@ def nuclei(ham: Hamiltonian) -> tuple[Tensor, Tensor, float]:
         plain = mol.intor_symmetric("int1e_kin") + mol.intor_symmetric("int1e_nuc")
         if mol.has_ecp() or abs(molecule.hcore - plain).max() > 1e-8:
             raise InputError(
-                "Local energies in real space leave out ECPs, X2C and external fields. For an ECP, use nosd.to_pyqmc."
+                "Local energies in real space leave out ECPs, X2C and external fields. For an "
+                "ECP, use nosd.to_pyqmc."
             )
         ham.cache["nuclei"] = (
             torch.from_numpy(mol.atom_charges()).double(),
@@ -105,6 +106,7 @@ def local_energy(wavefunction: nn.Module, ham: Hamiltonian, configurations: Tens
         for block, n in zip(configurations.chunk(len(wanted), dim=1), wanted, strict=True)
     ):
         raise InputError(
-            f"Expected strings (batch, {2 * ham.n_orbitals}) with {wanted} electrons, up block first, or positions (batch, n, 3)."
+            f"Expected strings (batch, {2 * ham.n_orbitals}) with {wanted} electrons, up block "
+            "first, or positions (batch, n, 3)."
         )
     return occupation_energy(ham, configurations, psi, factor)

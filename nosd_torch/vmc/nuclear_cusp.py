@@ -12,7 +12,7 @@ _REACH = 0.8  # bohr, divided by the nuclear charge
 
 
 class NuclearCusp(nn.Module):
-    """A fixed chi_A(r) that gives the mean field's orbitals the logarithmic slope -Z near each nucleus.
+    """A fixed chi_A(r) that gives the orbitals the logarithmic slope -Z near each nucleus.
 
     Its slope is -Z less that of the root of the density, faded out within a short range. So it also
     irons out the ripples of the tight Gaussians, which cause most of the local energy's variance.

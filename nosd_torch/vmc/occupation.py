@@ -25,7 +25,10 @@ _ZERO = 1e-13
 
 
 class _Frames(NamedTuple):
-    """The Hamiltonian around each string. Excitations run over block, occupied, then empty orbital."""
+    """The Hamiltonian around each string.
+
+    Excitations run over block, occupied, then empty orbital.
+    """
 
     occupied: Blocks  # (B, o_s)
     empty: Blocks  # (B, v_s)
@@ -106,7 +109,10 @@ def _tables(ham: Hamiltonian, generalised: bool, device: torch.device) -> _Table
 
 
 def _thouless(frames: _Frames, weights: Tensor, kets: Blocks) -> tuple[Tensor, Tensor]:
-    """Each term's amplitude (B, K') on the string and its t (B, K', X). Singular terms are split."""
+    """Each term's amplitude (B, K') on the string and its t (B, K', X).
+
+    Singular terms are split.
+    """
     dets, inverses = zip(
         *(
             invert(u[:, rows].transpose(0, 1))
@@ -129,7 +135,7 @@ def _thouless(frames: _Frames, weights: Tensor, kets: Blocks) -> tuple[Tensor, T
         tuple(u[ket] for u in kets),
         order=2,
     )
-    string, ket = string[pairs.index], ket[pairs.index]
+    string, ket = string[pairs.origin], ket[pairs.origin]
     parts = zip(pairs.kets, frames.empty, pairs.inverse, strict=True)
     extra = torch.cat([(unit[rows[string]] @ u @ a).mT.flatten(1) for u, rows, a in parts], dim=1)
     # The pieces of each string's singular terms go into new slots behind its regular ones.
@@ -147,7 +153,10 @@ def _thouless(frames: _Frames, weights: Tensor, kets: Blocks) -> tuple[Tensor, T
 def _excited(
     strings: Tensor, frames: _Frames, where: Tensor, moves: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Apply the excitations `moves` (n, 1 or 2) to strings[where]. Returns the strings and signs."""
+    """Apply the excitations `moves` (n, 1 or 2) to strings[where].
+
+    Returns the strings and signs.
+    """
     result, crossings = (strings[where] != 0).to(torch.int16), torch.zeros_like(where)
     for move in moves.T:
         for places, value in ((frames.holes, 0), (frames.particles, 1)):
@@ -158,7 +167,7 @@ def _excited(
 
 
 def _connections(frames: _Frames, once: bool) -> tuple[Tensor, Tensor]:
-    """Where the single (n, 2) and double (n, 3) excitations couple. A double has its holes in order.
+    """Where singles (n, 2) and doubles (n, 3) couple. A double has its holes in order.
 
     Within one spin it still stands twice, once for each order of its particles, unless `once`.
     """

@@ -62,7 +62,8 @@ class RealSpace(nn.Module):
         """Weights (K,), orbitals (AOs, o, K) for each spin, and the positions in batches."""
         if positions.shape[1:] != (sum(self.n_electrons), 3):
             raise InputError(
-                f"Positions must have shape (batch, {sum(self.n_electrons)}, 3), not {tuple(positions.shape)}."
+                f"Positions must have shape (batch, {sum(self.n_electrons)}, 3), not "
+                f"{tuple(positions.shape)}."
             )
         projector, dets = self.psi.projector, tuple(self.psi.orbitals)
         weights = projector.image_coeffs(self.psi.coeffs)
@@ -93,7 +94,10 @@ class RealSpace(nn.Module):
         return values.real.to(values.dtype) if self.psi.projector.conjugate else values
 
     def _matrices(self, values: Tensor, orbitals: Blocks) -> tuple[Tensor, list[Tensor]]:
-        """Scale each electron's row. Returns the scales (B, n) and the Slater matrices (B, K, o, o)."""
+        """Scale each electron's row.
+
+        Returns the scales (B, n) and the Slater matrices (B, K, o, o).
+        """
         scales = torch.linalg.vector_norm(values.detach(), dim=2).clamp(
             min=torch.finfo(values.dtype).tiny
         )
@@ -123,7 +127,7 @@ class RealSpace(nn.Module):
             scales, matrices = self._matrices(values[:, :, 0], orbitals)
             adjugates, dets = zip(*map(adjugate_and_determinant, matrices), strict=True)
             total = self._total((dets[0] * dets[1]) @ weights)
-            # psi is linear in each electron's row, so the sum over determinants folds into one orbital.
+            # psi is linear in each electron's row, so the whole sum folds into one orbital.
             cofactors = [
                 (a * (weights * d)[:, :, None, None]).permute(0, 3, 2, 1).flatten(2)
                 for a, d in zip(adjugates, dets[::-1], strict=True)

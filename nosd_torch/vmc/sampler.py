@@ -16,7 +16,8 @@ class Sampler:
 
     In occupation space a move sends one or two electrons to empty orbitals of their own spin, so
     the particle numbers are kept; double moves join the strings that symmetry leaves. Generalised
-    determinants keep the total only. In real space a move shifts one electron, by less near a nucleus.
+    determinants keep the total only. In real space a move shifts one electron, by less near a
+    nucleus.
 
     Args:
         wavefunction: a module from configurations to log psi.
@@ -125,7 +126,7 @@ class Sampler:
 
     @torch.no_grad()
     def sample(self, sweeps: int = 1) -> Tensor:
-        """Advance every walker by that many moves for each electron, and return the configurations."""
+        """Make that many moves for each electron of each walker, and return the walkers."""
         count = self.configurations.shape[1] if self.real_space else sum(self.ham.n_electrons)
         log = self.wavefunction(self.configurations).real
         accepted = log.new_zeros(())

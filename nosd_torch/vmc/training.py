@@ -19,7 +19,10 @@ _LONGEST = 0.05  # the largest change of the normalised state in one step
 
 
 def _measure(sampler: Sampler, sweeps: int) -> tuple[Tensor, Tensor]:
-    """Advance, and return configurations and their local energies. Equal strings are evaluated once."""
+    """Advance, and return configurations and their local energies.
+
+    Equal strings are evaluated once.
+    """
     configurations = sampler.sample(sweeps)
     if sampler.real_space:
         return configurations, local_energy(sampler.wavefunction, sampler.ham, configurations)
@@ -45,7 +48,7 @@ def _reconfigure(
     rate: float | None,
     damping: float,
 ) -> None:
-    """One step of stochastic reconfiguration, solved over parameters or samples, whichever are fewer."""
+    """Stochastic reconfiguration, solved over parameters or samples, whichever are fewer."""
     named = {name: p for name, p in wavefunction.named_parameters() if p.requires_grad}
 
     def log_psi(reals: dict[str, Tensor], one: Tensor) -> Tensor:
@@ -108,7 +111,8 @@ def train(
     parameters = [p for p in wavefunction.parameters() if p.requires_grad]
     if optimizer not in ("sr", "adam") or not parameters:
         raise InputError(
-            f"Training needs the optimizer 'sr' or 'adam' (got {optimizer!r}) and parameters that require gradients (got {len(parameters)})."
+            f"Training needs the optimizer 'sr' or 'adam' (got {optimizer!r}) and parameters that "
+            f"require gradients (got {len(parameters)})."
         )
     adam = (
         torch.optim.Adam(parameters, lr=0.003 if rate is None else rate)
@@ -120,7 +124,8 @@ def train(
         configurations, energies = _measure(sampler, sweeps)
         if not energies.isfinite().all():
             raise InputError(
-                "A local energy is not finite, so training stops before this step. Lengthen the burn-in, or lower the rate."
+                "A local energy is not finite, so training stops before this step. Lengthen the "
+                "burn-in, or lower the rate."
             )
         estimates.append(summarise(energies[None]))
         residual = energies - energies.real.median()

@@ -102,10 +102,13 @@ def test_demo_reaches_chemical_accuracy(nosd):
 
 
 def test_help_needs_no_torch():
-    script = "import sys; sys.modules['torch'] = None; from nosd_torch.cli.main import main; main(['run', '--help'])"
+    script = "import sys; sys.modules['torch'] = None; import nosd_torch.__main__"
     assert (
         "--basis"
         in subprocess.run(
-            [sys.executable, "-c", script], capture_output=True, text=True, check=True
+            [sys.executable, "-c", script, "run", "--help"],
+            capture_output=True,
+            text=True,
+            check=True,
         ).stdout
     )

@@ -94,7 +94,7 @@ class _Job:
     def repairs(
         self, index: list[int], undone: Tensor
     ) -> Iterator[tuple[int, Tensor, Tensor, "_Job"]]:
-        """For each bra with nearly orthogonal kets: its row, and parents, shares and a job for them."""
+        """For each bra with nearly orthogonal kets: its row, their parents, shares and job."""
         for row in undone.any(1).nonzero()[:, 0].tolist():
             which, one = undone[row].nonzero()[:, 0], slice(index[row], index[row] + 1)
             parent, share, kets = split_kets(

@@ -19,7 +19,7 @@ VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f", False) else 
 _Parts = tuple[Any, Any]
 
 
-class Lanes(types.Type):  # type: ignore[misc]
+class Lanes(types.Type):
     """The numba type, for float32 or float64 parts."""
 
     def __init__(self, dtype: Any) -> None:
@@ -34,7 +34,7 @@ class Lanes(types.Type):  # type: ignore[misc]
 
 
 @register_model(Lanes)
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
+class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
         super().__init__(manager, kind, ir.ArrayType(kind.vector, 2))
 
