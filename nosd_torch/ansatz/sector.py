@@ -12,6 +12,7 @@ from nosd_torch.ansatz.projector import Projector, spin_quadrature
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import Operation
+from nosd_torch.kernels.linalg import generalise
 from nosd_torch.kernels.pairs import overlaps
 
 KINDS = ("point", "flip", "conjugation", "axial", "lattice", "spin")
@@ -59,11 +60,10 @@ def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
 
 
 def reference_weight(ham: Hamiltonian, projector: Projector) -> float:
-    """The share of the reference determinant that lies in a sector of the spatial group."""
-    operations, weights = projector.space
-    occupied = ham.reference.occupied
-    images = overlaps(tuple(u[None] for u in occupied), tuple(operations @ u for u in occupied))
-    return float((images[0] * weights).sum().real)
+    """The share of the reference determinant that lies in a sector."""
+    dets = tuple(u[None].to(torch.complex128) for u in ham.reference.occupied)
+    images = overlaps(generalise(dets) if projector.rotates_spin else dets, projector.images(dets))
+    return float((images[0] @ projector.weights.flatten()).real)
 
 
 def _describe(character: complex) -> str:
@@ -148,6 +148,19 @@ def _with_spin(
     return projector, []
 
 
+def all_irreps(ham: Hamiltonian, symmetry: str) -> list[str]:
+    """Every spatial sector of a symmetry setting, spelled as for `irrep`."""
+    found: list[tuple[Projector, list[str]]] = [(Projector.identity(ham.n_orbitals), [])]
+    for operation in (x for x in ham.symmetries.operations if x.kind in _kinds(symmetry)):
+        parents, found = found, []
+        for projector, words in parents:
+            options = _extensions(projector, operation.matrix)
+            found += [
+                (p, [*words, f"{operation.name}={_describe(p.characters[-1])}"]) for p in options
+            ] or [(projector, words)]
+    return [",".join(words) for _, words in found]
+
+
 def choose_projector(
     ham: Hamiltonian,
     symmetry: str = "auto",
@@ -174,7 +187,10 @@ def choose_projector(
         )
     operations = [operation for operation in ham.symmetries.operations if operation.kind in kinds]
     wanted = _wanted(ham, irrep, operations)
-    projector, characters = Projector.identity(ham.n_orbitals), {}
+    projector, spin = _with_spin(
+        ham, Projector.identity(ham.n_orbitals), kinds, spin_parity, total_spin
+    )
+    characters = {}
     for operation in operations:
         options = _extensions(projector, operation.matrix)
         if operation.name in wanted:
@@ -187,7 +203,6 @@ def choose_projector(
         if options:
             projector = max(options, key=lambda p: round(reference_weight(ham, p), 8))
             characters[operation.name] = projector.characters[-1]
-    projector, spin = _with_spin(ham, projector, kinds, spin_parity, total_spin)
     conjugate = "conjugation" in kinds and not any(x.imag for x in projector.characters)
     words = [*_label(ham, characters), *spin, *(["real"] if conjugate else [])]
     return replace(projector, conjugate=conjugate, label=", ".join(words) or projector.label)

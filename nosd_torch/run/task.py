@@ -1,6 +1,5 @@
 """From the problem as stated to the one optimised: holes, spin penalty, sectors and roots."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import torch
 
 from nosd_torch.ansatz.edit import combine, particle_hole, shrink
-from nosd_torch.ansatz.sector import reference_weight
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.sector import all_irreps, choose_projector, reference_weight
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes, penalised
@@ -21,7 +21,9 @@ from nosd_torch.optim.objective import Objective
 from nosd_torch.run.options import Effort, Problem, first_size
 from nosd_torch.run.search import Search
 
-_TRIAL_DETS, _TRIAL_STEPS = 6, 40
+_TRIAL_STEPS = 40
+_MOST_TRIALS = 8
+_CERTAIN = 0.9  # the share of the reference from which its sector is taken without doubt
 
 
 class Task:
@@ -34,15 +36,15 @@ class Task:
         self._starts: Sequence[SlaterSum] = ()
         self.holes = ham.n_orbitals < sum(ham.n_electrons) < 2 * ham.n_orbitals
         self._plain = for_holes(ham) if self.holes else ham
-        self.work = (
-            penalised(self._plain, problem.spin_penalty) if problem.spin_penalty else self._plain
-        )
+        # The penalty favours S = |M|. Any other S is reached by the projector, which needs none.
         lowest = abs(ham.n_electrons[0] - ham.n_electrons[1]) / 2
-        if problem.spin_penalty and problem.total_spin not in (None, lowest):
-            raise InputError(
-                f"A penalty aims at S = |M|, here {lowest:g}. To aim it at S = "
-                f"{problem.total_spin:g}, pass --spin {2 * (problem.total_spin or 0):g}; or leave "
-                "it out, and the state is projected on that S."
+        self._penalised = problem.spin_penalty > 0 and problem.total_spin in (None, lowest)
+        self.work = penalised(self._plain, problem.spin_penalty) if self._penalised else self._plain
+        if problem.spin_penalty and not self._penalised:
+            warn(
+                f"A penalty aims at S = |M|, here {lowest:g}, so the state is projected on its S "
+                f"instead. Pass --spin {2 * (problem.total_spin or 0):g} to reach that S by the "
+                "penalty."
             )
 
     def convert(self, psi: SlaterSum) -> SlaterSum:
@@ -53,49 +55,59 @@ class Task:
             self.device
         )
 
+    def _form(self, **changes: Any) -> dict[str, Any]:
+        """The arguments that choose the projector."""
+        form = {
+            name: getattr(self.problem, name)
+            for name in ("symmetry", "irrep", "spin_parity", "total_spin", "real", "generalised")
+        }
+        return form | changes | ({"total_spin": None} if self._penalised else {})
+
+    def _projector(self, **changes: Any) -> Projector:
+        return choose_projector(self.ham, **self._form(**changes))
+
     def _start(self, n_dets: int, seed: int, **changes: Any) -> SlaterSum:
-        problem = replace(self.problem, **changes)
-        psi = SlaterSum.from_reference(
-            self.ham,
-            n_dets,
-            symmetry=problem.symmetry,
-            irrep=problem.irrep,
-            spin_parity=problem.spin_parity,
-            total_spin=None if problem.spin_penalty else problem.total_spin,
-            init=self.effort.init,
-            real=problem.real,
-            generalised=problem.generalised,
-            seed=seed,
+        return self.convert(
+            SlaterSum.from_reference(
+                self.ham, n_dets, init=self.effort.init, seed=seed, **self._form(**changes)
+            )
         )
-        return self.convert(psi)
 
     def _sectors(self) -> list[dict[str, Any]]:
-        """Every choice of signs for the point group, with each spin parity."""
+        """Every spatial sector, with each spin parity."""
         problem = self.problem
-        probe = self._start(1, 0, irrep=None).projector
-        names = [
-            op.name
-            for op in self.ham.symmetries.operations
-            if op.kind == "point" and any(torch.equal(op.matrix, g) for g in probe.generators)
-        ]
-        irreps = [
-            ",".join(f"{n}={x}" for n, x in zip(names, signs, strict=True))
-            for signs in itertools.product((1, -1), repeat=len(names))
-        ]
-        parities = (
-            ["even", "odd"] if probe.flip and problem.spin_parity is None else [problem.spin_parity]
-        )
+        free = problem.spin_parity is None and self._projector(irrep=None).flip
         return [
             {"irrep": irrep or None, "spin_parity": parity}
-            for irrep in irreps
-            for parity in parities
+            for irrep in all_irreps(self.ham, problem.symmetry)
+            for parity in (("even", "odd") if free else (problem.spin_parity,))
         ]
 
+    def _candidates(self) -> list[dict[str, Any]]:
+        """The sectors to try. A lattice's reference breaks symmetries, and may lie in several."""
+        if self.problem.irrep == "lowest":
+            return self._sectors()
+        if (
+            self.problem.irrep
+            or self.problem.spin_parity
+            or not self.ham.symmetries.matrices("lattice")
+        ):
+            return [{}]
+        if reference_weight(self.ham, self._projector()) > _CERTAIN:
+            return [{}]
+        shares = [(reference_weight(self.ham, self._projector(**x)), x) for x in self._sectors()]
+        shares.sort(key=lambda pair: -round(pair[0], 6))
+        return [x for share, x in shares[:_MOST_TRIALS] if share > shares[0][0] / 10] or [{}]
+
     def _lowest_sector(self) -> dict[str, Any]:
-        effort, trials = replace(self.effort, n_dets=_TRIAL_DETS, optimizer="lbfgs"), []
-        for sector in self._sectors():
+        candidates, trials = self._candidates(), []
+        if len(candidates) == 1:
+            return candidates[0]
+        size = 6 if self._projector(irrep=None).n_images <= 128 else 2
+        effort = replace(self.effort, n_dets=size, optimizer="lbfgs")
+        for sector in candidates:
+            psi = self._start(size, effort.seed, **sector)
             try:
-                psi = self._start(_TRIAL_DETS, effort.seed, **sector)
                 norm_square(psi)
             except InputError:  # no state has these characters
                 continue
@@ -105,11 +117,15 @@ class Task:
             )
         if not trials:
             raise InputError("No sector holds a state with these spin options. Leave them out.")
+        likeliest = trials[0]
         trials.sort(key=lambda trial: trial[0])
+        noise = (self.ham.reference_energy - trials[0][0]) / 20
+        if self.problem.irrep is None and likeliest[0] < trials[0][0] + noise:
+            return likeliest[2]
         if len(trials) > 1 and trials[1][0] - trials[0][0] < 5e-3:
             warn(
                 f"The trial runs put '{trials[1][1]}' within 5 mHa of '{trials[0][1]}', which is "
-                "solved. Run both to be sure."
+                "solved. Unless they are degenerate, run both to be sure."
             )
         return trials[0][2]
 
@@ -131,7 +147,7 @@ class Task:
                 "file's."
             )
         elif not problem.spin_parity and (
-            reference_weight(ham, projector) < 0.9
+            reference_weight(ham, projector) < _CERTAIN
             or frontier_gap(ham.integrals, ham.reference) < 0.01
         ):
             warn(
@@ -170,7 +186,7 @@ class Task:
         Any `starts` go to the roots in turn.
         """
         self._starts = starts
-        sector = self._lowest_sector() if self.problem.irrep == "lowest" else {}
+        sector = self._lowest_sector()
         size = self.effort.n_dets or first_size(self.ham)
         self._require(self._start(1, 0, **sector), size)
         psi = self._start(size, self.effort.seed, **sector)

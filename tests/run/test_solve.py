@@ -87,7 +87,9 @@ def test_a_doubtful_sector_warns(recwarn):
         nosd.solve(systems.molecule(OXYGEN), 2, steps=1)
 
 
-@pytest.mark.parametrize("options", [{"total_spin": 1}, {"spin_parity": "odd"}])
+@pytest.mark.parametrize(
+    "options", [{"total_spin": 1}, {"total_spin": 1, "spin_penalty": 0.1}, {"spin_parity": "odd"}]
+)
 def test_a_chosen_spin(options):
     atom = systems.chain(4, 1.0)
     result = nosd.solve(systems.molecule(atom), 4, irrep="B1u", **options)
@@ -187,3 +189,11 @@ def test_tensorboard_has_the_curves_and_the_settings(tmp_path):
 def test_a_job_that_cannot_fit_is_refused():
     with pytest.raises(nosd.InputError, match="GiB.*--dets"):
         nosd.solve(systems.molecule(systems.LIH), 50_000, memory=1)
+
+
+@pytest.mark.parametrize(
+    "shape, electrons, irrep", [(4, 4, None), ((2, 2), 4, None), (5, 4, "lowest"), (4, 3, "lowest")]
+)
+def test_the_sector_of_a_lattice_holds_its_ground_state(shape, electrons, irrep):
+    ham = nosd.Hamiltonian.hubbard(shape, 4.0, n_electrons=electrons, spin=electrons % 2)
+    assert nosd.solve(ham, 4, irrep=irrep).energy == pytest.approx(dense.spectrum(ham)[0], abs=1e-6)
