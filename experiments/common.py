@@ -118,4 +118,6 @@ def save(folder, name, data, figure=None):
         json.dumps(data, separators=(",", ":")).replace("},", "},\n") + "\n"
     )
     if figure is not None:
+        for axes in figure.axes:
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
         figure.savefig(folder / f"{name}.png", dpi=110)

@@ -3,18 +3,20 @@
     python -m experiments.references
 
 Full CI where it fits. Otherwise DMRG, swept down from its largest bond dimension and extrapolated
-to zero discarded weight; the uncertainty is a fifth of the distance extrapolated.
+to zero discarded weight; the uncertainty is a fifth of the distance extrapolated. For krypton, DMRG
+stalls above our own variational energy, so CCSDT stands in, uncertain by all of its triples.
 """
 
 import json
 
 import numpy as np
-from pyscf import fci
+from pyscf import cc, fci
+from pyscf.cc.rccsdt import RCCSDT
 
 from experiments.dmrg import sweeps
 from experiments.systems import RESULTS, mean_field
 
-LARGEST = {"BH3": 300, "Kr": 300, "LiF": 240, "LiCl": 240, "BeO": 300, "BN": 360}
+LARGEST = {"BH3": 300, "LiF": 240, "LiCl": 240, "BeO": 300, "BN": 360}
 
 
 def extrapolated(name):
@@ -23,7 +25,10 @@ def extrapolated(name):
     falling = [
         (m, 0.0, 1e-7) for m in (top, top * 2 // 3, top * 2 // 3, top * 4 // 9, top * 4 // 9)
     ]
-    energies, weights = np.array(list(sweeps(mean_field(name), rising + falling))[4::2]).T
+    found = list(sweeps(mean_field(name), rising + falling))
+    energies, weights = np.array(found[-5::2]).T
+    if not (np.diff(energies) > 0).all():
+        raise RuntimeError(f"DMRG had not converged for {name}. Change its start or add sweeps.")
     energy = np.polyfit(weights, energies, 1)[1]
     return {
         "energy": energy,
@@ -42,7 +47,9 @@ if __name__ == "__main__":
         "uncertainty": 0,
         "method": "full CI",
     }
+    doubles, triples = (x(mean_field("Kr")).run().e_tot for x in (cc.CCSD, RCCSDT))
+    found["Kr"] = {"energy": triples, "uncertainty": doubles - triples, "method": "CCSDT"}
     for name in (x for x in LARGEST if x not in found):
         found[name] = extrapolated(name)
-        path.write_text(json.dumps(found, indent=1) + "\n")
         print(name, found[name], flush=True)
+    path.write_text(json.dumps(found, indent=1) + "\n")

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import pickle
-import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -126,7 +125,7 @@ class Folder:
             ) from None
         self.holds_run = (path / _STATE).exists()
         self._has_hamiltonian = self.holds_run and resume
-        if self.holds_run and not (resume or overwrite):
+        if (self.holds_run or (path / _SUMMARY).exists()) and not (resume or overwrite):
             self.close()
             raise InputError(
                 f"{path} already holds a run. Pass --resume to go on, --overwrite to replace it, "
@@ -138,7 +137,8 @@ class Folder:
         result = checkpoint.result
         if not self._has_hamiltonian:
             (self.path / _STATE).unlink(missing_ok=True)
-            shutil.rmtree(self.events, ignore_errors=True)
+            for log in self.events.glob("events.out.tfevents.*") if self.holds_run else ():
+                log.unlink()
             _write(self.path / _HAMILTONIAN, to_record(result.hamiltonian))
             self._has_hamiltonian = True
 

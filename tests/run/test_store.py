@@ -121,3 +121,13 @@ def test_ctrl_c_saves_and_then_reaches_the_caller(tmp_path, monkeypatch):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert (nosd.load(tmp_path).stopped_by, nosd.load(tmp_path).steps) == ("interrupt", 1)
+
+
+def test_other_files_in_the_folder_are_left_alone(tmp_path):
+    (tmp_path / "tensorboard").mkdir()
+    (tmp_path / "tensorboard/notes").write_text("mine")
+    for _ in range(2):
+        nosd.solve(systems.molecule(systems.LIH), 2, steps=1, out=tmp_path, overwrite=True)
+    assert (
+        len(list(tmp_path.glob("tensorboard/*"))) == 2 and (tmp_path / "tensorboard/notes").exists()
+    )
