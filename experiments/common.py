@@ -87,6 +87,11 @@ def point(result):
     }
 
 
+def peak_gib():
+    """This process's peak memory, on Linux. Unlike getrusage, it leaves out the parent's."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20
+
+
 def column(points, key):
     return [p[key] for p in points]
 

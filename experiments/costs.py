@@ -8,7 +8,6 @@ This benchmark, unlike the experiments, reaches into the package to time the par
 
 import json
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -19,7 +18,7 @@ import torch
 from pyscf.tools import fcidump
 
 import nosd_torch as nosd
-from experiments.common import save
+from experiments.common import peak_gib, save
 from experiments.systems import RESULTS, mean_field
 from nosd_torch import vmc
 from nosd_torch.optim import eidos as eidos_module
@@ -52,10 +51,6 @@ def state(name, n_dets, **options):
 
 def gradient_seconds(psi, ham, repeats=5):
     return seconds(lambda: nosd.energy(psi, ham).backward(), repeats)
-
-
-def peak_gib():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def alone(function, *arguments):

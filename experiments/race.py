@@ -9,13 +9,12 @@ a small warm-up that loads its libraries. Run it on a quiet machine.
 import argparse
 import json
 import multiprocessing
-import resource
 import statistics
 import time
 from pathlib import Path
 
 import nosd_torch as nosd
-from experiments.common import PAPER_SETTING, error_axes, panels, save
+from experiments.common import PAPER_SETTING, error_axes, panels, peak_gib, save
 from experiments.dmrg import sweeps
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
 
@@ -83,7 +82,7 @@ def measure(program, name, seed):
     ]
     return {
         "seconds_and_mha": curve,
-        "peak_gib": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, 2),
+        "peak_gib": round(peak_gib(), 2),
     }
 
 
