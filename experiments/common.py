@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import nosd_torch as nosd
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, mean_field, reference
@@ -124,5 +125,8 @@ def save(folder, name, data, figure=None):
     )
     if figure is not None:
         for axes in figure.axes:
-            axes.tick_params(axis="x", which="minor", labelbottom=False)
+            low, high = axes.get_xlim()
+            if axes.get_xscale() == "log" and high < 50 * low:  # too narrow for decades alone
+                axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+                axes.tick_params(axis="x", which="minor", labelbottom=False)
         figure.savefig(folder / f"{name}.png", dpi=110)

@@ -92,13 +92,16 @@ def draw(data):
         for k, (program, runs) in enumerate(programs.items()):
             for seed, run in enumerate(runs):
                 seconds, errors = zip(*run["seconds_and_mha"], strict=True)
-                label = program + (", below exact" if errors[-1] < 0 else "")
+                if errors[-1] < 0:
+                    axes.annotate(
+                        "below exact ", (seconds[-1], -errors[-1]), ha="right", va="top", fontsize=8
+                    )
                 axes.plot(
                     seconds,
                     [abs(x) for x in errors],
                     f"C{k}" + ("o-" if len(errors) < 12 else "-"),
                     markersize=4,
-                    label=None if seed else label,
+                    label=None if seed else program,
                 )
             ends = [run["seconds_and_mha"][-1] for run in runs]
             print(
@@ -110,6 +113,8 @@ def draw(data):
             {"H2O": "H₂O", "N2": "N₂, 2.118 bohr", "N2-4.2": "N₂, 4.2 bohr"}[name] + ", cc-pVDZ"
         )
         error_axes(axes, "Wall time after the SCF (s)", "|Error| (mHa)")
+        axes.get_legend().remove()
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 
