@@ -133,9 +133,6 @@ class Task:
         ham, problem, projector = self.ham, self.problem, psi.projector
         if problem.irrep or not (projector.orders or projector.flip):
             return
-        advice = (
-            "Pass --irrep lowest to try every sector, or choose one with --irrep and --spin-parity."
-        )
         if (
             ham.stated_irrep
             and projector.orders
@@ -150,9 +147,12 @@ class Task:
             reference_weight(ham, projector) < _CERTAIN
             or frontier_gap(ham.integrals, ham.reference) < 0.01
         ):
+            quicker = ham.spin_free and not (projector.rotates_spin or problem.generalised)
+            hint = " For stretched bonds and lattices, --symmetry auto,spin converges sooner."
             warn(
                 "The reference is nearly degenerate, so the ground state may lie outside its "
-                f"sector, '{projector.label}'. {advice}"
+                f"sector, '{projector.label}'. Pass --irrep lowest to try every sector, or choose "
+                f"one with --irrep and --spin-parity.{hint if quicker else ''}"
             )
 
     def _require(self, like: SlaterSum, n_dets: int) -> None:
