@@ -4,6 +4,8 @@ from pathlib import Path
 
 import psutil
 
+from nosd_torch.errors import InputError
+
 MAX_ORBITALS = 400
 MAX_DETERMINANTS = 100_000
 MAX_ATOMS = 1000
@@ -22,3 +24,17 @@ def available_memory() -> int:
         return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return free
+
+
+def require_memory_for(n_orbitals: int) -> None:
+    """Refuse a basis whose integrals cannot be prepared, before anything is allocated."""
+    if n_orbitals > MAX_ORBITALS:
+        raise InputError(
+            f"{n_orbitals} orbitals are more than the limit of {MAX_ORBITALS}. Use a smaller basis."
+        )
+    needed, free = 5 * n_orbitals**4, available_memory()
+    if needed > free:
+        raise InputError(
+            f"The integrals of {n_orbitals} orbitals need about {needed / GIB:.0f} GiB, but "
+            f"{free / GIB:.0f} GiB are free. Use a smaller basis or an active space."
+        )

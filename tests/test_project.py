@@ -13,10 +13,13 @@ from nosd_torch.cli.main import main
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "kernels",
+    "readers",
+    "meanfield",
     "hamiltonian",
     "ansatz",
     "observables",
     "optim",
+    "strategy",
     "run",
     "vmc",
     "interop",
@@ -24,6 +27,9 @@ LAYERS = [
 ]
 UNKNOWN_TO = {
     "kernels": {"pyscf", "pathlib"},
+    "readers": {"kernels"},
+    "meanfield": {"pathlib", "files"},
+    "strategy": {"pathlib", "files", "events"},
     "optim": {"pathlib", "files", "events"},
     "run": {"argparse"},
     "vmc": {"files", "run"},

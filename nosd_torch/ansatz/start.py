@@ -3,9 +3,10 @@
 import torch
 
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.meanfield import Reference, lower_determinant
 from nosd_torch.kernels.linalg import orthonormalise, random_normal
 from nosd_torch.kernels.types import Blocks, join
+from nosd_torch.meanfield.broken import lower_determinant
+from nosd_torch.meanfield.reference import Reference
 
 _SPREAD = 0.17
 

@@ -18,9 +18,9 @@ import nosd_torch as nosd
 from nosd_torch.cli.report import report
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
-from nosd_torch.hamiltonian.fcidump_text import looks_like_fcidump
-from nosd_torch.run.options import checked_device
+from nosd_torch.readers.fcidump_text import looks_like_fcidump
 from nosd_torch.run.signals import deferred_signals
+from nosd_torch.strategy.options import checked_device
 
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
 _WATER = "O 0 0 -0.009; H 0 1.515263 -1.058898; H 0 -1.515263 -1.058898"

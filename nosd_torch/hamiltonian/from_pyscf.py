@@ -9,13 +9,14 @@ from pyscf import ao2mo, scf
 from pyscf.data import elements
 
 from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.meanfield import Reference, canonical, densities
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.point_group import molecular_symmetries
-from nosd_torch.hamiltonian.storage import require_memory_for, store_two_body
+from nosd_torch.hamiltonian.storage import store_two_body
 from nosd_torch.hamiltonian.symmetry import Symmetries, labelled_symmetries
 from nosd_torch.hamiltonian.transforms import check_frozen
 from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.limits import require_memory_for
+from nosd_torch.meanfield.reference import Reference, canonical, densities
 
 Array = NDArray[np.float64]
 

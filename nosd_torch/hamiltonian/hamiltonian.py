@@ -14,18 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian import transforms
-from nosd_torch.hamiltonian.electrons import split_electrons
-from nosd_torch.hamiltonian.fcidump import read_fcidump
 from nosd_torch.hamiltonian.lattice import hubbard_model
-from nosd_torch.hamiltonian.meanfield import (
-    Reference,
-    broken_symmetry,
-    canonical,
-    densities,
-    find_reference,
-)
 from nosd_torch.hamiltonian.molecule import Molecule
-from nosd_torch.hamiltonian.storage import pack_pairs, require_memory_for, store_two_body
+from nosd_torch.hamiltonian.storage import pack_pairs, store_two_body
 from nosd_torch.hamiltonian.symmetry import (
     EXACT,
     Symmetries,
@@ -35,6 +26,16 @@ from nosd_torch.hamiltonian.symmetry import (
 )
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import seeded
+from nosd_torch.limits import require_memory_for
+from nosd_torch.meanfield.broken import broken_symmetry
+from nosd_torch.meanfield.electrons import split_electrons
+from nosd_torch.meanfield.reference import (
+    Reference,
+    canonical,
+    densities,
+    find_reference,
+)
+from nosd_torch.readers.fcidump import read_fcidump
 
 Array = NDArray[np.float64]
 
@@ -117,8 +118,8 @@ class Hamiltonian:
         Charge and spin default to what the comment line says, and the unit to "angstrom".
         `frame` chooses among several geometries, counting from 1.
         """
-        from nosd_torch.hamiltonian.scf import mean_field
-        from nosd_torch.hamiltonian.xyz import read_xyz
+        from nosd_torch.meanfield.scf import mean_field
+        from nosd_torch.readers.xyz import read_xyz
 
         geometry = read_xyz(Path(path), charge=charge, spin=spin, unit=unit, frame=frame)
         return cls.from_pyscf(mean_field(geometry, basis), frozen=frozen)

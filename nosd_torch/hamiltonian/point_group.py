@@ -10,24 +10,11 @@ from pyscf import gto, symm
 
 from nosd_torch.hamiltonian.symmetry import Operation, Symmetries, named_symmetries
 from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.meanfield.scf import ABELIAN, abelian_group
 
 Array = NDArray[np.float64]
 
 _POSITION_TOLERANCE = 1e-3
-_ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
-
-
-def abelian_group(mol: Any, tolerance: float) -> tuple[str, str, Array, Array]:
-    """The full group, its largest abelian subgroup, the origin, and the axes as rows."""
-    saved, symm.geom.TOLERANCE = symm.geom.TOLERANCE, tolerance
-    try:
-        full, origin, axes = symm.detect_symm(mol._atom, mol._basis)
-        name, axes = symm.get_subgroup(full, axes)
-    except (RuntimeError, AssertionError, IndexError, KeyError):  # borderline geometries
-        return "C1", "C1", np.zeros(3), np.eye(3)
-    finally:
-        symm.geom.TOLERANCE = saved
-    return full, _ABELIAN.get(name, name), origin, axes
 
 
 def _shell_matrix(angular: int, cartesian: bool, rotation: Array) -> Array:
@@ -65,7 +52,7 @@ def molecular_symmetries(mol: Any, orbitals: Array, integrals: Integrals) -> Sym
     full, name, origin, axes = abelian_group(mol, _POSITION_TOLERANCE)
     names = symm.param.OPERATOR_TABLE[name]
     local = [(op, "point", symm.param.D2H_OPS[op]) for op in names[1:]]
-    if full in _ABELIAN:
+    if full in ABELIAN:
         for order in (4, 8):
             cos, sin = np.cos(2 * np.pi / order), np.sin(2 * np.pi / order)
             local.append(

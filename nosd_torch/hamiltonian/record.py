@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.meanfield import Reference
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.storage import pair_numbers
 from nosd_torch.hamiltonian.symmetry import Operation, Symmetries
 from nosd_torch.kernels.integrals import Dense, Factored, Integrals
+from nosd_torch.meanfield.reference import Reference
 
 _ARRAYS = ("mo_coeff", "core_coeff", "hcore")
 

@@ -7,24 +7,9 @@ from numpy.typing import NDArray
 
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.integrals import Dense, Factored
-from nosd_torch.limits import GIB, MAX_ORBITALS, available_memory
 
 MAX_DENSE_ORBITALS = 64
 CHOLESKY_TOLERANCE = 1e-10
-
-
-def require_memory_for(n_orbitals: int) -> None:
-    """Refuse a basis whose integrals cannot be prepared, before anything is allocated."""
-    if n_orbitals > MAX_ORBITALS:
-        raise InputError(
-            f"{n_orbitals} orbitals are more than the limit of {MAX_ORBITALS}. Use a smaller basis."
-        )
-    needed, free = 5 * n_orbitals**4, available_memory()
-    if needed > free:
-        raise InputError(
-            f"The integrals of {n_orbitals} orbitals need about {needed / GIB:.0f} GiB, but "
-            f"{free / GIB:.0f} GiB are free. Use a smaller basis or an active space."
-        )
 
 
 def pair_numbers(size: int) -> NDArray[np.int64]:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.electrons import split_electrons
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.meanfield.electrons import split_electrons
 from nosd_torch.observables.densities import rdm1, rdm2
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import fits

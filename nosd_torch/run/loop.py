@@ -12,11 +12,11 @@ from nosd_torch.kernels.workers import agree, sharing_bras
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.run.monitor import Monitor
-from nosd_torch.run.options import DEFAULT_SECONDS
 from nosd_torch.run.result import Result, Step
-from nosd_torch.run.search import Search
 from nosd_torch.run.store import Checkpoint, Folder
 from nosd_torch.run.task import Task
+from nosd_torch.strategy.options import DEFAULT_SECONDS
+from nosd_torch.strategy.search import Search
 
 _SPIN_EVERY = 25  # steps between values of <S^2> in the log
 _SAVE_SHARE = 0.1  # at most this share of the time goes to checkpoints

@@ -17,11 +17,11 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.kernels.workers import agree, rank_and_size, sharing_bras
 from nosd_torch.run.loop import Loop
-from nosd_torch.run.options import Effort, Problem, checked_device
 from nosd_torch.run.result import Result
 from nosd_torch.run.signals import deferred_signals
 from nosd_torch.run.store import Checkpoint, Folder, read_checkpoint
 from nosd_torch.run.task import Task
+from nosd_torch.strategy.options import Effort, Problem, checked_device
 
 
 def _resumed(path: Path, ham: Hamiltonian, problem: Problem) -> Checkpoint:

@@ -18,8 +18,8 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.record import from_record, to_record
-from nosd_torch.run.options import Problem
 from nosd_torch.run.result import Result, Step
+from nosd_torch.strategy.options import Problem
 
 FORMAT = 1
 _STATE, _HAMILTONIAN, _SUMMARY, _EVENTS = (

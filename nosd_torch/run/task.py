@@ -12,14 +12,14 @@ from nosd_torch.ansatz.sector import all_irreps, choose_projector, reference_wei
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes, penalised
-from nosd_torch.hamiltonian.meanfield import frontier_gap
+from nosd_torch.meanfield.broken import frontier_gap
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import norm_square, spin_square
 from nosd_torch.optim.budget import default_budget, gradient_bytes, require
 from nosd_torch.optim.eigen import all_roots
 from nosd_torch.optim.objective import Objective
-from nosd_torch.run.options import Effort, Problem, first_size
-from nosd_torch.run.search import Search
+from nosd_torch.strategy.options import Effort, Problem, first_size
+from nosd_torch.strategy.search import Search
 
 _TRIAL_STEPS = 40
 _MOST_TRIALS = 8

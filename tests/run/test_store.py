@@ -10,8 +10,8 @@ import torch
 from pyscf import scf
 
 import nosd_torch as nosd
-from nosd_torch.run.search import Search
 from nosd_torch.run.store import Folder
+from nosd_torch.strategy.search import Search
 from tests import systems
 
 FORMAT_1 = Path(__file__).parent / "format1"

@@ -9,8 +9,8 @@ from pyscf import fci
 from pyscf.tools import fcidump
 
 import nosd_torch as nosd
-from nosd_torch.hamiltonian.fcidump import read_fcidump
 from nosd_torch.hamiltonian.storage import pack_pairs
+from nosd_torch.readers.fcidump import read_fcidump
 from tests import dense, systems
 
 HEADERS = [

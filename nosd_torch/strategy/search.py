@@ -10,7 +10,7 @@ from nosd_torch.optim.base import StateOptimizer
 from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes
 from nosd_torch.optim.eidos import EIDOS
 from nosd_torch.optim.lbfgs import LBFGS
-from nosd_torch.run.options import Effort, default_tolerance
+from nosd_torch.strategy.options import Effort, default_tolerance
 
 _WINDOW = 20  # steps over which progress is judged
 _SLOW = 1e-4  # hartree: the state grows when a window gains less, and little beside the last growth

@@ -8,9 +8,9 @@ import numpy as np
 from pyscf.data import elements, nist, radii
 
 from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.text import parse_number, read_chunks
-from nosd_torch.hamiltonian.xyz_comment import read_comment
 from nosd_torch.limits import MAX_ATOMS, MAX_XYZ_BYTES
+from nosd_torch.readers.text import parse_number, read_chunks
+from nosd_torch.readers.xyz_comment import read_comment
 
 Atom = tuple[str, tuple[float, ...]]
 

@@ -1,20 +1,14 @@
-"""From a geometry and the name of a basis to a PySCF mean field."""
+"""Basis sets and their core potentials."""
 
 import os
 import re
 import warnings
-from contextlib import suppress
 from typing import Any
 
-from pyscf import gto, scf
-from pyscf.data import elements
-from pyscf.lib.exceptions import BasisNotFoundError, PointGroupSymmetryError
+from pyscf import gto
+from pyscf.lib.exceptions import BasisNotFoundError
 
 from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.electrons import split_electrons
-from nosd_torch.hamiltonian.point_group import abelian_group
-from nosd_torch.hamiltonian.storage import require_memory_for
-from nosd_torch.hamiltonian.xyz import Geometry
 
 _UNKNOWN = (BasisNotFoundError, KeyError, OSError, RuntimeError, ValueError, IndexError)
 
@@ -28,7 +22,7 @@ def _load(loader: Any, name: str, element: str) -> Any:
             return []
 
 
-def _basis_and_ecp(name: str, symbols: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def basis_and_ecp(name: str, symbols: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     # PySCF would parse a file of that name, or the text itself, and its parser can call eval.
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9+*(),_ -]{0,63}", name):
         raise InputError(
@@ -67,35 +61,3 @@ def _basis_and_ecp(name: str, symbols: list[str]) -> tuple[dict[str, Any], dict[
     if ecp:
         warn(f"Using the effective core potential that belongs to {name} for {', '.join(ecp)}.")
     return basis, ecp
-
-
-def mean_field(geometry: Geometry, basis_name: str) -> Any:
-    """Symmetry-adapted RHF or ROHF, with a second-order solver where the plain one stalls."""
-    symbols = [symbol for symbol, _ in geometry.atoms]
-    basis, ecp = _basis_and_ecp(basis_name, list(dict.fromkeys(symbols)))
-    total = (
-        sum(elements.charge(s) - (ecp[s][0] if s in ecp else 0) for s in symbols) - geometry.charge
-    )
-    up, down = split_electrons(total, geometry.spin)
-    mol = gto.M(
-        atom=geometry.atoms,
-        unit="bohr",
-        basis=basis,
-        ecp=ecp,
-        charge=geometry.charge,
-        spin=up - down,
-        verbose=0,
-    )
-    split_electrons(total, up - down, mol.nao)
-    require_memory_for(mol.nao)
-    group = abelian_group(mol, 1e-8)[1]
-    if group != "C1":
-        with suppress(PointGroupSymmetryError):  # PySCF's two tests of symmetry can disagree
-            mol = mol.copy().build(symmetry=True, symmetry_subgroup=group)
-    mf = (scf.RHF if up == down else scf.ROHF)(mol).set(conv_tol=1e-11, chkfile=None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # PySCF's remarks on ill-conditioned overlaps
-        mf.kernel()
-        if not mf.converged and max(up, down) < mol.nao:
-            mf = mf.newton().run(mf.mo_coeff, mf.mo_occ)
-    return mf

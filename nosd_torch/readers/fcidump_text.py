@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.text import parse_number, read_chunks
 from nosd_torch.limits import GIB, MAX_FCIDUMP_BYTES, MAX_LINE, MAX_ORBITALS, available_memory
+from nosd_torch.readers.text import parse_number, read_chunks
 
 _START = re.compile(r"[&$]\s?FCI\b", re.I)
 _END = re.compile(r"[&$]\s?END\b|/|[&$][ \t]*\n", re.I)

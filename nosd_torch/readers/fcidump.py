@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.fcidump_text import Entries, Header, read_entries, read_header
-from nosd_torch.hamiltonian.storage import require_memory_for
-from nosd_torch.limits import MAX_ORBITALS
+from nosd_torch.limits import MAX_ORBITALS, require_memory_for
+from nosd_torch.readers.fcidump_text import Entries, Header, read_entries, read_header
 
 Array = NDArray[np.float64]
 _Mask = NDArray[np.bool_]

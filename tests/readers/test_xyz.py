@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nosd_torch as nosd
-from nosd_torch.hamiltonian.xyz import read_xyz
+from nosd_torch.readers.xyz import read_xyz
 
 BODY = "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692\n"
 SPELLINGS = [

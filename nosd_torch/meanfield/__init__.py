@@ -1,0 +1,1 @@
+"""The reference determinant: SCF, its stability, and its broken-symmetry solutions."""

@@ -1,0 +1,1 @@
+"""Text to plain atoms and arrays: geometries, basis sets and FCIDUMP files."""

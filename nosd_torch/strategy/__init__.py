@@ -1,0 +1,1 @@
+"""The choices made for the user: sector, size, optimizer and when to stop."""
