@@ -13,10 +13,12 @@ from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.run.monitor import Monitor
 from nosd_torch.run.result import Result, Step
+from nosd_torch.run.roots import finish
 from nosd_torch.run.store import Checkpoint, Folder
-from nosd_torch.run.task import Task
 from nosd_torch.strategy.options import DEFAULT_SECONDS
 from nosd_torch.strategy.search import Search
+from nosd_torch.strategy.starts import next_root
+from nosd_torch.strategy.task import Task
 
 _SPIN_EVERY = 25  # steps between values of <S^2> in the log
 _SAVE_SHARE = 0.1  # at most this share of the time goes to checkpoints
@@ -44,7 +46,7 @@ class Loop:
 
     def _save(self, stopped_by: str) -> Result:
         task, begun = self.task, time.monotonic()
-        states, energies, spins = task.finish(self.parts)
+        states, energies, spins = finish(task, self.parts)
         result = Result(
             task.ham,
             states,
@@ -122,7 +124,7 @@ class Loop:
             try:
                 reasons = [self._optimise(search, monitor, caught)]
                 while reasons[-1] != "interrupt" and len(self.parts) < task.problem.roots:
-                    self.parts.append(task.next_root(self.parts))
+                    self.parts.append(next_root(task, self.parts))
                     reasons.append(self._optimise(self._search(cold), monitor, caught))
             except (
                 RuntimeError,

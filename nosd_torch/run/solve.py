@@ -20,8 +20,9 @@ from nosd_torch.run.loop import Loop
 from nosd_torch.run.result import Result
 from nosd_torch.run.signals import deferred_signals
 from nosd_torch.run.store import Checkpoint, Folder, read_checkpoint
-from nosd_torch.run.task import Task
 from nosd_torch.strategy.options import Effort, Problem, checked_device
+from nosd_torch.strategy.starts import first, resized
+from nosd_torch.strategy.task import Task
 
 
 def _resumed(path: Path, ham: Hamiltonian, problem: Problem) -> Checkpoint:
@@ -131,7 +132,7 @@ def solve(
                     "resuming with fewer would lose them. Use --start with a new --out."
                 )
             parts = [task.convert(x) for x in checkpoint.parts]
-            parts[-1] = task.resized(parts[-1])
+            parts[-1] = resized(task, parts[-1])
         else:
             # Each rank's own SCF may have other phases.
             task = Task(
@@ -140,7 +141,7 @@ def solve(
             if isinstance(start, Result):
                 matrix = orbital_map(start.hamiltonian, task.ham)
                 start = [rotated(x, matrix) for x in start.states]
-            parts = [task.first([start] if isinstance(start, SlaterSum) else start or [])]
+            parts = [first(task, [start] if isinstance(start, SlaterSum) else start or [])]
         if size > 1:
             parts = [
                 SlaterSum.from_state_dict(
