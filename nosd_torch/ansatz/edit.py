@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.kernels.linalg import complement, eye, generalise, rotate_orbitals
 from nosd_torch.kernels.pairs import overlaps
@@ -63,3 +64,8 @@ def shrink(psi: SlaterSum, n_dets: int) -> SlaterSum:
         )
         kept[drop] = False
     return SlaterSum((weights * coeffs)[kept], take(dets, kept), projector, real=psi.real)
+
+
+def copied(psi: SlaterSum, projector: Projector | None = None) -> SlaterSum:
+    """The same determinants in new tensors, under another projector if one is given."""
+    return SlaterSum(psi.coeffs, list(psi.orbitals), projector or psi.projector, real=psi.real)

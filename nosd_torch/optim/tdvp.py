@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum, assign
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
@@ -54,11 +55,8 @@ class TDVP:
         check_fit(psi, ham)
         if not regularisation > 0:
             raise InputError(f"The regularisation must be positive, not {regularisation}.")
-        self.state = (
-            SlaterSum(psi.coeffs, list(psi.orbitals), psi.projector)
-            if _respected(psi, ham)
-            else psi.expand().double()
-        )
+        self.state = copied(psi) if _respected(psi, ham) else psi.expand().double()
+        self.state.real = False
         self.ham, self.time = ham, 0.0
         self._rate, self._regularisation = -1.0 if imaginary else -1j, regularisation
         self._prepared = evaluator(self.state, ham)

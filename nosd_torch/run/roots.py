@@ -1,6 +1,5 @@
 """From the working states to the user's."""
 
-
 import torch
 
 from nosd_torch.ansatz.edit import combine

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from nosd_torch.ansatz.edit import particle_hole
+from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.sector import choose_projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
@@ -37,11 +37,7 @@ class Task:
 
     def convert(self, psi: SlaterSum) -> SlaterSum:
         """A working state from the user's, or the reverse. It shares no tensor with `psi`."""
-        if self.holes:
-            return particle_hole(psi).to(self.device)
-        return SlaterSum(psi.coeffs, list(psi.orbitals), psi.projector, real=psi.real).to(
-            self.device
-        )
+        return (particle_hole(psi) if self.holes else copied(psi)).to(self.device)
 
     def form(self, **changes: Any) -> dict[str, Any]:
         """The arguments that choose the projector."""

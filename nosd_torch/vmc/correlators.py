@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.linalg import random_normal, seeded
@@ -62,9 +63,7 @@ class _Network(nn.Module):
 
 
 def _frozen_copy(psi: SlaterSum) -> SlaterSum:
-    return SlaterSum(psi.coeffs, list(psi.orbitals), psi.projector, real=psi.real).requires_grad_(
-        False
-    )
+    return copied(psi).requires_grad_(False)
 
 
 class Jastrow(nn.Module):
