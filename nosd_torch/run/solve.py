@@ -2,44 +2,20 @@
 
 import os
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
-from dataclasses import asdict, replace
+from contextlib import ExitStack
 from pathlib import Path
 
 import torch
 
-from nosd_torch.ansatz.edit import rotated
-from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.compare import orbital_map, same_physics
+from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.kernels.workers import agree, rank_and_size, sharing_bras
 from nosd_torch.run.loop import Loop
+from nosd_torch.run.opening import Start, begun, over_orbitals_of, resumed
 from nosd_torch.run.result import Result
 from nosd_torch.run.signals import deferred_signals
-from nosd_torch.run.store import Checkpoint, Folder, read_checkpoint
+from nosd_torch.run.store import Folder
 from nosd_torch.strategy.options import Effort, Problem, checked_device
-from nosd_torch.strategy.starts import first, resized
-from nosd_torch.strategy.task import Task
-
-
-def _resumed(path: Path, ham: Hamiltonian, problem: Problem) -> Checkpoint:
-    checkpoint = read_checkpoint(path)
-    if not same_physics(checkpoint.result.hamiltonian, ham):
-        raise InputError(
-            f"The run in {path} belongs to another Hamiltonian. Resume with its geometry, basis, "
-            "charge, spin and frozen core, or choose another --out."
-        )
-    stored, default = asdict(checkpoint.problem), asdict(Problem())
-    for name, value in asdict(problem).items():
-        if value not in (stored[name], default[name]):
-            raise InputError(
-                f"The run in {path} has {name} {stored[name]!r}, not {value!r}. Leave that option "
-                "out, or choose another --out."
-            )
-    return checkpoint
 
 
 def solve(
@@ -56,7 +32,7 @@ def solve(
     generalised: bool = False,
     roots: int = 1,
     init: str = "auto",
-    start: Result | SlaterSum | Sequence[SlaterSum] | None = None,
+    start: Start = None,
     steps: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
@@ -109,55 +85,18 @@ def solve(
         raise InputError(
             "--resume needs the run's folder as --out, and cannot go with --overwrite."
         )
+    place = checked_device(device)
     with sharing_bras(distributed), ExitStack() as stack:
-        (rank, size), place = rank_and_size(), checked_device(device)
-        folder = checkpoint = None
-        if out is not None and rank == 0:
-            folder = stack.enter_context(
-                closing(Folder(Path(out), resume=resume, overwrite=overwrite))
-            )
-            if resume and not folder.holds_run:
-                warn(f"There is no checkpoint in {out}, so the run starts from the beginning.")
+        leads, folder = rank_and_size()[0] == 0, None
+        if out is not None and leads:
+            folder = Folder(Path(out), resume=resume, overwrite=overwrite)
+            stack.callback(folder.close)
         if out is not None and resume and agree(folder is not None and folder.holds_run):
-            checkpoint = _resumed(Path(out), ham, problem)
-            task = Task(
-                checkpoint.result.hamiltonian,
-                checkpoint.problem,
-                replace(effort, n_dets=n_dets or checkpoint.n_dets),
-                place,
-            )
-            if (task.effort.n_dets or 1 << 30) < checkpoint.parts[-1].n_dets:
-                raise InputError(
-                    f"The run in {out} has {checkpoint.parts[-1].n_dets} determinants, and "
-                    "resuming with fewer would lose them. Use --start with a new --out."
-                )
-            parts = [task.convert(x) for x in checkpoint.parts]
-            parts[-1] = resized(task, parts[-1])
+            opening = resumed(Path(out), ham, problem, effort, place)
         else:
-            # Each rank's own SCF may have other phases.
-            task = Task(
-                from_record(agree(to_record(ham))) if size > 1 else ham, problem, effort, place
-            )
-            if isinstance(start, Result):
-                matrix = orbital_map(start.hamiltonian, task.ham)
-                start = [rotated(x, matrix) for x in start.states]
-            parts = [first(task, [start] if isinstance(start, SlaterSum) else start or [])]
-        if size > 1:
-            parts = [
-                SlaterSum.from_state_dict(
-                    agree({k: v.cpu() for k, v in x.state_dict().items()})
-                ).to(place)
-                for x in parts
-            ]
-        loop = Loop(
-            task, parts, checkpoint.result if checkpoint else None, folder, out is not None, started
-        )
+            opening = begun(start, ham, problem, effort, place)
+        loop = Loop(*opening, folder, out is not None, started)
         with deferred_signals() as caught:
-            cold = init == "random" and start is None and checkpoint is None
-            result = loop.run(caught, progress=progress and rank == 0, cold=cold)
-    if result.hamiltonian is not ham:
-        matrix = orbital_map(result.hamiltonian, ham)
-        result = replace(
-            result, hamiltonian=ham, states=[rotated(x, matrix) for x in result.states]
-        )
-    return result
+            cold = init == "random" and start is None and opening.earlier is None
+            result = loop.run(caught, progress=progress and leads, cold=cold)
+    return over_orbitals_of(ham, result)

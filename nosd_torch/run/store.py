@@ -15,7 +15,7 @@ import filelock
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, warn
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.run.result import Result, Step
@@ -125,6 +125,8 @@ class Folder:
             ) from None
         self.holds_run = (path / _STATE).exists()
         self._has_hamiltonian = self.holds_run and resume
+        if resume and not self.holds_run:
+            warn(f"There is no checkpoint in {path}, so the run starts from the beginning.")
         if (self.holds_run or (path / _SUMMARY).exists()) and not (resume or overwrite):
             self.close()
             raise InputError(
