@@ -3,30 +3,35 @@
 import os
 import re
 import warnings
+from pathlib import Path
 from typing import Any
 
 from pyscf import gto
 from pyscf.lib.exceptions import BasisNotFoundError
 
 from nosd_torch.errors import InputError, warn
+from nosd_torch.readers.atoms import element
+from nosd_torch.readers.basis_file import read_basis_file
+
+Table = dict[str, Any]
 
 _UNKNOWN = (BasisNotFoundError, KeyError, OSError, RuntimeError, ValueError, IndexError)
 
 
-def _load(loader: Any, name: str, element: str) -> Any:
+def _load(loader: Any, name: str, symbol: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return loader(name, element)
+            return loader(name, symbol)
         except _UNKNOWN:
             return []
 
 
-def basis_and_ecp(name: str, symbols: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _named(name: str, symbols: list[str]) -> tuple[Table, Table]:
     # PySCF would parse a file of that name, or the text itself, and its parser can call eval.
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9+*(),_ -]{0,63}", name):
         raise InputError(
-            f"{name[:80]!r} is not the name of a basis. Pass one such as cc-pvdz or 6-31g*."
+            f"{name[:80]!r} is not the name of a basis, nor a file. Pass one such as cc-pvdz or 6-31g*."
         )
     if any(os.path.isfile(x) for x in (name, name.removeprefix("unc"))):
         raise InputError(
@@ -60,4 +65,52 @@ def basis_and_ecp(name: str, symbols: list[str]) -> tuple[dict[str, Any], dict[s
     ecp = {symbol: potential for symbol, potential in ecp.items() if potential}
     if ecp:
         warn(f"Using the effective core potential that belongs to {name} for {', '.join(ecp)}.")
+    return basis, ecp
+
+
+def _from_file(path: Path, symbols: list[str]) -> tuple[Table, Table]:
+    shells, potentials = read_basis_file(path)
+    missing = [s for s in symbols if s.removeprefix("ghost-") not in shells]
+    if missing:
+        raise InputError(
+            f"{path} has no functions for {', '.join(missing)}. Add them, or choose by element, "
+            f"as in --basis {missing[0]}:def2-svp,default:{path}."
+        )
+    basis = {s: shells[s.removeprefix("ghost-")] for s in symbols}
+    return basis, {s: potentials[s] for s in symbols if s in potentials}
+
+
+def _by_element(choice: str, symbols: list[str]) -> dict[str, list[str]]:
+    """The symbols that take each name or file. Names such as 6-31g(d,p) hold commas too."""
+    parts = re.split(r"(?i)(?:^|[,;])\s*([a-z]{1,2}|default|\*)\s*:\s*", choice)
+    if parts[0] or len(parts) == 1 or os.path.isfile(choice):
+        return {choice: symbols}
+    names: dict[str | None, str] = {}
+    for label, name in zip(parts[1::2], parts[2::2], strict=True):
+        key = "default" if label.lower() in ("default", "*") else element(label)
+        if key is None or key in names:
+            raise InputError(f"In --basis, {label!r} is no element, or stands twice. Correct it.")
+        names[key] = name.strip()
+    groups: dict[str, list[str]] = {}
+    for symbol in symbols:
+        plain = symbol.removeprefix("ghost-")
+        if plain not in names and "default" not in names:
+            raise InputError(f"--basis names none for {plain}. Add {plain}:NAME or default:NAME.")
+        groups.setdefault(names.get(plain) or names.get("default", ""), []).append(symbol)
+    return groups
+
+
+def basis_and_ecp(choice: str, symbols: list[str]) -> tuple[Table, Table]:
+    """PySCF's tables for a name, a file, or a list such as "Li:sto-3g,H:my.nw"."""
+    basis: Table = {}
+    ecp: Table = {}
+    for name, group in _by_element(choice, symbols).items():
+        is_file = os.path.isfile(name)
+        if is_file and re.sub("[-_ ]", "", name.lower()) in gto.basis.ALIAS:
+            raise InputError(
+                f"{name!r} is both the name of a basis and a file here. Write ./{name} for the "
+                "file, or rename it."
+            )
+        shells, potentials = _from_file(Path(name), group) if is_file else _named(name, group)
+        basis, ecp = basis | shells, ecp | potentials
     return basis, ecp
