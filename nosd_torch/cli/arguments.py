@@ -22,9 +22,9 @@ def _frozen(text: str) -> int | str:
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", help="an XYZ file or an FCIDUMP, gzipped or not")
+    parser.add_argument("input", help="a geometry in any common format, or an FCIDUMP")
     add = parser.add_argument_group("the system").add_argument
-    add("--basis", help="for an XYZ file: a PySCF name, such as cc-pvdz")
+    add("--basis", help="for a geometry: a name such as cc-pvdz, a file, or Li:sto-3g,H:6-31g")
     add("--charge", type=int, help="net charge; for an FCIDUMP, electrons to take from NELEC")
     add("--spin", type=int, help="n_up - n_down, as in PySCF; not the multiplicity")
     add("--unit", type=str.lower, choices=["angstrom", "bohr"], help="default: angstrom")

@@ -105,7 +105,7 @@ class Hamiltonian:
     def from_xyz(
         cls,
         path: str | os.PathLike[str],
-        basis: str,
+        basis: str | os.PathLike[str],
         *,
         charge: int | None = None,
         spin: int | None = None,
@@ -113,16 +113,17 @@ class Hamiltonian:
         frozen: int | str = 0,
         frame: int | None = None,
     ) -> "Hamiltonian":
-        """From a geometry, over its RHF or ROHF orbitals. `spin` is n_up - n_down.
+        """From a geometry file of any format, over its RHF or ROHF orbitals.
 
-        Charge and spin default to what the comment line says, and the unit to "angstrom".
+        `basis` is a name, a file, or a choice by element such as "Li:sto-3g,H:6-31g". `spin` is
+        n_up - n_down. Charge, spin and unit default to what the file says, or else angstrom.
         `frame` chooses among several geometries, counting from 1.
         """
         from nosd_torch.meanfield.scf import mean_field
-        from nosd_torch.readers.xyz import read_xyz
+        from nosd_torch.readers.geometry import read_geometry
 
-        geometry = read_xyz(Path(path), charge=charge, spin=spin, unit=unit, frame=frame)
-        return cls.from_pyscf(mean_field(geometry, basis), frozen=frozen)
+        geometry = read_geometry(Path(path), charge=charge, spin=spin, unit=unit, frame=frame)
+        return cls.from_pyscf(mean_field(geometry, os.fspath(basis)), frozen=frozen)
 
     @classmethod
     def from_fcidump(

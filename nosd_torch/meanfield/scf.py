@@ -1,4 +1,4 @@
-"""From a geometry and the name of a basis to a PySCF mean field."""
+"""From a geometry and a choice of basis to a PySCF mean field."""
 
 import warnings
 from contextlib import suppress
@@ -13,7 +13,7 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 from nosd_torch.limits import require_memory_for
 from nosd_torch.meanfield.electrons import split_electrons
 from nosd_torch.readers.basis import basis_and_ecp
-from nosd_torch.readers.xyz import Geometry
+from nosd_torch.readers.geometry import Geometry
 
 Array = NDArray[np.float64]
 
@@ -33,10 +33,10 @@ def abelian_group(mol: Any, tolerance: float) -> tuple[str, str, Array, Array]:
     return full, ABELIAN.get(name, name), origin, axes
 
 
-def mean_field(geometry: Geometry, basis_name: str) -> Any:
+def mean_field(geometry: Geometry, choice: str) -> Any:
     """Symmetry-adapted RHF or ROHF, with a second-order solver where the plain one stalls."""
     symbols = [symbol for symbol, _ in geometry.atoms]
-    basis, ecp = basis_and_ecp(basis_name, list(dict.fromkeys(symbols)))
+    basis, ecp = basis_and_ecp(choice, list(dict.fromkeys(symbols)))
     total = (
         sum(elements.charge(s) - (ecp[s][0] if s in ecp else 0) for s in symbols) - geometry.charge
     )

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nosd_torch as nosd
-from nosd_torch.readers.xyz import read_xyz
+from nosd_torch.readers.geometry import read_geometry
 
 BODY = "O 0 0 0.1173\nH 0 0.7572 -0.4692\nH 0 -0.7572 -0.4692\n"
 SPELLINGS = [
@@ -22,7 +22,7 @@ SPELLINGS = [
 def read(tmp_path):
     def reader(text, **options):
         (tmp_path / "a.xyz").write_text(text)
-        return read_xyz(tmp_path / "a.xyz", **options)
+        return read_geometry(tmp_path / "a.xyz", **options)
 
     return reader
 
@@ -56,7 +56,7 @@ def test_write_vary_and_read_back(
     )
     path = tmp_path_factory.mktemp("xyz") / "a.xyz"
     path.write_bytes(gzip.compress(data) if pack else data)
-    atoms = read_xyz(path, unit="bohr").atoms
+    atoms = read_geometry(path, unit="bohr").atoms
     assert [s for s, _ in atoms] == [s for s, _ in symbols]
     np.testing.assert_allclose([x for _, x in atoms], positions, atol=1e-7)
 
