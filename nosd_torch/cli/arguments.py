@@ -29,6 +29,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--spin", type=int, help="n_up - n_down, as in PySCF; not the multiplicity")
     add("--unit", type=str.lower, choices=["angstrom", "bohr"], help="default: angstrom")
     add("--frozen", type=_frozen, default=0, metavar="N|auto", help="core orbitals to freeze")
+    add("--core-energy", type=float, metavar="HARTREE", help="for an FCIDUMP without a core line")
     add("--frame", type=int, help="which geometry of several, from 1")
 
     add = parser.add_argument_group("the state", argument_default=argparse.SUPPRESS).add_argument

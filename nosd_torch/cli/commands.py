@@ -38,7 +38,15 @@ def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
                     f"{path} is an FCIDUMP, which has its own integrals. Leave out --{flag}."
                 )
         return nosd.Hamiltonian.from_fcidump(
-            path, charge=args.charge or 0, spin=args.spin, frozen=args.frozen
+            path,
+            charge=args.charge or 0,
+            spin=args.spin,
+            frozen=args.frozen,
+            core_energy=args.core_energy,
+        )
+    if args.core_energy is not None:
+        raise InputError(
+            f"{path} is read as a geometry, which has its own constant. Leave out --core-energy."
         )
     if args.basis is None:
         raise InputError(

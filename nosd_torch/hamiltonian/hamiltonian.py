@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian import transforms
 from nosd_torch.hamiltonian.lattice import hubbard_model
 from nosd_torch.hamiltonian.molecule import Molecule
@@ -65,7 +65,7 @@ class Hamiltonian:
     reference: Reference
     symmetries: Symmetries
     molecule: Molecule | None = None
-    stated_irrep: str | None = None  # a file's ISYM
+    stated_irrep: str | None = None  # the irrep that the input asks for, as by ISYM
     cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -133,25 +133,34 @@ class Hamiltonian:
         charge: int = 0,
         spin: int | None = None,
         frozen: int | str = 0,
+        core_energy: float | None = None,
     ) -> "Hamiltonian":
         """From an FCIDUMP, over its orbitals.
 
-        `charge` is taken from NELEC, and `spin` replaces MS2.
+        `charge` is taken from NELEC, and `spin` replaces MS2. `core_energy` stands in for the
+        file's constant, and admits a file without one.
         """
-        dump = read_fcidump(Path(path))
+        dump = read_fcidump(Path(path), core_energy)
         total = dump.n_electrons - charge
         if spin is None and dump.spin is not None and (total - dump.spin) % 2:
             raise InputError(
                 f"{path}: MS2={dump.spin} does not fit {total} electrons. State n_up - n_down, as "
                 f"in --spin {total % 2}."
             )
+        if spin is None and dump.spin is None and total % 2:
+            warn(f"{path} has no MS2, so {total} electrons make a doublet; --spin overrides it.")
+            dump = replace(dump, spin=1)
         counts = split_electrons(total, dump.spin if spin is None else spin, len(dump.one_body[0]))
         ham = cls._solved(_integrals(dump.core, dump.one_body, dump.two_body), counts, dump.orbsym)
-        if ham.symmetries.irreps and dump.isym and not charge and spin in (None, dump.spin):
-            # ISYM counts from 1 even where ORBSYM counts from 0.
-            ham = replace(ham, stated_irrep=str(dump.isym - (0 in dump.orbsym)))
         n_core = transforms.check_frozen(frozen, counts)
-        return ham._frozen(n_core, dump.orbsym) if n_core else ham
+        ham = ham._frozen(n_core, dump.orbsym) if n_core else ham
+        # Many programs write ISYM=1 whatever the state, and it says nothing of other electrons.
+        if (dump.isym or 1) <= 1 or charge or spin not in (None, dump.spin):
+            return ham
+        irrep = str(
+            (dump.isym or 1) - (0 in dump.orbsym)
+        )  # ISYM counts from 1 even if ORBSYM does not
+        return ham._stating(irrep, f"{path}: ISYM={dump.isym}")
 
     @classmethod
     def from_arrays(
@@ -243,8 +252,16 @@ class Hamiltonian:
             label for label, is_core in zip(orbsym, core.tolist(), strict=False) if not is_core
         ]
         counts = tuple(n - n_core for n in self.n_electrons)
-        ham = self._solved(transforms.freeze(self.integrals, core), counts, labels)
-        return replace(ham, stated_irrep=self.stated_irrep)
+        return self._solved(transforms.freeze(self.integrals, core), counts, labels)
+
+    def _stating(self, irrep: str, source: str) -> "Hamiltonian":
+        if irrep in self.symmetries.irreps:
+            return replace(self, stated_irrep=irrep)
+        warn(
+            f"{source} names no irrep that the integrals bear out, so the lowest state over all "
+            "irreps is sought."
+        )
+        return self
 
 
 def for_holes(ham: Hamiltonian) -> Hamiltonian:

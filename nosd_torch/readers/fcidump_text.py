@@ -29,7 +29,7 @@ class Header(dict[str, list[str]]):
         parts = re.split(r"\b([A-Z]\w{0,63})\s*=", text.upper())
         for key, values in zip(parts[1::2], parts[2::2], strict=True):
             words: list[str] = []
-            for word in re.findall(r"[^\s,;]+", values):
+            for word in re.findall(r"[^\s,;()\[\]]+", values):
                 repeat = re.fullmatch(r"(\d{1,4})\*(.+)", word, re.A)
                 words += [repeat[2]] * int(repeat[1]) if repeat else [word]
                 del words[2 * MAX_ORBITALS + 1 :]
@@ -127,7 +127,7 @@ def read_header(path: Path) -> tuple[Header, Iterator[str], int]:
     """The header, the text after it, and the number of that text's first line."""
     pieces = read_chunks(path, MAX_FCIDUMP_BYTES)
     text = next(pieces, "")
-    head = re.sub("[!#].*", lambda comment: " " * len(comment[0]), text[:MAX_LINE])
+    head = re.sub("[!#].*|'.*?'|\".*?\"", lambda aside: " " * len(aside[0]), text[:MAX_LINE])
     start = _START.search(head)
     end = start and _END.search(head, start.end())
     if not start or not end:
@@ -136,7 +136,10 @@ def read_header(path: Path) -> tuple[Header, Iterator[str], int]:
             "or a slash; the file may be truncated."
         )
     header = Header(path, head[start.end() : end.start()])
-    return header, chain([text[end.end() :]], pieces), text.count("\n", 0, end.end()) + 1
+    body = text[end.end() :]
+    if not end[0].endswith("\n") and not re.match(r"[ \t]*[(+-]*\d*\.\d", body):
+        body = body[body.find("\n") :]  # as in Fortran, the rest of that line is a comment
+    return header, chain([body], pieces), text.count("\n", 0, end.end()) + 1
 
 
 def read_entries(path: Path, pieces: Iterator[str], line: int, n_orbitals: int) -> Entries:

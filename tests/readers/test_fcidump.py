@@ -150,3 +150,46 @@ def test_a_gzip_bomb_is_refused(tmp_path, filler):
     )
     with pytest.raises(nosd.InputError, match="expands|line"):
         read_fcidump(tmp_path / "f")
+
+
+def spectrum(tmp_path, content, **options):
+    (tmp_path / "f").write_text(content)
+    return dense.spectrum(nosd.Hamiltonian.from_fcidump(tmp_path / "f", **options))[0]
+
+
+def exact(counts, core=0.5):
+    return pytest.approx(fci.direct_spin1.kernel(H, ERI, 3, counts, ecore=core)[0], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "header, counts",
+    [
+        ("&FCI NORB=3,NELEC=2,MS2=0,IGENERAL=1,ITGENERAL=1 &END\n", (1, 1)),
+        ("&FCI NORB=3,NELEC=(2, 1),MS2=1 &END\n", (2, 1)),
+        ("&FCI NORB=3,NELEC=(2, 0) &END\n", (2, 0)),
+        ("&FCI NORB=3,NELEC=3 &END\n", (2, 1)),
+        ("&FCI NORB=3,FROM='a/b',NELEC=2 / written by version 2\n", (1, 1)),
+    ],
+)
+def test_headers_are_judged_by_the_content(tmp_path, header, counts):
+    content = text(header, [*rows(ERI), *rows(H), (0.5, 0, 0, 0, 0)])
+    assert spectrum(tmp_path, content) == exact(counts)
+
+
+def test_general_integrals_that_lack_the_symmetry_are_refused(tmp_path):
+    entries = [x for x in rows(ERI) if x[1:] != (2, 1, 3, 1)] + rows(H) + [(0.5, 0, 0, 0, 0)]
+    with pytest.raises(nosd.InputError, match="IGENERAL"):
+        spectrum(tmp_path, text("&FCI NORB=3,NELEC=2,IGENERAL=1 /\n", entries))
+
+
+def test_repeats_that_differ_by_rounding_are_averaged(tmp_path):
+    noisy = [(x + sign * 1e-6, *i) for sign in (1, -1) for x, *i in rows(ERI, unique=True)]
+    content = text(HEADERS[0], [*noisy, *rows(H), (0.5, 0, 0, 0, 0)])
+    assert spectrum(tmp_path, content) == exact((1, 1))
+
+
+def test_a_missing_core_line_takes_a_flag(tmp_path):
+    content = text(HEADERS[0], [*rows(ERI), *rows(H)])
+    with pytest.raises(nosd.InputError, match="--core-energy 0"):
+        spectrum(tmp_path, content)
+    assert spectrum(tmp_path, content, core_energy=0) == exact((1, 1), 0)
