@@ -1,11 +1,12 @@
-"""Integrals over the orbitals of a PySCF mean field."""
+"""Integrals over the orbitals of a PySCF object, checked against the object's own energy."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pyscf import ao2mo, scf
+from pyscf import ao2mo, dft, lib, mcscf, scf
 from pyscf.data import elements
 
 from nosd_torch.errors import InputError, warn
@@ -16,103 +17,235 @@ from nosd_torch.hamiltonian.symmetry import Symmetries, labelled_symmetries
 from nosd_torch.hamiltonian.transforms import check_frozen
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.limits import require_memory_for
-from nosd_torch.meanfield.reference import Reference, canonical, densities
+from nosd_torch.meanfield.reference import Reference, canonical, densities, find_reference
 
 Array = NDArray[np.float64]
+Parts = tuple[Integrals, Reference, Symmetries, Molecule | None]
+
+_AGREEMENT = 1e-6  # hartree; integral screening and Cholesky vectors stay far below this
+_LEFT_OUT = {
+    "dispersion": "The dispersion correction is left out of the Hamiltonian and its energies.",
+    "with_df": "The mean field is density-fitted. Only its orbitals are used; the integrals are exact.",
+    "with_solvent": "The solvent model shapes the orbitals only. The Hamiltonian is that of the bare molecule.",
+}
 
 
 def _check(mf: Any) -> None:
     if not isinstance(mf, scf.hf.SCF):
         raise InputError(
-            f"Expected a PySCF mean field, such as scf.RHF(mol).run(), not {type(mf).__name__}."
+            "Expected a PySCF mean field, such as scf.RHF(mol).run(), or a CASCI or CASSCF "
+            f"object, not {type(mf).__name__}."
         )
     if hasattr(mf.mol, "lattice_vectors"):
         raise InputError(
             "Periodic cells are not supported. Pass real integrals to Hamiltonian.from_arrays."
         )
-    if mf.mo_coeff is None:
-        raise InputError("The mean field has no orbitals yet. Call its run() or kernel() first.")
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF) or np.iscomplexobj(mf.mo_coeff):
         raise InputError(
-            "Spinor, generalised and complex orbitals are not supported. Pass an RHF, ROHF or "
-            "UHF object."
-        )
-    if not mf.converged:
-        warn(
-            "The SCF has not converged. Energies stay variational, but the start may be poor and "
-            "the symmetry sector wrong; with frozen orbitals the result depends on them."
-        )
-    if getattr(mf, "with_df", None) is not None:
-        warn(
-            "The mean field is density-fitted. Only its orbitals are used; the integrals are exact."
-        )
-    if getattr(mf, "with_solvent", None) is not None:
-        warn(
-            "The solvent model shapes the orbitals only. The Hamiltonian is that of the bare "
-            "molecule."
+            f"{type(mf).__name__}: GHF, spinor and complex orbitals are not supported. Pass an "
+            "RHF, ROHF or UHF object."
         )
 
 
-def _occupied(mf: Any) -> tuple[Array, list[Array], list[int]]:
-    """The orbitals (the up ones for UHF), each spin's occupied ones, and the order of filling."""
-    occupations = np.asarray(mf.mo_occ)
-    if occupations.ndim == 2:
-        sets, counts = mf.mo_coeff, occupations.sum(1).round().astype(int)
-    else:
-        total = round(float(occupations.sum()))
-        counts = np.array([total + mf.mol.spin, total - mf.mol.spin]) // 2
-        sets, occupations = [mf.mo_coeff] * 2, np.array([occupations] * 2)
-        if counts.sum() != total or total != mf.mol.nelectron:
-            raise InputError(
-                "The occupations do not fit the molecule's charge and spin. Use ROHF or UHF for "
-                "open shells."
-            )
-    orders = [np.argsort(-x, kind="stable") for x in occupations]
-    filled = [np.asarray(c)[:, order[:n]] for c, order, n in zip(sets, orders, counts, strict=True)]
-    return np.asarray(sets[0]), filled, orders[0].tolist()
-
-
-def read_mean_field(
-    mf: Any, frozen: int | str
-) -> tuple[Integrals, Reference, Symmetries, Molecule | None]:
-    """The parts of a Hamiltonian.
-
-    The core Hamiltonian is the object's own, with ECP and X2C terms.
-    """
-    _check(mf)
-    mol, overlap = mf.mol, mf.get_ovlp()
-    orbitals, filled, order = _occupied(mf)
-    counts = [u.shape[1] for u in filled]
-    n_core = check_frozen(
-        min(elements.chemcore(mol), *counts) if frozen == "auto" else frozen, counts
-    )
-    core, active = orbitals[:, order[:n_core]], orbitals[:, sorted(order[n_core:])]
-    size = active.shape[1]
-    require_memory_for(size)
+def _check_orbitals(orbitals: Array, overlap: Array) -> None:
     if np.abs(orbitals.T @ overlap @ orbitals - np.eye(orbitals.shape[1])).max() > 1e-7:
         raise InputError(
             "The orbitals are not orthonormal. If the basis is linearly dependent, run the SCF "
             "with scf.addons.remove_linear_dep_, or drop its most diffuse functions."
         )
+
+
+def _counts(mf: Any) -> list[int]:
+    """The object's up and down electrons. Smeared occupations tell only their sum."""
+    sums = np.atleast_2d(mf.mo_occ).sum(1)
+    if len(sums) == 2 and np.abs(sums - sums.round()).max() < 1e-6:
+        return [round(x) for x in sums]
+    counts = [int(n) for n in getattr(mf, "nelec", None) or mf.mol.nelec]
+    if abs(sums.sum() - sum(counts)) > 1e-3:
+        raise InputError(
+            f"The occupations add up to {sums.sum():.4g} electrons, but the object has "
+            f"{sum(counts)}. Use ROHF or UHF for open shells, and set its charge and spin."
+        )
+    return counts
+
+
+def _occupied(mf: Any) -> tuple[Array, list[Array], list[int]]:
+    """The orbitals (the up ones for UHF), each spin's occupied ones, and the order of filling."""
+    sets = np.broadcast_to(mf.mo_coeff, (2, *np.shape(mf.mo_coeff)[-2:]))
+    orders = np.argsort(-np.broadcast_to(mf.mo_occ, (2, sets.shape[2])), kind="stable")
+    filled = [c[:, order[:n]] for c, order, n in zip(sets, orders, _counts(mf), strict=True)]
+    return sets[0], filled, orders[0].tolist()
+
+
+def _is_model(mf: Any) -> bool:
+    return bool(mf.mol.natm == 0 or mf.mol.nao != len(mf.get_ovlp()))
+
+
+def _own_vectors(mf: Any) -> bool:
+    """Whether `_cderi` defines the interaction, and is no fit to a molecule's."""
+    fitting = getattr(mf, "with_df", None)
+    held = getattr(fitting, "_cderi", None)
+    by_hand = isinstance(held, np.ndarray) and getattr(fitting, "auxmol", None) is None
+    return by_hand or (held is not None and _is_model(mf))
+
+
+def _interaction(mf: Any) -> Array | None:
+    """The integrals that the object holds, or None for those of its molecule."""
+    if _own_vectors(mf):
+        packed = [lib.pack_tril(x) if x.ndim == 3 else x for x in mf.with_df.loop()]
+        return np.asarray(ao2mo.restore(8, sum(x.T @ x for x in packed), len(mf.get_ovlp())))
+    if mf._eri is None and _is_model(mf):
+        raise InputError(
+            "This model holds no two-body integrals as _eri or with_df._cderi; a get_jk of your "
+            "own cannot be read. Set _eri, or use Hamiltonian.from_arrays."
+        )
+    return None if mf._eri is None else np.asarray(ao2mo.restore(8, mf._eri, len(mf.get_ovlp())))
+
+
+def _fields(mf: Any, eri: Array | None, density: Array) -> Array:
+    """J - K for each spin of densities (2, AOs, AOs)."""
+    coulomb, exchange = (
+        scf.hf.get_jk(mf.mol, density) if eri is None else scf.hf.dot_eri_dm(eri, density)
+    )
+    return np.asarray(coulomb.sum(0) - exchange)
+
+
+def _bare_energy(mf: Any, eri: Array | None, density: Array) -> float:
+    return float(
+        mf.energy_nuc() + (density * (mf.get_hcore() + _fields(mf, eri, density) / 2)).sum()
+    )
+
+
+def _left_out(mf: Any) -> list[str]:
+    has = {
+        "dispersion": mf.do_disp() if hasattr(mf, "do_disp") else getattr(mf, "disp", None),
+        "with_df": getattr(mf, "with_df", None) is not None and not _own_vectors(mf),
+        "with_solvent": getattr(mf, "with_solvent", None) is not None,
+    }
+    return [message for key, message in _LEFT_OUT.items() if has[key]]
+
+
+def _own_energy(
+    mf: Any, eri: Array | None, integrals: Integrals, core: Array, active: Array
+) -> float:
+    """Our energy for the object's density, whose core need not be the frozen one in UHF."""
+    density, overlap = np.asarray(mf.make_rdm1()), mf.get_ovlp()
+    density = density if density.ndim == 3 else np.array([density / 2] * 2)
+    inside = active.T @ overlap @ density @ overlap @ active
+    if np.abs(core @ core.T + active @ inside @ active.T - density).max() > 1e-9:
+        return _bare_energy(mf, eri, density)
+    return integrals.mean_field(tuple(torch.from_numpy(inside)))[0]
+
+
+def _compare(mf: Any, eri: Array | None, ours: float) -> None:
+    """Tell the user of anything in the object's energy that is not in our Hamiltonian."""
+    causes = _left_out(mf)
+    if isinstance(mf, dft.KohnShamDFT):  # its energy is another functional's: judge J and K
+        theirs = ours
+        if not causes and not mf.get_jk.__module__.startswith("pyscf"):
+            density = np.broadcast_to(mf.make_rdm1(), (2, *mf.get_ovlp().shape)).copy()
+            coulomb, exchange = mf.get_jk(mf.mol, density)
+            theirs += (density * (coulomb.sum(0) - exchange - _fields(mf, eri, density))).sum() / 2
+        electronic = theirs
+    else:
+        theirs = mf.e_tot or mf.energy_tot()
+        settled = causes or abs(theirs - ours) < _AGREEMENT
+        electronic = ours if settled else mf.energy_elec()[0] + mf.energy_nuc()
+    if abs(electronic - ours) > _AGREEMENT:
+        raise InputError(
+            f"The object's energy differs by {electronic - ours:+.6f} Ha from that of its "
+            "integrals, most likely through a get_jk, get_veff or energy_elec of its own. Put the "
+            "interaction in _eri, or use Hamiltonian.from_arrays."
+        )
+    if abs(theirs - ours) > _AGREEMENT:
+        unknown = "It may hold a further term, or its orbitals or molecule changed after the SCF."
+        causes = [
+            *(causes or [unknown]),
+            f"The object's e_tot differs by {theirs - ours:+.6f} Ha from our energy for its density.",
+        ]
+    if causes:
+        warn(" ".join(causes))
+
+
+def _completed(
+    mf: Any, integrals: Integrals, reference: Reference, core: Array, active: Array
+) -> Parts:
+    if _is_model(mf):
+        return integrals, reference, labelled_symmetries(integrals, []), None
+    up, down = (n + core.shape[1] for n in reference.counts)
+    mol = mf.mol.copy()
+    mol.charge, mol.spin = int(mol.atom_charges().sum()) - up - down, up - down
+    hcore = np.reshape(mf.get_hcore(), (-1, mol.nao, mol.nao))[0]
+    molecule = Molecule.from_pyscf(mol, active, core, hcore)
+    return integrals, reference, molecular_symmetries(mf.mol, active, integrals), molecule
+
+
+def is_active_space(source: Any) -> bool:
+    """Whether the object is a CASCI or a CASSCF."""
+    return isinstance(source, mcscf.casci.CASBase)
+
+
+def read_active_space(mc: Any, frozen: int | str) -> Parts:
+    """The parts of the Hamiltonian that the object would hand to its own solver."""
+    _check(mc._scf)
+    if np.ndim(mc.mo_coeff) != 2:
+        raise InputError(
+            f"{type(mc).__name__} has no restricted orbitals. Run its mean field first; UCASCI "
+            "and UCASSCF are not supported."
+        )
+    if frozen not in (0, "auto"):
+        raise InputError("An active space has its own core. Leave out `frozen`.")
+    if getattr(mc, "with_solvent", None) or getattr(mc._scf, "with_solvent", None):
+        warn(_LEFT_OUT["with_solvent"])
+    if _LEFT_OUT["dispersion"] in _left_out(mc._scf):
+        warn(_LEFT_OUT["dispersion"])
+    core, active, _ = np.split(np.asarray(mc.mo_coeff), [mc.ncore, mc.ncore + mc.ncas], axis=1)
+    _check_orbitals(np.hstack([core, active]), mc._scf.get_ovlp())
+    require_memory_for(mc.ncas)
+    h, constant = mc.get_h1eff()
+    two_body = store_two_body([ao2mo.restore(4, mc.get_h2eff(), mc.ncas)], mc.ncas)
+    one_body = (torch.from_numpy((h + h.T) / 2),) * 2
+    integrals = Integrals(float(constant), one_body, two_body, one_body)
+    reference = find_reference(integrals, tuple(map(int, mc.nelecas)), restricted=True)
+    integrals = replace(integrals, density=densities(reference.occupied))
+    return _completed(mc._scf, integrals, reference, core, active)
+
+
+def read_mean_field(mf: Any, frozen: int | str) -> Parts:
+    """The parts of a Hamiltonian, with the object's own electrons, h and two-body integrals."""
+    _check(mf)
+    if mf.mo_coeff is None:
+        raise InputError("The mean field has no orbitals yet. Call its run() or kernel() first.")
+    if not mf.converged:
+        warn(
+            "The SCF has not converged. Energies stay variational, but the start may be poor; "
+            "with frozen orbitals the result depends on them."
+        )
+    overlap, (orbitals, filled, order) = mf.get_ovlp(), _occupied(mf)
+    counts = [u.shape[1] for u in filled]
+    n_core = check_frozen(
+        min(elements.chemcore(mf.mol), *counts) if frozen == "auto" else frozen, counts
+    )
+    core, active = orbitals[:, order[:n_core]], orbitals[:, sorted(order[n_core:])]
+    size = active.shape[1]
+    require_memory_for(size)
+    _check_orbitals(orbitals, overlap)
     if orbitals.shape[1] < len(orbitals):
         warn(
             f"Only {orbitals.shape[1]} orbitals of {len(orbitals)} basis functions are used, as "
             "for a linearly dependent basis."
         )
 
-    hcore, constant = np.asarray(mf.get_hcore()), float(mf.energy_nuc())
-    hcore = np.broadcast_to(hcore, (2, *overlap.shape))
-    is_model, bare = mol.natm == 0, hcore[0]
+    eri, constant = _interaction(mf), float(mf.energy_nuc())
+    hcore = np.broadcast_to(mf.get_hcore(), (2, *overlap.shape))
     if n_core:
-        density = core @ core.T
-        coulomb, exchange = (
-            scf.hf.dot_eri_dm(mf._eri, density) if is_model else scf.hf.get_jk(mol, density)
-        )
-        field = 2 * coulomb - exchange
-        constant += float((density * (hcore.sum(0) + field)).sum())
+        density = np.array([core @ core.T] * 2)
+        field = _fields(mf, eri, density)
+        constant += float((density * (hcore + field / 2)).sum())
         hcore = hcore + field
-    source = mol if mf._eri is None else mf._eri
-    packed = ao2mo.restore(4, ao2mo.full(source, active, max_memory=1000), size)
+    packed = ao2mo.restore(
+        4, ao2mo.full(mf.mol if eri is None else eri, active, max_memory=1000), size
+    )
     one_body = tuple(torch.from_numpy(active.T @ (h + h.T) @ active / 2) for h in hcore)
     occupied = tuple(
         torch.from_numpy(np.linalg.svd(active.T @ overlap @ u)[0][:, : u.shape[1] - n_core].copy())
@@ -120,12 +253,5 @@ def read_mean_field(
     )
     integrals = Integrals(constant, one_body, store_two_body([packed], size), densities(occupied))
     del packed
-    reference = canonical(integrals, occupied)
-    if is_model:
-        return integrals, reference, labelled_symmetries(integrals, []), None
-    return (
-        integrals,
-        reference,
-        molecular_symmetries(mol, active, integrals),
-        Molecule.from_pyscf(mol, active, core, bare),
-    )
+    _compare(mf, eri, _own_energy(mf, eri, integrals, core, active))
+    return _completed(mf, integrals, canonical(integrals, occupied), core, active)

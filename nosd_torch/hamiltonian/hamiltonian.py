@@ -95,11 +95,19 @@ class Hamiltonian:
     def from_pyscf(cls, mf: Any, *, frozen: int | str = 0) -> "Hamiltonian":
         """From an RHF, ROHF, UHF or Kohn-Sham object, over its orbitals (the up ones for UHF).
 
-        `frozen` is a number of doubly occupied orbitals, or "auto" for the chemical core.
+        `frozen` is a number of doubly occupied orbitals, or "auto" for the chemical core. A CASCI
+        or CASSCF object gives its active space.
         """
-        from nosd_torch.hamiltonian.from_pyscf import read_mean_field
+        from nosd_torch.hamiltonian.from_pyscf import (
+            is_active_space,
+            read_active_space,
+            read_mean_field,
+        )
 
-        return cls(*read_mean_field(mf, frozen))
+        if not is_active_space(mf):
+            return cls(*read_mean_field(mf, frozen))
+        ham, irrep = cls(*read_active_space(mf, frozen)), getattr(mf.fcisolver, "wfnsym", None)
+        return ham._stating(irrep, f"wfnsym={irrep!r}") if isinstance(irrep, str) else ham
 
     @classmethod
     def from_xyz(
