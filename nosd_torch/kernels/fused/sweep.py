@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from nosd_torch.kernels.fused.cache import compiled
 from nosd_torch.kernels.fused.lanes import (
     VECTOR_BYTES,
     abs_square,
@@ -193,7 +194,7 @@ def _accumulate(total: Any, place: int, scale: Any, w: Any, source: int, count: 
         store(total, place + i, add_product(load(total, place + i), scale, load(w, source + i)))
 
 
-@njit(nogil=True, error_model="numpy", cache=True)
+@compiled
 def sweep(
     w: Any, sizes: Any, tables: Any, constants: Any, bras: Any, kets: Any, jobs: Any, out: Any
 ) -> None:
