@@ -1,5 +1,7 @@
 """Limits on input, set well above real use, and the memory that a job may take."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -17,13 +19,25 @@ MAX_GZIP_RATIO = 100
 GIB = 1 << 30
 
 
-def available_memory() -> int:
-    """Bytes of main memory that are free, within the container's limit if there is one."""
-    free = int(psutil.virtual_memory().available)
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control group and of its parents, in versions 1 and 2."""
     try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+        entries = [x.split(":", 2) for x in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, group in entries:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+
+
+def available_memory() -> int:
+    """Bytes of main memory that are free, within the limits of a container or a batch job."""
+    return min([int(psutil.virtual_memory().available), *cgroup_limits(Path("/"))])
 
 
 def require_memory_for(n_orbitals: int) -> None:
