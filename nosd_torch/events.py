@@ -11,11 +11,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams, scalar
 
 from nosd_torch.errors import warn
+
+
+def last_step(folder: Path) -> int:
+    """The highest step that the event files in a folder hold, or 0."""
+    paths = folder.glob("events.out.tfevents.*")
+    return max((x.step for path in paths for x in EventFileLoader(str(path)).Load()), default=0)
 
 
 class EventLog:

@@ -116,7 +116,7 @@ class Loop:
         steps = task.effort.steps and task.effort.steps * (task.problem.roots - len(self.parts) + 1)
         if self.stored:
             self._save("running")
-        with closing(Monitor(progress, done, steps)) as monitor:
+        with closing(Monitor(progress, done, steps, task.ham.reference_energy)) as monitor:
             if self.folder is not None:
                 monitor.open_log(
                     self.folder.events, asdict(task.problem) | asdict(task.effort), done

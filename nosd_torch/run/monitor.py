@@ -13,7 +13,9 @@ from nosd_torch.run.result import Step
 class Monitor:
     """Either output may be off."""
 
-    def __init__(self, progress: bool, done: int, steps: int | None) -> None:
+    def __init__(self, progress: bool, done: int, steps: int | None, origin: float) -> None:
+        """TensorBoard holds single precision, so energies are also logged from `origin`."""
+        self._origin = origin
         self._bar = tqdm(
             initial=done,
             total=None if steps is None else done + steps,
@@ -35,7 +37,8 @@ class Monitor:
         self._bar.set_postfix_str(f"{shown}, {step.n_dets} determinants{root}", refresh=False)
         self._bar.update()
         name = f"energy_root{step.root}" if step.root else "energy"
-        self.scalars(number, {name: step.energy, "n_dets": step.n_dets, **scalars})
+        energies = {name: step.energy, f"correlation_{name}": step.energy - self._origin}
+        self.scalars(number, {**energies, "n_dets": step.n_dets, **scalars})
 
     def scalars(self, number: int, scalars: dict[str, float]) -> None:
         """Write to TensorBoard."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from nosd_torch.errors import InputError
-from nosd_torch.events import EventLog
+from nosd_torch.events import EventLog, last_step
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.vmc.correlators import Jastrow
 from nosd_torch.vmc.local import local_energy
@@ -105,7 +105,7 @@ def train(
             0.02 in real space, and 0.2 for a `Jastrow`.
         damping: added to the metric of "sr".
         sweeps: between steps.
-        log_dir: a folder for TensorBoard.
+        log_dir: a folder for TensorBoard. A curve that is there already is continued.
     """
     wavefunction = sampler.wavefunction
     parameters = [p for p in wavefunction.parameters() if p.requires_grad]
@@ -119,8 +119,9 @@ def train(
         if optimizer == "adam"
         else None
     )
-    log, estimates = None if log_dir is None else EventLog(Path(log_dir)), []
-    for step in range(1, steps + 1):
+    first = 1 if log_dir is None else last_step(Path(log_dir)) + 1
+    log, estimates = None if log_dir is None else EventLog(Path(log_dir), purge_step=first), []
+    for step in range(first, first + steps):
         configurations, energies = _measure(sampler, sweeps)
         if not energies.isfinite().all():
             raise InputError(
@@ -146,6 +147,7 @@ def train(
                 step,
                 {
                     "energy": found.energy,
+                    "correlation_energy": found.energy - sampler.ham.reference_energy,
                     "error": found.error,
                     "variance": found.variance,
                     "acceptance": sampler.acceptance,

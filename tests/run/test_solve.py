@@ -197,3 +197,11 @@ def test_a_job_that_cannot_fit_is_refused():
 def test_the_sector_of_a_lattice_holds_its_ground_state(shape, electrons, irrep):
     ham = nosd.Hamiltonian.hubbard(shape, 4.0, n_electrons=electrons, spin=electrons % 2)
     assert nosd.solve(ham, 4, irrep=irrep).energy == pytest.approx(dense.spectrum(ham)[0], abs=1e-6)
+
+
+def test_tensorboard_resolves_microhartrees_beside_a_large_constant(tmp_path):
+    ham = nosd.Hamiltonian.from_arrays(*systems.random_integrals(4, 0), 4, core=-2251.0)
+    result = nosd.solve(ham, 2, steps=5, out=tmp_path)
+    curve = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("correlation_energy")
+    expected = [x.energy - ham.reference_energy for x in result.history]
+    assert [x.value for x in curve] == pytest.approx(expected, abs=1e-6)

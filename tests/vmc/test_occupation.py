@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
 import nosd_torch as nosd
@@ -84,3 +85,12 @@ def test_reconfiguration_trains_the_orbitals_too():
     before = nosd.energy(psi, ham).item()
     vmc.train(vmc.Sampler(psi, ham, 256, burn_in=10), 15)
     assert nosd.energy(psi, ham).item() < before - 0.1
+
+
+def test_a_second_training_continues_the_curve(tmp_path):
+    ham, psi = systems.form("plain")
+    sampler = vmc.Sampler(vmc.NeuralFactor(psi, 2), ham, 16, burn_in=2)
+    for steps in (3, 2):
+        vmc.train(sampler, steps, log_dir=tmp_path)
+    curve = EventAccumulator(str(tmp_path)).Reload().Scalars("energy")
+    assert [x.step for x in curve] == [1, 2, 3, 4, 5]
