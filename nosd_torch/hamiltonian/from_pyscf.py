@@ -25,8 +25,10 @@ Parts = tuple[Integrals, Reference, Symmetries, Molecule | None]
 _AGREEMENT = 1e-6  # hartree; integral screening and Cholesky vectors stay far below this
 _LEFT_OUT = {
     "dispersion": "The dispersion correction is left out of the Hamiltonian and its energies.",
-    "with_df": "The mean field is density-fitted. Only its orbitals are used; the integrals are exact.",
-    "with_solvent": "The solvent model shapes the orbitals only. The Hamiltonian is that of the bare molecule.",
+    "with_df": "The mean field is density-fitted. Only its orbitals are used; the integrals "
+    "are exact.",
+    "with_solvent": "The solvent model shapes the orbitals only. The Hamiltonian is that of "
+    "the bare molecule.",
 }
 
 
@@ -161,7 +163,7 @@ def _compare(mf: Any, eri: Array | None, ours: float) -> None:
         unknown = "It may hold a further term, or its orbitals or molecule changed after the SCF."
         causes = [
             *(causes or [unknown]),
-            f"The object's e_tot differs by {theirs - ours:+.6f} Ha from our energy for its density.",
+            f"The object's e_tot differs by {theirs - ours:+.6f} Ha from ours for its density.",
         ]
     if causes:
         warn(" ".join(causes))

@@ -281,6 +281,12 @@ def for_holes(ham: Hamiltonian) -> Hamiltonian:
     )
 
 
+def with_reference(ham: Hamiltonian, reference: Reference) -> Hamiltonian:
+    """The same integrals around another determinant, which may have another spin."""
+    integrals = replace(ham.integrals, density=densities(reference.occupied))
+    return replace(ham, integrals=integrals, reference=reference)
+
+
 def penalised(ham: Hamiltonian, strength: float) -> Hamiltonian:
     """H + strength (S^2 - M (M + 1)), which favours the lowest total spin that M allows."""
     if not ham.spin_free:

@@ -47,17 +47,29 @@ def _ao_matrix(mol: Any, origin: Array, rotation: Array) -> Array | None:
     return matrix
 
 
+def _turn(order: int) -> Array:
+    cos, sin = np.cos(2 * np.pi / order), np.sin(2 * np.pi / order)
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+
+
+def eighth_turn(mol: Any, orbitals: Array) -> Array | None:
+    """The turn about the axis of a linear molecule, even if a frozen core slightly breaks it."""
+    full, _, origin, axes = abelian_group(mol, _POSITION_TOLERANCE)
+    matrix = _ao_matrix(mol, origin, axes.T @ _turn(8) @ axes) if full in ("Dooh", "Coov") else None
+    return (
+        matrix
+        if matrix is None
+        else orbitals.T @ mol.intor_symmetric("int1e_ovlp") @ matrix @ orbitals
+    )
+
+
 def molecular_symmetries(mol: Any, orbitals: Array, integrals: Integrals) -> Symmetries:
     """The abelian point group, and quarter and eighth turns about the axis of a linear molecule."""
     full, name, origin, axes = abelian_group(mol, _POSITION_TOLERANCE)
     names = symm.param.OPERATOR_TABLE[name]
     local = [(op, "point", symm.param.D2H_OPS[op]) for op in names[1:]]
     if full in ABELIAN:
-        for order in (4, 8):
-            cos, sin = np.cos(2 * np.pi / order), np.sin(2 * np.pi / order)
-            local.append(
-                (f"C{order}z", "axial", np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]))
-            )
+        local += [(f"C{order}z", "axial", _turn(order)) for order in (4, 8)]
     dual = orbitals.T @ mol.intor_symmetric("int1e_ovlp")
     candidates = []
     for op, kind, rotation in local:

@@ -66,6 +66,12 @@ class Dense:
         """K_pq = (ps|rq) D_sr for a real density."""
         return density.flatten() @ self.block(s, s).flatten(1, 2)
 
+    def fields(self, s: int, t: int, orbitals: Tensor) -> Tensor:
+        """J - K on block s from one electron in each real orbital of block t, shape (o, m, m)."""
+        half = self.block(s, t) @ orbitals
+        coulomb = torch.einsum("pqri,ri->ipq", half, orbitals)
+        return coulomb - torch.einsum("prqi,ri->ipq", half, orbitals) if s == t else coulomb
+
     def rotated(self, basis: Tensor) -> "Dense":
         """The integrals over the real orbitals in the columns of `basis`."""
 
@@ -135,6 +141,12 @@ class Factored:
         second = torch.tensordot(right[rank], self.vectors, dims=1)
         unit = torch.eye(len(density), dtype=density.dtype, device=density.device)
         return torch.einsum("pxi,ixq->pq", first, second) - self.swap * density.trace() * unit
+
+    def fields(self, s: int, t: int, orbitals: Tensor) -> Tensor:
+        """J - K on block s from one electron in each real orbital of block t, shape (o, m, m)."""
+        dyads = torch.einsum("pi,qi->ipq", orbitals, orbitals)
+        each = [self.coulomb(s, t, d) - (self.exchange(s, d) if s == t else 0) for d in dyads]
+        return torch.stack(each) if each else dyads
 
     def rotated(self, basis: Tensor) -> "Factored":
         """The integrals over the real orbitals in the columns of `basis`."""

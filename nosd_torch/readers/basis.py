@@ -31,7 +31,7 @@ def _named(name: str, symbols: list[str]) -> tuple[Table, Table]:
     # PySCF would parse a file of that name, or the text itself, and its parser can call eval.
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9+*(),_ -]{0,63}", name):
         raise InputError(
-            f"{name[:80]!r} is not the name of a basis, nor a file. Pass one such as cc-pvdz or 6-31g*."
+            f"{name[:80]!r} is not the name of a basis, nor a file. Pass one such as cc-pvdz."
         )
     if any(os.path.isfile(x) for x in (name, name.removeprefix("unc"))):
         raise InputError(

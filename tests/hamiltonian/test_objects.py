@@ -42,7 +42,7 @@ def test_own_integrals_reach_the_frozen_core():
 def test_an_interaction_of_its_own_is_refused(kind):
     class Screened(kind):
         def get_jk(self, *arguments, **options):
-            return [0.9 * x for x in super().get_jk(*arguments, **options)]
+            return [x if x is None else 0.9 * x for x in super().get_jk(*arguments, **options)]
 
     with pytest.raises(nosd.InputError, match="differs by .* get_jk"):
         nosd.Hamiltonian.from_pyscf(Screened(mol(systems.LIH)).run())
