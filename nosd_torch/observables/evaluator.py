@@ -1,6 +1,8 @@
 """A Hamiltonian prepared for one kind of state: the meeting point of ansatz and kernels."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +19,7 @@ from nosd_torch.kernels.linalg import eye, generalise, rotate_orbitals
 from nosd_torch.kernels.types import Blocks, Response, to_double
 from nosd_torch.kernels.workers import sum_over_ranks
 
+_T = TypeVar("_T")
 _CACHED = 3
 
 
@@ -98,6 +101,29 @@ def check_fit(psi: SlaterSum, ham: Hamiltonian) -> None:
         )
 
 
+def _remembered(ham: Hamiltonian, table: str, key: Hashable, make: Callable[[], _T]) -> _T:
+    held: dict[Hashable, _T] = ham.cache.setdefault(table, {})
+    if key not in held:
+        if len(held) >= _CACHED:
+            del held[next(iter(held))]
+        held[key] = make()
+    return held[key]
+
+
+def _adapted(
+    ham: Hamiltonian, projector: Projector, one_block: bool, device: torch.device
+) -> tuple[Integrals, Tensor]:
+    """The working integrals and orbitals, which all sectors of one group share."""
+    integrals, basis = ham.integrals, eye(ham.n_orbitals, ham.integrals.one_body[0])
+    reflections = ham.symmetries.matrices("point")
+    if not all(is_diagonal(matrix) for matrix in reflections):
+        basis = adapted_basis(reflections, integrals.fock(integrals.density)[0])
+        integrals = integrals.rotated(basis)
+    for generator, order in zip(projector.rotated(basis).generators, projector.orders, strict=True):
+        integrals = symmetrised(integrals, generator, order)
+    return (spin_orbital(integrals) if one_block else integrals).to(device), basis
+
+
 def _prepare(
     ham: Hamiltonian, projector: Projector, generalised: bool, device: torch.device
 ) -> Evaluator:
@@ -105,26 +131,15 @@ def _prepare(
         raise InputError(
             "The state is projected on spin, but these integrals differ by spin. Pass psi.expand()."
         )
-    integrals, basis = ham.integrals, eye(ham.n_orbitals, ham.integrals.one_body[0])
-    reflections = ham.symmetries.matrices("point")
-    if not all(is_diagonal(matrix) for matrix in reflections):
-        basis = adapted_basis(reflections, integrals.fock(integrals.density)[0])
-        integrals, projector = integrals.rotated(basis), projector.rotated(basis)
-    for generator, order in zip(projector.generators, projector.orders, strict=True):
-        integrals = symmetrised(integrals, generator, order)
-    if generalised or projector.rotates_spin:
-        integrals = spin_orbital(integrals)
-    return Evaluator(integrals.to(device), projector, basis.to(device), ham.reference_energy)
+    form = generalised or projector.rotates_spin, device
+    group = (*projector.generators.flatten().tolist(), *form)
+    integrals, basis = _remembered(ham, "adapted", group, lambda: _adapted(ham, projector, *form))
+    return Evaluator(integrals, projector.rotated(basis), basis.to(device), ham.reference_energy)
 
 
 def evaluator(psi: SlaterSum, ham: Hamiltonian) -> Evaluator:
     """The evaluator for states of this kind. The Hamiltonian keeps the last few."""
     check_fit(psi, ham)
-    key = (psi.projector.key, len(psi.orbitals), psi.coeffs.device)
-    prepared = ham.cache.setdefault("evaluators", {})
-    if key not in prepared:
-        if len(prepared) >= _CACHED:
-            del prepared[next(iter(prepared))]
-        prepared[key] = _prepare(ham, psi.projector, len(psi.orbitals) == 1, psi.coeffs.device)
-    found: Evaluator = prepared[key]
-    return found
+    form = len(psi.orbitals) == 1, psi.coeffs.device
+    key = (psi.projector.key, *form)
+    return _remembered(ham, "evaluators", key, lambda: _prepare(ham, psi.projector, *form))
