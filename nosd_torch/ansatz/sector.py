@@ -3,6 +3,7 @@
 import cmath
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -12,14 +13,15 @@ from nosd_torch.ansatz.projector import Projector, spin_quadrature
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import Operation
-from nosd_torch.kernels.linalg import generalise
-from nosd_torch.kernels.pairs import overlaps
+from nosd_torch.kernels.linalg import eye, generalise
+from nosd_torch.meanfield.reference import Reference
 
 KINDS = ("point", "flip", "conjugation", "axial", "lattice", "spin")
 _AUTO = {"point", "flip", "conjugation", "lattice"}
 
 
-def _kinds(symmetry: str) -> set[str]:
+def kinds_of(symmetry: str) -> set[str]:
+    """The kinds of projection that a `symmetry` setting names."""
     words = set(re.split(r"[\s,+]+", symmetry.strip().lower()))
     if words - {*KINDS, "auto", "none"}:
         raise InputError(
@@ -59,11 +61,35 @@ def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
     ]
 
 
+def sector_weights(determinants: Sequence[Reference], projector: Projector) -> Tensor:
+    """The share of each determinant that lies in a sector."""
+    blocks = zip(*(x.occupied for x in determinants), strict=True)
+    dets = tuple(torch.stack(x).to(torch.complex128) for x in blocks)
+    projector = projector.linear
+    pairs = zip(
+        generalise(dets) if projector.rotates_spin else dets, projector.images(dets), strict=True
+    )
+    overlaps = [torch.linalg.det(u.mH[:, None] @ x.unflatten(0, (len(u), -1))) for u, x in pairs]
+    return (torch.stack(overlaps).prod(0) @ projector.weights.flatten()).real
+
+
 def reference_weight(ham: Hamiltonian, projector: Projector) -> float:
     """The share of the reference determinant that lies in a sector."""
-    dets = tuple(u[None].to(torch.complex128) for u in ham.reference.occupied)
-    images = overlaps(generalise(dets) if projector.rotates_spin else dets, projector.images(dets))
-    return float((images[0] @ projector.weights.flatten()).real)
+    return float(sector_weights([ham.reference], projector))
+
+
+def equivalent(ham: Hamiltonian, first: Projector, second: Projector) -> bool:
+    """Whether conjugation or a symmetry operation maps one sector onto the other."""
+    if first.flip != second.flip or math.prod(first.orders) != math.prod(second.orders):
+        return False
+    unit = eye(ham.n_orbitals, first.generators)
+    turns = [x.matrix for x in ham.symmetries.operations if x.kind != "point" and x.name[0] != "T"]
+    for turn in (a @ b for a in (unit, *turns) for b in (unit, *turns)):
+        moved = [_character(first, turn @ g @ turn.T) for g in second.generators]
+        for wanted in (second.characters, [x.conjugate() for x in second.characters]):
+            if all(x is not None and abs(x - y) < 1e-6 for x, y in zip(moved, wanted, strict=True)):
+                return True
+    return False
 
 
 def _describe(character: complex) -> str:
@@ -151,7 +177,7 @@ def _with_spin(
 def all_irreps(ham: Hamiltonian, symmetry: str) -> list[str]:
     """Every spatial sector of a symmetry setting, spelled as for `irrep`."""
     found: list[tuple[Projector, list[str]]] = [(Projector.identity(ham.n_orbitals), [])]
-    for operation in (x for x in ham.symmetries.operations if x.kind in _kinds(symmetry)):
+    for operation in (x for x in ham.symmetries.operations if x.kind in kinds_of(symmetry)):
         parents, found = found, []
         for projector, words in parents:
             options = _extensions(projector, operation.matrix)
@@ -176,7 +202,7 @@ def choose_projector(
     Where the reference is no eigenstate, each generator takes the eigenvalue that keeps most of it.
     """
     kinds = (
-        _kinds(symmetry)
+        kinds_of(symmetry)
         - ({"conjugation"} if real else set())
         - ({"flip"} if generalised else set())
     )

@@ -13,7 +13,7 @@ from nosd_torch.ansatz.start import kicked, starting_orbitals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.amplitudes import determinant, log_sum, occupied_orbitals, scaled
-from nosd_torch.kernels.linalg import generalise, orthonormalise, seeded
+from nosd_torch.kernels.linalg import orthonormalise, seeded
 from nosd_torch.kernels.types import Blocks, chunks, join, take, to_double
 from nosd_torch.limits import MAX_DETERMINANTS
 
@@ -92,8 +92,6 @@ class SlaterSum(nn.Module):
         they take the spatial symmetries and conjugation only.
         """
         check_size(n_dets)
-        if init not in ("auto", "random"):
-            raise InputError(f"Unknown start {init!r}: use 'auto' or 'random'.")
         projector = choose_projector(
             ham,
             symmetry,
@@ -103,10 +101,7 @@ class SlaterSum(nn.Module):
             real=real,
             generalised=generalised,
         )
-        rng = seeded(seed)
-        dets = starting_orbitals(ham, n_dets, init, rng, real)
-        if generalised:
-            dets = kicked(generalise(dets), 0.05, rng, real)
+        dets = starting_orbitals(ham, n_dets, init, seeded(seed), real, generalised)
         return cls(dets[0].new_full((n_dets,), 1 / n_dets), dets, projector, real=real)
 
     @property

@@ -1,9 +1,12 @@
 """Starting orbitals."""
 
+from collections.abc import Sequence
+
 import torch
 
+from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.kernels.linalg import orthonormalise, random_normal
+from nosd_torch.kernels.linalg import generalise, orthonormalise, random_normal
 from nosd_torch.kernels.types import Blocks, join
 from nosd_torch.meanfield.broken import lower_determinant
 from nosd_torch.meanfield.reference import Reference
@@ -26,28 +29,39 @@ def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> 
     return orthonormalise(tuple(dets))[0]
 
 
-def starting_orbitals(
-    ham: Hamiltonian, count: int, init: str, rng: torch.Generator, real: bool
-) -> Blocks:
-    """Orthonormal determinants (count, m, o): random ones, or ones around the mean field.
+def _centres(ham: Hamiltonian) -> list[Reference]:
+    if "centres" not in ham.cache:
+        broken = lower_determinant(ham.integrals, ham.reference)
+        ham.cache["centres"] = [broken, ham.reference] if broken else [ham.reference]
+    centres: list[Reference] = ham.cache["centres"]
+    return centres
 
-    Where breaking the mean field's symmetry gains much, half lie around the broken solution.
+
+def starting_orbitals(
+    ham: Hamiltonian,
+    count: int,
+    init: str,
+    rng: torch.Generator,
+    real: bool,
+    generalised: bool,
+    centres: Sequence[Reference] = (),
+) -> Blocks:
+    """Orthonormal determinants (count, m, o): random ones, or ones around each centre in turn.
+
+    The default centre is the mean field. Where breaking its symmetry gains much, the broken
+    solution comes first.
     """
+    if init not in ("auto", "random"):
+        raise InputError(f"Unknown start {init!r}: use 'auto' or 'random'.")
     if init == "random":
         like = ham.reference.orbitals[0].to(torch.complex128)
-        return orthonormalise(
-            tuple(
-                random_normal((count, ham.n_orbitals, n), like, rng, real) for n in ham.n_electrons
-            )
-        )[0]
-    if "centres" not in ham.cache:
-        ham.cache["centres"] = [
-            x for x in (lower_determinant(ham.integrals, ham.reference), ham.reference) if x
-        ]
-    centres = ham.cache["centres"][:count]
-    return join(
-        *(near(x, len(range(k, count, len(centres))), rng, real) for k, x in enumerate(centres))
-    )
+        shapes = [(count, ham.n_orbitals, n) for n in ham.n_electrons]
+        dets = orthonormalise(tuple(random_normal(x, like, rng, real) for x in shapes))[0]
+    else:
+        centres = ([*_centres(ham)[:-1], *centres] if centres else _centres(ham))[:count]
+        shares = [len(range(k, count, len(centres))) for k in range(len(centres))]
+        dets = join(*(near(x, n, rng, real) for x, n in zip(centres, shares, strict=True)))
+    return kicked(generalise(dets), 0.05, rng, real) if generalised else dets
 
 
 def kicked(dets: Blocks, size: float, rng: torch.Generator, real: bool) -> Blocks:

@@ -1,13 +1,17 @@
 """Print a summary for people or as JSON."""
 
 import json
+import sys
+import unicodedata
 from typing import Any
 
 _LINES = {
     "energy": "Energy              {:.8f} Ha (variational)",
     "reference_energy": "Mean field          {:.8f} Ha",
     "error": "Above full CI       {:.6f} Ha (chemical accuracy is 0.001594)",
+    "term": "State               {}",
     "sector": "Sector              {} (the energy is the lowest found in this sector only)",
+    "trials": "Sectors tried       {}",
     "spin_square": "<S^2>               {:.6f}",
     "variance": "Variance            {:.6f} Ha^2",
     "n_dets": "Determinants        {}",
@@ -27,16 +31,23 @@ _LINES = {
 }
 
 
+def _text(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    if isinstance(value[0], dict):
+        rows = ("{energy:.6f} Ha with {n_dets:2} determinants: {term}".format(**x) for x in value)
+        return ("\n" + 20 * " ").join(rows)
+    return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
+
+
 def report(summary: dict[str, Any], as_json: bool) -> None:
-    """Write to standard output."""
+    """Write to standard output, also where it cannot show the symbols of a state."""
     if as_json:
         print(json.dumps(summary))
         return
+    encoding = sys.stdout.encoding or "utf-8"
     for key, line in _LINES.items():
-        if key in summary:
-            value = summary[key]
-            print(
-                line.format(
-                    "  ".join(f"{x:.6f}" for x in value) if isinstance(value, list) else value
-                )
-            )
+        if summary.get(key) not in (None, []):
+            text = line.format(_text(summary[key]))
+            plain = text if encoding.lower() == "utf-8" else unicodedata.normalize("NFKC", text)
+            print(plain.encode(encoding, "replace").decode(encoding))

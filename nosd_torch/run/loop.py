@@ -6,19 +6,18 @@ from dataclasses import asdict, replace
 
 import torch
 
-from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.workers import agree, sharing_bras
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.run.monitor import Monitor
+from nosd_torch.run.opening import Opening
 from nosd_torch.run.result import Result, Step
 from nosd_torch.run.roots import finish
 from nosd_torch.run.store import Checkpoint, Folder
-from nosd_torch.strategy.options import DEFAULT_SECONDS
+from nosd_torch.strategy.doubts import warn_of_spin
 from nosd_torch.strategy.search import Search
 from nosd_torch.strategy.starts import next_root
-from nosd_torch.strategy.task import Task
 
 _SPIN_EVERY = 25  # steps between values of <S^2> in the log
 _SAVE_SHARE = 0.1  # at most this share of the time goes to checkpoints
@@ -28,20 +27,14 @@ class Loop:
     """`parts` are the working states so far; the last is the one being optimised."""
 
     def __init__(
-        self,
-        task: Task,
-        parts: list[SlaterSum],
-        earlier: Result | None,
-        folder: Folder | None,
-        stored: bool,
-        started: float,
+        self, opening: Opening, folder: Folder | None, stored: bool, started: float
     ) -> None:
         """With several ranks, `stored` is true on all, but only one has the folder."""
-        self.task, self.parts, self.folder, self.stored = task, parts, folder, stored
+        self.opening, self.folder, self.stored = opening, folder, stored
+        self.task, self.parts, earlier = opening.task, opening.parts, opening.earlier
         self.history = list(earlier.history) if earlier else []
         self._origin = started - (earlier.seconds if earlier else 0.0)
-        limit = DEFAULT_SECONDS if task.effort.open_ended else task.effort.max_time
-        self._deadline = float("inf") if limit is None else started + limit
+        self._deadline = started + self.task.effort.time_limit
         self._next_save = 0.0
 
     def _save(self, stopped_by: str) -> Result:
@@ -55,6 +48,7 @@ class Loop:
             time.monotonic() - self._origin,
             stopped_by,
             list(self.history),
+            list(self.opening.trials),
         )
         if self.folder is not None:
             parts = [task.convert(x) for x in self.parts] if len(self.parts) > 1 else states
@@ -124,7 +118,7 @@ class Loop:
             try:
                 reasons = [self._optimise(search, monitor, caught)]
                 while reasons[-1] != "interrupt" and len(self.parts) < task.problem.roots:
-                    self.parts.append(next_root(task, self.parts))
+                    self.parts.append(next_root(task, self.parts, self.opening.starts))
                     reasons.append(self._optimise(self._search(cold), monitor, caught))
             except (
                 RuntimeError,
@@ -141,4 +135,5 @@ class Loop:
             monitor.scalars(
                 result.steps, {"final_energy": result.energy, "spin_square": result.spin_square}
             )
+        warn_of_spin(task, self.opening.higher, result.energy, result.spin_square)
         return result

@@ -1,5 +1,6 @@
 """How a run begins: from its checkpoint, or from a start, and alike on every rank."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -16,7 +17,11 @@ from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.kernels.workers import agree, rank_and_size
 from nosd_torch.run.result import Result
 from nosd_torch.run.store import Checkpoint, read_checkpoint
+from nosd_torch.strategy.constants import TRIAL_SHARE
+from nosd_torch.strategy.doubts import HigherSpin
 from nosd_torch.strategy.options import Effort, Problem
+from nosd_torch.strategy.race import Trial
+from nosd_torch.strategy.sectors import choose_sector
 from nosd_torch.strategy.starts import first, resized
 from nosd_torch.strategy.task import Task
 
@@ -28,7 +33,10 @@ class Opening(NamedTuple):
 
     task: Task
     parts: list[SlaterSum]
-    earlier: Result | None
+    earlier: Result | None = None
+    starts: Sequence[SlaterSum] = ()  # the user's, one for each root
+    trials: Sequence[Trial] = ()
+    higher: HigherSpin | None = None
 
 
 def _matching(path: Path, ham: Hamiltonian, problem: Problem) -> Checkpoint:
@@ -72,7 +80,9 @@ def resumed(
     task = Task(checkpoint.result.hamiltonian, checkpoint.problem, effort, device)
     parts = [task.convert(x) for x in checkpoint.parts]
     parts[-1] = resized(task, parts[-1])
-    return Opening(task, _on_all_ranks(parts, device), checkpoint.result)
+    return Opening(
+        task, _on_all_ranks(parts, device), checkpoint.result, trials=checkpoint.result.trials
+    )
 
 
 def begun(
@@ -83,9 +93,15 @@ def begun(
         ham = from_record(agree(to_record(ham)))
     if isinstance(start, Result):
         start = over_orbitals_of(ham, start).states
-    task = Task(ham, problem, effort, device)
-    psi = first(task, [start] if isinstance(start, SlaterSum) else start or [])
-    return Opening(task, _on_all_ranks([psi], device), None)
+    starts = [start] if isinstance(start, SlaterSum) else start or []
+    until = time.monotonic() + TRIAL_SHARE * effort.time_limit
+    choice = choose_sector(
+        Task(ham, problem, effort, device),
+        [psi.projector.label for psi in starts[:1]],
+        lambda: agree(time.monotonic() > until),
+    )
+    parts = _on_all_ranks([first(choice, starts)], device)
+    return Opening(choice.task, parts, None, starts, choice.trials, choice.higher)
 
 
 def over_orbitals_of(ham: Hamiltonian, result: Result) -> Result:

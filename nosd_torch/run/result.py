@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.densities import dipole
+from nosd_torch.observables.term import term_symbol
+from nosd_torch.strategy.race import Trial
 
 
 class Step(NamedTuple):
@@ -33,6 +35,7 @@ class Result:
     seconds: float
     stopped_by: str
     history: list[Step] = field(repr=False)
+    trials: list[Trial] = field(default_factory=list, repr=False)  # the sectors that were tried
 
     @property
     def state(self) -> SlaterSum:
@@ -53,6 +56,11 @@ class Result:
     def sector(self) -> str:
         """The symmetry sector. The energy is the lowest found in that sector only."""
         return self.state.projector.label
+
+    @property
+    def term(self) -> str:
+        """The name of the lowest state, such as ³B₁."""
+        return term_symbol(self.state, self.hamiltonian, self.spin_square)
 
     @property
     def steps(self) -> int:
@@ -78,7 +86,9 @@ class Result:
             "energy": self.energy,
             "reference_energy": self.hamiltonian.reference_energy,
             "spin_square": self.spin_square,
+            "term": self.term,
             "sector": self.sector,
+            "trials": [trial._asdict() for trial in self.trials],
             "n_orbitals": self.hamiltonian.n_orbitals,
             "n_electrons": list(self.hamiltonian.n_electrons),
             "n_dets": self.state.n_dets,

@@ -47,13 +47,14 @@ def solve(
     progress: bool = False,
     distributed: bool = False,
 ) -> Result:
-    """Find the lowest state, or the lowest few, in one symmetry sector.
+    """Find the lowest state of total spin |M| over all irreps, or the lowest few of its sector.
 
     Args:
         n_dets: determinants to optimise. By default the run chooses, and adds more as it stalls.
         optimizer: "auto", "eidos" or "lbfgs".
         symmetry, irrep, spin_parity, total_spin, real, generalised, init: as for
-            `SlaterSum.from_reference`. With irrep="lowest", short trial runs choose the sector.
+            `SlaterSum.from_reference`. Without `irrep`, short trials choose it where there is
+            doubt. With irrep="lowest" they choose the spin too.
         spin_penalty: add this many hartree times S^2 while optimising.
         roots: the number of states. Steps count per root; the time is shared.
         start: a state to go on from, or one for each root, grown or shrunk to `n_dets`. A `Result`
@@ -95,7 +96,7 @@ def solve(
             opening = resumed(Path(out), ham, problem, effort, place)
         else:
             opening = begun(start, ham, problem, effort, place)
-        loop = Loop(*opening, folder, out is not None, started)
+        loop = Loop(opening, folder, out is not None, started)
         with deferred_signals() as caught:
             cold = init == "random" and start is None and opening.earlier is None
             result = loop.run(caught, progress=progress and leads, cold=cold)

@@ -20,14 +20,16 @@ from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.run.result import Result, Step
 from nosd_torch.strategy.options import Problem
+from nosd_torch.strategy.race import Trial
 
-FORMAT = 1
+FORMAT = 2
 _STATE, _HAMILTONIAN, _SUMMARY, _EVENTS = (
     "state.pt",
     "hamiltonian.pt",
     "summary.json",
     "tensorboard",
 )
+_ADDED_IN_FORMAT_2: dict[str, Any] = {"trials": []}
 _DAMAGE = (
     zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, LookupError, TypeError, ValueError,
     EOFError, AttributeError, OSError,
@@ -69,7 +71,7 @@ def _reading(path: Path) -> Iterator[dict[str, Any]]:
                 f"{path} has format {record['format']}, but this release reads up to {FORMAT}. "
                 "Upgrade nosd_torch."
             )
-        yield record
+        yield _ADDED_IN_FORMAT_2 | record if record["format"] == 1 else record
     except InputError:
         raise
     except _DAMAGE as error:
@@ -97,6 +99,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             record["seconds"],
             record["stopped_by"],
             history,
+            [Trial(*row) for row in record["trials"]],
         )
         return Checkpoint(result, Problem(**record["problem"]), parts or states, record["n_dets"])
 
@@ -154,6 +157,7 @@ class Folder:
             "spin_squares": result.spin_squares,
             "seconds": result.seconds,
             "stopped_by": result.stopped_by,
+            "trials": [list(trial) for trial in result.trials],
             "history": torch.tensor(result.history, dtype=torch.float64, device="cpu"),
             **json.loads(
                 json.dumps(

@@ -67,6 +67,12 @@ class Effort:
         """Whether nothing says how far to go."""
         return all(x is None for x in (self.n_dets, self.steps, self.max_time, self.target))
 
+    @property
+    def time_limit(self) -> float:
+        """In seconds."""
+        limit = DEFAULT_SECONDS if self.open_ended else self.max_time
+        return math.inf if limit is None else limit
+
 
 def checked_device(device: str | torch.device) -> torch.device:
     """The device, if it exists and has double precision."""

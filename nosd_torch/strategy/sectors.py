@@ -1,102 +1,177 @@
-"""Choose the symmetry sector."""
+"""Find the sector of the state that the user means: the lowest of its spin, over all irreps."""
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-from nosd_torch.ansatz.sector import all_irreps, reference_weight
+import torch
+
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.sector import (
+    all_irreps,
+    equivalent,
+    kinds_of,
+    reference_weight,
+    sector_weights,
+)
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError, warn
-from nosd_torch.meanfield.broken import frontier_gap
-from nosd_torch.observables.operators import norm_square
-from nosd_torch.strategy.search import Search
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.hamiltonian import with_reference
+from nosd_torch.meanfield.frontier import Configuration, Frontier
+from nosd_torch.observables.densities import rdm1
+from nosd_torch.observables.operators import norm_square, spin_square
+from nosd_torch.observables.term import multiplicity
+from nosd_torch.strategy import constants
+from nosd_torch.strategy.doubts import HigherSpin, warn_of_rival
+from nosd_torch.strategy.race import Runner, Trial, race, trial_size
 from nosd_torch.strategy.task import Task
 
-_TRIAL_STEPS = 40
-_MOST_TRIALS = 8
-_CERTAIN = 0.9  # the share of the reference from which its sector is taken without doubt
+
+class Choice(NamedTuple):
+    """A sector, the task with any penalty that it needs, and what the trials found."""
+
+    task: Task
+    projector: Projector
+    state: SlaterSum | None = None  # the winning trial's working state
+    trials: Sequence[Trial] = ()
+    higher: HigherSpin | None = None
 
 
-def _sectors(task: Task) -> list[dict[str, Any]]:
-    """Every spatial sector, with each spin parity."""
-    problem = task.problem
-    free = problem.spin_parity is None and task.projector(irrep=None).flip
-    return [
-        {"irrep": irrep or None, "spin_parity": parity}
-        for irrep in all_irreps(task.ham, problem.symmetry)
-        for parity in (("even", "odd") if free else (problem.spin_parity,))
-    ]
+def _sectors(task: Task) -> list[Projector]:
+    """One of each set of equivalent sectors, with the default one first."""
+    problem, own = task.problem, task.projector()
+    both = problem.irrep == "lowest" and problem.spin_parity is None and own.flip
+    found = [own]
+    for irrep in [task.irrep] if task.irrep else all_irreps(task.ham, problem.symmetry):
+        for parity in ("even", "odd") if both else (problem.spin_parity,):
+            sector = task.projector(irrep=irrep or None, spin_parity=parity)
+            if not any(equivalent(task.ham, known, sector) for known in found):
+                found.append(sector)
+    return found
 
 
-def _candidates(task: Task) -> list[dict[str, Any]]:
-    """The sectors to try. A lattice's reference breaks symmetries, and may lie in several."""
-    if task.problem.irrep == "lowest":
-        return _sectors(task)
-    if (
-        task.problem.irrep
-        or task.problem.spin_parity
-        or not task.ham.symmetries.matrices("lattice")
+def _beyond_doubt(task: Task, rivals: list[Configuration], flipped: list[Configuration]) -> bool:
+    """The cheap test: no determinant near the reference's energy has another irrep or spin."""
+    ham, own = task.ham, task.projector()
+    if task.problem.irrep == "lowest" or ham.symmetries.matrices("lattice"):
+        return False
+    limit = rivals[0].relaxed + constants.CLEAR_GAP
+    close = [x.determinant for x in rivals if x.relaxed < limit]
+    if reference_weight(ham, own) < constants.CERTAIN_WEIGHT or any(
+        x.relaxed < limit for x in flipped
     ):
-        return [{}]
-    if reference_weight(task.ham, task.projector()) > _CERTAIN:
-        return [{}]
-    shares = [(reference_weight(task.ham, task.projector(**x)), x) for x in _sectors(task)]
-    shares.sort(key=lambda pair: -round(pair[0], 6))
-    return [x for share, x in shares[:_MOST_TRIALS] if share > shares[0][0] / 10] or [{}]
+        return False
+    if task.irrep or sector_weights(close, own).min() > constants.CERTAIN_WEIGHT:
+        return True
+    return all(sector_weights(close, x).max() < constants.SOME_WEIGHT for x in _sectors(task)[1:])
 
 
-def lowest_sector(task: Task) -> dict[str, Any]:
-    candidates, trials = _candidates(task), []
-    if len(candidates) == 1:
-        return candidates[0]
-    size = 6 if task.projector(irrep=None).n_images <= 128 else 2
-    effort = replace(task.effort, n_dets=size, optimizer="lbfgs")
-    for sector in candidates:
-        psi = task.fresh(size, effort.seed, **sector)
-        try:
+def _runners(task: Task, sectors: list[Projector], pool: list[Configuration]) -> list[Runner]:
+    """A trial for each sector that holds a state, around its lowest determinants."""
+    runners, determinants = [], [x.determinant for x in pool]
+    for sector in sectors:
+        weights = sector_weights(determinants, sector).tolist()
+        centres = [
+            x for x, w in zip(determinants, weights, strict=True) if w > constants.SOME_WEIGHT
+        ]
+        size = trial_size(constants.ROUNDS[0], sector.n_images)
+        psi = task.fresh(size, task.effort.seed, sector, centres or determinants)
+        with suppress(InputError):  # no state has these characters
             norm_square(psi)
-        except InputError:  # no state has these characters
-            continue
-        search = Search(psi, task.work, effort)
-        trials.append(
-            (min(search.step() for _ in range(_TRIAL_STEPS)), psi.projector.label, sector)
-        )
-    if not trials:
+            runners.append(Runner(task, psi))
+    if not runners:
         raise InputError("No sector holds a state with these spin options. Leave them out.")
-    likeliest = trials[0]
-    trials.sort(key=lambda trial: trial[0])
-    noise = (task.ham.reference_energy - trials[0][0]) / 20
-    if task.problem.irrep is None and likeliest[0] < trials[0][0] + noise:
-        return likeliest[2]
-    if len(trials) > 1 and trials[1][0] - trials[0][0] < 5e-3:
-        warn(
-            f"The trial runs put '{trials[1][1]}' within 5 mHa of '{trials[0][1]}', which is "
-            "solved. Unless they are degenerate, run both to be sure."
-        )
-    return trials[0][2]
+    return runners
 
 
-def check_sector(task: Task, psi: SlaterSum) -> None:
-    ham, problem, projector = task.ham, task.problem, psi.projector
-    if problem.irrep or not (projector.orders or projector.flip):
-        return
-    if (
-        ham.stated_irrep
-        and projector.orders
-        and not projector.label.startswith(f"{ham.stated_irrep} of")
-    ):
-        warn(
-            f"The file's ISYM names irrep {ham.stated_irrep}, but the sector solved is the "
-            f"mean field's, '{projector.label}'. Pass --irrep {ham.stated_irrep} for the "
-            "file's."
-        )
-    elif not problem.spin_parity and (
-        reference_weight(ham, projector) < _CERTAIN
-        or frontier_gap(ham.integrals, ham.reference) < 0.01
-    ):
-        quicker = ham.spin_free and not (projector.rotates_spin or problem.generalised)
-        hint = " For stretched bonds and lattices, --symmetry auto,spin converges sooner."
-        warn(
-            "The reference is nearly degenerate, so the ground state may lie outside its "
-            f"sector, '{projector.label}'. Pass --irrep lowest to try every sector, or choose "
-            f"one with --irrep and --spin-parity.{hint if quicker else ''}"
-        )
+def _partners(first: Runner, second: Runner) -> bool:
+    """Whether two trials look like members of one level, under a symmetry that is not used.
+
+    The levels of h are then degenerate too, and hold the same number of electrons in both.
+    """
+    ham = first.task.plain
+    levels, orbitals = torch.linalg.eigh(first.task.ham.integrals.one_body[0])
+    shells = (levels.diff(prepend=levels[:1]) > 2e-3).cumsum(0)
+    if shells[-1] + 1 == len(levels) or ham.symmetries.matrices("lattice"):
+        return False
+    change = (orbitals.T @ (rdm1(first.psi) - rdm1(second.psi)).real.cpu() @ orbitals).diagonal()
+    return bool(shells.bincount(change).abs().max() < constants.SAME_SHELLS)
+
+
+def _raised(task: Task, flipped: list[Configuration]) -> Task:
+    """The task for the lowest state of any higher spin: that with |M| larger by one."""
+    symmetry = ",".join(kinds_of(task.problem.symmetry) - {"spin"}) or "none"
+    problem = replace(task.problem, symmetry=symmetry, irrep=task.irrep)
+    return Task(with_reference(task.ham, flipped[0].determinant), problem, task.effort, task.device)
+
+
+def spin_penalty_for(lead: float, twice_m: int) -> float:
+    """The penalty that lifts a higher spin, which leads by this much, safely above spin |M|."""
+    step = twice_m + 2 if twice_m else 6  # in S^2; for M = 0 the spin flip removes the triplets
+    return 2 * (lead + constants.SPIN_MARGIN) / step if lead > -constants.SAME_ENERGY else 0.0
+
+
+def _winner(finalists: list[Runner], preferred: Sequence[str]) -> Runner:
+    """The lowest trial. A preferred sector wins a tie, and so does its partner in a level."""
+    best = finalists[0]
+    for runner in (x for label in preferred for x in finalists if x.psi.projector.label == label):
+        lag = runner.energy - best.energy
+        if lag < 1e-6 or (lag < best.gain / 4 and _partners(best, runner)):
+            return runner
+    return best
+
+
+def choose_sector(task: Task, preferred: Sequence[str], late: Callable[[], bool]) -> Choice:
+    """Clear the reference's sector, or race. `late` says when the trials have had their time."""
+    ham, own = task.ham, task.projector()
+    named, free = (
+        task.problem.irrep not in (None, "lowest"),
+        own.orders or own.flip or task.holds_spin,
+    )
+    if named or not free:
+        return Choice(task, own)
+    frontier, twice_m = (
+        Frontier(ham.integrals, ham.reference),
+        ham.n_electrons[0] - ham.n_electrons[1],
+    )
+    pool = frontier.configurations()
+    flipped = frontier.configurations(1 if twice_m >= 0 else -1) if ham.spin_free else []
+    if _beyond_doubt(task, pool, flipped):
+        return Choice(task, own)
+    near = flipped and flipped[0].relaxed < pool[0].relaxed + constants.HIGH_SPIN_GAP
+    checks_spin = (
+        task.holds_spin and bool(flipped) and bool(near or ham.symmetries.matrices("lattice"))
+    )
+    sectors, mean_field = _sectors(task), min(x.determinant.energy for x in pool)
+    if len(sectors) == 1 and not checks_spin:
+        return Choice(task, own)
+
+    def settled(alive: list[Runner], done: int) -> bool:
+        alone = len(alive) == 1 or (done > 2 and all(_partners(alive[0], x) for x in alive[1:]))
+        return late() or (alone and (done > 2 or not checks_spin))
+
+    def lowest(penalty: float) -> tuple[list[Runner], list[Runner]]:
+        runners = _runners(task.with_penalty(penalty), sectors, pool)
+        return runners, race(runners, mean_field, settled)
+
+    tried, finalists = lowest(constants.TRIAL_PENALTY)
+    higher, others, penalty = None, [], 0.0
+    if checks_spin:
+        raised = _raised(task, flipped)
+        others = _runners(raised, _sectors(raised), flipped)
+        high = race(others, mean_field, lambda _, done: late() or done > 2, finalists[0].energy)
+        if high:
+            needed = spin_penalty_for(finalists[0].energy - high[0].energy, abs(twice_m))
+            if needed > 1.4 * constants.TRIAL_PENALTY:  # the trials may have slipped to that spin
+                tried, finalists = lowest(4 * needed)
+            low = finalists[0].trial().energy
+            penalty = spin_penalty_for(low - high[0].energy, abs(twice_m))
+            count = multiplicity(spin_square(high[0].psi), sum(ham.n_electrons))
+            higher = HigherSpin(count, high[0].energy, high[0].gain, low - finalists[0].gain)
+    winner = _winner(finalists, [*preferred, own.label])
+    for rival in finalists:
+        if rival is not winner and not _partners(winner, rival) and warn_of_rival(winner, rival):
+            break
+    trials = sorted((x.trial() for x in (*tried, *others)), key=lambda trial: trial.energy)
+    return Choice(task.with_penalty(penalty), winner.psi.projector, winner.psi, trials, higher)

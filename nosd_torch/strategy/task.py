@@ -1,16 +1,20 @@
 """From the problem as stated to the one optimised: holes and the spin penalty."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.projector import Projector
-from nosd_torch.ansatz.sector import choose_projector
+from nosd_torch.ansatz.sector import choose_projector, kinds_of
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.ansatz.start import starting_orbitals
 from nosd_torch.errors import warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes, penalised
+from nosd_torch.kernels.linalg import seeded
+from nosd_torch.meanfield.reference import Reference
 from nosd_torch.strategy.options import Effort, Problem
 
 
@@ -21,7 +25,6 @@ class Task:
         self, ham: Hamiltonian, problem: Problem, effort: Effort, device: torch.device
     ) -> None:
         self.ham, self.problem, self.effort, self.device = ham, problem, effort, device
-        self.starts: Sequence[SlaterSum] = ()
         self.holes = ham.n_orbitals < sum(ham.n_electrons) < 2 * ham.n_orbitals
         self.plain = for_holes(ham) if self.holes else ham
         # The penalty favours S = |M|. Any other S is reached by the projector, which needs none.
@@ -39,20 +42,53 @@ class Task:
         """A working state from the user's, or the reverse. It shares no tensor with `psi`."""
         return (particle_hole(psi) if self.holes else copied(psi)).to(self.device)
 
-    def form(self, **changes: Any) -> dict[str, Any]:
-        """The arguments that choose the projector."""
-        form = {
-            name: getattr(self.problem, name)
-            for name in ("symmetry", "irrep", "spin_parity", "total_spin", "real", "generalised")
-        }
-        return form | changes | ({"total_spin": None} if self._penalised else {})
+    @property
+    def projects_spin(self) -> bool:
+        """Whether the `symmetry` setting asks for any projection in spin."""
+        return bool(kinds_of(self.problem.symmetry) & {"flip", "spin"})
+
+    @property
+    def holds_spin(self) -> bool:
+        """Whether the state sought has S = |M| because no flag says otherwise."""
+        problem = self.problem
+        flags = problem.irrep, problem.spin_parity, problem.spin_penalty, problem.generalised
+        chosen = any(flags) or problem.total_spin is not None
+        return self.ham.spin_free and self.projects_spin and not chosen
+
+    @property
+    def irrep(self) -> str | None:
+        """The irrep that the user or the input names, if any."""
+        if self.problem.irrep:
+            return None if self.problem.irrep == "lowest" else self.problem.irrep
+        return self.ham.stated_irrep if "point" in kinds_of(self.problem.symmetry) else None
+
+    def with_penalty(self, strength: float) -> "Task":
+        """The task with a penalty that holds it to S = |M|, if nothing else does."""
+        if not (strength and self.holds_spin) or "spin" in kinds_of(self.problem.symmetry):
+            return self
+        return Task(
+            self.ham, replace(self.problem, spin_penalty=strength), self.effort, self.device
+        )
 
     def projector(self, **changes: Any) -> Projector:
-        return choose_projector(self.ham, **self.form(**changes))
+        """The projector that the problem asks for, by default on the reference's sector."""
+        problem = self.problem
+        form = {
+            "irrep": self.irrep,
+            "spin_parity": problem.spin_parity,
+            "total_spin": None if self._penalised else problem.total_spin,
+            "real": problem.real,
+            "generalised": problem.generalised,
+        }
+        return choose_projector(self.ham, problem.symmetry, **form | changes)
 
-    def fresh(self, n_dets: int, seed: int, **changes: Any) -> SlaterSum:
-        return self.convert(
-            SlaterSum.from_reference(
-                self.ham, n_dets, init=self.effort.init, seed=seed, **self.form(**changes)
-            )
+    def fresh(
+        self, n_dets: int, seed: int, projector: Projector, centres: Sequence[Reference] = ()
+    ) -> SlaterSum:
+        """A working state around these determinants, or else as `init` asks."""
+        problem, init = self.problem, "auto" if centres else self.effort.init
+        dets = starting_orbitals(
+            self.ham, n_dets, init, seeded(seed), problem.real, problem.generalised, centres
         )
+        coeffs = dets[0].new_full((n_dets,), 1 / n_dets)
+        return self.convert(SlaterSum(coeffs, dets, projector, real=problem.real))

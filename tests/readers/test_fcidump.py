@@ -103,13 +103,27 @@ def test_order_and_labels_of_the_orbitals_never_decide_the_energy(tmp_path, orbs
     assert nosd.rdm1(result.state)[6, 6].real == pytest.approx(2, abs=1e-3)
 
 
-def test_isym_that_disagrees_is_reported(tmp_path):
-    fcidump.from_scf(systems.mean_field(systems.WATER), str(tmp_path / "f"), molpro_orbsym=True)
-    (tmp_path / "f").write_text((tmp_path / "f").read_text().replace("ISYM=1", "ISYM=2"))
+@pytest.mark.parametrize("isym, irrep", [(1, "2"), (3, "3")])
+def test_isym_is_followed_above_one(tmp_path, isym, irrep):
+    mf = systems.mean_field(systems.WATER)
+    fcidump.from_scf(mf, str(tmp_path / "f"), molpro_orbsym=True)
+    content = (tmp_path / "f").read_text().replace("NELEC=10,MS2=0", "NELEC=9,MS2=1")
+    (tmp_path / "f").write_text(content.replace("ISYM=1", f"ISYM={isym}"))
     ham = nosd.Hamiltonian.from_fcidump(tmp_path / "f")
-    with pytest.warns(nosd.NosdWarning, match="ISYM names irrep 2.*'1 of"):
-        nosd.solve(ham, 2, steps=1)
-    assert nosd.solve(ham, 2, steps=1, irrep="2").sector.startswith("2 of")
+    result, exact = (
+        nosd.solve(ham, 6),
+        fci.FCI(mf).kernel(nelec=(5, 4), wfnsym=f"B{int(irrep) - 1}")[0],
+    )
+    assert result.term == f"doublet, irrep {irrep}" and result.energy == pytest.approx(
+        exact, abs=1e-6
+    )
+    assert nosd.solve(ham, 2, steps=1, irrep="1").sector.startswith("1 of")
+
+
+def test_isym_without_labels_is_reported(tmp_path):
+    (tmp_path / "f").write_text(GOOD.replace("ISYM=1", "ISYM=2"))
+    with pytest.warns(nosd.NosdWarning, match="ISYM=2 names no irrep"):
+        nosd.Hamiltonian.from_fcidump(tmp_path / "f")
 
 
 @pytest.mark.parametrize(

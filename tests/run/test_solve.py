@@ -80,13 +80,6 @@ def test_spin_states_of_oxygen(spin, options, expected):
     )
 
 
-def test_a_doubtful_sector_warns(recwarn):
-    nosd.solve(systems.molecule(systems.WATER), 2, steps=1)
-    assert not [w for w in recwarn if w.category is nosd.NosdWarning]
-    with pytest.warns(nosd.NosdWarning, match="--irrep lowest"):
-        nosd.solve(systems.molecule(OXYGEN), 2, steps=1)
-
-
 @pytest.mark.parametrize(
     "options", [{"total_spin": 1}, {"total_spin": 1, "spin_penalty": 0.1}, {"spin_parity": "odd"}]
 )

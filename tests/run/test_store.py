@@ -10,7 +10,7 @@ import torch
 from pyscf import scf
 
 import nosd_torch as nosd
-from nosd_torch.run.store import Folder
+from nosd_torch.run.store import FORMAT, Folder
 from nosd_torch.strategy.search import Search
 from tests import systems
 
@@ -90,7 +90,7 @@ def test_damage_is_named(stored, tmp_path, name, damage):
 
 @pytest.mark.parametrize(
     "record, message",
-    [({"format": 2}, "Upgrade"), ({"format": 1, "x": Path("pickled")}, "UnpicklingError")],
+    [({"format": FORMAT + 1}, "Upgrade"), ({"format": 1, "x": Path("pickled")}, "UnpicklingError")],
 )
 def test_newer_formats_and_pickled_objects_are_refused(stored, tmp_path, record, message):
     torch.save(record, tmp_path / "state.pt")

@@ -1,0 +1,52 @@
+"""The tuned numbers behind the choices of a run, each with its reason. Energies are in hartree."""
+
+from typing import NamedTuple
+
+# The sector
+
+CLEAR_GAP = 0.07
+"""A reference is beyond doubt if all other determinants lie this far above it, once relaxed.
+Correlation favours the closed shell, and has not been seen to reverse a gap of this size."""
+
+HIGH_SPIN_GAP = 0.2
+"""In doubt, a higher spin is tried unless its best determinant lies this far above the lowest."""
+
+CERTAIN_WEIGHT = 0.9
+"""A determinant with more than this share in one sector belongs to it."""
+
+SOME_WEIGHT = 0.02
+"""A determinant with less than this share in a sector is no start for it."""
+
+
+class Round(NamedTuple):
+    """A trial stays if it trails by less than `doubt` times the leader's correlation energy."""
+
+    n_dets: int
+    steps: int
+    doubt: float
+
+
+ROUNDS = (Round(4, 12, 0.3), Round(4, 15, 0.15), Round(8, 30, 0.06), Round(16, 50, 0.03))
+"""Four determinants find about nine tenths of the correlation energy, and each doubling half of
+the rest. The doubt is what they may still miss, with a margin."""
+
+MANY_IMAGES = 128
+"""With more images than this, as on lattices, trials take half as many determinants."""
+
+TRIAL_SHARE = 0.5
+"""Once this share of a time limit has passed, the trials begin no further round."""
+
+TRIAL_PENALTY = 0.1
+"""Holds the trials to the lowest spin. It outweighs the exchange splittings of molecules."""
+
+SPIN_MARGIN = 0.01
+"""The penalty of the run itself lifts a higher spin at least this far above the state sought."""
+
+SAME_ENERGY = 2e-4
+"""States closer than this are degenerate for the user's purposes, and get no warning."""
+
+SAME_SHELLS = 0.05
+"""Two trials are partners in one degenerate level if their shells' electrons agree this well."""
+
+SPIN_TOLERANCE = 0.25
+"""A final <S^2> further than this from a pure spin's is reported."""
