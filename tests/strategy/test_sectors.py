@@ -1,0 +1,85 @@
+import warnings
+from types import SimpleNamespace
+
+import pytest
+
+import nosd_torch as nosd
+from experiments import sectors
+from nosd_torch.meanfield.frontier import Frontier
+from nosd_torch.meanfield.reference import densities
+from nosd_torch.strategy.doubts import warn_of_rival
+from tests import systems
+
+OXYGEN = "O 0 0 0; O 0 0 1.21"
+CASES = list(sectors.cases(0).items())
+
+
+@pytest.mark.parametrize("name, make", CASES[7::8], ids=[name for name, _ in CASES[7::8]])
+def test_a_part_of_the_sweep(name, make):
+    found = sectors.judge(make(), n_dets=12, steps=150)
+    assert abs(found["mha"]) < 1 and not found["unfounded"]
+    assert found["told_of_spin"] or not found["higher_spin_is_lower"]
+
+
+@pytest.mark.parametrize("flips", [0, 1])
+def test_frontier_configurations_have_their_energies(flips):
+    ham = systems.random_hamiltonian(5, (3, 2), by_spin=True)
+    for _, found in Frontier(ham.integrals, ham.reference).configurations(flips):
+        assert found.counts == (3 + flips, 2 - flips)
+        assert found.energy == pytest.approx(ham.integrals.mean_field(densities(found.occupied))[0])
+
+
+@pytest.mark.filterwarnings("error::nosd_torch.errors.NosdWarning")
+@pytest.mark.parametrize(
+    "system, term",
+    [
+        ((systems.WATER,), "¹A₁"),
+        (("N 0 0 0; N 0 0 1.1", "6-31g"), "¹Σg⁺"),
+        ((OXYGEN, "sto-3g", 2), "³Σg⁻"),
+    ],
+)
+def test_a_plain_reference_is_cleared_without_trials(system, term):
+    result = nosd.solve(systems.molecule(*system), 4, steps=15)
+    assert (result.term, result.trials) == (term, [])
+
+
+def test_a_square_leaves_the_sector_of_its_mean_field():
+    ham = sectors.molecule(sectors.ring(4, 1.2), 0)
+    result = nosd.solve(ham, 4)
+    assert result.energy == pytest.approx(-1.96754988, abs=1e-7) and result.term == "¹B₁g"
+    assert len({trial.sector for trial in result.trials}) > 1
+
+
+@pytest.mark.parametrize("options", [{"spin_parity": "odd"}, {"total_spin": 1}])
+def test_a_chosen_spin_is_the_lowest_over_all_irreps(options):
+    result = nosd.solve(systems.molecule(OXYGEN, frozen=2), 6, **options)
+    assert result.energy == pytest.approx(-147.74468287, abs=1e-5) and result.term == "³Σg⁻"
+
+
+def test_the_lowest_spin_is_held_against_a_lower_one_also_after_resuming(tmp_path):
+    ham = systems.molecule("N 0 0 0", "6-31g", 1, frozen=1)
+    with pytest.warns(nosd.NosdWarning, match="quartet lies .* --spin 3"):
+        first = nosd.solve(ham, 8, steps=5, out=tmp_path)
+    result = nosd.solve(ham, steps=200, out=tmp_path, resume=True)
+    assert (result.sector, result.trials) == (first.sector, first.trials)
+    assert result.energy == pytest.approx(sectors.lowest(ham, ham.n_electrons, 0.5), abs=2e-4)
+
+
+def test_a_final_spin_that_is_off_is_reported():
+    ham = systems.molecule(systems.chain(6, 3.0))
+    with pytest.warns(nosd.NosdWarning, match="final <S.2> .* --total-spin 0"):
+        nosd.solve(ham, 1, irrep="Ag", steps=30)
+
+
+@pytest.mark.parametrize(
+    "lag, gain, warns", [(1e-4, 4e-3, True), (1e-4, 1e-6, False), (0.01, 4e-3, False)]
+)
+def test_only_an_open_contest_is_too_close_to_call(lag, gain, warns):
+    def runner(energy, label):
+        psi = SimpleNamespace(projector=SimpleNamespace(label=label))
+        return SimpleNamespace(energy=energy, gain=gain, psi=psi)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warn_of_rival(runner(0, "A1 of C2v, real"), runner(lag, "B1 of C2v, real"))
+    assert ["--irrep B1." in str(x.message) for x in caught] == [True] * warns
