@@ -22,11 +22,10 @@ class PlainSum(NamedTuple):
 
 def with_core(dets: Blocks, n_core: int) -> Blocks:
     """Put doubly occupied orbitals in front of the rows and columns of unrestricted blocks."""
-    pad = torch.nn.functional.pad
-    return tuple(
-        pad(u, (n_core, 0, n_core, 0)) + pad(eye(n_core, u), (0, u.shape[2], 0, u.shape[1]))
-        for u in dets
-    )
+    blocks = tuple(u.new_zeros(len(u), n_core + u.shape[1], n_core + u.shape[2]) for u in dets)
+    for block, u in zip(blocks, dets, strict=True):
+        block[:, :n_core, :n_core], block[:, n_core:, n_core:] = eye(n_core, u), u
+    return blocks
 
 
 def orbitals_with_core(molecule: Molecule) -> Tensor:

@@ -57,6 +57,8 @@ def mean_field(geometry: Geometry, choice: str) -> Any:
         with suppress(PointGroupSymmetryError):  # PySCF's two tests of symmetry can disagree
             mol = mol.copy().build(symmetry=True, symmetry_subgroup=group)
     mf = (scf.RHF if up == down else scf.ROHF)(mol).set(conv_tol=1e-11, chkfile=None)
+    if not hasattr(mf, "check_linear_dependency"):  # older PySCF must be asked to drop them
+        mf = scf.addons.remove_linear_dep_(mf)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF's remarks on ill-conditioned overlaps
         mf.kernel()
