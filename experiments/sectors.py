@@ -101,7 +101,7 @@ def lowest(ham, counts, penalty):
     if count < 300:
         return np.linalg.eigvalsh([apply(x) for x in np.eye(count)])[0] + integrals.core
     start = np.random.default_rng(0).normal(size=count)
-    operator = LinearOperator((count, count), apply)
+    operator = LinearOperator((count, count), apply, dtype=float)
     return eigsh(operator, 1, which="SA", v0=start, tol=1e-8, ncv=40)[0][0] + integrals.core
 
 
