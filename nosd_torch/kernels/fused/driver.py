@@ -11,11 +11,10 @@ from torch import Tensor
 from nosd_torch.kernels.fused.lanes import VECTOR_BYTES
 from nosd_torch.kernels.fused.plan import Plan
 from nosd_torch.kernels.fused.sweep import sweep
+from nosd_torch.kernels.linalg import generalise
 from nosd_torch.kernels.pairs import MAX_AMPLIFICATION, MAX_INVERSE, split_kets
 from nosd_torch.kernels.types import Blocks, Response, chunks, take, to_double
 from nosd_torch.kernels.workers import over_bras
-
-_MAX_INVERSE = {torch.float64: MAX_INVERSE, torch.float32: 1e3}
 
 
 def _flatten(dets: Blocks, *extras: Tensor) -> Tensor:
@@ -50,7 +49,7 @@ class _Job:
         self.dtype, self.count = kets[0].real.dtype, len(kets[0])
         self.lanes = VECTOR_BYTES // self.dtype.itemsize
         self.n_tiles = math.ceil(self.count / self.lanes)
-        self.total = sum(u[0].numel() for u in kets)
+        self.entries, self.total = (sum(u[0].numel() for u in x) for x in (bras, kets))
         flat = _flatten(kets, ket_coeffs, torch.arange(self.count, device="cpu") // max(1, images))
         if self.count % self.lanes:  # copies of a real ket, so that no lane divides by zero
             flat = torch.cat([flat, flat[-1:].expand(-self.count % self.lanes, -1, -1)])
@@ -66,12 +65,13 @@ class _Job:
         self, share: list[int], ket_sums: Tensor, mirror: bool
     ) -> Iterator[tuple[list[int], Tensor, Tensor, Tensor]]:
         """Yield bras, their elements (2, B, K), the shares left undone (B, K) and their sums."""
-        size = self.kets[0].shape[1]
-        space = self.zeros(7 * self.total + len(self.kets) * size * (3 * size + 2) + 2)
-        limits = (_MAX_INVERSE[self.dtype] ** 2, MAX_AMPLIFICATION**2)
+        size, rotated = self.bras[0].shape[1], self.total > self.entries
+        space = self.zeros(7 * self.total + 10 * size * (size + 1) + 3)
+        limits = (MAX_INVERSE[self.dtype] ** 2, MAX_AMPLIFICATION**2)
         inputs: tuple[Any, ...] = (
-            np.array([size, *(u.shape[2] for u in self.kets)]),
+            np.array([size, *(u.shape[2] for u in self.bras)]),
             self.plan.tables(self.dtype),
+            (self.plan.flips if rotated else self.plan).tables(self.dtype),
             np.array([self.plan.energy - self.shift, *limits]),
             self.rows.numpy(),
             self.tiles.numpy(),
@@ -80,7 +80,7 @@ class _Job:
             index = share[part]
             jobs = np.array([(i, i * self.images // self.lanes, self.images) for i in index])
             found = self.zeros(len(index), self.n_tiles, 3)
-            bra_sums = self.zeros(len(index) * mirror, 2, self.total)
+            bra_sums = self.zeros(len(index) * mirror, 2, self.entries)
             sweep(space.numpy(), *inputs, jobs, (found.numpy(), ket_sums.numpy(), bra_sums.numpy()))
             found = found.permute(2, 3, 0, 1, 4).flatten(3)[..., : self.count].double()
             sums = torch.view_as_complex(bra_sums.sum(-1)).transpose(0, 1)
@@ -97,8 +97,9 @@ class _Job:
         """For each bra with nearly orthogonal kets: its row, their parents, shares and job."""
         for row in undone.any(1).nonzero()[:, 0].tolist():
             which, one = undone[row].nonzero()[:, 0], slice(index[row], index[row] + 1)
+            bra = take(self.bras, index[row])
             parent, share, kets = split_kets(
-                take(self.bras, index[row]), to_double(take(self.kets, which))
+                generalise(bra) if len(self.kets) == 1 else bra, to_double(take(self.kets, which))
             )
             parent = which[parent]
             share = share * undone[row, parent]
@@ -138,7 +139,7 @@ def fused_response(
     job = _Job(plan, bras, coeffs, kets, weights, shift, mirror * count // len(coeffs))
     bra_value, by_bra = (
         coeffs.new_zeros(2, len(coeffs)),
-        coeffs.new_zeros(2, len(coeffs), job.total),
+        coeffs.new_zeros(2, len(coeffs), job.entries),
     )
 
     def work(share: list[int]) -> tuple[Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
@@ -167,5 +168,5 @@ def fused_response(
     for parent, patch in patches:
         by_ket.index_add_(1, parent, patch)
     return Response(ket_value, _unflatten(by_ket, kets)), Response(
-        bra_value, _unflatten(by_bra, kets)
+        bra_value, _unflatten(by_bra, bras)
     )

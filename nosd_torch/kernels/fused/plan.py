@@ -2,15 +2,18 @@
 
 The map commutes with transposition, and usually with exchanging the spins, so it acts separately on
 sums and differences over both. Within those, the zeros that a point group or a lattice leaves in
-the integrals split it further. The panels are the connected components of what remains; no labels
-are needed. For D2h that is about 1/30 of the dense work.
+the integrals split it further. The panels are the connected components of what remains.
+For D2h that is about 1/30 of the dense work.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
@@ -21,7 +24,7 @@ from nosd_torch.kernels.integrals import Integrals
 _NEGLIGIBLE = 1e-13
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     """Tables for `sweep`. Entries run over p >= q, then spin sum or difference, then parity."""
 
@@ -31,47 +34,74 @@ class Plan:
     density: Tensor  # the entries of the typical density
     fock: Tensor  # the entries of its Fock matrix
     energy: float  # its energy
+    integrals: Integrals = field(repr=False)
+    _cast: dict[torch.dtype, tuple[Any, ...]] = field(default_factory=dict, repr=False)
 
     def tables(self, dtype: torch.dtype) -> tuple[Any, ...]:
         """The arrays that the compiled loop reads."""
-        reals = (x.to(dtype).numpy() for x in (self.values, self.density, self.fock))
-        return (self.slots.numpy(), self.panels.numpy(), *reals)
+        if dtype not in self._cast:
+            reals = (x.to(dtype).numpy() for x in (self.values, self.density, self.fock))
+            self._cast[dtype] = (self.slots.numpy(), self.panels.numpy(), *reals)
+        return self._cast[dtype]
+
+    @cached_property
+    def flips(self) -> "Plan":
+        """The plan for the two blocks of G that flip a spin. They feel exchange only."""
+        nothing = tuple(0 * x for x in self.integrals.density)
+        return make_plan(replace(self.integrals, one_body=nothing, density=nothing), coulomb=False)
 
 
-def make_plan(integrals: Integrals) -> Plan:
-    """Build the tables for integrals on the CPU."""
+def _matrices(integrals: Integrals, p: Tensor, q: Tensor, coulomb: bool) -> NDArray[np.float64]:
+    """The map among the pairs (p, q) for each parity, over pair, then spin sum or difference."""
+    blocks, pick = len(integrals.one_body), integrals.two_body.pick
+    spin = integrals.one_body[0].new_tensor([[1.0, 1.0], [1.0, -1.0]])[:blocks, :blocks]
+    rows = p[:, None], q[:, None]
+
+    def part(s: int, t: int, direct: bool) -> Tensor:
+        if direct:
+            first, second = pick(s, t, *rows, q, p), pick(s, t, *rows, p, q)
+        else:
+            first, second = -pick(s, t, rows[0], p, q, rows[1]), -pick(s, t, rows[0], q, p, rows[1])
+        even = (first + second) * torch.where(p == q, 0.25, 0.5)
+        return torch.stack([even, (first - second) / 2 * (p != q)[:, None]])
+
+    mixed = spin.new_zeros(2, len(p), blocks, len(p), blocks)
+    if integrals.two_body.spin_free:
+        mixed.diagonal(dim1=2, dim2=4).add_(part(0, 0, direct=False)[..., None] / blocks)
+        mixed[:, :, 0, :, 0] += part(0, 0, direct=True) if coulomb else 0
+    else:
+        for s, t in product(range(blocks), repeat=2):
+            term = part(s, t, direct=True) + (part(s, t, direct=False) if s == t else 0)
+            mixed += torch.einsum("a,b,kxy->kxayb", spin[s], spin[t] / blocks**2, term)
+    return mixed.flatten(3).flatten(1, 2).numpy()
+
+
+def make_plan(integrals: Integrals, *, coulomb: bool = True) -> Plan:
+    """Build the tables for integrals on the CPU, one irrep of orbital pairs at a time."""
     blocks, size = len(integrals.one_body), len(integrals.one_body[0])
     p, q = torch.tril_indices(size, size, device="cpu")
-    direct, crossed = p * size + q, q * size + p
-    spin = integrals.one_body[0].new_tensor([[1.0, 1.0], [1.0, -1.0]])[:blocks, :blocks]
-    parts = spin.new_zeros(blocks, blocks, 2, len(p), len(p))
-    for s in range(blocks):
-        for t in range(blocks):
-            eri = integrals.two_body.block(s, t)
-            rows = eri[p, q].mT - eri[p, :, :, q] if s == t else eri[p, q].mT
-            first, second = rows.flatten(1)[:, direct], rows.flatten(1)[:, crossed]
-            parts[s, t, 0] = (first + second) * torch.where(p == q, 0.25, 0.5)
-            parts[s, t, 1] = (first - second) / 2 * (p != q)[:, None]
-    mixed = torch.einsum("as,bt,stkxy->kxayb", spin, spin / blocks**2, parts)
-    matrices = mixed.reshape(2, len(p) * blocks, -1).numpy()
-
-    slots = np.full((len(p) * blocks, 2), -1)
+    irreps = torch.tensor(integrals.irreps or [0] * size, device="cpu")
+    slots = np.full((len(p), blocks, 2), -1)
     panels, values = [0], [np.zeros(0)]
-    for parity, matrix in enumerate(matrices):
-        coupled = np.abs(matrix) > _NEGLIGIBLE
-        labels = connected_components(csr_array(coupled), directed=False)[1]
-        for label in np.unique(labels[coupled.any(0) | coupled.any(1)]):
-            members = np.flatnonzero(labels == label)
-            slots[members, parity] = panels[-1] + np.arange(len(members))
-            panels.append(panels[-1] + len(members))
-            panel = np.pad(
-                matrix[np.ix_(members, members)], ((0, -len(members) % PANEL_ROWS), (0, 0))
-            )
-            values.append(panel.reshape(-1, PANEL_ROWS, len(members)).transpose(0, 2, 1).ravel())
+    for irrep in (irreps[p] ^ irreps[q]).unique():
+        chosen = (irreps[p] ^ irreps[q] == irrep).nonzero()[:, 0]
+        for parity, matrix in enumerate(_matrices(integrals, p[chosen], q[chosen], coulomb)):
+            coupled = np.abs(matrix) > _NEGLIGIBLE
+            labels = connected_components(csr_array(coupled), directed=False)[1]
+            for label in np.unique(labels[coupled.any(0) | coupled.any(1)]):
+                members = np.flatnonzero(labels == label)
+                place = chosen.numpy()[members // blocks], members % blocks, parity
+                slots[place] = panels[-1] + np.arange(len(members))
+                panels.append(panels[-1] + len(members))
+                panel = np.pad(
+                    matrix[np.ix_(members, members)], ((0, -len(members) % PANEL_ROWS), (0, 0))
+                )
+                values.append(panel.reshape(-1, PANEL_ROWS, len(members)).swapaxes(1, 2).ravel())
     slots[slots < 0] = np.arange(panels[-1], slots.size)
 
     def entries(symmetric: tuple[Tensor, ...]) -> Tensor:
-        even = torch.stack([x[p, q] for x in symmetric], dim=1) @ spin
+        each = [x[p, q] for x in symmetric]
+        even = torch.stack([each[0] + each[1], each[0] - each[1]] if blocks == 2 else each, dim=1)
         return torch.stack([even, torch.zeros_like(even)], dim=2).flatten()
 
     energy, fock = integrals.mean_field(integrals.density)
@@ -82,4 +112,5 @@ def make_plan(integrals: Integrals) -> Plan:
         2 * entries(integrals.density),
         entries(fock) / blocks,
         energy,
+        integrals,
     )

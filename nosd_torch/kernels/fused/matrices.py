@@ -1,0 +1,109 @@
+"""Small matrices of lane elements in one work array, as (offset, row stride, column stride)."""
+
+from typing import Any
+
+from numba import njit
+
+from nosd_torch.kernels.fused.lanes import (
+    VECTOR_BYTES,
+    abs_square,
+    add_product,
+    load,
+    reciprocal,
+    splat,
+    store,
+    where_less,
+)
+
+# Tiles are as large as the registers allow: 32 with AVX-512, and 16 assumed elsewhere.
+WIDE = VECTOR_BYTES == 64
+_TILE_COLUMNS = 2 if WIDE else 1
+
+View = tuple[int, int, int]
+inlined = njit(
+    nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+
+@inlined
+def put(w: Any, place: int, step: int, x0: Any, x1: Any, x2: Any, x3: Any, count: int) -> None:
+    store(w, place, x0)
+    if count > 1:
+        store(w, place + step, x1)
+    if count > 2:
+        store(w, place + 2 * step, x2)
+    if count > 3:
+        store(w, place + 3 * step, x3)
+
+
+@inlined
+def product(w: Any, c: View, a: View, b: View, shape: View) -> None:
+    """C = A B for shape (rows, inner, columns), in register tiles of four rows."""
+    rows, inner, columns = shape
+    zero = splat(w, 0, 0)
+    for i in range(0, rows, 4):
+        count = rows - i
+        r1, r2, r3 = min(1, count - 1) * a[1], min(2, count - 1) * a[1], min(3, count - 1) * a[1]
+        for j in range(0, columns, _TILE_COLUMNS):
+            p, q, place = a[0] + i * a[1], b[0] + j * b[2], c[0] + i * c[1] + j * c[2]
+            x0 = x1 = x2 = x3 = y0 = y1 = y2 = y3 = zero
+            if WIDE and j + 1 < columns:
+                for _ in range(inner):
+                    u, v = load(w, q), load(w, q + b[2])
+                    f = load(w, p)
+                    x0, y0 = add_product(x0, f, u), add_product(y0, f, v)
+                    f = load(w, p + r1)
+                    x1, y1 = add_product(x1, f, u), add_product(y1, f, v)
+                    f = load(w, p + r2)
+                    x2, y2 = add_product(x2, f, u), add_product(y2, f, v)
+                    f = load(w, p + r3)
+                    x3, y3 = add_product(x3, f, u), add_product(y3, f, v)
+                    p += a[2]
+                    q += b[1]
+                put(w, place + c[2], c[1], y0, y1, y2, y3, count)
+            else:
+                for _ in range(inner):
+                    u = load(w, q)
+                    x0, x1 = add_product(x0, load(w, p), u), add_product(x1, load(w, p + r1), u)
+                    x2 = add_product(x2, load(w, p + r2), u)
+                    x3 = add_product(x3, load(w, p + r3), u)
+                    p += a[2]
+                    q += b[1]
+            put(w, place, c[1], x0, x1, x2, x3, count)
+
+
+@inlined
+def invert(w: Any, a: int, inverse: int, size: int) -> Any:
+    """Gauss-Jordan elimination, each lane with its own pivots. Destroys A and returns det A."""
+    zero, det = splat(w, 0, 0), splat(w, 1, 0)
+    for i in range(size):
+        for j in range(size):
+            store(w, inverse + i * size + j, det if i == j else zero)
+    for k in range(size):
+        top = k * size
+        for row in range(top + size, size * size, size):
+            held, rival = abs_square(load(w, a + top + k)), abs_square(load(w, a + row + k))
+            det = where_less(held, rival, zero - det, det)
+            for base, start in ((a, k), (inverse, 0)):
+                for j in range(base + start, base + size):
+                    x, y = load(w, top + j), load(w, row + j)
+                    store(w, top + j, where_less(held, rival, y, x))
+                    store(w, row + j, where_less(held, rival, x, y))
+        pivot = load(w, a + top + k)
+        det, scale = det * pivot, reciprocal(pivot)
+        for base, start in ((a, k + 1), (inverse, 0)):
+            for j in range(base + start, base + size):
+                store(w, top + j, load(w, top + j) * scale)
+        for row in range(0, size * size, size):
+            if row != top:
+                factor = zero - load(w, a + row + k)
+                for base, start in ((a, k + 1), (inverse, 0)):
+                    for j in range(base + start, base + size):
+                        store(w, row + j, add_product(load(w, row + j), factor, load(w, top + j)))
+    return det
+
+
+@inlined
+def accumulate(total: Any, place: int, scale: Any, w: Any, source: int, count: int) -> None:
+    for i in range(count):
+        store(total, place + i, add_product(load(total, place + i), scale, load(w, source + i)))
