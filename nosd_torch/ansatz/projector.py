@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -82,6 +82,14 @@ class Projector:
         return replace(self, conjugate=False)
 
     @cached_property
+    def factors(self) -> tuple["Projector", "Projector"]:
+        """Conjugation with the spin flip, and the rest, which leaves a frame's integrals alone."""
+        swaps = replace(
+            self.identity(self.generators.shape[1]), flip=self.flip, conjugate=self.conjugate
+        )
+        return swaps, replace(self, flip=0, conjugate=False)
+
+    @cached_property
     def key(self) -> str:
         """Equal for projectors that act alike."""
         arrays = (
@@ -126,18 +134,33 @@ class Projector:
         linear = torch.outer(spin.to(space.dtype), space)
         return torch.stack([linear / 2] * 2) if self.conjugate else linear[None]
 
+    @cached_property
+    def _copies(self) -> dict[Hashable, Tensor]:
+        return {}
+
+    def _like(self, table: Tensor, like: Tensor) -> Tensor:
+        """One of the tables above with the dtype and device of `like`. It is copied only once."""
+        key = table.data_ptr(), like.dtype, like.device
+        if key not in self._copies:
+            self._copies[key] = table.to(like)
+        return self._copies[key]
+
+    def weights_like(self, like: Tensor) -> Tensor:
+        """The weights with the dtype and device of `like`."""
+        return self._like(self.weights, like)
+
     def _spatial(self, blocks: Tensor, transpose: bool) -> Tensor:
         """Apply operation g to blocks (..., g or 1, rows, o), where rows is m or 2m."""
         size = self.generators.shape[1]
         parts = blocks.unflatten(-2, (-1, size))
         if self._signs is not None:
-            return (parts * self._signs.to(blocks)[:, None]).flatten(-3, -2)
-        operations = self.space[0].to(blocks.real)[:, None]
+            return (parts * self._like(self._signs, blocks)[:, None]).flatten(-3, -2)
+        operations = self._like(self.space[0], blocks.real)[:, None]
         return real_matmul(operations.mT if transpose else operations, parts).flatten(-3, -2)
 
     def _spin(self, blocks: Tensor, transpose: bool) -> Tensor:
         """Apply rotation q to generalised blocks (..., q or 1, 2m, n)."""
-        rotations = self._rotations.to(blocks.real)
+        rotations = self._like(self._rotations, blocks.real)
         halves = blocks.reshape(*blocks.shape[:-2], 2, -1)
         return (
             real_matmul(rotations.mT if transpose else rotations, halves)
@@ -161,31 +184,29 @@ class Projector:
     def image_coeffs(self, coeffs: Tensor) -> Tensor:
         """The coefficient of each image, its weight included."""
         both = torch.stack([coeffs, coeffs.conj()], dim=1) if self.conjugate else coeffs[:, None]
-        return (both[:, :, None, None] * self.weights.to(coeffs)).flatten()
+        return (both[:, :, None, None] * self.weights_like(coeffs)).flatten()
 
     def gather_values(self, values: Tensor) -> Tensor:
         """From <X|O|image> (..., N * n_images) to <P X|O|determinant> (..., N)."""
-        summed = (values.unflatten(-1, (-1, *self.weights.shape)) * self.weights.to(values)).sum(
+        summed = (values.unflatten(-1, (-1, *self.weights.shape)) * self.weights_like(values)).sum(
             (-1, -2)
         )
         return summed[..., 0] + summed[..., 1].conj() if self.conjugate else summed[..., 0]
 
-    def gather(self, response: Response) -> Response:
-        """The adjoint of `images`.
-
-        After spin rotations the derivative has one generalised block.
-        """
+    def gather(self, response: Response, n_up: int = 0) -> Response:
+        """The adjoint of `images`. To undo spin rotations it needs the number of up electrons."""
         summed = []
         for block in response.derivative:
             moved = self._spatial(block.unflatten(1, (-1, *self.weights.shape)), transpose=True)
             part = (
-                (self.weights.to(block)[:, :, None] @ moved.flatten(-2))
+                (self.weights_like(block)[:, :, None] @ moved.flatten(-2))
                 .squeeze(-2)
                 .unflatten(-1, block.shape[-2:])
             )
             summed.append(part[:, :, 0] + part[:, :, 1].conj() if self.conjugate else part[:, :, 0])
         if self.rotates_spin:
-            derivative: Blocks = (self._spin(summed[0], transpose=True).sum(2),)
+            up, down = self._spin(summed[0], transpose=True).sum(2).chunk(2, dim=-2)
+            derivative: Blocks = (up[..., :n_up], down[..., n_up:])
         elif self.flip:
             derivative = tuple(summed[s][:, :, 0] + summed[1 - s][:, :, 1] for s in (0, 1))
         else:

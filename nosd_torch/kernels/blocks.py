@@ -16,98 +16,100 @@ import torch
 from torch import Tensor
 
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.pairs import Pairs, pair_batches
-from nosd_torch.kernels.types import Blocks
+from nosd_torch.kernels.pairs import Pairs, project
+from nosd_torch.kernels.types import Blocks, in_precision
+
+
+def block_numbers(integrals: Integrals, bras: Blocks) -> tuple[int, int]:
+    """The values that `BraBlocks` holds for each bra, and for each pair."""
+    size, electrons = bras[0].shape[1], sum(u.shape[2] for u in bras)
+    return 3 * electrons * size**3 + integrals.two_body.transform_cost(electrons)[1], 10 * size**2
 
 
 class BraBlocks:
-    """The integrals that one bra needs when the first orbital of block `spin` varies."""
+    """The integrals that B bras need when the first orbital of block `spin` varies.
 
-    def __init__(self, integrals: Integrals, bra: Blocks, spin: int, directions: Tensor) -> None:
-        """bra: blocks (m, o_s). directions (m, d): the vectors that may replace that orbital."""
-        self.bra, self.spin, self.directions, self.core = bra, spin, directions, integrals.core
-        self.one_body = tuple(h.to(directions.dtype) for h in integrals.one_body)
-        # Each operator maps theta = U inv(A), as (r, i), to a transposed matrix (q, p).
-        direct = [integrals.two_body.last(spin, t, u) for t, u in enumerate(bra)]
-        own = direct[spin] - direct[spin].transpose(0, 2)
-        self.fock = [
-            (own if t == spin else x).flatten(2).flatten(0, 1).T for t, x in enumerate(direct)
-        ]
-        self.exchange = list(self.fock)  # less its sign, for the same spin
-        self.rows = []
-        if len(bra) == 2:  # of the other spin's Fock matrix, only the bra's occupied rows matter
-            other = 1 - spin
-            self.exchange[other] = direct[other].transpose(0, 2).flatten(2).flatten(0, 1).T
-            shared = integrals.two_body.spin_free
-            inner = direct[other] if shared else integrals.two_body.last(other, other, bra[other])
-            # (ir|jq) as [r, i, q, j], for i of either spin and j of the other
-            parts = [
-                (u.mH @ x.flatten(2)).unflatten(2, x.shape[2:])
-                for u, x in ((bra[spin], direct[other]), (bra[other], inner))
-            ]
-            parts[1] = parts[1] - parts[1].transpose(1, 3)
-            self.rows = [parts[t == other].transpose(2, 3).flatten(2).flatten(0, 1) for t in (0, 1)]
+    Matrices are held transposed, and as changes from the bra's own, which spares single precision.
+    """
 
-    def _regular(self, pairs: Pairs, tau: int, targets: Tensor, shift: float) -> Tensor:
-        sigma, bra, size = self.spin, self.bra, len(self.directions)
-        columns = [u @ a for u, a in zip(pairs.kets, pairs.inverse, strict=True)]
-        thetas = [x.mT for x in columns]
-
-        def applied(constant: Tensor, operators: list[Tensor]) -> Tensor:
-            total = constant.flatten().repeat(len(targets), 1)
-            for x, operator in zip(columns, operators, strict=True):
-                total.addmm_(x.flatten(1), operator)
-            return total.unflatten(1, constant.shape)
-
-        fock = applied(self.one_body[sigma].T, self.fock).mT
-        rows = {sigma: (fock.mT @ bra[sigma].conj()).mT}
-        if self.rows:
-            rows[1 - sigma] = applied(bra[1 - sigma].mH @ self.one_body[1 - sigma], self.rows)
-        terms = [
-            ((f + bra[s].mH @ self.one_body[s]) * thetas[s]).sum((1, 2)) for s, f in rows.items()
-        ]
-        energy = self.core - shift + torch.stack(terms).sum(0) / 2
-        energy = energy[:, None, None]
-
-        a, first_row = columns[sigma][:, :, :1], pairs.inverse[tau][:, :1]
-        b_fock, source = first_row @ rows[tau], (-a if sigma == tau else a) * first_row
-        middle = (source.flatten(1) @ self.exchange[tau]).unflatten(1, (size, size)).mT
-        projected = (targets.mT @ bra[tau].conj()).mT
-        right = torch.baddbmm(targets, columns[tau], projected, alpha=-1)  # Q_tau, towards the ket
-        turned = thetas[sigma] @ self.directions.conj()
-        left = self.directions.mH - turned.mT @ bra[sigma].mH
-        column, row = turned.mT[:, :, :1], first_row @ projected
-        blocks = targets.new_empty(2, len(targets), left.shape[1], right.shape[2])
-        hamiltonian, overlap = blocks
-        torch.mul(column, row, out=overlap)
-        torch.bmm(
-            torch.cat([left @ (fock @ a), column], 2),
-            torch.cat([row, b_fock @ right], 1),
-            out=hamiltonian,
-        )
-        if sigma == tau:
-            alpha, q = first_row[:, :, :1], (right.mT @ self.directions.conj()).mT
-            middle.addcmul_(alpha, fock)
-            overlap.addcmul_(alpha, q)
-            hamiltonian.addcmul_(b_fock @ a, q, value=-1)
-        hamiltonian.addcmul_(energy, overlap).baddbmm_(left @ middle, right)
-        return blocks
-
-    def add_to(
-        self,
-        total: Tensor,
-        slots: Tensor,
-        weights: Tensor,
-        kets: Blocks,
-        tau: int,
-        targets: Tensor,
-        shift: float,
+    def __init__(
+        self, integrals: Integrals, bras: Blocks, spin: int, directions: Tensor, shift: float
     ) -> None:
-        """Add weights[J] times the blocks of H - shift and of S to total[slots[J]], (2, d, d').
+        """bras: (B, m, o_s). directions (B, m, d) may replace that orbital, and set the dtype."""
+        self.bras, self.spin, self.directions = in_precision(bras, directions), spin, directions
+        two_body, blocks = integrals.two_body, range(len(bras))
 
-        The first orbital of each ket's block `tau` varies, within `targets` (K, m, d').
+        def operators(halves: list[Tensor], s: int) -> list[Tensor]:
+            """Each maps theta^T, as (i, r), to a transposed part of J - K for spin s."""
+            each = (x - x.transpose(2, 3) if t == s else x for t, x in enumerate(halves))
+            return [x.flatten(3).flatten(1, 2) for x in each]
+
+        halves = [two_body.half(spin, t, u) for t, u in enumerate(self.bras)]
+        self.fields = {spin: operators(halves, spin)}
+        self.exchange = list(self.fields[spin])  # less its sign, for the same spin
+        for other in set(blocks) - {spin}:  # of its Fock matrix, only the bra's rows matter
+            self.exchange[other] = halves[other].transpose(2, 3).flatten(3).flatten(1, 2)
+            if not two_body.spin_free:
+                halves = [two_body.half(other, t, u) for t, u in enumerate(self.bras)]
+            rows = [
+                project(x.flatten(1, 2), self.bras[other]).unflatten(1, x.shape[1:3])
+                for x in halves
+            ]
+            self.fields[other] = operators(rows, other)
+        own = [u.mT.flatten(1)[:, None] for u in self.bras]
+        self.fock, self.rows, twice = {}, {}, []
+        for s in blocks:
+            h = integrals.one_body[s].to(bras[s].dtype)
+            core_rows = h @ bras[s].conj()
+            base = h.expand(len(directions), -1, -1) if s == spin else core_rows
+            fock = base + self._field(s, own).view(base.shape)
+            rows_t = fock @ bras[s].conj() if s == spin else fock
+            twice.append(((core_rows + rows_t) * bras[s]).sum((1, 2)))
+            self.fock[s], self.rows[s] = (x[:, None].to(directions.dtype) for x in (fock, rows_t))
+        self.energy = (integrals.core - shift + torch.stack(twice).sum(0) / 2).to(directions.dtype)
+
+    def _field(self, s: int, thetas: list[Tensor]) -> Tensor:
+        total = thetas[0] @ self.fields[s][0]
+        return total.baddbmm_(thetas[1], self.fields[s][1]) if len(thetas) == 2 else total
+
+    def blocks(self, pairs: Pairs, tau: int, targets: Tensor, group: int) -> Tensor:
+        """The blocks of H - shift and of S, summed over groups of kets: (2, B, groups, d, d').
+
+        The first orbital of each ket's block `tau` varies, within `targets` (1 or B, K, d', m),
+        which are transposed and carry the ket's weight.
         """
-        for pairs in pair_batches(self.bra, kets, order=4, numbers=16 * len(self.directions) ** 2):
-            blocks = self._regular(pairs, tau, targets[pairs.origin], shift)
-            blocks *= (weights[pairs.origin] * pairs.overlap)[:, None, None]
-            total.index_add_(0, slots[pairs.origin], blocks.transpose(0, 1))
+        sigma, bras, thetas = self.spin, self.bras, pairs.thetas()
+        changes = [x - u.mT[:, None] for x, u in zip(thetas, bras, strict=True)]
+        flat, grid = [x.flatten(2) for x in changes], pairs.overlap.shape
+        rows = {
+            s: self._field(s, flat).view(*grid, *x.shape[2:]).add_(x) for s, x in self.fock.items()
+        }
+        fock, rows[sigma] = rows[sigma], project(rows[sigma], bras[sigma])
+        twice = [((self.rows[s] + f).mT * changes[s]).sum((2, 3)) for s, f in rows.items()]
+        energy = (self.energy[:, None] + torch.stack(twice).sum(0) / 2)[..., None, None]
+
+        a, first_row = thetas[sigma][:, :, :1], pairs.inverse[tau][:, :, :1].mT
+        source = first_row * (-a if sigma == tau else a)
+        middle = (source.flatten(2) @ self.exchange[tau]).view(fock.shape)
+        b_fock = rows[tau] @ first_row
+        right = targets * pairs.overlap[..., None, None]
+        inside = project(right, bras[tau])
+        right.flatten(0, 1).baddbmm_(inside.flatten(0, 1), thetas[tau].flatten(0, 1), alpha=-1)  # Q
+        row, turned = inside @ first_row, project(thetas[sigma], self.directions)
+
+        def summed(values: Tensor) -> Tensor:
+            whole = pairs.onto_kets(values)
+            return whole.unflatten(1, (-1, group)).sum(2) if group > 1 else whole
+
+        overlap = summed(row * turned[:, :, :1])
+        if sigma == tau:
+            alpha = first_row[:, :, :1]
+            middle.addcmul_(alpha, fock)
+            middle.diagonal(dim1=2, dim2=3).add_((energy * alpha - a @ b_fock)[..., 0])
+            overlap += project(summed(alpha * right), self.directions)
+        # H = Q_sigma x + a y, and Q_sigma = 1 - theta O+.
+        x = (right @ middle).addcmul_(row, a @ fock)
+        inside = project(x, bras[sigma])
+        inside[..., :1] -= right @ b_fock + energy * row
+        hamiltonian = project(summed(x), self.directions) - summed(inside @ turned)
+        return torch.stack([hamiltonian, overlap]).mT

@@ -1,56 +1,97 @@
 """Hamiltonian matrix elements and their derivatives, by whichever kernel suits the data.
 
-The compiled loop serves small bases on the CPU, where work on small matrices would dominate. The
-bra-frame formulas serve everything else.
-Kets in complex64 ask the compiled loop for single precision; the bra frames always work in double.
+The compiled loop serves the CPU while a pair's Fock build is cheaper than its share of a frame. The
+bra-frame formulas serve everything else. Kets in complex64 ask either for single precision. Kets of
+one block beside bras of two are rotated in spin.
 """
 
 import os
+from collections.abc import Iterator
 from functools import reduce
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
-from nosd_torch.kernels.frames import add_frame_response, bra_frame, frame_elements
+from nosd_torch.kernels.frames import Frames, add_response, frame_runs, pair_elements, pair_numbers
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.types import Blocks, Response, take, to_double, zero_response
+from nosd_torch.kernels.linalg import complement
+from nosd_torch.kernels.pairs import Pairs, Rows, pair_grids
+from nosd_torch.kernels.types import Blocks, Response, zero_response
 from nosd_torch.kernels.workers import over_bras, sum_over_ranks
 
 if TYPE_CHECKING:
     from nosd_torch.kernels.fused.plan import Plan
 
-_MAX_FUSED_ENTRIES = 2 * 58**2
+_MAX_PLAN_VALUES = 100_000_000
 
 
-def fused_plan(integrals: Integrals, kets: Blocks) -> "Plan | None":
+def compiles(device: torch.device) -> bool:
+    """Whether the compiled loops may serve this device."""
+    return device.type == "cpu" and os.environ.get("NOSD_FUSED") != "0"
+
+
+def _plan_values(integrals: Integrals) -> int:
+    """At most this many numbers map a density to its Fock matrix."""
+    if "plan" in integrals.cache:
+        return len(integrals.cache["plan"].values)
+    blocks, size = len(integrals.one_body), len(integrals.one_body[0])
+    irreps = torch.tensor(integrals.irreps or [0] * size, device="cpu")
+    return blocks * int((irreps[:, None] ^ irreps).flatten().bincount().square().sum()) // 2
+
+
+def row_costs(
+    integrals: Integrals, bras: Blocks, n_kets: int, rotated: bool
+) -> tuple[float, float]:
+    """The time of one bra's row of a gradient, in the compiled loop and in the frames.
+
+    The unit is a real multiply-add at a GEMM's rate. The loop visits half of the pairs.
+    """
+    size, electrons = bras[0].shape[1], sum(u.shape[2] for u in bras)
+    small = sum(u.shape[2] ** 2 for u in bras) * size
+    excitations = sum(u.shape[2] * (size - u.shape[2]) for u in bras)
+    loop = 3 * _plan_values(integrals) + 24 * electrons * size**2 + 60 * small
+    pair = 4 * excitations**2 + 20 * electrons * size**2 + 60 * small + 100_000
+    frame = 2 * integrals.two_body.transform_cost(electrons)[0] + 24 * electrons**2 * size**3
+    n_kets *= 1 + rotated
+    return loop * n_kets / 2, pair * n_kets + frame
+
+
+def fused_plan(integrals: Integrals, bras: Blocks, kets: Blocks) -> "Plan | None":
     """The tables of the compiled loop, if it is the faster kernel for these determinants."""
-    size = kets[0].shape[1]
-    if kets[0].device.type != "cpu" or len(kets) * size**2 > _MAX_FUSED_ENTRIES:
+    if not compiles(kets[0].device) or _plan_values(integrals) > _MAX_PLAN_VALUES:
         return None
-    if os.environ.get("NOSD_FUSED") == "0":
-        return None
-    if "plan" not in integrals.cache:
+    loop, frames = row_costs(integrals, bras, len(kets[0]), len(kets) < len(bras))
+    if "plan" not in integrals.cache and (loop < frames or bras[0].shape[1] <= 64):
         from nosd_torch.kernels.fused.plan import make_plan
 
-        integrals.cache["plan"] = make_plan(integrals)
-    plan: Plan = integrals.cache["plan"]
-    # Real multiply-adds a pair. The frames run at about a sixth of the loop's rate, on twice the
-    # pairs, and their many small operations cost as much as 100 000 more.
-    electrons = sum(u.shape[2] for u in kets)
-    excitations = sum(u.shape[2] * (size - u.shape[2]) for u in kets)
-    frames = 4 * excitations**2 + 4 * electrons * size**4 / len(kets[0]) + 100_000
-    return plan if 2 * len(plan.values) + 20 * electrons * size**2 < 12 * frames else None
+        integrals.cache["plan"] = make_plan(integrals)  # a lattice's is far below the bound
+        return fused_plan(integrals, bras, kets)
+    return integrals.cache["plan"] if loop < frames else None
+
+
+def _grids(
+    integrals: Integrals, bras: Blocks, share: list[int], kets: Blocks, shift: float, order: int
+) -> Iterator[tuple[Rows, Frames, Pairs]]:
+    virtual, numbers = tuple(complement(u) for u in bras), pair_numbers(kets)
+    for _, rows, frames in frame_runs(integrals, bras, virtual, share, kets, shift, numbers):
+        for pairs in pair_grids(frames.occupied, kets, order=order, numbers=numbers):
+            yield rows, frames, pairs
 
 
 def elements(integrals: Integrals, bras: Blocks, kets: Blocks, shift: float = 0.0) -> Tensor:
     """<I|H - shift|J> and <I|J>, shape (2, N, K)."""
-    plan = fused_plan(integrals, kets)
+    plan = fused_plan(integrals, bras, kets)
     if plan is None:
-        result, kets = bras[0].new_zeros(2, len(bras[0]), len(kets[0])), to_double(kets)
+        result = bras[0].new_zeros(2, len(bras[0]), len(kets[0]))
 
         def work(share: list[int]) -> None:
-            for i in share:
-                result[:, i] = frame_elements(bra_frame(integrals, take(bras, i)), kets, shift)
+            for rows, frames, pairs in _grids(integrals, bras, share, kets, shift, order=2):
+                found = pair_elements(frames, pairs).to(result.dtype)
+                first = pairs.origin is None
+                result[:, rows, pairs.columns] = (
+                    found if first else found + result[:, rows, pairs.columns]
+                )
 
         over_bras(work, len(bras[0]), result.device)
     else:
@@ -77,17 +118,16 @@ def response(
     a second response, <X|O P|I> for the bras themselves. The caller adds the two, and only their
     sum over all ranks is complete.
     """
-    plan = fused_plan(integrals, kets)
+    plan = fused_plan(integrals, bras, kets)
     if plan is not None:
         from nosd_torch.kernels.fused.driver import fused_response
 
         return fused_response(plan, bras, coeffs, kets, shift, ket_coeffs)
-    kets = to_double(kets)
 
     def work(share: list[int]) -> Response:
         total = zero_response(kets)
-        for i in share:
-            add_frame_response(total, bra_frame(integrals, take(bras, i)), coeffs[i], kets, shift)
+        for rows, frames, pairs in _grids(integrals, bras, share, kets, shift, order=3):
+            add_response(total, frames, coeffs[rows], pairs)
         return total
 
     return reduce(Response.plus, over_bras(work, len(coeffs), coeffs.device)), zero_response(bras)

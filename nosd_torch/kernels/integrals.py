@@ -8,20 +8,21 @@ can be part of them.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.linalg import real_matmul
 from nosd_torch.kernels.types import Blocks
 
 
 def _contract_first(orbitals: Tensor, tensor: Tensor) -> Tensor:
-    """sum_p conj(orbitals[p, i]) tensor[p, ...] for a real tensor."""
-    count = orbitals.shape[1]
-    parts = torch.cat([orbitals.real, -orbitals.imag], dim=1).T @ tensor.flatten(1)
-    return torch.complex(parts[:count], parts[count:]).unflatten(1, tensor.shape[1:])
+    """einsum("bpi,p...->bi...", conj(orbitals), tensor) for a real tensor, as one real GEMM."""
+    parts = torch.stack([orbitals.real.mT, -orbitals.imag.mT]).flatten(0, 2) @ tensor.flatten(1)
+    count, _, columns = orbitals.shape
+    return torch.complex(*parts.view(2, count, columns, *tensor.shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Dense:
     """Four-index integrals: one tensor for all spins, or three (up-up, up-down, down-down)."""
 
     tensors: Blocks
+    _layouts: dict[Any, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def spin_free(self) -> bool:
@@ -41,22 +43,33 @@ class Dense:
             return self.tensors[0]
         return self.tensors[s + t] if s <= t else self.tensors[1].permute(2, 3, 0, 1)
 
-    def last(self, s: int, t: int, orbitals: Tensor) -> Tensor:
-        """(pq|ri), shape (m, m, m, o), with i a conjugated orbital of block t."""
-        return real_matmul(self.block(s, t), orbitals.conj())
+    def pick(self, s: int, t: int, *indices: Tensor) -> Tensor:
+        """The entries of `block` at four arrays of indices."""
+        return self.block(s, t)[indices]
 
-    def occupied_pairs(self, bra: Blocks) -> dict[tuple[int, int], Tensor]:
-        """(iq|js), shape (o_s, m, o_t, m), for s <= t."""
+    def half(self, s: int, t: int, orbitals: Tensor) -> Tensor:
+        """(pq|ir) as [b, i, r, q, p], with i a conjugated orbital (B, m, o) of block t."""
+        key = (0, 0) if self.spin_free else (s, t), orbitals.dtype
+        if key not in self._layouts:
+            self._layouts[key] = self.block(t, s).mT.to(orbitals.real.dtype).contiguous()
+        return _contract_first(orbitals, self._layouts[key])
+
+    def occupied_pairs(self, bras: Blocks) -> dict[tuple[int, int], Tensor]:
+        """(iq|js), shape (B, o_s, m, o_t, m), for s <= t."""
         pairs = {}
-        for t, right in enumerate(bra):
-            half = self.last(t, t, right)  # (qi|sj) is (iq|js)
+        for t, right in enumerate(bras):
+            half = self.half(t, t, right)
             for s in range(t, -1, -1):
-                if s != t and not self.spin_free:
-                    half = self.last(s, t, right)
-                pairs[s, t] = (
-                    (bra[s].mH @ half.flatten(2)).unflatten(2, half.shape[2:]).permute(1, 0, 3, 2)
+                half = half if s == t or self.spin_free else self.half(s, t, right)
+                pairs[s, t] = torch.einsum("bjsqp,bpi->bjsqi", half, bras[s].conj()).permute(
+                    0, 4, 3, 1, 2
                 )
         return pairs
+
+    def transform_cost(self, electrons: int) -> tuple[int, int]:
+        """Real multiply-adds and complex temporaries of `occupied_pairs`, for each bra."""
+        size = len(self.tensors[0])
+        return 2 * electrons * size**4, 2 * electrons * size**3
 
     def coulomb(self, s: int, t: int, density: Tensor) -> Tensor:
         """J_pq = (pq|rs) D_sr for a real density."""
@@ -106,27 +119,43 @@ class Factored:
         dense = torch.einsum("pxq,rxs->pqrs", self.vectors * self.signs[:, None], self.vectors)
         return dense - self.swap * torch.einsum("ps,rq->pqrs", unit, unit) if self.swap else dense
 
-    def last(self, s: int, t: int, orbitals: Tensor) -> Tensor:
-        """(pq|ri), shape (m, m, m, o), with i a conjugated orbital."""
-        right = real_matmul(self.vectors, orbitals.conj()) * self.signs[:, None]  # (r, x, i)
-        half = real_matmul(self.vectors.mT, right.transpose(0, 1).flatten(1)).unflatten(
-            2, orbitals.shape
-        )
-        half.diagonal(dim1=1, dim2=2).sub_(self.swap * orbitals.conj()[:, :, None])
+    @cached_property
+    def _packed(self) -> Tensor:
+        p, q = torch.tril_indices(*self.vectors.shape[::2], device=self.signs.device)
+        return self.vectors[p, :, q] * self.signs @ self.vectors[p, :, q].T
+
+    def pick(self, s: int, t: int, *indices: Tensor) -> Tensor:
+        """The entries of `block` at four arrays of indices."""
+        p, q, r, u = indices
+        high = torch.maximum(p, q), torch.maximum(r, u)
+        left, right = (x * (x + 1) // 2 + y - x for x, y in zip(high, (p + q, r + u), strict=True))
+        return self._packed[left, right] - self.swap * ((p == u) & (r == q)).to(self.signs)
+
+    def _turned(self, orbitals: Tensor) -> Tensor:
+        return _contract_first(orbitals, self.vectors.to(orbitals.real.dtype)).mT  # [b, i, q, x]
+
+    def half(self, s: int, t: int, orbitals: Tensor) -> Tensor:
+        """(pq|ir) as [b, i, r, q, p], with i among the orbitals (B, m, o), conjugated."""
+        right = (self._turned(orbitals) * self.signs.to(orbitals.dtype)).flatten(1, 2)
+        half = _contract_first(right.mH, self.vectors.transpose(0, 1).to(orbitals.real.dtype))
+        half = half.unflatten(1, orbitals.shape[:0:-1])
+        half.diagonal(dim1=2, dim2=4).sub_(self.swap * orbitals.mH[..., None])
         return half
 
-    def occupied_pairs(self, bra: Blocks) -> dict[tuple[int, int], Tensor]:
-        """(iq|js), shape (o_s, m, o_t, m), for s <= t."""
-        halves = _contract_first(torch.cat(bra, dim=1), self.vectors).split(
-            [u.shape[1] for u in bra]
-        )
-        vectors = [x.transpose(0, 1).contiguous() for x in halves]
-        return {
-            (s, t): torch.tensordot(vectors[s] * self.signs[:, None, None], vectors[t], ([0], [0]))
-            - self.swap * torch.einsum("si,qj->iqjs", bra[s].conj(), bra[t].conj())
-            for s in range(len(bra))
-            for t in range(s, len(bra))
-        }
+    def occupied_pairs(self, bras: Blocks) -> dict[tuple[int, int], Tensor]:
+        """(iq|js), shape (B, o_s, m, o_t, m), for s <= t."""
+        turned, signs = [self._turned(u).contiguous() for u in bras], self.signs.to(bras[0].dtype)
+        pairs = {}
+        for s, t in combinations_with_replacement(range(len(bras)), 2):
+            pairs[s, t] = torch.einsum("biqx,bjsx->biqjs", turned[s] * signs, turned[t])
+            if self.swap:
+                pairs[s, t] -= self.swap * torch.einsum("bsi,bqj->biqjs", bras[s], bras[t]).conj()
+        return pairs
+
+    def transform_cost(self, electrons: int) -> tuple[int, int]:
+        """Real multiply-adds and complex temporaries of `occupied_pairs`, for each bra."""
+        size, rank, _ = self.vectors.shape
+        return (2 + 3 * electrons) * electrons * rank * size**2, 3 * electrons * rank * size
 
     def coulomb(self, s: int, t: int, density: Tensor) -> Tensor:
         """J_pq = (pq|rs) D_sr for a real density."""
@@ -165,6 +194,7 @@ class Integrals:
     one_body: Blocks  # (m, m) per block
     two_body: Dense | Factored
     density: Blocks  # (m, m) per block: any typical density. Single precision expands about it.
+    irreps: tuple[int, ...] = ()  # of each orbital, as bits, if the integrals respect them exactly
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def fock(self, densities: Blocks) -> Blocks:
@@ -198,4 +228,5 @@ class Integrals:
             tuple(h.to(device) for h in self.one_body),
             self.two_body.map(lambda tensor: tensor.to(device)),
             tuple(d.to(device) for d in self.density),
+            self.irreps,
         )

@@ -38,11 +38,23 @@ def orthonormalise(dets: Blocks) -> tuple[Blocks, Blocks, Tensor]:
 
 def complement(orbitals: Tensor) -> Tensor:
     """Orthonormal columns (..., m, m - o) orthogonal to `orbitals` (..., m, o)."""
-    if orbitals.shape[-1] == 0:
-        size = orbitals.shape[-2]
-        return eye(size, orbitals).expand(*orbitals.shape[:-2], size, size).clone()
-    frame: Tensor = torch.linalg.qr(orbitals, mode="complete").Q
-    return frame[..., orbitals.shape[-1] :]
+    size, count = orbitals.shape[-2:]
+    # Householder reflections on the whole batch; on CUDA, a complete QR takes one matrix at a time.
+    work = torch.cat([orbitals, eye(size, orbitals).expand(*orbitals.shape[:-1], size)], dim=-1)
+    for _ in range(count):
+        mirror = work[..., :1].clone()
+        head = mirror[..., :1, :]
+        head += torch.where(head == 0, 1, head.sgn()) * mirror.norm(dim=-2, keepdim=True)
+        mirror /= mirror.norm(dim=-2, keepdim=True).clamp(min=torch.finfo(mirror.dtype).tiny)
+        work = work[..., 1:, 1:] - 2 * mirror[..., 1:, :] * (mirror.mH @ work[..., 1:])
+    return work.mH.resolve_conj()
+
+
+def add_rows(total: Tensor, index: Tensor, rows: Tensor) -> Tensor:
+    """total[index] += rows, with repeated indices, in the way that repeats on this device."""
+    if total.device.type == "cpu":
+        return total.index_add_(0, index, rows)
+    return total.index_put_((index,), rows, accumulate=True)
 
 
 def adjugate(matrices: Tensor) -> Tensor:

@@ -15,32 +15,63 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.linalg import invert
-from nosd_torch.kernels.types import Blocks, chunks, take
+from nosd_torch.kernels.linalg import add_rows, generalise, invert
+from nosd_torch.kernels.types import Blocks, chunks, in_precision, take, to_double
 
 MAX_AMPLIFICATION = 1e4
 """A pair is split when |S| |inv(A)|^order, the growth of rounding errors, exceeds this."""
 
-MAX_INVERSE = 1e6
+MAX_INVERSE = {torch.float64: 1e6, torch.float32: 1e3}
 """A pair is also split when an entry of inv(A) exceeds this."""
 
 _SMALL = 0.3
 
 
-class Pairs(NamedTuple):
-    """Regular pairs. Those with the same `origin` add up to that one pair of the input."""
+Rows = slice | Tensor
 
-    origin: Tensor  # (P,)
-    overlap: Tensor  # (P,): det A, times the pair's share
-    kets: Blocks  # (P, m, o_s)
-    inverse: Blocks  # (P, o_s, o_s): inv(A)
+
+class Pairs(NamedTuple):
+    """A grid of regular pairs between B bras and the kets of `columns`.
+
+    The first grid of a chunk has each ket as it is, with zero overlap where that is unsafe. Further
+    grids hold the regular pieces of those pairs, and `origin` says whose they are.
+    """
+
+    columns: slice
+    origin: Tensor | None  # (B, K), counted from the start of `columns`
+    overlap: Tensor  # (B, K): det A, times the pair's share
+    kets: Blocks  # (1 or B, K, o_s, m): transposed
+    inverse: Blocks  # (B, K, o_s, o_s): inv(A)
+
+    def of_kets(self, values: Tensor) -> Tensor:
+        """From a value for each of all kets, to one for each pair (1 or B, K, ...)."""
+        return values[self.columns][None if self.origin is None else self.origin]
+
+    def onto_kets(self, values: Tensor) -> Tensor:
+        """From a value for each pair (B, K, ...) to their sums for each bra and column."""
+        if self.origin is None:
+            return values
+        count, width = len(values), self.columns.stop - self.columns.start
+        index = self.origin + width * torch.arange(count, device=values.device)[:, None]
+        total = values.new_zeros(count * width, *values.shape[2:])
+        return add_rows(total, index.flatten(), values.flatten(0, 1)).unflatten(0, (count, width))
+
+    def thetas(self) -> Blocks:
+        """(U inv(A))^T, shape (B, K, o_s, m)."""
+        return tuple(a.mT @ u for u, a in zip(self.kets, self.inverse, strict=True))
+
+
+def project(kets: Tensor, orbitals: Tensor) -> Tensor:
+    """einsum("bkjp,bpr->bkjr", kets, conj(orbitals)), as one GEMM for each bra."""
+    rows = kets.flatten(1, 2).expand(len(orbitals), -1, -1)
+    return torch.bmm(rows, orbitals.conj().resolve_conj()).unflatten(1, kets.shape[1:3])
 
 
 def _invert(bras: Blocks, kets: Blocks) -> tuple[Tensor, Blocks]:
     dets, inverses = zip(
-        *(invert(bra.mH @ ket) for bra, ket in zip(bras, kets, strict=True)), strict=True
+        *(invert(project(ket, bra).mT) for bra, ket in zip(bras, kets, strict=True)), strict=True
     )
-    return torch.stack(dets).prod(0), inverses
+    return math.prod(dets[1:], start=dets[0]), inverses
 
 
 def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
@@ -64,43 +95,71 @@ def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
     )
 
 
-def _split(bras: Blocks, kets: Blocks) -> Pairs:
-    index, share, shifted = split_kets(bras, kets)
-    overlap, inverse = _invert(bras if bras[0].ndim == 2 else take(bras, index), shifted)
-    return Pairs(index, overlap * share, shifted, inverse)
-
-
 def is_regular(overlap: Tensor, inverse: Blocks, *, order: int) -> Tensor:
     """Which pairs a formula with `order` factors inv(A) can take as they are."""
-    entries = torch.cat([overlap[:, None], *(a.flatten(1) for a in inverse)], dim=1).detach()
-    largest = torch.view_as_real(entries).abs().amax((1, 2))
-    return (largest < MAX_INVERSE) & (overlap.abs() * largest**order < MAX_AMPLIFICATION)
+    parts = [
+        torch.view_as_real(a.detach().mT).abs().flatten(-3).amax(-1) for a in inverse if a.shape[-1]
+    ]
+    largest = torch.stack([overlap.abs(), *parts]).amax(0)
+    limit = MAX_INVERSE[largest.dtype]
+    return (largest < limit) & (overlap.abs() * largest**order < MAX_AMPLIFICATION)
 
 
-def regular_pairs(bras: Blocks, kets: Blocks, *, order: int) -> Pairs:
-    """Pair one bra (m, o), or as many bras as kets, with kets (K, m, o).
+def _pieces(bras: Blocks, kets: Blocks, columns: slice, unsafe: Tensor) -> Iterator[Pairs]:
+    """Grids for the unsafe pairs (P, 2). Rows with fewer pieces are filled up with their bra."""
+    row, column = unsafe.T
+    parent, share, pieces = split_kets(to_double(take(bras, row)), to_double(take(kets, column)))
+    row, column = row[parent], column[parent]
+    slot = torch.arange(len(row), device=row.device) - torch.searchsorted(row, row)
+    width, count = int(slot.max()) + 1, len(bras[0])
+    origin, shares = row.new_zeros(count, width), bras[0].real.new_zeros(count, width)
+    origin[row, slot], shares[row, slot] = column, share.to(shares.dtype)
+    grid = tuple(u.mT[:, None].repeat(1, width, 1, 1) for u in bras)
+    for block, piece in zip(grid, pieces, strict=True):
+        block[row, slot] = piece.mT.to(block.dtype)
+    for start in range(0, width, len(kets[0])):
+        part = slice(start, start + len(kets[0]))
+        chosen = tuple(block[:, part] for block in grid)
+        overlap, inverse = _invert(bras, chosen)
+        yield Pairs(columns, origin[:, part], overlap * shares[:, part], chosen, inverse)
 
-    `order` is the number of factors inv(A) in the formula that will use the pairs.
+
+def pair_grids(
+    bras: Blocks, kets: Blocks, *, order: int, numbers: int, start: int = 0, group: int = 1
+) -> Iterator[Pairs]:
+    """Regular pairs that add up to those of bras (B, m, o) and kets (K, m, o) from `start` on.
+
+    The formula that uses them has `order` factors inv(A), and holds `numbers` values a pair. Chunks
+    hold whole groups of kets. Each chunk reads one value back from the device, more if it splits.
     """
-    overlap, inverse = _invert(bras, kets)
-    safe = is_regular(overlap, inverse, order=order)
-    if bool(safe.all()):
-        return Pairs(torch.arange(len(safe), device=safe.device), overlap, kets, inverse)
-    good, bad = safe.nonzero()[:, 0], (~safe).nonzero()[:, 0]
-    split = _split(bras if bras[0].ndim == 2 else take(bras, bad), take(kets, bad))
-    return Pairs(
-        torch.cat([good, bad[split.origin]]),
-        torch.cat([overlap[good], split.overlap]),
-        tuple(torch.cat([u[good], w]) for u, w in zip(kets, split.kets, strict=True)),
-        tuple(torch.cat([a[good], b]) for a, b in zip(inverse, split.inverse, strict=True)),
-    )
+    bras = in_precision(generalise(bras) if len(kets) == 1 else bras, kets[0])
+    item = kets[0].element_size() * numbers * len(bras[0]) * group
+    for part in chunks(len(kets[0]) // group, item, kets[0].device, start=start // group):
+        columns = slice(part.start * group, part.stop * group)
+        rows = tuple(u[None, columns].mT.contiguous() for u in kets)
+        overlap, inverse = _invert(bras, rows)
+        safe = is_regular(overlap, inverse, order=order)
+        unsafe = (~safe).nonzero()
+        if len(unsafe):
+            overlap = torch.where(safe, overlap, 0)
+            inverse = tuple(torch.where(safe[:, :, None, None], a, 0) for a in inverse)
+        yield Pairs(columns, None, overlap, rows, inverse)
+        if len(unsafe):
+            yield from _pieces(bras, take(kets, columns), columns, unsafe)
 
 
-def pair_batches(bra: Blocks, kets: Blocks, *, order: int, numbers: int) -> Iterator[Pairs]:
-    """`regular_pairs` for one bra, in batches, for a formula that holds `numbers` values a pair."""
-    for part in chunks(len(kets[0]), 16 * numbers, kets[0].device):
-        pairs = regular_pairs(bra, take(kets, part), order=order)
-        yield pairs._replace(origin=pairs.origin + part.start)
+def bra_runs(share: list[int], numbers: int, like: Tensor) -> Iterator[tuple[int, Rows]]:
+    """Cut a share of the bras, which hold `numbers` values each. Yields the first and the index."""
+    for part in chunks(len(share), like.element_size() * numbers, like.device):
+        run = share[part]
+        whole = run[-1] - run[0] == len(run) - 1
+        yield run[0], slice(run[0], run[-1] + 1) if whole else torch.tensor(run, device=like.device)
+
+
+def upper_weights(rows: Rows, pairs: Pairs, owners: Tensor, count: int) -> Tensor:
+    """For a Hermitian sum over `count` determinants: 2 above the diagonal, 1 on it, 0 below."""
+    own = torch.arange(count, device=owners.device)[rows]
+    return 1 + (pairs.of_kets(owners) - own[:, None]).sign()
 
 
 def overlaps(bras: Blocks, kets: Blocks) -> Tensor:

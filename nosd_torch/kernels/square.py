@@ -7,83 +7,166 @@ holes and Z = V_I+ (1 - G) V_J for particles:
 
     <H^2> / S = e_I e_J + F_I (inv(A) Z) F_J + W_I (inv(A) Z)^2 W_J / 4.
 
-This is a polynomial in A with V_J held fixed, so singular pairs are split as everywhere else.
+This is a polynomial in A with V_J held fixed, so singular pairs are split as everywhere else. It
+also holds for <I|H M H|J> with a one-body map M, which only moves the ket's orbitals.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.frames import Frame, local_energies
-from nosd_torch.kernels.pairs import pair_batches
-from nosd_torch.kernels.types import Blocks
+from nosd_torch.kernels.elements import compiles
+from nosd_torch.kernels.frames import Frames, excitations, local_energies
+from nosd_torch.kernels.pairs import Pairs, project
+from nosd_torch.kernels.types import Blocks, take
+
+Doubles = dict[tuple[int, int], Tensor]
 
 
-class KetFrames(NamedTuple):
-    """Frames as kets use them, stacked. Symmetry images may share one."""
-
-    energy: Tensor  # (F,)
-    fock: Tensor  # (F, X)
-    coupling: Tensor  # (F, X, X)
-    doubles: dict[tuple[int, int], Tensor]  # (F, v_s v_t, o_s o_t)
-
-    @classmethod
-    def of(cls, frames: Sequence[Frame]) -> "KetFrames":
-        """Stack and conjugate the frames of bras."""
-        each = [_doubles(frame) for frame in frames]
-        doubles = {
-            k: torch.stack([x[k].permute(0, 3, 1, 2).conj() for x in each]).flatten(3).flatten(1, 2)
-            for k in each[0]
-        }
-        parts = zip(*((x.energy, x.fock, x.coupling) for x in frames), strict=True)
-        energy, fock, coupling = (torch.stack(x).conj_physical() for x in parts)
-        return cls(energy, fock, coupling, doubles)
+def doubles_of(frames: Frames) -> Doubles:
+    """The blocks s <= t of W as [b, a, (i k), c]. Within one spin, i < k."""
+    found = {}
+    for s, t in combinations_with_replacement(range(len(frames.occupied)), 2):
+        block = _packed(frames.doubles(s, t).transpose(1, 2), 2, s == t)
+        if block.numel():
+            found[s, t] = block.contiguous()
+    return found
 
 
-def _doubles(frame: Frame) -> dict[tuple[int, int], Tensor]:
-    """The blocks s <= t of W as [a, i, k, c]."""
-    shapes = [(o.shape[1], v.shape[1]) for o, v in zip(frame.occupied, frame.virtual, strict=True)]
-    return {
-        (s, t): block.reshape(*shapes[s], *shapes[t]).transpose(0, 1).contiguous()
-        for s, strip in enumerate(frame.coupling.split(frame.sizes))
-        for t, block in enumerate(strip.split(frame.sizes, dim=1))
-        if s <= t and block.numel()
-    }
+def _packed(values: Tensor, dim: int, same_spin: bool) -> Tensor:
+    """Join two axes of holes."""
+    if not same_spin:
+        return values.flatten(dim, dim + 1)
+    i, k = torch.triu_indices(values.shape[dim], values.shape[dim], 1, device=values.device)
+    return values.flatten(dim, dim + 1).index_select(dim, i * values.shape[dim] + k)
 
 
-def square_elements(
-    frame: Frame, kets: Blocks, empty: Blocks, table: KetFrames, which: Tensor, shift: float
-) -> Tensor:
-    """<bra|(H - shift)^2|J>, shape (K,).
+class Expansions(NamedTuple):
+    """H|J> for K kets, in groups that share the amplitudes of one frame.
 
-    Ket J has the empty orbitals `empty[J]` and frame `which[J]`.
+    After a one-body map, the occupied orbitals are `occupied` R, and the empty ones are `empty`
+    plus those occupied ones times `offsets`.
     """
-    result, doubles = kets[0].new_zeros(len(which)), _doubles(frame)
-    for pairs in pair_batches(frame.occupied, kets, order=4, numbers=4 * frame.coupling.numel()):
-        own = which[pairs.origin]
-        bra_energy, bra_amplitudes, bra_fock = local_energies(frame, pairs)
-        amplitudes, particles = [], []
-        for s, thouless in enumerate(frame.unflatten(bra_amplitudes)):
-            virtual = empty[s][pairs.origin]
-            crossed = frame.occupied[s].mH @ virtual
-            amplitudes.append((pairs.inverse[s] @ crossed).flatten(1))
-            particles.append(frame.virtual[s].mH @ virtual - thouless.mT @ crossed)
-        flat = torch.cat(amplitudes, dim=1)
-        ket_fock = table.fock[own] + (flat[:, None] @ table.coupling[own])[:, 0]
-        ket_energy = table.energy[own] + ((table.fock[own] + ket_fock) * flat).sum(1) / 2
-        local = (bra_energy - shift) * (ket_energy - shift)
-        for s, (left, right) in enumerate(
-            zip(frame.unflatten(bra_fock), frame.unflatten(ket_fock), strict=True)
-        ):
-            local += (pairs.inverse[s] @ left @ particles[s] * right).sum((1, 2))
-        for (s, t), block in doubles.items():
-            moved = particles[s].mT @ block.flatten(1)  # [b, i k c]
-            moved = moved.view(len(own), -1, block.shape[3]) @ particles[t]  # [b i k, d]
-            moved = moved.view(len(own), len(block), -1, block.shape[3]).transpose(1, 2).flatten(2)
-            holes = (moved @ table.doubles[s, t][own]).view(len(own), *block.shape[1:3] * 2)
-            value = torch.einsum("pikjl,pji,plk->p", holes, pairs.inverse[s], pairs.inverse[t])
-            local += value / 4 if s == t else value
-        result.index_add_(0, pairs.origin, local * pairs.overlap)
-    return result
+
+    occupied: Blocks  # (K, m, o): orthonormal
+    empty: Blocks  # (K, v, m): transposed
+    holes: Blocks  # (K, o, o): inv(R)
+    offsets: Blocks  # (K, o, v)
+    frames: Frames  # conjugated, one for each group
+    doubles: Doubles
+
+    @property
+    def group(self) -> int:
+        """The number of kets that share a frame."""
+        return len(self.occupied[0]) // len(self.frames.energy)
+
+
+class _Groups:
+    """Rearranges a grid (B, K, ...) by the kets' frames, as (frames, pairs of each, ...)."""
+
+    def __init__(self, pairs: Pairs, group: int) -> None:
+        self.bras, self.regular = len(pairs.overlap), pairs.origin is None
+        self.group, first = group if self.regular else 1, pairs.columns.start // group
+        self.index: slice | Tensor = slice(first, pairs.columns.stop // group)
+        if pairs.origin is not None:
+            self.index = first + pairs.origin.T.flatten() // group
+
+    def by_frame(self, values: Tensor) -> Tensor:
+        turned = values.unflatten(1, (values.shape[1] // self.group, self.group)).transpose(0, 1)
+        return turned.flatten(1, 2) if self.regular else turned.flatten(0, 1)
+
+    def by_bra(self, values: Tensor) -> Tensor:
+        count = values.shape[0] * values.shape[1] // (self.bras * self.group)
+        turned = values.reshape(count, self.bras, self.group, *values.shape[2:])
+        return turned.transpose(0, 1).flatten(1, 2)
+
+
+def _gram(left: Tensor, first: Tensor, second: Tensor, right: Tensor, groups: _Groups) -> Tensor:
+    """einsum("nahc,nkab,nkcd,kbgd->nkhg", left, first, second, right by ket)."""
+    if groups.group > 1 and compiles(left.device):
+        from nosd_torch.kernels.fused.gram import fused_gram
+
+        return fused_gram(left, first, second, right[groups.index])
+    moved = torch.einsum("nkab,nahc->nkbhc", first, left)
+    met = torch.einsum("fpcd,fbgd->fpcbg", groups.by_frame(second), right[groups.index])
+    return torch.einsum("nkbhc,nkcbg->nkhg", moved, groups.by_bra(met))
+
+
+def _spin_blocks(
+    blocks: Blocks, rows: list[int], columns: list[int]
+) -> Callable[[int, int], Tensor]:
+    """Look up a matrix by the spins of its rows and columns. Only rotated kets join two spins."""
+    if len(blocks) == len(rows):
+        return lambda s, t: blocks[s]
+    return lambda s, t: blocks[0].split(rows, -2)[s].split(columns, -1)[t]
+
+
+def _double_terms(
+    frames: Frames,
+    left: Doubles,
+    right: Doubles,
+    inverse: Blocks,
+    particles: Blocks,
+    groups: _Groups,
+) -> Iterator[Tensor]:
+    """W_I (inv(A) Z)^2 W_J / 4, block by block."""
+    o, v = map(list, zip(*frames.shapes, strict=True))
+    a, z, rotated = (
+        _spin_blocks(inverse, o, o),
+        _spin_blocks(particles, v, v),
+        len(inverse) < len(o),
+    )
+    for (s, t), (u, w) in product(left, right) if rotated else zip(left, right, strict=True):
+        holes = torch.einsum("nkji,nklh->nkihjl", a(u, s), a(w, t))
+        if s == t or u == w:
+            holes = holes - (holes.transpose(2, 3) if s == t else holes.transpose(4, 5))
+        gram = _gram(left[s, t], z(s, u), z(t, w), right[u, w], groups)
+        if rotated and s != t and u != w:
+            holes = holes - torch.einsum("nkjh,nkli->nkihjl", a(u, t), a(w, s))
+            gram -= _gram(left[s, t], z(s, w), z(t, u), right[u, w].transpose(1, 3), groups)
+        holes = _packed(_packed(holes, 4, u == w), 2, s == t)
+        yield (holes * gram).sum((2, 3)) / (2 if s == t and u == w else 1)
+
+
+def square_numbers(kets: Expansions) -> int:
+    """The values held for each pair by `square_elements`."""
+    largest = max((x[0].numel() for x in kets.doubles.values()), default=0)
+    small = sum(
+        3 * v.shape[1] ** 2 + 12 * u[0].numel()
+        for u, v in zip(kets.occupied, kets.empty, strict=True)
+    )
+    holes = max((x.shape[2] ** 2 for x in kets.doubles.values()), default=0)
+    fused = kets.group > 1 and compiles(kets.occupied[0].device)
+    return small + 4 * holes + (0 if fused else 5 * largest)
+
+
+def square_elements(frames: Frames, doubles: Doubles, kets: Expansions, pairs: Pairs) -> Tensor:
+    """<I|(H - shift) M (H - shift)|J> / (<I|J> det R), shape (B, K)."""
+    occupied, virtual = frames.spaces(pairs.kets)
+    groups, own = _Groups(pairs, kets.group), excitations(virtual, pairs)
+    inverse, amplitudes, particles = [], [], []
+    for s, t in enumerate(own):
+        empty = pairs.of_kets(kets.empty[s])
+        crossed = project(empty, occupied[s])
+        inverse.append(pairs.of_kets(kets.holes[s]) @ pairs.inverse[s])
+        amplitudes.append(pairs.of_kets(kets.offsets[s]) + inverse[s] @ crossed.mT)
+        particles.append((project(empty, virtual[s]) - crossed @ t).mT)
+    whole = kets.frames
+    theirs = Frames(
+        take(whole.occupied, groups.index),
+        take(whole.virtual, groups.index),
+        *(x[groups.index] for x in whole[2:]),
+    )
+    bra_energy, bra_fock = local_energies(frames, own)
+    ket_energy, ket_fock = local_energies(theirs, tuple(map(groups.by_frame, amplitudes)))
+    total = bra_energy * groups.by_bra(ket_energy)
+    for a, left, z, right in zip(inverse, bra_fock, particles, ket_fock, strict=True):
+        total += (a @ left @ z * groups.by_bra(right)).sum((2, 3))
+    for term in _double_terms(
+        frames, doubles, kets.doubles, tuple(inverse), tuple(particles), groups
+    ):
+        total += term
+    return total

@@ -3,30 +3,31 @@
 import torch
 
 from nosd_torch.kernels.frames import excitations
-from nosd_torch.kernels.pairs import pair_batches
+from nosd_torch.kernels.pairs import pair_grids
 from nosd_torch.kernels.types import Blocks, Response
 
 
-def tangent_overlaps(bra: Blocks, virtual: Blocks, kets: Blocks) -> Response:
-    """<T|J> and its derivative by J's orbitals. Axis 0 is T: the bra, then its excitations.
+def tangent_overlaps(bras: Blocks, virtual: Blocks, kets: Blocks) -> Response:
+    """<T|J> and its derivative by J's orbitals. Axis 0 is T: each bra, then its excitations.
 
     An excitation (i, a) has overlap S t_ai, and dt_ai/dU_pj = (V+ - t O+)_ap inv(A)_ji.
     """
-    sizes = [o.shape[1] * v.shape[1] for o, v in zip(bra, virtual, strict=True)]
-    rows = 1 + sum(sizes)
-    total = Response(
-        kets[0].new_zeros(rows, len(kets[0])), tuple(u.new_zeros(rows, *u.shape) for u in kets)
-    )
-    for pairs in pair_batches(bra, kets, order=2, numbers=2 * rows * sum(u.numel() for u in bra)):
-        amplitudes = excitations(virtual, pairs)
-        values = torch.cat([pairs.overlap[None], amplitudes.T * pairs.overlap])
-        total.value.index_add_(1, pairs.origin, values)
-        for s, (o, v, t) in enumerate(
-            zip(bra, virtual, amplitudes.split(sizes, dim=1), strict=True)
-        ):
-            block = values[:, :, None, None] * (pairs.inverse[s] @ o.mH).mT
-            particles = v.mH - t.unflatten(1, (o.shape[1], v.shape[1])).mT @ o.mH
-            own = torch.einsum("kap,kji,k->iakpj", particles, pairs.inverse[s], pairs.overlap)
-            block[1 + sum(sizes[:s]) : 1 + sum(sizes[: s + 1])] += own.flatten(0, 1)
-            total.derivative[s].index_add_(1, pairs.origin, block)
-    return total
+    sizes = [o.shape[2] * v.shape[2] for o, v in zip(bras, virtual, strict=True)]
+    shape = (len(bras[0]), len(kets[0]), 1 + sum(sizes))
+    value, *derivative = (kets[0].new_zeros(*shape, *x) for x in [(), *(u.shape[1:] for u in kets)])
+    for pairs in pair_grids(
+        bras, kets, order=2, numbers=2 * shape[2] * sum(u[0].numel() for u in bras)
+    ):
+        amplitudes, overlap = excitations(virtual, pairs), pairs.overlap[..., None]
+        values = torch.cat([overlap, *(t.flatten(2) * overlap for t in amplitudes)], dim=2)
+        value[:, pairs.columns] += pairs.onto_kets(values)
+        for s, (o, v, t) in enumerate(zip(bras, virtual, amplitudes, strict=True)):
+            block = torch.einsum("bkx,bkpj->bkxpj", values, (pairs.inverse[s] @ o.mH[:, None]).mT)
+            particles = v.mH[:, None] - t.mT @ o.mH[:, None]
+            own = torch.einsum(
+                "bkap,bkji->bkiapj", particles, pairs.inverse[s] * overlap[..., None]
+            )
+            block[:, :, 1 + sum(sizes[:s]) : 1 + sum(sizes[: s + 1])] += own.flatten(2, 3)
+            derivative[s][:, pairs.columns] += pairs.onto_kets(block)
+    value, *derivative = (x.transpose(1, 2).flatten(0, 1) for x in (value, *derivative))
+    return Response(value, tuple(derivative))

@@ -2,9 +2,11 @@
 
 A set of determinants is a tuple of spin blocks: two (up, down) for unrestricted determinants, one
 for generalised ones. Block s has shape (..., m, o_s), one orbital per column. Kernels expect
-orthonormal columns unless they say otherwise.
+orthonormal columns unless they say otherwise. They work in the precision of the kets.
 """
 
+import math
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -13,7 +15,10 @@ from torch import Tensor
 Blocks: TypeAlias = tuple[Tensor, ...]
 
 WORK_BYTES = 1 << 25
-"""Size to which kernels cut their temporaries. Small enough to stay in a CPU's last cache."""
+"""Size to which kernels cut their temporaries on a CPU. Small enough to stay in its last cache."""
+
+_ACCELERATOR_BYTES = 1 << 32
+_work_bytes: dict[torch.device, int] = {}
 
 
 class Response(NamedTuple):
@@ -43,15 +48,38 @@ def to_double(blocks: Blocks) -> Blocks:
     return tuple(block.to(torch.complex128) for block in blocks)
 
 
-def chunks(count: int, item_bytes: int, device: torch.device) -> list[slice]:
-    """Cut `count` items into runs that fit the work size. Accelerators get longer runs."""
-    budget = WORK_BYTES if device.type == "cpu" else 32 * WORK_BYTES
-    length = max(1, budget // max(1, item_bytes))
-    return [slice(start, min(count, start + length)) for start in range(0, count, length)]
+def work_bytes(device: torch.device) -> int:
+    """The size of a kernel's temporaries. It follows the device's whole memory, so sums repeat."""
+    if device.type == "cpu":
+        return WORK_BYTES
+    if device not in _work_bytes:
+        known = device.type == "cuda"
+        total = torch.cuda.get_device_properties(device).total_memory if known else 1 << 62
+        _work_bytes[device] = min(_ACCELERATOR_BYTES, total // 8)
+    return _work_bytes[device]
+
+
+def shrink_work(device: torch.device) -> bool:
+    """After running out of memory, ask for smaller chunks. False if that cannot help any more."""
+    if work_bytes(device) <= WORK_BYTES:
+        return False
+    _work_bytes[device] //= 4
+    return True
+
+
+def chunks(count: int, item_bytes: int, device: torch.device, *, start: int = 0) -> list[slice]:
+    """Cut the items from `start` to `count` into even runs that fit the work size."""
+    runs = math.ceil((count - start) / max(1, work_bytes(device) // max(1, item_bytes)))
+    ends = [start + (count - start) * k // runs for k in range(runs + 1)] if runs > 0 else []
+    return [slice(a, b) for a, b in pairwise(ends)]
+
+
+def in_precision(blocks: Blocks, like: Tensor) -> Blocks:
+    """The blocks with the dtype of `like`."""
+    return tuple(block.to(like.dtype) for block in blocks)
 
 
 def zero_response(kets: Blocks) -> Response:
-    """A response of zeros, to accumulate into."""
-    return Response(
-        kets[0].new_zeros(2, len(kets[0])), tuple(u.new_zeros(2, *u.shape) for u in kets)
-    )
+    """A response of zeros, to accumulate into. Its values are in double precision."""
+    value = kets[0].new_zeros(2, len(kets[0]), dtype=torch.complex128)
+    return Response(value, tuple(u.new_zeros(2, *u.mT.shape).mT for u in kets))

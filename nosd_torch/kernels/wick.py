@@ -4,64 +4,60 @@ All follow from the transition density G = U inv(A) B+, for a bra B and a ket U 
 <B|p1+ .. pK+ qK .. q1|U> = det(A) det(G[q_a, p_b]).
 """
 
-from itertools import combinations, permutations
+from itertools import combinations, combinations_with_replacement, permutations
 
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.linalg import eye, invert, trace
-from nosd_torch.kernels.pairs import pair_batches
+from nosd_torch.kernels.linalg import eye, generalise, invert
+from nosd_torch.kernels.pairs import Pairs, pair_grids, project
 from nosd_torch.kernels.types import Blocks, chunks
 
 _MAX_AMPLIFICATION = 1e3
 
 
-def spin_elements(bra: Blocks, kets: Blocks) -> Tensor:
-    """<bra|S^2|J> and <bra|J>, shape (2, K), in O(m n^2) a pair.
+def spin_elements(bras: Blocks, pairs: Pairs) -> Tensor:
+    """<I|S^2|J> / <I|J> for bras (B, m, o), shape (B, K), in O(m n^2) a pair.
 
     With G_st the spin blocks of G:  S^2 = n - n^2/4 + (tr G_st tr G_ts - tr (G_ss G_tt)) / 2.
     """
-    result, n = kets[0].new_zeros(2, len(kets[0])), sum(u.shape[1] for u in bra)
-    rows = torch.cat(bra if len(bra) == 2 else bra[0].chunk(2), dim=1).conj()
-    for pairs in pair_batches(bra, kets, order=2, numbers=8 * rows.numel()):
-        thetas = [u @ a for u, a in zip(pairs.kets, pairs.inverse, strict=True)]
-        crossed = torch.cat(thetas if len(bra) == 2 else thetas[0].chunk(2, dim=1), dim=2).mT @ rows
-        if len(bra) == 2:
-            spins = crossed.new_tensor(sum(u.shape[1] ** 2 for u in bra))
-        else:
-            traces = trace(crossed.unflatten(2, (2, n)).unflatten(1, (2, n)).transpose(2, 3))
-            spins = (traces * traces.mT).sum((1, 2))
-        local = n - n * n / 4 + (spins - (crossed * crossed.mT).sum((1, 2))) / 2
-        result.index_add_(1, pairs.origin, torch.stack([local * pairs.overlap, pairs.overlap]))
-    return result
+    n, thetas = sum(u.shape[2] for u in bras), pairs.thetas()
+    if len(thetas) == 2:
+        crossed = project(torch.cat(thetas, dim=2), torch.cat(bras, dim=2))
+        spins: Tensor | int = sum(u.shape[2] ** 2 for u in bras)
+    else:
+        halves = torch.cat(generalise(bras)[0].chunk(2, dim=1), dim=2)
+        crossed = project(torch.cat(thetas[0].chunk(2, dim=3), dim=2), halves)
+        traces = torch.einsum("bksiti->bkst", crossed.unflatten(3, (2, n)).unflatten(2, (2, n)))
+        spins = (traces * traces.mT).sum((2, 3))
+    return n - n * n / 4 + (spins - (crossed * crossed.mT).sum((2, 3))) / 2
 
 
-def one_body_sum(bra: Blocks, kets: Blocks, weights: Tensor) -> Blocks:
-    """sum_J weights[J] <bra|q+ p|J> as [p, q], for each spin block."""
-    sums = [torch.zeros_like(u) for u in bra]
-    for pairs in pair_batches(bra, kets, order=1, numbers=4 * sum(u.numel() for u in bra)):
-        weight = (weights[pairs.origin] * pairs.overlap)[:, None, None]
+def one_body_sum(bras: Blocks, coeffs: Tensor, kets: Blocks, weights: Tensor) -> Blocks:
+    """sum_IJ coeffs[I] weights[J] <I|q+ p|J> as [p, q], for each spin block."""
+    sums = [torch.zeros_like(u) for u in bras]
+    for pairs in pair_grids(bras, kets, order=1, numbers=4 * sum(u[0].numel() for u in bras)):
+        weight = coeffs[:, None] * pairs.of_kets(weights) * pairs.overlap
         for total, u, a in zip(sums, pairs.kets, pairs.inverse, strict=True):
-            total += (u @ (weight * a)).sum(0)
-    return tuple(total @ u.mH for total, u in zip(sums, bra, strict=True))
+            total += u.flatten(1, 2).mT @ (weight[..., None, None] * a).flatten(1, 2)
+    return tuple(torch.einsum("bpi,bqi->pq", x, u.conj()) for x, u in zip(sums, bras, strict=True))
 
 
-def two_body_sum(bra: Blocks, kets: Blocks, weights: Tensor) -> Blocks:
-    """sum_J weights[J] <bra|p+ r+ s q|J> as [p, q, r, s], for each pair of spin blocks s <= t."""
-    sizes = [u.numel() for u in bra]
-    moments = weights.new_zeros(sum(sizes), sum(sizes))
-    for pairs in pair_batches(bra, kets, order=2, numbers=4 * sum(sizes)):
-        thetas = torch.cat(
-            [(u @ a).flatten(1) for u, a in zip(pairs.kets, pairs.inverse, strict=True)], dim=1
-        )
-        moments.addmm_(thetas.T * (weights[pairs.origin] * pairs.overlap), thetas)
+def two_body_sum(bras: Blocks, coeffs: Tensor, kets: Blocks, weights: Tensor) -> Blocks:
+    """sum_IJ coeffs[I] weights[J] <I|p+ r+ s q|J> as [p, q, r, s], for the spin blocks s <= t."""
+    sizes = [u[0].numel() for u in bras]
+    moments = weights.new_zeros(len(coeffs), sum(sizes), sum(sizes))
+    for pairs in pair_grids(bras, kets, order=2, numbers=4 * sum(sizes)):
+        thetas = torch.cat([x.flatten(2) for x in pairs.thetas()], dim=2)
+        weight = coeffs[:, None] * pairs.of_kets(weights) * pairs.overlap
+        moments.baddbmm_(thetas.mT * weight[:, None], thetas)
     result = []
-    for s, strip in enumerate(moments.split(sizes)):
-        for t, block in list(enumerate(strip.split(sizes, dim=1)))[s:]:
-            block = block.reshape(*bra[s].shape, *bra[t].shape)
-            block = block - block.transpose(1, 3) if s == t else block
-            half = torch.einsum("qisj,rj->iqrs", block, bra[t].conj())
-            result.append(torch.tensordot(bra[s].conj(), half, dims=1))
+    for s, t in combinations_with_replacement(range(len(bras)), 2):
+        block = moments.split(sizes, 1)[s].split(sizes, 2)[t]
+        block = block.reshape(*bras[s].mT.shape, *bras[t].mT.shape[1:])
+        block = block - block.transpose(1, 3) if s == t else block
+        half = torch.einsum("biqjs,brj->biqrs", block, bras[t].conj())
+        result.append(torch.einsum("bpi,biqrs->pqrs", bras[s].conj(), half))
     return tuple(result)
 
 

@@ -16,6 +16,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from nosd_torch.kernels.types import shrink_work
+
 _T = TypeVar("_T")
 _cores: ContextVar[int | None] = ContextVar("cores", default=None)
 _sharing: ContextVar[bool] = ContextVar("sharing", default=False)
@@ -81,6 +83,7 @@ def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device)
     """Deal this rank's share of `range(count)` to the workers, and return what each gives back.
 
     The deal goes back and forth, which balances triangular sums, and is fixed, so results repeat.
+    Work that runs out of device memory starts again with smaller chunks.
     """
 
     def deal(items: list[int], hands: int) -> list[list[int]]:
@@ -90,8 +93,13 @@ def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device)
         ]
 
     def run(share: list[int]) -> _T:
-        with torch.no_grad():
-            return work(share)
+        while True:
+            try:
+                with torch.no_grad():
+                    return work(share)
+            except torch.OutOfMemoryError:
+                if not shrink_work(device):
+                    raise
 
     rank, size = rank_and_size()
     mine = deal(list(range(count)), size)[rank]
@@ -101,3 +109,10 @@ def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device)
         first, *others = deal(mine, min(cores, len(mine)))
         futures = [_pool(cores - 1, os.getpid()).submit(run, share) for share in others]
         return [run(first), *(future.result() for future in futures)]
+
+
+def sum_over_bras(work: Callable[[list[int]], Tensor], count: int, device: torch.device) -> Tensor:
+    """The sum of what `over_bras` gives back, over all ranks."""
+    total = torch.stack(over_bras(work, count, device)).sum(0)
+    sum_over_ranks(total)
+    return total

@@ -11,37 +11,37 @@ from torch import Tensor
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.linalg import real_matmul
+from nosd_torch.kernels.pairs import Rows, bra_runs
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.wick import one_body_sum, two_body_sum
-from nosd_torch.kernels.workers import over_bras, sum_over_ranks
+from nosd_torch.kernels.workers import sum_over_bras
 from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.observables.operators import Sandwich, half_projected, norm_square, written_out
 
-_Kernel = Callable[[Blocks, Blocks, Tensor], Blocks]
+_Kernel = Callable[[Blocks, Tensor, Blocks, Tensor], Blocks]
 
 
 def _by_spin(sides: Sandwich, kernel: _Kernel) -> Tensor:
     """(up, down) or (up-up, up-down, down-down), stacked."""
+    size, entries = sides.bras[0].shape[1], sum(u[0].numel() for u in sides.bras)
+    numbers = entries * (4 * len(sides.ket_coeffs) + (kernel is two_body_sum) * 3 * size**2)
 
-    def term(i: int) -> Tensor:
-        blocks = kernel(take(sides.bras, i), sides.kets, sides.bra_coeffs[i] * sides.ket_coeffs)
-        if len(sides.bras) == 1:
-            whole = blocks[0]
-            up, down = slice(len(whole) // 2), slice(len(whole) // 2, None)
-            parts = (
-                [(up,) * 2, (down,) * 2]
-                if whole.ndim == 2
-                else [(up,) * 4, (up, up, down, down), (down,) * 4]
-            )
-            blocks = tuple(whole[part] for part in parts)
-        return torch.stack(blocks)
+    def term(rows: Rows) -> Tensor:
+        blocks = kernel(
+            take(sides.bras, rows), sides.bra_coeffs[rows], sides.kets, sides.ket_coeffs
+        )
+        if len(sides.bras) == 2:
+            return torch.stack(blocks)
+        up, down = slice(size // 2), slice(size // 2, None)
+        if blocks[0].ndim == 2:
+            return torch.stack([blocks[0][s, s] for s in (up, down)])
+        return torch.stack([blocks[0][s, s, t, t] for s, t in ((up, up), (up, down), (down, down))])
 
     def work(share: list[int]) -> Tensor:
-        return reduce(Tensor.add_, map(term, share)) if share else 0 * term(0)
+        terms = (term(rows) for _, rows in bra_runs(share, numbers, sides.ket_coeffs))
+        return reduce(Tensor.add_, terms) if share else 0 * term(slice(1))
 
-    total = reduce(torch.add, over_bras(work, len(sides.bra_coeffs), sides.bra_coeffs.device))
-    sum_over_ranks(total)
-    return total
+    return sum_over_bras(work, len(sides.bra_coeffs), sides.bra_coeffs.device)
 
 
 def _spin_exchanged(stack: Tensor) -> Tensor:

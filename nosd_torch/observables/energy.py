@@ -32,7 +32,8 @@ def quotient(coeffs: Tensor, response: Response) -> Quotient:
     by_coeffs, *by_orbitals = (
         2 / norm * (x[0] - value * x[1]).conj() for x in (response.value, *response.derivative)
     )
-    return Quotient(float(value), float(norm), by_coeffs, tuple(by_orbitals))
+    energy, norm = torch.stack([value, norm]).tolist()
+    return Quotient(energy, norm, by_coeffs, tuple(by_orbitals))
 
 
 def cancellation(coeffs: Tensor, norm: float) -> float:
@@ -53,7 +54,7 @@ class _Energy(torch.autograd.Function):
             )
         ctx.found = found._replace(by_orbitals=prepared.outward(found.by_orbitals))
         ctx.save_for_backward(coeffs)
-        return coeffs.real.new_tensor(found.value + prepared.shift)
+        return coeffs.real.new_full((), found.value + prepared.shift)
 
     @staticmethod
     @torch.autograd.function.once_differentiable

@@ -1,7 +1,7 @@
 """A Hamiltonian prepared for one kind of state: the meeting point of ansatz and kernels."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
@@ -15,7 +15,7 @@ from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
 from nosd_torch.hamiltonian.transforms import spin_orbital, symmetrised
 from nosd_torch.kernels.elements import elements, response
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.linalg import eye, generalise, rotate_orbitals
+from nosd_torch.kernels.linalg import eye, rotate_orbitals
 from nosd_torch.kernels.types import Blocks, Response, to_double
 from nosd_torch.kernels.workers import sum_over_ranks
 
@@ -49,10 +49,6 @@ class Evaluator:
         coeffs, dets = unit_form(psi)
         return coeffs, self.inward(dets)
 
-    def bras(self, dets: Blocks) -> Blocks:
-        """Determinants in the form of their images, and so of the integrals."""
-        return generalise(dets) if self.projector.rotates_spin else dets
-
     def response(
         self, coeffs: Tensor, dets: Blocks, kets: Blocks | None = None, *, single: bool = False
     ) -> Response:
@@ -64,14 +60,11 @@ class Evaluator:
         )
         weights = self.projector.image_coeffs(coeffs) if own else None
         direct, mirror = response(
-            self.integrals, self.bras(dets), coeffs, images, self.shift, ket_coeffs=weights
+            self.integrals, dets, coeffs, images, self.shift, ket_coeffs=weights
         )
-        total = self.projector.gather(direct)
+        total = self.projector.gather(direct, kets[0].shape[2])
         total = total.plus(mirror) if own else total
         derivative = to_double(total.derivative)
-        if self.projector.rotates_spin:
-            size, up = kets[0].shape[1:]
-            derivative = (derivative[0][..., :size, :up], derivative[0][..., size:, up:])
         total = Response(total.value.contiguous(), tuple(d.contiguous() for d in derivative))
         sum_over_ranks(total.value, *total.derivative)
         return total
@@ -81,7 +74,7 @@ class Evaluator:
         images = self.projector.images(
             tuple(u.to(torch.complex64) for u in kets) if single else kets
         )
-        return elements(self.integrals, self.bras(bras), images, self.shift)
+        return elements(self.integrals, bras, images, self.shift)
 
 
 def fits(psi: SlaterSum, ham: Hamiltonian) -> bool:
@@ -111,7 +104,7 @@ def _remembered(ham: Hamiltonian, table: str, key: Hashable, make: Callable[[], 
 
 
 def _adapted(
-    ham: Hamiltonian, projector: Projector, one_block: bool, device: torch.device
+    ham: Hamiltonian, projector: Projector, generalised: bool, device: torch.device
 ) -> tuple[Integrals, Tensor]:
     """The working integrals and orbitals, which all sectors of one group share."""
     integrals, basis = ham.integrals, eye(ham.n_orbitals, ham.integrals.one_body[0])
@@ -121,7 +114,10 @@ def _adapted(
         integrals = integrals.rotated(basis)
     for generator, order in zip(projector.rotated(basis).generators, projector.orders, strict=True):
         integrals = symmetrised(integrals, generator, order)
-    return (spin_orbital(integrals) if one_block else integrals).to(device), basis
+    signs = [g.diagonal() for g in projector.rotated(basis).generators if is_diagonal(g)]
+    irreps = [sum(1 << k for k, x in enumerate(signs) if x[p] < 0) for p in range(len(basis))]
+    integrals = spin_orbital(integrals) if generalised else integrals
+    return replace(integrals, irreps=tuple(irreps * (1 + generalised))).to(device), basis
 
 
 def _prepare(
@@ -131,7 +127,7 @@ def _prepare(
         raise InputError(
             "The state is projected on spin, but these integrals differ by spin. Pass psi.expand()."
         )
-    form = generalised or projector.rotates_spin, device
+    form = generalised, device
     group = (*projector.generators.flatten().tolist(), *form)
     integrals, basis = _remembered(ham, "adapted", group, lambda: _adapted(ham, projector, *form))
     return Evaluator(integrals, projector.rotated(basis), basis.to(device), ham.reference_energy)

@@ -1,7 +1,6 @@
 """Overlaps, total spin, general operators and the full-CI vector."""
 
 import math
-from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
 
@@ -12,10 +11,10 @@ from torch import Tensor
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import generalise
-from nosd_torch.kernels.pairs import overlaps
+from nosd_torch.kernels.pairs import bra_runs, overlaps, pair_grids, upper_weights
 from nosd_torch.kernels.types import Blocks, chunks, take
 from nosd_torch.kernels.wick import operator_elements, spin_elements
-from nosd_torch.kernels.workers import over_bras, sum_over_ranks
+from nosd_torch.kernels.workers import sum_over_bras
 
 _MAX_STRINGS = 50_000_000
 
@@ -85,19 +84,25 @@ def overlap(bra: SlaterSum, ket: SlaterSum) -> complex:
 
 def spin_square(psi: SlaterSum) -> float:
     """<S^2>."""
-    sides, images = half_projected(psi), psi.n_images
+    sides, images, device = half_projected(psi), psi.n_images, psi.coeffs.device
+    owners = torch.arange(len(sides.ket_coeffs), device=device) // images
+    numbers = 8 * sum(u[0].numel() for u in sides.bras)
 
     def work(share: list[int]) -> Tensor:
         total = sides.ket_coeffs.new_zeros(2)
-        for i in share:  # the pairs J > I stand for their mirror images too
-            weights = 2 * sides.ket_coeffs[i * images :]
-            weights[:images] /= 2
-            kets = take(sides.kets, slice(i * images, None))
-            total += sides.bra_coeffs[i] * (spin_elements(take(sides.bras, i), kets) @ weights)
+        for first, rows in bra_runs(share, numbers * len(owners), total):
+            bras = take(sides.bras, rows)
+            for pairs in pair_grids(
+                bras, sides.kets, order=2, numbers=numbers, start=first * images
+            ):
+                weight = (
+                    sides.bra_coeffs[rows, None] * pairs.of_kets(sides.ket_coeffs) * pairs.overlap
+                )
+                weight *= upper_weights(rows, pairs, owners, psi.n_dets)
+                total += torch.stack([(weight * spin_elements(bras, pairs)).sum(), weight.sum()])
         return total
 
-    total = reduce(torch.add, over_bras(work, psi.n_dets, psi.coeffs.device))
-    sum_over_ranks(total)
+    total = sum_over_bras(work, psi.n_dets, device)
     return float(total[0].real / total[1].real)
 
 

@@ -1,13 +1,19 @@
 """The effective matrices of one EIDOS step."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.blocks import BraBlocks
-from nosd_torch.kernels.linalg import complement
-from nosd_torch.kernels.types import Blocks, Response, take
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.hamiltonian.transforms import spin_orbital
+from nosd_torch.kernels.blocks import BraBlocks, block_numbers
+from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.linalg import complement, generalise
+from nosd_torch.kernels.pairs import Rows, bra_runs, pair_grids
+from nosd_torch.kernels.types import Blocks, Response, chunks, take
 from nosd_torch.kernels.workers import over_bras, sum_over_ranks
 from nosd_torch.observables.evaluator import Evaluator
 
@@ -33,11 +39,9 @@ class Variation:
         width = max(size - u.shape[2] + 1 for u in dets if u.shape[2])
         directions = dets[0].new_zeros(len(spins), size, width)
         for s, u in enumerate(dets):
-            chosen = u[spins == s]
-            if len(chosen):
-                directions[spins == s, :, : size - u.shape[2] + 1] = torch.cat(
-                    [chosen[:, :, :1], complement(chosen)], dim=2
-                )
+            if u.shape[2]:
+                own = torch.cat([u[:, :, :1], complement(u)], dim=2)
+                directions[:, :, : own.shape[2]] += own * (spins == s)[:, None, None]
         return cls(dets, spins, directions, conjugate and not real, real)
 
     def to_unknowns(self, values: Tensor) -> Tensor:
@@ -58,32 +62,30 @@ class Variation:
 
     def couplings(self, response: Response) -> Tensor:
         """<direction|O|X> as unknowns (2, ..., n), from the response of the determinants to X."""
-        first = response.value.new_zeros(*response.value.shape, self.directions.shape[1])
-        for s, derivative in enumerate(response.derivative):
-            if derivative.shape[-1]:
-                first[..., self.spins == s, :] = derivative[..., self.spins == s, :, 0]
+        blocks = enumerate(response.derivative)
+        first = torch.stack(
+            [d[..., 0] * (self.spins == s)[:, None] for s, d in blocks if d.shape[-1]]
+        ).sum(0)
         return self.to_unknowns((first[..., None, :] @ self.directions)[..., 0, :].conj())
 
 
-def _as_seen(
-    prepared: Evaluator, variation: Variation
-) -> tuple[Blocks, Blocks, Tensor, Tensor, Tensor]:
-    """For the kernel: bras, kets, the block that varies in each, and the kets' directions."""
-    projector, spins, directions = prepared.projector, variation.spins, variation.directions
-    dets = variation.dets
-    if len(dets) == 1:
-        return (
-            dets,
-            projector.images(dets),
-            spins,
-            spins.repeat_interleave(projector.n_images),
-            projector.images((directions,))[0],
-        )
-    split = tuple(directions * (spins == s)[:, None, None] for s in (0, 1))
-    targets = projector.images(split)
+class _Seen(NamedTuple):
+    """A variation as the kernel sees it."""
+
+    integrals: Integrals
+    bras: Blocks
+    sources: Tensor  # (N, m, d): the bras' directions
+    spins: list[int]  # the block that varies in each bra
+    kets: Blocks
+    targets: Tensor  # (K, m, d)
+
+
+def _as_seen(prepared: Evaluator, variation: Variation) -> _Seen:
+    projector, integrals = prepared.projector, prepared.integrals
+    dets, spins, directions = variation.dets, variation.spins, variation.directions
     if not projector.rotates_spin:
-        down = targets[1].abs().sum((1, 2)) > 0
-        return dets, projector.images(dets), spins, down.long(), targets[0] + targets[1]
+        targets = projector.images((directions,) * len(dets))[0]
+        return _Seen(integrals, dets, directions, spins.tolist(), projector.images(dets), targets)
     # One generalised block: move the orbital that varies to the front, with the sign that costs.
     up, total = dets[0].shape[2], dets[0].shape[2] + dets[1].shape[2]
 
@@ -94,69 +96,106 @@ def _as_seen(
             block = torch.where(which[:, None, None] == 1, swapped, block)
         return (block,)
 
-    ket_spins = spins.repeat_interleave(projector.n_images)
-    bras, kets = (
-        to_front(prepared.bras(dets)[0], spins),
-        to_front(projector.images(dets)[0], ket_spins),
+    if "generalised" not in integrals.cache:
+        integrals.cache["generalised"] = spin_orbital(integrals)
+    split = tuple(directions * (spins == s)[:, None, None] for s in (0, 1))
+    return _Seen(
+        integrals.cache["generalised"],
+        to_front(generalise(dets)[0], spins),
+        torch.cat(split, dim=1),
+        [0] * len(spins),
+        to_front(projector.images(dets)[0], spins.repeat_interleave(projector.n_images)),
+        torch.add(*projector.images(split)[0].chunk(2, dim=2)),
     )
-    return bras, kets, 0 * spins, 0 * ket_spins, torch.add(*targets[0].chunk(2, dim=2))
 
 
-def effective_matrices(prepared: Evaluator, variation: Variation, border: int = 0) -> Tensor:
+class _Kets(NamedTuple):
+    """The images in which one block varies, in groups that add up to one slot of a row."""
+
+    slots: list[int]  # by determinant, then conjugation
+    index: Tensor  # the same on the device
+    dets: Blocks
+    targets: Tensor  # (K, d, m): transposed, and weighted
+
+
+def _by_block(projector: Projector, seen: _Seen, like: Tensor) -> dict[int, _Kets]:
+    flips, parts = 1 + abs(projector.flip), 1 + projector.conjugate
+    weights = projector.weights_like(seen.targets).flatten().repeat(len(seen.spins))
+    targets = (seen.targets * weights[:, None, None]).mT
+    heads, found = len(seen.spins) * parts * flips, {}
+    for tau in range(len(seen.kets)):
+        chosen = [k for k in range(heads) if seen.spins[k // flips // parts] ^ k % flips == tau]
+        if chosen:
+            index = torch.tensor(chosen, device=like.device)
+            *dets, own = (
+                x.unflatten(0, (heads, -1))[index].flatten(0, 1).to(like.dtype).contiguous()
+                for x in (*seen.kets, targets)
+            )
+            found[tau] = _Kets([k // flips for k in chosen], index // flips, tuple(dets), own)
+    return found
+
+
+def _over_unknowns(variation: Variation, rows: Tensor) -> Tensor:
+    """From blocks (2, B, N, conjugation, d, d) to rows of the matrices (2, B, side, N * side)."""
+    if variation.conjugate:  # Re x+ (A y + B conj(y)), in real and imaginary parts
+        plus, minus = rows[:, :, :, 0] + rows[:, :, :, 1], rows[:, :, :, 0] - rows[:, :, :, 1]
+        halves = torch.cat([plus.real, -minus.imag], -1), torch.cat([plus.imag, minus.real], -1)
+        rows = torch.cat(halves, -2)
+    else:
+        rows = rows.sum(3).real if variation.real else rows[:, :, :, 0]
+    return rows.transpose(2, 3).flatten(3)
+
+
+def _mirror(matrices: Tensor) -> None:
+    """Fill the lower triangles from the upper ones, in place."""
+    size = matrices.shape[1]
+    for part in chunks(size, 32 * size * matrices.element_size(), matrices.device):
+        corner = matrices[:, part, part].triu()
+        corner.diagonal(dim1=1, dim2=2).div_(2)
+        matrices[:, part, part] = corner + corner.mH
+        matrices[:, part.stop :, part] = matrices[:, part, part.stop :].mH
+
+
+def effective_matrices(
+    prepared: Evaluator, variation: Variation, border: int = 0, *, single: bool = False
+) -> Tensor:
     """H - shift and S over the unknowns, shape (2, n + border, n + border), with a zero border."""
-    projector, count, width = (
-        prepared.projector,
-        len(variation.spins),
-        variation.directions.shape[2],
-    )
-    bras, kets, bra_spins, ket_spins, targets = _as_seen(prepared, variation)
-    sources = variation.directions
-    if projector.rotates_spin:
-        sources = torch.cat(
-            [sources * (variation.spins == s)[:, None, None] for s in (0, 1)], dim=1
-        )
-    parts = len(projector.weights)
-    number = torch.arange(len(ket_spins), device=sources.device)
-    slots = number // (projector.n_images // parts)  # by determinant, then conjugation
-    weights = projector.weights.to(sources).flatten().repeat(count)
-    groups = [(tau, number[ket_spins == tau]) for tau in range(len(kets))]
-    sorted_kets = [(tau, slots[i], weights[i], take(kets, i), targets[i]) for tau, i in groups]
+    projector, seen = prepared.projector, _as_seen(prepared, variation)
+    sources = seen.sources.to(torch.complex64) if single else seen.sources
+    (count, _, width), device, parts = sources.shape, sources.device, 1 + projector.conjugate
+    kets, group = _by_block(projector, seen, sources), projector.factors[1].n_images
     side = width * (1 + variation.conjugate)
     like = sources.real if variation.conjugate or variation.real else sources
     result = like.new_zeros(2, count * side + border, count * side + border)
+    strips = result[:, : count * side, : count * side].unflatten(1, (count, side))
+    per_bra, per_pair = block_numbers(seen.integrals, seen.bras)
+
+    def fill(first: int, rows: Rows, sigma: int) -> None:
+        kernel = BraBlocks(
+            seen.integrals, take(seen.bras, rows), sigma, sources[rows], prepared.shift
+        )
+        found = sources.new_zeros(2, len(kernel.energy), (count - first) * parts, width, width)
+        for tau, (slots, index, dets, targets) in kets.items():
+            start = group * bisect_left(slots, first * parts)
+            for pairs in pair_grids(
+                kernel.bras, dets, order=4, numbers=per_pair, start=start, group=group
+            ):
+                place = index[pairs.columns.start // group : pairs.columns.stop // group]
+                blocks = kernel.blocks(pairs, tau, pairs.of_kets(targets), group)
+                found[:, :, place - first * parts] += blocks
+        strips[:, rows, :, first * side :] = _over_unknowns(
+            variation, found.unflatten(2, (-1, parts))
+        )
 
     def work(share: list[int]) -> None:
-        for i in share:
-            kernel = BraBlocks(prepared.integrals, take(bras, i), int(bra_spins[i]), sources[i])
-            row = sources.new_zeros((count - i) * parts, 2, width, width)
-            for tau, slot, weight, dets, directions in sorted_kets:
-                later = slice(int((slot < i * parts).sum()), None)
-                kernel.add_to(
-                    row,
-                    slot[later] - i * parts,
-                    weight[later],
-                    take(dets, later),
-                    tau,
-                    directions[later],
-                    prepared.shift,
-                )
-            row = row.unflatten(0, (-1, parts))
-            if variation.conjugate:  # Re x+ (A y + B conj(y)), in real and imaginary parts
-                plus, minus = row[:, 0] + row[:, 1], row[:, 0] - row[:, 1]
-                row = torch.cat(
-                    [
-                        torch.cat([plus.real, -minus.imag], -1),
-                        torch.cat([plus.imag, minus.real], -1),
-                    ],
-                    -2,
-                )
-            else:
-                row = row.sum(1).real if variation.real else row[:, 0]
-            row[0] = (row[0] + row[0].mH) / 2
-            strip, here = row.permute(1, 2, 0, 3).flatten(2), slice(i * side, (i + 1) * side)
-            result[:, here, here.start : count * side] = strip
-            result[:, here.stop : count * side, here] = strip[:, :, side:].mH
+        numbers = per_bra + per_pair * len(seen.targets) // len(kets)
+        for sigma in range(len(seen.bras)):
+            for first, rows in bra_runs(
+                [i for i in share if seen.spins[i] == sigma], numbers, sources
+            ):
+                fill(first, rows, sigma)
 
-    over_bras(work, count, sources.device)
+    over_bras(work, count, device)
     sum_over_ranks(result)
+    _mirror(result)
     return result

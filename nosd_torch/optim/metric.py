@@ -85,11 +85,6 @@ class Metric:
         self.prepared = prepared
         projector, integrals = prepared.projector, prepared.integrals
         self.fock, density = integrals.fock(integrals.density), integrals.density
-        if projector.rotates_spin:
-            size = dets[0].shape[1]
-            self.fock, density = (
-                (x[0][:size, :size], x[0][size:, size:]) for x in (self.fock, density)
-            )
         self.shared: list[_Excitations] = []
         self.couples = len(dets[0]) ** 2 * projector.n_images <= _MAX_PAIRS
         if self.couples and len(dets) == 2 and all(0 < u.shape[2] < u.shape[1] for u in dets):
@@ -130,7 +125,7 @@ class Metric:
         elements = self.prepared.elements(dets, dets, single=single)
         elements[0] -= energy * elements[1]
         elements = elements.unflatten(2, (count, *projector.weights.shape))
-        elements *= projector.weights.to(elements) * 2 / norm
+        elements *= projector.weights_like(elements) * 2 / norm
         h, s = _real_form(elements.sum((-1, -2)), torch.ones_like(coeffs))
         roots, vectors = _pencil(h, s + _COEFF_DAMPING * 2 / norm * eye(2 * count, h))
         self.by_coeffs = vectors / (roots + _COEFF_SHIFT) @ vectors.T

@@ -12,6 +12,7 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import EXACT, violation
 from nosd_torch.kernels.linalg import complement, eye, orthonormalise
+from nosd_torch.kernels.pairs import bra_runs
 from nosd_torch.kernels.tangent import tangent_overlaps
 from nosd_torch.kernels.types import Blocks, Response, take
 from nosd_torch.kernels.workers import over_bras, sum_over_ranks
@@ -93,13 +94,17 @@ class TDVP:
         metric = unit.new_zeros(*force.shape, force.numel())
 
         def work(share: list[int]) -> None:
-            for i in share:
-                row = projector.gather(tangent_overlaps(take(dets, i), take(empty, i), kets))
-                metric[i] = along_tangents(row).flatten(1) / found.norm
-                metric[i, 1:] *= unit[i].conj()
+            numbers = 3 * force.shape[1] * sum(u.numel() for u in kets)
+            for _, rows in bra_runs(share, numbers, unit):
+                found_rows = tangent_overlaps(take(dets, rows), take(empty, rows), kets)
+                metric[rows] = along_tangents(projector.gather(found_rows)).view(
+                    -1, *metric.shape[1:]
+                )
 
         over_bras(work, len(unit), unit.device)
         sum_over_ranks(metric)
+        metric /= found.norm
+        metric[:, 1:] *= unit.conj()[:, None, None]
         force, matrix = (force - found.value * own).flatten(), metric.flatten(0, 1)
         shift = self._regularisation * float(matrix.diagonal().real.mean())
         solution = torch.linalg.solve(matrix + shift * eye(len(force), force), force)

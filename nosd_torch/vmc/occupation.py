@@ -15,9 +15,9 @@ from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.transforms import spin_orbital
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.linalg import eye, invert, real_matmul
-from nosd_torch.kernels.pairs import is_regular, regular_pairs
-from nosd_torch.kernels.types import Blocks, chunks
+from nosd_torch.kernels.linalg import add_rows, eye, invert, real_matmul
+from nosd_torch.kernels.pairs import is_regular, split_kets
+from nosd_torch.kernels.types import Blocks, chunks, take
 
 LogAmplitude = Callable[[Tensor], Tensor]
 
@@ -123,20 +123,18 @@ def _thouless(frames: _Frames, weights: Tensor, kets: Blocks) -> tuple[Tensor, T
     overlap = torch.stack(dets).prod(0)
     terms = zip(kets, frames.empty, inverses, strict=True)
     t = torch.cat([(u[:, rows].transpose(0, 1) @ a).mT.flatten(2) for u, rows, a in terms], dim=2)
-    safe = is_regular(overlap.flatten(), tuple(a.flatten(0, 1) for a in inverses), order=2).view_as(
-        overlap
-    )
+    safe = is_regular(overlap, inverses, order=2)
     if bool(safe.all()):
         return weights * overlap, t
     string, ket = (~safe).nonzero().T
     unit = eye(kets[0].shape[1], kets[0])
-    pairs = regular_pairs(
-        tuple(unit[rows[string]].mT for rows in frames.occupied),
-        tuple(u[ket] for u in kets),
-        order=2,
+    bras = tuple(unit[rows[string]].mT for rows in frames.occupied)
+    parent, share, pieces = split_kets(bras, take(kets, ket))
+    string, ket = string[parent], ket[parent]
+    dets, inverses = zip(
+        *(invert(b[parent].mH @ u) for b, u in zip(bras, pieces, strict=True)), strict=True
     )
-    string, ket = string[pairs.origin], ket[pairs.origin]
-    parts = zip(pairs.kets, frames.empty, pairs.inverse, strict=True)
+    parts = zip(pieces, frames.empty, inverses, strict=True)
     extra = torch.cat([(unit[rows[string]] @ u @ a).mT.flatten(1) for u, rows, a in parts], dim=1)
     # The pieces of each string's singular terms go into new slots behind its regular ones.
     ordered, order = string.sort()
@@ -146,7 +144,7 @@ def _thouless(frames: _Frames, weights: Tensor, kets: Blocks) -> tuple[Tensor, T
     room = int(slot.max()) + 1 - len(weights)
     values = torch.nn.functional.pad(torch.where(safe, weights * overlap, 0), (0, room))
     t = torch.nn.functional.pad(torch.where(safe[:, :, None], t, 0), (0, 0, 0, room))
-    values[string, slot], t[string, slot] = weights[ket] * pairs.overlap, extra
+    values[string, slot], t[string, slot] = weights[ket] * share * torch.stack(dets).prod(0), extra
     return values, t
 
 
@@ -196,7 +194,7 @@ def _connected_sum(
                 * (log_amplitude(moved) - here[where]).exp()
                 * (minors[k][index] if minors else signs)
             )
-            total.index_add_(0, where, terms.to(total.dtype))
+            add_rows(total, where, terms.to(total.dtype))
     return total
 
 

@@ -4,6 +4,7 @@ import torch
 
 import nosd_torch as nosd
 from nosd_torch.kernels.blocks import BraBlocks
+from nosd_torch.kernels.pairs import pair_grids
 from nosd_torch.kernels.plain import plain_elements
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.optim.effective import Variation, effective_matrices
@@ -61,14 +62,11 @@ def test_blocks_are_second_derivatives(values, sigma, tau):
     bra, ket = (
         [u[k].detach().clone() for u in systems.with_overlap(ham, values).orbitals] for k in (0, 1)
     )
-    unit, found = (
-        torch.eye(4, dtype=torch.complex128),
-        torch.zeros(1, 2, 4, 4, dtype=torch.complex128),
-    )
-    kets = tuple(u[None] for u in ket)
-    BraBlocks(ham.integrals, tuple(bra), sigma, unit).add_to(
-        found, torch.tensor([0]), unit[0, :1], kets, tau, unit[None], 0.0
-    )
+    unit = torch.eye(4, dtype=torch.complex128)
+    bras, kets = (tuple(u[None] for u in x) for x in (bra, ket))
+    kernel = BraBlocks(ham.integrals, bras, sigma, unit[None], 0.0)
+    grids = pair_grids(bras, kets, order=4, numbers=1)
+    found = sum(kernel.blocks(pairs, tau, pairs.of_kets(unit[None]), 1) for pairs in grids)
 
     def elements(x, y):
         left, right = list(bra), list(ket)
@@ -78,5 +76,5 @@ def test_blocks_are_second_derivatives(values, sigma, tau):
 
     hessian = torch.func.jacrev(torch.func.jacrev(elements, 0), 1)(unit.real[0], unit.real[1])
     torch.testing.assert_close(
-        found[0], torch.complex(hessian[:, 0], hessian[:, 1]), atol=1e-9, rtol=0
+        found[:, 0, 0], torch.complex(hessian[:, 0], hessian[:, 1]), atol=1e-9, rtol=0
     )

@@ -7,7 +7,7 @@ from pyscf import fci
 
 import nosd_torch as nosd
 from nosd_torch.hamiltonian.hamiltonian import penalised
-from nosd_torch.observables import variance as variance_module
+from nosd_torch.observables import residual
 from tests import dense, systems
 from tests.kernels.test_energy import DEFICITS
 
@@ -66,13 +66,13 @@ def check_operators(psi, bra):
 
 
 @every_form
-def test_spin_and_variance(name, device):
+def test_spin_and_variance(name, kernel, device):
     ham, psi = systems.form(name)
     check_scalars(psi.to(device), ham)
 
 
 def test_variance_in_several_batches(monkeypatch):
-    monkeypatch.setattr(variance_module, "_TABLE_BYTES", 1)
+    monkeypatch.setattr(residual, "_TABLE_BYTES", 1)
     check_scalars(*systems.form("projected")[::-1])
 
 

@@ -1,0 +1,148 @@
+"""The residual r = (H - E) Psi: its norm, and how that decays under a one-body operator."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.kernels.frames import Frames, frame_numbers, frame_runs, frames_of
+from nosd_torch.kernels.linalg import complement, eye, generalise, real_matmul
+from nosd_torch.kernels.pairs import pair_grids, upper_weights
+from nosd_torch.kernels.square import Expansions, doubles_of, square_elements, square_numbers
+from nosd_torch.kernels.types import Blocks, chunks, in_precision, take, work_bytes
+from nosd_torch.kernels.workers import serial_torch, sum_over_bras
+from nosd_torch.observables.evaluator import Evaluator
+from nosd_torch.observables.operators import norm_square
+
+_TABLE_BYTES = 1 << 28  # for the frames of the kets that are held at one time
+
+
+class Maps(NamedTuple):
+    """T one-body maps, each `scales` times C diag(exp(exponents)) C^T on every orbital."""
+
+    orbitals: Tensor  # (m, m): C, with the largest exponents first
+    exponents: Tensor  # (T, m)
+    log_scales: Tensor  # (T,)
+
+
+def _mapped(maps: Maps | None, dets: Blocks, empty: Blocks) -> tuple[list[Blocks], Tensor]:
+    """The first four fields of `Expansions` for each determinant and map, and their factors."""
+    if maps is None:
+        holes = tuple(eye(u.shape[2], u).expand(len(u), -1, -1) for u in dets)
+        offsets = tuple(
+            u.new_zeros(len(u), u.shape[2], v.shape[2]) for u, v in zip(dets, empty, strict=True)
+        )
+        return [dets, empty, holes, offsets], dets[0].new_ones(len(dets[0]), 1)
+    copies = dets[0].shape[1] // len(maps.orbitals)  # 2 for generalised determinants
+    basis = torch.kron(eye(copies, maps.orbitals), maps.orbitals.contiguous())
+    basis = basis.unflatten(1, (copies, -1)).mT.flatten(1)
+    scales = maps.exponents.repeat_interleave(copies, dim=1).exp()[:, :, None]
+    blocks, logs = [], maps.log_scales.to(dets[0].dtype)
+    for u, v in zip(dets, empty, strict=True):
+        u, v = ((scales * real_matmul(basis.T, x)[:, None]).flatten(0, 1) for x in (u, v))
+        q, r = torch.linalg.qr(u)  # accurate however the rows are graded, if they fall
+        holes, inside = torch.linalg.solve_triangular(r, eye(r.shape[1], r), upper=True), q.mH @ v
+        blocks.append(
+            (real_matmul(basis, q), real_matmul(basis, v - q @ inside), holes, holes @ inside)
+        )
+        logs = logs + r.diagonal(dim1=1, dim2=2).log().sum(1).view(-1, len(scales))
+    return list(zip(*blocks, strict=True)), logs.exp()
+
+
+def _expansions(
+    prepared: Evaluator,
+    coeffs: Tensor,
+    dets: Blocks,
+    energy: float,
+    maps: Maps | None,
+    like: Tensor,
+) -> tuple[Expansions, Tensor]:
+    """The kets, numbered by determinant, swap, map and turn, and their weights (K, T)."""
+    swaps, turns = prepared.projector.factors
+    heads = swaps.images(dets)
+    empty = tuple(complement(u) for u in heads)
+    item = like.element_size() * frame_numbers(prepared.integrals, heads)
+    made = [
+        frames_of(prepared.integrals, take(heads, x), take(empty, x), energy, like)[2:]
+        for x in chunks(len(heads[0]), item, like.device)
+    ]
+    frames = Frames(heads, empty, *(torch.cat(x).conj_physical_() for x in zip(*made, strict=True)))
+    (occupied, empty, *inner), factors = _mapped(maps, heads, empty)
+    holes, offsets = (
+        tuple(
+            x.repeat_interleave(turns.n_images, dim=0)
+            for x in in_precision(generalise(blocks) if turns.rotates_spin else blocks, like)
+        )
+        for blocks in inner
+    )
+    occupied, empty = (turns.images(in_precision(x, like)) for x in (occupied, empty))
+    kets = Expansions(
+        occupied,
+        tuple(v.mT.contiguous() for v in empty),
+        holes,
+        offsets,
+        frames,
+        doubles_of(frames),
+    )
+    weights = (
+        prepared.projector.image_coeffs(coeffs).view(len(factors), 1, -1) * factors[:, :, None]
+    )
+    return kets, (weights[..., None] * eye(factors.shape[1], weights)[:, None]).flatten(0, 2)
+
+
+@torch.no_grad()
+def residual_squares(
+    psi: SlaterSum,
+    prepared: Evaluator,
+    energy: float,
+    maps: Maps | None = None,
+    *,
+    single: bool = False,
+) -> Tensor:
+    """<r|M|r> for maps M that commute with the projector, over the working orbitals; or <r|r>."""
+    coeffs, dets = prepared.read(psi)
+    virtual, device = tuple(complement(u) for u in dets), coeffs.device
+    like = coeffs.to(torch.complex64) if single else coeffs
+    excitations = sum(u.shape[2] * v.shape[2] for u, v in zip(dets, virtual, strict=True))
+    table = 2 * like.element_size() * prepared.projector.factors[0].n_images * excitations**2
+    batch = max(
+        1, max(_TABLE_BYTES, work_bytes(device) // 4 * (device.type != "cpu")) // max(1, table)
+    )
+
+    def columns(first: int, last: int) -> Tensor:
+        """The pairs I <= J for J from `first` to before `last`."""
+        part = slice(first, last)
+        kets, weights = _expansions(prepared, coeffs[part], take(dets, part), energy, maps, like)
+        each, numbers = len(weights) // (last - first), square_numbers(kets)
+        owners = first + torch.arange(len(weights), device=device) // each
+
+        def work(share: list[int]) -> Tensor:
+            total = coeffs.new_zeros(weights.shape[1])
+            runs = frame_runs(
+                prepared.integrals, dets, virtual, share, kets.occupied, energy, numbers
+            )
+            for lowest, rows, frames in runs:
+                doubles, start = doubles_of(frames), max(0, lowest - first) * each
+                for pairs in pair_grids(
+                    frames.occupied,
+                    kets.occupied,
+                    order=4,
+                    numbers=numbers,
+                    start=start,
+                    group=kets.group,
+                ):
+                    values = square_elements(frames, doubles, kets, pairs) * pairs.overlap
+                    values = values * upper_weights(rows, pairs, owners, psi.n_dets)
+                    total += (
+                        coeffs[rows].conj()
+                        @ pairs.onto_kets(values).to(total)
+                        @ weights[pairs.columns]
+                    )
+            return total
+
+        return sum_over_bras(work, last, device)
+
+    with serial_torch():
+        parts = [columns(j, min(j + batch, psi.n_dets)) for j in range(0, psi.n_dets, batch)]
+    return torch.stack(parts).sum(0).real / norm_square(psi)
