@@ -197,12 +197,19 @@ class Projector:
         """The adjoint of `images`. To undo spin rotations it needs the number of up electrons."""
         summed = []
         for block in response.derivative:
-            moved = self._spatial(block.unflatten(1, (-1, *self.weights.shape)), transpose=True)
-            part = (
-                (self.weights_like(block)[:, :, None] @ moved.flatten(-2))
-                .squeeze(-2)
-                .unflatten(-1, block.shape[-2:])
-            )
+            block, weights = block.unflatten(1, (-1, *self.weights.shape)), self.weights_like(block)
+            if self._signs is None:
+                part = torch.einsum(
+                    "csg,xncsgpj->xncspj", weights, self._spatial(block, transpose=True)
+                )
+            else:  # one pass over the images
+                signs = self._like(self._signs, block).repeat(
+                    1, block.shape[-2] // self._signs.shape[1], 1
+                )
+                factors = weights[..., None, None] * signs
+                part = block[..., 0, :, :] * factors[:, :, 0]
+                for g in range(1, len(signs)):
+                    part.addcmul_(block[..., g, :, :], factors[:, :, g])
             summed.append(part[:, :, 0] + part[:, :, 1].conj() if self.conjugate else part[:, :, 0])
         if self.rotates_spin:
             up, down = self._spin(summed[0], transpose=True).sum(2).chunk(2, dim=-2)

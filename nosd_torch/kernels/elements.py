@@ -74,8 +74,11 @@ def _grids(
     integrals: Integrals, bras: Blocks, share: list[int], kets: Blocks, shift: float, order: int
 ) -> Iterator[tuple[Rows, Frames, Pairs]]:
     virtual, numbers = tuple(complement(u) for u in bras), pair_numbers(kets)
+    kets = tuple(u.mT.contiguous().mT for u in kets)  # as every grid wants them
     for _, rows, frames in frame_runs(integrals, bras, virtual, share, kets, shift, numbers):
-        for pairs in pair_grids(frames.occupied, kets, order=order, numbers=numbers):
+        for pairs in pair_grids(
+            frames.occupied, kets, order=order, numbers=numbers, virtual=frames.virtual
+        ):
             yield rows, frames, pairs
 
 

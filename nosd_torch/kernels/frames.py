@@ -16,7 +16,7 @@ from torch import Tensor
 
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import generalise
-from nosd_torch.kernels.pairs import Pairs, Rows, bra_runs, project
+from nosd_torch.kernels.pairs import Pairs, Rows, bra_runs
 from nosd_torch.kernels.types import Blocks, Response, in_precision, take
 
 
@@ -66,7 +66,7 @@ def frames_of(
     fock_rows = list(core_rows)
     grid: dict[tuple[int, int], Tensor] = {}
     for (s, t), pair in integrals.two_body.occupied_pairs(occupied).items():
-        pair = pair - pair.transpose(1, 3) if s == t else pair.contiguous()
+        pair = (pair - pair.transpose(1, 3) if s == t else pair).contiguous()
         fock_rows[s] = fock_rows[s] + torch.einsum("biqjs,bsj->biq", pair, occupied[t])
         if s != t:
             fock_rows[t] = fock_rows[t] + torch.einsum("bqi,biqjs->bjs", occupied[s], pair)
@@ -91,7 +91,7 @@ def frame_numbers(integrals: Integrals, dets: Blocks) -> int:
 
 def pair_numbers(kets: Blocks) -> int:
     """The values held for each pair by the formulas here."""
-    return 10 * sum(u.shape[1] * u.shape[2] for u in kets)
+    return 5 * sum(u.shape[1] * u.shape[2] for u in kets)
 
 
 def frame_runs(
@@ -113,20 +113,19 @@ def frame_runs(
         )
 
 
-def excitations(virtual: Blocks, pairs: Pairs) -> Blocks:
-    """The Thouless amplitudes t of the kets, (B, K, o_s, v_s)."""
-    terms = zip(pairs.kets, pairs.inverse, virtual, strict=True)
-    return tuple(a.mT @ project(u, v) for u, a, v in terms)
-
-
 def local_energies(frames: Frames, amplitudes: Blocks) -> tuple[Tensor, Blocks]:
     """H / S - shift (B, K), and the Fock block F in the shape of the amplitudes."""
     if len(amplitudes) < len(frames.occupied):
         return _rotated_energies(frames, amplitudes[0])
-    flat = torch.cat([t.flatten(2) for t in amplitudes], dim=2)
-    fock = torch.baddbmm(frames.fock[:, None], flat, frames.coupling)
-    twice = (flat @ frames.fock[:, :, None])[..., 0] + (fock * flat).sum(2)
-    return frames.energy[:, None] + twice / 2, frames.split(fock)
+    flat, focks, twice = [t.flatten(2) for t in amplitudes], [], 2 * frames.energy[:, None]
+    for s, own in enumerate(frames.split(frames.fock)):
+        couplings = [frames.doubles(t, s).flatten(3).flatten(1, 2) for t in range(len(flat))]
+        fock = (flat[0] @ couplings[0]).add_(own.flatten(1)[:, None])
+        for x, coupling in zip(flat[1:], couplings[1:], strict=True):
+            fock.baddbmm_(x, coupling)
+        twice = twice + (flat[s] @ own.flatten(1)[:, :, None])[..., 0] + (fock * flat[s]).sum(2)
+        focks.append(fock.view(amplitudes[s].shape))
+    return twice / 2, tuple(focks)
 
 
 def _rotated_energies(frames: Frames, t: Tensor) -> tuple[Tensor, Blocks]:
@@ -143,7 +142,7 @@ def _rotated_energies(frames: Frames, t: Tensor) -> tuple[Tensor, Blocks]:
 
 def pair_elements(frames: Frames, pairs: Pairs) -> Tensor:
     """<I|H - shift|J> and <I|J> for the columns of `pairs`, shape (2, B, K)."""
-    energy = local_energies(frames, excitations(frames.spaces(pairs.kets)[1], pairs))[0]
+    energy = local_energies(frames, pairs.amplitudes())[0]
     return pairs.onto_kets(torch.stack([energy * pairs.overlap, pairs.overlap], 2)).movedim(2, 0)
 
 
@@ -153,20 +152,21 @@ def add_response(total: Response, frames: Frames, coeffs: Tensor, pairs: Pairs) 
     With B = V+ U:  de/dB = F inv(A)^T,  de/dA = -t^T F inv(A)^T,  dlog(S)/dA = inv(A)^T.
     """
 
-    def summed(values: Tensor, orbitals: Tensor) -> Tensor:
-        return torch.einsum("bkjr,bpr->kjp", pairs.onto_kets(values), orbitals.conj()).mT
+    def add(sums: Tensor, values: Tensor, orbitals: Tensor) -> None:
+        # sums += einsum("bkjr,bpr->kpj", values, conj(orbitals)), in place
+        rows = pairs.onto_kets(values).permute(1, 2, 0, 3).flatten(2).flatten(0, 1)
+        sums[pairs.columns].mT.flatten(0, 1).addmm_(rows, orbitals.mH.flatten(0, 1).resolve_conj())
 
     occupied, virtual = frames.spaces(pairs.kets)
-    amplitudes = excitations(virtual, pairs)
+    amplitudes = pairs.amplitudes()
     energy, fock = local_energies(frames, amplitudes)
     weight = coeffs.conj().to(energy.dtype)[:, None] * pairs.overlap
     values = pairs.onto_kets(torch.stack([energy * weight, weight], 2))
     total.value[:, pairs.columns] += values.sum(0, dtype=total.value.dtype).T
     for s, (t, f) in enumerate(zip(amplitudes, fock, strict=True)):
         inverse = weight[..., None, None] * pairs.inverse[s]
-        by_b = inverse @ f.contiguous()
-        by_a = energy[..., None, None] * inverse - by_b @ t.mT
-        total.derivative[s][0, pairs.columns] += summed(by_a, occupied[s]) + summed(
-            by_b, virtual[s]
-        )
-        total.derivative[s][1, pairs.columns] += summed(inverse, occupied[s])
+        by_a = (f @ t.mT).neg_()
+        by_a.diagonal(dim1=2, dim2=3).add_(energy[..., None])
+        both = inverse @ torch.cat([by_a, f], dim=3)
+        add(total.derivative[s][0], both, torch.cat([occupied[s], virtual[s]], dim=2))
+        add(total.derivative[s][1], inverse, occupied[s])

@@ -47,23 +47,32 @@ class Dense:
         """The entries of `block` at four arrays of indices."""
         return self.block(s, t)[indices]
 
+    def _table(self, s: int, t: int, like: Tensor) -> Tensor:
+        """(pq|rs) as [r, p, q, s], in the precision of `like`."""
+        key = (0, 0) if self.spin_free else (s, t), like.dtype
+        if key not in self._layouts:
+            self._layouts[key] = self.block(s, t).movedim(2, 0).to(like.real.dtype).contiguous()
+        return self._layouts[key]
+
     def half(self, s: int, t: int, orbitals: Tensor) -> Tensor:
         """(pq|ir) as [b, i, r, q, p], with i a conjugated orbital (B, m, o) of block t."""
-        key = (0, 0) if self.spin_free else (s, t), orbitals.dtype
-        if key not in self._layouts:
-            self._layouts[key] = self.block(t, s).mT.to(orbitals.real.dtype).contiguous()
-        return _contract_first(orbitals, self._layouts[key])
+        return _contract_first(orbitals, self._table(s, t, orbitals)).transpose(2, 4).contiguous()
 
     def occupied_pairs(self, bras: Blocks) -> dict[tuple[int, int], Tensor]:
-        """(iq|js), shape (B, o_s, m, o_t, m), for s <= t."""
-        pairs = {}
-        for t, right in enumerate(bras):
-            half = self.half(t, t, right)
+        """(iq|js), shape (B, o_s, m, o_t, m), for s <= t.
+
+        That is einsum("pqrs,bpi,brj->biqjs"), on real and imaginary parts by wide real GEMMs.
+        """
+        pairs, (count, size, _) = {}, bras[0].shape
+        parts = [torch.cat([u.real, -u.imag], dim=2).mT for u in bras]
+        for t, right in enumerate(parts):
             for s in range(t, -1, -1):
-                half = half if s == t or self.spin_free else self.half(s, t, right)
-                pairs[s, t] = torch.einsum("bjsqp,bpi->bjsqi", half, bras[s].conj()).permute(
-                    0, 4, 3, 1, 2
-                )
+                if s == t or not self.spin_free:
+                    half = right.flatten(0, 1) @ self._table(s, t, bras[t]).flatten(1)
+                both = parts[s][:, None] @ half.view(*right.shape[:2], size, size**2)
+                x = both.view(count, 2, bras[t].shape[2], 2, bras[s].shape[2], size, size)
+                real, imag = x[:, 0, :, 0] - x[:, 1, :, 1], x[:, 0, :, 1] + x[:, 1, :, 0]
+                pairs[s, t] = torch.complex(real, imag).movedim(1, 3)
         return pairs
 
     def transform_cost(self, electrons: int) -> tuple[int, int]:

@@ -40,8 +40,9 @@ class Pairs(NamedTuple):
     columns: slice
     origin: Tensor | None  # (B, K), counted from the start of `columns`
     overlap: Tensor  # (B, K): det A, times the pair's share
-    kets: Blocks  # (1 or B, K, o_s, m): transposed
     inverse: Blocks  # (B, K, o_s, o_s): inv(A)
+    kets: Blocks  # (1 or B, K, o_s, m): transposed
+    beyond: Blocks  # (B, K, o_s, v_s): (V+ U)^T, if the bras came with empty orbitals V
 
     def of_kets(self, values: Tensor) -> Tensor:
         """From a value for each of all kets, to one for each pair (1 or B, K, ...)."""
@@ -56,6 +57,10 @@ class Pairs(NamedTuple):
         total = values.new_zeros(count * width, *values.shape[2:])
         return add_rows(total, index.flatten(), values.flatten(0, 1)).unflatten(0, (count, width))
 
+    def amplitudes(self) -> Blocks:
+        """The Thouless amplitudes (V+ U inv(A))^T, shape (B, K, o_s, v_s)."""
+        return tuple(a.mT @ x for x, a in zip(self.beyond, self.inverse, strict=True))
+
     def thetas(self) -> Blocks:
         """(U inv(A))^T, shape (B, K, o_s, m)."""
         return tuple(a.mT @ u for u, a in zip(self.kets, self.inverse, strict=True))
@@ -67,11 +72,14 @@ def project(kets: Tensor, orbitals: Tensor) -> Tensor:
     return torch.bmm(rows, orbitals.conj().resolve_conj()).unflatten(1, kets.shape[1:3])
 
 
-def _invert(bras: Blocks, kets: Blocks) -> tuple[Tensor, Blocks]:
-    dets, inverses = zip(
-        *(invert(project(ket, bra).mT) for bra, ket in zip(bras, kets, strict=True)), strict=True
-    )
-    return math.prod(dets[1:], start=dets[0]), inverses
+def _grid(columns: slice, origin: Tensor | None, frames: Blocks, kets: Blocks) -> Pairs:
+    """`frames` holds each bra's occupied orbitals, and perhaps its empty ones behind them."""
+    parts = [
+        project(u, x).tensor_split([u.shape[2]], dim=3) for x, u in zip(frames, kets, strict=True)
+    ]
+    dets, inverse = zip(*(invert(own.mT) for own, _ in parts), strict=True)
+    overlap = math.prod(dets[1:], start=dets[0])
+    return Pairs(columns, origin, overlap, inverse, kets, tuple(rest for _, rest in parts))
 
 
 def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
@@ -105,9 +113,10 @@ def is_regular(overlap: Tensor, inverse: Blocks, *, order: int) -> Tensor:
     return (largest < limit) & (overlap.abs() * largest**order < MAX_AMPLIFICATION)
 
 
-def _pieces(bras: Blocks, kets: Blocks, columns: slice, unsafe: Tensor) -> Iterator[Pairs]:
+def _pieces(frames: Blocks, kets: Blocks, columns: slice, unsafe: Tensor) -> Iterator[Pairs]:
     """Grids for the unsafe pairs (P, 2). Rows with fewer pieces are filled up with their bra."""
     row, column = unsafe.T
+    bras = tuple(x[:, :, : u.shape[2]] for x, u in zip(frames, kets, strict=True))
     parent, share, pieces = split_kets(to_double(take(bras, row)), to_double(take(kets, column)))
     row, column = row[parent], column[parent]
     slot = torch.arange(len(row), device=row.device) - torch.searchsorted(row, row)
@@ -119,33 +128,39 @@ def _pieces(bras: Blocks, kets: Blocks, columns: slice, unsafe: Tensor) -> Itera
         block[row, slot] = piece.mT.to(block.dtype)
     for start in range(0, width, len(kets[0])):
         part = slice(start, start + len(kets[0]))
-        chosen = tuple(block[:, part] for block in grid)
-        overlap, inverse = _invert(bras, chosen)
-        yield Pairs(columns, origin[:, part], overlap * shares[:, part], chosen, inverse)
+        pairs = _grid(columns, origin[:, part], frames, tuple(block[:, part] for block in grid))
+        yield pairs._replace(overlap=pairs.overlap * shares[:, part])
 
 
 def pair_grids(
-    bras: Blocks, kets: Blocks, *, order: int, numbers: int, start: int = 0, group: int = 1
+    bras: Blocks,
+    kets: Blocks,
+    *,
+    order: int,
+    numbers: int,
+    start: int = 0,
+    group: int = 1,
+    virtual: Blocks = (),
 ) -> Iterator[Pairs]:
     """Regular pairs that add up to those of bras (B, m, o) and kets (K, m, o) from `start` on.
 
     The formula that uses them has `order` factors inv(A), and holds `numbers` values a pair. Chunks
     hold whole groups of kets. Each chunk reads one value back from the device, more if it splits.
     """
-    bras = in_precision(generalise(bras) if len(kets) == 1 else bras, kets[0])
+    spaces = [generalise(x) if len(kets) == 1 else x for x in (bras, virtual) if x]
+    frames = in_precision(tuple(torch.cat(x, dim=2) for x in zip(*spaces, strict=True)), kets[0])
     item = kets[0].element_size() * numbers * len(bras[0]) * group
     for part in chunks(len(kets[0]) // group, item, kets[0].device, start=start // group):
         columns = slice(part.start * group, part.stop * group)
-        rows = tuple(u[None, columns].mT.contiguous() for u in kets)
-        overlap, inverse = _invert(bras, rows)
-        safe = is_regular(overlap, inverse, order=order)
+        pairs = _grid(columns, None, frames, tuple(u[None, columns].mT.contiguous() for u in kets))
+        safe = is_regular(pairs.overlap, pairs.inverse, order=order)
         unsafe = (~safe).nonzero()
-        if len(unsafe):
-            overlap = torch.where(safe, overlap, 0)
-            inverse = tuple(torch.where(safe[:, :, None, None], a, 0) for a in inverse)
-        yield Pairs(columns, None, overlap, rows, inverse)
-        if len(unsafe):
-            yield from _pieces(bras, take(kets, columns), columns, unsafe)
+        if not len(unsafe):
+            yield pairs
+            continue
+        inverse = tuple(torch.where(safe[:, :, None, None], a, 0) for a in pairs.inverse)
+        yield pairs._replace(overlap=torch.where(safe, pairs.overlap, 0), inverse=inverse)
+        yield from _pieces(frames, take(kets, columns), columns, unsafe)
 
 
 def bra_runs(share: list[int], numbers: int, like: Tensor) -> Iterator[tuple[int, Rows]]:

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from nosd_torch.kernels.elements import compiles
-from nosd_torch.kernels.frames import Frames, excitations, local_energies
+from nosd_torch.kernels.frames import Frames, local_energies
 from nosd_torch.kernels.pairs import Pairs, project
 from nosd_torch.kernels.types import Blocks, take
 
@@ -146,7 +146,7 @@ def square_numbers(kets: Expansions) -> int:
 def square_elements(frames: Frames, doubles: Doubles, kets: Expansions, pairs: Pairs) -> Tensor:
     """<I|(H - shift) M (H - shift)|J> / (<I|J> det R), shape (B, K)."""
     occupied, virtual = frames.spaces(pairs.kets)
-    groups, own = _Groups(pairs, kets.group), excitations(virtual, pairs)
+    groups, own = _Groups(pairs, kets.group), pairs.amplitudes()
     inverse, amplitudes, particles = [], [], []
     for s, t in enumerate(own):
         empty = pairs.of_kets(kets.empty[s])

@@ -2,7 +2,6 @@
 
 import torch
 
-from nosd_torch.kernels.frames import excitations
 from nosd_torch.kernels.pairs import pair_grids
 from nosd_torch.kernels.types import Blocks, Response
 
@@ -16,9 +15,9 @@ def tangent_overlaps(bras: Blocks, virtual: Blocks, kets: Blocks) -> Response:
     shape = (len(bras[0]), len(kets[0]), 1 + sum(sizes))
     value, *derivative = (kets[0].new_zeros(*shape, *x) for x in [(), *(u.shape[1:] for u in kets)])
     for pairs in pair_grids(
-        bras, kets, order=2, numbers=2 * shape[2] * sum(u[0].numel() for u in bras)
+        bras, kets, order=2, virtual=virtual, numbers=2 * shape[2] * sum(u[0].numel() for u in bras)
     ):
-        amplitudes, overlap = excitations(virtual, pairs), pairs.overlap[..., None]
+        amplitudes, overlap = pairs.amplitudes(), pairs.overlap[..., None]
         values = torch.cat([overlap, *(t.flatten(2) * overlap for t in amplitudes)], dim=2)
         value[:, pairs.columns] += pairs.onto_kets(values)
         for s, (o, v, t) in enumerate(zip(bras, virtual, amplitudes, strict=True)):

@@ -76,6 +76,9 @@ def serial_torch() -> Iterator[int]:
 @cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process, since a forked child has none of its parent's threads."""
+    # glibc returns freed memory beyond twice the largest block seen, up to 32 MiB. Showing it such
+    # a block spares every chunk of work the page faults, which can cost more than its arithmetic.
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
     return ThreadPoolExecutor(size, initializer=torch.set_num_threads, initargs=(1,))
 
 

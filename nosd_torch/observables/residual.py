@@ -131,6 +131,7 @@ def residual_squares(
                     numbers=numbers,
                     start=start,
                     group=kets.group,
+                    virtual=frames.virtual,
                 ):
                     values = square_elements(frames, doubles, kets, pairs) * pairs.overlap
                     values = values * upper_weights(rows, pairs, owners, psi.n_dets)
