@@ -23,7 +23,7 @@ from nosd_torch.kernels.types import Blocks, in_precision
 def block_numbers(integrals: Integrals, bras: Blocks) -> tuple[int, int]:
     """The values that `BraBlocks` holds for each bra, and for each pair."""
     size, electrons = bras[0].shape[1], sum(u.shape[2] for u in bras)
-    return 3 * electrons * size**3 + integrals.two_body.transform_cost(electrons)[1], 10 * size**2
+    return integrals.two_body.transform_cost(electrons)[1] + electrons * size**3, 10 * size**2
 
 
 class BraBlocks:
@@ -39,23 +39,18 @@ class BraBlocks:
         self.bras, self.spin, self.directions = in_precision(bras, directions), spin, directions
         two_body, blocks = integrals.two_body, range(len(bras))
 
-        def operators(halves: list[Tensor], s: int) -> list[Tensor]:
-            """Each maps theta^T, as (i, r), to a transposed part of J - K for spin s."""
-            each = (x - x.transpose(2, 3) if t == s else x for t, x in enumerate(halves))
-            return [x.flatten(3).flatten(1, 2) for x in each]
+        def operator(s: int, t: int, kind: str) -> Tensor:
+            """Maps theta^T of block t, as (i, r), to a transposed field on block s."""
+            half = two_body.half(s, t, self.bras[t], kind).flatten(1, 2)
+            # Of the other spin's Fock matrix, only the bra's rows matter.
+            return (half if s == spin else project(half, self.bras[s])).flatten(2)
 
-        halves = [two_body.half(spin, t, u) for t, u in enumerate(self.bras)]
-        self.fields = {spin: operators(halves, spin)}
-        self.exchange = list(self.fields[spin])  # less its sign, for the same spin
-        for other in set(blocks) - {spin}:  # of its Fock matrix, only the bra's rows matter
-            self.exchange[other] = halves[other].transpose(2, 3).flatten(3).flatten(1, 2)
-            if not two_body.spin_free:
-                halves = [two_body.half(other, t, u) for t, u in enumerate(self.bras)]
-            rows = [
-                project(x.flatten(1, 2), self.bras[other]).unflatten(1, x.shape[1:3])
-                for x in halves
-            ]
-            self.fields[other] = operators(rows, other)
+        self.fields = {
+            s: [operator(s, t, "J-K" if s == t else "J") for t in blocks] for s in blocks
+        }
+        self.exchange = [  # less its sign, for the same spin
+            self.fields[spin][t] if t == spin else operator(spin, t, "K") for t in blocks
+        ]
         own = [u.mT.flatten(1)[:, None] for u in self.bras]
         self.fock, self.rows, twice = {}, {}, []
         for s in blocks:

@@ -25,6 +25,12 @@ def _contract_first(orbitals: Tensor, tensor: Tensor) -> Tensor:
     return torch.complex(*parts.view(2, count, columns, *tensor.shape[1:]))
 
 
+def _field(half: Tensor, kind: str) -> Tensor:
+    """From (pq|ir) as [..., i, r, q, p]: itself for "J", (pr|iq) for "K", or both for "J-K"."""
+    exchange = half.transpose(-3, -2)
+    return half - exchange if kind == "J-K" else half if kind == "J" else exchange
+
+
 @dataclass(frozen=True)
 class Dense:
     """Four-index integrals: one tensor for all spins, or three (up-up, up-down, down-down)."""
@@ -47,16 +53,22 @@ class Dense:
         """The entries of `block` at four arrays of indices."""
         return self.block(s, t)[indices]
 
-    def _table(self, s: int, t: int, like: Tensor) -> Tensor:
-        """(pq|rs) as [r, p, q, s], in the precision of `like`."""
-        key = (0, 0) if self.spin_free else (s, t), like.dtype
+    def _table(self, s: int, t: int, like: Tensor, layout: str) -> Tensor:
+        """A block in one of the layouts that the kernels read, in the precision of `like`."""
+        key = (0, 0) if self.spin_free else (s, t), like.dtype, layout
         if key not in self._layouts:
-            self._layouts[key] = self.block(s, t).movedim(2, 0).to(like.real.dtype).contiguous()
+            block = self.block(s, t).to(like.real.dtype)
+            table = (
+                block.movedim(2, 0)
+                if layout == "pairs"
+                else _field(block.permute(2, 3, 1, 0), layout)
+            )
+            self._layouts[key] = table.contiguous()
         return self._layouts[key]
 
-    def half(self, s: int, t: int, orbitals: Tensor) -> Tensor:
-        """(pq|ir) as [b, i, r, q, p], with i a conjugated orbital (B, m, o) of block t."""
-        return _contract_first(orbitals, self._table(s, t, orbitals)).transpose(2, 4).contiguous()
+    def half(self, s: int, t: int, orbitals: Tensor, kind: str) -> Tensor:
+        """`_field` with i a conjugated orbital (B, m, o) of block t, as [b, i, r, q, p]."""
+        return _contract_first(orbitals, self._table(s, t, orbitals, kind))
 
     def occupied_pairs(self, bras: Blocks) -> dict[tuple[int, int], Tensor]:
         """(iq|js), shape (B, o_s, m, o_t, m), for s <= t.
@@ -68,7 +80,7 @@ class Dense:
         for t, right in enumerate(parts):
             for s in range(t, -1, -1):
                 if s == t or not self.spin_free:
-                    half = right.flatten(0, 1) @ self._table(s, t, bras[t]).flatten(1)
+                    half = right.flatten(0, 1) @ self._table(s, t, bras[t], "pairs").flatten(1)
                 both = parts[s][:, None] @ half.view(*right.shape[:2], size, size**2)
                 x = both.view(count, 2, bras[t].shape[2], 2, bras[s].shape[2], size, size)
                 real, imag = x[:, 0, :, 0] - x[:, 1, :, 1], x[:, 0, :, 1] + x[:, 1, :, 0]
@@ -143,13 +155,13 @@ class Factored:
     def _turned(self, orbitals: Tensor) -> Tensor:
         return _contract_first(orbitals, self.vectors.to(orbitals.real.dtype)).mT  # [b, i, q, x]
 
-    def half(self, s: int, t: int, orbitals: Tensor) -> Tensor:
-        """(pq|ir) as [b, i, r, q, p], with i among the orbitals (B, m, o), conjugated."""
+    def half(self, s: int, t: int, orbitals: Tensor, kind: str) -> Tensor:
+        """`_field` with i a conjugated orbital (B, m, o), as [b, i, r, q, p]."""
         right = (self._turned(orbitals) * self.signs.to(orbitals.dtype)).flatten(1, 2)
         half = _contract_first(right.mH, self.vectors.transpose(0, 1).to(orbitals.real.dtype))
         half = half.unflatten(1, orbitals.shape[:0:-1])
         half.diagonal(dim1=2, dim2=4).sub_(self.swap * orbitals.mH[..., None])
-        return half
+        return _field(half, kind)
 
     def occupied_pairs(self, bras: Blocks) -> dict[tuple[int, int], Tensor]:
         """(iq|js), shape (B, o_s, m, o_t, m), for s <= t."""
