@@ -8,7 +8,11 @@ import torch
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.kernels.workers import agree
 from nosd_torch.optim.objective import Objective
+
+SINGLE_NOISE = 2e-6
+"""The error of an energy in single precision, in hartree, over the root of the cancellation."""
 
 
 class StateOptimizer(torch.optim.Optimizer):
@@ -39,7 +43,7 @@ class StateOptimizer(torch.optim.Optimizer):
     @property
     def exact(self) -> bool:
         """Whether energies are computed in double precision."""
-        return True
+        return not self._memory["single"]
 
     @property
     def _memory(self) -> dict[str, Any]:
@@ -64,4 +68,4 @@ class StateOptimizer(torch.optim.Optimizer):
             )
         self.rejection = None
         with torch.no_grad():
-            return self._advance() + self.objective.evaluator.shift
+            return agree(self._advance() + self.objective.evaluator.shift)

@@ -1,5 +1,6 @@
 """The exact iterative determinant-orbital solver of Giuliani et al."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -7,14 +8,18 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, assign
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.kernels.linalg import random_normal, seeded
+from nosd_torch.kernels.linalg import seeded
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.workers import agree, serial_torch
-from nosd_torch.observables.energy import MAX_CANCELLATION, cancellation
-from nosd_torch.optim.base import StateOptimizer
+from nosd_torch.observables.energy import MAX_CANCELLATION, Quotient, cancellation, quotient
+from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.budget import default_budget, plan_eidos
+from nosd_torch.optim.choices import State, leap, steepest_first
 from nosd_torch.optim.effective import Variation, effective_matrices
 from nosd_torch.optim.eigen import lowest_root
+
+_LEAP_EVERY = 5  # steps; leaping after each one, or over-relaxing it, measured no better than never
+_SINGLE_RIDGE = 2e-5  # hartree: the price of cancellation that outweighs single precision's noise
 
 
 class EIDOS(StateOptimizer):
@@ -22,21 +27,25 @@ class EIDOS(StateOptimizer):
 
     The state is linear in those orbitals, so the energy is a Rayleigh quotient in them. A step
 
-    1. makes each determinant's orbitals orthonormal (QR) and mixes them by a random rotation,
-    2. picks a random spin for each determinant,
+    1. makes each determinant's orbitals orthonormal (QR),
+    2. mixes them so that the first, of the better spin, has the largest gradient,
     3. builds the effective H and S over the directions that the first orbital can take,
     4. finds the lowest root of H v = e S v, and puts v in place.
 
-    The energy never rises: a step that rounding would make worse is undone.
+    The paper mixes at random, which takes three to four times as many steps. Every few steps, the
+    state also leaps on along its path if that lowers the energy. The energy never rises: a step
+    that rounding would make worse is undone.
 
     Args:
         psi: the state, changed in place.
         ham: the Hamiltonian.
-        seed: for the rotations, spins and subsets.
+        seed: breaks ties between orbitals.
         memory: a budget in GiB, by default most of what is free. Where the matrices exceed it, the
-            solver does without a factorisation, and then varies a random subset of the
-            determinants.
+            solver does without a factorisation, and then varies the determinants that can gain
+            most.
         subset: vary at most this many determinants in a step. The others keep their orbitals.
+        mixed_precision: work in single precision, twice as fast, until its noise matters. While
+            `exact` is false, the energies that `step` returns are estimates, good to about 1e-5.
         below: states to project out, for an excited state.
     """
 
@@ -48,24 +57,35 @@ class EIDOS(StateOptimizer):
         seed: int = 0,
         memory: float | None = None,
         subset: int | None = None,
+        mixed_precision: bool = False,
         below: Sequence[SlaterSum] = (),
     ) -> None:
         size, factorise = agree(
             plan_eidos(psi, ham, default_budget(memory, psi.coeffs.device), subset)
         )
         super().__init__(psi, ham, below, {"seed": seed, "subset": size, "factorise": factorise})
+        self._memory.update(step=0, single=mixed_precision, mark=math.inf)
+        integrals = self.objective.evaluator.integrals
+        self._fock = integrals.fock(integrals.density)
 
-    def _shuffled(
-        self, coeffs: Tensor, dets: Blocks, rng: torch.Generator
-    ) -> tuple[Tensor, Blocks]:
-        mixed = []
-        for u in dets:
-            rotation = torch.linalg.qr(
-                random_normal((len(u), u.shape[2], u.shape[2]), u, rng, self.psi.real)
-            ).Q
-            coeffs = coeffs / torch.linalg.det(rotation)
-            mixed.append(u @ rotation)
-        return coeffs, tuple(mixed)
+    def _quotient(self, state: State) -> Quotient:
+        return quotient(state[0], self.objective.response(*state, single=not self.exact))
+
+    def _energy(self, state: State) -> float:
+        found = self._quotient(state)
+        return found.value if cancellation(state[0], found.norm) < 1e6 else math.inf
+
+    def _leapt(self, state: State) -> State:
+        memory = self._memory
+        if memory["step"] % _LEAP_EVERY:
+            return state
+        earlier, memory["earlier"] = (
+            memory.get("earlier"),
+            [x.clone() for x in (state[0], *state[1])],
+        )
+        if earlier is None:
+            return state
+        return leap((earlier[0], tuple(earlier[1:])), state, self._energy)
 
     def _matrices(self, variation: Variation, rest: tuple[Tensor, Blocks]) -> Tensor:
         """H and S over the variation and, as a last unknown, the sum of the other determinants."""
@@ -74,8 +94,9 @@ class EIDOS(StateOptimizer):
             self.objective.evaluator,
             int(len(rest[0]) > 0),
         )
+        single = not self.exact
         with serial_torch():
-            matrices = effective_matrices(prepared, variation, border)
+            matrices = effective_matrices(prepared, variation, border, single=single)
 
         def bordered(couplings: Tensor, last: Tensor) -> Tensor:
             return torch.cat(
@@ -83,8 +104,10 @@ class EIDOS(StateOptimizer):
             )
 
         if border:
-            own = (prepared.response(*rest).value @ rest[0]).real
-            column = bordered(variation.couplings(prepared.response(*rest, variation.dets)), own)
+            own = (prepared.response(*rest, single=single).value @ rest[0]).real
+            column = bordered(
+                variation.couplings(prepared.response(*rest, variation.dets, single=single)), own
+            )
             matrices[:, :, -1], matrices[:, -1] = column, column.conj()
         if objective.lower:
             lower = variation.couplings(objective.lower_responses(variation.dets))
@@ -96,62 +119,89 @@ class EIDOS(StateOptimizer):
                 x if lower.is_complex() else x.real
                 for x in (objective.lower_inverse, objective.lower_energy)
             )
+            lower, inverse, energy = (x.to(matrices.dtype) for x in (lower, inverse, energy))
             share = lower[1].T @ inverse
             coupling = lower[0].T - share @ energy / 2
             matrices[0].addmm_(share, coupling.mH, alpha=-1).addmm_(coupling, share.mH, alpha=-1)
             matrices[1].addmm_(share, lower[1].conj(), alpha=-1)
         return matrices
 
-    def _advance(self) -> float:
+    def _solved(self, matrices: Tensor, start: Tensor, block: int) -> tuple[Tensor | None, float]:
+        """The normalised lowest root in the phase of `start`, if it is a gain, and the energy."""
+        ridge, start = 0.0 if self.exact else _SINGLE_RIDGE, start.to(matrices.dtype)
+        matrices[0].diagonal().add_(ridge)
+        products = matrices @ start
+        before, norm = (products @ start.conj()).real.tolist()
+        self.cancellation = cancellation(start, norm)
+        current = before / norm if self.cancellation < 1e3 * MAX_CANCELLATION else math.inf
+        residual = 2 * (products[0] - current * products[1])
+        self.gradient_norm = float(residual.norm() * start.norm() / norm)
+        unchanged = None, current - ridge * self.cancellation if math.isfinite(current) else current
+        try:
+            solution = lowest_root(
+                matrices, start, block=block, factorise=self.param_groups[0]["factorise"]
+            )
+        except (torch.linalg.LinAlgError, IndexError):
+            self.rejection = "the eigenproblem was not finite"
+            return unchanged
+        after, norm = ((matrices @ solution) @ solution.conj()).real.tolist()
+        if not cancellation(solution, norm) < MAX_CANCELLATION:
+            self.rejection = "its determinants cancelled beyond double precision"
+        if self.rejection or not after / norm <= current:
+            return unchanged
+        self.cancellation = cancellation(solution, norm)
+        phase = torch.vdot(solution, products[1]).sgn()
+        solution = solution * torch.where(phase == 0, 1, phase) / math.sqrt(norm)
+        double = torch.promote_types(solution.dtype, torch.float64)
+        return solution.to(double), after / norm - ridge * self.cancellation
+
+    def _move(self) -> float:
         options, prepared, psi = self.param_groups[0], self.objective.evaluator, self.psi
-        self._memory["step"] = self._memory.get("step", 0) + 1
         rng = seeded((options["seed"] * 1_000_003 + self._memory["step"]) % 2**63)
-        coeffs, dets = prepared.read(psi)
-        order = torch.randperm(psi.n_dets, generator=rng, device="cpu").to(coeffs.device)
-        chosen, others = order[: options["subset"]], order[options["subset"] :]
-        old, varied = self._shuffled(coeffs[chosen], take(dets, chosen), rng)
-        filled = torch.tensor([s for s, u in enumerate(dets) if u.shape[2]], device="cpu")
-        spins = filled[torch.randint(len(filled), (len(chosen),), generator=rng, device="cpu")].to(
-            coeffs.device
-        )
+        with serial_torch():
+            state = self._leapt(prepared.read(psi))
+            gradient = self._quotient(state).by_orbitals
+            (coeffs, dets), spins, gains = steepest_first(
+                state, gradient, self._fock, rng, psi.real
+            )
+        order = gains.argsort(descending=True, stable=True)
+        chosen, others = order[: options["subset"]].sort().values, order[options["subset"] :]
+        varied, spins = take(dets, chosen), spins[chosen]
         variation = Variation.of(varied, spins, psi.projector.conjugate, psi.real)
         # Scaled to unit length, the rest counts like one determinant in the solver's guard.
         length = torch.linalg.vector_norm(coeffs[others]).clamp(min=1e-300)
         rest = coeffs[others] / length
         matrices = self._matrices(variation, (rest, take(dets, others)))
-
-        start = variation.to_unknowns(
-            torch.nn.functional.pad(old[:, None], (0, variation.directions.shape[2] - 1))
-        )
-        block = len(start) // len(chosen)
-        start = torch.cat([start, length[None]]) if len(others) else start
-        products = matrices @ start
-        before, norm = (products @ start.conj()).real.tolist()
-        self.cancellation = cancellation(start, norm)
-        current = before / norm if self.cancellation < 1e3 * MAX_CANCELLATION else float("inf")
-        self.gradient_norm = float(
-            (2 * (products[0] - current * products[1])).norm() * start.norm() / norm
-        )
-        try:
-            solution = lowest_root(matrices, start, block=block, factorise=options["factorise"])
-        except (torch.linalg.LinAlgError, IndexError):
-            self.rejection = "the eigenproblem was not finite"
-            return current
-        after, norm = ((matrices @ solution) @ solution.conj()).real.tolist()
-        if not cancellation(solution, norm) < MAX_CANCELLATION:
-            self.rejection = "its determinants cancelled beyond double precision"
-        if self.rejection or not after / norm <= current:
-            return current
-
-        self.cancellation = cancellation(solution, norm)
-        first = variation.orbitals(solution[: block * len(chosen)])
-        sizes = torch.linalg.vector_norm(first, dim=1)
-        for s, u in enumerate(varied):
-            moved = (spins == s) & (sizes > 1e-150)
-            if u.shape[2]:
-                u[moved, :, 0] = first[moved] / sizes[moved, None]
-            dets[s][chosen] = u
-        coeffs[chosen] = sizes.to(coeffs.dtype)
-        coeffs[others] = rest * solution[-1]
+        width = variation.directions.shape[2]
+        own = variation.to_unknowns(torch.nn.functional.pad(coeffs[chosen, None], (0, width - 1)))
+        start = torch.cat([own, length[None]]) if len(others) else own
+        solution, energy = self._solved(matrices, start, len(own) // len(chosen))
+        if solution is not None:
+            first = variation.orbitals(solution[: len(own)])
+            sizes = torch.linalg.vector_norm(first, dim=1, keepdim=True)
+            for s, u in enumerate(varied):
+                if u.shape[2]:
+                    moved = (spins[:, None] == s) & (sizes > 1e-150)
+                    u[:, :, 0] = torch.where(moved, first / sizes, u[:, :, 0])
+                dets[s][chosen] = u
+            coeffs[chosen], coeffs[others] = sizes[:, 0].to(coeffs.dtype), rest * solution[-1]
         assign(psi, coeffs, prepared.outward(dets))
-        return float(after / norm)
+        return energy
+
+    def _advance(self) -> float:
+        memory = self._memory
+        memory["step"] += 1
+        energy = self._move()
+        if self.exact:
+            return energy
+        noise = (
+            SINGLE_NOISE * math.sqrt(max(1.0, self.cancellation))
+            + _SINGLE_RIDGE * self.cancellation / 10
+        )
+        stalled = False
+        if memory["step"] % _LEAP_EVERY == 0:
+            stalled, memory["mark"] = memory["mark"] - energy < 2 * noise, energy
+        if not (stalled or self.rejection):
+            return energy
+        memory["single"], self.rejection = False, None
+        return self._move()

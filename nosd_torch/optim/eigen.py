@@ -11,10 +11,13 @@ vectors whose energy would be lost in the cancellation of their determinants."""
 
 _DENSE_SIZE = 160
 _DEPENDENT = 1e-11
+_ENOUGH = 1e-2  # the iteration ends when three rounds add less than this share of the gain
 
 
 def all_roots(hamiltonian: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
     """Every root, by canonical orthogonalisation. It bears any linear dependence."""
+    double = torch.promote_types(overlap.dtype, torch.float64)
+    hamiltonian, overlap = hamiltonian.to(double), overlap.to(double)
     weights, vectors = torch.linalg.eigh(overlap)
     kept = weights > _DEPENDENT * weights[-1]
     basis = vectors[:, kept] / weights[kept].sqrt()
@@ -36,14 +39,15 @@ def _davidson(
         for _ in range(2):
             vector = vector - (space[: size - 1].conj() @ vector) @ space[: size - 1]
         length = torch.linalg.vector_norm(vector)
-        if not length > 1e-14:
+        if not length > 50 * torch.finfo(length.dtype).eps:
             break
         space[size - 1] = vector / length
         products[:, size - 1] = (matrices.flatten(0, 1) @ space[size - 1]).view(2, -1)
         values, vectors = all_roots(*(space[:size].conj() @ products[:, :size].mT))
+        vectors = vectors.to(space.dtype)
         best, (h_best, s_best) = vectors[:, 0] @ space[:size], vectors[:, 0] @ products[:, :size]
         history.append(float(values[0]))
-        if size > 4 and history[-4] - history[-1] < 1e-3 * (history[0] - history[-1]) + 1e-13:
+        if size > 4 and history[-4] - history[-1] < _ENOUGH * (history[0] - history[-1]) + 1e-13:
             break
         vector = precondition(h_best + RIDGE * best - values[0] * s_best)
     return best
@@ -96,7 +100,7 @@ def lowest_root(matrices: Tensor, start: Tensor, *, block: int, factorise: bool)
     memory for a third matrix, and otherwise with the diagonal blocks of side `block`.
     """
     if len(start) <= _DENSE_SIZE:
-        return all_roots(*matrices)[1][:, 0]
+        return all_roots(*matrices)[1][:, 0].to(start.dtype)
     numerator, norm = ((matrices @ start) @ start.conj()).real
     value = float(numerator / norm)
     solve = _shift_invert(matrices, value) if factorise else None

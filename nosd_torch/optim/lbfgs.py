@@ -15,13 +15,12 @@ from nosd_torch.kernels.linalg import eye, orthonormalise
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.kernels.workers import serial_torch
 from nosd_torch.observables.energy import MAX_CANCELLATION, cancellation, quotient
-from nosd_torch.optim.base import StateOptimizer
+from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.history import History
 from nosd_torch.optim.metric import Metric
 
 _REFRESH = 10  # steps between fits of the preconditioner
 _LONGEST = 0.4  # the largest rotation of a determinant in one step
-_SINGLE_NOISE = 2e-6  # hartree, times the root of the cancellation
 _RIDGE = {True: 1e-8, False: 1e-13}  # the price of cancellation, in single and double precision
 
 
@@ -72,11 +71,6 @@ class LBFGS(StateOptimizer):
         self._metric = Metric(self.objective.evaluator, tuple(u.detach() for u in psi.orbitals))
         self._point: _Point | None = None
         self._written: Tensor | None = None
-
-    @property
-    def exact(self) -> bool:
-        """Whether energies are computed in double precision."""
-        return not self._memory["single"]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a saved `state_dict()`, once the state has its saved parameters too."""
@@ -145,7 +139,7 @@ class LBFGS(StateOptimizer):
         )
 
     def _noise(self, point: _Point) -> float:
-        return 0.0 if self.exact else _SINGLE_NOISE * math.sqrt(max(1.0, point.cancellation))
+        return 0.0 if self.exact else SINGLE_NOISE * math.sqrt(max(1.0, point.cancellation))
 
     def _search(self, point: _Point, direction: Tensor) -> _Point | None:
         """Backtrack.

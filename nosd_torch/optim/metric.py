@@ -52,6 +52,16 @@ def _excitations(
     )
 
 
+def own_frame(orbitals: Tensor, fock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each determinant's canonical occupied and empty orbitals, and shifted gaps (N, v, o)."""
+    spaces = orbitals, complement(orbitals)
+    (low, holes), (high, particles) = (
+        torch.linalg.eigh(x.mH @ fock.to(x.dtype) @ x) for x in spaces
+    )
+    gaps = (high[:, :, None] - low[:, None, :]).clamp(min=0) + _GAP_SHIFT
+    return orbitals @ holes, spaces[1] @ particles, gaps
+
+
 def _real_form(elements: Tensor, coeffs: Tensor) -> Tensor:
     """From (..., N, N, conjugation) to a symmetric form over real, then imaginary, parts."""
     a = coeffs.conj()[:, None] * elements[..., 0] * coeffs
@@ -112,13 +122,9 @@ class Metric:
         weight = (size + _WEIGHT_FLOOR * size.mean()) * 2 / norm
         self.frames = []
         for u, f in zip(dets, self.fock, strict=True):
-            spaces = u, complement(u)
-            (low, holes), (high, particles) = (
-                torch.linalg.eigh(x.mH @ f.to(u.dtype) @ x) for x in spaces
-            )
-            gaps = (high[:, :, None] - low[:, None, :]).clamp(min=0) + _GAP_SHIFT
+            holes, particles, gaps = own_frame(u, f)
             scale = (_OWN_SHARE if self.shared else 1) / (gaps * weight[:, None, None])
-            self.frames.append((u @ holes, spaces[1] @ particles, scale))
+            self.frames.append((holes, particles, scale))
         self.by_coeffs = size.new_tensor(norm / 2)
         if not self.couples:
             return

@@ -52,16 +52,20 @@ class Search:
         psi, effort = self.psi, self.effort
         self._energies: list[float] = []
         self.optimizer: StateOptimizer
+        single = (
+            psi.n_dets**2 * psi.n_images * psi.n_orbitals >= _SINGLE_FROM and psi.n_orbitals > 12
+        )
         if eidos:
             self.optimizer = EIDOS(
-                psi, self.ham, seed=effort.seed, memory=effort.memory, below=self.below
+                psi,
+                self.ham,
+                seed=effort.seed,
+                memory=effort.memory,
+                mixed_precision=single,
+                below=self.below,
             )
         else:
-            large = (
-                psi.n_dets**2 * psi.n_images * psi.n_orbitals >= _SINGLE_FROM
-                and psi.n_orbitals > 12
-            )
-            self.optimizer = LBFGS(psi, self.ham, mixed_precision=large, below=self.below)
+            self.optimizer = LBFGS(psi, self.ham, mixed_precision=single, below=self.below)
 
     def _may_grow(self, energy: float) -> bool:
         psi, effort = self.psi, self.effort
@@ -88,7 +92,7 @@ class Search:
             self._opening = 0
             self._use(eidos=False)
         exact = self.optimizer.exact
-        energy = agree(self.optimizer.step())
+        energy = self.optimizer.step()
         if self.optimizer.rejection and not self._warned:
             self._warned = True
             warn(

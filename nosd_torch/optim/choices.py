@@ -1,0 +1,57 @@
+"""What speeds EIDOS up between its exact steps: which orbital varies, and a leap along its path."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from nosd_torch.kernels.linalg import complement, orthonormalise, random_normal
+from nosd_torch.kernels.types import Blocks
+from nosd_torch.optim.metric import own_frame
+
+State = tuple[Tensor, Blocks]
+
+
+def steepest_first(
+    state: State, gradient: Blocks, fock: Blocks, rng: torch.Generator, real: bool
+) -> tuple[State, Tensor, Tensor]:
+    """Mix each determinant's orbitals so that the first can gain most.
+
+    That orbital is the leading singular vector of the gradient over the root of the gaps. Returns
+    the same state, the best block of each determinant, and its expected gain.
+    """
+    (coeffs, dets), mixed, gains = state, [], []
+    for u, g, f in zip(dets, gradient, fock, strict=True):
+        if not 0 < u.shape[2] < u.shape[1]:  # nothing to turn; a full block still has a coefficient
+            mixed.append(u)
+            gains.append(coeffs.real.new_full((len(u),), 0 if u.shape[2] else -1))
+            continue
+        holes, particles, gaps = own_frame(u, f)
+        pull = particles @ (particles.mH @ g @ u.mH @ holes / gaps.sqrt()) @ holes.mH @ u
+        pull = torch.nan_to_num(pull) + 1e-9 * random_normal(u.shape, u, rng, real)  # breaks ties
+        values, vectors = torch.linalg.eigh((pull.mH @ pull).real if real else pull.mH @ pull)
+        first = vectors[:, :, -1:].to(u.dtype)
+        rotation = torch.cat([first, complement(first)], dim=2)
+        coeffs = coeffs / torch.linalg.det(rotation)
+        mixed.append(u @ rotation)
+        gains.append(values[:, -1])
+    best = torch.stack(gains).max(0)
+    return (coeffs, tuple(mixed)), best.indices, best.values
+
+
+def leap(earlier: State, state: State, energy: Callable[[State], float]) -> State:
+    """Go on along the path from `earlier` to `state`, in doubling strides, while that gains."""
+    coeffs, aligned = state[0], []
+    for u, old in zip(state[1], earlier[1], strict=True):
+        left, _, right = torch.linalg.svd(u.mH @ old)
+        aligned.append(u @ left @ right)
+        coeffs = coeffs / torch.linalg.det(left @ right)
+    lowest = energy(state)
+    for stride in (0.5, 1.0, 2.0, 4.0):
+        moved = (u + stride * (u - old) for u, old in zip(aligned, earlier[1], strict=True))
+        dets, _, factor = orthonormalise(tuple(moved))
+        trial = (coeffs + stride * (coeffs - earlier[0])) * factor, dets
+        if not (value := energy(trial)) < lowest:
+            break
+        state, lowest = trial, value
+    return state
