@@ -40,7 +40,7 @@ def _plan_values(integrals: Integrals) -> int:
     return blocks * int((irreps[:, None] ^ irreps).flatten().bincount().square().sum()) // 2
 
 
-def row_costs(
+def _row_costs(
     integrals: Integrals, bras: Blocks, n_kets: int, rotated: bool
 ) -> tuple[float, float]:
     """The time of one bra's row of a gradient, in the compiled loop and in the frames.
@@ -57,11 +57,19 @@ def row_costs(
     return loop * n_kets / 2, pair * n_kets + frame
 
 
+def gradient_cost(
+    integrals: Integrals, like: Blocks, n_bras: int, n_kets: int, rotated: bool
+) -> float:
+    """The cost of a gradient by the kernel that would serve it, in the unit of `_row_costs`."""
+    loop, frames = _row_costs(integrals, like, n_kets, rotated)
+    return n_bras * (min(loop, frames) if compiles(like[0].device) else frames)
+
+
 def fused_plan(integrals: Integrals, bras: Blocks, kets: Blocks) -> "Plan | None":
     """The tables of the compiled loop, if it is the faster kernel for these determinants."""
     if not compiles(kets[0].device) or _plan_values(integrals) > _MAX_PLAN_VALUES:
         return None
-    loop, frames = row_costs(integrals, bras, len(kets[0]), len(kets) < len(bras))
+    loop, frames = _row_costs(integrals, bras, len(kets[0]), len(kets) < len(bras))
     if "plan" not in integrals.cache and (loop < frames or bras[0].shape[1] <= 64):
         from nosd_torch.kernels.fused.plan import make_plan
 

@@ -20,6 +20,7 @@ from nosd_torch.optim.history import History
 from nosd_torch.optim.metric import Metric
 
 _REFRESH = 10  # steps between fits of the preconditioner
+_MOVED = 0.02  # hartree: an opening that gains this much is fitted again sooner
 _LONGEST = 0.4  # the largest rotation of a determinant in one step
 _RIDGE = {True: 1e-8, False: 1e-13}  # the price of cancellation, in single and double precision
 
@@ -189,8 +190,11 @@ class LBFGS(StateOptimizer):
             history.clear()  # something else has changed the state
             self._point = None
         point = self._point or self._start()
-        if self._point is None or memory["step"] % _REFRESH == 0 or memory["step"] in (2, 5):
-            point = self._recentre(point, history)
+        stale = (
+            memory["step"] in (2, 5) and memory.get("fitted_at", math.inf) - point.value > _MOVED
+        )
+        if self._point is None or memory["step"] % _REFRESH == 0 or stale:
+            point, memory["fitted_at"] = self._recentre(point, history), point.value
         memory["step"] += 1
         scale = memory["scale"] if len(history) else 1.0
         moved = self._search(

@@ -79,7 +79,7 @@ def resumed(
         )
     task = Task(checkpoint.result.hamiltonian, checkpoint.problem, effort, device)
     parts = [task.convert(x) for x in checkpoint.parts]
-    parts[-1] = resized(task, parts[-1])
+    parts[-1] = resized(task, parts[-1], parts[:-1])
     return Opening(
         task, _on_all_ranks(parts, device), checkpoint.result, trials=checkpoint.result.trials
     )

@@ -50,3 +50,44 @@ SAME_SHELLS = 0.05
 
 SPIN_TOLERANCE = 0.25
 """A final <S^2> further than this from a pure spin's is reported."""
+
+# The size
+
+STEP_OVERHEAD = 2e8
+"""What a step costs beside its pairs, in the unit of `kernels.elements.gradient_cost`. Costs
+are counted, not timed, so that a seed gives the same steps on a busy machine."""
+
+FIRST_SIZES = (2, 8)
+"""A run starts with the most determinants in this range whose pairs cost less than the overhead."""
+
+GROWTH = 1.5
+"""The factor by which a sum grows. Doubling measured about as quick, but leaves larger sums."""
+
+OPENING_STEPS = 10
+"""The first steps of a run undo its random start, and say nothing of what growth would gain."""
+
+PACE_STEPS = 4
+"""The gain of a step varies widely, so the pace is the mean over this many."""
+
+WINDOW = 20
+"""Steps over which convergence is judged."""
+
+STALL = 10
+"""Gains below this many tolerances count as none."""
+
+ENOUGH = 5e-5
+"""A run that nothing else stops grows no further once a growth gains less than this."""
+
+# The optimizer
+
+SINGLE_FROM = 20_000
+"""Bras times kets times orbitals, from which single precision pays."""
+
+EIDOS_OPENING = 6
+"""EIDOS steps that bring random orbitals within reach of L-BFGS."""
+
+CHEAP_EIDOS = 600
+"""Unknowns up to which an EIDOS step costs about as much as a gradient."""
+
+DEFAULT_SECONDS = 600.0
+"""The time limit of a run that is given no size, no steps, no target and no time."""

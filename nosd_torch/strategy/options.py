@@ -1,4 +1,4 @@
-"""The settings of a run, checked once, and the defaults that depend on the system."""
+"""The settings of a run, checked once."""
 
 import math
 from dataclasses import dataclass
@@ -7,10 +7,7 @@ import torch
 
 from nosd_torch.ansatz.slater_sum import check_size
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-
-DEFAULT_SECONDS = 600.0
-"""The time limit of a run that is given no size, no steps, no target and no time."""
+from nosd_torch.strategy.constants import DEFAULT_SECONDS
 
 
 @dataclass(frozen=True)
@@ -89,17 +86,3 @@ def checked_device(device: str | torch.device) -> torch.device:
         raise InputError(
             f"Cannot use the device {str(device)!r}: {missing}. Pass --device cpu."
         ) from None
-
-
-def _excitations(ham: Hamiltonian) -> int:
-    return sum(n * (ham.n_orbitals - n) for n in ham.n_electrons)
-
-
-def first_size(ham: Hamiltonian) -> int:
-    """A size near the quickest to chemical accuracy: a determinant for every eight excitations."""
-    return min(48, max(8, 4 * round(_excitations(ham) / 32)))
-
-
-def default_tolerance(ham: Hamiltonian) -> float:
-    """Small systems converge to the last digit cheaply; large ones have a slow and costly tail."""
-    return min(1e-5, max(1e-9, 1e-9 * (_excitations(ham) / 8) ** 2.5))

@@ -10,6 +10,7 @@ from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.observables.term import term_symbol
 from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.split import split
 from nosd_torch.strategy.constants import MANY_IMAGES, ROUNDS, Round
 from nosd_torch.strategy.task import Task
 
@@ -34,9 +35,11 @@ class Runner:
 
     def run(self, stage: Round) -> None:
         """Grow to the round's size, and take its steps."""
-        extra = trial_size(stage, self.psi.n_images) - self.psi.n_dets
-        if extra > 0:
-            self.optimizer = LBFGS(self.psi.grow(extra, seed=self.task.effort.seed), self.task.work)
+        task, size = self.task, trial_size(stage, self.psi.n_images)
+        if size > self.psi.n_dets:
+            self.optimizer = LBFGS(
+                split(self.psi, task.work, size, seed=task.effort.seed), task.work
+            )
         curve = [self.optimizer.step()]
         while len(curve) < stage.steps and (len(curve) < 6 or curve[-6] - curve[-1] > 1e-7):
             curve.append(self.optimizer.step())

@@ -10,8 +10,9 @@ from nosd_torch.observables.evaluator import fits
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.optim.budget import default_budget, gradient_bytes, require
 from nosd_torch.optim.objective import Objective
-from nosd_torch.strategy.options import first_size
+from nosd_torch.optim.split import split
 from nosd_torch.strategy.sectors import Choice
+from nosd_torch.strategy.size import first_size
 from nosd_torch.strategy.task import Task
 
 
@@ -23,7 +24,9 @@ def _require(task: Task, like: SlaterSum, n_dets: int) -> None:
     require(needed, budget, f"A run with {n_dets} determinants", "Lower --dets, or raise --memory.")
 
 
-def _continued(task: Task, start: SlaterSum, projector: Projector) -> SlaterSum:
+def _continued(
+    task: Task, start: SlaterSum, projector: Projector, below: Sequence[SlaterSum] = ()
+) -> SlaterSum:
     """The working state with the orbitals of the user's start, in a given sector."""
     problem, old = task.problem, task.convert(start)
     if (
@@ -38,17 +41,19 @@ def _continued(task: Task, start: SlaterSum, projector: Projector) -> SlaterSum:
     if old.n_images > projector.n_images and not old.projector.rotates_spin:
         old = old.expand()  # the images carry what the smaller projector lacks
     old.real = problem.real
-    return resized(task, copied(old, projector))
+    return resized(task, copied(old, projector), below)
 
 
 def _fresh(
     task: Task, projector: Projector, root: int, trial: SlaterSum | None = None
 ) -> SlaterSum:
-    size, seed = task.effort.n_dets or first_size(task.ham), task.effort.seed + root
-    _require(task, task.fresh(1, seed, projector), size)
+    seed = task.effort.seed + root
+    like = task.fresh(1, seed, projector)
+    size = task.effort.n_dets or first_size(like, task.work)
+    _require(task, like, size)
     if trial is None or task.effort.init == "random":
         return task.fresh(size, seed, projector)
-    return _with_size(task, copied(trial), task.effort.n_dets or max(size, trial.n_dets))
+    return resized(task, trial)
 
 
 def first(choice: Choice, starts: Sequence[SlaterSum]) -> SlaterSum:
@@ -63,23 +68,21 @@ def first(choice: Choice, starts: Sequence[SlaterSum]) -> SlaterSum:
     return psi
 
 
-def _with_size(task: Task, psi: SlaterSum, n_dets: int) -> SlaterSum:
+def resized(task: Task, psi: SlaterSum, below: Sequence[SlaterSum] = ()) -> SlaterSum:
+    """The state with the number of determinants that was asked for, if any."""
+    n_dets = task.effort.n_dets or psi.n_dets
     _require(task, psi, n_dets)
     if n_dets < psi.n_dets:
         return shrink(psi, n_dets)
-    return psi.grow(n_dets - psi.n_dets, seed=task.effort.seed) if n_dets > psi.n_dets else psi
-
-
-def resized(task: Task, psi: SlaterSum) -> SlaterSum:
-    """The state with the number of determinants that was asked for, if any."""
-    return _with_size(task, psi, task.effort.n_dets or psi.n_dets)
+    norm_square(psi)
+    return split(psi, task.work, n_dets, seed=task.effort.seed, below=below)
 
 
 def next_root(task: Task, parts: list[SlaterSum], starts: Sequence[SlaterSum]) -> SlaterSum:
     """The next working state in the sector of the lower roots, from the user's start if any."""
     root, projector = len(parts), parts[0].projector
     psi = (
-        _continued(task, starts[root], projector)
+        _continued(task, starts[root], projector, parts)
         if root < len(starts)
         else _fresh(task, projector, root)
     )

@@ -7,6 +7,7 @@ import torch
 
 import nosd_torch as nosd
 from nosd_torch.optim import eidos, eigen
+from nosd_torch.optim.split import split
 from tests import dense, systems
 
 both = pytest.mark.parametrize("kind", [nosd.EIDOS, nosd.LBFGS])
@@ -137,3 +138,29 @@ def test_no_tensor_is_made_on_the_default_device_or_leaves_for_numpy(kind, name,
         assert [optimizer.step() for _ in range(2)][-1] < before
         nosd.energy(psi, ham).backward()
         assert min(nosd.variance(psi, ham), nosd.spin_square(psi), nosd.rdm2(psi).norm()) > -1e-9
+
+
+@pytest.mark.parametrize("name", systems.FORMS)
+def test_splitting_never_raises_the_energy(name):
+    ham, psi = systems.form(name)
+    before = nosd.energy(psi, ham).item()
+    assert split(psi, ham, 11, seed=0).n_dets == 11
+    assert nosd.energy(psi, ham).item() < before + 1e-10
+    assert not psi.real or max(p.imag.abs().max() for p in psi.parameters()) == 0
+
+
+def test_splitting_a_converged_sum_gains_at_once_and_gives_every_determinant_weight():
+    result = nosd.solve(systems.molecule(systems.WATER, "6-31g"), 2, steps=60)
+    psi = split(result.state, result.hamiltonian, 4, seed=0)
+    assert nosd.energy(psi, result.hamiltonian).item() < result.energy - 1e-4
+    assert psi.coeffs.abs().min() > psi.coeffs.abs().max() / 5
+
+
+def test_eidos_in_mixed_precision_ends_in_double():
+    ham = systems.molecule(systems.LIH)
+    psi = nosd.SlaterSum.from_reference(ham, 6)
+    optimizer = nosd.EIDOS(psi, ham, mixed_precision=True)
+    assert optimizer.step() == pytest.approx(nosd.energy(psi, ham).item(), abs=1e-4)
+    assert not optimizer.exact
+    energy = [optimizer.step() for _ in range(60)][-1]
+    assert optimizer.exact and energy == pytest.approx(systems.full_ci(systems.LIH), abs=1e-6)
