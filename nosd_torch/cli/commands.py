@@ -19,8 +19,8 @@ from nosd_torch.cli.report import report
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.readers.fcidump_text import looks_like_fcidump
+from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.signals import deferred_signals
-from nosd_torch.strategy.options import checked_device
 
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
 _WATER = "O 0 0 -0.009; H 0 1.515263 -1.058898; H 0 -1.515263 -1.058898"
@@ -89,15 +89,19 @@ def _folder(given: str | None, stem: str, writes: bool) -> Iterator[Path]:
             path.rmdir()
 
 
+def _launched() -> bool:
+    """Whether this process is one of several under torchrun."""
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_PORT" in os.environ
+
+
 @contextmanager
 def _ranks(options: dict[str, Any]) -> Iterator[int]:
     """Under torchrun, join the process group, with one GPU a rank. Yields the rank."""
-    if int(os.environ.get("WORLD_SIZE", "1")) < 2 or "MASTER_PORT" not in os.environ:
+    if not _launched():
         yield 0
         return
     cuda = options.get("device", "cpu").startswith("cuda")
     if cuda:
-        options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
         torch.cuda.set_device(options["device"])
     options["distributed"] = True
     try:
@@ -119,6 +123,8 @@ def _solve(ham: nosd.Hamiltonian, out: Path, options: dict[str, Any]) -> dict[st
 def _run(args: Namespace) -> dict[str, Any] | None:
     names = inspect.signature(nosd.solve).parameters
     options = {name: value for name, value in vars(args).items() if name in names and name != "out"}
+    if _launched() and options.get("device", "cpu").startswith("cuda"):
+        options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
     checked_device(options.get("device", "cpu"))
     if args.out is None and (options.get("resume") or options.get("overwrite")):
         raise InputError("--resume and --overwrite need the run's folder. Pass it as --out.")
@@ -207,7 +213,7 @@ def _export(args: Namespace) -> None:
 def dispatch(args: Namespace) -> None:
     """Run a parsed command. Standard output gets its summary and nothing else."""
     commands = {"run": _run, "demo": _demo, "inspect": _inspect, "export": _export}
-    with redirect_stdout(sys.stderr):
+    with redirect_stdout(sys.stderr), naming_full_memory():
         summary = commands[args.command](args)
     if summary is not None:
         report(summary, args.json)

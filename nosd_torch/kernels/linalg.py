@@ -50,11 +50,12 @@ def complement(orbitals: Tensor) -> Tensor:
     return work.mH.resolve_conj()
 
 
-def add_rows(total: Tensor, index: Tensor, rows: Tensor) -> Tensor:
-    """total[index] += rows, with repeated indices, in the way that repeats on this device."""
+def add_rows(total: Tensor, index: Tensor, rows: Tensor, dim: int = 0) -> Tensor:
+    """`index_add_` in the way that gives the same sums every time on this device."""
     if total.device.type == "cpu":
-        return total.index_add_(0, index, rows)
-    return total.index_put_((index,), rows, accumulate=True)
+        return total.index_add_(dim, index, rows)
+    total.movedim(dim, 0).index_put_((index,), rows.movedim(dim, 0), accumulate=True)
+    return total
 
 
 def adjugate(matrices: Tensor) -> Tensor:

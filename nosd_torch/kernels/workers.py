@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import timedelta
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -28,6 +29,7 @@ def sharing_bras(enabled: bool = True) -> Iterator[None]:
     """Split the bras between all ranks. Every rank must make the same calls with the same state."""
     token = _sharing.set(enabled and dist.is_available() and dist.is_initialized())
     try:
+        agree(None)  # ranks may arrive at different times
         yield
     finally:
         _sharing.reset(token)
@@ -45,11 +47,17 @@ def sum_over_ranks(*tensors: Tensor) -> None:
             dist.all_reduce(tensor)
 
 
+@cache
+def _patient_group(world: Any) -> Any:
+    """Ranks wait for rank 0 here. NCCL's watchdog would end a job that waits for ten minutes."""
+    return dist.new_group(backend="gloo", timeout=timedelta(days=7))
+
+
 def agree(value: _T) -> _T:
     """Rank 0's value, for decisions that depend on a clock, a file or a signal."""
     box = [value]
     if _sharing.get():
-        dist.broadcast_object_list(box, src=0)
+        dist.broadcast_object_list(box, src=0, group=_patient_group(dist.group.WORLD))
     return box[0]
 
 

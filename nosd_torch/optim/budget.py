@@ -17,10 +17,14 @@ def default_budget(memory: float | None, device: torch.device) -> float:
     """Bytes: those asked for in GiB, or most of what the device has free."""
     if memory is not None:
         return memory * GIB
-    return (
-        0.85 * (torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_memory())
-        + _RUNTIME / 2
-    )
+    if device.type != "cuda":
+        return 0.85 * available_memory() + _RUNTIME / 2
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return 0.85 * (torch.cuda.mem_get_info(device)[0] + cached)
+
+
+def _workers(psi: SlaterSum) -> int:
+    return torch.get_num_threads() if psi.coeffs.device.type == "cpu" else 1
 
 
 def _shape(psi: SlaterSum) -> tuple[int, int]:
@@ -30,17 +34,17 @@ def _shape(psi: SlaterSum) -> tuple[int, int]:
 
 
 def gradient_bytes(psi: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
-    """The peak memory of L-BFGS on `n_dets` determinants of this kind."""
-    rows, electrons = _shape(psi)
-    two_body, workers = ham.integrals.two_body, torch.get_num_threads()
+    """The peak memory of L-BFGS on `n_dets` determinants of this kind, with the smallest chunks."""
+    (rows, electrons), size = _shape(psi), psi.orbitals[0].shape[1]
+    two_body, workers = ham.integrals.two_body, _workers(psi)
     stored = 8 * (
-        rows**4 * len(two_body.tensors)
+        size**4 * len(two_body.tensors)
         if isinstance(two_body, Dense)
-        else rows**2 * len(two_body.signs)
+        else size**2 * len(two_body.signs)
     )
-    ket = 16 * rows * electrons
-    frames = workers * 4 * 16 * (rows * electrons) ** 2
-    return _RUNTIME + 3 * stored + frames + n_dets * ket * (psi.n_images * (9 + 2 * workers) + 120)
+    frames = workers * 4 * 16 * (size * electrons) ** 2
+    kets = n_dets * 16 * rows * electrons * (psi.n_images * (9 + 2 * workers) + 120)
+    return _RUNTIME + 4 * stored + frames + kets
 
 
 def require(needed: float, budget: float, what: str, advice: str) -> None:
@@ -61,7 +65,8 @@ def plan_eidos(
     rows, electrons = _shape(psi)
     fixed = (
         gradient_bytes(psi, ham, psi.n_dets)
-        + torch.get_num_threads() * 5 * 16 * electrons * rows**3
+        + _workers(psi) * 5 * 16 * electrons * rows**3
+        + 24 * rows**4 * isinstance(ham.integrals.two_body, Dense)  # the tables of the fields
     )
     side = eidos_unknowns(psi) // psi.n_dets
     per_square = side**2 * (8 if psi.real else 32 if psi.projector.conjugate else 16)

@@ -54,6 +54,7 @@ class Loop:
             parts = [task.convert(x) for x in self.parts] if len(self.parts) > 1 else states
             with sharing_bras(False):
                 self.folder.save(Checkpoint(result, task.problem, parts, task.effort.n_dets))
+        agree(None)  # the other ranks wait here, and not in a sum on the device
         now, every = time.monotonic(), task.effort.checkpoint_every
         self._next_save = now + (every and max(every, (now - begun) / _SAVE_SHARE))
         return result

@@ -10,12 +10,13 @@ import torch
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import agree, rank_and_size, sharing_bras
+from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.loop import Loop
 from nosd_torch.run.opening import Start, begun, over_orbitals_of, resumed
 from nosd_torch.run.result import Result
 from nosd_torch.run.signals import deferred_signals
 from nosd_torch.run.store import Folder
-from nosd_torch.strategy.options import Effort, Problem, checked_device
+from nosd_torch.strategy.options import Effort, Problem
 
 
 def solve(
@@ -87,7 +88,7 @@ def solve(
             "--resume needs the run's folder as --out, and cannot go with --overwrite."
         )
     place = checked_device(device)
-    with sharing_bras(distributed), ExitStack() as stack:
+    with naming_full_memory(), sharing_bras(distributed), ExitStack() as stack:
         leads, folder = rank_and_size()[0] == 0, None
         if out is not None and leads:
             folder = Folder(Path(out), resume=resume, overwrite=overwrite)

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
-
 from nosd_torch.ansatz.slater_sum import check_size
 from nosd_torch.errors import InputError
 from nosd_torch.strategy.constants import DEFAULT_SECONDS
@@ -69,20 +67,3 @@ class Effort:
         """In seconds."""
         limit = DEFAULT_SECONDS if self.open_ended else self.max_time
         return math.inf if limit is None else limit
-
-
-def checked_device(device: str | torch.device) -> torch.device:
-    """The device, if it exists and has double precision."""
-    try:
-        probe = torch.zeros((), dtype=torch.complex128, device=device)
-        probe.item()
-        return probe.device
-    except (RuntimeError, AssertionError, TypeError, ImportError):
-        missing = (
-            "CUDA is not available"
-            if str(device).startswith("cuda") and not torch.cuda.is_available()
-            else "it is unknown or has no double precision"
-        )
-        raise InputError(
-            f"Cannot use the device {str(device)!r}: {missing}. Pass --device cpu."
-        ) from None

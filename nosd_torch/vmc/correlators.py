@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.kernels.linalg import random_normal, seeded
+from nosd_torch.kernels.linalg import add_rows, random_normal, seeded
 from nosd_torch.vmc.nuclear_cusp import NuclearCusp
 from nosd_torch.vmc.real_space import Derivatives, RealSpace, keeping_real
 
@@ -148,9 +148,8 @@ class Jastrow(nn.Module):
         radial = 2 * exponents * (-exponents * distances[:, :, None] ** 2).clamp(min=-80).exp()
         pulls = offsets[:, :, :, None] * radial[:, :, None]
         forces = pulls.new_zeros(len(pulls), (count + kinds - 2) * kinds, *pulls.shape[2:])
-        forces.index_add_(1, self.first * kinds + self.kinds, pulls).index_add_(
-            1, self.second * kinds + self.kinds, -pulls
-        )
+        add_rows(forces, self.first * kinds + self.kinds, pulls, dim=1)
+        add_rows(forces, self.second * kinds + self.kinds, -pulls, dim=1)
         rows = (
             forces[:, : count * kinds]
             .unflatten(1, (count, kinds))
@@ -170,9 +169,8 @@ class Jastrow(nn.Module):
             2 * exponents * terms * (2 * exponents * distances[:, :, None] ** 2 - 1)
         ).sum(2)
         forces = offsets.new_zeros(len(offsets), count + len(self.cusps) - 2, 3)
-        forces.index_add_(1, self.first, radial[:, :, None] * offsets).index_add_(
-            1, self.second, -radial[:, :, None] * offsets
-        )
+        add_rows(forces, self.first, radial[:, :, None] * offsets, dim=1)
+        add_rows(forces, self.second, -radial[:, :, None] * offsets, dim=1)
         both = ((curvature + 2 * radial) * (1 + (self.second < count))).sum(1)
         return Derivatives(
             log + self.log_factor(positions), gradient + forces[:, :count], laplacian + both
