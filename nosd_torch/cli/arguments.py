@@ -91,7 +91,11 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument(
         "--extrapolate", action="store_true", help="to zero variance, over the runs"
     )
-    for command in (run, demo, inspect):
+    check = commands.add_parser(
+        "check", help="compare a device's kernels with the CPU's, and time them"
+    )
+    check.add_argument("--device", default="cpu", help="such as cuda; default: cpu")
+    for command in (run, demo, inspect, check):
         command.add_argument("--json", action="store_true", help="print one JSON object")
 
     export = commands.add_parser("export", help="write a stored state for another program")

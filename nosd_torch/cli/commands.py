@@ -19,6 +19,7 @@ from nosd_torch.cli.report import report
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.readers.fcidump_text import looks_like_fcidump
+from nosd_torch.run.check import check_device
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.signals import deferred_signals
 
@@ -136,7 +137,7 @@ def _run(args: Namespace) -> dict[str, Any] | None:
     return summary if rank == 0 else None
 
 
-def _demo(args: Namespace) -> dict[str, Any]:
+def _water() -> nosd.Hamiltonian:
     from pyscf import gto, scf
 
     print(
@@ -144,8 +145,17 @@ def _demo(args: Namespace) -> dict[str, Any]:
         file=sys.stderr,
     )
     mol = gto.M(atom=_WATER, unit="bohr", basis="cc-pvdz", symmetry=True, verbose=0)
+    return nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run())
+
+
+def _check(args: Namespace) -> dict[str, Any]:
+    device = checked_device(args.device)
+    return check_device(_water(), device)
+
+
+def _demo(args: Namespace) -> dict[str, Any]:
     with _folder(args.out, "demo", True) as out:
-        summary = _solve(nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run()), out, {"steps": 100})
+        summary = _solve(_water(), out, {"steps": 100})
     print(f"See the curve with: tensorboard --logdir {out}", file=sys.stderr)
     return summary | {"error": summary["energy"] - _WATER_FULL_CI}
 
@@ -210,10 +220,11 @@ def _export(args: Namespace) -> None:
     nosd.export(result.state, result.hamiltonian, args.file, to=args.to)
 
 
-def dispatch(args: Namespace) -> None:
-    """Run a parsed command. Standard output gets its summary and nothing else."""
-    commands = {"run": _run, "demo": _demo, "inspect": _inspect, "export": _export}
+def dispatch(args: Namespace) -> int:
+    """Run a parsed command, and return its status. Standard output gets only its summary."""
+    commands = {"run": _run, "demo": _demo, "inspect": _inspect, "export": _export, "check": _check}
     with redirect_stdout(sys.stderr), naming_full_memory():
         summary = commands[args.command](args)
     if summary is not None:
         report(summary, args.json)
+    return int(summary is not None and summary.get("passed") is False)

@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             from nosd_torch.cli.commands import dispatch
 
-            dispatch(arguments)
+            return dispatch(arguments)
     except InputError as error:
         print(f"nosd: error: {error}", file=sys.stderr)
         return 2
@@ -38,4 +38,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous)
-    return 0

@@ -28,14 +28,23 @@ _LINES = {
     "seconds": "Seconds             {:.1f}",
     "stopped_by": "Stopped by          {}",
     "out": "Stored in           {}",
+    "device": "Device              {}",
+    "gemm_gflops": "Bare GEMM           {} Gflop/s in complex128 and complex64",
+    "kernels": "Kernels             {}",
+    "passed": "Passed              {}",
+}
+_ROWS = {
+    "trials": "{energy:.6f} Ha with {n_dets:2} determinants: {term}",
+    "kernels": "{kernel:23} error {error:.0e}, {pairs_per_second:8.0f} pairs/s, {bare_products:5.1f} bare "
+    "products; passed {passed}, repeats {repeats}",
 }
 
 
-def _text(value: Any) -> Any:
+def _text(key: str, value: Any) -> Any:
     if not isinstance(value, list):
         return value
-    if isinstance(value[0], dict):
-        rows = ("{energy:.6f} Ha with {n_dets:2} determinants: {term}".format(**x) for x in value)
+    if key in _ROWS:
+        rows = (_ROWS[key].format(**x) for x in value)
         return ("\n" + 20 * " ").join(rows)
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
 
@@ -48,6 +57,6 @@ def report(summary: dict[str, Any], as_json: bool) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     for key, line in _LINES.items():
         if summary.get(key) not in (None, []):
-            text = line.format(_text(summary[key]))
+            text = line.format(_text(key, summary[key]))
             plain = text if encoding.lower() == "utf-8" else unicodedata.normalize("NFKC", text)
             print(plain.encode(encoding, "replace").decode(encoding))

@@ -7,6 +7,7 @@ one block beside bras of two are rotated in spin.
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import TYPE_CHECKING
 
@@ -29,6 +30,16 @@ _MAX_PLAN_VALUES = 100_000_000
 def compiles(device: torch.device) -> bool:
     """Whether the compiled loops may serve this device."""
     return device.type == "cpu" and os.environ.get("NOSD_FUSED") != "0"
+
+
+@contextmanager
+def torch_only() -> Iterator[None]:
+    """Take the path of other devices on the CPU too."""
+    saved, os.environ["NOSD_FUSED"] = os.environ.get("NOSD_FUSED", "1"), "0"
+    try:
+        yield
+    finally:
+        os.environ["NOSD_FUSED"] = saved
 
 
 def _plan_values(integrals: Integrals) -> int:

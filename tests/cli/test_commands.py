@@ -7,7 +7,9 @@ import pytest
 import torch
 from pyscf.tools import fcidump
 
+from nosd_torch.cli import commands
 from nosd_torch.cli.main import main
+from nosd_torch.kernels import frames
 from tests import systems
 
 RUN = "run a.xyz --basis sto-3g "
@@ -112,3 +114,15 @@ def test_help_needs_no_torch():
             check=True,
         ).stdout
     )
+
+
+def test_check_fails_if_a_kernel_differs(nosd, monkeypatch):
+    monkeypatch.setattr(commands, "_water", lambda: systems.molecule(systems.LIH))
+    status, output, _ = nosd("check --device cpu")
+    assert status == 0 and "Bare GEMM" in output and "False" not in output
+    local = frames.local_energies
+    monkeypatch.setattr(
+        frames, "local_energies", lambda x, t: local(x._replace(fock=0 * x.fock), t)
+    )
+    status, output, _ = nosd("check --json")
+    assert status == 1 and not json.loads(output)["kernels"][0]["passed"]
