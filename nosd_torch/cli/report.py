@@ -35,8 +35,8 @@ _LINES = {
 }
 _ROWS = {
     "trials": "{energy:.6f} Ha with {n_dets:2} determinants: {term}",
-    "kernels": "{kernel:23} error {error:.0e}, {pairs_per_second:8.0f} pairs/s, {bare_products:5.1f} bare "
-    "products; passed {passed}, repeats {repeats}",
+    "kernels": "{kernel:23} error {error:.0e}, {pairs_per_second:8.0f} pairs/s, "
+    "{bare_products:5.1f} bare products; passed {passed}, repeats {repeats}",
 }
 
 

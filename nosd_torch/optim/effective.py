@@ -113,7 +113,7 @@ class _Kets(NamedTuple):
     """The images in which one block varies, in groups that add up to one slot of a row."""
 
     slots: list[int]  # by determinant, then conjugation
-    index: Tensor  # the same on the device
+    places: Tensor  # the same on the device
     dets: Blocks
     targets: Tensor  # (K, d, m): transposed, and weighted
 

@@ -131,7 +131,9 @@ def is_psi4(lines: list[Line]) -> bool:
 
 def _psi4_molecule(lines: list[Line]) -> Frame:
     """Fragments add their charges and, as in Psi4, their spins, unless a total stands first."""
-    unit, block, stated, total = None, [], [], None
+    block: list[Line] = []
+    stated: list[tuple[int, int]] = []
+    unit = total = None
     for number, text in lines:
         if option := _PSI4_OPTION.fullmatch(text):
             if option[2]:

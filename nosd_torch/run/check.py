@@ -51,7 +51,7 @@ _KERNELS: list[tuple[str, _Kernel, str, int, bool]] = [  # with the symmetry, th
 
 
 def _timed(function: Callable[[], Tensor]) -> tuple[Tensor, float, bool]:
-    """The result, the best time, and whether the result repeats. Reading it waits for the device."""
+    """The result, the best time, and whether it repeats. Reading it waits for the device."""
     results, seconds = [], []
     for _ in range(3):
         begun = time.perf_counter()

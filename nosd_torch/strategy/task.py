@@ -73,7 +73,7 @@ class Task:
     def projector(self, **changes: Any) -> Projector:
         """The projector that the problem asks for, by default on the reference's sector."""
         problem = self.problem
-        form = {
+        form: dict[str, Any] = {
             "irrep": self.irrep,
             "spin_parity": problem.spin_parity,
             "total_spin": None if self._penalised else problem.total_spin,
