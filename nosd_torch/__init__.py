@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from nosd_torch.observables.densities import dipole, natural_orbitals, rdm1, rdm2
     from nosd_torch.observables.energy import energy
     from nosd_torch.observables.operators import expectation, fci_vector, overlap, spin_square
+    from nosd_torch.observables.second_order import second_order
     from nosd_torch.observables.variance import extrapolate, variance
     from nosd_torch.optim.eidos import EIDOS
     from nosd_torch.optim.lbfgs import LBFGS
@@ -32,8 +33,8 @@ __version__ = "0.1.0"
 __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
     "SlaterSum", "dipole", "energy", "expectation", "export", "extrapolate", "fci_vector", "load",
-    "natural_orbitals", "overlap", "rdm1", "rdm2", "solve", "spin_square", "to_ipie", "to_pyqmc",
-    "variance", "vmc",
+    "natural_orbitals", "overlap", "rdm1", "rdm2", "second_order", "solve", "spin_square",
+    "to_ipie", "to_pyqmc", "variance", "vmc",
 ]  # fmt: skip
 
 _HOMES = {
@@ -45,6 +46,7 @@ _HOMES = {
     "observables.densities": ("dipole", "natural_orbitals", "rdm1", "rdm2"),
     "observables.energy": ("energy",),
     "observables.operators": ("expectation", "fci_vector", "overlap", "spin_square"),
+    "observables.second_order": ("second_order",),
     "observables.variance": ("extrapolate", "variance"),
     "optim.eidos": ("EIDOS",),
     "optim.lbfgs": ("LBFGS",),
