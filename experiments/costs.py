@@ -1,7 +1,7 @@
 """The cost of each kernel beside its yardstick, from one run on a quiet machine.
 
-    python -m experiments.costs [gradient] [eidos] [scaling] [largest] [variance] [sampling]
-    [reader]
+    python -m experiments.costs [gradient] [bases] [eidos] [scaling] [largest] [variance]
+    [sampling] [reader]
 
 This benchmark, unlike the experiments, reaches into the package to time the parts of a step.
 """
@@ -19,7 +19,7 @@ from pyscf.tools import fcidump
 
 import nosd_torch as nosd
 from experiments.common import peak_gib, save
-from experiments.systems import RESULTS, mean_field
+from experiments.systems import GEOMETRIES, RESULTS, mean_field
 from nosd_torch import vmc
 from nosd_torch.optim import eidos as eidos_module
 
@@ -63,13 +63,34 @@ def gradient():
     """The bare GEMM is that of the bra-frame formula: all kets times the coupling, for each bra."""
     psi, ham = state("N2", 32)
     pairs, side = 32 * 32 * psi.n_images, sum(n * (ham.n_orbitals - n) for n in ham.n_electrons)
-    found = {
-        "compiled": gradient_seconds(psi, ham),
-        "bare_gemm": 32 * gemm(pairs // 32, side, side),
-    }
-    with patch.dict("os.environ", NOSD_FUSED="0"):
-        found["torch_only"] = gradient_seconds(psi, ham, 2)
+    rotated, found = state("N2", 32, symmetry="auto,spin")[0], {}
+    for _ in range(3):  # in turns, since the machine's speed drifts
+        times = {"bare_gemm": 32 * gemm(pairs // 32, side, side)}
+        for name, fused in (("compiled", "1"), ("torch_only", "0")):
+            with patch.dict("os.environ", NOSD_FUSED=fused):
+                times[name] = gradient_seconds(psi, ham, 3)
+                times[f"{name}_rotated"] = (
+                    gradient_seconds(rotated, ham, 1) * psi.n_images / rotated.n_images
+                )
+        found = {key: min(value, found.get(key, value)) for key, value in times.items()}
     return {f"{key}_us_per_pair": 1e6 * value / pairs for key, value in found.items()}
+
+
+def bases():
+    """Seconds for an L-BFGS step on 8 projected determinants, in single precision."""
+    water, monoxide, found = GEOMETRIES["H2O"], "C 0 0 0; O 0 0 1.128", {}
+    for name, atom, basis, frozen in [
+        ("CO/cc-pVTZ, frozen core", monoxide, "cc-pvtz", 2),
+        ("CO/cc-pVTZ", monoxide, "cc-pvtz", 0),
+        *(
+            (f"H2O/{x}", water, x, 0)
+            for x in ("cc-pvdz", "aug-cc-pvdz", "cc-pvtz", "aug-cc-pvtz", "cc-pvqz")
+        ),
+    ]:
+        ham = nosd.Hamiltonian.from_pyscf(mean_field(atom, basis), frozen=frozen)
+        optimizer = nosd.LBFGS(nosd.SlaterSum.from_reference(ham, 8), ham, mixed_precision=True)
+        found[name] = {"orbitals": ham.n_orbitals, "seconds": seconds(optimizer.step, 6)}
+    return found
 
 
 def eidos_step(n_dets, symmetry, memory=None, repeats=1):
@@ -119,11 +140,19 @@ def scaling():
     return {n: alone(gradient_of_size, n) for n in (77, 770)}
 
 
+def second_order_peak(n_dets):
+    nosd.second_order(*state("H2O", n_dets))
+    return peak_gib()
+
+
 def variance():
-    psi, ham = state("H2O", 16)
+    ham = state("H2O", 1)[1]
+    psi = nosd.solve(ham, 16, steps=30).state
     return {
         "gradient": gradient_seconds(psi, ham),
         "variance": seconds(lambda: nosd.variance(psi, ham), 2),
+        "second_order": seconds(lambda: nosd.second_order(psi, ham), 4),
+        "second_order_gib": {n: alone(second_order_peak, n) for n in (16, 64)},
     }
 
 
@@ -174,7 +203,10 @@ def reader():
 if __name__ == "__main__":
     path = RESULTS / "costs.json"
     data = json.loads(path.read_text()) if path.exists() else {}
-    parts = {f.__name__: f for f in (gradient, eidos, scaling, largest, variance, sampling, reader)}
+    parts = {
+        f.__name__: f
+        for f in (gradient, bases, eidos, scaling, largest, variance, sampling, reader)
+    }
     for name in sys.argv[1:] or parts:
         data[name] = parts[name]()
         print(name, data[name], flush=True)

@@ -18,13 +18,14 @@ from experiments.common import PAPER_SETTING, error_axes, panels, peak_gib, save
 from experiments.dmrg import sweeps
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
 
-# Our determinants, block2's bond dimensions, and the error at which our run stops.
+# block2's bond dimensions, and the error at which our run stops.
 SYSTEMS = {
-    "H2O": (24, [100, 100, 200, 300, 400], CHEMICAL_ACCURACY),
-    "N2": (48, [150, 150, 250, 400, 500, 600, 700], CHEMICAL_ACCURACY),
-    "N2-4.2": (96, [150, 150, 250, 400, 500, 600, 700, 800, 1000], 3e-3),
+    "H2O": ([100, 100, 200, 300, 400], CHEMICAL_ACCURACY),
+    "N2": ([150, 150, 250, 400, 500, 600, 700], CHEMICAL_ACCURACY),
+    "N2-4.2": ([150, 150, 250, 400, 500, 600, 700, 800, 1000], 3e-3),
 }
 PAPER_SECONDS = 20
+SEEDED = ("nosd_torch", "with EIDOS", "block2")
 
 
 def ours(name, seed, **options):
@@ -37,14 +38,12 @@ def ours(name, seed, **options):
     return [*curve, (time.monotonic() - start, result.energy)]  # the last is in double precision
 
 
-def defaults(name, seed):
-    return ours(
-        name,
-        seed,
-        n_dets=SYSTEMS[name][0],
-        target=reference(name)[0] + SYSTEMS[name][2],
-        max_time=3000,
-    )
+def defaults(name, seed, **options):
+    return ours(name, seed, target=reference(name)[0] + SYSTEMS[name][1], max_time=3000, **options)
+
+
+def eidos(name, seed):
+    return defaults(name, seed, optimizer="eidos")
 
 
 def paper(name, seed):
@@ -54,7 +53,7 @@ def paper(name, seed):
 def block2(name, seed):
     list(sweeps(mean_field("LiH", "sto-3g"), [(20, 1e-3, 1e-5)]))
     mf, curve, start = mean_field(name), [], time.monotonic()
-    for energy, _ in sweeps(mf, [(m, 1e-3, 1e-5) for m in SYSTEMS[name][1]], seed):
+    for energy, _ in sweeps(mf, [(m, 1e-3, 1e-5) for m in SYSTEMS[name][0]], seed):
         curve.append((time.monotonic() - start, energy))
         if energy - reference(name)[0] < CHEMICAL_ACCURACY:
             break
@@ -69,6 +68,7 @@ def coupled_cluster(name, seed):
 
 PROGRAMS = {
     "nosd_torch": defaults,
+    "with EIDOS": eidos,
     "paper's setting": paper,
     "block2": block2,
     "CCSD(T)": coupled_cluster,
@@ -114,7 +114,7 @@ def draw(data):
         )
         error_axes(axes, "Wall time after the SCF (s)", "|Error| (mHa)")
         axes.get_legend().remove()
-    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
@@ -123,12 +123,13 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=list(SYSTEMS))
-    parser.add_argument("--seeds", type=int, default=3, help="for nosd_torch and block2")
+    parser.add_argument("--seeds", type=int, default=3, help="for our runs and block2")
     args, path = parser.parse_args(), Path(RESULTS, "race.json")
     data = json.loads(path.read_text()) if path.exists() else {}
     for name in args.systems:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            jobs = {x: range(args.seeds if x in ("nosd_torch", "block2") else 1) for x in PROGRAMS}
+            jobs = {x: range(args.seeds if x in SEEDED else 1) for x in PROGRAMS}
+            jobs = {x: seeds for x, seeds in jobs.items() if x != "with EIDOS" or name == "H2O"}
             data[name] = {
                 x: [pool.apply(measure, (x, name, seed)) for seed in seeds]
                 for x, seeds in jobs.items()
