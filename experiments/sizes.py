@@ -2,8 +2,8 @@
 
     python -m experiments.sizes --mn-salen PATH
 
-Each moment has fixed sizes that take about 30 and 90 steps by then, between which the error is flat.
-Entries are the size, the steps so far and the error in mHa.
+Each moment has fixed sizes that take about 30 and 90 steps by then; between them the error is
+flat. Entries are the size, the steps so far and the error in mHa.
 """
 
 import argparse

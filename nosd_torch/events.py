@@ -14,7 +14,7 @@ from typing import Any
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard.summary import hparams, scalar
+from torch.utils.tensorboard.summary import custom_scalars, hparams, scalar
 
 from nosd_torch.errors import warn
 
@@ -54,6 +54,11 @@ class EventLog:
         plain = {k: v if type(v) in (int, float, bool) else str(v) for k, v in settings.items()}
         for summary in hparams(plain, {metric: 0.0}):
             self._write(0, summary=summary)
+
+    def band(self, title: str, name: str) -> None:
+        """Draw the scalar `name` between `name_low` and `name_high`, under Custom Scalars."""
+        chart = ["Margin", [name + edge for edge in ("", "_low", "_high")]]
+        self._write(0, summary=custom_scalars({"estimate": {title: chart}}))
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
         """Record the finite ones of these numbers."""

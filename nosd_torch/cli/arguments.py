@@ -38,7 +38,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
         type=int,
         dest="n_dets",
         metavar="N",
-        help="default: chosen, and grown as the run stalls",
+        help="default: chosen, and grown as that pays",
     )
     add(
         "--symmetry",
@@ -60,6 +60,18 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=int, metavar="N", help="stop after N more steps for each root")
     add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
     add("--target", type=float, metavar="ENERGY", help="stop at this energy")
+    add(
+        "--accuracy",
+        type=float,
+        metavar="HARTREE",
+        help="stop when the exact energy is known this well",
+    )
+    add(
+        "--state-accuracy",
+        type=float,
+        metavar="HARTREE",
+        help="stop when the state is this close to it",
+    )
     add("--tolerance", type=float, metavar="HARTREE", help="stop when 20 steps gain less")
     add("--seed", type=int, help="default: 0")
     add("--device", help="cpu (default) or cuda")
@@ -79,13 +91,17 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
     run = commands.add_parser("run", help="optimise a state")
     _add_run(run)
-    demo = commands.add_parser("demo", help="solve water to chemical accuracy")
+    demo = commands.add_parser(
+        "demo", help="solve water until it knows that it is chemically accurate"
+    )
     for command in (run, demo):
         command.add_argument("--out", metavar="FOLDER", help="default: a new folder under runs/")
 
     inspect = commands.add_parser("inspect", help="evaluate a stored run")
     inspect.add_argument("run", nargs="+", help="a run's folder; three or more to extrapolate")
     inspect.add_argument("--variance", action="store_true", help="the energy variance")
+    inspect.add_argument("--second-order", action="store_true", help="the second-order correction")
+    inspect.add_argument("--plot", metavar="FILE", help="draw the convergence, as PNG, PDF or SVG")
     inspect.add_argument("--occupations", action="store_true", help="natural occupation numbers")
     inspect.add_argument("--dipole", action="store_true", help="the dipole moment in atomic units")
     inspect.add_argument(

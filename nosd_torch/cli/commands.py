@@ -7,7 +7,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ import torch
 import torch.distributed as dist
 
 import nosd_torch as nosd
+from nosd_torch.cli.plots import draw_run
 from nosd_torch.cli.report import report
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
@@ -155,9 +155,9 @@ def _check(args: Namespace) -> dict[str, Any]:
 
 def _demo(args: Namespace) -> dict[str, Any]:
     with _folder(args.out, "demo", True) as out:
-        summary = _solve(_water(), out, {"steps": 100})
+        summary = _solve(_water(), out, {"accuracy": 1e-3, "state_accuracy": 1.594e-3})
     print(f"See the curve with: tensorboard --logdir {out}", file=sys.stderr)
-    return summary | {"error": summary["energy"] - _WATER_FULL_CI}
+    return summary | {"published": _WATER_FULL_CI, "error": summary["energy"] - _WATER_FULL_CI}
 
 
 def _root(path: str, root: int) -> nosd.Result:
@@ -167,17 +167,7 @@ def _root(path: str, root: int) -> nosd.Result:
             f"{path} holds {len(result.states)} state(s). Pass --root from 0 to "
             f"{len(result.states) - 1}."
         )
-    one = slice(root, root + 1)
-    return (
-        replace(
-            result,
-            states=result.states[one],
-            energies=result.energies[one],
-            spin_squares=result.spin_squares[one],
-        )
-        if root
-        else result
-    )
+    return result.of_root(root) if root else result
 
 
 @torch.no_grad()
@@ -204,6 +194,10 @@ def _inspect(args: Namespace) -> dict[str, Any]:
             "extrapolation_uncertainty": estimate.uncertainty,
             "extrapolation_is_variational": False,
         }
+    if args.second_order:
+        summary["second_order"] = nosd.second_order(psi, ham)
+    if args.plot:
+        draw_run(results[0], args.root, Path(args.plot))
     if args.occupations:
         summary["occupations"] = nosd.natural_orbitals(psi)[0].tolist()
     if args.dipole:

@@ -7,8 +7,12 @@ from typing import Any
 
 _LINES = {
     "energy": "Energy              {:.8f} Ha (variational)",
+    "second_order": "Second order        {:.8f} Ha (a correction to that energy)",
+    "estimate": "Exact energy        {:.6f} Ha (estimated, not variational)",
+    "uncertainty": "Its uncertainty     {:.6f} Ha",
+    "published": "Published full CI   {:.6f} Ha",
     "reference_energy": "Mean field          {:.8f} Ha",
-    "error": "Above full CI       {:.6f} Ha (chemical accuracy is 0.001594)",
+    "error": "State above full CI {:.6f} Ha (chemical accuracy is 0.001594)",
     "term": "State               {}",
     "sector": "Sector              {} (the energy is the lowest found in this sector only)",
     "trials": "Sectors tried       {}",
@@ -17,6 +21,8 @@ _LINES = {
     "n_dets": "Determinants        {}",
     "n_images": "Images of each      {}",
     "energies": "Roots               {} Ha",
+    "estimates": "Exact roots         {} Ha (estimated, not variational)",
+    "uncertainties": "Their uncertainties {} Ha",
     "spin_squares": "<S^2> by root       {}",
     "excitation_energies": "Excitation energies {} Ha",
     "oscillator_strengths": "Oscillator strength {}",
@@ -27,6 +33,7 @@ _LINES = {
     "steps": "Steps               {}",
     "seconds": "Seconds             {:.1f}",
     "stopped_by": "Stopped by          {}",
+    "fell_short": "Fell short          of the accuracy asked for",
     "out": "Stored in           {}",
     "device": "Device              {}",
     "gemm_gflops": "Bare GEMM           {} Gflop/s in complex128 and complex64",
@@ -56,7 +63,7 @@ def report(summary: dict[str, Any], as_json: bool) -> None:
         return
     encoding = sys.stdout.encoding or "utf-8"
     for key, line in _LINES.items():
-        if summary.get(key) not in (None, []):
+        if summary.get(key) not in (None, []) and (key != "fell_short" or summary[key]):
             text = line.format(_text(key, summary[key]))
             plain = text if encoding.lower() == "utf-8" else unicodedata.normalize("NFKC", text)
             print(plain.encode(encoding, "replace").decode(encoding))

@@ -48,7 +48,7 @@ class Decay:
         )
         up, down = (focks[0][:size, :size], focks[0][size:, size:]) if generalised else focks
         self.levels, self.orbitals = torch.linalg.eigh((up + down) / 2)
-        self.norm = norm_square(psi)
+        self.norm, self.occupations = norm_square(psi), 2 * torch.linalg.eigvalsh(density)
 
     def limits(self) -> tuple[float, float]:
         """The least value of F - F0 beyond zero, and about the largest that r reaches."""
@@ -76,6 +76,17 @@ class Decay:
             - self._lowest_weight()
         )
 
+    def correction(self) -> float:
+        """E2, in single precision where the system is large and the noise allows."""
+        psi = self.psi
+        large = sum(n * (psi.n_orbitals - n) for n in self.counts) >= _MANY
+        times, weights = map(torch.from_numpy, laplace_rule(*self.limits(), _TOLERANCE[large]))
+        noise = 1e-6 * float(unit_form(psi)[0].abs().square().sum()) / self.norm / psi.n_images
+        value = float(self(times, single=large).cpu() @ weights)
+        if large and not 100 * noise < value < math.inf:
+            value = float(self(times).cpu() @ weights)
+        return -max(0.0, value)
+
 
 @torch.no_grad()
 def second_order(psi: SlaterSum, ham: Hamiltonian) -> float:
@@ -84,11 +95,4 @@ def second_order(psi: SlaterSum, ham: Hamiltonian) -> float:
     Near equilibrium it is 75 to 90 % of the distance to the exact energy. The sum of the two is not
     variational.
     """
-    decay = Decay(psi, ham)
-    large = sum(n * (psi.n_orbitals - n) for n in decay.counts) >= _MANY
-    times, weights = map(torch.from_numpy, laplace_rule(*decay.limits(), _TOLERANCE[large]))
-    noise = 1e-6 * float(unit_form(psi)[0].abs().square().sum()) / decay.norm / psi.n_images
-    value = float(decay(times, single=large).cpu() @ weights)
-    if large and not 100 * noise < value < math.inf:
-        value = float(decay(times).cpu() @ weights)
-    return -max(0.0, value)
+    return Decay(psi, ham).correction()

@@ -10,6 +10,7 @@ from nosd_torch.errors import InputError
 from nosd_torch.kernels.workers import agree, sharing_bras
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
+from nosd_torch.run.gauge import Gauge
 from nosd_torch.run.monitor import Monitor
 from nosd_torch.run.opening import Opening
 from nosd_torch.run.result import Result, Step
@@ -21,6 +22,7 @@ from nosd_torch.strategy.starts import next_root
 
 _SPIN_EVERY = 25  # steps between values of <S^2> in the log
 _SAVE_SHARE = 0.1  # at most this share of the time goes to checkpoints
+_DONE = {"converged": 1, "accuracy": 2}  # of several roots, the least finished one names the end
 
 
 class Loop:
@@ -36,6 +38,7 @@ class Loop:
         self._origin = started - (earlier.seconds if earlier else 0.0)
         self._deadline = started + self.task.effort.time_limit
         self._next_save = 0.0
+        self.gauge = Gauge(self.task, earlier.points if earlier else [])
 
     def _save(self, stopped_by: str) -> Result:
         task, begun = self.task, time.monotonic()
@@ -49,6 +52,9 @@ class Loop:
             stopped_by,
             list(self.history),
             list(self.opening.trials),
+            list(self.gauge.points),
+            self.gauge.extrapolations(),
+            self.gauge.fell_short(),
         )
         if self.folder is not None:
             parts = [task.convert(x) for x in self.parts] if len(self.parts) > 1 else states
@@ -69,13 +75,13 @@ class Loop:
         with torch.no_grad():
             return agree(float(energy(search.psi, task.work)) <= target)
 
-    def _optimise(self, search: Search, monitor: Monitor, caught: list[int]) -> str:
+    def _steps(self, search: Search, monitor: Monitor, caught: list[int]) -> str:
         """Step one root until something stops it. The roots still to come share the time left."""
         effort, now, taken = self.task.effort, time.monotonic(), 0
         deadline = now + (self._deadline - now) / (self.task.problem.roots - len(self.parts) + 1)
         while taken != effort.steps:
-            now = time.monotonic()
-            interrupted, late, due = agree((bool(caught), now >= deadline, now >= self._next_save))
+            now, last = time.monotonic(), deadline - self.gauge.reserve(search)
+            interrupted, late, due = agree((bool(caught), now >= last, now >= self._next_save))
             if interrupted or late:
                 return "interrupt" if interrupted else "time"
             if due and self.stored:
@@ -94,11 +100,34 @@ class Loop:
                 scalars["spin_square"] = spin_square(search.psi)
             monitor.step(len(self.history), self.history[-1], optimizer.exact, scalars)
             taken += 1
+            root = len(search.below)
+            if monitor.estimate(
+                len(self.history), root, self.gauge.after_step(search)
+            ) and self.gauge.accurate(root):
+                return "accuracy"
             if self._reached(search, value):
                 return "target"
             if search.converged:
                 return "converged"
         return "steps"
+
+    def _was_accurate(self, search: Search) -> bool:
+        """Whether a resumed root has nothing left to do."""
+        root, earlier = len(search.below), self.opening.earlier
+        if not (earlier and self.gauge.accurate(root) and earlier.second_orders[root] is not None):
+            return False
+        return earlier.points[root][-1].n_dets == search.psi.n_dets
+
+    def _optimise(self, search: Search, monitor: Monitor, caught: list[int]) -> str:
+        """Optimise one root, and say why that ended."""
+        root = len(search.below)
+        if self._was_accurate(search):
+            return "accuracy"
+        reason = self._steps(search, monitor, caught)
+        if reason == "interrupt":
+            return reason
+        monitor.estimate(len(self.history), root, self.gauge.at_end(search))
+        return "accuracy" if self.gauge.accurate(root) else reason
 
     def _search(self, cold: bool) -> Search:
         effort = self.task.effort
@@ -130,11 +159,10 @@ class Loop:
                     if self.folder is not None:
                         self._save("running")
                 raise
-            result = self._save(
-                next((x for x in reversed(reasons) if x != "converged"), "converged")
-            )
+            result = self._save(min(reversed(reasons), key=lambda x: _DONE.get(x, 0)))
             monitor.scalars(
                 result.steps, {"final_energy": result.energy, "spin_square": result.spin_square}
             )
+        self.gauge.warn_if_short(result.stopped_by)
         warn_of_spin(task, self.opening.higher, result.energy, result.spin_square)
         return result

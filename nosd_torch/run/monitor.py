@@ -7,6 +7,7 @@ from typing import Any
 from tqdm import tqdm
 
 from nosd_torch.events import EventLog
+from nosd_torch.observables.variance import Extrapolation
 from nosd_torch.run.result import Step
 
 
@@ -29,6 +30,7 @@ class Monitor:
         """Start TensorBoard's file, after `done` steps."""
         self._log = EventLog(folder, purge_step=done + 1)
         self._log.hyperparameters(settings, "energy")
+        self._log.band("Exact energy, from the mean field", "correlation_estimate")
 
     def step(self, number: int, step: Step, exact: bool, scalars: dict[str, float]) -> None:
         """Report a step. Single-precision estimates are marked as such."""
@@ -39,6 +41,24 @@ class Monitor:
         name = f"energy_root{step.root}" if step.root else "energy"
         energies = {name: step.energy, f"correlation_{name}": step.energy - self._origin}
         self.scalars(number, {**energies, "n_dets": step.n_dets, **scalars})
+
+    def estimate(self, number: int, root: int, found: Extrapolation | None) -> bool:
+        """Report an estimate of the exact energy, with its band, if there is a new one."""
+        if found is None:
+            return False
+        self._bar.set_description_str(
+            f"estimate {found.energy:.5f} +- {found.uncertainty:.5f}", refresh=False
+        )
+        middle, suffix = found.energy - self._origin, f"_root{root}" if root else ""
+        values = {
+            "estimate": found.energy,
+            "uncertainty": found.uncertainty,
+            "correlation_estimate": middle,
+            "correlation_estimate_low": middle - found.uncertainty,
+            "correlation_estimate_high": middle + found.uncertainty,
+        }
+        self.scalars(number, {name + suffix: value for name, value in values.items()})
+        return True
 
     def scalars(self, number: int, scalars: dict[str, float]) -> None:
         """Write to TensorBoard."""

@@ -1,12 +1,14 @@
 """What a run gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.densities import dipole
 from nosd_torch.observables.term import term_symbol
+from nosd_torch.observables.variance import Extrapolation
+from nosd_torch.strategy.estimate import Point
 from nosd_torch.strategy.race import Trial
 
 
@@ -24,8 +26,9 @@ class Step(NamedTuple):
 class Result:
     """States over the orbitals of `hamiltonian`, with their double-precision variational energies.
 
-    `stopped_by` is "converged", "steps", "time", "target" or "interrupt"; in the checkpoint of a
-    run that has not ended, it is "running".
+    `stopped_by` is "converged", "steps", "time", "target", "accuracy" or "interrupt"; in the
+    checkpoint of a run that has not ended, it is "running". Only a run with `accuracy` or
+    `state_accuracy` has estimates; they are None otherwise.
     """
 
     hamiltonian: Hamiltonian
@@ -36,6 +39,9 @@ class Result:
     stopped_by: str
     history: list[Step] = field(repr=False)
     trials: list[Trial] = field(default_factory=list, repr=False)  # the sectors that were tried
+    points: list[list[Point]] = field(default_factory=list, repr=False)  # for each root
+    extrapolations: list[Extrapolation | None] = field(default_factory=list, repr=False)
+    fell_short: bool = False  # whether an accuracy was asked for and not reached
 
     @property
     def state(self) -> SlaterSum:
@@ -51,6 +57,50 @@ class Result:
     def spin_square(self) -> float:
         """Its <S^2>."""
         return self.spin_squares[0]
+
+    def _estimated(self, root: int) -> tuple[float | None, ...]:
+        """The correction, if it is that of the final state, the estimate, and its uncertainty."""
+        found = self.extrapolations[root] if root < len(self.extrapolations) else None
+        if found is None:
+            return None, None, None
+        last = self.points[root][-1]
+        current = abs(last.energy - self.energies[root]) <= 1e-8 - last.second_order / 20
+        return last.second_order if current else None, *found
+
+    @property
+    def second_order(self) -> float | None:
+        """The second-order correction to the lowest state's energy."""
+        return self._estimated(0)[0]
+
+    @property
+    def estimate(self) -> float | None:
+        """The exact energy, as far as the run can tell. It is not variational."""
+        return self._estimated(0)[1]
+
+    @property
+    def uncertainty(self) -> float | None:
+        """The half-width of the estimate's bar."""
+        return self._estimated(0)[2]
+
+    @property
+    def second_orders(self) -> list[float | None]:
+        """`second_order` for each root."""
+        return [self._estimated(root)[0] for root in range(len(self.states))]
+
+    @property
+    def estimates(self) -> list[float | None]:
+        """`estimate` for each root."""
+        return [self._estimated(root)[1] for root in range(len(self.states))]
+
+    @property
+    def uncertainties(self) -> list[float | None]:
+        """`uncertainty` for each root."""
+        return [self._estimated(root)[2] for root in range(len(self.states))]
+
+    def of_root(self, root: int) -> "Result":
+        """The result as if that root were the only one."""
+        names = "states", "energies", "spin_squares", "points", "extrapolations"
+        return replace(self, **{name: getattr(self, name)[root : root + 1] for name in names})
 
     @property
     def sector(self) -> str:
@@ -97,6 +147,10 @@ class Result:
             "seconds": self.seconds,
             "stopped_by": self.stopped_by,
         }
+        if self.estimate is not None:
+            names = ["second_order", "estimate", "uncertainty", "fell_short"]
+            names += ["second_orders", "estimates", "uncertainties"] * (len(self.states) > 1)
+            record |= {name: getattr(self, name) for name in names}
         if len(self.states) > 1:
             record |= {
                 "energies": self.energies,

@@ -37,6 +37,8 @@ def solve(
     steps: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
+    accuracy: float | None = None,
+    state_accuracy: float | None = None,
     tolerance: float | None = None,
     seed: int = 0,
     device: str | torch.device = "cpu",
@@ -51,7 +53,7 @@ def solve(
     """Find the lowest state of total spin |M| over all irreps, or the lowest few of its sector.
 
     Args:
-        n_dets: determinants to optimise. By default the run chooses, and adds more as it stalls.
+        n_dets: determinants to optimise. By default the run chooses, and adds more as that pays.
         optimizer: "auto", "eidos" or "lbfgs".
         symmetry, irrep, spin_parity, total_spin, real, generalised, init: as for
             `SlaterSum.from_reference`. Without `irrep`, short trials choose it where there is
@@ -62,6 +64,9 @@ def solve(
             may belong to another geometry of the same molecule. The sector is this call's.
         steps, max_time, target: stop after this many steps or seconds in this call, or at this
             energy. With none of these and no `n_dets`, the limit is 600 seconds.
+        accuracy: estimate the exact energy, and stop when its uncertainty is below this.
+        state_accuracy: likewise, and stop when the variational energy is this close to the exact
+            one, bar included. Neither sets a time limit.
         tolerance: stop when 20 steps gain less. The default, 1e-9 to 1e-5, rises with the system.
         memory: a budget in GiB.
         out: a folder for checkpoints and TensorBoard, saved every `checkpoint_every` seconds.
@@ -76,7 +81,18 @@ def solve(
         symmetry, irrep, spin_parity, total_spin, spin_penalty, real, generalised, roots
     )
     effort = Effort(
-        n_dets, optimizer, init, steps, max_time, target, tolerance, seed, memory, checkpoint_every
+        n_dets,
+        optimizer,
+        init,
+        steps,
+        max_time,
+        target,
+        tolerance,
+        seed,
+        memory,
+        checkpoint_every,
+        accuracy,
+        state_accuracy,
     )
     if not isinstance(ham, Hamiltonian):
         raise InputError(

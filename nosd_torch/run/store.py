@@ -18,7 +18,9 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, warn
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.record import from_record, to_record
+from nosd_torch.observables.variance import Extrapolation
 from nosd_torch.run.result import Result, Step
+from nosd_torch.strategy.estimate import Point
 from nosd_torch.strategy.options import Problem
 from nosd_torch.strategy.race import Trial
 
@@ -29,7 +31,12 @@ _STATE, _HAMILTONIAN, _SUMMARY, _EVENTS = (
     "summary.json",
     "tensorboard",
 )
-_ADDED_IN_FORMAT_2: dict[str, Any] = {"trials": []}
+_ADDED_IN_FORMAT_2: dict[str, Any] = {
+    "trials": [],
+    "points": [],
+    "extrapolations": [],
+    "fell_short": False,
+}
 _DAMAGE = (
     zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, LookupError, TypeError, ValueError,
     EOFError, AttributeError, OSError,
@@ -100,6 +107,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
             record["stopped_by"],
             history,
             [Trial(*row) for row in record["trials"]],
+            [[Point(*row) for row in rows] for rows in record["points"]],
+            [row and Extrapolation(*row) for row in record["extrapolations"]],
+            record["fell_short"],
         )
         return Checkpoint(result, Problem(**record["problem"]), parts or states, record["n_dets"])
 
@@ -158,6 +168,9 @@ class Folder:
             "seconds": result.seconds,
             "stopped_by": result.stopped_by,
             "trials": [list(trial) for trial in result.trials],
+            "points": [[list(point) for point in points] for points in result.points],
+            "extrapolations": [x and list(x) for x in result.extrapolations],
+            "fell_short": result.fell_short,
             "history": torch.tensor(result.history, dtype=torch.float64, device="cpu"),
             **json.loads(
                 json.dumps(

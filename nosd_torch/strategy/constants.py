@@ -78,6 +78,36 @@ STALL = 10
 ENOUGH = 5e-5
 """A run that nothing else stops grows no further once a growth gains less than this."""
 
+# The estimate. Calibrated on other molecules than those of the benchmark; see docs/accuracy.md.
+
+LEVER = 1.5
+"""A slope is taken between points whose corrections differ by at least this factor."""
+
+USUAL_SLOPE = 1.3
+"""The error over the correction near equilibrium. It stands in while there is no slope."""
+
+UNKNOWN_BEND = 0.6
+"""The change of slope that is assumed until two slopes have been seen."""
+
+FLATTENING = 0.85
+"""The correction's share of the error rises slowly, so the line's excess slope is cut to this."""
+
+BAR_FLOOR, BAR_EXCESS, BAR_BEND = 0.05, 0.25, 0.5
+"""The bar in units of the correction: at least, and for each unit of excess slope and of bend."""
+
+BAR_STATIC = 0.2
+"""The Fock operator does not see static correlation. Each strongly unpaired electron widens the
+bar by this share of the extrapolation."""
+
+PAIRED = 0.1
+"""Natural occupations within this of 0 or 2 are dynamic correlation, and count as paired."""
+
+DECAY_POWERS = (2.0, 0.4)
+"""The error falls as a power of N between these. That brackets it without the correction."""
+
+RUNG_STEPS = 20
+"""Steps that a shrunk copy of the state takes to become a lower point on the line."""
+
 # The optimizer
 
 SINGLE_FROM = 20_000

@@ -42,6 +42,8 @@ class Effort:
     seed: int = 0
     memory: float | None = None
     checkpoint_every: float = 30.0
+    accuracy: float | None = None
+    state_accuracy: float | None = None
 
     def __post_init__(self) -> None:
         if self.n_dets is not None:
@@ -54,13 +56,25 @@ class Effort:
                 raise InputError(
                     f"--{name.replace('_', '-')} must be finite and not negative, not {value}."
                 )
+        for name in ("accuracy", "state_accuracy"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(
+                    f"--{name.replace('_', '-')} must be a positive energy in hartree, not {value}."
+                )
         if self.target is not None and not math.isfinite(self.target):
             raise InputError(f"--target must be a finite energy in hartree, not {self.target}.")
 
     @property
+    def estimates(self) -> bool:
+        """Whether the run estimates the exact energy as it goes."""
+        return self.accuracy is not None or self.state_accuracy is not None
+
+    @property
     def open_ended(self) -> bool:
         """Whether nothing says how far to go."""
-        return all(x is None for x in (self.n_dets, self.steps, self.max_time, self.target))
+        limits = self.n_dets, self.steps, self.max_time, self.target
+        return not self.estimates and all(x is None for x in limits)
 
     @property
     def time_limit(self) -> float:

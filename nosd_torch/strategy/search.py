@@ -25,7 +25,7 @@ from nosd_torch.strategy.size import (
 
 
 class Search:
-    """Steps of one state. With no size given, `grows` says when the next step would enlarge it."""
+    """Steps of one state. Once it has `slowed`, the next step `grows` it, unless it has a size."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class Search:
         """`cold` says that the orbitals are random."""
         self.psi, self.ham, self.effort, self.below = psi, ham, effort, below
         self.tolerance = default_tolerance(ham) if effort.tolerance is None else effort.tolerance
-        self.converged = self.grows = False
+        self.converged = self.slowed = self.grows = False
         self._budget = agree(default_budget(effort.memory, psi.coeffs.device))
         self._before_growth = math.inf
         self._warned = False
@@ -81,7 +81,7 @@ class Search:
         psi, ham = self.psi, self.ham
         if self._gained_less(constants.STALL * self.tolerance):
             return True
-        if is_complete(psi, ham):
+        if is_complete(psi, ham) and not self.effort.estimates:
             return False
         first = self._before_growth == math.inf
         energies = (
@@ -115,6 +115,8 @@ class Search:
                 "variational."
             )
         self._energies.append(energy)
-        self.grows = self._may_grow() and self._has_slowed()
+        may_grow = self._may_grow()
+        self.slowed = (may_grow or self.effort.estimates) and self._has_slowed()
+        self.grows = may_grow and self.slowed
         self.converged = exact and not self.grows and self._gained_less(self.tolerance)
         return energy

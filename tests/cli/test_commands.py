@@ -100,7 +100,9 @@ def test_bad_input_exits_2_with_one_message(nosd, tmp_path, line, message):
 
 
 def test_demo_reaches_chemical_accuracy(nosd):
-    assert 0 < json.loads(nosd("demo --json")[1])["energy"] + 76.241860 < 1.594e-3
+    found = json.loads(nosd("demo --json")[1])
+    assert 0 < found["energy"] + 76.241860 < 1.594e-3 and found["stopped_by"] == "accuracy"
+    assert abs(found["estimate"] + 76.241860) < found["uncertainty"] < 1e-3
 
 
 def test_help_needs_no_torch():

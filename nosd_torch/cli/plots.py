@@ -1,0 +1,85 @@
+"""Figures of a run and of a scan."""
+
+from pathlib import Path
+from typing import Any
+
+from nosd_torch.errors import InputError
+from nosd_torch.files import replacing
+from nosd_torch.run.result import Result
+
+
+def _panels(count: int) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure  # a slow import, which most commands do without
+
+    figure = Figure(figsize=(5.5 * count, 4.2), layout="constrained")
+    row = figure.subplots(1, count, squeeze=False)[0]
+    for axes in row:
+        axes.grid(alpha=0.25)
+        axes.ticklabel_format(useOffset=False)
+    return figure, row
+
+
+def _save(figure: Any, path: Path) -> None:
+    kind = path.suffix[1:].lower()
+    if kind not in ("png", "pdf", "svg"):
+        raise InputError(f"Cannot tell the format of {path}. End its name in .png, .pdf or .svg.")
+    for axes in figure.axes:
+        axes.legend()
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=kind, dpi=120)
+
+
+def draw_run(result: Result, root: int, path: Path) -> None:
+    """The convergence of one root, which is the result's first, and any extrapolation."""
+    steps, found = (
+        [x for x in result.history if x.root == root],
+        next(iter(result.extrapolations), None),
+    )
+    figure, row = _panels(2 if found else 1)
+    row[0].plot([x.seconds for x in steps], [x.energy for x in steps], label="variational energy")
+    row[0].set(xlabel="Seconds", ylabel="Energy (Ha)", title=result.term)
+    lowest, top = result.energy, steps[len(steps) // 6].energy if steps else result.energy
+    if found:
+        points, (middle, bar) = result.points[0], found
+        sizes, energies = [-1e3 * x.second_order for x in points], [x.energy for x in points]
+        row[0].axhspan(
+            middle - bar, middle + bar, color="C1", alpha=0.3, label="estimate, not variational"
+        )
+        row[1].plot(sizes, energies, "o-", label="variational, by determinants")
+        row[1].plot([0, sizes[-1]], [middle, energies[-1]], "C1--")
+        row[1].errorbar(0, middle, bar, fmt="C1s", capsize=3, label="estimate, not variational")
+        row[1].set(xlabel="Size of the second-order correction (mHa)", ylabel="Energy (Ha)")
+        for point, size in zip(points, sizes, strict=True):
+            row[1].annotate(
+                point.n_dets, (size, point.energy), (4, -11), textcoords="offset points"
+            )
+        lowest, top = middle - bar, max(top, *energies)
+    margin = (top - lowest) / 20 + 1e-7
+    row[0].set_ylim(lowest - margin, top + margin)
+    _save(figure, path)
+
+
+def draw_scan(rows: list[dict[str, Any]], label: str, path: Path) -> None:
+    """The energies of a scan along its coordinate, with their bars."""
+    figure, (axes,) = _panels(1)
+    axes.plot(
+        [x["coordinate"] for x in rows],
+        [x["energy"] for x in rows],
+        "o-",
+        label="variational energy",
+    )
+    estimated = [
+        (x["coordinate"], x["estimate"], x["uncertainty"])
+        for x in rows
+        if x["estimate"] is not None
+    ]
+    if estimated:
+        axes.errorbar(
+            *zip(*estimated, strict=True),
+            fmt="s",
+            capsize=3,
+            markersize=3,
+            label="estimate, not variational",
+        )
+    axes.set(xlabel=label, ylabel="Energy (Ha)")
+    _save(figure, path)

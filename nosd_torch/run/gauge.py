@@ -1,0 +1,82 @@
+"""Keep a run's estimates up to date: when to measure, and how long that takes."""
+
+import time
+from collections.abc import Sequence
+
+from nosd_torch.errors import warn
+from nosd_torch.kernels.workers import agree
+from nosd_torch.observables.variance import Extrapolation
+from nosd_torch.strategy.estimate import Point, estimate, is_accurate
+from nosd_torch.strategy.ladder import with_point
+from nosd_torch.strategy.search import Search
+from nosd_torch.strategy.size import next_size
+from nosd_torch.strategy.task import Task
+
+
+class Gauge:
+    """The points of each root. Without an accuracy to reach, it measures nothing."""
+
+    def __init__(self, task: Task, points: Sequence[Sequence[Point]]) -> None:
+        self.task = task
+        self.points = [list(x) for x in points] + [
+            [] for _ in range(task.problem.roots - len(points))
+        ]
+        self._since = self._wait = 0  # steps since the last point, and before the next of its size
+        self._seconds_a_square = 0.0
+
+    def extrapolations(self) -> list[Extrapolation | None]:
+        """For each root."""
+        return [estimate(points) if points else None for points in self.points]
+
+    def accurate(self, root: int) -> bool:
+        """Whether a root has the accuracy that was asked for."""
+        effort, points = self.task.effort, self.points[root]
+        return (
+            effort.estimates
+            and bool(points)
+            and is_accurate(points, effort.accuracy, effort.state_accuracy)
+        )
+
+    def fell_short(self) -> bool:
+        """Whether any root lacks it."""
+        return self.task.effort.estimates and not all(map(self.accurate, range(len(self.points))))
+
+    def reserve(self, search: Search) -> float:
+        """The seconds that the last point would take, if the next step were the last."""
+        n_dets = search.psi.n_dets
+        return self._seconds_a_square * (
+            1.5 * next_size(n_dets) ** 2 if search.grows else n_dets**2
+        )
+
+    def _measure(self, search: Search) -> Extrapolation:
+        root, begun = len(search.below), time.monotonic()
+        self.points[root] = agree(
+            with_point(self.points[root], self.task, search.psi, search.below)
+        )
+        self._seconds_a_square = (time.monotonic() - begun) / search.psi.n_dets**2
+        self._since, self._wait = 0, 0 if search.grows else max(20, 2 * self._since)
+        return estimate(self.points[root])
+
+    def after_step(self, search: Search) -> Extrapolation | None:
+        """Measure before each growth, and ever more rarely at a size that stays."""
+        self._since += 1
+        due = search.grows or (search.slowed and self._since >= self._wait)
+        return self._measure(search) if due and self.task.effort.estimates else None
+
+    def at_end(self, search: Search) -> Extrapolation | None:
+        """Measure the final state of a root, unless that is done."""
+        due, self._wait = self._since or not self.points[len(search.below)], 0
+        return self._measure(search) if due and self.task.effort.estimates else None
+
+    def warn_if_short(self, stopped_by: str) -> None:
+        """Say that the accuracy was not reached, and what helps."""
+        bars = [x.uncertainty for x in self.extrapolations() if x]
+        if not self.fell_short() or stopped_by == "interrupt":
+            return
+        advice = "Go on with --resume."
+        if stopped_by == "converged":
+            advice = "Raise or leave out --dets, raise --memory, or lower --tolerance."
+        warn(
+            f"The run fell short of the accuracy asked for: it stopped by {stopped_by}, with an "
+            f"uncertainty of {1e3 * max(bars):.2g} mHa. {advice}"
+        )

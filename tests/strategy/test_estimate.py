@@ -1,0 +1,43 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nosd_torch.strategy.estimate import Point, estimate, is_accurate
+
+
+def ladder(shares, power=1.0, hidden=0.0, unpaired=0.0):
+    """An exact energy of zero, of whose error the correction sees a share, but not `hidden`."""
+    errors = [(2 * 2**k, 0.04 / 2 ** (k * power)) for k in range(len(shares))]
+    return [
+        Point(n, error + hidden / n**0.5, -share * error, unpaired)
+        for (n, error), share in zip(errors, shares, strict=True)
+    ]
+
+
+@given(st.floats(0.3, 0.95), st.floats(0.6, 1.5), st.integers(2, 5))
+def test_a_steady_share_lies_inside_the_bar(share, power, count):
+    found = estimate(ladder([share] * count, power))
+    assert abs(found.energy) < found.uncertainty
+
+
+def test_each_kind_of_evidence_widens_the_bar():
+    straight = estimate(ladder([0.8] * 4)).uncertainty
+    assert straight < 1e-3
+    for doubtful in (
+        ladder([0.8, 0.8, 0.7, 0.5]),
+        ladder([0.8] * 4, unpaired=3),
+        ladder([0.8] * 4)[-1:],
+    ):
+        assert estimate(doubtful).uncertainty > 1.5 * straight
+
+
+def test_the_decay_with_size_objects_to_a_correction_that_sees_too_little():
+    points = [Point(4, 0.03, -1e-4, 0), Point(8, 0.02, -1e-4, 0)]
+    assert estimate(points).uncertainty > 2 * estimate(points[-1:]).uncertainty
+
+
+@pytest.mark.parametrize(
+    "accuracy, state, met", [(1e-3, None, True), (None, 1e-3, False), (1e-4, 1e-2, False)]
+)
+def test_both_accuracies_must_hold(accuracy, state, met):
+    assert is_accurate(ladder([0.8] * 4), accuracy, state) == met
