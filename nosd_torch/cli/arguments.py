@@ -21,16 +21,28 @@ def _frozen(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def _add_run(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", help="a geometry in any common format, or an FCIDUMP")
+def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
+    """The flags of `run`, which solves `one` system, and of `scan`."""
+    parser.add_argument(
+        "input",
+        help="a geometry in any common format, or an FCIDUMP"
+        if one
+        else "a file of several geometries",
+    )
     add = parser.add_argument_group("the system").add_argument
     add("--basis", help="for a geometry: a name such as cc-pvdz, a file, or Li:sto-3g,H:6-31g")
     add("--charge", type=int, help="net charge; for an FCIDUMP, electrons to take from NELEC")
     add("--spin", type=int, help="n_up - n_down, as in PySCF; not the multiplicity")
     add("--unit", type=str.lower, choices=["angstrom", "bohr"], help="default: angstrom")
     add("--frozen", type=_frozen, default=0, metavar="N|auto", help="core orbitals to freeze")
-    add("--core-energy", type=float, metavar="HARTREE", help="for an FCIDUMP without a core line")
-    add("--frame", type=int, help="which geometry of several, from 1")
+    if one:
+        add(
+            "--core-energy",
+            type=float,
+            metavar="HARTREE",
+            help="for an FCIDUMP without a core line",
+        )
+        add("--frame", type=int, help="which geometry of several, from 1")
 
     add = parser.add_argument_group("the state", argument_default=argparse.SUPPRESS).add_argument
     add(
@@ -90,11 +102,13 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"nosd {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
     run = commands.add_parser("run", help="optimise a state")
-    _add_run(run)
+    _add_run(run, one=True)
+    scan = commands.add_parser("scan", help="follow one state through several geometries")
+    _add_run(scan, one=False)
     demo = commands.add_parser(
         "demo", help="solve water until it knows that it is chemically accurate"
     )
-    for command in (run, demo):
+    for command in (run, scan, demo):
         command.add_argument("--out", metavar="FOLDER", help="default: a new folder under runs/")
 
     inspect = commands.add_parser("inspect", help="evaluate a stored run")
@@ -111,7 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
         "check", help="compare a device's kernels with the CPU's, and time them"
     )
     check.add_argument("--device", default="cpu", help="such as cuda; default: cpu")
-    for command in (run, demo, inspect, check):
+    for command in (run, scan, demo, inspect, check):
         command.add_argument("--json", action="store_true", help="print one JSON object")
 
     export = commands.add_parser("export", help="write a stored state for another program")

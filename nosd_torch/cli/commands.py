@@ -14,13 +14,14 @@ import torch
 import torch.distributed as dist
 
 import nosd_torch as nosd
-from nosd_torch.cli.plots import draw_run
+from nosd_torch.cli.plots import draw_run, draw_scan
 from nosd_torch.cli.report import report
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.readers.fcidump_text import looks_like_fcidump
 from nosd_torch.run.check import check_device
 from nosd_torch.run.devices import checked_device, naming_full_memory
+from nosd_torch.run.scan import scan, table, write_table
 from nosd_torch.run.signals import deferred_signals
 
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
@@ -121,7 +122,8 @@ def _solve(ham: nosd.Hamiltonian, out: Path, options: dict[str, Any]) -> dict[st
         return nosd.solve(ham, out=out, progress=True, **options).summary() | {"out": str(out)}
 
 
-def _run(args: Namespace) -> dict[str, Any] | None:
+def _options(args: Namespace) -> dict[str, Any]:
+    """The arguments of `solve`, checked before anything slow begins."""
     names = inspect.signature(nosd.solve).parameters
     options = {name: value for name, value in vars(args).items() if name in names and name != "out"}
     if _launched() and options.get("device", "cpu").startswith("cuda"):
@@ -131,10 +133,36 @@ def _run(args: Namespace) -> dict[str, Any] | None:
         raise InputError("--resume and --overwrite need the run's folder. Pass it as --out.")
     if "start" in options:
         options["start"] = nosd.load(options["start"])
-    ham = _hamiltonian(args)
+    return options
+
+
+def _run(args: Namespace) -> dict[str, Any] | None:
+    options, ham = _options(args), _hamiltonian(args)
     with _ranks(options) as rank, _folder(args.out, Path(args.input).stem, rank == 0) as out:
         summary = _solve(ham, out, options)
     return summary if rank == 0 else None
+
+
+def _scan(args: Namespace) -> dict[str, Any] | None:
+    path, options, results = Path(args.input), _options(args) | {"progress": True}, []
+    if args.basis is None:
+        raise InputError("A scan needs a basis. Pass one, as in --basis cc-pvdz.")
+    system = {name: getattr(args, name) for name in ("basis", "charge", "spin", "unit", "frozen")}
+    with (
+        _ranks(options) as rank,
+        _folder(args.out, path.stem, rank == 0) as out,
+        deferred_signals(forward=False) as caught,
+    ):
+        for result in scan(path, out, system, options):
+            results.append(result)
+            rows, label = table(results)
+            if rank == 0:
+                write_table(rows, out / "scan.csv")
+                draw_scan(rows, label, out / "scan.png")
+            if caught:
+                break
+    summary = {"coordinate": label, "frames": rows, "out": str(out)}
+    return None if rank else summary | ({"stopped_by": "interrupt"} if caught else {})
 
 
 def _water() -> nosd.Hamiltonian:
@@ -216,7 +244,14 @@ def _export(args: Namespace) -> None:
 
 def dispatch(args: Namespace) -> int:
     """Run a parsed command, and return its status. Standard output gets only its summary."""
-    commands = {"run": _run, "demo": _demo, "inspect": _inspect, "export": _export, "check": _check}
+    commands = {
+        "run": _run,
+        "scan": _scan,
+        "demo": _demo,
+        "inspect": _inspect,
+        "export": _export,
+        "check": _check,
+    }
     with redirect_stdout(sys.stderr), naming_full_memory():
         summary = commands[args.command](args)
     if summary is not None:

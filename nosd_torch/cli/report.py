@@ -1,6 +1,7 @@
 """Print a summary for people or as JSON."""
 
 import json
+import math
 import sys
 import unicodedata
 from typing import Any
@@ -30,6 +31,8 @@ _LINES = {
     "dipole": "Dipole              {} a.u.",
     "extrapolated_energy": "Extrapolated        {:.6f} Ha (not variational)",
     "extrapolation_uncertainty": "Uncertainty         {:.6f} Ha",
+    "coordinate": "Coordinate          {}",
+    "frames": "Frames              {}",
     "steps": "Steps               {}",
     "seconds": "Seconds             {:.1f}",
     "stopped_by": "Stopped by          {}",
@@ -41,6 +44,8 @@ _LINES = {
     "passed": "Passed              {}",
 }
 _ROWS = {
+    "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
+    "{uncertainty:.6f} Ha",
     "trials": "{energy:.6f} Ha with {n_dets:2} determinants: {term}",
     "kernels": "{kernel:23} error {error:.0e}, {pairs_per_second:8.0f} pairs/s, "
     "{bare_products:5.1f} bare products; passed {passed}, repeats {repeats}",
@@ -51,7 +56,10 @@ def _text(key: str, value: Any) -> Any:
     if not isinstance(value, list):
         return value
     if key in _ROWS:
-        rows = (_ROWS[key].format(**x) for x in value)
+        rows = (
+            _ROWS[key].format(**{k: math.nan if v is None else v for k, v in x.items()})
+            for x in value
+        )
         return ("\n" + 20 * " ").join(rows)
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
 

@@ -10,6 +10,7 @@ from pyscf.tools import fcidump
 from nosd_torch.cli import commands
 from nosd_torch.cli.main import main
 from nosd_torch.kernels import frames
+from nosd_torch.strategy.search import Search
 from tests import systems
 
 RUN = "run a.xyz --basis sto-3g "
@@ -128,3 +129,56 @@ def test_check_fails_if_a_kernel_differs(nosd, monkeypatch):
     )
     status, output, _ = nosd("check --json")
     assert status == 1 and not json.loads(output)["kernels"][0]["passed"]
+
+
+def test_accuracy_second_order_and_plot(nosd, tmp_path):
+    output = nosd(RUN + "--accuracy 1e-4 --out run")[1]
+    assert "(variational)" in output and "(estimated, not variational)" in output
+    stored = json.loads((tmp_path / "run/summary.json").read_text())
+    found = json.loads(nosd("inspect run --second-order --plot a.png --json")[1])
+    assert found["second_order"] == pytest.approx(stored["second_order"], abs=1e-9)
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert ".png" in nosd("inspect run --plot a.txt")[2]
+
+
+def write_curve(tmp_path, geometries):
+    texts = [f"{x.count(';') + 1}\n\n" + x.replace("; ", "\n") + "\n" for x in geometries]
+    (tmp_path / "curve.xyz").write_text("".join(texts))
+
+
+def test_a_scan_keeps_to_its_state_across_a_crossing_and_a_change_of_group(nosd, tmp_path):
+    geometries = [f"H 0 0 0; H {x} 0 0; H {x} 1.0 0; H 0 1.0 0" for x in (1.2, 1.05, 1.0, 0.8)]
+    write_curve(tmp_path, geometries)
+    rows = json.loads(nosd("scan curve.xyz --basis sto-3g --charge 1 --spin 1 --out c --json")[1])[
+        "frames"
+    ]
+    lowest = [systems.full_ci(x, spin=1, charge=1) for x in geometries]
+    assert [x["estimate"] for x in rows[:3]] == pytest.approx(lowest[:3], abs=1e-4)
+    assert rows[3]["estimate"] > lowest[3] + 0.05  # the other state has dropped below it
+    assert [x["coordinate"] for x in rows] == pytest.approx([1.2, 1.05, 1.0, 0.8])
+    assert (tmp_path / "c/scan.csv").read_text().count("\n") == 5 and (
+        tmp_path / "c/scan.png"
+    ).exists()
+
+
+def test_a_scan_resumes_after_a_kill(nosd, tmp_path, monkeypatch):
+    geometries, line = (
+        [f"Li 0 0 0; H 0 0 {r}" for r in (1.5, 1.7, 2.0)],
+        "scan curve.xyz --basis sto-3g --out c --json",
+    )
+    write_curve(tmp_path, geometries)
+    step = Search.step
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(
+            Search, "step", lambda x: sys.exit() if (tmp_path / "c/frame-002").exists() else step(x)
+        )
+        nosd(line)
+    done = json.loads((tmp_path / "c/frame-001/summary.json").read_text())["steps"]
+    assert "--resume" in nosd(line)[2]
+    rows = json.loads(nosd(line + " --resume")[1])["frames"]
+    assert [x["estimate"] for x in rows] == pytest.approx(
+        list(map(systems.full_ci, geometries)), abs=1e-4
+    )
+    assert json.loads((tmp_path / "c/frame-001/summary.json").read_text())["steps"] == done
+    write_curve(tmp_path, [geometries[0], "H 0 0 0; Li 0 0 2"])
+    assert "other atoms" in nosd(line + " --overwrite")[2]

@@ -24,7 +24,7 @@ def test_each_kind_of_evidence_widens_the_bar():
     straight = estimate(ladder([0.8] * 4)).uncertainty
     assert straight < 1e-3
     for doubtful in (
-        ladder([0.8, 0.8, 0.7, 0.5]),
+        ladder([0.8, 0.8, 0.6, 0.7]),
         ladder([0.8] * 4, unpaired=3),
         ladder([0.8] * 4)[-1:],
     ):
