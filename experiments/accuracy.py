@@ -46,9 +46,7 @@ def measure(name, seed, max_time):
 def summarise(data):
     ratios = [(abs(x["error"]) - x["allowance"]) / x["bar"] for runs in data.values() for x in runs]
     heat = [abs(x["error"]) for name in HEAT for x in data.get(name, [])]
-    print(
-        f"{sum(x <= 1 for x in ratios)} of {len(ratios)} inside the bar; the worst is at {max(ratios):.2f} bars"
-    )
+    print(f"{sum(x <= 1 for x in ratios)} of {len(ratios)} inside; worst {max(ratios):.2f} bars")
     print(f"Mean error on the HEAT set: {statistics.mean(heat or [0]):.2f} mHa")
     figure, axes = panels(1)
     for k, runs in enumerate(data.values()):

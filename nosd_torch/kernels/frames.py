@@ -102,10 +102,11 @@ def frame_runs(
     kets: Blocks,
     shift: float,
     numbers: int,
+    end: int = 0,
 ) -> Iterator[tuple[int, Rows, Frames]]:
     """`bra_runs` with their frames, for a formula that holds `numbers` values a pair."""
     each = frame_numbers(integrals, bras) + numbers * len(kets[0])
-    for first, rows in bra_runs(share, each, kets[0]):
+    for first, rows in bra_runs(share, each, kets[0], end):
         yield (
             first,
             rows,

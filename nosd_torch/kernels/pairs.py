@@ -16,7 +16,15 @@ import torch
 from torch import Tensor
 
 from nosd_torch.kernels.linalg import add_rows, generalise, invert
-from nosd_torch.kernels.types import Blocks, chunks, in_precision, take, to_double
+from nosd_torch.kernels.types import (
+    CACHE_BYTES,
+    Blocks,
+    chunks,
+    in_precision,
+    take,
+    to_double,
+    work_bytes,
+)
 
 MAX_AMPLIFICATION = 1e4
 """A pair is split when |S| |inv(A)|^order, the growth of rounding errors, exceeds this."""
@@ -163,10 +171,24 @@ def pair_grids(
         yield from _pieces(frames, take(kets, columns), columns, unsafe)
 
 
-def bra_runs(share: list[int], numbers: int, like: Tensor) -> Iterator[tuple[int, Rows]]:
-    """Cut a share of the bras, which hold `numbers` values each. Yields the first and the index."""
-    for part in chunks(len(share), like.element_size() * numbers, like.device):
-        run = share[part]
+def bra_runs(
+    share: list[int], numbers: int, like: Tensor, end: int = 0
+) -> Iterator[tuple[int, Rows]]:
+    """Cut a share of the bras, which hold `numbers` values each. Yields the first and the index.
+
+    In a Hermitian sum up to determinant `end`, a run also meets the kets between its own bras. A
+    CPU keeps that waste small, where an accelerator prefers few calls.
+    """
+    runs = [share[x] for x in chunks(len(share), like.element_size() * numbers, like.device)]
+    while runs:
+        run = runs.pop(0)
+        if (
+            end
+            and work_bytes(like.device) <= CACHE_BYTES
+            and 3 * (run[-1] - run[0]) > max(6, end - run[0])
+        ):
+            runs[:0] = run[: len(run) // 2], run[len(run) // 2 :]
+            continue
         whole = run[-1] - run[0] == len(run) - 1
         yield run[0], slice(run[0], run[-1] + 1) if whole else torch.tensor(run, device=like.device)
 

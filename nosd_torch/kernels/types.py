@@ -14,7 +14,7 @@ from torch import Tensor
 
 Blocks: TypeAlias = tuple[Tensor, ...]
 
-WORK_BYTES = 1 << 25
+WORK_BYTES = CACHE_BYTES = 1 << 25
 """Size to which kernels cut their temporaries on a CPU. Small enough to stay in its last cache."""
 
 _ACCELERATOR_BYTES = 1 << 32

@@ -90,7 +90,7 @@ def spin_square(psi: SlaterSum) -> float:
 
     def work(share: list[int]) -> Tensor:
         total = sides.ket_coeffs.new_zeros(2)
-        for first, rows in bra_runs(share, numbers * len(owners), total):
+        for first, rows in bra_runs(share, numbers * len(owners), total, psi.n_dets):
             bras = take(sides.bras, rows)
             for pairs in pair_grids(
                 bras, sides.kets, order=2, numbers=numbers, start=first * images

@@ -120,7 +120,7 @@ def residual_squares(
         def work(share: list[int]) -> Tensor:
             total = coeffs.new_zeros(weights.shape[1])
             runs = frame_runs(
-                prepared.integrals, dets, virtual, share, kets.occupied, energy, numbers
+                prepared.integrals, dets, virtual, share, kets.occupied, energy, numbers, last
             )
             for lowest, rows, frames in runs:
                 doubles, start = doubles_of(frames), max(0, lowest - first) * each

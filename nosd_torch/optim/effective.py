@@ -191,7 +191,7 @@ def effective_matrices(
         numbers = per_bra + per_pair * len(seen.targets) // len(kets)
         for sigma in range(len(seen.bras)):
             for first, rows in bra_runs(
-                [i for i in share if seen.spins[i] == sigma], numbers, sources
+                [i for i in share if seen.spins[i] == sigma], numbers, sources, count
             ):
                 fill(first, rows, sigma)
 

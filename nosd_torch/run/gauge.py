@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from nosd_torch.errors import warn
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.variance import Extrapolation
-from nosd_torch.strategy.estimate import Point, estimate, is_accurate
+from nosd_torch.strategy.constants import PACE_STEPS, POINT_SPACING
+from nosd_torch.strategy.estimate import Point, error_left, estimate, is_accurate
 from nosd_torch.strategy.ladder import with_point
 from nosd_torch.strategy.search import Search
 from nosd_torch.strategy.size import next_size
@@ -57,11 +58,30 @@ class Gauge:
         self._since, self._wait = 0, 0 if search.grows else max(20, 2 * self._since)
         return estimate(self.points[root])
 
-    def after_step(self, search: Search) -> Extrapolation | None:
-        """Measure before each growth, and ever more rarely at a size that stays."""
+    def _is_due(self, search: Search, energy: float) -> bool:
+        effort, points = self.task.effort, self.points[len(search.below)]
+        if not points or effort.n_dets:  # at a size that stays, ever more rarely
+            return search.slowed and self._since >= self._wait
+        left = error_left(points, energy)
+        if not search.grows:
+            settled = search.steps_at_size >= 2 * PACE_STEPS and self._since >= max(
+                self._wait // 2, 2 * PACE_STEPS
+            )
+            return settled and is_accurate(
+                points, effort.accuracy, effort.state_accuracy, 1.15 * left
+            )
+        return left < POINT_SPACING or is_accurate(
+            points, effort.accuracy, effort.state_accuracy, 0.95 * left
+        )
+
+    def after_step(self, search: Search, energy: float) -> Extrapolation | None:
+        """Measure where that may end the run, or where the line needs another point."""
         self._since += 1
-        due = search.grows or (search.slowed and self._since >= self._wait)
-        return self._measure(search) if due and self.task.effort.estimates else None
+        return (
+            self._measure(search)
+            if self.task.effort.estimates and self._is_due(search, energy)
+            else None
+        )
 
     def at_end(self, search: Search) -> Extrapolation | None:
         """Measure the final state of a root, unless that is done."""

@@ -102,7 +102,7 @@ class Loop:
             taken += 1
             root = len(search.below)
             if monitor.estimate(
-                len(self.history), root, self.gauge.after_step(search)
+                len(self.history), root, self.gauge.after_step(search, value)
             ) and self.gauge.accurate(root):
                 return "accuracy"
             if self._reached(search, value):

@@ -53,11 +53,14 @@ SPIN_TOLERANCE = 0.25
 
 # The size
 
-STEP_OVERHEAD = 2e8
+STEP_OVERHEAD = 5e8
 """What a step costs beside its pairs, in the unit of `kernels.elements.gradient_cost`. Costs
 are counted, not timed, so that a seed gives the same steps on a busy machine."""
 
-FIRST_SIZES = (2, 8)
+EIDOS_COST = 10
+"""The pairs of an EIDOS step cost this many times those of a gradient."""
+
+FIRST_SIZES = (2, 12)
 """A run starts with the most determinants in this range whose pairs cost less than the overhead."""
 
 GROWTH = 1.5
@@ -104,6 +107,12 @@ PAIRED = 0.1
 
 DECAY_POWERS = (2.0, 0.4)
 """The error falls as a power of N between these. That brackets it without the correction."""
+
+PATIENCE = 2.0
+"""A run that estimates stays this much longer at each size, as a point costs some thirty steps."""
+
+POINT_SPACING = 0.35
+"""A point that cannot end the run is measured only once the error has fallen to this share."""
 
 RUNG_STEPS = 20
 """Steps that a shrunk copy of the state takes to become a lower point on the line."""

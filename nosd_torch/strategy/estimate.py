@@ -63,11 +63,21 @@ def estimate(points: Sequence[Point]) -> Extrapolation:
 
 
 def is_accurate(
-    points: Sequence[Point], accuracy: float | None, state_accuracy: float | None
+    points: Sequence[Point],
+    accuracy: float | None,
+    state_accuracy: float | None,
+    scale: float = 1.0,
 ) -> bool:
-    """Whether the estimate, the state, or both are as accurate as was asked."""
+    """Whether the estimate and the state are as accurate as asked, with errors times `scale`."""
     found = estimate(points)
-    error = points[-1].energy - found.energy + found.uncertainty
-    return (accuracy is None or found.uncertainty <= accuracy) and (
-        state_accuracy is None or error <= state_accuracy
+    errors = found.uncertainty, points[-1].energy - found.energy + found.uncertainty
+    return all(
+        limit is None or scale * x <= limit
+        for x, limit in zip(errors, (accuracy, state_accuracy), strict=True)
     )
+
+
+def error_left(points: Sequence[Point], energy: float) -> float:
+    """The share of the last point's error that a state of this energy still has."""
+    exact = estimate(points).energy
+    return (energy - exact) / max(_ROUNDING, points[-1].energy - exact)

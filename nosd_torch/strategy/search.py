@@ -63,6 +63,11 @@ class Search:
         else:
             self.optimizer = LBFGS(psi, ham, mixed_precision=single, below=self.below)
 
+    @property
+    def steps_at_size(self) -> int:
+        """The steps since the last growth."""
+        return len(self._energies)
+
     def _gained_less(self, amount: float) -> bool:
         energies, window = self._energies, constants.WINDOW
         return len(energies) > window and energies[-1 - window] - energies[-1] < amount
@@ -89,8 +94,13 @@ class Search:
             if first
             else [self._before_growth, *self._energies]
         )
-        ratio = step_cost(psi, ham, next_size(psi.n_dets)) / step_cost(psi, ham, psi.n_dets)
-        return growth_pays(energies, ratio)
+        now, later = (
+            step_cost(psi, ham, n, self.effort.optimizer)
+            for n in (psi.n_dets, next_size(psi.n_dets))
+        )
+        return growth_pays(
+            energies, later / now * (constants.PATIENCE if self.effort.estimates else 1)
+        )
 
     def _grow(self) -> None:
         psi, effort, self._before_growth = self.psi, self.effort, self._energies[-1]

@@ -27,20 +27,19 @@ def wants_single(psi: SlaterSum) -> bool:
     )
 
 
-def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
+def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int, optimizer: str) -> float:
     """The cost of a step with that many determinants of this kind."""
     rotated, integrals = like.projector.rotates_spin, evaluator(like, ham).integrals
     pairs = gradient_cost(integrals, tuple(like.orbitals), n_dets, n_dets * like.n_images, rotated)
-    return constants.STEP_OVERHEAD + pairs
+    return constants.STEP_OVERHEAD + pairs * (constants.EIDOS_COST if optimizer == "eidos" else 1)
 
 
-def first_size(like: SlaterSum, ham: Hamiltonian) -> int:
+def first_size(like: SlaterSum, ham: Hamiltonian, optimizer: str = "auto") -> int:
     """The size that a run starts with."""
-    least, most = constants.FIRST_SIZES
-    cheap = (
-        n for n in range(most, least, -1) if step_cost(like, ham, n) < 2 * constants.STEP_OVERHEAD
+    (least, most), limit = constants.FIRST_SIZES, 2 * constants.STEP_OVERHEAD
+    return next(
+        (n for n in range(most, least, -1) if step_cost(like, ham, n, optimizer) < limit), least
     )
-    return next(cheap, least)
 
 
 def next_size(n_dets: int) -> int:

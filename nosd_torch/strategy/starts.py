@@ -49,7 +49,7 @@ def _fresh(
 ) -> SlaterSum:
     seed = task.effort.seed + root
     like = task.fresh(1, seed, projector)
-    size = task.effort.n_dets or first_size(like, task.work)
+    size = task.effort.n_dets or first_size(like, task.work, task.effort.optimizer)
     _require(task, like, size)
     if trial is None or task.effort.init == "random":
         return task.fresh(size, seed, projector)
