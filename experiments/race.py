@@ -25,17 +25,18 @@ SYSTEMS = {
     "N2-4.2": ([150, 150, 250, 400, 500, 600, 700, 800, 1000], 3e-3),
 }
 PAPER_SECONDS = 20
-SEEDED = ("nosd_torch", "with EIDOS", "block2")
+SEEDED = ("nosd_torch", "with EIDOS", "our estimate", "block2")
+ONLY_FOR = {"with EIDOS": ["H2O"], "our estimate": ["H2O", "N2"]}
 
 
 def ours(name, seed, **options):
-    nosd.solve(nosd.Hamiltonian.from_pyscf(mean_field("H2O", "6-31g")), 12, steps=1)
+    nosd.solve(nosd.Hamiltonian.from_pyscf(mean_field("H2O", "6-31g")), 12, steps=1, accuracy=1.0)
     mf, start = mean_field(name), time.monotonic()
     ham = nosd.Hamiltonian.from_pyscf(mf)
     before = time.monotonic() - start
     result = nosd.solve(ham, seed=seed, **options)
     curve = [(before + step.seconds, step.energy) for step in result.history[:-1]]
-    return [*curve, (time.monotonic() - start, result.energy)]  # the last is in double precision
+    return [*curve, (time.monotonic() - start, result.estimate or result.energy)]
 
 
 def defaults(name, seed, **options):
@@ -44,6 +45,10 @@ def defaults(name, seed, **options):
 
 def eidos(name, seed):
     return defaults(name, seed, optimizer="eidos")
+
+
+def estimate(name, seed):
+    return ours(name, seed, accuracy=1e-3)[-1:]
 
 
 def paper(name, seed):
@@ -69,6 +74,7 @@ def coupled_cluster(name, seed):
 PROGRAMS = {
     "nosd_torch": defaults,
     "with EIDOS": eidos,
+    "our estimate": estimate,
     "paper's setting": paper,
     "block2": block2,
     "CCSD(T)": coupled_cluster,
@@ -89,7 +95,7 @@ def measure(program, name, seed):
 def draw(data):
     figure, row = panels(len(SYSTEMS))
     for axes, (name, programs) in zip(row, data.items(), strict=False):
-        for k, (program, runs) in enumerate(programs.items()):
+        for program, runs in programs.items():
             for seed, run in enumerate(runs):
                 seconds, errors = zip(*run["seconds_and_mha"], strict=True)
                 if errors[-1] < 0:
@@ -99,7 +105,7 @@ def draw(data):
                 axes.plot(
                     seconds,
                     [abs(x) for x in errors],
-                    f"C{k}" + ("o-" if len(errors) < 12 else "-"),
+                    f"C{list(PROGRAMS).index(program)}" + ("o-" if len(errors) < 12 else "-"),
                     markersize=4,
                     label=None if seed else program,
                 )
@@ -129,7 +135,7 @@ if __name__ == "__main__":
     for name in args.systems:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             jobs = {x: range(args.seeds if x in SEEDED else 1) for x in PROGRAMS}
-            jobs = {x: seeds for x, seeds in jobs.items() if x != "with EIDOS" or name == "H2O"}
+            jobs = {x: seeds for x, seeds in jobs.items() if name in ONLY_FOR.get(x, SYSTEMS)}
             data[name] = {
                 x: [pool.apply(measure, (x, name, seed)) for seed in seeds]
                 for x, seeds in jobs.items()

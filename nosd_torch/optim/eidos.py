@@ -77,7 +77,7 @@ class EIDOS(StateOptimizer):
 
     def _leapt(self, state: State) -> State:
         memory = self._memory
-        if memory["step"] % _LEAP_EVERY:
+        if memory["step"] % _LEAP_EVERY != 1:
             return state
         earlier, memory["earlier"] = (
             memory.get("earlier"),

@@ -57,8 +57,8 @@ STEP_OVERHEAD = 5e8
 """What a step costs beside its pairs, in the unit of `kernels.elements.gradient_cost`. Costs
 are counted, not timed, so that a seed gives the same steps on a busy machine."""
 
-EIDOS_COST = 10
-"""The pairs of an EIDOS step cost this many times those of a gradient."""
+EIDOS_COST = 3
+"""The pairs of an EIDOS step weigh this much more: they cost tenfold, its overhead threefold."""
 
 FIRST_SIZES = (2, 12)
 """A run starts with the most determinants in this range whose pairs cost less than the overhead."""
