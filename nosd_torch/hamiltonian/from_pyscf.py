@@ -49,12 +49,19 @@ def _check(mf: Any) -> None:
         )
 
 
-def _check_orbitals(orbitals: Array, overlap: Array) -> None:
-    if np.abs(orbitals.T @ overlap @ orbitals - np.eye(orbitals.shape[1])).max() > 1e-7:
+def _orthonormal(orbitals: Array, overlap: Array) -> Array:
+    """Mend the slight overlaps that an SCF leaves when it takes a near symmetry for exact."""
+    metric = orbitals.T @ overlap @ orbitals
+    error = np.abs(metric - np.eye(len(metric))).max()
+    if error > 1e-4:
         raise InputError(
             "The orbitals are not orthonormal. If the basis is linearly dependent, run the SCF "
             "with scf.addons.remove_linear_dep_, or drop its most diffuse functions."
         )
+    if error < 1e-11:
+        return orbitals
+    values, vectors = np.linalg.eigh(metric)
+    return np.asarray(orbitals @ (vectors / np.sqrt(values)) @ vectors.T)
 
 
 def _counts(mf: Any) -> list[int]:
@@ -201,11 +208,11 @@ def read_active_space(mc: Any, frozen: int | str) -> Parts:
         warn(_LEFT_OUT["with_solvent"])
     if _LEFT_OUT["dispersion"] in _left_out(mc._scf):
         warn(_LEFT_OUT["dispersion"])
-    core, active, _ = np.split(np.asarray(mc.mo_coeff), [mc.ncore, mc.ncore + mc.ncas], axis=1)
-    _check_orbitals(np.hstack([core, active]), mc._scf.get_ovlp())
+    orbitals = _orthonormal(np.asarray(mc.mo_coeff)[:, : mc.ncore + mc.ncas], mc._scf.get_ovlp())
+    core, active = np.split(orbitals, [mc.ncore], axis=1)
     require_memory_for(mc.ncas)
-    h, constant = mc.get_h1eff()
-    two_body = store_two_body([ao2mo.restore(4, mc.get_h2eff(), mc.ncas)], mc.ncas)
+    h, constant = mc.get_h1eff(orbitals)
+    two_body = store_two_body([ao2mo.restore(4, mc.get_h2eff(active), mc.ncas)], mc.ncas)
     one_body = (torch.from_numpy((h + h.T) / 2),) * 2
     integrals = Integrals(float(constant), one_body, two_body, one_body)
     reference = find_reference(integrals, tuple(map(int, mc.nelecas)), restricted=True)
@@ -224,14 +231,13 @@ def read_mean_field(mf: Any, frozen: int | str) -> Parts:
             "with frozen orbitals the result depends on them."
         )
     overlap, (orbitals, filled, order) = mf.get_ovlp(), _occupied(mf)
-    counts = [u.shape[1] for u in filled]
+    orbitals, counts = _orthonormal(orbitals, overlap), [u.shape[1] for u in filled]
     n_core = check_frozen(
         min(elements.chemcore(mf.mol), *counts) if frozen == "auto" else frozen, counts
     )
     core, active = orbitals[:, order[:n_core]], orbitals[:, sorted(order[n_core:])]
     size = active.shape[1]
     require_memory_for(size)
-    _check_orbitals(orbitals, overlap)
     if orbitals.shape[1] < len(orbitals):
         warn(
             f"Only {orbitals.shape[1]} orbitals of {len(orbitals)} basis functions are used, as "

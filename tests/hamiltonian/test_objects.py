@@ -81,3 +81,10 @@ def test_a_model_held_as_cholesky_vectors():
 def test_ghf_is_refused_by_name():
     with pytest.raises(nosd.InputError, match="GHF"):
         nosd.Hamiltonian.from_pyscf(scf.GHF(mol(systems.LIH)).run())
+
+
+def test_orbitals_of_a_nearly_symmetric_molecule_are_made_orthonormal():
+    mf = scf.RHF(mol("H 0 0 0; H 0 0 1; H 0 0 2; H 0 0 3.000004", symmetry=True)).run()
+    assert abs(mf.mo_coeff.T @ mf.get_ovlp() @ mf.mo_coeff - np.eye(4)).max() > 1e-7
+    exact = fci.FCI(scf.RHF(mol(mf.mol.atom)).run()).kernel()[0]
+    assert lowest(mf) == pytest.approx(exact, abs=1e-9)
