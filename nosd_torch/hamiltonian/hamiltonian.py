@@ -184,39 +184,7 @@ class Hamiltonian:
         For integrals that differ by spin, pass (h_up, h_down), and if need be the three arrays
         (up-up, up-down, down-down) as a tuple.
         """
-        h = _real_array(one_body, "one-body integrals")
-        if (
-            h.ndim not in (2, 3)
-            or h.shape[:-2] not in ((), (2,))
-            or h.shape[-1] != h.shape[-2]
-            or not h.size
-        ):
-            raise InputError(
-                f"One-body integrals must have shape (m, m) or (2, m, m), not {h.shape}."
-            )
-        if np.abs(h - h.swapaxes(-1, -2)).max() > 1e-7 or not math.isfinite(core):
-            raise InputError("One-body integrals must be symmetric, and the core energy finite.")
-        size = h.shape[-1]
-        require_memory_for(size)
-        split = (
-            isinstance(two_body, tuple | list)
-            and len(two_body) == 3
-            and np.size(two_body[0]) != size**3
-        )
-        parts: Any = two_body if split or np.ndim(two_body) == 5 else [two_body]
-        packed = [
-            pack_pairs(_real_array(x, "two-body integrals"), size, same_spin=k != 1)
-            for k, x in enumerate(parts)
-        ]
-        if isinstance(n_electrons, int | np.integer):
-            counts = split_electrons(int(n_electrons), None, size)
-        else:
-            counts = split_electrons(
-                int(sum(n_electrons)), int(n_electrons[0] - n_electrons[1]), size
-            )
-        return cls._solved(
-            _integrals(float(core), list(h.reshape(-1, size, size)), packed), counts, []
-        )
+        return from_integrals(one_body, two_body, n_electrons, core)
 
     @classmethod
     def hubbard(
@@ -242,9 +210,15 @@ class Hamiltonian:
 
     @classmethod
     def _solved(
-        cls, integrals: Integrals, counts: tuple[int, ...], orbsym: Sequence[int]
+        cls,
+        integrals: Integrals,
+        counts: tuple[int, ...],
+        orbsym: Sequence[int],
+        known: Reference | None = None,
     ) -> "Hamiltonian":
-        reference = find_reference(integrals, counts, restricted=spin_violation(integrals) < EXACT)
+        if known is None:
+            known = find_reference(integrals, counts, restricted=spin_violation(integrals) < EXACT)
+        reference = canonical(integrals, known.occupied)
         integrals = replace(integrals, density=densities(reference.occupied))
         return cls(integrals, reference, labelled_symmetries(integrals, orbsym))
 
@@ -270,6 +244,48 @@ class Hamiltonian:
             "irreps is sought."
         )
         return self
+
+
+def from_integrals(
+    one_body: ArrayLike,
+    two_body: ArrayLike,
+    n_electrons: int | tuple[int, int],
+    core: float,
+    orbsym: Sequence[int] = (),
+    near: Hamiltonian | None = None,
+) -> Hamiltonian:
+    """`Hamiltonian.from_arrays` with labels. A similar Hamiltonian may lend its reference."""
+    h = _real_array(one_body, "one-body integrals")
+    if (
+        h.ndim not in (2, 3)
+        or h.shape[:-2] not in ((), (2,))
+        or h.shape[-1] != h.shape[-2]
+        or not h.size
+    ):
+        raise InputError(f"One-body integrals must have shape (m, m) or (2, m, m), not {h.shape}.")
+    if np.abs(h - h.swapaxes(-1, -2)).max() > 1e-7 or not math.isfinite(core):
+        raise InputError("One-body integrals must be symmetric, and the core energy finite.")
+    size = h.shape[-1]
+    require_memory_for(size)
+    split = (
+        isinstance(two_body, tuple | list)
+        and len(two_body) == 3
+        and np.size(two_body[0]) != size**3
+    )
+    parts: Any = two_body if split or np.ndim(two_body) == 5 else [two_body]
+    packed = [
+        pack_pairs(_real_array(x, "two-body integrals"), size, same_spin=k != 1)
+        for k, x in enumerate(parts)
+    ]
+    if isinstance(n_electrons, int | np.integer):
+        counts = split_electrons(int(n_electrons), None, size)
+    else:
+        counts = split_electrons(int(sum(n_electrons)), int(n_electrons[0] - n_electrons[1]), size)
+    integrals = _integrals(float(core), list(h.reshape(-1, size, size)), packed)
+    fitting = near is not None and (near.n_orbitals, near.n_electrons) == (size, counts)
+    return Hamiltonian._solved(
+        integrals, counts, orbsym, near.reference if near and fitting else None
+    )
 
 
 def for_holes(ham: Hamiltonian) -> Hamiltonian:

@@ -2,120 +2,201 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from pyscf import gto, lib, symm
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.errors import InputError, warn
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, from_integrals
+from nosd_torch.interop.ci_state import CIState, Densities, unsupported
 from nosd_torch.meanfield.electrons import split_electrons
-from nosd_torch.observables.densities import rdm1, rdm2
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import fits
-from nosd_torch.observables.operators import spin_square
 from nosd_torch.run.result import Result
 from nosd_torch.run.solve import solve
 
-Array = NDArray[np.float64]
-
 _APPROXIMATE_STEPS = 15
+_STEPS_A_CYCLE = 20
+_SAME_ORBITALS = 0.2  # hartree: h changes less between calls, unless the orbitals were reordered
+_SETTINGS = {
+    "n_dets", "nroots", "options", "converged", "result", "mol", "spin", "wfnsym", "orbsym",
+    "conv_tol", "max_cycle", "verbose", "stdout",
+    # from PySCF's wrappers
+    "ss_value", "ss_penalty", "base", "davidson_only", "weights", "e_states", "state",
+}  # fmt: skip
 
 
-class FCISolver:
+class FCISolver(Densities, lib.StreamObject):
     """Use as `mc.fcisolver = FCISolver(n_dets=16)`. `mc.ci` is then a `SlaterSum`, or a list.
 
-    Each call starts from the last solution, unless that lies above the mean field, as after the
-    orbitals were reordered. Point groups are not projected on, because CASSCF's steps need not keep
-    them. With as many up as down electrons, one root has even spin, and several may have any.
+    It follows PySCF's settings `spin`, `wfnsym`, `nroots`, `conv_tol`, `max_cycle` (of 20 steps
+    each) and `fix_spin_`, and warns of any other. With as many up as down electrons, a single
+    totally symmetric root has even spin; other roots may have any. Each call starts from the last
+    solution, unless the orbitals were reordered.
 
     Args:
+        first: a molecule, as for PySCF's solvers, or `n_dets`, or both.
         n_dets: determinants for each root.
         nroots: the number of states.
         options: further arguments of `solve`.
     """
 
-    def __init__(self, n_dets: int = 16, *, nroots: int = 1, **options: Any) -> None:
-        self.n_dets, self.nroots, self.options = n_dets, nroots, options
-        self.converged = False
+    absorb_h1e = contract_2e = make_hdiag = unsupported
+
+    def __init__(
+        self, *first: Any, n_dets: int = 16, nroots: int = 1, mol: Any = None, **options: Any
+    ) -> None:
+        for argument in first:
+            if argument is None or isinstance(argument, gto.MoleBase):
+                mol = argument
+            else:
+                n_dets = argument
+        self.mol, self.n_dets, self.nroots, self.options = mol, n_dets, nroots, options
+        self.conv_tol, self.max_cycle, self.converged = 1e-7, 100, False
         self.spin: int | None = None
+        self.wfnsym: Any = None
+        self.orbsym: Any = None
         self.result: Result | None = None
+        self._seen: tuple[Any, list[int]] = np.zeros(0), []  # the last call's h and irreps
 
     def dump_flags(self, verbose: Any = None) -> "FCISolver":
-        """PySCF calls this; there is nothing to print."""
+        """Write the settings to PySCF's log."""
+        log = lib.logger.new_logger(self, verbose)
+        log.info(
+            "nosd_torch: %d determinants, %d roots, %s", self.n_dets, self.nroots, self.options
+        )
         return self
 
+    def _irrep(self, wfnsym: Any, orbsym: Any) -> int | None:
+        """PySCF's number of the irrep within the largest abelian subgroup."""
+        if wfnsym is None:
+            return None
+        if orbsym is None or not len(orbsym):
+            raise InputError(
+                "wfnsym needs orbsym. Set it, or build the molecule with symmetry=True."
+            )
+        if isinstance(wfnsym, str):
+            if self.mol is None:
+                raise InputError(f"wfnsym={wfnsym!r} needs the point group. Use FCISolver(mol).")
+            wfnsym = symm.irrep_name2id(self.mol.groupname, wfnsym)
+        if wfnsym >= 10:
+            raise InputError(
+                "wfnsym beyond Pi is not supported. Build the molecule with symmetry_subgroup "
+                "'D2h' or 'C2v', and name the irrep there."
+            )
+        return int(wfnsym)
+
+    def _sector(self, ham: Hamiltonian, irrep: int | None, nroots: int) -> dict[str, Any]:
+        """The arguments of `solve` that PySCF's settings ask for."""
+        (up, down), kinds, sector = ham.n_electrons, ["conjugation"], {}
+        if irrep is not None and str(irrep + 1) in ham.symmetries.irreps:
+            kinds, sector = [*kinds, "point"], {"irrep": str(irrep + 1)}
+        elif irrep:
+            raise InputError(
+                "No state of this active space has that wfnsym, or orbsym is wrong. Check both."
+            )
+        if getattr(self, "ss_penalty", 0):
+            square = getattr(self, "ss_value", None)
+            twice = abs(up - down) if square is None else round(math.sqrt(1 + 4 * square) - 1)
+            return sector | {"symmetry": ",".join(kinds), "total_spin": twice / 2}
+        if nroots == 1 and not irrep and up == down and ham.spin_free:
+            kinds.append("flip")
+            chosen = {"spin_parity", "total_spin", "symmetry"} & self.options.keys()
+            sector |= {} if chosen else {"spin_parity": "even"}
+        return sector | {"symmetry": ",".join(kinds)}
+
+    def _hamiltonian(
+        self, arrays: tuple[Any, ...], labels: list[int], near: Hamiltonian | None
+    ) -> Hamiltonian:
+        ham = from_integrals(*arrays, labels, near)
+        if "symmetry" in self.options:
+            return ham
+        # CASSCF's steps keep the molecule's point group, but not a symmetry that is only found.
+        stated = tuple(x for x in ham.symmetries.operations if x.name.startswith("bit"))
+        return replace(ham, symmetries=replace(ham.symmetries, operations=stated))
+
     def _solve(
-        self, h1: Array, eri: Array, nelec: Any, ci0: Any, ecore: float, steps: int | None
+        self,
+        h1: Any,
+        eri: Any,
+        nelec: Any,
+        ci0: Any,
+        ecore: float,
+        steps: int,
+        given: dict[str, Any],
     ) -> tuple[Any, Any]:
-        counts = (
-            split_electrons(int(nelec), self.spin)
-            if np.ndim(nelec) == 0
-            else (int(nelec[0]), int(nelec[1]))
+        unknown = {x for x in vars(self).keys() - _SETTINGS if not x.startswith("_")}
+        if unknown:
+            warn(
+                f"FCISolver has no use for the setting {', '.join(sorted(unknown))}. Leave it out."
+            )
+        nroots, wfnsym, orbsym = (
+            getattr(self, name) if given.get(name) is None else given[name]
+            for name in ("nroots", "wfnsym", "orbsym")
         )
-        ham = Hamiltonian.from_arrays(h1, eri, counts, core=float(ecore))
+        spin = (
+            self.spin
+            if self.spin is not None
+            else int(nelec[0] - nelec[1])
+            if np.ndim(nelec)
+            else nelec % 2
+        )
+        arrays = h1, eri, split_electrons(int(np.sum(nelec)), spin), float(ecore)
+        irrep = self._irrep(wfnsym, orbsym)
+        labels = [] if irrep is None else [int(x) % 10 + 1 for x in orbsym]
+        last, states = self.result, ci0 if isinstance(ci0, Sequence) else [ci0]
+        warm = [x for x in states if isinstance(x, SlaterSum)] or (last.states if last else [])
+        h = np.array(h1)
+        same = h.shape == self._seen[0].shape and labels == self._seen[1]
+        last = last if same and np.abs(h - self._seen[0]).max() < _SAME_ORBITALS else None
+        ham, self._seen = self._hamiltonian(arrays, labels, last and last.hamiltonian), (h, labels)
         options: dict[str, Any] = {
-            "symmetry": "flip,conjugation" if self.nroots == 1 else "conjugation",
-            "tolerance": 1e-7,
-            "steps": 2000,
-        } | self.options
-        given = [
-            x for x in (ci0 if isinstance(ci0, Sequence) else [ci0]) if isinstance(x, SlaterSum)
-        ]
-        warm = given or (self.result.states if self.result else [])
+            "tolerance": self.conv_tol,
+            "steps": _STEPS_A_CYCLE * self.max_cycle,
+        }
+        options |= self._sector(ham, irrep, nroots) | self.options
         if (
             warm
             and fits(warm[0], ham)
-            and energy(warm[0], ham).item() < ham.reference_energy + 0.01
+            and (last or energy(warm[0], ham) < ham.reference_energy + 0.01)
         ):
             options |= {"start": warm} | ({"steps": steps} if steps else {})
-        self.result = result = solve(ham, self.n_dets, roots=self.nroots, **options)
-        self.converged = result.stopped_by == "converged"
+        self.result = result = solve(ham, self.n_dets, roots=nroots, **options)
+        self.converged, states = (
+            result.stopped_by in ("converged", "accuracy"),
+            list(map(CIState.of, result.states)),
+        )
         return (
-            (result.energy, result.state)
-            if self.nroots == 1
-            else (np.array(result.energies), result.states)
+            (np.float64(result.energy), states[0])
+            if nroots == 1
+            else (np.array(result.energies), states)
         )
 
     def kernel(
         self,
-        h1: Array,
-        eri: Array,
+        h1: Any,
+        eri: Any,
         norb: int,
         nelec: Any,
         ci0: Any = None,
         ecore: float = 0,
-        **_: Any,
+        **given: Any,
     ) -> tuple[Any, Any]:
         """The total energy and the state, or for several roots an array and a list."""
-        return self._solve(h1, eri, nelec, ci0, ecore, None)
+        return self._solve(h1, eri, nelec, ci0, ecore, 0, given)
 
     def approx_kernel(
         self,
-        h1: Array,
-        eri: Array,
+        h1: Any,
+        eri: Any,
         norb: int,
         nelec: Any,
         ci0: Any = None,
         ecore: float = 0,
-        **_: Any,
+        **given: Any,
     ) -> tuple[Any, Any]:
         """A few steps from the last solution, for CASSCF's inner iterations."""
-        return self._solve(h1, eri, nelec, ci0, ecore, _APPROXIMATE_STEPS)
-
-    def make_rdm1(self, ci: SlaterSum, *_: Any, **__: Any) -> Array:
-        """The real part of the spin-summed one-body density."""
-        return rdm1(ci).real.cpu().numpy().copy()
-
-    def make_rdm1s(self, ci: SlaterSum, *_: Any, **__: Any) -> tuple[Array, ...]:
-        """The same for each spin."""
-        return tuple(rdm1(ci, by_spin=True).real.cpu().numpy().copy())
-
-    def make_rdm12(self, ci: SlaterSum, *_: Any, **__: Any) -> tuple[Array, Array]:
-        """The real parts of the spin-summed one- and two-body densities."""
-        return self.make_rdm1(ci), rdm2(ci).real.cpu().numpy().copy()
-
-    def spin_square(self, ci: SlaterSum, *_: Any, **__: Any) -> tuple[float, float]:
-        """<S^2> and 2S + 1."""
-        value = spin_square(ci)
-        return value, math.sqrt(1 + 4 * value)
+        return self._solve(h1, eri, nelec, ci0, ecore, _APPROXIMATE_STEPS, given)

@@ -16,7 +16,7 @@ from nosd_torch.kernels.types import Blocks, chunks, take
 from nosd_torch.kernels.wick import operator_elements, spin_elements
 from nosd_torch.kernels.workers import sum_over_bras
 
-_MAX_STRINGS = 50_000_000
+MAX_STRINGS = 50_000_000
 
 
 class Sandwich(NamedTuple):
@@ -142,9 +142,9 @@ def fci_vector(psi: SlaterSum, n_up: int | None = None) -> Tensor:
             "of this state."
         )
     counts = n_up, total - n_up
-    if math.prod(math.comb(size, n) for n in counts) > _MAX_STRINGS:
+    if math.prod(math.comb(size, n) for n in counts) > MAX_STRINGS:
         raise InputError(
-            f"The full-CI vector has more than {_MAX_STRINGS} entries. Call the state on chosen "
+            f"The full-CI vector has more than {MAX_STRINGS} entries. Call the state on chosen "
             "strings instead."
         )
     lists, scale = [strings(size, n, device) for n in counts], 1 / math.sqrt(norm_square(psi))

@@ -158,10 +158,7 @@ def test_casscf_and_its_gradient():
 
 def test_casci_with_several_roots_and_natural_orbitals():
     ours, theirs = (mcscf.CASCI(systems.mean_field(systems.WATER), 4, 4) for _ in range(2))
-    ours.fcisolver, theirs.fcisolver = (
-        nosd.FCISolver(n_dets=6, nroots=2),
-        fci.direct_spin1.FCI().set(nroots=2),
-    )
+    ours.fcisolver, theirs.fcisolver.nroots = nosd.FCISolver(n_dets=6, nroots=2), 2
     np.testing.assert_allclose(ours.kernel()[0], theirs.kernel()[0], atol=1e-5)
     ours.fcisolver, ours.ci, ours.natorb = nosd.FCISolver(n_dets=6), None, True
     assert ours.kernel()[0] == pytest.approx(theirs.e_tot[0], abs=1e-5)
