@@ -132,6 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("run", help="a run's folder")
     export.add_argument("--to", required=True, choices=["npz", "qmcpack", "molden"])
     export.add_argument("file", help="the file to write")
+    export.add_argument("--active-only", action="store_true", help="for qmcpack: no frozen core")
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
     for command in (inspect, export):
         command.add_argument("--root", type=int, default=0, help="which state, from 0")

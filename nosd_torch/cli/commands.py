@@ -239,7 +239,9 @@ def _export(args: Namespace) -> None:
             f"{args.file} exists. Pass --overwrite to replace it, or choose another name."
         )
     result = _root(args.run, args.root)
-    nosd.export(result.state, result.hamiltonian, args.file, to=args.to)
+    nosd.export(
+        result.state, result.hamiltonian, args.file, to=args.to, active_only=args.active_only
+    )
 
 
 def dispatch(args: Namespace) -> int:

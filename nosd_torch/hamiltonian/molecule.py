@@ -37,6 +37,7 @@ class Molecule:
             "cart": bool(mol.cart),
             "charge": int(mol.charge),
             "spin": int(mol.spin),
+            "omega": float(mol.omega),
         }
         text = json.dumps(record, default=lambda array: array.tolist())
         return cls(text, *(np.array(x, order="C") for x in arrays))
@@ -50,7 +51,7 @@ class Molecule:
             key: {name: _numbers_only(list(rows)) for name, rows in record[key].items()}
             for key in ("basis", "ecp", "pseudo")
         }
-        return gto.M(
+        mol = gto.M(
             atom=[(str(name), _numbers_only(list(position))) for name, position in record["atoms"]],
             unit="bohr",
             cart=bool(record["cart"]),
@@ -59,3 +60,5 @@ class Molecule:
             verbose=0,
             **tables,
         )
+        mol.omega = float(record.get("omega", 0))
+        return mol

@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nosd_torch.ansatz.all_electrons import orbitals_with_core, plain_sum
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, warn
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.hamiltonian.unfrozen import NoCholeskyForm
+from nosd_torch.interop.afqmc import checked_form, input_text, write_hamiltonian, write_trial
 from nosd_torch.observables.densities import natural_orbitals
 from nosd_torch.observables.evaluator import check_fit
 
@@ -39,29 +40,26 @@ def _npz(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
         np.savez(file, **arrays)
 
 
-def _pairs(values: NDArray[np.complex128]) -> NDArray[np.float64]:
-    return np.stack([values.real, values.imag], axis=-1)
-
-
-def _qmcpack(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
+def _qmcpack(psi: SlaterSum, ham: Hamiltonian, path: Path, active_only: bool) -> None:
     import h5py
 
-    coeffs, up, down = (x.numpy() for x in plain_sum(psi, ham.molecule, "QMCPACK's NOMSD trial"))
-    size, leading = up.shape[1], np.abs(coeffs).argmax()
-    with h5py.File(path, "w") as file:
-        group = file.create_group("Wavefunction/NOMSD")
-        group["dims"] = np.array([size, up.shape[2], down.shape[2], 2, len(coeffs)], np.int32)
-        group["ci_coeffs"] = _pairs(coeffs)
-        group["Psi0_alpha"], group["Psi0_beta"] = _pairs(up[leading]), _pairs(down[leading])
-        for k, orbitals in enumerate(
-            block for pair in zip(up, down, strict=True) for block in pair
-        ):
-            count, sparse = orbitals.shape[1], group.create_group(f"PsiT_{k}")
-            starts = size * np.arange(count + 1, dtype=np.int32)
-            sparse["dims"] = np.array([count, size, count * size], np.int32)
-            sparse["data_"] = _pairs(orbitals.conj().T.ravel())
-            sparse["jdata_"] = np.tile(np.arange(size, dtype=np.int32), count)
-            sparse["pointers_begin_"], sparse["pointers_end_"] = starts[:-1], starts[1:]
+    trial, form = (
+        plain_sum(psi, None if active_only else ham.molecule, "QMCPACK's NOMSD trial"),
+        None,
+    )
+    try:
+        form = checked_form(psi, ham, active_only)
+    except NoCholeskyForm as error:
+        warn(f"{path} holds the trial alone. {str(error).partition('. ')[0]}.")
+    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+        write_trial(file, trial)
+        if form is not None:
+            write_hamiltonian(file, form, trial)
+    if form is not None and not (beside := path.with_name(f"{path.name}.xml")).exists():
+        with replacing(beside) as temporary:
+            temporary.write_text(input_text(path, trial))
+    elif form is not None and beside.read_text() != input_text(path, trial):
+        warn(f"{beside} differs, and is left as it is. Check its sizes, or remove it.")
 
 
 def _molden(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
@@ -88,12 +86,24 @@ def _molden(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
 
 
 def export(
-    psi: SlaterSum, ham: Hamiltonian, path: str | os.PathLike[str], *, to: str = "npz"
+    psi: SlaterSum,
+    ham: Hamiltonian,
+    path: str | os.PathLike[str],
+    *,
+    to: str = "npz",
+    active_only: bool = False,
 ) -> None:
-    """Write the plain sum ("npz", "qmcpack") or natural orbitals ("molden"), with the core."""
-    writers = {"npz": _npz, "qmcpack": _qmcpack, "molden": _molden}
-    if to not in writers:
-        raise InputError(f"Unknown format {to!r}: use {', '.join(writers)}.")
+    """Write the plain sum ("npz", "qmcpack") or natural orbitals ("molden"), with the core.
+
+    QMCPACK's file also holds the Hamiltonian, and gets an input file beside it, whose name ends in
+    a further ".xml". With `active_only` it leaves a frozen core out.
+    """
+    if to not in ("npz", "qmcpack", "molden"):
+        raise InputError(f"Unknown format {to!r}: use npz, qmcpack, molden.")
+    if active_only and to != "qmcpack":
+        raise InputError("--active-only is for QMCPACK's file. Leave it out.")
     check_fit(psi, ham)
+    if to == "qmcpack":
+        return _qmcpack(psi, ham, Path(path), active_only)
     with replacing(Path(path)) as temporary:
-        writers[to](psi, ham, temporary)
+        (_npz if to == "npz" else _molden)(psi, ham, temporary)

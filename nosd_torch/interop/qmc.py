@@ -8,9 +8,8 @@ import scipy.linalg
 
 from nosd_torch.ansatz.all_electrons import orbitals_with_core, plain_sum
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.hamiltonian.unfrozen import cholesky_form
+from nosd_torch.interop.afqmc import checked_form
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.evaluator import check_fit
 
@@ -52,20 +51,17 @@ def to_pyqmc(psi: SlaterSum, ham: Hamiltonian) -> tuple[Any, Any]:
     return mol, slater.Slater(mol, mf, determinants=terms)
 
 
-def to_ipie(psi: SlaterSum, ham: Hamiltonian) -> tuple[Any, Any]:
+def to_ipie(psi: SlaterSum, ham: Hamiltonian, *, active_only: bool = False) -> tuple[Any, Any]:
     """ipie's Hamiltonian and its half-rotated `NOCI` trial, ready for `AFQMC.build`.
 
-    Both include any frozen core, so the electron counts are `trial.num_elec`.
+    Both include any frozen core, unless `active_only`; the electron counts are `trial.num_elec`.
     """
     generic, noci = _extra("ipie.hamiltonians.generic"), _extra("ipie.trial_wavefunction.noci")
     check_fit(psi, ham)
-    if not ham.spin_free:
-        raise InputError(
-            "ipie needs the same integrals for both spins. Build the Hamiltonian from restricted "
-            "orbitals."
-        )
-    coeffs, up, down = (x.numpy() for x in plain_sum(psi, ham.molecule, "ipie"))
-    core, one_body, vectors = cholesky_form(ham)
+    coeffs, up, down = (
+        x.numpy() for x in plain_sum(psi, None if active_only else ham.molecule, "ipie")
+    )
+    core, one_body, vectors = checked_form(psi, ham, active_only)
     hamiltonian = generic.Generic(np.array([one_body] * 2), vectors, core)
     order = np.argsort(-np.abs(coeffs), kind="stable")  # walkers start from the first determinant
 

@@ -20,10 +20,10 @@ def nuclei(ham: Hamiltonian) -> tuple[Tensor, Tensor, float]:
         molecule = molecule_of(ham, "Sampling in real space")
         mol = molecule.build()
         plain = mol.intor_symmetric("int1e_kin") + mol.intor_symmetric("int1e_nuc")
-        if mol.has_ecp() or abs(molecule.hcore - plain).max() > 1e-8:
+        if mol.has_ecp() or mol.omega or abs(molecule.hcore - plain).max() > 1e-8:
             raise InputError(
-                "Local energies in real space leave out ECPs, X2C and external fields. For an "
-                "ECP, use nosd.to_pyqmc."
+                "Local energies in real space leave out ECPs, X2C, range separation and external "
+                "fields. For an ECP, use nosd.to_pyqmc."
             )
         ham.cache["nuclei"] = (
             torch.from_numpy(mol.atom_charges()).double(),

@@ -1,0 +1,87 @@
+"""A trial has our energy in the Hamiltonian that is handed over with it."""
+
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+import pytest
+from pyscf import fci, gto, qmmm, scf
+
+import nosd_torch as nosd
+from tests import systems
+
+
+def lithium_hydride(**options):
+    return scf.RHF(gto.M(atom=systems.LIH, verbose=0).set(**options).build())
+
+
+MEAN_FIELDS = {
+    "plain": lithium_hydride,
+    "point charges": lambda: qmmm.mm_charge(lithium_hydride(), [(0, 1, 4)], [0.8]),
+    "range separation": lambda: lithium_hydride(omega=0.7),
+}
+
+
+def energy_in(path):
+    """From the file alone, by PySCF's full-CI routines."""
+    with h5py.File(path) as file:
+        group, trial = file["Hamiltonian"], file["Wavefunction/NOMSD"]
+        size, *counts = (int(x) for x in group["dims"][3:6])
+        vectors, coeffs = group["DenseFactorized/L"][:], trial["ci_coeffs"][:] @ [1, 1j]
+        strings, vector = [fci.cistring.gen_occslst(range(size), n) for n in counts], 0
+        for k, coeff in enumerate(coeffs):
+            blocks = [
+                (trial[f"PsiT_{2 * k + s}/data_"][:] @ [1, 1j]).reshape(-1, size).conj().T
+                for s in (0, 1)
+            ]
+            vector = vector + coeff * np.outer(
+                *(np.linalg.det(u[x]) for u, x in zip(blocks, strings, strict=True))
+            )
+        eri = (vectors @ vectors.T).reshape((size,) * 4)
+        parts = (
+            fci.direct_spin1.energy(group["hcore"][:], eri, x.copy(), size, counts)
+            for x in (vector.real, vector.imag)
+        )
+        return group["Energies"][0] + sum(parts) / np.linalg.norm(vector) ** 2
+
+
+@pytest.mark.parametrize("name", MEAN_FIELDS)
+@pytest.mark.parametrize("frozen, active_only", [(0, False), (1, False), (1, True)])
+def test_the_qmcpack_file_alone_gives_our_energy(tmp_path, name, frozen, active_only):
+    ham = nosd.Hamiltonian.from_pyscf(MEAN_FIELDS[name]().run(), frozen=frozen)
+    result = nosd.solve(ham, 2, steps=8)
+    nosd.export(result.state, ham, tmp_path / "a.h5", to="qmcpack", active_only=active_only)
+    assert energy_in(tmp_path / "a.h5") == pytest.approx(result.energy, abs=1e-7)
+    given = {
+        x.get("name"): x.text for x in ElementTree.parse(tmp_path / "a.h5.xml").iter("parameter")
+    }
+    assert (given["filename"], int(given["NMO"])) == ("a.h5", 6 - active_only)
+
+
+@pytest.mark.parametrize("name", ["point charges", "range separation"])
+def test_ipie_gets_the_hamiltonian_that_was_solved(name):
+    from ipie.systems.generic import Generic
+
+    ham = nosd.Hamiltonian.from_pyscf(MEAN_FIELDS[name]().run(), frozen=1)
+    result = nosd.solve(ham, 2, symmetry="none", steps=8)
+    hamiltonian, trial = nosd.to_ipie(result.state, ham)
+    found = trial.calculate_energy(Generic(trial.num_elec), hamiltonian)[0]
+    assert found == pytest.approx(result.energy, abs=1e-8)
+
+
+def test_an_interaction_that_cannot_be_rebuilt_is_caught(tmp_path):
+    mf = lithium_hydride()
+    mf._eri = 0.8 * mf.mol.intor("int2e", aosym="s8")
+    result = nosd.solve(nosd.Hamiltonian.from_pyscf(mf.run(), frozen=1), 2, steps=8)
+    with pytest.raises(nosd.InputError, match="--active-only"):
+        nosd.to_ipie(result.state, result.hamiltonian)
+    nosd.export(result.state, result.hamiltonian, tmp_path / "a.h5", to="qmcpack", active_only=True)
+    assert energy_in(tmp_path / "a.h5") == pytest.approx(result.energy, abs=1e-7)
+
+
+def test_an_attractive_interaction_leaves_the_trial_alone_in_its_file(tmp_path):
+    ham, psi = systems.form("lattice")
+    with pytest.warns(nosd.NosdWarning, match="trial alone.*attractive"):
+        nosd.export(psi, ham, tmp_path / "a.h5", to="qmcpack")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert list(file) == ["Wavefunction"]
