@@ -5,6 +5,7 @@ bra-frame formulas serve everything else. Kets in complex64 ask either for singl
 one block beside bras of two are rotated in spin.
 """
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ from nosd_torch.kernels.workers import over_bras, sum_over_ranks
 if TYPE_CHECKING:
     from nosd_torch.kernels.fused.plan import Plan
 
+_CHEAP_PLAN = 64  # orbitals
 _MAX_PLAN_VALUES = 100_000_000
 
 
@@ -42,11 +44,20 @@ def torch_only() -> Iterator[None]:
         os.environ["NOSD_FUSED"] = saved
 
 
+def _plan(integrals: Integrals) -> "Plan":
+    if "plan" not in integrals.cache:
+        from nosd_torch.kernels.fused.plan import make_plan
+
+        integrals.cache["plan"] = make_plan(integrals)
+    plan: Plan = integrals.cache["plan"]
+    return plan
+
+
 def _plan_values(integrals: Integrals) -> int:
-    """At most this many numbers map a density to its Fock matrix."""
-    if "plan" in integrals.cache:
-        return len(integrals.cache["plan"].values)
+    """The numbers that map a density to its Fock matrix. A large plan is bounded, not built."""
     blocks, size = len(integrals.one_body), len(integrals.one_body[0])
+    if size <= _CHEAP_PLAN and compiles(integrals.one_body[0].device):
+        return len(_plan(integrals).values)  # far below the bound on a lattice
     irreps = torch.tensor(integrals.irreps or [0] * size, device="cpu")
     return blocks * int((irreps[:, None] ^ irreps).flatten().bincount().square().sum()) // 2
 
@@ -61,7 +72,12 @@ def _row_costs(
     size, electrons = bras[0].shape[1], sum(u.shape[2] for u in bras)
     small = sum(u.shape[2] ** 2 for u in bras) * size
     excitations = sum(u.shape[2] * (size - u.shape[2]) for u in bras)
-    loop = 3 * _plan_values(integrals) + 24 * electrons * size**2 + 60 * small
+    values = _plan_values(integrals)
+    loop = (
+        (3 * values if values <= _MAX_PLAN_VALUES else math.inf)
+        + 24 * electrons * size**2
+        + 60 * small
+    )
     pair = 4 * excitations**2 + 20 * electrons * size**2 + 60 * small + 100_000
     frame = 2 * integrals.two_body.transform_cost(electrons)[0] + 24 * electrons**2 * size**3
     n_kets *= 1 + rotated
@@ -78,15 +94,10 @@ def gradient_cost(
 
 def fused_plan(integrals: Integrals, bras: Blocks, kets: Blocks) -> "Plan | None":
     """The tables of the compiled loop, if it is the faster kernel for these determinants."""
-    if not compiles(kets[0].device) or _plan_values(integrals) > _MAX_PLAN_VALUES:
+    if not compiles(kets[0].device):
         return None
     loop, frames = _row_costs(integrals, bras, len(kets[0]), len(kets) < len(bras))
-    if "plan" not in integrals.cache and (loop < frames or bras[0].shape[1] <= 64):
-        from nosd_torch.kernels.fused.plan import make_plan
-
-        integrals.cache["plan"] = make_plan(integrals)  # a lattice's is far below the bound
-        return fused_plan(integrals, bras, kets)
-    return integrals.cache["plan"] if loop < frames else None
+    return _plan(integrals) if loop < frames else None
 
 
 def _grids(
