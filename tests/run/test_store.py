@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 import signal
@@ -15,6 +16,7 @@ from nosd_torch.strategy.search import Search
 from tests import systems
 
 FORMAT_1 = Path(__file__).parent / "format1"
+FORMAT_2 = Path(__file__).parent / "format2"
 
 
 @pytest.fixture
@@ -131,3 +133,19 @@ def test_other_files_in_the_folder_are_left_alone(tmp_path):
     assert (
         len(list(tmp_path.glob("tensorboard/*"))) == 2 and (tmp_path / "tensorboard/notes").exists()
     )
+
+
+def test_a_run_of_format_2_opens_whole_and_resumes(tmp_path):
+    result = nosd.load(FORMAT_2)
+    assert nosd.energy(result.state, result.hamiltonian).item() == pytest.approx(
+        result.energy, abs=1e-10
+    )
+    stored = json.loads((FORMAT_2 / "summary.json").read_text())
+    assert all(
+        result.summary()[key] == stored[key]
+        for key in ("trials", "estimate", "uncertainty", "term")
+    )
+    assert result.trials and result.estimate == pytest.approx(-1.96754988, abs=result.uncertainty)
+    shutil.copytree(FORMAT_2, tmp_path / "run")
+    resumed = nosd.solve(result.hamiltonian, steps=2, out=tmp_path / "run", resume=True)
+    assert (resumed.points, resumed.sector) == (result.points, result.sector)
