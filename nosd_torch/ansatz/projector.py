@@ -118,6 +118,12 @@ class Projector:
         return self.space[0].diagonal(dim1=1, dim2=2).round()[:, :, None] if diagonal else None
 
     @cached_property
+    def _sources(self) -> Tensor | None:
+        """The rows (2, G, m) that the operations and their inverses read, if they permute."""
+        both = torch.stack([self.space[0], self.space[0].mT])
+        return both.argmax(3) if ((both == 0) | (both == 1)).all() else None
+
+    @cached_property
     def _rotations(self) -> Tensor:
         cos, sin = (self.quadrature[:, 0] / 2).cos(), (self.quadrature[:, 0] / 2).sin()
         return torch.stack([cos, -sin, sin, cos], dim=1).unflatten(1, (2, 2))
@@ -155,6 +161,16 @@ class Projector:
         parts = blocks.unflatten(-2, (-1, size))
         if self._signs is not None:
             return (parts * self._like(self._signs, blocks)[:, None]).flatten(-3, -2)
+        if self._sources is not None:
+            rows = self._like(self._sources, blocks.new_empty(0, dtype=torch.long))[int(transpose)]
+            own = torch.arange(len(rows), device=rows.device)[:, None, None] % parts.shape[-4]
+            spin = torch.arange(parts.shape[-3], device=rows.device)[:, None]
+            index = ((own * len(spin) + spin) * size + rows[:, None]).flatten()
+            return (
+                parts.flatten(-4, -2)
+                .index_select(-2, index)
+                .unflatten(-2, (len(rows), len(spin) * size))
+            )
         operations = self._like(self.space[0], blocks.real)[:, None]
         return real_matmul(operations.mT if transpose else operations, parts).flatten(-3, -2)
 
