@@ -14,10 +14,10 @@ _NAMES = ["singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "sept
 _ODD_UNDER_REFLECTION = ("A2", "B1g", "Au")  # of the irreps that can hold a Sigma state
 
 
-def multiplicity(spin_square: float, n_electrons: int) -> int:
-    """The 2S + 1 nearest to <S^2> that this many electrons can have."""
-    lowest = 1 + n_electrons % 2
-    return lowest + 2 * max(0, round((math.sqrt(1 + 4 * max(0, spin_square)) - lowest) / 2))
+def multiplicity(spin_square: float, n_electrons: int, flip: int = 0) -> int:
+    """The 2S + 1 nearest to <S^2> that this many electrons can have, at this spin parity."""
+    counts = range(1 + n_electrons % 2 + 2 * (flip < 0), n_electrons + 4, 4 if flip else 2)
+    return min(counts, key=lambda count: abs((count**2 - 1) / 4 - spin_square))
 
 
 def spin_name(count: int) -> str:
@@ -48,7 +48,10 @@ def _axial(psi: SlaterSum, ham: Hamiltonian, irrep: str) -> str | None:
 @torch.no_grad()
 def term_symbol(psi: SlaterSum, ham: Hamiltonian, spin_square: float) -> str:
     """Such as ³B₁ or ³Σg⁻; without a point group, the multiplicity and any characters."""
-    count, words = multiplicity(spin_square, sum(psi.n_electrons)), psi.projector.label.split(", ")
+    count, words = (
+        multiplicity(spin_square, sum(psi.n_electrons), psi.projector.flip),
+        psi.projector.label.split(", "),
+    )
     irrep, _, group = words[0].partition(" of ")
     if group and group != "ORBSYM":
         return str(count).translate(_RAISED) + (

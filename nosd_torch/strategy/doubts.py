@@ -57,7 +57,11 @@ def warn_of_spin(task: Task, higher: HigherSpin | None, energy: float, spin_squa
         return
     count = abs(ham.n_electrons[0] - ham.n_electrons[1]) + 1
     if problem.spin_parity or problem.total_spin is not None or problem.irrep == "lowest":
-        count = multiplicity(spin_square, sum(ham.n_electrons))
+        count = multiplicity(
+            spin_square,
+            sum(ham.n_electrons),
+            {"even": 1, "odd": -1}.get(problem.spin_parity or "", 0),
+        )
     wanted = (count**2 - 1) / 4
     if abs(spin_square - wanted) > SPIN_TOLERANCE:
         warn(

@@ -44,7 +44,7 @@ class Runner:
         while len(curve) < stage.steps and (len(curve) < 6 or curve[-6] - curve[-1] > 1e-7):
             curve.append(self.optimizer.step())
         self.pace = curve[-1 - len(curve) // 3] - curve[-1]
-        self.gain = (curve[0] if self.energy == float("inf") else self.energy) - curve[-1]
+        self.gain = self.energy - curve[-1] if self.energy < float("inf") else self.pace
         self.energy = curve[-1]
 
     @torch.no_grad()
