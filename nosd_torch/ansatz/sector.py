@@ -9,7 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.projector import Projector, spin_quadrature
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.quadrature import spin_quadrature
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import Operation
