@@ -66,6 +66,12 @@ def shrink(psi: SlaterSum, n_dets: int) -> SlaterSum:
     return SlaterSum((weights * coeffs)[kept], take(dets, kept), projector, real=psi.real)
 
 
+def share_parameters(psi: SlaterSum, source: SlaterSum) -> SlaterSum:
+    """Let a state use the very parameters of another, under its own projector."""
+    psi.coeffs, psi.orbitals = source.coeffs, source.orbitals
+    return psi
+
+
 def copied(psi: SlaterSum, projector: Projector | None = None) -> SlaterSum:
     """The same determinants in new tensors, under another projector if one is given."""
     return SlaterSum(psi.coeffs, list(psi.orbitals), projector or psi.projector, real=psi.real)

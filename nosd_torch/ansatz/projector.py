@@ -53,6 +53,12 @@ class Projector:
         """Whether the images are generalised determinants."""
         return len(self.quadrature) > 0
 
+    @property
+    def cosines(self) -> list[float]:
+        """The cosine of the angle by which each spin image is turned."""
+        turned: list[float] = self.quadrature[:, 0].cos().tolist()
+        return turned or [1.0, -1.0][: 1 + abs(self.flip)]
+
     @cached_property
     def linear(self) -> "Projector":
         """The projector without conjugation."""
@@ -65,6 +71,20 @@ class Projector:
             self.identity(self.generators.shape[1]), flip=self.flip, conjugate=self.conjugate
         )
         return swaps, replace(self, flip=0, conjugate=False)
+
+    @cached_property
+    def parts(self) -> tuple[tuple[float, "Projector"], ...]:
+        """The projector as a weighted sum, in the order of the spin images.
+
+        A rotation by 0 is none, and with one by pi it makes a spin flip. Such images cost less.
+        """
+        angles = self.quadrature[:, 0].tolist()
+        if angles[:1] != [0]:
+            return ((1.0, self),)
+        count = 1 + (math.pi in angles)
+        ends = replace(self, flip=count - 1, quadrature=self.quadrature[:0])
+        inner = replace(self, quadrature=self.quadrature[count:])
+        return (float(self.quadrature[:count, 1].sum()), ends), (1.0, inner)
 
     @cached_property
     def key(self) -> str:

@@ -175,6 +175,18 @@ def _with_spin(
     return projector, []
 
 
+def spatial_label(projector: Projector) -> str:
+    """The label without its spin."""
+    return re.sub(r"(, )?\b(even S|S=[\d.]+|real|no projection)", "", projector.label)
+
+
+def on_lowest_spin(ham: Hamiltonian, projector: Projector) -> Projector:
+    """The projector on S = |M| in the same spatial sector."""
+    spun, spin = _with_spin(ham, replace(projector, flip=0), {"spin"}, None, None)
+    words = [spatial_label(projector), *spin, "real" * projector.conjugate]
+    return replace(spun, label=", ".join(filter(None, words)))
+
+
 def all_irreps(ham: Hamiltonian, symmetry: str) -> list[str]:
     """Every spatial sector of a symmetry setting, spelled as for `irrep`."""
     found: list[tuple[Projector, list[str]]] = [(Projector.identity(ham.n_orbitals), [])]

@@ -17,6 +17,7 @@ _LINES = {
     "term": "State               {}",
     "sector": "Sector              {} (the energy is the lowest found in this sector only)",
     "trials": "Sectors tried       {}",
+    "choices": "Choices             {}",
     "spin_square": "<S^2>               {:.6f}",
     "variance": "Variance            {:.6f} Ha^2",
     "n_dets": "Determinants        {}",
@@ -55,6 +56,8 @@ _ROWS = {
 def _text(key: str, value: Any) -> Any:
     if not isinstance(value, list):
         return value
+    if key == "choices":
+        return ("\n" + 20 * " ").join(value)
     if key in _ROWS:
         rows = (
             _ROWS[key].format(**{k: math.nan if v is None else v for k, v in x.items()})

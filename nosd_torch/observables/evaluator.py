@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import TypeVar
 
 import torch
@@ -49,21 +50,28 @@ class Evaluator:
         coeffs, dets = unit_form(psi)
         return coeffs, self.inward(dets)
 
+    def _response(
+        self, projector: Projector, coeffs: Tensor, dets: Blocks, kets: Blocks | None, single: bool
+    ) -> Response:
+        own = kets is None
+        kets = dets if kets is None else kets
+        images = projector.images(_in_single(kets) if single else kets)
+        weights = projector.image_coeffs(coeffs) if own else None
+        direct, mirror = response(
+            self.integrals, dets, coeffs, images, self.shift, ket_coeffs=weights
+        )
+        total = projector.gather(direct, kets[0].shape[2])
+        return total.plus(mirror) if own else total
+
     def response(
         self, coeffs: Tensor, dets: Blocks, kets: Blocks | None = None, *, single: bool = False
     ) -> Response:
         """<Psi|O|J> and derivative, for Psi = P sum_I coeffs[I] |I> and J in `kets` or `dets`."""
-        own = kets is None
-        kets = dets if kets is None else kets
-        images = self.projector.images(
-            tuple(u.to(torch.complex64) for u in kets) if single else kets
+        parts = (
+            self._response(projector, weight * coeffs, dets, kets, single)
+            for weight, projector in self.projector.parts
         )
-        weights = self.projector.image_coeffs(coeffs) if own else None
-        direct, mirror = response(
-            self.integrals, dets, coeffs, images, self.shift, ket_coeffs=weights
-        )
-        total = self.projector.gather(direct, kets[0].shape[2])
-        total = total.plus(mirror) if own else total
+        total = reduce(Response.plus, parts)
         derivative = to_double(total.derivative)
         total = Response(total.value.contiguous(), tuple(d.contiguous() for d in derivative))
         sum_over_ranks(total.value, *total.derivative)
@@ -71,10 +79,18 @@ class Evaluator:
 
     def elements(self, bras: Blocks, kets: Blocks, *, single: bool = False) -> Tensor:
         """<I|O|g J> for every image, shape (2, N, K * n_images)."""
-        images = self.projector.images(
-            tuple(u.to(torch.complex64) for u in kets) if single else kets
-        )
-        return elements(self.integrals, bras, images, self.shift)
+        kets = _in_single(kets) if single else kets
+        parts = [
+            elements(self.integrals, bras, x.images(kets), self.shift).unflatten(
+                2, (-1, *x.weights.shape)
+            )
+            for _, x in self.projector.parts
+        ]
+        return (torch.cat(parts, dim=4) if len(parts) > 1 else parts[0]).flatten(2)
+
+
+def _in_single(dets: Blocks) -> Blocks:
+    return tuple(u.to(torch.complex64) for u in dets)
 
 
 def fits(psi: SlaterSum, ham: Hamiltonian) -> bool:

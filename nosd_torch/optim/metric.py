@@ -96,11 +96,13 @@ class Metric:
         projector, integrals = prepared.projector, prepared.integrals
         self.fock, density = integrals.fock(integrals.density), integrals.density
         self.shared: list[_Excitations] = []
+        balanced = dets[0].shape == dets[-1].shape
+        self.swaps = bool(projector.flip) or (projector.rotates_spin and balanced)
         self.couples = len(dets[0]) ** 2 * projector.n_images <= _MAX_PAIRS
         if self.couples and len(dets) == 2 and all(0 < u.shape[2] < u.shape[1] for u in dets):
             operations = projector.space[0].to(density[0])
             kept = all((operations @ d @ operations.mT - d).abs().max() < 0.2 for d in density)
-            if kept and not projector.rotates_spin:
+            if kept and (self.swaps or not projector.rotates_spin):
                 signs = [g.to(density[0]) for g in projector.generators if is_diagonal(g)]
                 self.shared = [
                     _excitations(
@@ -110,7 +112,7 @@ class Metric:
                         dets[s].shape[2],
                         operations,
                     )
-                    for s in ((0, 0) if projector.flip else (0, 1))
+                    for s in ((0, 0) if self.swaps else (0, 1))
                 ]
 
     def refresh(
@@ -137,14 +139,16 @@ class Metric:
         self.by_coeffs = vectors / (roots + _COEFF_SHIFT) @ vectors.T
         damping = _DAMPING * torch.diag(weight.repeat(2))
         self.modes = []
+        cosines = size.new_tensor(projector.cosines)
         for k, block in enumerate(self.shared):
-            by_space = elements[..., 0, :] + (-1) ** k * elements[..., 1:, :].sum(-2)
+            # A singlet excitation commutes with spin rotations; a triplet one keeps the cosine.
+            by_space = (elements * cosines[:, None] ** k).sum(-2)
             h, s = _real_form((by_space @ block.characters.to(by_space)).movedim(-1, 1), coeffs)
             roots, vectors = _pencil(h + _GAP_SHIFT * damping, s + damping)
             self.modes.append((vectors, block.members / (roots[:, :, None] + block.gaps)))
 
     def _by_parity(self, blocks: list[Tensor]) -> list[Tensor]:
-        if not self.prepared.projector.flip:
+        if not self.swaps:
             return blocks
         return [(blocks[0] + blocks[1]) / math.sqrt(2), (blocks[0] - blocks[1]) / math.sqrt(2)]
 

@@ -17,8 +17,8 @@ from nosd_torch.strategy.task import Task
 class Gauge:
     """The points of each root. Without an accuracy to reach, it measures nothing."""
 
-    def __init__(self, task: Task, points: Sequence[Sequence[Point]]) -> None:
-        self.task = task
+    def __init__(self, task: Task, points: Sequence[Sequence[Point]], projected: bool) -> None:
+        self.task, self._projected = task, projected
         self.points = [list(x) for x in points] + [
             [] for _ in range(task.problem.roots - len(points))
         ]
@@ -77,6 +77,8 @@ class Gauge:
     def after_step(self, search: Search, energy: float) -> Extrapolation | None:
         """Measure where that may end the run, or where the line needs another point."""
         self._since += 1
+        if search.psi.projector.rotates_spin != self._projected:  # its line has another slope
+            self.points[len(search.below)], self._projected, self._wait = [], True, 0
         return (
             self._measure(search)
             if self.task.effort.estimates and self._is_due(search, energy)

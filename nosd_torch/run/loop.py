@@ -18,6 +18,7 @@ from nosd_torch.run.roots import finish
 from nosd_torch.run.store import Checkpoint, Folder
 from nosd_torch.strategy.doubts import warn_of_spin
 from nosd_torch.strategy.search import Search
+from nosd_torch.strategy.spin import stairs
 from nosd_torch.strategy.starts import next_root
 
 _SPIN_EVERY = 25  # steps between values of <S^2> in the log
@@ -35,10 +36,13 @@ class Loop:
         self.opening, self.folder, self.stored = opening, folder, stored
         self.task, self.parts, earlier = opening.task, opening.parts, opening.earlier
         self.history = list(earlier.history) if earlier else []
+        self.choices = list(earlier.choices if earlier else opening.choices)
         self._origin = started - (earlier.seconds if earlier else 0.0)
         self._deadline = started + self.task.effort.time_limit
         self._next_save = 0.0
-        self.gauge = Gauge(self.task, earlier.points if earlier else [])
+        self.gauge = Gauge(
+            self.task, earlier.points if earlier else [], self.parts[0].projector.rotates_spin
+        )
 
     def _save(self, stopped_by: str) -> Result:
         task, begun = self.task, time.monotonic()
@@ -55,6 +59,7 @@ class Loop:
             list(self.gauge.points),
             self.gauge.extrapolations(),
             self.gauge.fell_short(),
+            list(self.choices),
         )
         if self.folder is not None:
             parts = [task.convert(x) for x in self.parts] if len(self.parts) > 1 else states
@@ -70,7 +75,7 @@ class Loop:
         task, target = self.task, self.task.effort.target
         if target is None or len(self.parts) < task.problem.roots or estimate > target:
             return False
-        if search.optimizer.exact or search.below:
+        if search.exact or search.below:
             return True
         with torch.no_grad():
             return agree(float(energy(search.psi, task.work)) <= target)
@@ -91,6 +96,8 @@ class Loop:
             self.history.append(
                 Step(now - self._origin, value, search.psi.n_dets, len(self.parts) - 1)
             )
+            while search.choices:
+                self.choices.append(f"step {len(self.history)}: {search.choices.pop(0)}")
             scalars = {
                 "gradient_norm": optimizer.gradient_norm,
                 "cancellation": optimizer.cancellation,
@@ -98,7 +105,7 @@ class Loop:
             }
             if self.stored and taken % _SPIN_EVERY == 0:
                 scalars["spin_square"] = spin_square(search.psi)
-            monitor.step(len(self.history), self.history[-1], optimizer.exact, scalars)
+            monitor.step(len(self.history), self.history[-1], search.exact, scalars)
             taken += 1
             root = len(search.below)
             if monitor.estimate(
@@ -132,7 +139,8 @@ class Loop:
     def _search(self, cold: bool) -> Search:
         effort = self.task.effort
         effort = replace(effort, seed=effort.seed + len(self.history))
-        return Search(self.parts[-1], self.task.work, effort, self.parts[:-1], cold=cold)
+        *below, psi = self.parts
+        return Search(psi, self.task.work, effort, below, stairs=stairs(self.task, psi), cold=cold)
 
     def run(self, caught: list[int], *, progress: bool, cold: bool) -> Result:
         """Optimise the remaining roots. `caught` fills when a signal arrives."""

@@ -37,6 +37,7 @@ class Opening(NamedTuple):
     starts: Sequence[SlaterSum] = ()  # the user's, one for each root
     trials: Sequence[Trial] = ()
     higher: HigherSpin | None = None
+    choices: Sequence[str] = ()
 
 
 def _matching(path: Path, ham: Hamiltonian, problem: Problem) -> Checkpoint:
@@ -97,7 +98,7 @@ def begun(
     until = time.monotonic() + TRIAL_SHARE * effort.time_limit
     choice = choose_sector(
         Task(ham, problem, effort, device),
-        [psi.projector.label for psi in starts[:1]],
+        [psi.projector for psi in starts[:1]],
         lambda: agree(time.monotonic() > until),
     )
     parts = _on_all_ranks([first(choice, starts)], device)

@@ -42,6 +42,7 @@ class Result:
     points: list[list[Point]] = field(default_factory=list, repr=False)  # for each root
     extrapolations: list[Extrapolation | None] = field(default_factory=list, repr=False)
     fell_short: bool = False  # whether an accuracy was asked for and not reached
+    choices: list[str] = field(default_factory=list, repr=False)  # what the run chose, and why
 
     @property
     def state(self) -> SlaterSum:
@@ -139,6 +140,7 @@ class Result:
             "term": self.term,
             "sector": self.sector,
             "trials": [trial._asdict() for trial in self.trials],
+            "choices": self.choices,
             "n_orbitals": self.hamiltonian.n_orbitals,
             "n_electrons": list(self.hamiltonian.n_electrons),
             "n_dets": self.state.n_dets,

@@ -36,6 +36,7 @@ _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "points": [],
     "extrapolations": [],
     "fell_short": False,
+    "choices": [],
 }
 _DAMAGE = (
     zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, LookupError, TypeError, ValueError,
@@ -78,7 +79,7 @@ def _reading(path: Path) -> Iterator[dict[str, Any]]:
                 f"{path} has format {record['format']}, but this release reads up to {FORMAT}. "
                 "Upgrade nosd_torch."
             )
-        yield _ADDED_IN_FORMAT_2 | record if record["format"] == 1 else record
+        yield _ADDED_IN_FORMAT_2 | record
     except InputError:
         raise
     except _DAMAGE as error:
@@ -110,6 +111,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             [[Point(*row) for row in rows] for rows in record["points"]],
             [row and Extrapolation(*row) for row in record["extrapolations"]],
             record["fell_short"],
+            list(record["choices"]),
         )
         return Checkpoint(result, Problem(**record["problem"]), parts or states, record["n_dets"])
 
@@ -171,6 +173,7 @@ class Folder:
             "points": [[list(point) for point in points] for points in result.points],
             "extrapolations": [x and list(x) for x in result.extrapolations],
             "fell_short": result.fell_short,
+            "choices": result.choices,
             "history": torch.tensor(result.history, dtype=torch.float64, device="cpu"),
             **json.loads(
                 json.dumps(

@@ -51,6 +51,21 @@ SAME_SHELLS = 0.05
 SPIN_TOLERANCE = 0.25
 """A final <S^2> further than this from a pure spin's is reported."""
 
+# The projection on total spin
+
+SOME_LEAK = 1.5e-3
+"""With less of the state in other spins, projection has not been seen to beat growth by much.
+Molecules near equilibrium stay below it, and keep their plain unrestricted form."""
+
+LARGE_LEAK = 0.05
+"""With more, the state is of the wrong spin, and growth does not mend that."""
+
+DUEL_STEPS = 8
+"""Steps in which growth and projection show what they gain. A size lasts about as long."""
+
+ROTATED_COST = 2.5
+"""What a pair with a spin-rotated ket costs beside an ordinary one."""
+
 # The size
 
 STEP_OVERHEAD = 5e8

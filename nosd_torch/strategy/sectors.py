@@ -14,6 +14,7 @@ from nosd_torch.ansatz.sector import (
     kinds_of,
     reference_weight,
     sector_weights,
+    spatial_label,
 )
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
@@ -112,17 +113,20 @@ def spin_penalty_for(lead: float, twice_m: int) -> float:
     return 2 * (lead + constants.SPIN_MARGIN) / step if lead > -constants.SAME_ENERGY else 0.0
 
 
-def _winner(finalists: list[Runner], preferred: Sequence[str]) -> Runner:
+def _winner(finalists: list[Runner], preferred: Sequence[Projector]) -> Runner:
     """The lowest trial. A preferred sector wins a tie, and so does its partner in a level."""
     best = finalists[0]
-    for runner in (x for label in preferred for x in finalists if x.psi.projector.label == label):
+    labels = [spatial_label(x) for x in preferred]
+    for runner in (
+        x for label in labels for x in finalists if spatial_label(x.psi.projector) == label
+    ):
         lag = runner.energy - best.energy
         if lag < 1e-6 or (lag < best.gain / 4 and _partners(best, runner)):
             return runner
     return best
 
 
-def choose_sector(task: Task, preferred: Sequence[str], late: Callable[[], bool]) -> Choice:
+def choose_sector(task: Task, preferred: Sequence[Projector], late: Callable[[], bool]) -> Choice:
     """Clear the reference's sector, or race. `late` says when the trials have had their time."""
     ham, own = task.ham, task.projector()
     named, free = (
@@ -169,7 +173,7 @@ def choose_sector(task: Task, preferred: Sequence[str], late: Callable[[], bool]
             penalty = spin_penalty_for(low - high[0].energy, abs(twice_m))
             count = multiplicity(spin_square(high[0].psi), sum(ham.n_electrons))
             higher = HigherSpin(count, high[0].energy, high[0].gain, low - finalists[0].gain)
-    winner = _winner(finalists, [*preferred, own.label])
+    winner = _winner(finalists, [*preferred, own])
     for rival in finalists:
         if rival is not winner and not _partners(winner, rival) and warn_of_rival(winner, rival):
             break

@@ -27,11 +27,19 @@ def wants_single(psi: SlaterSum) -> bool:
     )
 
 
+def pair_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
+    """The cost of a gradient with that many determinants of this kind."""
+    integrals, dets = evaluator(like, ham).integrals, tuple(like.orbitals)
+    return sum(
+        gradient_cost(integrals, dets, n_dets, n_dets * x.n_images, x.rotates_spin)
+        for _, x in like.projector.parts
+    )
+
+
 def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int, optimizer: str) -> float:
-    """The cost of a step with that many determinants of this kind."""
-    rotated, integrals = like.projector.rotates_spin, evaluator(like, ham).integrals
-    pairs = gradient_cost(integrals, tuple(like.orbitals), n_dets, n_dets * like.n_images, rotated)
-    return constants.STEP_OVERHEAD + pairs * (constants.EIDOS_COST if optimizer == "eidos" else 1)
+    """The cost of a whole step."""
+    weight = constants.EIDOS_COST if optimizer == "eidos" else 1
+    return constants.STEP_OVERHEAD + weight * pair_cost(like, ham, n_dets)
 
 
 def first_size(like: SlaterSum, ham: Hamiltonian, optimizer: str = "auto") -> int:

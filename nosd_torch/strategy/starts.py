@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from nosd_torch.ansatz.edit import copied, shrink
 from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.sector import on_lowest_spin
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.observables.evaluator import fits
@@ -38,6 +39,8 @@ def _continued(
             "The starting state has another form than the one asked for. Match its orbitals, "
             "electrons, `real` and `generalised`."
         )
+    if old.projector.rotates_spin and task.chooses_projection:
+        projector = on_lowest_spin(task.ham, projector)
     if old.n_images > projector.n_images and not old.projector.rotates_spin:
         old = old.expand()  # the images carry what the smaller projector lacks
     old.real = problem.real

@@ -56,6 +56,14 @@ class Task:
         return self.ham.spin_free and self.projects_spin and not chosen
 
     @property
+    def chooses_projection(self) -> bool:
+        """Whether the run may take up the projection on S = |M| by itself."""
+        problem = self.problem
+        named = problem.irrep or problem.spin_parity or problem.total_spin is not None
+        free = "auto" in problem.symmetry.lower() and not (named or problem.generalised)
+        return free and self.ham.spin_free and problem.roots == 1
+
+    @property
     def irrep(self) -> str | None:
         """The irrep that the user or the input names, if any."""
         if self.problem.irrep:
