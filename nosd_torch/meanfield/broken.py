@@ -9,11 +9,12 @@ from torch import Tensor
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import random_normal, seeded
 from nosd_torch.kernels.workers import serial_torch
+from nosd_torch.meanfield.localised import turned_from_high_spin
 from nosd_torch.meanfield.reference import Reference, canonical, densities, minimise
 
 _NARROW_GAP = 0.1  # hartree
 _WORTH_BREAKING = 0.05  # hartree
-_MAX_PAIRS = 4
+_OPEN_OVERLAP = 0.8  # corresponding orbitals that overlap less are two open shells
 
 
 def broken_symmetry(integrals: Integrals, start: Reference, rng: torch.Generator) -> Reference:
@@ -46,29 +47,19 @@ def frontier_gap(integrals: Integrals, reference: Reference) -> float:
     return min(costs, default=math.inf)
 
 
-def _best_arrangement(integrals: Integrals, solution: Reference) -> Reference:
-    """The lowest determinant made by exchanging spins within weakly overlapping pairs."""
-    up, down = solution.occupied
-    left, overlaps, right = torch.linalg.svd(up.T @ down)
-    up, down = up @ left, down @ right.T
-    split = [k for k, overlap in enumerate(overlaps.tolist()) if overlap < 0.8][-_MAX_PAIRS:]
-    found = []
-    for size in range(max(1, len(split))):
-        for chosen in map(list, combinations(split[1:], size)):
-            first, second = up.clone(), down.clone()
-            first[:, chosen], second[:, chosen] = down[:, chosen], up[:, chosen]
-            found.append(canonical(integrals, tuple(torch.linalg.qr(u).Q for u in (first, second))))
-    return min(found, key=lambda candidate: round(candidate.energy, 7))
-
-
 def lower_determinant(integrals: Integrals, reference: Reference) -> Reference | None:
-    """For stretched bonds, the unrestricted minimum with the best arrangement of its spins.
+    """For stretched bonds and clusters, the unrestricted minimum with the best spins.
 
     There is none where breaking the reference's symmetry gains little.
     """
     if frontier_gap(integrals, reference) > _NARROW_GAP:
         return None
-    first = _best_arrangement(integrals, broken_symmetry(integrals, reference, seeded(0)))
-    with serial_torch():
-        best = minimise(integrals, first.counts, first.orbitals)
+    rng = seeded(0)
+    best = broken_symmetry(integrals, reference, rng)
+    up, down = best.occupied
+    if pairs := int((torch.linalg.svdvals(up.T @ down) < _OPEN_OVERLAP).sum()):
+        with serial_torch():
+            turned = turned_from_high_spin(integrals, best, pairs, rng)
+            turned = minimise(integrals, turned.counts, turned.orbitals)
+        best = min(best, turned, key=lambda candidate: round(candidate.energy, 7))
     return best if best.energy < reference.energy - _WORTH_BREAKING else None

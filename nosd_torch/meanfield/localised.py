@@ -1,0 +1,71 @@
+"""Broken symmetry as a chemist makes it: from the high-spin state, by turning local spins.
+
+Descent from the restricted mean field rarely finds the high-spin centres of a metal cluster. The
+state with all open shells parallel has no such traps.
+"""
+
+import torch
+from torch import Tensor
+
+from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.linalg import eye, random_normal
+from nosd_torch.meanfield.reference import Reference, canonical, densities, minimise
+
+_LOCALISING_STEPS = 40
+_CHAINS = 64
+_LEAST_REPULSION = 0.1  # hartree
+
+
+def _localised(integrals: Integrals, space: Tensor, rng: torch.Generator) -> Tensor:
+    """Orbitals within `space` (m, k) that raise sum_i (ii|ii), as Edmiston and Ruedenberg's do.
+
+    The sum is convex, so the rotation nearest to its gradient never lowers it.
+    """
+    unit = eye(space.shape[1], space)
+    pull = unit + 0.3 * random_normal(unit.shape, unit, rng, real=True)
+    inner = integrals.two_body.rotated(space)
+    for _ in range(_LOCALISING_STEPS):
+        left, _, right = torch.linalg.svd(pull)
+        turn: Tensor = left @ right
+        pull = torch.einsum("ipq,qi->pi", inner.fields(0, 1, turn), turn)
+    return space @ turn
+
+
+def _couplings(integrals: Integrals, high: Reference, orbitals: Tensor) -> Tensor:
+    """What parallel spins cost over opposite ones, (k, k): superexchange less direct exchange."""
+    same, opposite = (
+        torch.einsum("ipq,pj,qj->ij", integrals.two_body.fields(0, s, orbitals), *[orbitals] * 2)
+        for s in (0, 1)
+    )
+    hopping = orbitals.T @ torch.stack(integrals.fock(densities(high.occupied))).mean(0) @ orbitals
+    repulsion = (opposite.diagonal()[:, None] + opposite.diagonal()) / 2 - opposite
+    superexchange = 2 * hopping.square() / repulsion.clamp(min=_LEAST_REPULSION)
+    return (superexchange + same - opposite).fill_diagonal_(0)
+
+
+def _best_spins(couplings: Tensor, n_up: int, rng: torch.Generator) -> Tensor:
+    """Which sites (k,) are up in the lowest Ising state that exchanges of two spins reach."""
+    size = len(couplings)
+    order = torch.rand(_CHAINS, size, device="cpu", generator=rng).argsort(1)
+    spins = 2 * (order < n_up).to(couplings) - 1
+    for _ in range(2 * size):
+        fields = spins @ couplings
+        change = fields[:, None, :] - fields[:, :, None] - 2 * couplings  # [chain, up, down]
+        gain, best = change.where(spins[:, :, None] > spins[:, None, :], 0).flatten(1).min(1)
+        pair = torch.stack([best // size, best % size], dim=1)
+        spins = spins.scatter(1, pair, spins.gather(1, pair) * (1 - 2 * (gain < -1e-10))[:, None])
+    return spins[((spins @ couplings) * spins).sum(1).round(decimals=8).argmin()] > 0
+
+
+def turned_from_high_spin(
+    integrals: Integrals, solution: Reference, pairs: int, rng: torch.Generator
+) -> Reference:
+    """Open that many pairs of a solution, relax, and turn back the spins that gain most."""
+    (up, down), total = solution.counts, sum(solution.counts)
+    closed = min(up, down) - pairs
+    natural = torch.linalg.eigh(-torch.stack(densities(solution.occupied)).sum(0))[1]
+    high = minimise(integrals, (total - closed, closed), (natural,))
+    natural = torch.linalg.eigh(-torch.stack(densities(high.occupied)).sum(0))[1]
+    core, shells = natural[:, :closed], _localised(integrals, natural[:, closed : total - closed], rng)
+    ups = _best_spins(_couplings(integrals, high, shells), up - closed, rng)
+    return canonical(integrals, tuple(torch.cat([core, shells[:, x]], dim=1) for x in (ups, ~ups)))
