@@ -1,5 +1,6 @@
 """Rules that integrate over spin rotations about y, as rows (angle, weight)."""
 
+import itertools
 import math
 
 import numpy as np
@@ -42,3 +43,12 @@ def spin_filter(twice_m: int, inner: int) -> Tensor:
     table = [[_wigner(low + 2 * k, low, x) for x in cosines] for k in range(len(cosines))]
     weights = np.linalg.solve(table, np.eye(len(cosines))[0])
     return torch.from_numpy(np.column_stack([np.arccos(cosines), weights]))
+
+
+def spin_kept(quadrature: Tensor, twice_m: int) -> float:
+    """The S on which an exact quadrature projects: the lowest that it does not remove."""
+    rows, low = quadrature.tolist(), abs(twice_m)
+    for twice_s in itertools.count(low, 2):
+        if sum(w * _wigner(twice_s, low, math.cos(angle)) for angle, w in rows) > 0.5:
+            break
+    return twice_s / 2

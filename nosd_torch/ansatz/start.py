@@ -29,12 +29,11 @@ def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> 
     return orthonormalise(tuple(dets))[0]
 
 
-def _centres(ham: Hamiltonian) -> list[Reference]:
-    if "centres" not in ham.cache:
-        broken = lower_determinant(ham.integrals, ham.reference)
-        ham.cache["centres"] = [broken, ham.reference] if broken else [ham.reference]
-    centres: list[Reference] = ham.cache["centres"]
-    return centres
+def broken_centres(ham: Hamiltonian) -> list[Reference]:
+    """The solution of broken symmetry, if one lies far below the reference."""
+    if "broken" not in ham.cache:
+        ham.cache["broken"] = lower_determinant(ham.integrals, ham.reference)
+    return [ham.cache["broken"]] if ham.cache["broken"] else []
 
 
 def starting_orbitals(
@@ -58,7 +57,7 @@ def starting_orbitals(
         shapes = [(count, ham.n_orbitals, n) for n in ham.n_electrons]
         dets = orthonormalise(tuple(random_normal(x, like, rng, real) for x in shapes))[0]
     else:
-        centres = ([*_centres(ham)[:-1], *centres] if centres else _centres(ham))[:count]
+        centres = (centres or [*broken_centres(ham), ham.reference])[:count]
         shares = [len(range(k, count, len(centres))) for k in range(len(centres))]
         dets = join(*(near(x, n, rng, real) for x, n in zip(centres, shares, strict=True)))
     return kicked(generalise(dets), 0.05, rng, real) if generalised else dets

@@ -1,7 +1,6 @@
 """Unrestricted solutions that break the symmetry of the reference, as stretched bonds have."""
 
 import math
-from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import random_normal, seeded
 from nosd_torch.kernels.workers import serial_torch
 from nosd_torch.meanfield.localised import turned_from_high_spin
-from nosd_torch.meanfield.reference import Reference, canonical, densities, minimise
+from nosd_torch.meanfield.reference import Reference, densities, minimise
 
 _NARROW_GAP = 0.1  # hartree
 _WORTH_BREAKING = 0.05  # hartree
@@ -47,6 +46,12 @@ def frontier_gap(integrals: Integrals, reference: Reference) -> float:
     return min(costs, default=math.inf)
 
 
+def open_pairs(solution: Reference) -> int:
+    """The pairs whose two electrons sit apart."""
+    up, down = solution.occupied
+    return int((torch.linalg.svdvals(up.T @ down) < _OPEN_OVERLAP).sum())
+
+
 def lower_determinant(integrals: Integrals, reference: Reference) -> Reference | None:
     """For stretched bonds and clusters, the unrestricted minimum with the best spins.
 
@@ -56,8 +61,7 @@ def lower_determinant(integrals: Integrals, reference: Reference) -> Reference |
         return None
     rng = seeded(0)
     best = broken_symmetry(integrals, reference, rng)
-    up, down = best.occupied
-    if pairs := int((torch.linalg.svdvals(up.T @ down) < _OPEN_OVERLAP).sum()):
+    if pairs := open_pairs(best):
         with serial_torch():
             turned = turned_from_high_spin(integrals, best, pairs, rng)
             turned = minimise(integrals, turned.counts, turned.orbitals)

@@ -66,6 +66,9 @@ def turned_from_high_spin(
     natural = torch.linalg.eigh(-torch.stack(densities(solution.occupied)).sum(0))[1]
     high = minimise(integrals, (total - closed, closed), (natural,))
     natural = torch.linalg.eigh(-torch.stack(densities(high.occupied)).sum(0))[1]
-    core, shells = natural[:, :closed], _localised(integrals, natural[:, closed : total - closed], rng)
+    core, shells = (
+        natural[:, :closed],
+        _localised(integrals, natural[:, closed : total - closed], rng),
+    )
     ups = _best_spins(_couplings(integrals, high, shells), up - closed, rng)
     return canonical(integrals, tuple(torch.cat([core, shells[:, x]], dim=1) for x in (ups, ~ups)))

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from nosd_torch.ansatz.quadrature import spin_kept
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import generalise
@@ -84,6 +85,9 @@ def overlap(bra: SlaterSum, ket: SlaterSum) -> complex:
 
 def spin_square(psi: SlaterSum) -> float:
     """<S^2>."""
+    if psi.projector.rotates_spin:
+        spin = spin_kept(psi.projector.quadrature, psi.n_electrons[0] - psi.n_electrons[1])
+        return spin * (spin + 1)
     sides, images, device = half_projected(psi), psi.n_images, psi.coeffs.device
     owners = torch.arange(len(sides.ket_coeffs), device=device) // images
     numbers = 8 * sum(u[0].numel() for u in sides.bras)

@@ -102,7 +102,7 @@ def begun(
         lambda: agree(time.monotonic() > until),
     )
     parts = _on_all_ranks([first(choice, starts)], device)
-    return Opening(choice.task, parts, None, starts, choice.trials, choice.higher)
+    return Opening(choice.task, parts, None, starts, choice.trials, choice.higher, choice.notes)
 
 
 def over_orbitals_of(ham: Hamiltonian, result: Result) -> Result:

@@ -31,7 +31,7 @@ ROUNDS = (Round(4, 12, 0.3), Round(4, 15, 0.15), Round(8, 30, 0.06), Round(16, 5
 the rest. The doubt is what they may still miss, with a margin."""
 
 MANY_IMAGES = 128
-"""With more images than this, as on lattices, trials take half as many determinants."""
+"""With more images than this, as on lattices, or with spin rotations, trials take half as many determinants."""
 
 TRIAL_SHARE = 0.5
 """Once this share of a time limit has passed, the trials begin no further round."""
@@ -60,8 +60,15 @@ Molecules near equilibrium stay below it, and keep their plain unrestricted form
 LARGE_LEAK = 0.05
 """With more, the state is of the wrong spin, and growth does not mend that."""
 
-DUEL_STEPS = 8
+MANY_OPEN_PAIRS = 3
+"""From this many in the mean field, trials are projected. A penalty would drive them to close
+the pairs, into minima that lie 70 mHa too high on an iron-sulfur cluster."""
+
+DUEL_STEPS = 10
 """Steps in which growth and projection show what they gain. A size lasts about as long."""
+
+PROJECTION_LAG = 1.5
+"""A state that was shaped without a projection shows only part of its gain in those steps."""
 
 ROTATED_COST = 2.5
 """What a pair with a spin-rotated ket costs beside an ordinary one."""

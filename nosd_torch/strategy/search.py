@@ -44,6 +44,13 @@ class _Stage:
         return len(energies) > window and energies[-1 - window] - energies[-1] < amount
 
 
+def _rule(stairs: Sequence[Projector]) -> str:
+    own, exact = (len(stairs[k].quadrature) for k in (0, -1))
+    return f"with {own} angles" + f" while optimising and {exact} for the result" * (
+        len(stairs) > 1
+    )
+
+
 class Search:
     """Steps of one state, which is changed in place.
 
@@ -66,7 +73,8 @@ class Search:
         self.psi, self.ham, self.effort, self.below = psi, ham, effort, below
         self.tolerance = default_tolerance(ham) if effort.tolerance is None else effort.tolerance
         self.converged = self.slowed = self.grows = False
-        self.choices: list[str] = []
+        filters = len(stairs) > 1 and stairs[0].rotates_spin
+        self.choices = [f"projects {_rule(stairs)}"] if filters else []
         self._budget = agree(default_budget(effort.memory, psi.coeffs.device))
         self._warned = self._duelled = self._pure = False
         cheap = eidos_unknowns(psi) <= constants.CHEAP_EIDOS
@@ -105,14 +113,7 @@ class Search:
         self.psi.projector = stage.stairs[-1 if stage.stairs[0].rotates_spin else 0]
 
     def _project(self, stage: _Stage, reason: str) -> None:
-        angles, exact = (len(stage.stairs[k].quadrature) for k in (0, -1))
-        how = (
-            "exactly" if len(stage.stairs) == 1 else f"by a filter (the result's {exact} are exact)"
-        )
-        self.choices.append(
-            f"projects on total spin {how} with {angles} angles from "
-            f"{stage.optimizer.psi.n_dets} determinants on, as {reason}"
-        )
+        self.choices.append(f"projects on total spin {_rule(stage.stairs)}, as {reason}")
         self._duelled = False
         self._enter(stage)
 

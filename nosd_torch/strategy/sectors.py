@@ -12,11 +12,13 @@ from nosd_torch.ansatz.sector import (
     all_irreps,
     equivalent,
     kinds_of,
+    on_lowest_spin,
     reference_weight,
     sector_weights,
     spatial_label,
 )
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import with_reference
 from nosd_torch.meanfield.frontier import Configuration, Frontier
@@ -25,8 +27,11 @@ from nosd_torch.observables.operators import norm_square, spin_square
 from nosd_torch.observables.term import multiplicity
 from nosd_torch.strategy import constants
 from nosd_torch.strategy.doubts import HigherSpin, warn_of_rival
-from nosd_torch.strategy.race import Runner, Trial, race, trial_size
+from nosd_torch.strategy.race import Runner, Trial, best_of_each_sector, race, trial_size
+from nosd_torch.strategy.spin import projects_from_start
 from nosd_torch.strategy.task import Task
+
+_PROJECTED = "projects on total spin from the start, as the mean field has coupled open shells"
 
 
 class Choice(NamedTuple):
@@ -37,6 +42,7 @@ class Choice(NamedTuple):
     state: SlaterSum | None = None  # the winning trial's working state
     trials: Sequence[Trial] = ()
     higher: HigherSpin | None = None
+    notes: Sequence[str] = ()
 
 
 def _sectors(task: Task) -> list[Projector]:
@@ -68,19 +74,27 @@ def _beyond_doubt(task: Task, rivals: list[Configuration], flipped: list[Configu
     return all(sector_weights(close, x).max() < constants.SOME_WEIGHT for x in _sectors(task)[1:])
 
 
-def _runners(task: Task, sectors: list[Projector], pool: list[Configuration]) -> list[Runner]:
-    """A trial for each sector that holds a state, around its lowest determinants."""
-    runners, determinants = [], [x.determinant for x in pool]
+def _runners(
+    task: Task, sectors: list[Projector], pool: list[Configuration], *, all_starts: bool = False
+) -> list[Runner]:
+    """A trial for each sector that holds a state, around its lowest determinants.
+
+    A solution of broken symmetry joins them. It may also be a trap, so with `all_starts` the first
+    sector is tried with it alone and without it too.
+    """
+    runners, determinants, broken = [], [x.determinant for x in pool], broken_centres(task.ham)
     for sector in sectors:
-        weights = sector_weights(determinants, sector).tolist()
-        centres = [
-            x for x, w in zip(determinants, weights, strict=True) if w > constants.SOME_WEIGHT
-        ]
-        size = trial_size(constants.ROUNDS[0], sector.n_images)
-        psi = task.fresh(size, task.effort.seed, sector, centres or determinants)
-        with suppress(InputError):  # no state has these characters
-            norm_square(psi)
-            runners.append(Runner(task, psi))
+        weights = zip(determinants, sector_weights(determinants, sector).tolist(), strict=True)
+        lowest = [x for x, weight in weights if weight > constants.SOME_WEIGHT] or determinants
+        starts = {"the mean field, with and without its symmetry" * bool(broken): broken + lowest}
+        if broken and all_starts and sector is sectors[0]:
+            starts |= {"the mean field of broken symmetry": broken, "the mean field": lowest}
+        size = trial_size(constants.ROUNDS[0], sector)
+        for name, centres in starts.items():
+            psi = task.fresh(size, task.effort.seed, sector, centres)
+            with suppress(InputError):  # no state has these characters
+                norm_square(psi)
+                runners.append(Runner(task, psi, name))
     if not runners:
         raise InputError("No sector holds a state with these spin options. Leave them out.")
     return runners
@@ -148,26 +162,36 @@ def choose_sector(task: Task, preferred: Sequence[Projector], late: Callable[[],
         task.holds_spin and bool(flipped) and bool(near or ham.symmetries.matrices("lattice"))
     )
     sectors, mean_field = _sectors(task), min(x.determinant.energy for x in pool)
-    if len(sectors) == 1 and not checks_spin:
+    if len(sectors) == 1 and not checks_spin and not broken_centres(ham):
         return Choice(task, own)
+    notes = []
+    if projects_from_start(task):
+        sectors, notes = [on_lowest_spin(ham, x) for x in sectors], [_PROJECTED]
+
+    def held(penalty: float) -> Task:
+        return task if sectors[0].rotates_spin else task.with_penalty(penalty)
 
     def settled(alive: list[Runner], done: int) -> bool:
-        alone = len(alive) == 1 or (done > 2 and all(_partners(alive[0], x) for x in alive[1:]))
-        return late() or (alone and (done > 2 or not checks_spin))
+        if done > 2:
+            return all(_partners(alive[0], x) for x in best_of_each_sector(alive)[1:])
+        return len(alive) == 1 and not checks_spin
 
     def lowest(penalty: float) -> tuple[list[Runner], list[Runner]]:
-        runners = _runners(task.with_penalty(penalty), sectors, pool)
-        return runners, race(runners, mean_field, settled)
+        runners = _runners(held(penalty), sectors, pool, all_starts=True)
+        finalists = best_of_each_sector(race(runners, mean_field, settled, late))
+        return best_of_each_sector(runners), finalists
 
     tried, finalists = lowest(constants.TRIAL_PENALTY)
     higher, others, penalty = None, [], 0.0
     if checks_spin:
         raised = _raised(task, flipped)
         others = _runners(raised, _sectors(raised), flipped)
-        high = race(others, mean_field, lambda _, done: late() or done > 2, finalists[0].energy)
+        high = race(others, mean_field, lambda _, done: done > 2, late, finalists[0].energy)
         if high:
             needed = spin_penalty_for(finalists[0].energy - high[0].energy, abs(twice_m))
-            if needed > 1.4 * constants.TRIAL_PENALTY:  # the trials may have slipped to that spin
+            if (
+                needed > 1.4 * constants.TRIAL_PENALTY and held(needed) is not task
+            ):  # the trials may have slipped to that spin
                 tried, finalists = lowest(4 * needed)
             low = finalists[0].trial().energy
             penalty = spin_penalty_for(low - high[0].energy, abs(twice_m))
@@ -178,4 +202,5 @@ def choose_sector(task: Task, preferred: Sequence[Projector], late: Callable[[],
         if rival is not winner and not _partners(winner, rival) and warn_of_rival(winner, rival):
             break
     trials = sorted((x.trial() for x in (*tried, *others)), key=lambda trial: trial.energy)
-    return Choice(task.with_penalty(penalty), winner.psi.projector, winner.psi, trials, higher)
+    notes += [f"starts around {winner.start}"] * bool(winner.start)
+    return Choice(held(penalty), winner.psi.projector, winner.psi, trials, higher, notes)

@@ -14,9 +14,12 @@ from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_filter
 from nosd_torch.ansatz.sector import on_lowest_spin
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.kernels.workers import agree
+from nosd_torch.meanfield.broken import open_pairs
 from nosd_torch.observables.operators import half_projected
 from nosd_torch.strategy import constants
+from nosd_torch.strategy.size import is_complete
 from nosd_torch.strategy.task import Task
 
 
@@ -28,6 +31,14 @@ def leak(psi: SlaterSum, exact: Projector) -> float:
     """The share of a state that the exact projector would remove."""
     kept, whole = (half_projected(x).overlap().real for x in (copied(psi, exact), psi))
     return agree(1 - kept / whole)
+
+
+def projects_from_start(task: Task) -> bool:
+    """Whether the mean field shows coupled open shells, in a space too large to span."""
+    ham, broken = task.ham, broken_centres(task.ham) if task.chooses_projection else []
+    if not broken or open_pairs(broken[0]) < constants.MANY_OPEN_PAIRS:
+        return False
+    return not is_complete(task.fresh(constants.FIRST_SIZES[1], 0, task.projector()), ham)
 
 
 def stairs(task: Task, psi: SlaterSum) -> list[Projector]:
@@ -53,4 +64,5 @@ def projection_pays(gains: tuple[float, float], cost_ratios: tuple[float, float]
 
     The error falls as a power of the cost, so a gain counts against the logarithm of its factor.
     """
-    return gains[1] * math.log(cost_ratios[0]) > gains[0] * math.log(cost_ratios[1])
+    grown, projected = (gain / math.log(x) for gain, x in zip(gains, cost_ratios, strict=True))
+    return constants.PROJECTION_LAG * projected > grown

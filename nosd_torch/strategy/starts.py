@@ -39,9 +39,11 @@ def _continued(
             "The starting state has another form than the one asked for. Match its orbitals, "
             "electrons, `real` and `generalised`."
         )
-    if old.projector.rotates_spin and task.chooses_projection:
+    if old.projector.rotates_spin and task.chooses_projection and not projector.rotates_spin:
         projector = on_lowest_spin(task.ham, projector)
-    if old.n_images > projector.n_images and not old.projector.rotates_spin:
+    if old.n_images > projector.n_images and not (
+        old.projector.rotates_spin or projector.rotates_spin
+    ):
         old = old.expand()  # the images carry what the smaller projector lacks
     old.real = problem.real
     return resized(task, copied(old, projector), below)
