@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.special import roots_jacobi
 from torch import Tensor
 
 
@@ -31,15 +30,15 @@ def spin_quadrature(twice_s: int, twice_m: int, twice_highest: int) -> Tensor:
     return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
 
-def spin_filter(twice_m: int, inner: int) -> Tensor:
-    """A short rule that keeps S = |M| whole, and removes the next 2 `inner` spins or more.
+def spin_filter(twice_m: int) -> Tensor:
+    """The shortest rule that keeps S = |M| whole and removes the next two spins.
 
-    Besides its inner angles it has 0 (Radau's rule), and for M = 0 also pi (Lobatto's); these come
-    first. Higher spins keep a weight between 0 and 1, so the energy stays a bound. Under a short
-    Gauss rule, an optimizer would exploit the negative weights.
+    It has the angle 0 (Radau's rule), for M = 0 also pi (Lobatto's), and then one inner angle.
+    Higher spins keep a weight between 0 and 1, so the energy stays a bound. Longer rules of this
+    kind, and Gauss's, give some spin a negative weight, which an optimizer would exploit.
     """
     low = abs(twice_m)
-    cosines = [1.0, *[-1.0] * (not low), *roots_jacobi(inner, 1, low or 1)[0]]
+    cosines = [1.0, (low - 1) / (low + 3)] if low else [1.0, -1.0, 0.0]
     table = [[_wigner(low + 2 * k, low, x) for x in cosines] for k in range(len(cosines))]
     weights = np.linalg.solve(table, np.eye(len(cosines))[0])
     return torch.from_numpy(np.column_stack([np.arccos(cosines), weights]))

@@ -1,6 +1,6 @@
 """Whether to project on total spin, and how finely.
 
-The projectors form stairs: the spin flip or nothing, then short filters, then the exact quadrature.
+The projectors form stairs: the spin flip or nothing, a short filter, and the exact quadrature.
 The optimizer works on one stair. From the second on, the user's state carries the exact projector.
 """
 
@@ -49,14 +49,11 @@ def stairs(task: Task, psi: SlaterSum) -> list[Projector]:
     exact = on_lowest_spin(task.ham, own)
     if own.rotates_spin and not torch.equal(own.quadrature, exact.quadrature):
         return [own]
-    inner = range(1, len(exact.quadrature) * (task.effort.optimizer != "eidos"))
-    filters = [replace(exact, quadrature=spin_filter(up - down, k)) for k in inner]
-    filters = [x for x in filters if _cost(x) < 0.8 * _cost(exact)]
+    short = replace(exact, quadrature=spin_filter(up - down))
+    filters = [short] * (_cost(short) < 0.8 * _cost(exact) and task.effort.optimizer != "eidos")
     if not own.rotates_spin:
         return [own, *filters, exact]
-    while filters and leak(copied(psi, filters[0]), exact) > constants.LARGE_LEAK:
-        del filters[0]
-    return [*filters, own]
+    return [x for x in filters if leak(copied(psi, x), exact) < constants.LARGE_LEAK] + [own]
 
 
 def projection_pays(gains: tuple[float, float], cost_ratios: tuple[float, float]) -> bool:
