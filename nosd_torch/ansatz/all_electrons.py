@@ -8,7 +8,7 @@ from torch import Tensor
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.molecule import Molecule
-from nosd_torch.kernels.linalg import eye, orthonormalise
+from nosd_torch.kernels.linalg import eye, generalise, orthonormalise
 from nosd_torch.kernels.types import Blocks, to_double
 
 
@@ -19,13 +19,24 @@ class PlainSum(NamedTuple):
     up: Tensor  # (K, m, n_up)
     down: Tensor  # (K, m, n_down)
 
+    def generalised(self) -> Tensor:
+        """The same determinants as one block (K, 2m, n)."""
+        return generalise((self.up, self.down))[0]
+
 
 def with_core(dets: Blocks, n_core: int) -> Blocks:
-    """Put doubly occupied orbitals in front of the rows and columns of unrestricted blocks."""
-    blocks = tuple(u.new_zeros(len(u), n_core + u.shape[1], n_core + u.shape[2]) for u in dets)
-    for block, u in zip(blocks, dets, strict=True):
-        block[:, :n_core, :n_core], block[:, n_core:, n_core:] = eye(n_core, u), u
-    return blocks
+    """Put doubly occupied orbitals in front of the columns, and of each spin's rows."""
+    spins, blocks = 2 // len(dets), []
+    for u in dets:
+        block = u.new_zeros(
+            len(u), spins, n_core + u.shape[1] // spins, spins * n_core + u.shape[2]
+        )
+        block[:, :, :n_core, : spins * n_core] = eye(spins * n_core, u).unflatten(
+            0, (spins, n_core)
+        )
+        block[:, :, n_core:, spins * n_core :] = u.unflatten(1, (spins, -1))
+        blocks.append(block.flatten(1, 2))
+    return tuple(blocks)
 
 
 def orbitals_with_core(molecule: Molecule) -> Tensor:
@@ -34,18 +45,16 @@ def orbitals_with_core(molecule: Molecule) -> Tensor:
 
 
 def require_unrestricted(psi: SlaterSum, purpose: str) -> None:
-    """Refuse a state whose images are generalised determinants."""
-    if len(psi.orbitals) == 1 or psi.projector.rotates_spin:
+    """Refuse a state of generalised determinants."""
+    if len(psi.orbitals) == 1:
         raise InputError(
-            f"{purpose} needs unrestricted determinants, but this state is generalised or "
-            "projected on total spin. Solve again without those options; start=result keeps a "
-            "projected state's orbitals."
+            f"{purpose} needs unrestricted determinants, but this state is generalised. Solve "
+            "again without that option."
         )
 
 
-def plain_sum(psi: SlaterSum, molecule: Molecule | None, purpose: str) -> PlainSum:
-    """The images written out on the CPU, over `orbitals_with_core` if there is a molecule."""
-    require_unrestricted(psi, purpose)
+def plain_sum(psi: SlaterSum, molecule: Molecule | None) -> PlainSum:
+    """A `compact` state written out on the CPU, over `orbitals_with_core` given a molecule."""
     expanded = psi.expand().cpu().requires_grad_(False)
     dets, _, factor = orthonormalise(to_double(tuple(expanded.orbitals)))
     return PlainSum(

@@ -31,7 +31,7 @@ ROUNDS = (Round(4, 12, 0.3), Round(4, 15, 0.15), Round(8, 30, 0.06), Round(16, 5
 the rest. The doubt is what they may still miss, with a margin."""
 
 MANY_IMAGES = 128
-"""With more images than this, as on lattices, or with spin rotations, trials take half as many determinants."""
+"""Trials take half as many determinants beyond this, as on lattices, or with spin rotations."""
 
 TRIAL_SHARE = 0.5
 """Once this share of a time limit has passed, the trials begin no further round."""
@@ -138,6 +138,26 @@ POINT_SPACING = 0.35
 
 RUNG_STEPS = 20
 """Steps that a shrunk copy of the state takes to become a lower point on the line."""
+
+# The state that is handed over. Sizes count written-out determinants.
+
+EXACT_SIZE = 4096
+"""Up to this size, a spin-projected state is written out exactly. QMC codes manage few more."""
+
+FIT_SIZE = 1024
+"""Beyond it, the size of a fit that was given no limit. It takes about a minute."""
+
+FIT_SURPLUS = 4
+"""A fit picks its determinants from this many times as many."""
+
+FIT_STEPS = (25, 25, 150)
+"""Steps that every candidate takes; then the best one's, if they are dear and if they are cheap."""
+
+SAME_STATE = 0.98
+"""A fit as low as the original, but of less fidelity, has slipped towards a lower state."""
+
+FIT_COST = 2e10
+"""Steps above this cost, a quarter of a second, are dear. No further candidate is tried then."""
 
 # The optimizer
 
