@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from nosd_torch.ansatz.all_electrons import orbitals_with_core, plain_sum
+from nosd_torch.ansatz.all_electrons import (
+    orbitals_with_core,
+    plain_sum,
+    require_unrestricted,
+    with_core,
+)
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, warn
 from nosd_torch.files import replacing
@@ -15,44 +20,38 @@ from nosd_torch.hamiltonian.unfrozen import NoCholeskyForm
 from nosd_torch.interop.afqmc import checked_form, input_text, write_hamiltonian, write_trial
 from nosd_torch.observables.densities import natural_orbitals
 from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.strategy.compact import Compact, compact
 
 
-def _npz(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
+def _npz(psi: SlaterSum, ham: Hamiltonian, path: Path, value: float, both: bool) -> None:
+    """With `both`, unrestricted determinants are written as generalised ones too."""
     molecule = ham.molecule
-    arrays: dict[str, Any] = {"n_frozen": molecule.core_coeff.shape[1] if molecule else 0}
-    if molecule:
-        arrays["mo_coeff"] = orbitals_with_core(molecule).numpy()
-    if len(psi.orbitals) == 2 and not psi.projector.rotates_spin:
-        arrays |= {
-            name: x.numpy() for name, x in plain_sum(psi, molecule, "This export")._asdict().items()
-        }
-    else:
-        coeffs, (dets,) = unit_form(psi.expand().cpu())
-        core, size = arrays["n_frozen"], psi.n_orbitals
-        orbitals = np.zeros((len(dets), 2, core + size, 2 * core + dets.shape[2]), complex)
-        orbitals[:, :, :core, : 2 * core] = np.eye(2 * core).reshape(2, core, 2 * core)
-        orbitals[:, :, core:, 2 * core :] = dets.unflatten(1, (2, size)).numpy()
-        arrays |= {
-            "coeffs": coeffs.numpy(),
-            "orbitals": orbitals.reshape(len(dets), 2 * (core + size), -1),
-        }
-    with open(path, "wb") as file:
-        np.savez(file, **arrays)
+    n_frozen = molecule.core_coeff.shape[1] if molecule else 0
+    arrays = {"mo_coeff": orbitals_with_core(molecule)} if molecule else {}
+    if len(psi.orbitals) == 2:
+        plain = plain_sum(psi, molecule)
+        arrays |= plain._asdict()
+    if len(psi.orbitals) == 1:
+        arrays["coeffs"], dets = unit_form(psi.expand().cpu())
+        arrays["orbitals"] = with_core(dets, n_frozen)[0]
+    elif both:
+        arrays["orbitals"] = plain.generalised()
+    named: dict[str, Any] = {name: x.numpy() for name, x in arrays.items()}
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, n_frozen=n_frozen, energy=value, **named)
 
 
-def _qmcpack(psi: SlaterSum, ham: Hamiltonian, path: Path, active_only: bool) -> None:
+def _qmcpack(psi: SlaterSum, ham: Hamiltonian, path: Path, value: float, active_only: bool) -> None:
     import h5py
 
-    trial, form = (
-        plain_sum(psi, None if active_only else ham.molecule, "QMCPACK's NOMSD trial"),
-        None,
-    )
+    trial, form = plain_sum(psi, None if active_only else ham.molecule), None
     try:
         form = checked_form(psi, ham, active_only)
     except NoCholeskyForm as error:
         warn(f"{path} holds the trial alone. {str(error).partition('. ')[0]}.")
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
         write_trial(file, trial)
+        file["Wavefunction"].attrs["energy"] = value
         if form is not None:
             write_hamiltonian(file, form, trial)
     if form is not None and not (beside := path.with_name(f"{path.name}.xml")).exists():
@@ -92,18 +91,31 @@ def export(
     *,
     to: str = "npz",
     active_only: bool = False,
-) -> None:
+    max_dets: int | None = None,
+    max_loss: float | None = None,
+) -> Compact | None:
     """Write the plain sum ("npz", "qmcpack") or natural orbitals ("molden"), with the core.
 
     QMCPACK's file also holds the Hamiltonian, and gets an input file beside it, whose name ends in
-    a further ".xml". With `active_only` it leaves a frozen core out.
+    a further ".xml". With `active_only` it leaves a frozen core out. A sum is what `compact` makes
+    of the state with `max_dets` and `max_loss`, and is returned with its energy.
     """
     if to not in ("npz", "qmcpack", "molden"):
         raise InputError(f"Unknown format {to!r}: use npz, qmcpack, molden.")
     if active_only and to != "qmcpack":
         raise InputError("--active-only is for QMCPACK's file. Leave it out.")
     check_fit(psi, ham)
+    if to == "molden":
+        if (max_dets, max_loss) != (None, None):
+            raise InputError("A Molden file holds no sum. Leave out --max-dets and --max-loss.")
+        with replacing(Path(path)) as temporary:
+            _molden(psi, ham, temporary)
+        return None
     if to == "qmcpack":
-        return _qmcpack(psi, ham, Path(path), active_only)
-    with replacing(Path(path)) as temporary:
-        (_npz if to == "npz" else _molden)(psi, ham, temporary)
+        require_unrestricted(psi, "QMCPACK's NOMSD trial")
+    found = compact(psi, ham, max_dets=max_dets, max_loss=max_loss)
+    if to == "qmcpack":
+        _qmcpack(found.state, ham, Path(path), found.energy, active_only)
+    else:
+        _npz(found.state, ham, Path(path), found.energy, psi.projector.rotates_spin)
+    return found

@@ -85,3 +85,23 @@ def test_an_attractive_interaction_leaves_the_trial_alone_in_its_file(tmp_path):
         nosd.export(psi, ham, tmp_path / "a.h5", to="qmcpack")
     with h5py.File(tmp_path / "a.h5") as file:
         assert list(file) == ["Wavefunction"]
+
+
+@pytest.mark.parametrize("spin, options", [(0, {}), (2, {"real": True})])
+def test_the_batched_trial_repeats_ipies_own(tmp_path, spin, options, device):
+    from ipie.analysis.extraction import extract_observable
+    from ipie.qmc.afqmc import AFQMC
+    from ipie.trial_wavefunction.noci import NOCI
+
+    ham = systems.molecule(systems.chain(4, 1.4), "6-31g", spin)
+    psi = nosd.solve(ham, 2, symmetry="flip,conjugation", steps=8, **options).state
+    hamiltonian, ours = nosd.to_ipie(psi.to(device), ham)
+    theirs, found = NOCI((ours.coeffs, ours.psi), ours.num_elec, ours.nbasis), []
+    theirs.G = ours.G
+    for trial in (ours, theirs):
+        settings = {"num_walkers": 6, "num_blocks": 2, "seed": 1, "verbose": False}
+        AFQMC.build(trial.num_elec, hamiltonian, trial, **settings).run(
+            estimator_filename=str(tmp_path / "e.h5"), verbose=False
+        )
+        found.append(extract_observable(str(tmp_path / "e.h5"), "energy").to_numpy())
+    np.testing.assert_allclose(*found, atol=1e-9, rtol=0)

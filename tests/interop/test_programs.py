@@ -50,7 +50,7 @@ def test_the_npz_of_a_spin_projected_state_holds_generalised_determinants(tmp_pa
         atol=1e-10,
     )
     with pytest.raises(nosd.InputError, match="unrestricted"):
-        nosd.export(psi, ham, tmp_path / "a.h5", to="qmcpack")
+        nosd.to_ipie(*systems.form("generalised")[::-1])
 
 
 def test_the_qmcpack_file_holds_the_state(tmp_path):

@@ -1,0 +1,76 @@
+"""A fixed sum of determinants against many walkers: overlaps and Green's functions for AFQMC.
+
+With A = D_k+ phi_w for each spin, <Psi|phi> = sum_k conj(c_k) det A_up det A_down, and the Green's
+function <p+ q> is the mean of conj(D) inv(A)^T phi^T with those terms as weights. The walkers are
+the last axis throughout, so that the small inverses are a few long vector operations.
+"""
+
+import torch
+from torch import Tensor
+
+from nosd_torch.kernels.linalg import random_normal, seeded
+from nosd_torch.kernels.types import Blocks, work_bytes
+from nosd_torch.kernels.workers import over_bras
+
+_CACHE_SHARE = 32  # elimination passes over its matrices many times, so they must stay near
+
+
+def _eliminate(matrices: Tensor) -> Tensor:
+    """Invert (o, K, o, W) over axes 0 and 2 in place, without pivoting. Returns det (K, W)."""
+    determinant = matrices.new_ones(matrices.shape[1], matrices.shape[3])
+    for c in range(len(matrices)):
+        column = matrices[:, :, c].clone()
+        pivot = column[c] + 1e-30  # an exact zero must leave det times inverse finite
+        determinant *= pivot
+        matrices[:, :, c], matrices[c, :, c] = 0, 1
+        row = matrices[c] * pivot.reciprocal()[:, None]
+        matrices.addcmul_(column[:, :, None], row, value=-1)
+        matrices[c] = row
+    return determinant
+
+
+class Greens:
+    """For coefficients (K,) and unrestricted determinants (K, m, o)."""
+
+    def __init__(self, coeffs: Tensor, dets: Blocks) -> None:
+        # Mixing each determinant's orbitals at random stands in for pivoting: a leading minor then
+        # vanishes only where the whole determinant does.
+        rng = seeded(0)
+        turns = [
+            torch.linalg.qr(random_normal((u.shape[2],) * 2, u, rng, real=False)).Q for u in dets
+        ]
+        self.coeffs = (coeffs / torch.linalg.det(turns[0]) / torch.linalg.det(turns[1])).conj()
+        self.bras = [
+            (u @ x).mH.resolve_conj().contiguous() for u, x in zip(dets, turns, strict=True)
+        ]
+
+    def __call__(self, walkers: Blocks) -> tuple[Tensor, Blocks]:
+        """Overlaps (W,) and Green's functions (W, m, m) of walkers (W, m, o) for each spin."""
+        kets, device = [u.permute(1, 2, 0).contiguous() for u in walkers], self.coeffs.device
+        per_det = 16 * max(1, sum(u[0].numel() * u.shape[1] for u in kets))
+        budget = work_bytes(device) // (_CACHE_SHARE if device.type == "cpu" else 4)
+        size = max(1, budget // per_det)
+
+        def work(share: list[int]) -> list[Tensor]:
+            total = self.coeffs.new_zeros(len(walkers[0]))
+            halves = [torch.zeros_like(u.transpose(0, 1)).contiguous() for u in kets]
+            for part in (slice(k * size, (k + 1) * size) for k in share):
+                bras = [u[part] for u in self.bras]
+                inverses = [
+                    (u.transpose(0, 1).flatten(0, 1) @ ket.flatten(1)).view(
+                        u.shape[1], len(u), *ket.shape[1:]
+                    )
+                    for u, ket in zip(bras, kets, strict=True)
+                ]
+                terms = self.coeffs[part, None] * _eliminate(inverses[0]) * _eliminate(inverses[1])
+                total += terms.sum(0)
+                for half, u, inverse in zip(halves, bras, inverses, strict=True):
+                    # einsum("kip,kw,jkiw->jpw", u, terms, inverse)
+                    half += u.flatten(0, 1).T @ inverse.mul_(terms[:, None]).flatten(1, 2)
+            return [total, *halves]
+
+        parts = over_bras(work, -(-len(self.coeffs) // size), device)
+        total, *halves = (torch.stack(x).sum(0) for x in zip(*parts, strict=True))
+        return total, tuple(
+            (half / total).permute(2, 1, 0) @ u.mT for half, u in zip(halves, walkers, strict=True)
+        )
