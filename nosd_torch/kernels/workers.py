@@ -127,3 +127,12 @@ def sum_over_bras(work: Callable[[list[int]], Tensor], count: int, device: torch
     total = torch.stack(over_bras(work, count, device)).sum(0)
     sum_over_ranks(total)
     return total
+
+
+def gathered(tensor: Tensor) -> Tensor:
+    """All ranks' tensors, which have one shape, joined along the first axis."""
+    rank, size = rank_and_size()
+    whole = tensor.new_zeros(size, *tensor.shape)
+    whole[rank] = tensor
+    sum_over_ranks(whole)
+    return whole.flatten(0, 1)

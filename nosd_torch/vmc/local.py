@@ -1,6 +1,6 @@
 """The local energy of any wavefunction, by the cheapest route that its form allows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,29 +8,39 @@ from torch import Tensor, nn
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.kernels.linalg import seeded
 from nosd_torch.observables.evaluator import check_fit
-from nosd_torch.vmc.correlators import Jastrow, NeuralFactor
+from nosd_torch.vmc.correlators import NeuralFactor
+from nosd_torch.vmc.ecp import Pseudopotential, pseudopotentials
 from nosd_torch.vmc.occupation import occupation_energy
-from nosd_torch.vmc.real_space import Derivatives, RealSpace
+from nosd_torch.vmc.real_space import Derivatives, real_space_in
+from nosd_torch.vmc.walkers import Walkers
 
 
-def nuclei(ham: Hamiltonian) -> tuple[Tensor, Tensor, float]:
-    """Charges, positions and their repulsion, for a Hamiltonian that is purely Coulombic."""
+class Nuclei(NamedTuple):
+    """What the electrons feel besides each other."""
+
+    charges: Tensor  # (atoms,), less the electrons of an ECP's core
+    centres: Tensor  # (atoms, 3)
+    repulsion: float
+    ecps: dict[int, Pseudopotential]
+
+
+def nuclei(ham: Hamiltonian) -> Nuclei:
+    """For a Hamiltonian that holds nothing but Coulomb's law and ECPs."""
     if "nuclei" not in ham.cache:
         molecule = molecule_of(ham, "Sampling in real space")
         mol = molecule.build()
-        plain = mol.intor_symmetric("int1e_kin") + mol.intor_symmetric("int1e_nuc")
-        if mol.has_ecp() or mol.omega or abs(molecule.hcore - plain).max() > 1e-8:
+        ecps = pseudopotentials(mol)
+        names = ["int1e_kin", "int1e_nuc", *["ECPscalar"] * bool(ecps)]
+        if mol.omega or abs(molecule.hcore - sum(map(mol.intor_symmetric, names))).max() > 1e-8:
             raise InputError(
-                "Local energies in real space leave out ECPs, X2C, range separation and external "
-                "fields. For an ECP, use nosd.to_pyqmc."
+                "Local energies in real space leave out X2C, range separation and external "
+                "fields. Solve without them, or sample in occupation space."
             )
-        ham.cache["nuclei"] = (
-            torch.from_numpy(mol.atom_charges()).double(),
-            torch.from_numpy(mol.atom_coords()),
-            float(mol.energy_nuc()),
-        )
-    found: tuple[Tensor, Tensor, float] = ham.cache["nuclei"]
+        charges, centres = map(torch.from_numpy, (mol.atom_charges(), mol.atom_coords()))
+        ham.cache["nuclei"] = Nuclei(charges.double(), centres, float(mol.energy_nuc()), ecps)
+    found: Nuclei = ham.cache["nuclei"]
     return found
 
 
@@ -63,35 +73,44 @@ def _has_form(wavefunction: nn.Module, *kinds: Any) -> bool:
     return any(type(wavefunction).forward is kind.forward for kind in kinds)
 
 
-def _in_real_space(wavefunction: Any, ham: Hamiltonian, positions: Tensor) -> Tensor:
-    charges, centres, repulsion = nuclei(ham)
-    analytic = _has_form(wavefunction, RealSpace, Jastrow)
-    _, gradient, laplacian = (
-        wavefunction.derivatives(positions) if analytic else _by_autograd(wavefunction, positions)
+@torch.no_grad()
+def walker_energies(
+    walkers: Walkers, ham: Hamiltonian, rng: torch.Generator, *, thin: bool = False
+) -> Tensor:
+    """Local energies where the walkers are. `rng` and `thin` are those of the ECPs."""
+    (charges, centres, repulsion, ecps), positions = nuclei(ham), walkers.positions
+    first, second = torch.triu_indices(*[positions.shape[1]] * 2, 1, device=positions.device)
+    to_nuclei = (positions[:, :, None] - centres.to(positions)).norm(dim=3)
+    between = (positions[:, first] - positions[:, second]).norm(dim=2)
+    total: Tensor = (
+        repulsion - (charges.to(positions) / to_nuclei).sum((1, 2)) + (1 / between).sum(1)
     )
-    first, second = torch.triu_indices(
-        positions.shape[1], positions.shape[1], 1, device=positions.device
-    )
-    attraction = (
-        charges.to(positions) / (positions[:, :, None] - centres.to(positions)).norm(dim=3)
-    ).sum((1, 2))
-    potential = (
-        repulsion
-        - attraction
-        + (positions[:, first] - positions[:, second]).norm(dim=2).reciprocal().sum(1)
-    )
-    result: Tensor = potential - (laplacian + gradient.square().sum((1, 2))) / 2
-    return result
+    if not walkers.analytic:
+        _, gradient, laplacian = _by_autograd(walkers.wavefunction, positions)
+        total = total - (laplacian + gradient.square().sum((1, 2))) / 2
+    for electron in range(positions.shape[1]):
+        _, gradient, laplacian = walkers.slopes(electron)
+        total = total - (laplacian + gradient.square().sum(1)) / 2
+        for ecp in ecps.values():
+            total = total + ecp.energy(walkers, electron, rng, thin)
+    return total + 0j
 
 
 @torch.no_grad()
-def local_energy(wavefunction: nn.Module, ham: Hamiltonian, configurations: Tensor) -> Tensor:
+def local_energy(
+    wavefunction: nn.Module, ham: Hamiltonian, configurations: Tensor, *, seed: int | None = None
+) -> Tensor:
     """(H Psi)(x) / Psi(x), complex (batch,), for strings (batch, 2m) or positions (batch, n, 3).
 
     A module of your own is evaluated on every connected string, or differentiated by autograd.
+    Each call turns an ECP's quadrature anew, by `seed` or else by torch's global random numbers.
     """
     if configurations.ndim == 3:
-        return _in_real_space(wavefunction, ham, configurations)
+        if seed is None:
+            seed = int(torch.randint(2**62, (), device="cpu")) if nuclei(ham).ecps else 0
+        rng, space = seeded(seed), real_space_in(wavefunction)
+        batches = space.batches(configurations) if space else [configurations]
+        return torch.cat([walker_energies(Walkers(wavefunction, x), ham, rng) for x in batches])
     model: Any = wavefunction
     psi, factor = None, model
     if _has_form(model, SlaterSum, NeuralFactor):

@@ -31,7 +31,9 @@ class NuclearCusp(nn.Module):
         nodes, axes = chebyshev.chebpts2(_DEGREE + 1), np.vstack([np.eye(3), -np.eye(3)])
         x, reach = (nodes + 1) / 2, _REACH / mol.atom_charges().clip(min=1)
         series = np.zeros((3, mol.natm, _DEGREE + 2))
-        for atom in np.flatnonzero(mol.atom_charges()):
+        bare = set(np.flatnonzero(mol.atom_charges())) - set(mol._ecpbas[:, 0])
+        self.needed = bool(bare)
+        for atom in bare:
             points = mol.atom_coord(atom) + (reach[atom] * x[:, None, None] * axes).reshape(-1, 3)
             values = (
                 mol.eval_gto("GTOval_cart_deriv1" if mol.cart else "GTOval_sph_deriv1", points)
@@ -61,3 +63,14 @@ class NuclearCusp(nn.Module):
             torch.einsum("...ak,dak->d...a", (angles[..., None] * orders).cos(), self.series)
             * inside
         )
+
+    def inside(self, distances: Tensor) -> Tensor:
+        """The same, by evaluating only the few distances within reach. `vmap` cannot take it."""
+        result = distances.new_zeros(3, *distances.shape)
+        near = (distances < self.reach).nonzero(as_tuple=True)
+        angles = (2 * distances[near] / self.reach[near[-1]] - 1).acos()
+        orders = torch.arange(self.series.shape[2], device=angles.device)
+        result[(slice(None), *near)] = (
+            self.series[:, near[-1]] * (angles[:, None] * orders).cos()
+        ).sum(2)
+        return result

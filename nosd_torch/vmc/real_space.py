@@ -1,6 +1,7 @@
 """A `SlaterSum` as a function of the electrons' positions."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, Self
 
 import torch
@@ -11,10 +12,12 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.amplitudes import determinant, log_sum
-from nosd_torch.kernels.linalg import adjugate_and_determinant, real_matmul
-from nosd_torch.kernels.types import Blocks, chunks
+from nosd_torch.kernels.linalg import real_matmul
+from nosd_torch.kernels.types import chunks
 from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.vmc.determinants import Determinants, Terms
 from nosd_torch.vmc.gaussians import Gaussians
+from nosd_torch.vmc.walkers import Factor, Walkers
 
 
 class Derivatives(NamedTuple):
@@ -23,6 +26,19 @@ class Derivatives(NamedTuple):
     log: Tensor
     gradient: Tensor
     laplacian: Tensor
+
+
+def derivatives_at(walkers: Walkers) -> Derivatives:
+    """Where the walkers of an analytic wavefunction are."""
+    log, each = walkers.log, [walkers.slopes(e) for e in range(walkers.positions.shape[1])]
+    gradient, laplacian = (torch.stack([x[k] for x in each], dim=1).to(log.dtype) for k in (1, 2))
+    return Derivatives(log, gradient, laplacian.sum(1))
+
+
+def derivatives_of(wavefunction: nn.Module, batches: list[Tensor]) -> Derivatives:
+    """At the positions of all batches."""
+    found = (derivatives_at(Walkers(wavefunction, batch)) for batch in batches)
+    return Derivatives(*map(torch.cat, zip(*found, strict=True)))
 
 
 def keeping_real(cast: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -58,95 +74,65 @@ class RealSpace(nn.Module):
         super()._apply(keeping_real(fn), recurse)
         return self
 
-    def _terms(self, positions: Tensor) -> tuple[Tensor, Blocks, list[Tensor]]:
-        """Weights (K,), orbitals (AOs, o, K) for each spin, and the positions in batches."""
-        if positions.shape[1:] != (sum(self.n_electrons), 3):
-            raise InputError(
-                f"Positions must have shape (batch, {sum(self.n_electrons)}, 3), not "
-                f"{tuple(positions.shape)}."
-            )
-        projector, dets = self.psi.projector, tuple(self.psi.orbitals)
-        weights = projector.image_coeffs(self.psi.coeffs)
-        if projector.conjugate:  # the conjugate images only take the real part
-            weights, projector = (
-                2 * weights.unflatten(0, (self.psi.n_dets, 2, -1))[:, 0].flatten(),
-                projector.linear,
-            )
-        images = with_core(projector.images(dets), self.n_core)
+    def terms(self) -> Terms:
+        """The images over the atomic orbitals. Those under conjugation only take the real part."""
+        projector = self.psi.projector
+        weights = projector.linear.image_coeffs(self.psi.coeffs)
+        images = with_core(projector.linear.images(tuple(self.psi.orbitals)), self.n_core)
+        if projector.rotates_spin:  # the core's down columns pass the active up ones
+            images = images[0].chunk(2, dim=1)
+            weights = weights * (-1) ** (self.n_core * self.psi.n_electrons[0])
         orbitals = tuple(
             real_matmul(self.basis, u.permute(1, 2, 0).flatten(1)).unflatten(
                 1, (u.shape[2], len(u))
             )
             for u in images
         )
-        per_walker = 128 * len(weights) * sum(
-            n * n for n in self.n_electrons
-        ) + 200 * positions.shape[1] * len(self.basis)
-        positions = positions.to(self.basis)
-        return (
-            weights,
-            orbitals,
-            [positions[part] for part in chunks(len(positions), per_walker, positions.device)]
-            or [positions],
+        return Terms(
+            weights, orbitals, self.n_electrons, projector.rotates_spin, projector.conjugate
         )
 
-    def _total(self, values: Tensor) -> Tensor:
-        return values.real.to(values.dtype) if self.psi.projector.conjugate else values
+    def walker_bytes(self) -> int:
+        """The memory that evaluating one configuration takes."""
+        projector, counts = self.psi.projector, self.n_electrons
+        entries = sum(counts) ** 2 if projector.rotates_spin else sum(n * n for n in counts)
+        return 128 * self.psi.n_dets * projector.linear.n_images * entries + 200 * sum(
+            counts
+        ) * len(self.basis)
 
-    def _matrices(self, values: Tensor, orbitals: Blocks) -> tuple[Tensor, list[Tensor]]:
-        """Scale each electron's row.
+    def _checked(self, positions: Tensor) -> Tensor:
+        if positions.shape[1:] != (sum(self.n_electrons), 3):
+            raise InputError(
+                f"Positions must have shape (batch, {sum(self.n_electrons)}, 3), not "
+                f"{tuple(positions.shape)}."
+            )
+        return positions.to(self.basis)
 
-        Returns the scales (B, n) and the Slater matrices (B, K, o, o).
-        """
-        scales = torch.linalg.vector_norm(values.detach(), dim=2).clamp(
-            min=torch.finfo(values.dtype).tiny
-        )
-        rows = (values / scales[:, :, None]).split(self.n_electrons, dim=1)
-        return scales, [
-            real_matmul(x, u.flatten(1)).unflatten(2, u.shape[1:]).movedim(3, 1)
-            for x, u in zip(rows, orbitals, strict=True)
-        ]
+    def batches(self, positions: Tensor) -> list[Tensor]:
+        """The positions in runs that fit the work size."""
+        positions = self._checked(positions)
+        parts = chunks(len(positions), self.walker_bytes(), positions.device)
+        return [positions[part] for part in parts] or [positions]
 
     def forward(self, positions: Tensor) -> Tensor:
         """log psi, differentiable in the positions and in the parameters."""
-        weights, orbitals, batches = self._terms(positions)
-        results = []
-        for batch in batches:
-            scales, (up, down) = self._matrices(self.gaussians(batch), orbitals)
-            total = self._total((determinant(up) * determinant(down)) @ weights)
+        terms, results = self.terms(), []
+        for batch in self.batches(positions):
+            scales, matrices = terms.matrices(self.gaussians(batch))
+            total = terms.total(reduce(torch.mul, map(determinant, matrices)) @ terms.weights)
+            total = total.to(terms.weights.dtype)
             results.append(log_sum(total[:, None], scales.log().sum(1, keepdim=True)))
         return torch.cat(results)
 
-    @torch.no_grad()
+    def factors(self, positions: Tensor) -> list[Factor]:
+        """Its parts, for `Walkers`."""
+        return [Determinants(self.terms(), self.gaussians, self._checked(positions))]
+
     def derivatives(self, positions: Tensor) -> Derivatives:
         """log psi with its gradient and Laplacian, analytically."""
-        weights, orbitals, batches = self._terms(positions)
-        results = []
-        for batch in batches:
-            values = self.gaussians.derivatives(batch)
-            scales, matrices = self._matrices(values[:, :, 0], orbitals)
-            adjugates, dets = zip(*map(adjugate_and_determinant, matrices), strict=True)
-            total = self._total((dets[0] * dets[1]) @ weights)
-            # psi is linear in each electron's row, so the whole sum folds into one orbital.
-            cofactors = [
-                (a * (weights * d)[:, :, None, None]).permute(0, 3, 2, 1).flatten(2)
-                for a, d in zip(adjugates, dets[::-1], strict=True)
-            ]
-            folded = self._total(
-                torch.cat(
-                    [c @ u.flatten(1).T for c, u in zip(cofactors, orbitals, strict=True)], dim=1
-                )
-            )
-            ratios = (
-                real_matmul(values[:, :, 1:], folded[..., None])[..., 0]
-                / (total[:, None] * scales)[:, :, None]
-            )
-            gradient = ratios[:, :, :3]
-            results.append(
-                (
-                    total.log() + scales.log().sum(1),
-                    gradient,
-                    ratios[:, :, 3].sum(1) - gradient.square().sum((1, 2)),
-                )
-            )
-        return Derivatives(*map(torch.cat, zip(*results, strict=True)))
+        return derivatives_of(self, self.batches(positions))
+
+
+def real_space_in(wavefunction: nn.Module) -> RealSpace | None:
+    """The `RealSpace` that a module is or holds, if any."""
+    return next((x for x in wavefunction.modules() if isinstance(x, RealSpace)), None)

@@ -1,5 +1,7 @@
 """Metropolis sampling of |Psi|^2 by many independent walkers."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -7,8 +9,10 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.linalg import seeded
-from nosd_torch.vmc.local import nuclei
+from nosd_torch.vmc.local import local_energy, nuclei, walker_energies
+from nosd_torch.vmc.moves import Moves
 from nosd_torch.vmc.real_space import RealSpace
+from nosd_torch.vmc.walkers import Walkers
 
 
 class Sampler:
@@ -16,8 +20,7 @@ class Sampler:
 
     In occupation space a move sends one or two electrons to empty orbitals of their own spin, so
     the particle numbers are kept; double moves join the strings that symmetry leaves. Generalised
-    determinants keep the total only. In real space a move shifts one electron, by less near a
-    nucleus.
+    determinants keep the total only. In real space one electron drifts and diffuses at a time.
 
     Args:
         wavefunction: a module from configurations to log psi.
@@ -60,12 +63,9 @@ class Sampler:
         return draw(shape, dtype=torch.float64, device="cpu", generator=self._rng).to(self._device)
 
     def _positions(self, walkers: int) -> Tensor:
-        charges, centres, _ = nuclei(self.ham)
-        self._charges, self._centres = (x[charges > 0].to(self._device) for x in (charges, centres))
-        homes, n_core = (
-            self._centres.repeat_interleave(self._charges.long(), dim=0),
-            molecule_of(self.ham, "Sampling").core_coeff.shape[1],
-        )
+        charges, centres = (x.to(self._device) for x in nuclei(self.ham)[:2])
+        homes = centres.repeat_interleave(charges.long(), dim=0)
+        n_core = molecule_of(self.ham, "Sampling").core_coeff.shape[1]
         places = torch.cat(
             [
                 2 * torch.arange(n + n_core, device=self._device) + s
@@ -105,40 +105,43 @@ class Sampler:
         )
         return strings.scatter(1, hole, 0.0).scatter(1, particle, 1.0)
 
-    def _width(self, points: Tensor) -> Tensor:
-        reach = (points[:, None] - self._centres).norm(dim=2) + 0.5 / self._charges
-        return 0.5 * reach.amin(1, keepdim=True).clamp(max=2.0)
+    def _hop_all(self, sweeps: int) -> None:
+        log, moves = self.wavefunction(self.configurations).real, sweeps * sum(self.ham.n_electrons)
+        accepted = log.new_zeros(())
+        for _ in range(moves):
+            once = self._hop(self.configurations)
+            proposal = torch.where(self._random(len(once), 1) < 0.3, once, self._hop(once))
+            new = self.wavefunction(proposal).real
+            # A walker on a zero of the wavefunction takes any move.
+            take = (self._random(len(log)).log() < 2 * (new - log)) | log.isneginf()
+            self.configurations = torch.where(take[:, None], proposal, self.configurations)
+            log = torch.where(take, new, log)
+            accepted += take.sum()
+        self.acceptance = float(accepted) / max(1, moves * len(log))
 
-    def _propose(self, electron: int) -> tuple[Tensor, Tensor | float]:
-        """New configurations, and the log of the ratio of the backward to the forward move."""
-        old = self.configurations
-        if not self.real_space:
-            once = self._hop(old)
-            return torch.where(self._random(len(old), 1) < 0.3, once, self._hop(once)), 0.0
-        new, noise, width = (
-            old.clone(),
-            self._random(len(old), 3, normal=True),
-            self._width(old[:, electron]),
-        )
-        new[:, electron] += width * noise
-        ratio = (width / self._width(new[:, electron]))[:, 0]
-        return new, 3 * ratio.log() + noise.square().sum(1) * (1 - ratio**2) / 2
+    def _drift_all(self, walkers: Walkers, sweeps: int) -> None:
+        moves = Moves(nuclei(self.ham), walkers.positions)
+        shares = [moves.sweep(walkers, self._rng) for _ in range(sweeps)]
+        self.configurations = walkers.positions.clone()
+        self.acceptance = float(sum(shares)) / max(1, sweeps)
 
     @torch.no_grad()
     def sample(self, sweeps: int = 1) -> Tensor:
         """Make that many moves for each electron of each walker, and return the walkers."""
-        count = self.configurations.shape[1] if self.real_space else sum(self.ham.n_electrons)
-        log = self.wavefunction(self.configurations).real
-        accepted = log.new_zeros(())
-        for move in range(sweeps * count):
-            proposal, bias = self._propose(move % count)
-            new = self.wavefunction(proposal).real
-            # A walker on a zero of the wavefunction takes any move.
-            take = (self._random(len(log)).log() < 2 * (new - log) + bias) | log.isneginf()
-            self.configurations = torch.where(
-                take.view(-1, *[1] * (proposal.ndim - 1)), proposal, self.configurations
-            )
-            log = torch.where(take, new, log)
-            accepted += take.sum()
-        self.acceptance = float(accepted) / max(1, sweeps * count * len(log))
+        if self.real_space:
+            self._drift_all(Walkers(self.wavefunction, self.configurations), sweeps)
+        else:
+            self._hop_all(sweeps)
         return self.configurations
+
+    @torch.no_grad()
+    def energies(self, sweeps: int = 1) -> Iterator[Tensor]:
+        """Local energies (walkers,) without end, `sweeps` apart. The parameters must stay fixed."""
+        if self.real_space:
+            walkers = Walkers(self.wavefunction, self.configurations)
+            while True:
+                self._drift_all(walkers, sweeps)
+                yield walker_energies(walkers, self.ham, self._rng, thin=True)
+        while True:  # equal strings are evaluated once
+            distinct, index = self.sample(sweeps).unique(dim=0, return_inverse=True)
+            yield local_energy(self.wavefunction, self.ham, distinct)[index]

@@ -1,90 +1,82 @@
 """Estimate and lower the energy of a wavefunction from its samples."""
 
 import os
+from itertools import islice
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from nosd_torch.errors import InputError
 from nosd_torch.events import EventLog, last_step
 from nosd_torch.kernels.linalg import eye
-from nosd_torch.vmc.correlators import Jastrow
-from nosd_torch.vmc.local import local_energy
+from nosd_torch.kernels.workers import gathered
+from nosd_torch.vmc.jastrow import Jastrow
 from nosd_torch.vmc.sampler import Sampler
 from nosd_torch.vmc.statistics import Estimate, summarise
+from nosd_torch.vmc.tangents import as_real, tangents
+from nosd_torch.vmc.walkers import is_analytic
 
 _CLIP = 8.0  # local energies beyond this many mean deviations are cut in the gradient
 _LONGEST = 0.05  # the largest change of the normalised state in one step
-
-
-def _measure(sampler: Sampler, sweeps: int) -> tuple[Tensor, Tensor]:
-    """Advance, and return configurations and their local energies.
-
-    Equal strings are evaluated once.
-    """
-    configurations = sampler.sample(sweeps)
-    if sampler.real_space:
-        return configurations, local_energy(sampler.wavefunction, sampler.ham, configurations)
-    distinct, index = configurations.unique(dim=0, return_inverse=True)
-    return configurations, local_energy(sampler.wavefunction, sampler.ham, distinct)[index]
 
 
 def estimate(sampler: Sampler, samples: int = 100, *, sweeps: int = 1) -> Estimate:
     """The energy from `samples` local energies of each walker, `sweeps` apart."""
     if samples < 1:
         raise InputError(f"An estimate needs at least one sample, not {samples}.")
-    return summarise(torch.stack([_measure(sampler, sweeps)[1] for _ in range(samples)]))
+    return summarise(islice(sampler.energies(sweeps), samples))
 
 
-def _real(tensor: Tensor) -> Tensor:
-    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+def default_rate(sampler: Sampler) -> float:
+    """The longest step in imaginary time that the stiffest trained direction allows."""
+    model = sampler.wavefunction
+    if not sampler.real_space:
+        return 0.1
+    if not (isinstance(model, Jastrow) and is_analytic(model)):
+        return 0.02
+    if any(p.requires_grad for p in model.slater.parameters()):
+        return 0.02 if model.nuclear.needed else 0.05
+    return 0.2
 
 
-def _reconfigure(
-    wavefunction: nn.Module,
-    configurations: Tensor,
-    residual: Tensor,
-    rate: float | None,
-    damping: float,
-) -> None:
-    """Stochastic reconfiguration, solved over parameters or samples, whichever are fewer."""
-    named = {name: p for name, p in wavefunction.named_parameters() if p.requires_grad}
+def _reconfigure(sampler: Sampler, residual: Tensor, rate: float, damping: float) -> None:
+    """Stochastic reconfiguration, solved over parameters or samples, whichever are fewer.
 
-    def log_psi(reals: dict[str, Tensor], one: Tensor) -> Tensor:
-        values = {
-            name: torch.view_as_complex(x) if named[name].is_complex() else x
-            for name, x in reals.items()
-        }
-        return torch.view_as_real(
-            torch.func.functional_call(wavefunction, values, one[None])[0].to(torch.complex128)
-        )
-
-    reals = {name: _real(p.detach()) for name, p in named.items()}
-    parts = torch.func.vmap(torch.func.jacrev(log_psi), (None, 0), chunk_size=1024)(
-        reals, configurations
-    )
-    rows = torch.cat([x.reshape(len(x), 2, -1) for x in parts.values()], dim=2).double()
-    rows = (rows - rows.mean(0)).flatten(0, 1) / len(rows) ** 0.5
-    target = torch.view_as_real(residual).flatten() / len(residual) ** 0.5
-    if isinstance(wavefunction, Jastrow) and list(named) == ["weights"]:
-        # An implicit step in imaginary time. Sharp Gaussians would make an explicit one unstable.
-        rate = 0.2 if rate is None else rate
-        metric = rows.T @ rows + rate * wavefunction.stiffness(configurations)
-        step = torch.linalg.solve(metric + damping * eye(len(metric), rows), rows.T @ target)
-    elif rows.shape[1] <= len(rows):
-        step = torch.linalg.solve(
-            rows.T @ rows + damping * eye(rows.shape[1], rows), rows.T @ target
-        )
+    For a Jastrow factor the step is implicit, as its sharp Gaussians would upset an explicit one.
+    """
+    rows, stiffness = tangents(sampler.wavefunction, sampler.configurations)
+    rows, stiffness = gathered(rows.double()), gathered(stiffness.double()[None]).mean(0)
+    rows, target = (rows - rows.mean(0)).flatten(0, 1), torch.view_as_real(residual).flatten()
+    used = rows.any(1)  # a real psi has no imaginary rows
+    rows, target = rows[used] / len(residual) ** 0.5, target[used] / len(residual) ** 0.5
+    stiff = len(stiffness)
+    if damping:  # in these coordinates, stiffness and damping together are plain damping
+        root = torch.linalg.cholesky(eye(stiff, rows) + rate / damping * stiffness).inverse()
+        rows[:, :stiff] = rows[:, :stiff] @ root.T
+    if rows.shape[1] <= len(rows):
+        metric = rows.T @ rows + damping * eye(rows.shape[1], rows)
+        metric[:stiff, :stiff] += (not damping) * rate * stiffness
+        step = torch.linalg.solve(metric, rows.T @ target)
     else:
         step = rows.T @ torch.linalg.solve(rows @ rows.T + damping * eye(len(rows), rows), target)
-    if rate is None:
-        rate = 0.02 if configurations.ndim == 3 else 0.1
     step *= min(rate, _LONGEST / max(1e-30, float((rows @ step).norm())))
-    for x, change in zip(
-        reals.values(), step.split([x.numel() for x in reals.values()]), strict=True
-    ):
+    if damping:
+        step[:stiff] = root.T @ step[:stiff]
+    reals = [as_real(p.detach()) for p in sampler.wavefunction.parameters() if p.requires_grad]
+    for x, change in zip(reals, step.split([x.numel() for x in reals]), strict=True):
         x -= change.view_as(x)
+
+
+def curves(sampler: Sampler, found: Estimate) -> dict[str, float]:
+    """The scalars for TensorBoard."""
+    return {
+        "energy": found.energy,
+        "correlation_energy": found.energy - sampler.ham.reference_energy,
+        "error": found.error,
+        "variance": found.variance,
+        "acceptance": sampler.acceptance,
+    }
 
 
 def train(
@@ -102,7 +94,7 @@ def train(
     Args:
         optimizer: "sr" for stochastic reconfiguration, or "adam".
         rate: the step size; by default 0.003 for "adam". For "sr" it is 0.1 in occupation space,
-            0.02 in real space, and 0.2 for a `Jastrow`.
+            0.02 in real space (0.05 with ECPs on all atoms), and 0.2 for a `Jastrow` alone.
         damping: added to the metric of "sr".
         sweeps: between steps.
         log_dir: a folder for TensorBoard. A curve that is there already is continued.
@@ -122,7 +114,7 @@ def train(
     first = 1 if log_dir is None else last_step(Path(log_dir)) + 1
     log, estimates = None if log_dir is None else EventLog(Path(log_dir), purge_step=first), []
     for step in range(first, first + steps):
-        configurations, energies = _measure(sampler, sweeps)
+        energies = gathered(next(sampler.energies(sweeps)))
         if not energies.isfinite().all():
             raise InputError(
                 "A local energy is not finite, so training stops before this step. Lengthen the "
@@ -136,21 +128,13 @@ def train(
             ).clamp(max=1)
         residual = residual - residual.mean()
         if adam is None:
-            _reconfigure(wavefunction, configurations, residual, rate, damping)
+            _reconfigure(
+                sampler, residual, default_rate(sampler) if rate is None else rate, damping
+            )
         else:
             adam.zero_grad()
-            (2 * (residual.conj() * wavefunction(configurations)).real.mean()).backward()
+            (2 * (residual.conj() * wavefunction(sampler.configurations)).real.mean()).backward()
             adam.step()
         if log is not None:
-            found = estimates[-1]
-            log.scalars(
-                step,
-                {
-                    "energy": found.energy,
-                    "correlation_energy": found.energy - sampler.ham.reference_energy,
-                    "error": found.error,
-                    "variance": found.variance,
-                    "acceptance": sampler.acceptance,
-                },
-            )
+            log.scalars(step, curves(sampler, estimates[-1]))
     return estimates
