@@ -27,14 +27,16 @@ if TYPE_CHECKING:
     from nosd_torch.run.result import Result
     from nosd_torch.run.solve import solve
     from nosd_torch.run.store import load
+    from nosd_torch.sampling.store import load_vmc
+    from nosd_torch.strategy.compact import compact
 
 __version__ = "0.1.0"
 
 __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
-    "SlaterSum", "dipole", "energy", "expectation", "export", "extrapolate", "fci_vector", "load",
-    "natural_orbitals", "overlap", "rdm1", "rdm2", "second_order", "solve", "spin_square",
-    "to_ipie", "to_pyqmc", "variance", "vmc",
+    "SlaterSum", "compact", "dipole", "energy", "expectation", "export", "extrapolate",
+    "fci_vector", "load", "load_vmc", "natural_orbitals", "overlap", "rdm1", "rdm2",
+    "second_order", "solve", "spin_square", "to_ipie", "to_pyqmc", "variance", "vmc",
 ]  # fmt: skip
 
 _HOMES = {
@@ -54,6 +56,8 @@ _HOMES = {
     "run.result": ("Result",),
     "run.solve": ("solve",),
     "run.store": ("load",),
+    "sampling.store": ("load_vmc",),
+    "strategy.compact": ("compact",),
 }
 
 

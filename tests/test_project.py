@@ -22,6 +22,7 @@ LAYERS = [
     "strategy",
     "run",
     "vmc",
+    "sampling",
     "interop",
     "cli",
 ]

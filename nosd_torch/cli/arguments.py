@@ -93,6 +93,33 @@ def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
     add("--overwrite", action="store_true", help="replace the run in --out")
 
 
+def _add_vmc(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", help="a run's folder")
+    parser.add_argument("--out", metavar="FOLDER", help="default: vmc, inside the run's folder")
+    parser.add_argument("--device", default="cpu", help="cpu (default) or cuda")
+    parser.add_argument("--resume", action="store_true", help="go on with the stored VMC run")
+    parser.add_argument("--overwrite", action="store_true", help="replace the stored VMC run")
+    add = parser.add_argument_group("the work", argument_default=argparse.SUPPRESS).add_argument
+    add("--root", type=int, help="which state, from 0")
+    add(
+        "--max-dets",
+        type=int,
+        metavar="K",
+        help="first cut the state to K written-out determinants",
+    )
+    add("--walkers", type=int, metavar="N", help="over all ranks; default: 1000")
+    add("--train-steps", type=int, metavar="N", help="for the Jastrow factor; default: 60")
+    add("--joint-steps", type=int, metavar="N", help="then for the determinants too; default: 0")
+    add("--seed", type=int, help="default: 0")
+    add = parser.add_argument_group(
+        "the end (default: 1 mHa or 600 s)", argument_default=argparse.SUPPRESS
+    ).add_argument
+    add("--error", type=float, metavar="HARTREE", help="stop at this error bar")
+    add("--samples", type=int, metavar="N", help="stop when each walker has given N in all")
+    add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser for all commands."""
     parser = _Parser(
@@ -125,8 +152,6 @@ def build_parser() -> argparse.ArgumentParser:
         "check", help="compare a device's kernels with the CPU's, and time them"
     )
     check.add_argument("--device", default="cpu", help="such as cuda; default: cpu")
-    for command in (run, scan, demo, inspect, check):
-        command.add_argument("--json", action="store_true", help="print one JSON object")
 
     export = commands.add_parser("export", help="write a stored state for another program")
     export.add_argument("run", help="a run's folder")
@@ -134,6 +159,19 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("file", help="the file to write")
     export.add_argument("--active-only", action="store_true", help="for qmcpack: no frozen core")
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    export.add_argument(
+        "--max-dets",
+        type=int,
+        metavar="K",
+        help="the best state of at most K written-out determinants",
+    )
+    export.add_argument(
+        "--max-loss", type=float, metavar="HARTREE", help="the most that fitting the state may cost"
+    )
+    vmc = commands.add_parser("vmc", help="train a Jastrow factor on a stored state, and sample")
+    _add_vmc(vmc)
+    for command in (run, scan, demo, inspect, check, export, vmc):
+        command.add_argument("--json", action="store_true", help="print one JSON object")
     for command in (inspect, export):
         command.add_argument("--root", type=int, default=0, help="which state, from 0")
     return parser

@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ from nosd_torch.run.check import check_device
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.scan import scan, table, write_table
 from nosd_torch.run.signals import deferred_signals
+from nosd_torch.sampling.job import Limits, sample_run
+from nosd_torch.sampling.store import FOLDER, Plan
 
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
 _WATER = "O 0 0 -0.009; H 0 1.515263 -1.058898; H 0 -1.515263 -1.058898"
@@ -122,13 +125,18 @@ def _solve(ham: nosd.Hamiltonian, out: Path, options: dict[str, Any]) -> dict[st
         return nosd.solve(ham, out=out, progress=True, **options).summary() | {"out": str(out)}
 
 
+def _own_device(name: str) -> str:
+    """Under torchrun, each rank has a GPU of its own."""
+    name = f"cuda:{os.environ['LOCAL_RANK']}" if _launched() and name.startswith("cuda") else name
+    checked_device(name)
+    return name
+
+
 def _options(args: Namespace) -> dict[str, Any]:
     """The arguments of `solve`, checked before anything slow begins."""
     names = inspect.signature(nosd.solve).parameters
     options = {name: value for name, value in vars(args).items() if name in names and name != "out"}
-    if _launched() and options.get("device", "cpu").startswith("cuda"):
-        options["device"] = f"cuda:{os.environ['LOCAL_RANK']}"
-    checked_device(options.get("device", "cpu"))
+    options["device"] = _own_device(options.get("device", "cpu"))
     if args.out is None and (options.get("resume") or options.get("overwrite")):
         raise InputError("--resume and --overwrite need the run's folder. Pass it as --out.")
     if "start" in options:
@@ -190,11 +198,6 @@ def _demo(args: Namespace) -> dict[str, Any]:
 
 def _root(path: str, root: int) -> nosd.Result:
     result = nosd.load(path)
-    if not 0 <= root < len(result.states):
-        raise InputError(
-            f"{path} holds {len(result.states)} state(s). Pass --root from 0 to "
-            f"{len(result.states) - 1}."
-        )
     return result.of_root(root) if root else result
 
 
@@ -233,15 +236,42 @@ def _inspect(args: Namespace) -> dict[str, Any]:
     return summary
 
 
-def _export(args: Namespace) -> None:
+def _export(args: Namespace) -> dict[str, Any]:
     if Path(args.file).exists() and not args.overwrite:
         raise InputError(
             f"{args.file} exists. Pass --overwrite to replace it, or choose another name."
         )
-    result = _root(args.run, args.root)
-    nosd.export(
-        result.state, result.hamiltonian, args.file, to=args.to, active_only=args.active_only
-    )
+    result = nosd.load(args.run).of_root(args.root)
+    options = {name: getattr(args, name) for name in ("to", "active_only", "max_dets", "max_loss")}
+    found = nosd.export(result.state, result.hamiltonian, args.file, **options)
+    if found is None:
+        return {"out": args.file}
+    return {
+        "energy": found.energy,
+        "loss": found.loss,
+        "n_written_out": found.n_written_out,
+        "out": args.file,
+    }
+
+
+def _vmc(args: Namespace) -> dict[str, Any] | None:
+    def given(kind: Any) -> Any:
+        return kind(**{x.name: getattr(args, x.name) for x in fields(kind) if x.name in args})
+
+    plan, limits, run = given(Plan), given(Limits), Path(args.run)
+    device, folder = _own_device(args.device), Path(args.out or run / FOLDER)
+    with _ranks({"device": device}) as rank:
+        summary = sample_run(
+            run,
+            folder,
+            plan,
+            limits,
+            torch.device(device),
+            resume=args.resume,
+            overwrite=args.overwrite,
+            distributed=_launched(),
+        )
+    return None if rank else summary
 
 
 def dispatch(args: Namespace) -> int:
@@ -252,10 +282,11 @@ def dispatch(args: Namespace) -> int:
         "demo": _demo,
         "inspect": _inspect,
         "export": _export,
+        "vmc": _vmc,
         "check": _check,
     }
     with redirect_stdout(sys.stderr), naming_full_memory():
         summary = commands[args.command](args)
     if summary is not None:
-        report(summary, args.json)
+        report(summary, args.json, sampled=args.command == "vmc")
     return int(summary is not None and summary.get("passed") is False)

@@ -8,6 +8,7 @@ from typing import Any
 
 _LINES = {
     "energy": "Energy              {:.8f} Ha (variational)",
+    "loss": "Above the stored    {:.8f} Ha",
     "second_order": "Second order        {:.8f} Ha (a correction to that energy)",
     "estimate": "Exact energy        {:.6f} Ha (estimated, not variational)",
     "uncertainty": "Its uncertainty     {:.6f} Ha",
@@ -22,6 +23,7 @@ _LINES = {
     "variance": "Variance            {:.6f} Ha^2",
     "n_dets": "Determinants        {}",
     "n_images": "Images of each      {}",
+    "n_written_out": "Written out         {} determinants",
     "energies": "Roots               {} Ha",
     "estimates": "Exact roots         {} Ha (estimated, not variational)",
     "uncertainties": "Their uncertainties {} Ha",
@@ -43,6 +45,17 @@ _LINES = {
     "gemm_gflops": "Bare GEMM           {} Gflop/s in complex128 and complex64",
     "kernels": "Kernels             {}",
     "passed": "Passed              {}",
+}
+_SAMPLED = {
+    "energy": "Sampled energy      {:.6f} Ha",
+    "error": "Its standard error  {:.6f} Ha",
+    "variance": _LINES["variance"],
+    "tau": "Correlation time    {:.1f} sweeps",
+    "bare_energy": "Without the Jastrow {:.6f} Ha",
+    "walkers": "Walkers             {}",
+    "train_steps": "Training steps      {}",
+    "samples": "Samples of each     {}",
+    **{key: _LINES[key] for key in ("n_written_out", "seconds", "stopped_by", "out")},
 }
 _ROWS = {
     "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
@@ -67,13 +80,13 @@ def _text(key: str, value: Any) -> Any:
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
 
 
-def report(summary: dict[str, Any], as_json: bool) -> None:
+def report(summary: dict[str, Any], as_json: bool, *, sampled: bool = False) -> None:
     """Write to standard output, also where it cannot show the symbols of a state."""
     if as_json:
         print(json.dumps(summary))
         return
     encoding = sys.stdout.encoding or "utf-8"
-    for key, line in _LINES.items():
+    for key, line in (_SAMPLED if sampled else _LINES).items():
         if summary.get(key) not in (None, []) and (key != "fell_short" or summary[key]):
             text = line.format(_text(key, summary[key]))
             plain = text if encoding.lower() == "utf-8" else unicodedata.normalize("NFKC", text)

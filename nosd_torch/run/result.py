@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.densities import dipole
 from nosd_torch.observables.term import term_symbol
@@ -100,6 +101,11 @@ class Result:
 
     def of_root(self, root: int) -> "Result":
         """The result as if that root were the only one."""
+        if not 0 <= root < len(self.states):
+            raise InputError(
+                f"The run holds {len(self.states)} state(s). Pass --root from 0 to "
+                f"{len(self.states) - 1}."
+            )
         names = "states", "energies", "spin_squares", "points", "extrapolations"
         return replace(self, **{name: getattr(self, name)[root : root + 1] for name in names})
 

@@ -54,7 +54,8 @@ class Checkpoint:
     n_dets: int | None  # the size asked for
 
 
-def _write(path: Path, record: dict[str, Any]) -> None:
+def write_record(path: Path, record: dict[str, Any]) -> None:
+    """Store tensors and plain values, whole or not at all."""
     buffer = io.BytesIO()  # torch's own writer would hide a full disk behind a RuntimeError
     torch.save({"format": FORMAT, **record}, buffer)
     with replacing(path) as temporary:
@@ -62,7 +63,8 @@ def _write(path: Path, record: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[dict[str, Any]]:
+def reading(path: Path) -> Iterator[dict[str, Any]]:
+    """Yield a record. A failure to use it is reported as damage to the file."""
     if not path.is_file():
         raise InputError(
             f"There is no stored run in {path.parent}: {path.name} is missing. Pass the folder "
@@ -92,8 +94,8 @@ def _reading(path: Path) -> Iterator[dict[str, Any]]:
 def read_checkpoint(path: Path) -> Checkpoint:
     """Read a folder, or the folder of its state file."""
     folder = path.parent if path.name == _STATE else path
-    with _reading(folder / _STATE) as record:
-        with _reading(folder / _HAMILTONIAN) as stored:
+    with reading(folder / _STATE) as record:
+        with reading(folder / _HAMILTONIAN) as stored:
             ham = from_record(stored)
         states, parts = (
             [SlaterSum.from_state_dict(x) for x in record[key]] for key in ("states", "parts")
@@ -121,23 +123,29 @@ def load(path: str | os.PathLike[str]) -> Result:
     return read_checkpoint(Path(path)).result
 
 
+def locked(path: Path) -> filelock.BaseFileLock:
+    """Make a folder and lock it. The system releases the lock however the process ends."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(path / ".lock", blocking=False)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is using {path}. Wait for it, or choose another --out."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {path}: {error.strerror}. Choose another --out."
+        ) from None
+    return lock
+
+
 class Folder:
-    """The one writer of a run's folder. The system releases the lock however the process ends."""
+    """The one writer of a run's folder."""
 
     def __init__(self, path: Path, *, resume: bool, overwrite: bool) -> None:
         self.path, self.events = path, path / _EVENTS
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            self._lock = filelock.FileLock(path / ".lock", blocking=False)
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"Another run is using {path}. Wait for it, or choose another --out."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {path}: {error.strerror}. Choose another --out."
-            ) from None
+        self._lock = locked(path)
         self.holds_run = (path / _STATE).exists()
         self._has_hamiltonian = self.holds_run and resume
         if resume and not self.holds_run:
@@ -156,7 +164,7 @@ class Folder:
             (self.path / _STATE).unlink(missing_ok=True)
             for log in self.events.glob("events.out.tfevents.*") if self.holds_run else ():
                 log.unlink()
-            _write(self.path / _HAMILTONIAN, to_record(result.hamiltonian))
+            write_record(self.path / _HAMILTONIAN, to_record(result.hamiltonian))
             self._has_hamiltonian = True
 
         def tensors(states: list[SlaterSum]) -> list[dict[str, torch.Tensor]]:
@@ -182,7 +190,7 @@ class Folder:
                 )
             ),
         }
-        _write(self.path / _STATE, record)
+        write_record(self.path / _STATE, record)
         with replacing(self.path / _SUMMARY) as temporary:
             temporary.write_text(json.dumps(result.summary(), indent=2) + "\n")
 

@@ -1,0 +1,69 @@
+"""The state that is handed over has the energy that it is said to have."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nosd_torch as nosd
+from nosd_torch.ansatz.deal import dealt, exact_size
+from nosd_torch.strategy import constants
+from tests import systems
+
+
+@given(
+    st.sampled_from([(2, 2), (3, 3), (3, 2), (1, 3), (4, 4), (2, 0)]),
+    st.integers(0, 1),
+    st.booleans(),
+    st.integers(0, 9),
+)
+def test_dealing_the_open_orbitals_is_exact(counts, above, real, seed):
+    ham, spin = systems.random_hamiltonian(6, counts), abs(counts[0] - counts[1]) / 2
+    psi = systems.random_state(ham, 2, seed, total_spin=spin + above * (0 not in counts), real=real)
+    plain = dealt(psi)
+    assert not plain.projector.rotates_spin and plain.n_dets <= exact_size(psi)
+    torch.testing.assert_close(nosd.fci_vector(plain), nosd.fci_vector(psi))
+
+
+@pytest.fixture(scope="module")
+def projected():
+    return nosd.solve(systems.molecule(systems.chain(6, 1.6)), 2, symmetry="auto,spin", steps=40)
+
+
+def test_a_larger_budget_loses_less_and_beats_plain_truncation(projected):
+    ham = projected.hamiltonian
+    found = [nosd.compact(projected.state, ham, max_dets=k) for k in (1, 6, 16)]
+    assert [x.n_written_out <= k for x, k in zip(found, (1, 6, 16), strict=True)] == [True] * 3
+    assert found[0].loss > found[1].loss > found[2].loss
+    assert found[1].energy == pytest.approx(
+        nosd.energy(found[1].state.expand(), ham).item(), abs=1e-9
+    )
+    assert found[2].energy < nosd.solve(ham, 1, symmetry="point,flip", steps=40).energy
+
+
+def test_a_long_form_is_fitted_with_a_warning_or_to_a_given_loss(projected, monkeypatch, tmp_path):
+    monkeypatch.setattr(constants, "EXACT_SIZE", 8)
+    monkeypatch.setattr(constants, "FIT_SIZE", 4)
+    psi, ham = projected.state, projected.hamiltonian
+    with pytest.warns(nosd.NosdWarning, match="loses .* mHa.*--max-loss"):
+        told = nosd.export(psi, ham, tmp_path / "a.npz")
+    data = np.load(tmp_path / "a.npz")
+    for names in (["up", "down"], ["orbitals"]):
+        read = nosd.SlaterSum(torch.tensor(data["coeffs"]), [torch.tensor(data[x]) for x in names])
+        assert nosd.energy(read, ham).item() == pytest.approx(told.energy, abs=1e-8)
+    assert data["energy"] == told.energy > projected.energy
+    assert nosd.compact(psi, ham, max_loss=told.loss / 3).loss <= told.loss / 3
+    assert nosd.compact(psi, ham, max_loss=0).energy == pytest.approx(projected.energy, abs=1e-10)
+
+
+def test_an_excited_state_does_not_collapse():
+    result = nosd.solve(systems.molecule(systems.LIH), 4, roots=2, steps=60)
+    found = nosd.compact(result.states[1], result.hamiltonian, max_dets=8)
+    assert abs(nosd.overlap(found.state, result.states[1])) > 0.98
+
+
+@pytest.mark.parametrize("options", [{"max_dets": 0}, {"max_loss": -1.0}])
+def test_impossible_limits_are_named(projected, options):
+    with pytest.raises(nosd.InputError, match="--max-"):
+        nosd.compact(projected.state, projected.hamiltonian, **options)
