@@ -1,0 +1,141 @@
+"""AFQMC of N2 in ipie: the speed of our batched trial, and the energy against the trial's size.
+
+    python -m experiments.afqmc speed
+    python -m experiments.afqmc 2.118        (and 3.6; each on one core, so both at once)
+    python -m experiments.afqmc plot
+
+The basis is cc-pVDZ, and the two 1s orbitals are frozen. A run goes on until its error bar is
+below 1 mHa, or its time is up.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+
+import numpy as np
+import torch
+from ipie.analysis.extraction import extract_observable
+from ipie.qmc.afqmc import AFQMC
+from ipie.trial_wavefunction.noci import NOCI
+
+import nosd_torch as nosd
+from experiments.common import panels, save
+from experiments.systems import CHEMICAL_ACCURACY, RESULTS, mean_field, nitrogen
+from nosd_torch.meanfield.broken import lower_determinant
+
+EXACT = {"2.118": -109.278339, "3.6": -108.994906}  # DMRG: Chan, Kallay and Gauss (2004)
+SIZES, TIMESTEP, STEPS, SETTLING = (8, 32, 128), 0.02, 10, 15
+
+
+def system(bohr):
+    return nosd.Hamiltonian.from_pyscf(mean_field(nitrogen(float(bohr))), frozen=2)
+
+
+def block_energies(afqmc):
+    with tempfile.TemporaryDirectory() as folder:
+        afqmc.run(estimator_filename=f"{folder}/energies.h5", verbose=False)
+        return extract_observable(f"{folder}/energies.h5", "energy")["ETotal"].to_numpy().real
+
+
+def build(hamiltonian, trial, **options):
+    options = {"num_walkers": 100, "seed": 1, "verbose": False} | options
+    return AFQMC.build(trial.num_elec, hamiltonian, trial, **options)
+
+
+def speed():
+    ham = system("2.118")
+    hamiltonian, ours = nosd.to_ipie(nosd.solve(ham, 4, steps=50).state, ham, active_only=True)
+    theirs, data = NOCI((ours.coeffs, ours.psi), ours.num_elec, ours.nbasis), {}
+    theirs.G = ours.G
+    for name, trial in {"ours": ours, "ipie": theirs}.items():
+        afqmc = build(hamiltonian, trial, num_blocks=1)
+        data[name] = {"energies": block_energies(afqmc).tolist(), "seconds": afqmc.tstep}
+    print(ours.num_dets, "determinants:", data)
+    return data
+
+
+def mean_and_error(energies):
+    """The error is the largest that blocking gives, while sixteen blocks are left."""
+    errors, blocks = [], energies
+    while len(blocks) >= 16:
+        errors.append(blocks.std(ddof=1) / len(blocks) ** 0.5)
+        blocks = blocks[: len(blocks) // 2 * 2].reshape(-1, 2).mean(1)
+    return float(energies.mean()), float(max(errors))
+
+
+def converge(psi, ham, seconds):
+    hamiltonian, trial = nosd.to_ipie(psi, ham, active_only=True)
+    options = {"timestep": TIMESTEP, "num_steps_per_block": STEPS, "num_blocks": 64 + SETTLING}
+    afqmc, start = build(hamiltonian, trial, **options), time.monotonic()
+    energies = block_energies(afqmc)[1 + SETTLING :]
+    while mean_and_error(energies)[1] > 1e-3 and time.monotonic() - start < seconds:
+        energies = np.append(energies, block_energies(afqmc)[2:])
+    energy, error = mean_and_error(energies)
+    row = {"n_dets": trial.num_dets, "trial": trial.energy, "energy": energy, "error": error}
+    return row | {"seconds": round(time.monotonic() - start)}
+
+
+def trials(ham):
+    for name, x in {
+        "RHF": ham.reference,
+        "UHF": lower_determinant(ham.integrals, ham.reference),
+    }.items():
+        if x is not None:  # at equilibrium, the UHF solution is the RHF one
+            yield name, nosd.SlaterSum(torch.ones(1), [u[None] for u in x.occupied])
+    psi = nosd.solve(ham, 8, steps=40).state
+    for size in SIZES:
+        yield str(size), nosd.compact(psi, ham, max_dets=size).state
+
+
+def plot():
+    figure, row = panels(len(EXACT))
+    for axes, (bohr, exact) in zip(row, EXACT.items(), strict=True):
+        data = json.loads((RESULTS / f"afqmc_{bohr}.json").read_text())
+        for label in ("RHF", "UHF", "nosd_torch"):
+            rows = [
+                x for name, x in data.items() if label == ("nosd_torch" if name.isdigit() else name)
+            ]
+            sizes, energies, errors = (
+                np.array([x[k] for x in rows]) for k in ("n_dets", "energy", "error")
+            )
+            axes.errorbar(
+                sizes,
+                1e3 * (energies - exact),
+                1e3 * errors,
+                fmt="o-",
+                capsize=3,
+                label=label if rows else None,
+            )
+        axes.axhspan(
+            -1e3 * CHEMICAL_ACCURACY,
+            1e3 * CHEMICAL_ACCURACY,
+            color="0.88",
+            zorder=0,
+            label="chemical accuracy",
+        )
+        axes.set(
+            title=f"N₂ at {bohr} bohr",
+            xscale="log",
+            xlabel="Determinants in the trial",
+            ylabel="AFQMC less DMRG (mHa)",
+        )
+        axes.legend()
+    figure.savefig(RESULTS / "afqmc.png", dpi=110)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("what", choices=["speed", "plot", *EXACT])
+    parser.add_argument("--seconds", type=float, default=600, help="for each trial")
+    args = parser.parse_args()
+    if args.what in EXACT:
+        ham, data = system(args.what), {}
+        for name, psi in trials(ham):
+            data[name] = converge(psi, ham, args.seconds)
+            print(name, data[name], flush=True)
+            save(RESULTS, f"afqmc_{args.what}", data)
+    elif args.what == "speed":
+        save(RESULTS, "afqmc_speed", speed())
+    else:
+        plot()
