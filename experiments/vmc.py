@@ -1,4 +1,4 @@
-"""VMC of water with ccECP: our determinants against Hartree-Fock's, and our sampler against PyQMC's.
+"""VMC of water with ccECP: our determinants against Hartree-Fock, our sampler against PyQMC's.
 
     python -m experiments.vmc
 

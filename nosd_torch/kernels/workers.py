@@ -82,11 +82,18 @@ def serial_torch() -> Iterator[int]:
 
 
 @cache
+def keep_freed_memory() -> None:
+    """Spare temporaries their page faults, which can cost more than their arithmetic.
+
+    glibc returns freed memory beyond twice the largest block seen, up to 32 MiB. This shows it one.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+
+
+@cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process, since a forked child has none of its parent's threads."""
-    # glibc returns freed memory beyond twice the largest block seen, up to 32 MiB. Showing it such
-    # a block spares every chunk of work the page faults, which can cost more than its arithmetic.
-    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+    keep_freed_memory()
     return ThreadPoolExecutor(size, initializer=torch.set_num_threads, initargs=(1,))
 
 

@@ -1,4 +1,4 @@
-"""Fit a state to another by their overlap, which needs no Hamiltonian and so finds no lower state."""
+"""Fit a state to another by their overlap, which cannot lead to a lower state instead."""
 
 import torch
 from torch import Tensor

@@ -47,103 +47,101 @@ class Terms(NamedTuple):
 
 
 class Determinants:
-    """A `Factor`. Each block's inverse is held as [electron, walker, orbital, determinant]."""
+    """A `Factor`. Walkers are the last axis throughout, since all others may be short.
+
+    A block's inverse is held as [electron, orbital, determinant, walker].
+    """
 
     def __init__(self, terms: Terms, gaussians: Gaussians, positions: Tensor) -> None:
         self.terms, self.gaussians = terms, gaussians
-        self.values = gaussians.derivatives(positions.transpose(0, 1))  # (n, W, 5, AOs)
+        self.values = torch.stack([self._orbitals_at(x) for x in positions.unbind(1)])
         per_walker = 128 * len(terms.weights) * positions.shape[1] ** 2
         runs = chunks(len(positions), per_walker, positions.device) or [slice(None)]
-        scales, inverses, shares, logs = zip(*map(self._afresh, runs), strict=True)
-        self.scales, self.shares, self.log = (
-            torch.cat(scales, 1),
-            torch.cat(shares),
-            torch.cat(logs),
+        self.scales, self.shares, self.log, *self.inverses = (
+            torch.cat(parts, dim=-1) for parts in zip(*map(self._afresh, runs), strict=True)
         )
-        self.inverses = [torch.cat(parts, dim=1) for parts in zip(*inverses, strict=True)]
         self._folded: tuple[int, Tensor] | None = None
-        # Re(x U) and Im(x U) as real products, of which a real psi needs only the first.
-        flat = [u.flatten(1).T.contiguous() for u in terms.orbitals]
-        self._folds = [
-            torch.stack([u.real, -u.imag], dim=1).flatten(0, 1) if terms.real else u for u in flat
-        ]
 
-    def _afresh(self, walkers: Tensor | slice) -> tuple[Tensor, list[Tensor], Tensor, Tensor]:
-        scales, matrices = self.terms.matrices(self.values[:, walkers, 0].transpose(0, 1))
+    def _orbitals_at(self, points: Tensor) -> Tensor:
+        """Values, gradients and Laplacians of the AOs, (5, AOs, W)."""
+        return self.gaussians.derivatives(points).movedim(0, 2)
+
+    def _afresh(self, walkers: Tensor | slice) -> list[Tensor]:
+        """The rows' scales (n, W), the shares (K, W), log psi, and each block's inverse."""
+        scales, matrices = self.terms.matrices(self.values[:, 0, :, walkers].movedim(2, 0))
         shares, inverses = self.terms.weights, []
         for adjugate, determinant in map(adjugate_and_determinant, matrices):
             shares = shares * determinant
-            inverses.append(
-                (adjugate / determinant[..., None, None]).permute(3, 0, 2, 1).contiguous()
-            )
+            inverses.append((adjugate / determinant[..., None, None]).permute(3, 2, 1, 0))
         total = self.terms.total(shares.sum(1))
         log = total.to(shares.dtype).log() + scales.log().sum(1)
-        return scales.T.contiguous(), inverses, shares / total[:, None], log
+        return [x.contiguous() for x in (scales.T, shares.T / total, log, *inverses)]
 
-    def place(self, electron: int) -> tuple[int, Tensor, int]:
-        """An electron's spin, its block's inverse, and its row there."""
+    def _place(self, electron: int) -> tuple[Tensor, Tensor, int]:
+        """The orbitals that an electron sees, its block's inverse, and its row there."""
         spin = int(electron >= self.terms.counts[0])
         block = 0 if self.terms.joint else spin
-        return spin, self.inverses[block], electron - block * self.terms.counts[0]
+        row = electron - block * self.terms.counts[0]
+        return self.terms.orbitals[spin], self.inverses[block], row
 
     def _orbital(self, electron: int) -> Tensor:
-        """The folded orbital (W, AOs)."""
+        """The folded orbital (AOs, W)."""
         if self._folded is None or self._folded[0] != electron:
-            spin, inverse, row = self.place(electron)
-            weighted = inverse[row] * self.shares[:, None]
-            flat = (torch.view_as_real(weighted) if self.terms.real else weighted).flatten(1)
-            self._folded = electron, flat @ self._folds[spin] / self.scales[electron, :, None]
+            orbitals, inverse, row = self._place(electron)
+            folded = orbitals.flatten(1) @ (inverse[row] * self.shares).flatten(0, 1)
+            self._folded = electron, self.terms.total(folded) / self.scales[electron]
         return self._folded[1]
 
     def ratios(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
         """Ratios (W', P) for points (W', P, 3) of the chosen walkers."""
-        return (self.gaussians(points) * self._orbital(electron)[walkers, None]).sum(2)
+        orbital = self._orbital(electron).T[walkers].contiguous()
+        return (self.gaussians(points) * orbital[:, None]).sum(2)
 
-    def slopes(self, electron: int, points: Tensor | None) -> Slopes:
-        """At points (W, 3), or where the electron is."""
-        self._new = self.values[electron] if points is None else self.gaussians.derivatives(points)
-        found = (self._new * self._orbital(electron)[:, None]).sum(2)
-        self._ratio, relative = found[:, 0], found[:, 1:] / found[:, :1]
-        gradient = relative[:, :3]
-        return Slopes(self._ratio, gradient, relative[:, 3] - gradient.square().sum(1))
+    def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
+        """At points (W, 3), or where the electron is. They are always exact."""
+        self._new = self.values[electron] if points is None else self._orbitals_at(points)
+        found = (self._new * self._orbital(electron)).sum(1)
+        self._ratio, relative = found[0], found[1:] / found[0]
+        return Slopes(self._ratio, relative[:3].T, relative[3] - relative[:3].square().sum(0))
 
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
-        """Sherman and Morrison's update. Walkers near a singular determinant start afresh."""
-        (spin, inverse, row), moved = self.place(electron), mask.nonzero()[:, 0]
-        values, ratio = self._new[:, 0], self._ratio.where(mask, 1)
-        scale = values.norm(dim=1).clamp(min=torch.finfo(values.dtype).tiny)
-        orbitals = self.terms.orbitals[spin]
-        new = real_matmul(values * (mask / scale)[:, None], orbitals.flatten(1))
-        new = new.unflatten(1, orbitals.shape[1:])
-        products = inverse[:, :, 0] * new[:, 0]  # einsum("ewjk,wjk->ewk", inverse, new)
+        """Sherman and Morrison's update. A walker that stays is given its old row once more."""
+        (orbitals, inverse, row), values = self._place(electron), self.values[electron]
+        values.copy_(self._new.where(mask, values))
+        scale = values[0].square().sum(0).sqrt().clamp(min=torch.finfo(values.dtype).tiny)
+        new = orbitals.flatten(1).T @ (values[0] / scale).to(orbitals.dtype)
+        new = new.unflatten(0, orbitals.shape[1:])
+        products = inverse[:, 0] * new[0]  # einsum("ejkw,jkw->ekw", inverse, new)
         for j in range(1, len(inverse)):
-            products.addcmul_(inverse[:, :, j], new[:, j])
-        products[row] += ~mask[:, None]  # a walker that stays has the row of the unit matrix
+            products.addcmul_(inverse[:, j], new[j])
         reciprocal = products[row].reciprocal()
-        column = inverse[row] * reciprocal[:, None]
-        inverse.addcmul_(products[:, :, None], column, value=-1)
-        inverse[row] = column
-        scale = scale.where(mask, self.scales[electron])
-        self.shares *= products[row] * (scale / self.scales[electron] / ratio)[:, None]
-        self.scales[electron], self.values[electron, moved] = scale, self._new[moved]
-        self.log, self._folded = self.log + ratio.to(self.log.dtype).log(), None
+        inverse[row] *= reciprocal
+        for others in (slice(row), slice(row + 1, None)):
+            inverse[others].addcmul_(products[others, None], inverse[row], value=-1)
+        ratio = self._ratio.where(mask, 1)
+        self.shares *= products[row] * (scale / self.scales[electron] / ratio)
+        self.scales[electron], self._folded = scale, None
+        self.log = self.log + ratio.to(self.log.dtype).log()
+        self._mend(products.flatten(0, 1), reciprocal)
 
-        squares = sum(
-            torch.view_as_real(x).square().sum((0, 2, 3)) for x in (products, reciprocal[None])
+    def _mend(self, *factors: Tensor) -> None:
+        """Start afresh the walkers whose update, by factors (., W), met a singular determinant."""
+        parts = [torch.view_as_real(x).flatten(1) for x in factors]
+        squares = (
+            torch.stack([x.square().sum(0) for x in parts]).view(len(parts), -1, 2).sum((0, 2))
         )
-        sound = squares < torch.finfo(values.dtype).eps ** (-2 * _FRAGILE)
-        if len(fragile := (~sound & mask | self.shares[:, 0].isnan()).nonzero()[:, 0]):
-            _, inverses, self.shares[fragile], self.log[fragile] = self._afresh(fragile)
-            for whole, part in zip(self.inverses, inverses, strict=True):
-                whole[:, fragile] = part
+        sound = squares < torch.finfo(squares.dtype).eps ** (-2 * _FRAGILE)
+        if len(fragile := (~sound | self.shares[0].isnan()).nonzero()[:, 0]):
+            wholes = self.scales, self.shares, self.log, *self.inverses
+            for whole, part in zip(wholes, self._afresh(fragile), strict=True):
+                whole[..., fragile] = part
 
     def by_terms(self) -> list[Tensor]:
         """The derivatives of the sum, over psi, by the weights and orbitals of its `Terms`."""
-        weights = self.terms.weights
-        rows = (self.values[:, :, 0] / self.scales[:, :, None]).to(weights.dtype)
-        sizes = list(self.terms.counts)
+        weights, sizes = self.terms.weights, list(self.terms.counts)
+        rows = (self.values[:, 0] / self.scales[:, None]).to(weights.dtype)
         inverses = self.inverses[0].split(sizes) if self.terms.joint else self.inverses
-        return [self.shares / weights.where(weights != 0, 1)] + [
-            torch.einsum("ewa,ewjk->wajk", x, inverse * self.shares[:, None])
+        return [self.shares.T / weights.where(weights != 0, 1)] + [
+            torch.einsum("eaw,ejkw->wajk", x, inverse * self.shares)
             for x, inverse in zip(rows.split(sizes), inverses, strict=True)
         ]

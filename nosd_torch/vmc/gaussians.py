@@ -84,33 +84,34 @@ class Gaussians(nn.Module):
             )
 
     def _factors(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        offsets = points[..., None, :] - self.centres
-        squares, ladder = offsets.square().sum(-1), [torch.ones_like(offsets)]
+        """All with the points as their last axis, since the other axes are short."""
+        offsets = points.reshape(-1, 3).T.contiguous()[:, None] - self.centres.T[..., None]
+        squares, ladder = offsets.square().sum(0), [torch.ones_like(offsets)]
         for _ in range(self.highest):
             ladder.append(ladder[-1] * offsets)
-        table = torch.stack(ladder, dim=-1)
-        x, y, z = (table[..., axis, self.powers[axis]] for axis in range(3))
+        table = torch.stack(ladder, dim=2)
+        x, y, z = (table[axis].index_select(1, self.powers[axis]) for axis in range(3))
         # The floor keeps far tails out of the denormal numbers, which are slow.
-        gaussians = (
-            (-self.exponents * squares[..., self.owners])
-            .clamp(min=0.8 * np.log(torch.finfo(points.dtype).tiny))
-            .exp()
-        )
-        return offsets, squares, (x * y * z).flatten(-2), gaussians
+        floor = 0.8 * np.log(torch.finfo(points.dtype).tiny)
+        powers = -self.exponents[:, None] * squares.index_select(0, self.owners)
+        return offsets, squares, (x * y * z).flatten(0, 1), powers.clamp(min=floor).exp()
 
     def forward(self, points: Tensor) -> Tensor:
         """Values (..., AOs) at points (..., 3) in bohr."""
         _, _, monomials, gaussians = self._factors(points)
-        return (gaussians @ self.radial[0]) * (monomials @ self.polynomials[:, : len(self.atoms)])
+        count = len(self.atoms)
+        values = (gaussians.T @ self.radial[0]) * (monomials.T @ self.polynomials[:, :count])
+        return values.view(*points.shape[:-1], count)
 
     def derivatives(self, points: Tensor) -> Tensor:
         """Value, gradient and Laplacian, shape (..., 5, AOs)."""
         offsets, squares, monomials, gaussians = self._factors(points)
-        plain, first, second = (gaussians @ x for x in self.radial)
-        polynomials = (monomials @ self.polynomials).unflatten(-1, (5, -1))
-        result, value = polynomials * plain[..., None, :], polynomials[..., 0, :]
-        result[..., 1:4, :] += (value * first)[..., None, :] * offsets[..., self.atoms, :].mT
-        result[..., 4, :] += value * (
-            (2 * self.degrees + 3) * first + squares[..., self.atoms] * second
-        )
-        return result
+        plain, first, second = self.radial.mT @ gaussians
+        polynomials = (self.polynomials.T @ monomials).unflatten(0, (5, -1))
+        result, value = polynomials * plain, polynomials[0]
+        result[1:4].addcmul_(value * first, offsets.index_select(1, self.atoms))
+        radial = (2 * self.degrees[:, None] + 3) * first + squares.index_select(
+            0, self.atoms
+        ) * second
+        result[4].addcmul_(value, radial)
+        return result.movedim(2, 0).unflatten(0, points.shape[:-1])

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.vmc.jastrow_terms import DECAY, ENVELOPES, JastrowTerms, bells
+from nosd_torch.vmc.jastrow_terms import DECAY, MIDDLE, JastrowTerms, bells
 from nosd_torch.vmc.nuclear_cusp import NuclearCusp
 from nosd_torch.vmc.real_space import Derivatives, RealSpace, derivatives_of, keeping_real
 from nosd_torch.vmc.walkers import Factor
@@ -58,7 +58,7 @@ class Jastrow(nn.Module):
             self.register_buffer(name, tensor)
         self.nuclear = NuclearCusp(ham).to(like.device)
         self.weights = nn.Parameter(torch.zeros_like(self.exponents))
-        shape = len(charges), *[len(ladder[ENVELOPES])] * 2, len(ladder)
+        shape = len(charges), *[len(ladder[MIDDLE])] * 3
         self.triples = nn.Parameter(like.new_zeros(shape)) if three_body else None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -74,16 +74,16 @@ class Jastrow(nn.Module):
         centres, count = self.slater.gaussians.centres, positions.shape[1]
         points = torch.cat([positions.to(centres), centres.expand(len(positions), -1, -1)], dim=1)
         distances = torch.linalg.vector_norm(points[:, self.first] - points[:, self.second], dim=2)
-        terms = bells(distances**2, self.exponents[self.kinds])
+        terms = bells(distances[..., None] ** 2, self.exponents[self.kinds])
         total = terms.flatten(1) @ self.weights[self.kinds].flatten()
         total = total - (-DECAY * distances).exp() @ self.cusps[self.kinds] / DECAY
         if self.nuclear.needed:
             to_nuclei = distances[:, self.nuclear_pairs].unflatten(1, (count, -1))
             total = total + self.nuclear(to_nuclei)[0].sum((1, 2))
         if (coupling := self.coupling()) is not None:
-            envelopes = terms[:, self.nuclear_pairs, ENVELOPES].unflatten(1, (count, -1))
+            envelopes = terms[:, self.nuclear_pairs, MIDDLE].unflatten(1, (count, -1))
             i, j = torch.triu_indices(count, count, 1, device=positions.device)
-            pairs = terms[:, i * (count + len(centres)) - i * (i + 3) // 2 + j - 1]
+            pairs = terms[:, i * (count + len(centres)) - i * (i + 3) // 2 + j - 1, MIDDLE]
             pulls = torch.einsum("aklm,wjal->wjakm", coupling, envelopes)[:, j]
             total = total + ((pulls * pairs[:, :, None, None]).sum(4) * envelopes[:, i]).sum(
                 (1, 2, 3)

@@ -3,7 +3,8 @@
     sum_A chi_A(|x - A|) + sum_j [ cusp(|x - j|) + sum_m (w_m + a(x) C_m a(j)) b_m(|x - j|) ]
 
 The b are Gaussians in the distance of two electrons, and the a are Gaussians around the nuclei. So
-the three-body part only makes the weights of the pair term depend on where the pair is.
+the three-body part only makes the weights of the pair term depend on where the pair is. Walkers
+are the last axis throughout, since all others are short.
 """
 
 from typing import TYPE_CHECKING
@@ -17,181 +18,168 @@ if TYPE_CHECKING:
     from nosd_torch.vmc.jastrow import Jastrow
 
 DECAY = 1.5  # per bohr, of the electron-electron cusp term
-ENVELOPES = slice(3, 6)  # which of a nucleus's Gaussians are the a
+MIDDLE = slice(3, 6)  # the Gaussians that serve the three-body term, about a bond's length wide
 
 
 def bells(squares: Tensor, exponents: Tensor) -> Tensor:
-    """Gaussians (..., terms) of squared distances (...). The floor avoids slow denormal numbers."""
-    return (squares[..., None] * -exponents).clamp(min=-80).exp()
+    """exp(-exponents * squares). The floor avoids slow denormal numbers."""
+    return (squares * -exponents).clamp(min=-80).exp()
 
 
-def _radial(terms: Tensor, exponents: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    """f' / r and the Laplacian of each of these Gaussians."""
-    slope = terms * (-2 * exponents)
-    return slope, slope * (3 - 2 * exponents * squares[..., None])
+def _with_derivatives(offsets: Tensor, exponents: Tensor) -> Tensor:
+    """From offsets (3, c, W) to Gaussians, their gradients and Laplacians, (5, c, terms, W)."""
+    squares = offsets.square().sum(0)[:, None]
+    values = bells(squares, exponents)
+    slope = -2 * exponents * values
+    laplacian = slope * (3 - 2 * exponents * squares)
+    return torch.cat([values[None], slope * offsets[:, :, None], laplacian[None]])
 
 
 class JastrowTerms:
     """A `Factor`. It also gives the derivatives by the weights, for training."""
 
     def __init__(self, jastrow: "Jastrow", positions: Tensor) -> None:
-        self.jastrow, self.positions = jastrow, positions.clone()
-        self.centres, self.log = jastrow.slater.gaussians.centres, jastrow.log_factor(positions)
-        self.pair_exponents, self.exponents = jastrow.exponents[0], jastrow.exponents[2:]
-        self.envelopes = self._around_nuclei(positions)[2][..., ENVELOPES].contiguous()
+        self.jastrow, self.log = jastrow, jastrow.log_factor(positions)
+        self.positions = positions.permute(2, 1, 0).clone(memory_format=torch.contiguous_format)
+        self.centres, self.coupling = (
+            jastrow.slater.gaussians.centres.T[..., None],
+            jastrow.coupling(),
+        )
+        self.pair_exponents, self.exponents = (
+            jastrow.exponents[0, :, None],
+            jastrow.exponents[2:, :, None],
+        )
         count, device = positions.shape[1], positions.device
         spins = torch.arange(count, device=device) < jastrow.slater.n_electrons[0]
         self.others = [
             (e + 1 + torch.arange(count - 1, device=device)) % count for e in range(count)
         ]
         self.kinds = [(spins[x] == spins[e]).long() for e, x in enumerate(self.others)]
-        self.coupling = jastrow.coupling()
-        if self.coupling is not None:  # C a(j), as [walker, (A, k), j, m]
-            self.pulls = (
-                torch.einsum("aklm,wjal->wakjm", self.coupling, self.envelopes)
-                .flatten(1, 2)
-                .contiguous()
-            )
-        self._held: tuple[int, Tensor, Tensor | None] | None = None
+        self.pulls = torch.stack([self._pull(x) for x in self.positions.unbind(1)])
         self._here: tuple[int, Tensor] | None = None
 
-    def _around_nuclei(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        offsets = points[..., None, :] - self.centres
-        squares = offsets.square().sum(-1)
-        return offsets, squares, bells(squares, self.exponents)
+    def _envelopes(self, points: Tensor) -> Tensor:
+        """The a, (A, k, W), at points (3, W)."""
+        squares = (points[:, None] - self.centres).square().sum(0)
+        return bells(squares[:, None], self.exponents[:, MIDDLE])
 
-    def _surroundings(self, electron: int) -> tuple[Tensor, Tensor | None]:
-        """The other electrons (W, j, 3), and their pulls (W, (A, k), (j, m))."""
-        if self._held is None or self._held[0] != electron:
-            others = self.others[electron]
-            pulls = None if self.coupling is None else self.pulls.index_select(2, others).flatten(2)
-            self._held = electron, self.positions.index_select(1, others), pulls
-        return self._held[1:]
+    def _pull(self, points: Tensor) -> Tensor:
+        """C a(j) as [(A, k), m, W], for an electron j at points (3, W)."""
+        if self.coupling is None:
+            return points[:0]
+        return torch.einsum("aklm,alw->akmw", self.coupling, self._envelopes(points)).flatten(0, 1)
 
     def _values(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
-        """The terms' sum (W', P) at points (W', P, 3)."""
-        jastrow, kinds, (others, pulls) = (
-            self.jastrow,
-            self.kinds[electron],
-            self._surroundings(electron),
+        """The terms' sum (P, W') at points (3, P, W')."""
+        jastrow, kinds, others = self.jastrow, self.kinds[electron], self.others[electron]
+        to_nuclei = (points[:, None] - self.centres[..., None]).square().sum(0)
+        squares = (points[:, None] - self.positions[:, others][:, :, None, walkers]).square().sum(0)
+        own = bells(to_nuclei[:, None], self.exponents[..., None])
+        pairs = bells(squares[:, None], self.pair_exponents[..., None])
+        total = torch.tensordot(jastrow.weights[2:], own) + torch.tensordot(
+            jastrow.weights[kinds], pairs
         )
-        _, to_nuclei, own = self._around_nuclei(points)
-        squares = (points[:, :, None] - others[walkers, None]).square().sum(3)
-        pairs = bells(squares, self.pair_exponents).flatten(2)
-        total = (
-            own.flatten(2) @ jastrow.weights[2:].flatten()
-            + pairs @ jastrow.weights[kinds].flatten()
-        )
-        total -= (-DECAY * squares.sqrt()).exp() @ jastrow.cusps[kinds] / DECAY
-        if pulls is not None:
-            total += ((pairs @ pulls[walkers].mT) * own[..., ENVELOPES].flatten(2)).sum(2)
-        return (
-            total + jastrow.nuclear.inside(to_nuclei.sqrt())[0].sum(2)
-            if jastrow.nuclear.needed
-            else total
-        )
+        total -= torch.tensordot(jastrow.cusps[kinds] / DECAY, (-DECAY * squares.sqrt()).exp(), 1)
+        if self.coupling is not None:
+            total += (own[:, MIDDLE].flatten(0, 1) * self._sums(electron, pairs, walkers)).sum(0)
+        if jastrow.nuclear.needed:
+            total += jastrow.nuclear.inside(to_nuclei.sqrt().movedim(0, -1))[0].sum(-1)
+        return total
+
+    def _sums(self, electron: int, pairs: Tensor, walkers: Tensor | slice) -> Tensor:
+        """einsum("jamw,jmxw->axw") of the other electrons' pulls with pair terms."""
+        pulls = self.pulls[..., walkers]
+        total = pairs.new_zeros(pulls.shape[1], *pairs.shape[2:])
+        for shift, terms in enumerate(pairs[:, MIDDLE], electron + 1):
+            for pull, term in zip(pulls[shift % len(pulls)].unbind(1), terms, strict=True):
+                total.addcmul_(pull[:, None], term)
+        return total
 
     def _present(self, electron: int) -> Tensor:
         if self._here is None or self._here[0] != electron:
-            self._here = (
-                electron,
-                self._values(electron, self.positions[:, electron, None], slice(None))[:, 0],
-            )
+            value = self._values(electron, self.positions[:, electron, None], slice(None))[0]
+            self._here = electron, value
         return self._here[1]
 
     def ratios(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
         """Ratios (W', P) for points (W', P, 3) of the chosen walkers."""
-        return (
-            self._values(electron, points, walkers) - self._present(electron)[walkers, None]
-        ).exp()
+        values = self._values(electron, points.permute(2, 1, 0).contiguous(), walkers)
+        return (values - self._present(electron)[walkers]).exp().T
 
-    def slopes(self, electron: int, points: Tensor | None) -> Slopes:
-        """At points (W, 3), or where the electron is."""
-        jastrow, kinds, (others, pulls) = (
-            self.jastrow,
-            self.kinds[electron],
-            self._surroundings(electron),
-        )
-        here = self.positions[:, electron] if points is None else points
-        from_nuclei, to_nuclei, own = self._around_nuclei(here)
-        offsets = here[:, None] - others
-        squares = offsets.square().sum(2)
-        pairs, distances = bells(squares, self.pair_exponents), squares.sqrt()
-        own_slope, own_laplacian = _radial(own, self.exponents, to_nuclei)
-        own_weights, weights = jastrow.weights[2:], jastrow.weights[kinds]
-        value, laplacian = own.flatten(1) @ own_weights.flatten(), 0
-        envelopes = own[..., ENVELOPES]
-        if pulls is not None:
-            weights = weights + (envelopes.flatten(1)[:, None] @ pulls).view_as(pairs)
-            # The b, and their gradients, summed over j and m for each a.
-            slope = pairs * (-2 * self.pair_exponents)
-            rows = torch.cat([pairs[:, None], slope[:, None] * offsets.mT[..., None]], dim=1)
-            sums = (rows.flatten(2) @ pulls.mT).unflatten(2, envelopes.shape[1:])
-            own_weights = own_weights.repeat(len(here), 1, 1)
-            own_weights[..., ENVELOPES] += sums[:, 0]
-            laplacian = 2 * (
-                (sums[:, 1:] * own_slope[:, None, :, ENVELOPES]).sum(3) * from_nuclei.mT
-            ).sum((1, 2))
-        exponents = self.pair_exponents
-        moments = (weights * pairs) @ torch.stack(
-            [exponents**0, -2 * exponents, 4 * exponents**2], dim=1
-        )
-        cusp = jastrow.cusps[kinds] * (-DECAY * distances).exp()
-        radial, own_radial = moments[..., 1] + cusp / distances, (own_weights * own_slope).sum(2)
-        value = value + (moments[..., 0] - cusp / DECAY).sum(1)
-        curved = 2 * radial + moments[..., 1] + moments[..., 2] * squares - DECAY * cusp
-        laplacian = laplacian + curved.sum(1) + (own_weights * own_laplacian).sum((1, 2))
+    def _gaussians(self, electron: int, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Offsets from the other electrons, and nuclear and pair Gaussians with derivatives."""
+        offsets = points[:, None] - self.positions[:, self.others[electron]]
+        own = _with_derivatives(points[:, None] - self.centres, self.exponents)
+        return offsets, own, _with_derivatives(offsets, self.pair_exponents)
+
+    def _derivatives(self, electron: int, points: Tensor) -> Tensor:
+        """The terms' sum, its gradient and its Laplacian, (5, W), at points (3, W)."""
+        jastrow, kinds = self.jastrow, self.kinds[electron]
+        offsets, own, pairs = self._gaussians(electron, points)
+        total = jastrow.weights[2:].flatten() @ own.flatten(1, 2)
+        total += jastrow.weights[kinds].flatten() @ pairs.flatten(1, 2)
+        distances = offsets.square().sum(0).sqrt()
+        cusp = jastrow.cusps[kinds, None] * (-DECAY * distances).exp()
+        radial = [(offsets, distances, -cusp / DECAY, cusp, -DECAY * cusp)]
         if jastrow.nuclear.needed:
-            chi, first, second = jastrow.nuclear.inside(to_nuclei.sqrt())
-            first = first / to_nuclei.sqrt()
-            value, own_radial = value + chi.sum(1), own_radial + first
-            laplacian = laplacian + (second + 2 * first).sum(1)
-        gradient = (radial[..., None] * offsets).sum(1) + (own_radial[..., None] * from_nuclei).sum(
-            1
-        )
+            offsets = points[:, None] - self.centres
+            distances = offsets.square().sum(0).sqrt()
+            value, first, second = jastrow.nuclear.inside(distances.T).mT
+            radial.append((offsets, distances, value, first, second))
+        for offsets, distances, value, first, second in radial:
+            slope = first / distances
+            total += torch.cat([value[None], slope * offsets, (second + 2 * slope)[None]]).sum(1)
+        if self.coupling is not None:
+            a = own[:, :, MIDDLE].flatten(1, 2)
+            sums = self._sums(electron, pairs.movedim(0, 2), slice(None)).transpose(0, 1)
+            total += (a[0] * sums).sum(1)
+            total[1:] += (a[1:] * sums[0]).sum(1)
+            total[4] += 2 * (a[1:4] * sums[1:4]).sum((0, 1))
+        return total
+
+    def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
+        """At points (W, 3), or where the electron is. If `rough`, the derivatives count as zero."""
+        here = self.positions[:, electron]
+        there = here if points is None else points.T.contiguous()
+        found = here.new_zeros(5, here.shape[1]) if rough else self._derivatives(electron, there)
         if points is None:
-            self._here = electron, value
-        self._change, self._envelopes = value - self._present(electron), envelopes
-        return Slopes(self._change.exp(), gradient, laplacian)
+            self._change, self._here = 0 * found[0], self._here if rough else (electron, found[0])
+        elif rough:
+            old, new = self._values(electron, torch.stack([here, there], dim=1), slice(None))
+            self._change = new - old
+        else:
+            self._change = found[0] - self._present(electron)
+        return Slopes(self._change.exp(), found[1:4].T, found[4])
 
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
         """Move the electron to the points of the last `slopes`, in the walkers of a mask (W,)."""
-        self.positions[:, electron] = points.where(mask[:, None], self.positions[:, electron])
-        self.log, self._held, self._here = self.log + self._change.where(mask, 0), None, None
-        if self.coupling is not None:
-            envelopes = self._envelopes.where(mask[:, None, None], self.envelopes[:, electron])
-            self.envelopes[:, electron] = envelopes
-            self.pulls[:, :, electron] = torch.einsum(
-                "aklm,wal->wakm", self.coupling, envelopes
-            ).flatten(1, 2)
+        self.positions[:, electron] = points.T.where(mask, self.positions[:, electron])
+        self.pulls[electron] = self._pull(self.positions[:, electron])
+        self.log, self._here = self.log + self._change.where(mask, 0), None
 
-    def _by_weights(self, electron: int) -> Tensor:
-        """dlog(psi)/dweights: the electron's share, then the gradient by it, as (W, 4, weights)."""
-        here, others = self.positions[:, electron], self.others[electron]
-
-        def with_gradient(offsets: Tensor, exponents: Tensor) -> Tensor:
-            terms = bells(offsets.square().sum(2), exponents)
-            slopes = (-2 * exponents * terms)[:, None] * offsets.mT[..., None]
-            return torch.cat([terms[:, None], slopes], dim=1)
-
-        own = with_gradient(here[:, None] - self.centres, self.exponents)
-        pairs = with_gradient(here[:, None] - self.positions[:, others], self.pair_exponents)
-        pairs[:, 0] /= 2  # the other electron has the other half
+    def _by_weights(self, electron: int, envelopes: Tensor) -> Tensor:
+        """dlog(psi)/dweights: the electron's share, then the gradient by it, as (weights, 4, W)."""
+        own, pairs = (x[:4] for x in self._gaussians(electron, self.positions[:, electron])[1:])
+        pairs[0] /= 2  # the other electron has the other half
         kinds = torch.nn.functional.one_hot(self.kinds[electron], 2).to(pairs)
-        parts = [torch.einsum("wdjm,js->wdsm", pairs, kinds).flatten(2), own.flatten(2)]
+        parts = [torch.einsum("djmw,js->smdw", pairs, kinds), own.movedim(0, 2)]
         if self.coupling is not None:
-            a = own[..., ENVELOPES, None, None]
-            sums = torch.einsum("wdjm,wjal->wdalm", pairs, self.envelopes[:, others])[:, :, :, None]
-            triples = a[:, :1] * sums
-            triples[:, 1:] += 2 * a[:, 1:] * sums[:, :1]
-            parts.append((triples + triples.transpose(3, 4)).flatten(2) / 2)
-        return torch.cat(parts, dim=2)
+            a = own[:, :, MIDDLE].movedim(0, 2)[:, :, None, None]
+            sums = torch.einsum(
+                "djmw,jalw->almdw", pairs[:, :, MIDDLE], envelopes[self.others[electron]]
+            )
+            sums = sums.contiguous()[:, None]
+            triples = a[..., :1, :] * sums
+            triples[..., 1:, :] += 2 * a[..., 1:, :] * sums[..., :1, :]
+            parts.append((triples + triples.transpose(1, 2)) / 2)
+        return torch.cat([x.flatten(0, -3) for x in parts])
 
     def training_terms(self) -> tuple[Tensor, Tensor]:
         """O = dlog(psi)/dweights (W, weights), and the mean of grad O_k . grad O_l / 2."""
         shares, squares = [], []
+        envelopes = torch.stack([self._envelopes(x) for x in self.positions.unbind(1)])
         for electron in range(len(self.others)):
-            terms = self._by_weights(electron)
+            terms = self._by_weights(electron, envelopes)
             shares.append(terms[:, 0])
-            squares.append(terms[:, 1:].flatten(0, 1).T @ terms[:, 1:].flatten(0, 1))
-        return torch.stack(shares).sum(0), torch.stack(squares).sum(0) / (2 * len(self.log))
+            squares.append(terms[:, 1:].flatten(1) @ terms[:, 1:].flatten(1).T)
+        return torch.stack(shares).sum(0).T, torch.stack(squares).sum(0) / (2 * len(self.log))

@@ -7,7 +7,7 @@ from nosd_torch.kernels.linalg import random_normal
 from nosd_torch.vmc.local import Nuclei
 from nosd_torch.vmc.walkers import Walkers
 
-_SHARE = 0.5  # a move's width, of the distance to the nearest nucleus plus that one's core size
+_SHARE = 0.42  # a move's width, of the distance to the nearest nucleus plus that one's core size
 _ECP_CORE = 0.6  # bohr; a bare nucleus has 0.5 / Z
 _WIDEST = 1.0  # bohr
 
@@ -36,9 +36,9 @@ class Moves:
         taken = []
         for electron, (noise, draw) in enumerate(zip(noises, draws.to(noises), strict=True)):
             old = walkers.positions[:, electron]
-            centre, width = self._gaussian(old, walkers.gradient(electron))
+            centre, width = self._gaussian(old, walkers.slopes(electron, rough=True).gradient)
             new = centre + width * noise
-            ratio, gradient, _ = walkers.slopes(electron, new)
+            ratio, gradient, _ = walkers.slopes(electron, new, rough=True)
             back, back_width = self._gaussian(new, gradient)
             bias = (noise.square() - ((old - back) / back_width).square()).sum(1) / 2
             odds = ratio.abs().square() * bias.exp() * (width / back_width)[:, 0] ** 3

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from nosd_torch.errors import InputError
+from nosd_torch.kernels.workers import keep_freed_memory
 
 _REFRESH = 50  # sweeps between fresh evaluations, which end the drift of the rounding errors
 
@@ -26,8 +27,8 @@ class Factor(Protocol):
     def ratios(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
         """Ratios (W', P) for points (W', P, 3) of the chosen walkers."""
 
-    def slopes(self, electron: int, points: Tensor | None) -> Slopes:
-        """At points (W, 3), or where the electron is."""
+    def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
+        """At points (W, 3), or where the electron is. If `rough`, only the ratio must be exact."""
 
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
         """Move the electron to the points of the last `slopes`, in the walkers of a mask (W,)."""
@@ -50,7 +51,7 @@ class _Afresh:
         logs = [self._moved(electron, x, walkers) for x in points.unbind(1)]
         return (torch.stack(logs, dim=1) - self.log[walkers, None]).exp()
 
-    def slopes(self, electron: int, points: Tensor | None) -> Slopes:
+    def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
         """Its derivatives are too dear for a drift, and count as zero."""
         self._new = self.log if points is None else self._moved(electron, points, slice(None))
         ratio = (self._new - self.log).exp()
@@ -85,6 +86,7 @@ class Walkers:
         self.wavefunction, self.analytic = wavefunction, is_analytic(wavefunction)
         like = next((x for x in wavefunction.buffers() if x.is_floating_point()), positions)
         self.positions = positions.detach().to(like if self.analytic else positions).clone()
+        keep_freed_memory()
         self._refresh()
 
     def _refresh(self) -> None:
@@ -110,15 +112,16 @@ class Walkers:
         return points.detach().to(self.positions)
 
     @torch.no_grad()
-    def slopes(self, electron: int, points: Tensor | None = None) -> Slopes:
+    def slopes(self, electron: int, points: Tensor | None = None, *, rough: bool = False) -> Slopes:
         """The ratio, and the gradient and Laplacian of log psi, with the electron at points (W, 3).
 
         Without points it stays where it is. An `accept` of the same points reuses this work.
+        With `rough` the derivatives are the determinants' alone, which is enough for a drift.
         """
         if points is not None:
             points = self._checked(electron, points).clone()
         self._proposed = None if points is None else (electron, points)
-        total, *others = (x.slopes(electron, points) for x in self.factors)
+        total, *others = (x.slopes(electron, points, rough) for x in self.factors)
         for ratio, gradient, laplacian in others:
             total = Slopes(total[0] * ratio, total[1] + gradient, total[2] + laplacian)
         return total
@@ -145,7 +148,7 @@ class Walkers:
         """Move the electron to points (W, 3) in the walkers where the boolean mask (W,) holds."""
         points, known = self._checked(electron, points), self._proposed
         if known is None or known[0] != electron or not torch.equal(known[1], points):
-            self.slopes(electron, points)
+            self.slopes(electron, points, rough=True)
         for factor in self.factors:
             factor.accept(electron, points, mask)
         self.positions[:, electron] = points.where(mask[:, None], self.positions[:, electron])
