@@ -15,18 +15,14 @@ from pathlib import Path
 
 import nosd_torch as nosd
 from experiments.common import PAPER_SETTING, error_axes, panels, peak_gib, save
-from experiments.dmrg import sweeps
+from experiments.dmrg import molecule, sweeps
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
 
-# block2's bond dimensions, and the error at which our run stops.
-SYSTEMS = {
-    "H2O": ([100, 100, 200, 300, 400], CHEMICAL_ACCURACY),
-    "N2": ([150, 150, 250, 400, 500, 600, 700], CHEMICAL_ACCURACY),
-    "N2-4.2": ([150, 150, 250, 400, 500, 600, 700, 800, 1000], 3e-3),
-}
+# block2's bond dimensions.
+SYSTEMS = {"H2O": [100, 100, 200, 300, 400], "N2": [150, 150, 250, 400, 500, 600, 700]}
 PAPER_SECONDS = 20
 SEEDED = ("nosd_torch", "with EIDOS", "our estimate", "block2")
-ONLY_FOR = {"with EIDOS": ["H2O"], "our estimate": ["H2O", "N2"]}
+ONLY_FOR = {"with EIDOS": ["H2O"]}
 
 
 def ours(name, seed, **options):
@@ -40,7 +36,7 @@ def ours(name, seed, **options):
 
 
 def defaults(name, seed, **options):
-    return ours(name, seed, target=reference(name)[0] + SYSTEMS[name][1], max_time=3000, **options)
+    return ours(name, seed, target=reference(name)[0] + CHEMICAL_ACCURACY, max_time=3000, **options)
 
 
 def eidos(name, seed):
@@ -56,9 +52,9 @@ def paper(name, seed):
 
 
 def block2(name, seed):
-    list(sweeps(mean_field("LiH", "sto-3g"), [(20, 1e-3, 1e-5)]))
+    list(sweeps(molecule(mean_field("LiH", "sto-3g")), [(20, 1e-3, 1e-5)]))
     mf, curve, start = mean_field(name), [], time.monotonic()
-    for energy, _ in sweeps(mf, [(m, 1e-3, 1e-5) for m in SYSTEMS[name][0]], seed):
+    for energy, _ in sweeps(molecule(mf), [(m, 1e-3, 1e-5) for m in SYSTEMS[name]], seed):
         curve.append((time.monotonic() - start, energy))
         if energy - reference(name)[0] < CHEMICAL_ACCURACY:
             break
@@ -115,9 +111,7 @@ def draw(data):
                 f"{statistics.median(e for _, e in ends):8.2f} mHa, "
                 f"{max(run['peak_gib'] for run in runs)} GiB"
             )
-        axes.set_title(
-            {"H2O": "H₂O", "N2": "N₂, 2.118 bohr", "N2-4.2": "N₂, 4.2 bohr"}[name] + ", cc-pVDZ"
-        )
+        axes.set_title({"H2O": "H₂O", "N2": "N₂, 2.118 bohr"}[name] + ", cc-pVDZ")
         error_axes(axes, "Wall time after the SCF (s)", "|Error| (mHa)")
         axes.get_legend().remove()
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
@@ -130,13 +124,14 @@ if __name__ == "__main__":
     )
     parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=list(SYSTEMS))
     parser.add_argument("--seeds", type=int, default=3, help="for our runs and block2")
+    parser.add_argument("--programs", nargs="*", choices=PROGRAMS, default=list(PROGRAMS))
     args, path = parser.parse_args(), Path(RESULTS, "race.json")
     data = json.loads(path.read_text()) if path.exists() else {}
     for name in args.systems:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            jobs = {x: range(args.seeds if x in SEEDED else 1) for x in PROGRAMS}
+            jobs = {x: range(args.seeds if x in SEEDED else 1) for x in args.programs}
             jobs = {x: seeds for x, seeds in jobs.items() if name in ONLY_FOR.get(x, SYSTEMS)}
-            data[name] = {
+            data[name] = data.get(name, {}) | {
                 x: [pool.apply(measure, (x, name, seed)) for seed in seeds]
                 for x, seeds in jobs.items()
             }

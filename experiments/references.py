@@ -13,7 +13,7 @@ import numpy as np
 from pyscf import cc, fci
 from pyscf.cc.rccsdt import RCCSDT
 
-from experiments.dmrg import sweeps
+from experiments.dmrg import molecule, sweeps
 from experiments.systems import RESULTS, mean_field
 
 LARGEST = {"BH3": 300, "LiF": 240, "LiCl": 240, "BeO": 300, "BN": 360}
@@ -25,7 +25,7 @@ def extrapolated(name):
     falling = [
         (m, 0.0, 1e-7) for m in (top, top * 2 // 3, top * 2 // 3, top * 4 // 9, top * 4 // 9)
     ]
-    found = list(sweeps(mean_field(name), rising + falling))
+    found = list(sweeps(molecule(mean_field(name)), rising + falling))
     energies, weights = np.array(found[-5::2]).T
     if not (np.diff(energies) > 0).all():
         raise RuntimeError(f"DMRG had not converged for {name}. Change its start or add sweeps.")
