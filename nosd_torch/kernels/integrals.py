@@ -220,11 +220,16 @@ class Integrals:
 
     def fock(self, densities: Blocks) -> Blocks:
         """h + J - K per block, for real densities (m, m)."""
+        two_body, blocks = self.two_body, range(len(densities))
+        if two_body.spin_free:
+            coulomb = [two_body.coulomb(0, 0, torch.stack(densities).sum(0))] * len(blocks)
+        else:
+            coulomb = [
+                torch.stack([two_body.coulomb(s, t, densities[t]) for t in blocks]).sum(0)
+                for s in blocks
+            ]
         return tuple(
-            h
-            + sum(self.two_body.coulomb(s, t, other) for t, other in enumerate(densities))
-            - self.two_body.exchange(s, densities[s])
-            for s, h in enumerate(self.one_body)
+            self.one_body[s] + coulomb[s] - two_body.exchange(s, densities[s]) for s in blocks
         )
 
     def mean_field(self, densities: Blocks) -> tuple[float, Blocks]:

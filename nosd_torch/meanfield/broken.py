@@ -9,14 +9,16 @@ from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import random_normal, seeded
 from nosd_torch.kernels.workers import serial_torch
 from nosd_torch.meanfield.localised import turned_from_high_spin
-from nosd_torch.meanfield.reference import Reference, densities, minimise
+from nosd_torch.meanfield.reference import ROUGH, Reference, densities, minimise
 
 _NARROW_GAP = 0.1  # hartree
 _WORTH_BREAKING = 0.05  # hartree
 _OPEN_OVERLAP = 0.8  # corresponding orbitals that overlap less are two open shells
 
 
-def broken_symmetry(integrals: Integrals, start: Reference, rng: torch.Generator) -> Reference:
+def broken_symmetry(
+    integrals: Integrals, start: Reference, rng: torch.Generator, tolerance: float = 1e-7
+) -> Reference:
     """The unrestricted minimum reached after a random kick to the orbitals near the Fermi level."""
 
     def kicked(orbitals: Tensor, levels: Tensor, count: int) -> Tensor:
@@ -27,7 +29,7 @@ def broken_symmetry(integrals: Integrals, start: Reference, rng: torch.Generator
 
     with serial_torch():
         frames = tuple(map(kicked, start.orbitals, start.levels, start.counts))
-        return minimise(integrals, start.counts, frames)
+        return minimise(integrals, start.counts, frames, tolerance)
 
 
 def frontier_gap(integrals: Integrals, reference: Reference) -> float:
@@ -60,10 +62,10 @@ def lower_determinant(integrals: Integrals, reference: Reference) -> Reference |
     if frontier_gap(integrals, reference) > _NARROW_GAP:
         return None
     rng = seeded(0)
-    best = broken_symmetry(integrals, reference, rng)
+    best = broken_symmetry(integrals, reference, rng, ROUGH)
     if pairs := open_pairs(best):
         with serial_torch():
             turned = turned_from_high_spin(integrals, best, pairs, rng)
-            turned = minimise(integrals, turned.counts, turned.orbitals)
-        best = min(best, turned, key=lambda candidate: round(candidate.energy, 7))
+            turned = minimise(integrals, turned.counts, turned.orbitals, ROUGH)
+        best = min(best, turned, key=lambda candidate: round(candidate.energy, 5))
     return best if best.energy < reference.energy - _WORTH_BREAKING else None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye, random_normal
-from nosd_torch.meanfield.reference import Reference, canonical, densities, minimise
+from nosd_torch.meanfield.reference import ROUGH, Reference, canonical, densities, minimise
 
 _LOCALISING_STEPS = 40
 _CHAINS = 64
@@ -64,7 +64,7 @@ def turned_from_high_spin(
     (up, down), total = solution.counts, sum(solution.counts)
     closed = min(up, down) - pairs
     natural = torch.linalg.eigh(-torch.stack(densities(solution.occupied)).sum(0))[1]
-    high = minimise(integrals, (total - closed, closed), (natural,))
+    high = minimise(integrals, (total - closed, closed), (natural,), ROUGH)
     natural = torch.linalg.eigh(-torch.stack(densities(high.occupied)).sum(0))[1]
     core, shells = (
         natural[:, :closed],

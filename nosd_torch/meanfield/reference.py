@@ -1,5 +1,6 @@
 """Mean-field determinants for integrals over orbitals in any order and any basis."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,9 @@ from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import complement, eye
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.kernels.workers import serial_torch
+
+ROUGH = 1e-4
+"""The gradient at which a minimum is good enough to compare, or to start from."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,13 @@ def canonical(integrals: Integrals, occupied: Blocks) -> Reference:
     return Reference(energy, tuple(orbitals), tuple(levels), tuple(u.shape[1] for u in occupied))
 
 
-def minimise(integrals: Integrals, counts: tuple[int, ...], frames: Blocks) -> Reference:
+def minimise(
+    integrals: Integrals, counts: tuple[int, ...], frames: Blocks, tolerance: float = 1e-7
+) -> Reference:
     """Rotate one frame for both spins, or one for each, to the nearest minimum of the energy.
 
-    Descent cannot oscillate as Roothaan's iteration does on a degenerate shell.
+    Descent cannot oscillate as Roothaan's iteration does on a degenerate shell. `tolerance` is
+    that of the gradient.
     """
 
     def occupied(rotated: Blocks) -> Blocks:
@@ -59,22 +66,33 @@ def minimise(integrals: Integrals, counts: tuple[int, ...], frames: Blocks) -> R
     levels = torch.stack([(c.T @ f @ c).diagonal() for c, f in zip(frames, fock, strict=False)])
     scale = ((levels[:, :, None] - levels[:, None, :]).abs() + 0.3).rsqrt() / 2
 
-    def rotated(angles: Tensor) -> Blocks:
-        generator = (angles.view_as(scale) * scale).tril(-1)
-        return tuple(torch.stack(frames) @ torch.linalg.matrix_exp(generator - generator.mT))
+    stack = torch.stack(frames)
 
-    @torch.enable_grad()
+    def rotated(values: Any) -> tuple[Blocks, Tensor, Tensor]:
+        """The frames times exp(K), with K = V diag(i angles) V+."""
+        lower = (scale.new_tensor(values).view_as(scale) * scale).tril(-1)
+        angles, vectors = torch.linalg.eigh(-1j * (lower - lower.mT))
+        turn = (vectors * (1j * angles).exp()[:, None]) @ vectors.mH
+        return occupied(tuple(stack @ turn.real)), angles, vectors
+
     def evaluate(values: Any) -> tuple[float, Any]:
-        angles = scale.new_tensor(values, requires_grad=True)
-        current = densities(occupied(rotated(angles)))
-        energy, fock = integrals.mean_field(tuple(d.detach() for d in current))
-        return energy, torch.autograd.grad(current, angles, fock)[0].numpy()
+        """The exponential's derivative scales each element in K's eigenbasis (Daleckii, Krein)."""
+        orbitals, angles, vectors = rotated(values)
+        energy, fock = integrals.mean_field(densities(orbitals))
+        pull = torch.zeros_like(stack)
+        for s, (u, f) in enumerate(zip(orbitals, fock, strict=True)):
+            pull[s % len(stack), :, : u.shape[1]] += (f + f.T) @ u
+        half = angles[:, :, None] / 2
+        factors = (-1j * (half + half.mT)).exp() * ((half - half.mT) / math.pi).sinc()
+        inner = vectors.mH @ (stack.mT @ pull).to(vectors.dtype) @ vectors
+        slope = (vectors @ (factors * inner) @ vectors.mH).real
+        return energy, ((slope - slope.mT).tril(-1) * scale).flatten().numpy()
 
-    options = {"maxiter": 300, "ftol": 1e-15, "gtol": 1e-7}
+    options = {"maxiter": 300, "ftol": 1e-15, "gtol": tolerance}
     found = scipy.optimize.minimize(
         evaluate, np.zeros(scale.numel()), jac=True, method="L-BFGS-B", options=options
     )
-    return canonical(integrals, occupied(rotated(scale.new_tensor(found.x))))
+    return canonical(integrals, rotated(found.x)[0])
 
 
 def _aufbau(integrals: Integrals, counts: tuple[int, ...], guess: Blocks) -> Blocks:
@@ -85,6 +103,17 @@ def _aufbau(integrals: Integrals, counts: tuple[int, ...], guess: Blocks) -> Blo
         filled = densities(tuple(orbitals[:, :n] for n in counts))
         guess = tuple(0.6 * old + 0.4 * new for old, new in zip(guess, filled, strict=True))
     return fock
+
+
+def _shared_frame(reference: Reference) -> Blocks:
+    """One frame for both spins of a restricted solution: closed, open, then empty orbitals."""
+    up, down = reference.occupied
+    if up.shape == down.shape:
+        return reference.orbitals[:1]
+    levels = reference.orbitals[0] * reference.levels[0] @ reference.orbitals[0].T
+    occupations, natural = torch.linalg.eigh(-up @ up.T - down @ down.T)
+    spaces = (natural[:, occupations.round() == -k] for k in (2, 1, 0))
+    return (torch.cat([x @ torch.linalg.eigh(x.T @ levels @ x)[1] for x in spaces], dim=1),)
 
 
 def find_reference(integrals: Integrals, counts: tuple[int, ...], *, restricted: bool) -> Reference:
@@ -98,6 +127,7 @@ def find_reference(integrals: Integrals, counts: tuple[int, ...], *, restricted:
             tuple(unit[:, f.diagonal().argsort(stable=True)] for f in matrices),
             tuple(torch.linalg.eigh(f)[1] for f in matrices),
         ]
-        found = [minimise(integrals, counts, frames) for frames in starts]
-    lowest = min(reference.energy for reference in found)
-    return next(reference for reference in found if reference.energy < lowest + 1e-7)
+        found = [minimise(integrals, counts, frames, ROUGH) for frames in starts]
+        lowest = min(reference.energy for reference in found)
+        best = next(reference for reference in found if reference.energy < lowest + 1e-5)
+        return minimise(integrals, counts, _shared_frame(best) if restricted else best.orbitals)
