@@ -4,17 +4,14 @@ import time
 from contextlib import closing, suppress
 from dataclasses import asdict, replace
 
-import torch
-
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.workers import agree, sharing_bras
-from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.run.gauge import Gauge
 from nosd_torch.run.monitor import Monitor
 from nosd_torch.run.opening import Opening
 from nosd_torch.run.result import Result, Step
-from nosd_torch.run.roots import finish
+from nosd_torch.run.roots import Finished, finish
 from nosd_torch.run.store import Checkpoint, Folder
 from nosd_torch.strategy.doubts import warn_of_spin
 from nosd_torch.strategy.search import Search
@@ -40,13 +37,21 @@ class Loop:
         self._origin = started - (earlier.seconds if earlier else 0.0)
         self._deadline = started + self.task.effort.time_limit
         self._next_save = 0.0
+        self._last: tuple[tuple[int, int], Finished] | None = None
         self.gauge = Gauge(
             self.task, earlier.points if earlier else [], self.parts[0].projector.rotates_spin
         )
 
+    def _finished(self) -> Finished:
+        """A target's confirmation serves the result too."""
+        moment = len(self.history), len(self.parts)
+        if self._last is None or self._last[0] != moment:
+            self._last = moment, finish(self.task, self.parts)
+        return self._last[1]
+
     def _save(self, stopped_by: str) -> Result:
         task, begun = self.task, time.monotonic()
-        states, energies, spins = finish(task, self.parts)
+        states, energies, spins = self._finished()
         result = Result(
             task.ham,
             states,
@@ -75,10 +80,7 @@ class Loop:
         task, target = self.task, self.task.effort.target
         if target is None or len(self.parts) < task.problem.roots or estimate > target:
             return False
-        if search.exact or search.below:
-            return True
-        with torch.no_grad():
-            return agree(float(energy(search.psi, task.work)) <= target)
+        return search.exact or bool(search.below) or agree(self._finished()[1][0] <= target)
 
     def _steps(self, search: Search, monitor: Monitor, caught: list[int]) -> str:
         """Step one root until something stops it. The roots still to come share the time left."""

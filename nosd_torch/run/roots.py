@@ -8,9 +8,11 @@ from nosd_torch.observables.operators import spin_square
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.strategy.task import Task
 
+Finished = tuple[list[SlaterSum], list[float], list[float]]
+
 
 @torch.no_grad()
-def finish(task: Task, parts: list[SlaterSum]) -> tuple[list[SlaterSum], list[float], list[float]]:
+def finish(task: Task, parts: list[SlaterSum]) -> Finished:
     """The user's normalised states, their energies and <S^2>, after mixing the roots."""
     states = mixed_roots(parts, task.work)
     return (

@@ -80,15 +80,15 @@ def _runners(
     """A trial for each sector that holds a state, around its lowest determinants.
 
     A solution of broken symmetry joins them. It may also be a trap, so with `all_starts` the first
-    sector is tried with it alone and without it too.
+    sector is tried with it alone, and without it.
     """
     runners, determinants, broken = [], [x.determinant for x in pool], broken_centres(task.ham)
     for sector in sectors:
         weights = zip(determinants, sector_weights(determinants, sector).tolist(), strict=True)
         lowest = [x for x, weight in weights if weight > constants.SOME_WEIGHT] or determinants
-        starts = {"the mean field, with and without its symmetry" * bool(broken): broken + lowest}
+        starts = {"": broken + lowest}
         if broken and all_starts and sector is sectors[0]:
-            starts |= {"the mean field of broken symmetry": broken, "the mean field": lowest}
+            starts = {"the mean field of broken symmetry": broken, "the mean field": lowest}
         size = trial_size(constants.ROUNDS[0], sector)
         for name, centres in starts.items():
             psi = task.fresh(size, task.effort.seed, sector, centres)
