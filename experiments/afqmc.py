@@ -21,15 +21,21 @@ from ipie.trial_wavefunction.noci import NOCI
 
 import nosd_torch as nosd
 from experiments.common import panels, save
-from experiments.systems import CHEMICAL_ACCURACY, RESULTS, mean_field, nitrogen
+from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
 from nosd_torch.meanfield.broken import lower_determinant
 
-EXACT = {"2.118": -109.278339, "3.6": -108.994906}  # DMRG: Chan, Kallay and Gauss (2004)
+SYSTEMS = {"2.118": "N2", "3.6": "N2-3.6"}
 SIZES, TIMESTEP, STEPS, SETTLING = (8, 32, 128), 0.02, 10, 15
 
 
 def system(bohr):
-    return nosd.Hamiltonian.from_pyscf(mean_field(nitrogen(float(bohr))), frozen=2)
+    return nosd.Hamiltonian.from_pyscf(mean_field(SYSTEMS[bohr]), frozen=2)
+
+
+def near_exact(bohr):
+    """The published energy with all electrons, less the core's correlation by CCSD(T)."""
+    mf = mean_field(SYSTEMS[bohr])
+    return reference(SYSTEMS[bohr])[0] + ccsd_t(mf, frozen=2) - ccsd_t(mf)
 
 
 def block_energies(afqmc):
@@ -89,8 +95,10 @@ def trials(ham):
 
 
 def plot():
-    figure, row = panels(len(EXACT))
-    for axes, (bohr, exact) in zip(row, EXACT.items(), strict=True):
+    figure, row = panels(len(SYSTEMS))
+    for axes, bohr in zip(row, SYSTEMS, strict=True):
+        exact = near_exact(bohr)
+        print(f"Near-exact at {bohr} bohr: {exact:.6f}")
         data = json.loads((RESULTS / f"afqmc_{bohr}.json").read_text())
         for label in ("RHF", "UHF", "nosd_torch"):
             rows = [
@@ -118,7 +126,7 @@ def plot():
             title=f"N₂ at {bohr} bohr",
             xscale="log",
             xlabel="Determinants in the trial",
-            ylabel="AFQMC less DMRG (mHa)",
+            ylabel="AFQMC less near-exact (mHa)",
         )
         axes.legend()
     figure.savefig(RESULTS / "afqmc.png", dpi=110)
@@ -126,10 +134,10 @@ def plot():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=["speed", "plot", *EXACT])
+    parser.add_argument("what", choices=["speed", "plot", *SYSTEMS])
     parser.add_argument("--seconds", type=float, default=600, help="for each trial")
     args = parser.parse_args()
-    if args.what in EXACT:
+    if args.what in SYSTEMS:
         ham, data = system(args.what), {}
         for name, psi in trials(ham):
             data[name] = converge(psi, ham, args.seconds)

@@ -98,6 +98,6 @@ def hamiltonian(name):
     return nosd.Hamiltonian.from_pyscf(mean_field(name))
 
 
-def ccsd_t(mf):
-    solver = cc.CCSD(mf).run(max_cycle=200)
+def ccsd_t(mf, frozen=None):
+    solver = cc.CCSD(mf, frozen=frozen).run(max_cycle=200)
     return float(solver.e_tot + solver.ccsd_t())

@@ -26,18 +26,20 @@ def record(found, training, sampling):
     return row | {"training": training, "sampling_to_bar": sampling * (row["error"] / BAR) ** 2}
 
 
-def ours(psi, ham, samples, three_body=True, joint=False):
+def ours(psi, ham, samples, three_body=True):
+    """Yield the result with the Jastrow factor trained alone, and then with the determinants."""
     start = time.monotonic()
     sampler = vmc.Sampler(vmc.Jastrow(psi, ham, three_body=three_body), ham, WALKERS, burn_in=20)
-    vmc.train(sampler, 25)
-    vmc.train(sampler, 10, rate=0.04)
-    if joint:
+    for stages in ([(25, 0.2, 1e-3), (10, 0.04, 1e-3)], [(35, 0.05, 1e-2), (20, 0.015, 1e-2)]):
+        for steps, rate, damping in stages:
+            vmc.train(sampler, steps, rate=rate, damping=damping)
+        sampler.sample(5)
+        middle = time.monotonic()
+        found = vmc.estimate(sampler, samples)
+        sampling = time.monotonic() - middle
+        yield record(found, middle - start, sampling)
+        start += sampling
         sampler.wavefunction.requires_grad_()
-        vmc.train(sampler, 40, sweeps=2, damping=1e-2)
-        vmc.train(sampler, 20, sweeps=2, damping=1e-2, rate=0.015)
-    sampler.sample(5)
-    middle = time.monotonic()
-    return record(vmc.estimate(sampler, samples), middle - start, time.monotonic() - middle)
 
 
 def pyqmc(psi, ham, samples):
@@ -51,8 +53,8 @@ def pyqmc(psi, ham, samples):
     jastrow, free = pyq.generate_jastrow(mol)
     wf, configs = MultiplyWF(slater, jastrow), pyq.initial_guess(mol, WALKERS)
     gradient = pyq.gradient_generator(mol, wf, {f"wf2{name}": x for name, x in free.items()})
-    options = {"warmup_options": {"nblocks": 1, "nsteps_per_block": 20}}
-    options |= {"vmcoptions": {"nblocks": 5, "nsteps_per_block": 1}, "max_iterations": 4}
+    options = {"warmup_options": {"nblocks": 1, "nsteps_per_block": 12}}
+    options |= {"vmcoptions": {"nblocks": 3, "nsteps_per_block": 1}, "max_iterations": 3}
     pyq.line_minimization(wf, configs, gradient, **options)
     energies, accumulator = [], pyq.EnergyAccumulator(mol)
 
@@ -68,21 +70,22 @@ def pyqmc(psi, ham, samples):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=200, help="of each walker; PyQMC takes 1/4")
+    parser.add_argument(
+        "--samples", type=int, default=160, help="of each walker; PyQMC takes a tenth"
+    )
     samples = parser.parse_args().samples
     mol = gto.M(atom=GEOMETRIES["H2O"], basis="ccecp-cc-pvdz", ecp="ccecp", symmetry=True)
     ham = nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run(verbose=0))
     single = nosd.SlaterSum(torch.ones(1), [u[None] for u in ham.reference.occupied])
-    states = {n: nosd.solve(ham, n // 16, steps=100).state for n in (16, 64, 256)}
-    runs = {
-        "PyQMC, 64, two-body": lambda: pyqmc(states[64], ham, samples // 4),
-        "64, two-body": lambda: ours(states[64], ham, samples, three_body=False),
-        "Hartree-Fock": lambda: ours(single, ham, samples),
-        **{str(n): lambda psi=psi: ours(psi, ham, samples) for n, psi in states.items()},
-        "64, trained too": lambda: ours(states[64], ham, samples, joint=True),
+    states = {"Hartree-Fock": single} | {
+        str(n): nosd.solve(ham, n // 16, steps=100).state for n in (16, 64)
     }
-    data = {}
-    for name, run in runs.items():
-        data[name] = run()
-        print(name, {key: round(x, 4) for key, x in data[name].items()}, flush=True)
+    data = {
+        "PyQMC, 64, two-body": pyqmc(states["64"], ham, samples // 10),
+        "64, two-body": next(ours(states["64"], ham, samples // 2, three_body=False)),
+    }
+    for name, psi in states.items():
+        data[name], data[f"{name}, trained too"] = ours(psi, ham, samples)
+    for name, row in data.items():
+        print(name, {key: round(x, 4) for key, x in row.items()})
     save(RESULTS, "vmc", data)

@@ -108,8 +108,8 @@ def _add_vmc(parser: argparse.ArgumentParser) -> None:
         help="first cut the state to K written-out determinants",
     )
     add("--walkers", type=int, metavar="N", help="over all ranks; default: 1000")
-    add("--train-steps", type=int, metavar="N", help="for the Jastrow factor; default: 60")
-    add("--joint-steps", type=int, metavar="N", help="then for the determinants too; default: 0")
+    add("--train-steps", type=int, metavar="N", help="for the Jastrow factor; default: 40")
+    add("--joint-steps", type=int, metavar="N", help="then for the determinants too; default: 60")
     add("--seed", type=int, help="default: 0")
     add = parser.add_argument_group(
         "the end (default: 1 mHa or 600 s)", argument_default=argparse.SUPPRESS

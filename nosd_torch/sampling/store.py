@@ -27,8 +27,8 @@ class Plan:
 
     root: int = 0
     walkers: int = 1000
-    train_steps: int = 60
-    joint_steps: int = 0
+    train_steps: int = 40
+    joint_steps: int = 60
     max_dets: int | None = None
     seed: int = 0
 

@@ -15,7 +15,7 @@ from nosd_torch.events import last_step
 from nosd_torch.sampling.store import read
 from tests import systems
 
-SMALL = ["--walkers", "200", "--train-steps", "12", "--json"]
+SMALL = ["--walkers", "200", "--train-steps", "12", "--joint-steps", "3", "--json"]
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def summary(capsys, *words):
 
 
 def test_train_sample_resume_and_load(run, capsys):
-    first = summary(capsys, run, *SMALL, "--joint-steps", "3", "--samples", "30")
+    first = summary(capsys, run, *SMALL, "--samples", "30")
     assert first["energy"] < first["bare_energy"] - 3 * first["error"]
     assert first["energy"] > -1.17448 - 3 * first["error"]  # exact, by Kolos and Wolniewicz
     more = summary(capsys, run, "--json", "--resume", "--error", str(0.7 * first["error"]))
@@ -43,7 +43,7 @@ def test_train_sample_resume_and_load(run, capsys):
 
 def test_a_run_cut_short_in_training_goes_on(run, capsys):
     assert summary(capsys, run, *SMALL, "--max-time", "1e-6")["energy"] is None
-    assert summary(capsys, run, "--json", "--resume", "--samples", "2")["train_steps"] == 12
+    assert summary(capsys, run, "--json", "--resume", "--samples", "2")["train_steps"] == 15
 
 
 @pytest.mark.parametrize(
