@@ -4,6 +4,10 @@ import sys
 
 import pytest
 
+import nosd_torch as nosd
+from experiments.check_singlet import singlet_energy
+from tests import systems
+
 NAMES = [
     "molecules",
     "bond_order",
@@ -30,3 +34,10 @@ def test_the_quick_preset_writes_its_data_and_resumes(name, tmp_path, monkeypatc
     if name == "molecules":
         runpy.run_module(f"experiments.{name}", run_name="__main__")
         assert " Ha in " not in capsys.readouterr().out
+
+
+def test_the_independent_checker_agrees_with_the_package():
+    psi = systems.random_state(ham := systems.random_hamiltonian(6, (3, 3)), symmetry="auto,spin")
+    arrays = (p.detach().numpy() for p in psi.parameters())
+    found = singlet_energy(0.3, *systems.random_integrals(6, 0), *arrays)
+    assert found == pytest.approx(nosd.energy(psi, ham).item(), abs=1e-10)
