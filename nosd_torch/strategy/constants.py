@@ -94,8 +94,9 @@ OPENING_STEPS = 10
 PACE_STEPS = 4
 """The gain of a step varies widely, so the pace is the mean over this many."""
 
-WINDOW = 20
-"""Steps over which convergence is judged."""
+WINDOWS = ((20, 1.0), (5, 0.05))
+"""Steps over which convergence is judged, and the share of the tolerance that they may gain. The
+short one spares a warm start, as in CASSCF, most of its steps."""
 
 STALL = 10
 """Gains below this many tolerances count as none."""

@@ -40,8 +40,12 @@ class _Stage:
     energies: list[float] = field(default_factory=list)
 
     def gained_less(self, amount: float) -> bool:
-        energies, window = self.energies, constants.WINDOW
-        return len(energies) > window and energies[-1 - window] - energies[-1] < amount
+        """Over a window of steps. A much slower pace is believed sooner."""
+        energies = self.energies
+        return any(
+            len(energies) > steps and energies[-1 - steps] - energies[-1] < share * amount
+            for steps, share in constants.WINDOWS
+        )
 
 
 def _rule(stairs: Sequence[Projector]) -> str:
