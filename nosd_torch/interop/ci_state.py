@@ -29,11 +29,19 @@ class CIState(SlaterSum):
     """NumPy sees it as the dense CI vector, which NEVPT2 and `chk_ci` read."""
 
     ravel = reshape = unsupported
+    _known: tuple[torch.Tensor, Array] | None = None
 
     @classmethod
     def of(cls, psi: SlaterSum) -> "CIState":
         """A copy of a state."""
         return cls(psi.coeffs, list(psi.orbitals), psi.projector, real=psi.real)
+
+    def pair_density(self) -> Array:
+        """The spin-summed two-body density. CASSCF asks for that of one state again and again."""
+        flat = torch.cat([p.detach().flatten() for p in self.parameters()])
+        if self._known is None or not torch.equal(self._known[0].to(flat), flat):
+            self._known = flat, _real(rdm2(self))
+        return self._known[1].copy()
 
     @property
     def ctypes(self) -> Any:
@@ -80,7 +88,10 @@ class Densities:
 
     def make_rdm12(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
         """The spin-summed one- and two-body densities."""
-        return tuple(self._density(k, None, ci, norb, nelec, False) for k in (1, 2))
+        if not isinstance(ci, CIState) or sum(ci.n_electrons) < 2:
+            return tuple(self._density(k, None, ci, norb, nelec, False) for k in (1, 2))
+        two = ci.pair_density()
+        return np.einsum("pqrr->qp", two) / (sum(ci.n_electrons) - 1), two
 
     def make_rdm12s(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
         """The same as (up, down) and (up-up, up-down, down-down)."""

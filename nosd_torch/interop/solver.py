@@ -18,8 +18,10 @@ from nosd_torch.observables.evaluator import fits
 from nosd_torch.run.result import Result
 from nosd_torch.run.solve import solve
 
-_APPROXIMATE_STEPS = 15
+_APPROXIMATE_STEPS = 4
+_INNER_STRIDE = 3  # preparing a call costs more than its steps, so most inner ones are skipped
 _STEPS_A_CYCLE = 20
+_ORBITAL_SHARE = 0.1
 _SAME_ORBITALS = 0.2  # hartree: h changes less between calls, unless the orbitals were reordered
 _SETTINGS = {
     "n_dets", "nroots", "options", "converged", "result", "mol", "spin", "wfnsym", "orbsym",
@@ -61,6 +63,9 @@ class FCISolver(Densities, lib.StreamObject):
         self.orbsym: Any = None
         self.result: Result | None = None
         self._seen: tuple[Any, list[int]] = np.zeros(0), []  # the last call's h and irreps
+        self._energies: list[float] = []  # of the last two calls of `kernel`
+        self._inner = 0  # calls of `approx_kernel` since
+        self._approximate: tuple[Any, Any] = None, None
 
     def dump_flags(self, verbose: Any = None) -> "FCISolver":
         """Write the settings to PySCF's log."""
@@ -118,6 +123,11 @@ class FCISolver(Densities, lib.StreamObject):
         stated = tuple(x for x in ham.symmetries.operations if x.name.startswith("bit"))
         return replace(ham, symmetries=replace(ham.symmetries, operations=stated))
 
+    def _tolerance(self) -> float:
+        """While CASSCF's orbitals still gain much, the state need not be converged far beyond."""
+        moved = float(np.ptp(self._energies)) if self._inner and self._energies else 0.0
+        return max(self.conv_tol, _ORBITAL_SHARE * moved)
+
     def _solve(
         self,
         h1: Any,
@@ -154,7 +164,7 @@ class FCISolver(Densities, lib.StreamObject):
         last = last if same and np.abs(h - self._seen[0]).max() < _SAME_ORBITALS else None
         ham, self._seen = self._hamiltonian(arrays, labels, last and last.hamiltonian), (h, labels)
         options: dict[str, Any] = {
-            "tolerance": self.conv_tol,
+            "tolerance": self._tolerance(),
             "steps": _STEPS_A_CYCLE * self.max_cycle,
         }
         options |= self._sector(ham, irrep, nroots) | self.options
@@ -186,7 +196,10 @@ class FCISolver(Densities, lib.StreamObject):
         **given: Any,
     ) -> tuple[Any, Any]:
         """The total energy and the state, or for several roots an array and a list."""
-        return self._solve(h1, eri, nelec, ci0, ecore, 0, given)
+        found = self._solve(h1, eri, nelec, ci0, ecore, 0, given)
+        self._energies = [*self._energies[-1:] * bool(self._inner), float(np.mean(found[0]))]
+        self._inner = 0
+        return found
 
     def approx_kernel(
         self,
@@ -198,5 +211,8 @@ class FCISolver(Densities, lib.StreamObject):
         ecore: float = 0,
         **given: Any,
     ) -> tuple[Any, Any]:
-        """A few steps from the last solution, for CASSCF's inner iterations."""
-        return self._solve(h1, eri, nelec, ci0, ecore, _APPROXIMATE_STEPS, given)
+        """A few steps from the last solution, at every third of CASSCF's inner iterations."""
+        self._inner += 1
+        if self._inner % _INNER_STRIDE == 1:
+            self._approximate = self._solve(h1, eri, nelec, ci0, ecore, _APPROXIMATE_STEPS, given)
+        return self._approximate
