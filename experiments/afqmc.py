@@ -12,6 +12,7 @@ import argparse
 import json
 import tempfile
 import time
+from contextlib import redirect_stdout
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ def near_exact(bohr):
 
 
 def block_energies(afqmc):
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
         afqmc.run(estimator_filename=f"{folder}/energies.h5", verbose=False)
         return extract_observable(f"{folder}/energies.h5", "energy")["ETotal"].to_numpy().real
 
@@ -73,7 +74,9 @@ def mean_and_error(energies):
 def converge(psi, ham, seconds):
     hamiltonian, trial = nosd.to_ipie(psi, ham, active_only=True)
     options = {"timestep": TIMESTEP, "num_steps_per_block": STEPS, "num_blocks": 64 + SETTLING}
+    options["stabilize_freq"] = STEPS
     afqmc, start = build(hamiltonian, trial, **options), time.monotonic()
+    afqmc.walkers.rhf = np.allclose(trial.psia[0], trial.psib[0])  # then both spins stay alike
     energies = block_energies(afqmc)[1 + SETTLING :]
     while mean_and_error(energies)[1] > 1e-3 and time.monotonic() - start < seconds:
         energies = np.append(energies, block_energies(afqmc)[2:])

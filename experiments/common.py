@@ -55,6 +55,7 @@ class Experiment:
     def solve(self, label, ham, n_dets, steps=150, **options):
         """Run the steps that the stored run of this label and size still lacks."""
         out, steps = self.runs / f"{label}-{n_dets}", self.choose(5, steps, 2000)
+        options = {"symmetry": "point,flip,conjugation"} | options  # one form at every size
         if self.preset == "paper":
             options = {k: v for k, v in options.items() if k != "irrep"} | PAPER_SETTING
         stored = nosd.load(out) if (out / "state.pt").exists() else None

@@ -21,7 +21,8 @@ def _tensor(array: Any) -> Tensor:
 
 
 def _orbitals(walkers: Any) -> tuple[Tensor, ...]:
-    return _tensor(walkers.phia), _tensor(walkers.phib)
+    """Of restricted walkers, ipie propagates the up block alone."""
+    return _tensor(walkers.phia), _tensor(walkers.phia if walkers.rhf else walkers.phib)
 
 
 def _array(tensor: Tensor) -> Any:
