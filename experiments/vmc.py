@@ -2,8 +2,8 @@
 
     python -m experiments.vmc
 
-Both programs get the same 64 written-out determinants, and train a two-body Jastrow factor of
-their own. The time to an error bar is the training's plus the sampling's, scaled as 1 / error^2.
+Both programs get the same 64 written-out determinants, and a two-body Jastrow factor. The
+time to an error bar is the training's plus the sampling's, scaled as 1 / error^2.
 """
 
 import argparse
@@ -27,7 +27,7 @@ def record(found, training, sampling):
 
 
 def ours(psi, ham, samples, three_body=True):
-    """Yield the result with the Jastrow factor trained alone, and then with the determinants."""
+    """Yield the sampler and its result, with the Jastrow factor trained alone, and then with psi."""
     start = time.monotonic()
     sampler = vmc.Sampler(vmc.Jastrow(psi, ham, three_body=three_body), ham, WALKERS, burn_in=20)
     for stages in ([(25, 0.2, 1e-3), (10, 0.04, 1e-3)], [(35, 0.05, 1e-2), (20, 0.015, 1e-2)]):
@@ -37,25 +37,31 @@ def ours(psi, ham, samples, three_body=True):
         middle = time.monotonic()
         found = vmc.estimate(sampler, samples)
         sampling = time.monotonic() - middle
-        yield record(found, middle - start, sampling)
+        yield sampler, record(found, middle - start, sampling)
         start += sampling
         sampler.wavefunction.requires_grad_()
 
 
-def pyqmc(psi, ham, samples):
-    """With PyQMC's defaults, but for a short line minimisation, which suffices."""
+def pyqmc(sampler, samples):
+    """PyQMC's own Jastrow factor, fitted to ours, from our walkers. That spares it all training."""
     import pyqmc.api as pyq
+    from pyqmc.configurations.coord import OpenConfigs
     from pyqmc.wf.multiplywf import MultiplyWF
 
     np.random.seed(0)
-    start = time.monotonic()
-    mol, slater = nosd.to_pyqmc(psi, ham)
-    jastrow, free = pyq.generate_jastrow(mol)
-    wf, configs = MultiplyWF(slater, jastrow), pyq.initial_guess(mol, WALKERS)
-    gradient = pyq.gradient_generator(mol, wf, {f"wf2{name}": x for name, x in free.items()})
-    options = {"warmup_options": {"nblocks": 1, "nsteps_per_block": 12}}
-    options |= {"vmcoptions": {"nblocks": 3, "nsteps_per_block": 1}, "max_iterations": 3}
-    pyq.line_minimization(wf, configs, gradient, **options)
+    mol, slater = nosd.to_pyqmc(sampler.wavefunction.slater.psi, sampler.ham)
+    (jastrow, free), positions = pyq.generate_jastrow(mol), sampler.configurations
+    configs = OpenConfigs(positions.numpy().copy())
+    missing = (
+        sampler.wavefunction.log_factor(positions).detach().numpy() - jastrow.recompute(configs)[1]
+    )
+    slopes = jastrow.pgradient()
+    columns = np.hstack([slopes[name][:, mask] for name, mask in free.items()])
+    fit = np.linalg.lstsq(columns - columns.mean(0), missing - missing.mean(), rcond=1e-6)[0]
+    for name, mask in free.items():
+        change, fit = np.split(fit, [mask.sum()])
+        jastrow.parameters[name][mask] += change
+    wf = MultiplyWF(slater, jastrow)
     energies, accumulator = [], pyq.EnergyAccumulator(mol)
 
     class EachWalker:
@@ -65,13 +71,13 @@ def pyqmc(psi, ham, samples):
 
     middle = time.monotonic()
     pyq.vmc(wf, configs, nblocks=1, nsteps_per_block=samples, accumulators={"": EachWalker()})
-    return record(vmc.statistics.summarise(energies), middle - start, time.monotonic() - middle)
+    return record(vmc.statistics.summarise(energies), 0, time.monotonic() - middle)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--samples", type=int, default=160, help="of each walker; PyQMC takes a tenth"
+        "--samples", type=int, default=120, help="of each walker; PyQMC takes a sixth"
     )
     samples = parser.parse_args().samples
     mol = gto.M(atom=GEOMETRIES["H2O"], basis="ccecp-cc-pvdz", ecp="ccecp", symmetry=True)
@@ -80,12 +86,11 @@ if __name__ == "__main__":
     states = {"Hartree-Fock": single} | {
         str(n): nosd.solve(ham, n // 16, steps=100).state for n in (16, 64)
     }
-    data = {
-        "PyQMC, 64, two-body": pyqmc(states["64"], ham, samples // 10),
-        "64, two-body": next(ours(states["64"], ham, samples // 2, three_body=False)),
-    }
+    sampler, row = next(ours(states["64"], ham, samples // 2, three_body=False))
+    data = {"64, two-body": row, "PyQMC, 64, two-body": pyqmc(sampler, samples // 6)}
+    print(data, flush=True)
     for name, psi in states.items():
-        data[name], data[f"{name}, trained too"] = ours(psi, ham, samples)
+        (_, data[name]), (_, data[f"{name}, trained too"]) = ours(psi, ham, samples)
     for name, row in data.items():
         print(name, {key: round(x, 4) for key, x in row.items()})
     save(RESULTS, "vmc", data)
