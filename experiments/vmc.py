@@ -27,7 +27,7 @@ def record(found, training, sampling):
 
 
 def ours(psi, ham, samples, three_body=True):
-    """Yield the sampler and its result, with the Jastrow factor trained alone, and then with psi."""
+    """Yield the sampler and its result: the Jastrow factor trained alone, and then with psi."""
     start = time.monotonic()
     sampler = vmc.Sampler(vmc.Jastrow(psi, ham, three_body=three_body), ham, WALKERS, burn_in=20)
     for stages in ([(25, 0.2, 1e-3), (10, 0.04, 1e-3)], [(35, 0.05, 1e-2), (20, 0.015, 1e-2)]):

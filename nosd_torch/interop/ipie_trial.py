@@ -29,7 +29,7 @@ def _array(tensor: Tensor) -> Any:
     return arraylib.array(tensor.cpu().numpy())
 
 
-class BatchedNOCI(NOCI):  # type: ignore[misc]
+class BatchedNOCI(NOCI):
     """It fills the walkers' `Ga` and `Gb`, from which ipie takes the force bias."""
 
     def __init__(self, trial: PlainSum, density: Any, device: torch.device) -> None:

@@ -114,7 +114,10 @@ class FCISolver(Densities, lib.StreamObject):
         return sector | {"symmetry": ",".join(kinds)}
 
     def _hamiltonian(
-        self, arrays: tuple[Any, ...], labels: list[int], near: Hamiltonian | None
+        self,
+        arrays: tuple[Any, Any, tuple[int, int], float],
+        labels: list[int],
+        near: Hamiltonian | None,
     ) -> Hamiltonian:
         ham = from_integrals(*arrays, labels, near)
         if "symmetry" in self.options:
@@ -162,7 +165,8 @@ class FCISolver(Densities, lib.StreamObject):
         h = np.array(h1)
         same = h.shape == self._seen[0].shape and labels == self._seen[1]
         last = last if same and np.abs(h - self._seen[0]).max() < _SAME_ORBITALS else None
-        ham, self._seen = self._hamiltonian(arrays, labels, last and last.hamiltonian), (h, labels)
+        ham = self._hamiltonian(arrays, labels, last.hamiltonian if last else None)
+        self._seen = h, labels
         options: dict[str, Any] = {
             "tolerance": self._tolerance(),
             "steps": _STEPS_A_CYCLE * self.max_cycle,

@@ -26,8 +26,8 @@ def imitate(psi: SlaterSum, model: SlaterSum, steps: int) -> SlaterSum:
         coeffs, *dets = (p.real + 0j if psi.real else p for p in psi.parameters())
         own = projector.image_coeffs(coeffs), projector.images(tuple(dets))
         value = _bracket(own, own).real.log() - 2 * _bracket(target, own).abs().log()
-        value.backward()  # type: ignore[no-untyped-call]
+        value.backward()
         return value.detach()
 
-    optimizer.step(infidelity)  # type: ignore[no-untyped-call]
+    optimizer.step(infidelity)
     return psi

@@ -88,7 +88,8 @@ def scan(
         ham, own = (ham, options) if anchor is None else _carried(anchor, ham, options)
         folder = out / f"frame-{number:03}"
         resume = bool(options.get("resume")) and (folder / "state.pt").exists()
-        result = solve(ham, out=folder, **own | {"resume": resume})
+        own = own | {"resume": resume}
+        result = solve(ham, out=folder, **own)
         # Where levels cross, a frame's irreps may mix them. The next then goes by the one before.
         if anchor is None or ham.stated_irrep or not ham.symmetries.matrices("point"):
             anchor = result

@@ -89,7 +89,8 @@ class _Fit:
 def _fitted(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -> SlaterSum:
     """A fit that reaches the original's energy as another state is made again, by its overlap."""
     task = Task(ham, Problem(), Effort(), psi.coeffs.device)
-    source, fits = task.convert(psi), []
+    source = task.convert(psi)
+    fits: list[_Fit] = []
     if psi.projector.rotates_spin:
         size = max(1, budget // unrotated(psi).n_images)
         source = dealt(shrink(source, min(size, psi.n_dets)), constants.FIT_SURPLUS * size)

@@ -79,7 +79,8 @@ def walker_energies(
 ) -> Tensor:
     """Local energies where the walkers are. `rng` and `thin` are those of the ECPs."""
     (charges, centres, repulsion, ecps), positions = nuclei(ham), walkers.positions
-    first, second = torch.triu_indices(*[positions.shape[1]] * 2, 1, device=positions.device)
+    count = positions.shape[1]
+    first, second = torch.triu_indices(count, count, 1, device=positions.device)
     to_nuclei = (positions[:, :, None] - centres.to(positions)).norm(dim=3)
     between = (positions[:, first] - positions[:, second]).norm(dim=2)
     total: Tensor = (

@@ -67,10 +67,10 @@ class NuclearCusp(nn.Module):
     def inside(self, distances: Tensor) -> Tensor:
         """The same, by evaluating only the few distances within reach. `vmap` cannot take it."""
         result = distances.new_zeros(3, *distances.shape)
-        near = (distances < self.reach).nonzero(as_tuple=True)
+        within = distances < self.reach
+        near = within.nonzero(as_tuple=True)
         angles = (2 * distances[near] / self.reach[near[-1]] - 1).acos()
         orders = torch.arange(self.series.shape[2], device=angles.device)
-        result[(slice(None), *near)] = (
-            self.series[:, near[-1]] * (angles[:, None] * orders).cos()
-        ).sum(2)
+        terms = self.series[:, near[-1]] * (angles[:, None] * orders).cos()
+        result[:, within] = terms.sum(2)
         return result
