@@ -148,12 +148,14 @@ def second_order_peak(n_dets):
 def variance():
     ham = state("H2O", 1)[1]
     psi = nosd.solve(ham, 16, steps=30).state
-    return {
-        "gradient": gradient_seconds(psi, ham),
-        "variance": seconds(lambda: nosd.variance(psi, ham), 2),
-        "second_order": seconds(lambda: nosd.second_order(psi, ham), 4),
-        "second_order_gib": {n: alone(second_order_peak, n) for n in (16, 64)},
+    calls = {
+        "gradient": lambda: nosd.energy(psi, ham).backward(),
+        "variance": lambda: nosd.variance(psi, ham),
+        "second_order": lambda: nosd.second_order(psi, ham),
     }
+    turns = [{key: seconds(call, 2) for key, call in calls.items()} for _ in range(4)]
+    found = {key: min(turn[key] for turn in turns) for key in calls}
+    return found | {"second_order_gib": {n: alone(second_order_peak, n) for n in (16, 64)}}
 
 
 @torch.no_grad()

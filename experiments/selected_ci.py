@@ -16,7 +16,7 @@ import nosd_torch as nosd
 from experiments.common import save
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, mean_field, reference
 
-THRESHOLDS = (8e-3, 4e-3, 2e-3, 1e-3)
+THRESHOLDS = (3.2e-2, 1.6e-2, 8e-3, 4e-3, 2e-3, 1e-3)
 PERTURBATION_THRESHOLD = 1e-5
 
 
