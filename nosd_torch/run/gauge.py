@@ -42,12 +42,10 @@ class Gauge:
         """Whether any root lacks it."""
         return self.task.effort.estimates and not all(map(self.accurate, range(len(self.points))))
 
-    def reserve(self, search: Search) -> float:
-        """The seconds that the last point would take, if the next step were the last."""
-        n_dets = search.psi.n_dets
-        return self._seconds_a_square * (
-            1.5 * next_size(n_dets) ** 2 if search.grows else n_dets**2
-        )
+    def reserves(self, n_dets: int) -> tuple[float, float]:
+        """The seconds for a last point at this size; and at the next, with some steps before it."""
+        each = self._seconds_a_square
+        return each * n_dets**2, 1.5 * each * next_size(n_dets) ** 2
 
     def _measure(self, search: Search) -> Extrapolation:
         root, begun = len(search.below), time.monotonic()

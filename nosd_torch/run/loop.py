@@ -87,10 +87,13 @@ class Loop:
         effort, now, taken = self.task.effort, time.monotonic(), 0
         deadline = now + (self._deadline - now) / (self.task.problem.roots - len(self.parts) + 1)
         while taken != effort.steps:
-            now, last = time.monotonic(), deadline - self.gauge.reserve(search)
-            interrupted, late, due = agree((bool(caught), now >= last, now >= self._next_save))
+            now = time.monotonic()
+            short = [now + x >= deadline for x in self.gauge.reserves(search.psi.n_dets)]
+            interrupted, due, late, cramped = agree((bool(caught), now >= self._next_save, *short))
             if interrupted or late:
                 return "interrupt" if interrupted else "time"
+            if cramped and search.grows:
+                search.hold()
             if due and self.stored:
                 self._save("running")
             begun = time.monotonic()
@@ -117,7 +120,7 @@ class Loop:
             if self._reached(search, value):
                 return "target"
             if search.converged:
-                return "converged"
+                return "time" if search.held else "converged"
         return "steps"
 
     def _was_accurate(self, search: Search) -> bool:

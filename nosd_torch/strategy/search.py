@@ -76,7 +76,7 @@ class Search:
         """`stairs` are those of `strategy.spin`. `cold` says that the orbitals are random."""
         self.psi, self.ham, self.effort, self.below = psi, ham, effort, below
         self.tolerance = default_tolerance(ham) if effort.tolerance is None else effort.tolerance
-        self.converged = self.slowed = self.grows = False
+        self.converged = self.slowed = self.grows = self.held = False
         filters = len(stairs) > 1 and stairs[0].rotates_spin
         self.choices = [f"projects {_rule(stairs)}"] if filters else []
         self._budget = agree(default_budget(effort.memory, psi.coeffs.device))
@@ -131,11 +131,15 @@ class Search:
         """Whether the energies of the steps are those of `psi`, in double precision."""
         return self.optimizer.exact and self._stage.stairs[0] is self.psi.projector
 
+    def hold(self) -> None:
+        """Keep the present size from now on."""
+        self.held, self.grows = True, False
+
     def _fits(self, like: SlaterSum, n_dets: int) -> bool:
         return gradient_bytes(like, self.ham, n_dets) < self._budget
 
     def _may_grow(self) -> bool:
-        if self.effort.n_dets is not None:
+        if self.held or self.effort.n_dets is not None:
             return False
         least = constants.ENOUGH if self.effort.open_ended else constants.STALL * self.tolerance
         grew = self._stage.before - self._stage.energies[-1] > least

@@ -4,6 +4,7 @@ from pyscf import fci
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nosd_torch as nosd
+from nosd_torch.run.gauge import Gauge
 from tests import systems
 
 CHAIN = systems.chain(4, 1.0), "6-31g"
@@ -63,3 +64,13 @@ def test_each_root_has_its_own_estimate():
     result = nosd.solve(systems.molecule(systems.LIH, "6-31g"), roots=2, accuracy=1e-4)
     assert result.stopped_by == "accuracy" and None not in result.second_orders
     assert (abs(np.array(result.estimates) - exact) < result.uncertainties).all()
+
+
+def test_a_run_with_no_time_for_a_larger_point_goes_on_at_its_size(monkeypatch):
+    monkeypatch.setattr(Gauge, "reserves", lambda self, n_dets: (0.0, 1e9))
+    ham = systems.molecule(*STRETCHED)
+    first = nosd.solve(ham, steps=1).state.n_dets
+    with pytest.warns(nosd.NosdWarning, match="fell short"):
+        result = nosd.solve(ham, accuracy=1e-7, max_time=1e3, steps=80)
+    assert result.steps == 80 and result.state.n_dets == first
+    check_bar(result, STRETCHED)
