@@ -166,8 +166,8 @@ def add_response(total: Response, frames: Frames, coeffs: Tensor, pairs: Pairs) 
     total.value[:, pairs.columns] += values.sum(0, dtype=total.value.dtype).T
     for s, (t, f) in enumerate(zip(amplitudes, fock, strict=True)):
         inverse = weight[..., None, None] * pairs.inverse[s]
-        by_a = (f @ t.mT).neg_()
-        by_a.diagonal(dim1=2, dim2=3).add_(energy[..., None])
-        both = inverse @ torch.cat([by_a, f], dim=3)
-        add(total.derivative[s][0], both, torch.cat([occupied[s], virtual[s]], dim=2))
+        by_b = inverse @ f
+        by_a = energy[..., None, None] * inverse - by_b @ t.mT.contiguous()
+        add(total.derivative[s][0], by_b, virtual[s])
+        add(total.derivative[s][0], by_a, occupied[s])
         add(total.derivative[s][1], inverse, occupied[s])
