@@ -4,8 +4,8 @@
     python -m experiments.afqmc 2.118        (and 3.6; each on one core, so both at once)
     python -m experiments.afqmc plot
 
-The basis is cc-pVDZ, and the two 1s orbitals are frozen. A run goes on until its error bar is
-below 1 mHa, or its time is up.
+The basis is cc-pVDZ, and the two 1s orbitals are frozen. Walkers are restricted. A run samples
+for 130 atomic units of time, and on until its error bar is below 1 mHa or its time is up.
 """
 
 import argparse
@@ -26,7 +26,8 @@ from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, 
 from nosd_torch.meanfield.broken import lower_determinant
 
 SYSTEMS = {"2.118": "N2", "3.6": "N2-3.6"}
-SIZES, TIMESTEP, STEPS, SETTLING = (8, 32, 128), 0.02, 10, 15
+SIZES, WALKERS, TIMESTEP, STEPS = (8, 32, 128), 100, 0.02, 10
+SETTLING, SAMPLING = 50, 700  # blocks; at 3.6 bohr about 25 in a row are correlated
 
 
 def system(bohr):
@@ -46,7 +47,7 @@ def block_energies(afqmc):
 
 
 def build(hamiltonian, trial, **options):
-    options = {"num_walkers": 100, "seed": 1, "verbose": False} | options
+    options = {"num_walkers": WALKERS, "seed": 1, "verbose": False} | options
     return AFQMC.build(trial.num_elec, hamiltonian, trial, **options)
 
 
@@ -73,10 +74,9 @@ def mean_and_error(energies):
 
 def converge(psi, ham, seconds):
     hamiltonian, trial = nosd.to_ipie(psi, ham, active_only=True)
-    options = {"timestep": TIMESTEP, "num_steps_per_block": STEPS, "num_blocks": 64 + SETTLING}
-    options["stabilize_freq"] = STEPS
+    options = {"timestep": TIMESTEP, "num_steps_per_block": STEPS, "num_blocks": SAMPLING}
+    options |= {"stabilize_freq": STEPS, "walkers": trial.restricted_walkers(WALKERS)}
     afqmc, start = build(hamiltonian, trial, **options), time.monotonic()
-    afqmc.walkers.rhf = np.allclose(trial.psia[0], trial.psib[0])  # then both spins stay alike
     energies = block_energies(afqmc)[1 + SETTLING :]
     while mean_and_error(energies)[1] > 1e-3 and time.monotonic() - start < seconds:
         energies = np.append(energies, block_energies(afqmc)[2:])
@@ -86,15 +86,13 @@ def converge(psi, ham, seconds):
 
 
 def trials(ham):
-    for name, x in {
-        "RHF": ham.reference,
-        "UHF": lower_determinant(ham.integrals, ham.reference),
-    }.items():
-        if x is not None:  # at equilibrium, the UHF solution is the RHF one
-            yield name, nosd.SlaterSum(torch.ones(1), [u[None] for u in x.occupied])
-    psi = nosd.solve(ham, 8, steps=40).state
+    psi = nosd.solve(ham, steps=80).state
     for size in SIZES:
         yield str(size), nosd.compact(psi, ham, max_dets=size).state
+    broken = lower_determinant(ham.integrals, ham.reference)
+    for name, x in {"UHF": broken, "RHF": ham.reference}.items():
+        if x is not None:  # at equilibrium, the UHF solution is the RHF one
+            yield name, nosd.SlaterSum(torch.ones(1), [u[None] for u in x.occupied])
 
 
 def plot():
@@ -138,7 +136,7 @@ def plot():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", choices=["speed", "plot", *SYSTEMS])
-    parser.add_argument("--seconds", type=float, default=600, help="for each trial")
+    parser.add_argument("--seconds", type=float, default=3600, help="for each trial")
     args = parser.parse_args()
     if args.what in SYSTEMS:
         ham, data = system(args.what), {}

@@ -9,11 +9,15 @@ from ipie.hamiltonians.generic import GenericRealChol
 from ipie.systems.generic import Generic
 from ipie.trial_wavefunction.noci import NOCI
 from ipie.utils.backend import arraylib, to_host
+from ipie.utils.mpi import MPIHandler
 from ipie.walkers.uhf_walkers import UHFWalkers
 from torch import Tensor
 
 from nosd_torch.ansatz.all_electrons import PlainSum
+from nosd_torch.errors import InputError
 from nosd_torch.observables.mixed import Mixed
+
+LEAST_OVERLAP = 1e-6  # of the largest coefficient; one that symmetry forbids is rounding noise
 
 
 def _tensor(array: Any) -> Tensor:
@@ -45,6 +49,25 @@ class BatchedNOCI(NOCI):
     def build_one_rdm(self) -> Any:
         """ipie's own skips pairs of negative overlap, which spoils its mean-field shift."""
         return self.G
+
+    def restricted_walkers(self, num_walkers: int) -> UHFWalkers:
+        """Walkers of pure spin |M| for `AFQMC.build`, in the trial's leading natural orbitals.
+
+        The propagator keeps their spin, so other spins in the trial need no time to die out.
+        """
+        up, down = self.num_elec
+        natural = np.linalg.eigh(self.G.sum(0).real)[1][:, ::-1]
+        start = np.hstack([natural[:, :up], natural[:, :down]])
+        walkers = UHFWalkers(start, up, down, self.nbasis, num_walkers, MPIHandler())
+        walkers.rhf = up == down
+        walkers.build(self)
+        if not abs(walkers.ovlp[0]) > LEAST_OVERLAP * abs(self.coeffs).max():
+            raise InputError(
+                "The trial has no overlap with the restricted determinant of its natural orbitals, "
+                "as for an open-shell singlet. Leave out `walkers=`: ipie then starts from the "
+                "trial's first determinant."
+            )
+        return walkers
 
     def calc_overlap(self, walkers: Any) -> Any:
         """<trial|walker> for each walker."""

@@ -105,3 +105,31 @@ def test_the_batched_trial_repeats_ipies_own(tmp_path, spin, options, device):
         )
         found.append(extract_observable(str(tmp_path / "e.h5"), "energy").to_numpy())
     np.testing.assert_allclose(*found, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_restricted_walkers_keep_their_spin(tmp_path, spin):
+    from ipie.analysis.extraction import extract_observable
+    from ipie.qmc.afqmc import AFQMC
+
+    ham = systems.molecule(systems.chain(4, 2.0), "6-31g", spin)
+    hamiltonian, trial = nosd.to_ipie(nosd.solve(ham, 2, symmetry="none", steps=8).state, ham)
+    found = []
+    for both_blocks in (False, True):
+        walkers = trial.restricted_walkers(6)
+        walkers.rhf &= not both_blocks
+        settings = {"num_walkers": 6, "num_blocks": 2, "seed": 1, "verbose": False}
+        AFQMC.build(trial.num_elec, hamiltonian, trial, walkers=walkers, **settings).run(
+            estimator_filename=str(tmp_path / "e.h5"), verbose=False
+        )
+        found.append(extract_observable(str(tmp_path / "e.h5"), "energy").to_numpy())
+    np.testing.assert_allclose(*found, atol=1e-9, rtol=0)
+    for up, down in zip(walkers.phia, walkers.phib, strict=True):
+        np.testing.assert_allclose(up @ np.linalg.pinv(up) @ down, down, atol=1e-9)
+
+
+def test_restricted_walkers_are_refused_where_they_miss_the_state():
+    ham = systems.molecule(systems.chain(2, 0.8), "6-31g")
+    triplet = nosd.solve(ham, 2, spin_parity="odd", steps=8).state
+    with pytest.raises(nosd.InputError, match="Leave out `walkers=`"):
+        nosd.to_ipie(triplet, ham)[1].restricted_walkers(3)
