@@ -11,7 +11,7 @@ from torch import Tensor
 from nosd_torch.ansatz.quadrature import spin_kept
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
-from nosd_torch.kernels.linalg import generalise
+from nosd_torch.kernels.linalg import generalise, rotate_orbitals
 from nosd_torch.kernels.pairs import bra_runs, overlaps, pair_grids, upper_weights
 from nosd_torch.kernels.types import Blocks, chunks, take
 from nosd_torch.kernels.wick import operator_elements, spin_elements
@@ -50,6 +50,13 @@ def half_projected(psi: SlaterSum) -> Sandwich:
     return Sandwich(
         coeffs.conj(), bras, psi.projector.image_coeffs(coeffs), psi.projector.images(dets)
     )
+
+
+def mean_of_turn(psi: SlaterSum, turn: Tensor) -> float:
+    """The real part of the mean of an orbital rotation that commutes with the projector."""
+    sides = half_projected(psi)
+    turned = sides._replace(bras=rotate_orbitals(turn.to(psi.coeffs.device), sides.bras))
+    return turned.overlap().real / sides.overlap().real
 
 
 def norm_square(psi: SlaterSum) -> float:
