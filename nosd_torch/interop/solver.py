@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import gto, lib, symm
+from pyscf import gto, lib
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError, warn
+from nosd_torch.errors import warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, from_integrals
 from nosd_torch.interop.ci_state import CIState, Densities, unsupported
+from nosd_torch.interop.wfnsym import Wfnsym
 from nosd_torch.meanfield.electrons import split_electrons
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import fits
@@ -62,7 +63,8 @@ class FCISolver(Densities, lib.StreamObject):
         self.wfnsym: Any = None
         self.orbsym: Any = None
         self.result: Result | None = None
-        self._seen: tuple[Any, list[int]] = np.zeros(0), []  # the last call's h and irreps
+        self._seen: tuple[Any, Wfnsym] = np.zeros(0), Wfnsym()  # in the last call
+        self._needs_turn: set[Wfnsym] = set()  # it doubles the cost, so it waits until it is needed
         self._energies: list[float] = []  # of the last two calls of `kernel`
         self._inner = 0  # calls of `approx_kernel` since
         self._approximate: tuple[Any, Any] = None, None
@@ -75,39 +77,21 @@ class FCISolver(Densities, lib.StreamObject):
         )
         return self
 
-    def _irrep(self, wfnsym: Any, orbsym: Any) -> int | None:
-        """PySCF's number of the irrep within the largest abelian subgroup."""
-        if wfnsym is None:
-            return None
-        if orbsym is None or not len(orbsym):
-            raise InputError(
-                "wfnsym needs orbsym. Set it, or build the molecule with symmetry=True."
-            )
-        if isinstance(wfnsym, str):
-            if self.mol is None:
-                raise InputError(f"wfnsym={wfnsym!r} needs the point group. Use FCISolver(mol).")
-            wfnsym = symm.irrep_name2id(self.mol.groupname, wfnsym)
-        if wfnsym >= 10:
-            raise InputError(
-                "wfnsym beyond Pi is not supported. Build the molecule with symmetry_subgroup "
-                "'D2h' or 'C2v', and name the irrep there."
-            )
-        return int(wfnsym)
-
-    def _sector(self, ham: Hamiltonian, irrep: int | None, nroots: int) -> dict[str, Any]:
+    def _sector(self, ham: Hamiltonian, wfnsym: Wfnsym, nroots: int) -> dict[str, Any]:
         """The arguments of `solve` that PySCF's settings ask for."""
-        (up, down), kinds, sector = ham.n_electrons, ["conjugation"], {}
-        if irrep is not None and str(irrep + 1) in ham.symmetries.irreps:
-            kinds, sector = [*kinds, "point"], {"irrep": str(irrep + 1)}
-        elif irrep:
-            raise InputError(
-                "No state of this active space has that wfnsym, or orbsym is wrong. Check both."
-            )
+        (up, down), (kinds, sector) = ham.n_electrons, wfnsym.sector(ham)
+        kinds.append("conjugation")
         if getattr(self, "ss_penalty", 0):
             square = getattr(self, "ss_value", None)
             twice = abs(up - down) if square is None else round(math.sqrt(1 + 4 * square) - 1)
             return sector | {"symmetry": ",".join(kinds), "total_spin": twice / 2}
-        if nroots == 1 and not irrep and up == down and ham.spin_free:
+        if (
+            nroots == 1
+            and not wfnsym.irrep
+            and wfnsym.quarter >= 0
+            and up == down
+            and ham.spin_free
+        ):
             kinds.append("flip")
             chosen = {"spin_parity", "total_spin", "symmetry"} & self.options.keys()
             sector |= {} if chosen else {"spin_parity": "even"}
@@ -158,20 +142,20 @@ class FCISolver(Densities, lib.StreamObject):
             else nelec % 2
         )
         arrays = h1, eri, split_electrons(int(np.sum(nelec)), spin), float(ecore)
-        irrep = self._irrep(wfnsym, orbsym)
-        labels = [] if irrep is None else [int(x) % 10 + 1 for x in orbsym]
+        wanted = Wfnsym.of(wfnsym, orbsym, self.mol)
         last, states = self.result, ci0 if isinstance(ci0, Sequence) else [ci0]
         warm = [x for x in states if isinstance(x, SlaterSum)] or (last.states if last else [])
         h = np.array(h1)
-        same = h.shape == self._seen[0].shape and labels == self._seen[1]
+        same = h.shape == self._seen[0].shape and wanted == self._seen[1]
         last = last if same and np.abs(h - self._seen[0]).max() < _SAME_ORBITALS else None
-        ham = self._hamiltonian(arrays, labels, last.hamiltonian if last else None)
-        self._seen = h, labels
+        ham = self._hamiltonian(arrays, wanted.labels, last.hamiltonian if last else None)
+        turns = wanted.quarter < 0 or wanted in self._needs_turn
+        ham, self._seen = wanted.with_turn(ham) if turns else ham, (h, wanted)
         options: dict[str, Any] = {
             "tolerance": self._tolerance(),
             "steps": _STEPS_A_CYCLE * self.max_cycle,
         }
-        options |= self._sector(ham, irrep, nroots) | self.options
+        options |= self._sector(ham, wanted, nroots) | self.options
         if (
             warm
             and fits(warm[0], ham)
@@ -179,6 +163,10 @@ class FCISolver(Densities, lib.StreamObject):
         ):
             options |= {"start": warm} | ({"steps": steps} if steps else {})
         self.result = result = solve(ham, self.n_dets, roots=nroots, **options)
+        if not (steps or turns) and wanted.missed_by(result.states, ham):
+            self._needs_turn.add(wanted)
+            self.result = None
+            return self._solve(h1, eri, nelec, None, ecore, steps, given)
         self.converged, states = (
             result.stopped_by in ("converged", "accuracy"),
             list(map(CIState.of, result.states)),

@@ -104,3 +104,20 @@ def test_what_is_not_supported_is_named():
         mcscf.CASCI(plain(), 2, 2).run(fcisolver=nosd.FCISolver(2).set(pspace_size=9))
     with pytest.raises(nosd.InputError, match="symmetry=True"):
         mcscf.CASCI(plain(), 2, 2).run(fcisolver=nosd.FCISolver(2).set(wfnsym="A1"))
+
+
+@pytest.mark.parametrize(
+    "kind, spin, wfnsym",
+    [
+        (mcscf.CASCI, 0, "A1g"),
+        (mcscf.CASCI, 0, "E2gx"),
+        (mcscf.CASCI, 2, "E2uy"),
+        (mcscf.CASCI, 2, "A1u"),
+        (mcscf.CASSCF, 0, "A1g"),
+    ],
+)
+def test_sigma_is_told_from_delta(kind, spin, wfnsym):
+    mol = gto.M(atom="O 0 0 0; O 0 0 1.21", basis="6-31g", spin=2, symmetry=True, verbose=0)
+    mf = scf.ROHF(mol).run()
+    electrons = 4 + spin // 2, 4 - spin // 2
+    both(lambda: kind(mf, 6, electrons), lambda mc: mc.fcisolver.set(wfnsym=wfnsym, spin=spin))
