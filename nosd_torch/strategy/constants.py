@@ -146,7 +146,7 @@ EXACT_SIZE = 4096
 """Up to this size, a spin-projected state is written out exactly. QMC codes manage few more."""
 
 FIT_SIZE = 1024
-"""Beyond it, the size of a fit that was given no limit. It takes about a minute."""
+"""Beyond it, the size of a fit that was given no limit. It takes a few minutes."""
 
 FIT_SURPLUS = 4
 """A fit picks its determinants from this many times as many."""
