@@ -6,6 +6,7 @@ evidence against that line: its length, its bend, the decay with N, and static c
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from nosd_torch.observables.variance import Extrapolation
@@ -45,6 +46,11 @@ def _outside_decay(points: Sequence[Point], length: float) -> float:
     return max(0.0, min(least - length, 2 * length), length - most)
 
 
+def _disorder(points: Sequence[Point]) -> float:
+    """How far the energy rose on the way up, as when poor states mix with a lower-lying spin."""
+    return max([0.0, *(b.energy - a.energy for a, b in pairwise(points[-3:]))])
+
+
 def estimate(points: Sequence[Point]) -> Extrapolation:
     """From at least one point, in rising order of quality."""
     last, slopes = points[-1], _slopes(points)
@@ -57,9 +63,8 @@ def estimate(points: Sequence[Point]) -> Extrapolation:
         constants.BAR_FLOOR + constants.BAR_EXCESS * abs(slope - 1), constants.BAR_BEND * bend
     )
     static = constants.BAR_STATIC * last.unpaired * length
-    return Extrapolation(
-        last.energy - length, line + static + _outside_decay(points, length) + _ROUNDING
-    )
+    doubt = _outside_decay(points, length) + _disorder(points)
+    return Extrapolation(last.energy - length, line + static + doubt + _ROUNDING)
 
 
 def is_accurate(

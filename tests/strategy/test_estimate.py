@@ -41,3 +41,10 @@ def test_the_decay_with_size_objects_to_a_correction_that_sees_too_little():
 )
 def test_both_accuracies_must_hold(accuracy, state, met):
     assert is_accurate(ladder([0.8] * 4), accuracy, state) == met
+
+
+def test_an_energy_that_rose_on_the_way_widens_the_bar():
+    """From a quartet of the Co atom below which sextets lie. The exact energy is zero."""
+    rows = [(2, 1.79, -4.83), (4, 3.92, -1.89), (8, 1.97, -0.39)]
+    found = estimate([Point(n, e / 1e3, second / 1e3, 1.94) for n, e, second in rows])
+    assert abs(found.energy) < found.uncertainty
