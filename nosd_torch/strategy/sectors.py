@@ -20,7 +20,7 @@ from nosd_torch.ansatz.sector import (
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import with_reference
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, with_reference
 from nosd_torch.meanfield.frontier import Configuration, Frontier
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.operators import norm_square, spin_square
@@ -56,6 +56,16 @@ def _sectors(task: Task) -> list[Projector]:
             if not any(equivalent(task.ham, known, sector) for known in found):
                 found.append(sector)
     return found
+
+
+def _frontier(ham: Hamiltonian) -> tuple[Frontier, list[Configuration]]:
+    """Around the reference, or around a far lower occupation if the SCF has missed one."""
+    frontier = Frontier(ham.integrals, ham.reference)
+    pool = frontier.configurations()
+    while pool[0].determinant.energy < frontier.reference.energy - constants.CLEAR_GAP:
+        frontier = Frontier(ham.integrals, pool[0].determinant)
+        pool = frontier.configurations()
+    return frontier, pool
 
 
 def _beyond_doubt(task: Task, rivals: list[Configuration], flipped: list[Configuration]) -> bool:
@@ -149,11 +159,7 @@ def choose_sector(task: Task, preferred: Sequence[Projector], late: Callable[[],
     )
     if named or not free:
         return Choice(task, own)
-    frontier, twice_m = (
-        Frontier(ham.integrals, ham.reference),
-        ham.n_electrons[0] - ham.n_electrons[1],
-    )
-    pool = frontier.configurations()
+    (frontier, pool), twice_m = _frontier(ham), ham.n_electrons[0] - ham.n_electrons[1]
     flipped = frontier.configurations(1 if twice_m >= 0 else -1) if ham.spin_free else []
     if _beyond_doubt(task, pool, flipped):
         return Choice(task, own)
@@ -196,7 +202,9 @@ def choose_sector(task: Task, preferred: Sequence[Projector], late: Callable[[],
             low = finalists[0].trial().energy
             penalty = spin_penalty_for(low - high[0].energy, abs(twice_m))
             count = multiplicity(spin_square(high[0].psi), sum(ham.n_electrons))
-            higher = HigherSpin(count, high[0].energy, high[0].gain, low - finalists[0].gain)
+            # A trial that has just left a trap will not gain as much again.
+            missing = min(finalists[0].gain, constants.ROUNDS[0].doubt * abs(mean_field - low))
+            higher = HigherSpin(count, high[0].energy, high[0].gain, low - missing)
     winner = _winner(finalists, [*preferred, own])
     for rival in finalists:
         if rival is not winner and not _partners(winner, rival) and warn_of_rival(winner, rival):

@@ -2,12 +2,14 @@ import warnings
 from types import SimpleNamespace
 
 import pytest
+from pyscf import gto, scf
 
 import nosd_torch as nosd
 from experiments import sectors
 from nosd_torch.meanfield.frontier import Frontier
 from nosd_torch.meanfield.reference import densities
 from nosd_torch.strategy.doubts import warn_of_rival
+from nosd_torch.strategy.sectors import _frontier
 from tests import systems
 
 OXYGEN = "O 0 0 0; O 0 0 1.21"
@@ -83,3 +85,17 @@ def test_only_an_open_contest_is_too_close_to_call(lag, gain, warns):
         warnings.simplefilter("always")
         warn_of_rival(runner(0, "A1 of C2v, real"), runner(lag, "B1 of C2v, real"))
     assert ["--irrep B1." in str(x.message) for x in caught] == [True] * warns
+
+
+def test_a_poor_reference_does_not_hide_the_lowest_configuration():
+    """The lowest doublet has seven open shells, and is three moves away from the SCF's."""
+    mf = scf.ROHF(gto.M(atom="Co 0 0 0", basis="sto-3g", spin=1, symmetry="D2h", verbose=0))
+    mf.irrep_nelec = {"Ag": 8, "B1g": 2, "B2g": 2, "B3g": 2, "B1u": 5, "B2u": 4, "B3u": 4}
+    ham = nosd.Hamiltonian.from_pyscf(mf.run(), frozen=9)
+
+    def holds_it(pool):
+        pairs = (x.determinant.occupied for x in pool)
+        return any(round(9 - 2 * float((a.T @ b).square().sum())) == 7 for a, b in pairs)
+
+    assert holds_it(_frontier(ham)[1])
+    assert not holds_it(Frontier(ham.integrals, ham.reference).configurations())
