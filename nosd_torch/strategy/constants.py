@@ -121,6 +121,10 @@ FLATTENING = 0.85
 BAR_FLOOR, BAR_EXCESS, BAR_BEND = 0.05, 0.25, 0.5
 """The bar in units of the correction: at least, and for each unit of excess slope and of bend."""
 
+BAR_NEAR_EXACT = 1e-6
+"""Within microhartrees of the exact state, the correction's share drifts unseen and can exceed one.
+So the extrapolation is doubted whole, up to this many hartrees."""
+
 BAR_STATIC = 0.2
 """The Fock operator does not see static correlation. Each strongly unpaired electron widens the
 bar by this share of the extrapolation."""

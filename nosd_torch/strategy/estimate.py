@@ -64,6 +64,7 @@ def estimate(points: Sequence[Point]) -> Extrapolation:
     )
     static = constants.BAR_STATIC * last.unpaired * length
     doubt = _outside_decay(points, length) + _disorder(points)
+    doubt += min(length, constants.BAR_NEAR_EXACT)
     return Extrapolation(last.energy - length, line + static + doubt + _ROUNDING)
 
 

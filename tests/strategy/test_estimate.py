@@ -20,6 +20,13 @@ def test_a_steady_share_lies_inside_the_bar(share, power, count):
     assert abs(found.energy) < found.uncertainty
 
 
+def test_a_correction_that_overshoots_next_to_the_exact_state_lies_inside_the_bar():
+    """As in LiH/6-31G, where the correction is 7 % more than the error."""
+    errors = [(2, 3.2e-6), (4, 1.6e-6), (8, 8e-7)]
+    found = estimate([Point(n, error, -1.07 * error, 0) for n, error in errors])
+    assert abs(found.energy) < found.uncertainty / 2
+
+
 def test_each_kind_of_evidence_widens_the_bar():
     straight = estimate(ladder([0.8] * 4)).uncertainty
     assert straight < 1e-3
