@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from datetime import timedelta
 from functools import cache
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
@@ -22,6 +23,7 @@ from nosd_torch.kernels.types import shrink_work
 _T = TypeVar("_T")
 _cores: ContextVar[int | None] = ContextVar("cores", default=None)
 _sharing: ContextVar[bool] = ContextVar("sharing", default=False)
+_patient_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 @contextmanager
@@ -47,10 +49,14 @@ def sum_over_ranks(*tensors: Tensor) -> None:
             dist.all_reduce(tensor)
 
 
-@cache
 def _patient_group(world: Any) -> Any:
-    """Ranks wait for rank 0 here. NCCL's watchdog would end a job that waits for ten minutes."""
-    return dist.new_group(backend="gloo", timeout=timedelta(days=7))
+    """Ranks wait for rank 0 here. NCCL's watchdog would end a job that waits for ten minutes.
+
+    It must die with its world: a group's threads that outlive Python can abort the process.
+    """
+    if world not in _patient_groups:
+        _patient_groups[world] = dist.new_group(backend="gloo", timeout=timedelta(days=7))
+    return _patient_groups[world]
 
 
 def agree(value: _T) -> _T:

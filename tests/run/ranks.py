@@ -2,6 +2,7 @@
 
 import json
 import sys
+import weakref
 
 import torch
 import torch.distributed as dist
@@ -33,4 +34,6 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", f"file://{sys.argv[1]}", rank=int(sys.argv[2]), world_size=2)
     with sharing_bras():
         print(json.dumps(compute()))
+    world = weakref.ref(dist.group.WORLD)
     dist.destroy_process_group()
+    assert world() is None, "A group that lives until Python exits can abort the process."
