@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from nosd_torch.cli.arguments import build_parser
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, on_command_line
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         arguments = build_parser().parse_args(argv)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), on_command_line():
             warnings.showwarning = _show_warning
             from nosd_torch.cli.commands import dispatch
 
