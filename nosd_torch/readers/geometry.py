@@ -29,11 +29,15 @@ _FORMATS = (
 
 @dataclass(frozen=True)
 class Geometry:
-    """Atoms in bohr, with the charge and the spin to use. Ghost atoms are named "ghost-H"."""
+    """Atoms in bohr, with the charge and the spin to use. Ghost atoms are named "ghost-H".
+
+    Each of `point_charges` is a charge in units of e and its position in bohr.
+    """
 
     atoms: list[Atom]
     charge: int
     spin: int | None
+    point_charges: tuple[tuple[float, tuple[float, float, float]], ...] = ()
 
 
 def _check_distances(path: Path, atoms: list[Atom], unit: str) -> None:
