@@ -21,10 +21,31 @@ from nosd_torch.optim.imitate import imitate
 from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.optim.split import split
-from nosd_torch.strategy import constants
 from nosd_torch.strategy.options import Effort, Problem
 from nosd_torch.strategy.size import pair_cost, wants_single
 from nosd_torch.strategy.task import Task
+
+LOSSLESS_SIZE = 4096
+"""Up to this many determinants, a spin-projected state is written out without loss by default.
+QMC codes manage few more."""
+
+FIT_SIZE = 1024
+"""The number of written-out determinants in a fit that was given no limit."""
+
+FIT_SURPLUS = 4
+"""A fit picks its determinants from this many times as many."""
+
+SCREENING_STEPS = 25
+"""Every candidate takes this many steps. The best takes as many again if they are expensive."""
+
+FINAL_STEPS = 150
+"""The best candidate takes this many further steps if they are cheap."""
+
+EXPENSIVE_STEP = 2e10
+"""A step of this cost takes about a quarter of a second. No further candidate above it is tried."""
+
+SAME_STATE = 0.98
+"""A fit as low as the original, but of less fidelity, has slipped towards a lower state."""
 
 
 class Compact(NamedTuple):
@@ -63,7 +84,7 @@ def _candidates(source: SlaterSum, budget: int) -> Iterator[SlaterSum]:
     """States within the budget, with ever fewer images and so ever more determinants."""
     while True:
         size = budget // source.n_images
-        source = shrink(source, min(source.n_dets, constants.FIT_SURPLUS * max(1, size)))
+        source = shrink(source, min(source.n_dets, FIT_SURPLUS * max(1, size)))
         if size:
             yield shrink(source, min(size, source.n_dets))
         if source.n_images == 1:
@@ -93,20 +114,19 @@ def _fitted(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -> Slat
     fits: list[_Fit] = []
     if psi.projector.rotates_spin:
         size = max(1, budget // unrotated(psi).n_images)
-        source = dealt(shrink(source, min(size, psi.n_dets)), constants.FIT_SURPLUS * size)
+        source = dealt(shrink(source, min(size, psi.n_dets)), FIT_SURPLUS * size)
     for candidate in _candidates(source, budget):
         size = budget // candidate.n_images
-        if fits and pair_cost(candidate, task.work, size) > constants.FIT_COST:
+        if fits and pair_cost(candidate, task.work, size) > EXPENSIVE_STEP:
             break
         split(candidate, task.work, size, seed=0)
-        fits.append(_Fit(candidate, task.work, floor).run(constants.FIT_STEPS[0]))
+        fits.append(_Fit(candidate, task.work, floor).run(SCREENING_STEPS))
     best = min(fits, key=lambda fit: round(max(fit.energy, floor), 6))
-    best.run(constants.FIT_STEPS[1 if best.cost > constants.FIT_COST else 2])
+    best.run(SCREENING_STEPS if best.cost > EXPENSIVE_STEP else FINAL_STEPS)
     found = best.optimizer.psi
-    if best.energy <= floor and abs(overlap(found, source)) ** 2 < constants.SAME_STATE:
+    if best.energy <= floor and abs(overlap(found, source)) ** 2 < SAME_STATE:
         copies = (
-            imitate(x, source, constants.FIT_STEPS[2])
-            for x in islice(_candidates(source, budget), len(fits))
+            imitate(x, source, FINAL_STEPS) for x in islice(_candidates(source, budget), len(fits))
         )
         found = max(copies, key=lambda x: round(abs(overlap(x, source)), 6))
     return task.convert(mixed_roots([found], task.work)[0])
@@ -135,8 +155,8 @@ def compact(
     rotates, original = psi.projector.rotates_spin, float(energy(psi, ham))
     whole = exact_size(psi) * unrotated(psi).n_images if rotates else psi.n_dets * psi.n_images
     limit = max_dets or math.inf
-    budget = max_dets if max_dets and max_loss is None else int(min(limit, constants.FIT_SIZE))
-    short = whole <= limit and (not rotates or whole <= constants.EXACT_SIZE or max_loss == 0)
+    budget = max_dets if max_dets and max_loss is None else int(min(limit, FIT_SIZE))
+    short = whole <= limit and (not rotates or whole <= LOSSLESS_SIZE or max_loss == 0)
     while budget < whole and not short:
         state = _fitted(psi, ham, budget, original)
         value = float(energy(state, ham))

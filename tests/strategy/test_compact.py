@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import nosd_torch as nosd
 from nosd_torch.ansatz.deal import dealt, exact_size
-from nosd_torch.strategy import constants
+from nosd_torch.strategy import compact
 from tests import systems
 
 
@@ -43,8 +43,8 @@ def test_a_larger_budget_loses_less_and_beats_plain_truncation(projected):
 
 
 def test_a_long_form_is_fitted_with_a_warning_or_to_a_given_loss(projected, monkeypatch, tmp_path):
-    monkeypatch.setattr(constants, "EXACT_SIZE", 8)
-    monkeypatch.setattr(constants, "FIT_SIZE", 4)
+    monkeypatch.setattr(compact, "LOSSLESS_SIZE", 8)
+    monkeypatch.setattr(compact, "FIT_SIZE", 4)
     psi, ham = projected.state, projected.hamiltonian
     with pytest.warns(nosd.NosdWarning, match="loses .* mHa.*--max-loss"):
         told = nosd.export(psi, ham, tmp_path / "a.npz")
