@@ -11,7 +11,7 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.axis import momentum_of, quarter_turn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import Operation
-from nosd_torch.observables.operators import mean_of_turn
+from nosd_torch.observables.operators import mean_of_rotation
 
 _SUBGROUP = "Build the molecule with symmetry_subgroup 'D2h' or 'C2v', and name the irrep there."
 
@@ -50,7 +50,9 @@ class Wfnsym(NamedTuple):
     def missed_by(self, states: Sequence[SlaterSum], ham: Hamiltonian) -> bool:
         """Whether a state of the subgroup's irrep is Delta where Sigma was asked for."""
         turn = quarter_turn(ham.integrals, self.orbsym) if self.quarter else None
-        return turn is not None and any(self.quarter * mean_of_turn(x, turn) < 0.9 for x in states)
+        return turn is not None and any(
+            self.quarter * mean_of_rotation(x, turn) < 0.9 for x in states
+        )
 
     def with_turn(self, ham: Hamiltonian) -> Hamiltonian:
         """The Hamiltonian with the quarter turn among its symmetries."""

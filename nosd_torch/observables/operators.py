@@ -52,7 +52,7 @@ def half_projected(psi: SlaterSum) -> Sandwich:
     )
 
 
-def mean_of_turn(psi: SlaterSum, turn: Tensor) -> float:
+def mean_of_rotation(psi: SlaterSum, turn: Tensor) -> float:
     """The real part of the mean of an orbital rotation that commutes with the projector."""
     sides = half_projected(psi)
     turned = sides._replace(bras=rotate_orbitals(turn.to(psi.coeffs.device), sides.bras))

@@ -32,7 +32,7 @@ _MANY = 100  # excitations, from which the spectrum is dense and the quadrature'
 _TOLERANCE = {False: 0.003, True: 0.03}
 
 
-class Decay:
+class LaplaceSecondOrder:
     """The integrand g(t) of one state."""
 
     def __init__(self, psi: SlaterSum, ham: Hamiltonian) -> None:
@@ -95,4 +95,4 @@ def second_order(psi: SlaterSum, ham: Hamiltonian) -> float:
     Near equilibrium it is 75 to 90 % of the distance to the exact energy. The sum of the two is not
     variational.
     """
-    return Decay(psi, ham).correction()
+    return LaplaceSecondOrder(psi, ham).correction()

@@ -6,7 +6,7 @@ import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.observables.operators import mean_of_turn
+from nosd_torch.observables.operators import mean_of_rotation
 
 _RAISED, _LOWERED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"), str.maketrans("123", "₁₂₃")
 _NAMES = ["singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet"]
@@ -34,7 +34,7 @@ def _axial(psi: SlaterSum, ham: Hamiltonian, irrep: str) -> str | None:
         )
     if ham.cache["turn"] is None:
         return None
-    cosine = mean_of_turn(psi, torch.from_numpy(ham.cache["turn"]))
+    cosine = mean_of_rotation(psi, torch.from_numpy(ham.cache["turn"]))
     momentum = min(range(5), key=lambda k: abs(math.cos(k * math.pi / 4) - cosine))
     if abs(math.cos(momentum * math.pi / 4) - cosine) > 0.1:
         return None

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import torch
 
-from nosd_torch.ansatz.deal import dealt, exact_size, unrotated
 from nosd_torch.ansatz.edit import copied, shrink
+from nosd_torch.ansatz.lowdin import lowdin_expansion, lowdin_size, without_rotations
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, warn
@@ -17,8 +17,8 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.observables.operators import overlap
-from nosd_torch.optim.imitate import imitate
 from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.overlap_fit import fit_overlap
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.optim.split import split
 from nosd_torch.strategy.options import Effort, Problem
@@ -113,8 +113,8 @@ def _fitted(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -> Slat
     source = task.convert(psi)
     fits: list[_Fit] = []
     if psi.projector.rotates_spin:
-        size = max(1, budget // unrotated(psi).n_images)
-        source = dealt(shrink(source, min(size, psi.n_dets)), FIT_SURPLUS * size)
+        size = max(1, budget // without_rotations(psi).n_images)
+        source = lowdin_expansion(shrink(source, min(size, psi.n_dets)), FIT_SURPLUS * size)
     for candidate in _candidates(source, budget):
         size = budget // candidate.n_images
         if fits and pair_cost(candidate, task.work, size) > EXPENSIVE_STEP:
@@ -126,7 +126,8 @@ def _fitted(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -> Slat
     found = best.optimizer.psi
     if best.energy <= floor and abs(overlap(found, source)) ** 2 < SAME_STATE:
         copies = (
-            imitate(x, source, FINAL_STEPS) for x in islice(_candidates(source, budget), len(fits))
+            fit_overlap(x, source, FINAL_STEPS)
+            for x in islice(_candidates(source, budget), len(fits))
         )
         found = max(copies, key=lambda x: round(abs(overlap(x, source)), 6))
     return task.convert(mixed_roots([found], task.work)[0])
@@ -153,7 +154,9 @@ def compact(
     check_fit(psi, ham)
     _check(max_dets, max_loss)
     rotates, original = psi.projector.rotates_spin, float(energy(psi, ham))
-    whole = exact_size(psi) * unrotated(psi).n_images if rotates else psi.n_dets * psi.n_images
+    whole = (
+        lowdin_size(psi) * without_rotations(psi).n_images if rotates else psi.n_dets * psi.n_images
+    )
     limit = max_dets or math.inf
     budget = max_dets if max_dets and max_loss is None else int(min(limit, FIT_SIZE))
     short = whole <= limit and (not rotates or whole <= LOSSLESS_SIZE or max_loss == 0)
@@ -172,4 +175,4 @@ def compact(
         if last:
             return found
         budget = int(min(limit, 2 * budget))
-    return Compact(dealt(psi) if rotates else copied(psi), original, 0.0)
+    return Compact(lowdin_expansion(psi) if rotates else copied(psi), original, 0.0)

@@ -6,7 +6,7 @@ import torch
 
 from nosd_torch.ansatz.edit import shrink
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.observables.second_order import Decay
+from nosd_torch.observables.second_order import LaplaceSecondOrder
 from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.strategy import constants
@@ -18,7 +18,7 @@ from nosd_torch.strategy.task import Task
 @torch.no_grad()
 def _point(task: Task, psi: SlaterSum, below: Sequence[SlaterSum]) -> Point:
     decay, (up, down) = (
-        Decay(mixed_roots([*below, psi], task.work)[-1], task.plain),
+        LaplaceSecondOrder(mixed_roots([*below, psi], task.work)[-1], task.plain),
         task.ham.n_electrons,
     )
     excess = (torch.minimum(decay.occupations, 2 - decay.occupations) - constants.PAIRED).clamp(

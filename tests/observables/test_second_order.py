@@ -7,7 +7,7 @@ from pyscf import mp
 
 import nosd_torch as nosd
 from nosd_torch.observables.laplace import laplace_rule
-from nosd_torch.observables.second_order import LEAST_GAP, Decay
+from nosd_torch.observables.second_order import LEAST_GAP, LaplaceSecondOrder
 from tests import dense, systems
 from tests.kernels.test_energy import DEFICITS
 
@@ -38,7 +38,7 @@ def dense_spectrum(psi, ham):
 def check_integrand(psi, ham):
     times, (values, weights) = np.array([0, 0.1, 0.7]), dense_spectrum(psi, ham)
     with torch.no_grad():
-        found = Decay(psi, ham)(torch.from_numpy(times))
+        found = LaplaceSecondOrder(psi, ham)(torch.from_numpy(times))
     np.testing.assert_allclose(
         found.cpu(), np.exp(-np.outer(times, values)) @ weights, atol=1e-8, rtol=0
     )

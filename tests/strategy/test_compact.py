@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nosd_torch as nosd
-from nosd_torch.ansatz.deal import dealt, exact_size
+from nosd_torch.ansatz.lowdin import lowdin_expansion, lowdin_size
 from nosd_torch.strategy import compact
 from tests import systems
 
@@ -21,8 +21,8 @@ from tests import systems
 def test_dealing_the_open_orbitals_is_exact(counts, above, real, seed):
     ham, spin = systems.random_hamiltonian(6, counts), abs(counts[0] - counts[1]) / 2
     psi = systems.random_state(ham, 2, seed, total_spin=spin + above * (0 not in counts), real=real)
-    plain = dealt(psi)
-    assert not plain.projector.rotates_spin and plain.n_dets <= exact_size(psi)
+    plain = lowdin_expansion(psi)
+    assert not plain.projector.rotates_spin and plain.n_dets <= lowdin_size(psi)
     torch.testing.assert_close(nosd.fci_vector(plain), nosd.fci_vector(psi))
 
 

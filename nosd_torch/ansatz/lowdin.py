@@ -24,7 +24,7 @@ _CLOSED = 1e-13  # a pair is closed if its overlap squared is this near to one
 _NEGLIGIBLE = 1e-12  # of the largest coefficient
 
 
-def unrotated(psi: SlaterSum) -> Projector:
+def without_rotations(psi: SlaterSum) -> Projector:
     """The state's projector, with the spin flip at most in place of its rotations."""
     (up, down), projector = psi.n_electrons, psi.projector
     flip = (-1) ** round(spin_kept(projector.quadrature, 0)) if up == down else 0
@@ -65,7 +65,7 @@ def _pairs_to_open(psi: SlaterSum, coeffs: Tensor, openness: Tensor, limit: floa
     return counts
 
 
-def exact_size(psi: SlaterSum) -> int:
+def lowdin_size(psi: SlaterSum) -> int:
     """The number of determinants in the exact `dealt` state, at most."""
     coeffs, _, openness = _corresponding(psi)
     twice_m = psi.n_electrons[0] - psi.n_electrons[1]
@@ -88,7 +88,7 @@ def _deals(counts: tuple[int, ...], pairs: int, quadrature: Tensor) -> tuple[Ten
     return torch.stack(weights), torch.tensor(orders, device="cpu")
 
 
-def dealt(psi: SlaterSum, limit: float = math.inf) -> SlaterSum:
+def lowdin_expansion(psi: SlaterSum, limit: float = math.inf) -> SlaterSum:
     """The state under its `unrotated` projector. It is exact, unless `limit` cuts its size."""
     coeffs, dets, openness = _corresponding(psi)
     columns, counts = torch.cat(dets, dim=2), _pairs_to_open(psi, coeffs, openness, limit)
@@ -101,4 +101,4 @@ def dealt(psi: SlaterSum, limit: float = math.inf) -> SlaterSum:
     blocks, _, factor = orthonormalise(join(*terms))
     weights = weights * factor
     kept = weights.abs() > _NEGLIGIBLE * weights.abs().max()
-    return SlaterSum(weights[kept], take(blocks, kept), unrotated(psi), real=psi.real)
+    return SlaterSum(weights[kept], take(blocks, kept), without_rotations(psi), real=psi.real)

@@ -16,7 +16,7 @@ def _bracket(bra: tuple[Tensor, Blocks], ket: tuple[Tensor, Blocks]) -> Tensor:
 
 
 @torch.enable_grad()
-def imitate(psi: SlaterSum, model: SlaterSum, steps: int) -> SlaterSum:
+def fit_overlap(psi: SlaterSum, model: SlaterSum, steps: int) -> SlaterSum:
     """Raise the fidelity of `psi` with `model`, in place. Neither may rotate the spins."""
     target, projector = unit_form(model.expand()), psi.projector
     optimizer = torch.optim.LBFGS(psi.parameters(), max_iter=steps, line_search_fn="strong_wolfe")
