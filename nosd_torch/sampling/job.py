@@ -21,8 +21,8 @@ from nosd_torch.run.store import load, locked
 from nosd_torch.sampling.store import STATE, Plan, Progress, read, save
 from nosd_torch.strategy.compact import compact
 from nosd_torch.strategy.constants import DEFAULT_SECONDS
-from nosd_torch.vmc.jastrow import Jastrow
-from nosd_torch.vmc.local import nuclei
+from nosd_torch.vmc.real_space.jastrow import Jastrow
+from nosd_torch.vmc.real_space.nuclei import nuclei
 from nosd_torch.vmc.sampler import Sampler
 from nosd_torch.vmc.statistics import Estimate, Tally
 from nosd_torch.vmc.training import curves, default_rate, train

@@ -14,7 +14,7 @@ from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.run.store import reading, write_record
-from nosd_torch.vmc.jastrow import Jastrow
+from nosd_torch.vmc.real_space.jastrow import Jastrow
 from nosd_torch.vmc.statistics import Tally
 
 FOLDER, STATE = "vmc", "vmc.pt"

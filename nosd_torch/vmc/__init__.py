@@ -3,14 +3,14 @@
 A wavefunction here is any `nn.Module` that maps a batch of configurations to complex log psi.
 """
 
-from nosd_torch.vmc.correlators import NeuralFactor
-from nosd_torch.vmc.jastrow import Jastrow
 from nosd_torch.vmc.local import local_energy
-from nosd_torch.vmc.real_space import RealSpace
+from nosd_torch.vmc.occupation.neural_factor import NeuralFactor
+from nosd_torch.vmc.real_space.jastrow import Jastrow
+from nosd_torch.vmc.real_space.walkers import Walkers
+from nosd_torch.vmc.real_space.wavefunction import RealSpace
 from nosd_torch.vmc.sampler import Sampler
 from nosd_torch.vmc.statistics import Estimate
 from nosd_torch.vmc.training import estimate, train
-from nosd_torch.vmc.walkers import Walkers
 
 __all__ = [
     "Estimate",

@@ -1,100 +1,26 @@
 """The local energy of any wavefunction, by the cheapest route that its form allows."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.observables.evaluator import check_fit
-from nosd_torch.vmc.correlators import NeuralFactor
-from nosd_torch.vmc.ecp import Pseudopotential, pseudopotentials
-from nosd_torch.vmc.occupation import occupation_energy
-from nosd_torch.vmc.real_space import Derivatives, real_space_in
-from nosd_torch.vmc.walkers import Walkers
-
-
-class Nuclei(NamedTuple):
-    """What the electrons feel besides each other."""
-
-    charges: Tensor  # (atoms,), less the electrons of an ECP's core
-    centres: Tensor  # (atoms, 3)
-    repulsion: float
-    ecps: dict[int, Pseudopotential]
-
-
-def nuclei(ham: Hamiltonian) -> Nuclei:
-    """For a Hamiltonian that holds nothing but Coulomb's law and ECPs."""
-    if "nuclei" not in ham.cache:
-        molecule = molecule_of(ham, "Sampling in real space")
-        mol = molecule.build()
-        ecps = pseudopotentials(mol)
-        names = ["int1e_kin", "int1e_nuc", *["ECPscalar"] * bool(ecps)]
-        if mol.omega or abs(molecule.hcore - sum(map(mol.intor_symmetric, names))).max() > 1e-8:
-            raise InputError(
-                "Local energies in real space leave out X2C, range separation and external "
-                "fields. Solve without them, or sample in occupation space."
-            )
-        charges, centres = map(torch.from_numpy, (mol.atom_charges(), mol.atom_coords()))
-        ham.cache["nuclei"] = Nuclei(charges.double(), centres, float(mol.energy_nuc()), ecps)
-    found: Nuclei = ham.cache["nuclei"]
-    return found
-
-
-def _by_autograd(wavefunction: nn.Module, positions: Tensor) -> Derivatives:
-    with torch.enable_grad():
-        flat = positions.detach().flatten(1).requires_grad_()
-        log = wavefunction(flat.view_as(positions)).to(torch.complex128)
-
-        def slope(values: Tensor) -> Tensor:
-            if not values.requires_grad:
-                return torch.zeros_like(flat)
-            return torch.autograd.grad(
-                values.sum(), flat, create_graph=True, materialize_grads=True
-            )[0]
-
-        gradients = [slope(log.real), slope(log.imag)]
-        laplacians = [
-            torch.stack([slope(g[:, k])[:, k].detach() for k in range(flat.shape[1])]).sum(0)
-            for g in gradients
-        ]
-    return Derivatives(
-        log.detach(),
-        torch.complex(*gradients).detach().view_as(positions),
-        torch.complex(*laplacians),
-    )
+from nosd_torch.vmc.occupation.energy import occupation_energy
+from nosd_torch.vmc.occupation.neural_factor import NeuralFactor
+from nosd_torch.vmc.real_space.energy import walker_energies
+from nosd_torch.vmc.real_space.nuclei import nuclei
+from nosd_torch.vmc.real_space.walkers import Walkers
+from nosd_torch.vmc.real_space.wavefunction import real_space_in
 
 
 def _has_form(wavefunction: nn.Module, *kinds: Any) -> bool:
     """A subclass with a `forward` of its own is another function, and gets no shortcut."""
     return any(type(wavefunction).forward is kind.forward for kind in kinds)
-
-
-@torch.no_grad()
-def walker_energies(
-    walkers: Walkers, ham: Hamiltonian, rng: torch.Generator, *, thin: bool = False
-) -> Tensor:
-    """Local energies where the walkers are. `rng` and `thin` are those of the ECPs."""
-    (charges, centres, repulsion, ecps), positions = nuclei(ham), walkers.positions
-    count = positions.shape[1]
-    first, second = torch.triu_indices(count, count, 1, device=positions.device)
-    to_nuclei = (positions[:, :, None] - centres.to(positions)).norm(dim=3)
-    between = (positions[:, first] - positions[:, second]).norm(dim=2)
-    total: Tensor = (
-        repulsion - (charges.to(positions) / to_nuclei).sum((1, 2)) + (1 / between).sum(1)
-    )
-    if not walkers.analytic:
-        _, gradient, laplacian = _by_autograd(walkers.wavefunction, positions)
-        total = total - (laplacian + gradient.square().sum((1, 2))) / 2
-    for electron in range(positions.shape[1]):
-        _, gradient, laplacian = walkers.slopes(electron)
-        total = total - (laplacian + gradient.square().sum(1)) / 2
-        for ecp in ecps.values():
-            total = total + ecp.energy(walkers, electron, rng, thin)
-    return total + 0j
 
 
 @torch.no_grad()

@@ -9,10 +9,12 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.linalg import seeded
-from nosd_torch.vmc.local import local_energy, nuclei, walker_energies
-from nosd_torch.vmc.moves import Moves
-from nosd_torch.vmc.real_space import RealSpace
-from nosd_torch.vmc.walkers import Walkers
+from nosd_torch.vmc.local import local_energy
+from nosd_torch.vmc.real_space.energy import walker_energies
+from nosd_torch.vmc.real_space.moves import Moves
+from nosd_torch.vmc.real_space.nuclei import nuclei
+from nosd_torch.vmc.real_space.walkers import Walkers
+from nosd_torch.vmc.real_space.wavefunction import RealSpace
 
 
 class Sampler:

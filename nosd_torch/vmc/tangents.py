@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from nosd_torch.vmc.determinants import Determinants
-from nosd_torch.vmc.jastrow import Jastrow
-from nosd_torch.vmc.jastrow_terms import JastrowTerms
-from nosd_torch.vmc.real_space import RealSpace
-from nosd_torch.vmc.walkers import is_analytic
+from nosd_torch.vmc.real_space.determinants import Determinants
+from nosd_torch.vmc.real_space.jastrow import Jastrow
+from nosd_torch.vmc.real_space.jastrow_terms import JastrowTerms
+from nosd_torch.vmc.real_space.walkers import is_analytic
+from nosd_torch.vmc.real_space.wavefunction import RealSpace
 
 
 class Tangents(NamedTuple):

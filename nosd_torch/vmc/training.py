@@ -11,11 +11,11 @@ from nosd_torch.errors import InputError
 from nosd_torch.events import EventLog, last_step
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.workers import gathered
-from nosd_torch.vmc.jastrow import Jastrow
+from nosd_torch.vmc.real_space.jastrow import Jastrow
+from nosd_torch.vmc.real_space.walkers import is_analytic
 from nosd_torch.vmc.sampler import Sampler
 from nosd_torch.vmc.statistics import Estimate, summarise
 from nosd_torch.vmc.tangents import as_real, tangents
-from nosd_torch.vmc.walkers import is_analytic
 
 _CLIP = 8.0  # local energies beyond this many mean deviations are cut in the gradient
 _LONGEST = 0.05  # the largest change of the normalised state in one step

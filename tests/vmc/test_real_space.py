@@ -5,7 +5,7 @@ from pyscf import gto
 
 import nosd_torch as nosd
 from nosd_torch import vmc
-from nosd_torch.vmc.gaussians import Gaussians
+from nosd_torch.vmc.real_space.gaussians import Gaussians
 from tests import systems
 from tests.vmc.test_occupation import Opaque
 

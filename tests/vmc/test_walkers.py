@@ -9,7 +9,7 @@ from pyscf import gto, scf
 
 import nosd_torch as nosd
 from nosd_torch import vmc
-from nosd_torch.vmc import ecp
+from nosd_torch.vmc.real_space import ecp
 from nosd_torch.vmc.tangents import tangents
 from tests import systems
 from tests.vmc.test_occupation import Opaque

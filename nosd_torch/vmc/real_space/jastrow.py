@@ -9,10 +9,15 @@ from torch import Tensor, nn
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.vmc.jastrow_terms import DECAY, MIDDLE, JastrowTerms, bells
-from nosd_torch.vmc.nuclear_cusp import NuclearCusp
-from nosd_torch.vmc.real_space import Derivatives, RealSpace, derivatives_of, keeping_real
-from nosd_torch.vmc.walkers import Factor
+from nosd_torch.vmc.real_space.jastrow_terms import DECAY, MIDDLE, JastrowTerms, bells
+from nosd_torch.vmc.real_space.nuclear_cusp import NuclearCusp
+from nosd_torch.vmc.real_space.walkers import Factor
+from nosd_torch.vmc.real_space.wavefunction import (
+    Derivatives,
+    RealSpace,
+    derivatives_of,
+    keeping_real,
+)
 
 
 class Jastrow(nn.Module):

@@ -15,9 +15,9 @@ from nosd_torch.kernels.amplitudes import determinant, log_sum
 from nosd_torch.kernels.linalg import real_matmul
 from nosd_torch.kernels.types import chunks
 from nosd_torch.observables.evaluator import check_fit
-from nosd_torch.vmc.determinants import Determinants, Terms
-from nosd_torch.vmc.gaussians import Gaussians
-from nosd_torch.vmc.walkers import Factor, Walkers
+from nosd_torch.vmc.real_space.determinants import Determinants, Terms
+from nosd_torch.vmc.real_space.gaussians import Gaussians
+from nosd_torch.vmc.real_space.walkers import Factor, Walkers
 
 
 class Derivatives(NamedTuple):

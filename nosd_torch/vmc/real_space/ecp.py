@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import random_normal
-from nosd_torch.vmc.walkers import Walkers
+from nosd_torch.vmc.real_space.walkers import Walkers
 
 _NEGLIGIBLE = 1e-12  # hartree
 _SURE = 0.05  # hartree: a sampler visits weaker channels only now and then, with more weight

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from nosd_torch.kernels.linalg import adjugate_and_determinant, real_matmul
 from nosd_torch.kernels.types import chunks
-from nosd_torch.vmc.gaussians import Gaussians
-from nosd_torch.vmc.walkers import Slopes
+from nosd_torch.vmc.real_space.gaussians import Gaussians
+from nosd_torch.vmc.real_space.walkers import Slopes
 
 _FRAGILE = 0.3  # an update by a factor beyond eps to this power is replaced by a fresh inverse
 

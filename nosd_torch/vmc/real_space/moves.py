@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from nosd_torch.kernels.linalg import random_normal
-from nosd_torch.vmc.local import Nuclei
-from nosd_torch.vmc.walkers import Walkers
+from nosd_torch.vmc.real_space.nuclei import Nuclei
+from nosd_torch.vmc.real_space.walkers import Walkers
 
 _SHARE = 0.42  # a move's width, of the distance to the nearest nucleus plus that one's core size
 _ECP_CORE = 0.6  # bohr; a bare nucleus has 0.5 / Z

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from nosd_torch.vmc.walkers import Slopes
+from nosd_torch.vmc.real_space.walkers import Slopes
 
 if TYPE_CHECKING:
-    from nosd_torch.vmc.jastrow import Jastrow
+    from nosd_torch.vmc.real_space.jastrow import Jastrow
 
 DECAY = 1.5  # per bohr, of the electron-electron cusp term
 MIDDLE = slice(3, 6)  # the Gaussians that serve the three-body term, about a bond's length wide

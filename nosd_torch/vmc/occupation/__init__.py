@@ -1,0 +1,1 @@
+"""Monte Carlo over occupation strings: which orbitals hold an electron of each spin."""

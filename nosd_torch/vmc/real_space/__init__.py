@@ -1,0 +1,1 @@
+"""Monte Carlo over the positions of the electrons."""
