@@ -13,6 +13,7 @@ from nosd_torch.cli.main import main
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "kernels",
+    "driver",
     "readers",
     "meanfield",
     "hamiltonian",

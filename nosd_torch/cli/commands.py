@@ -17,13 +17,13 @@ import torch.distributed as dist
 import nosd_torch as nosd
 from nosd_torch.cli.plots import draw_run, draw_scan
 from nosd_torch.cli.report import report
+from nosd_torch.driver.signals import deferred_signals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.readers.fcidump_text import looks_like_fcidump
 from nosd_torch.run.check import check_device
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.scan import scan, table, write_table
-from nosd_torch.run.signals import deferred_signals
 from nosd_torch.sampling.job import Limits, sample_run
 from nosd_torch.sampling.store import FOLDER, Plan
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from nosd_torch.driver.signals import deferred_signals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import agree, rank_and_size, sharing_bras
@@ -14,7 +15,6 @@ from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.loop import Loop
 from nosd_torch.run.opening import Start, begun, over_orbitals_of, resumed
 from nosd_torch.run.result import Result
-from nosd_torch.run.signals import deferred_signals
 from nosd_torch.run.store import Folder
 from nosd_torch.strategy.options import Effort, Problem
 

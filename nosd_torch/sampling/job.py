@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from nosd_torch.driver.signals import deferred_signals
 from nosd_torch.errors import InputError, warn
 from nosd_torch.events import EventLog
 from nosd_torch.kernels.workers import agree, gathered, rank_and_size, sharing_bras
 from nosd_torch.optim.budget import default_budget, require
-from nosd_torch.run.signals import deferred_signals
 from nosd_torch.run.store import load, locked
 from nosd_torch.sampling.store import STATE, Plan, Progress, read, save
 from nosd_torch.strategy.compact import compact
