@@ -1,12 +1,7 @@
 """A run's folder: its lock, its Hamiltonian and its checkpoint. docs/formats.md has the format."""
 
-import io
 import json
 import os
-import pickle
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +10,7 @@ import filelock
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.records import reading, write_record
 from nosd_torch.errors import InputError, warn
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.record import from_record, to_record
@@ -24,7 +20,6 @@ from nosd_torch.strategy.estimate import Point
 from nosd_torch.strategy.options import Problem
 from nosd_torch.strategy.race import Trial
 
-FORMAT = 2
 _STATE, _HAMILTONIAN, _SUMMARY, _EVENTS = (
     "state.pt",
     "hamiltonian.pt",
@@ -38,10 +33,6 @@ _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "fell_short": False,
     "choices": [],
 }
-_DAMAGE = (
-    zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, LookupError, TypeError, ValueError,
-    EOFError, AttributeError, OSError,
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -54,47 +45,11 @@ class Checkpoint:
     n_dets: int | None  # the size asked for
 
 
-def write_record(path: Path, record: dict[str, Any]) -> None:
-    """Store tensors and plain values, whole or not at all."""
-    buffer = io.BytesIO()  # torch's own writer would hide a full disk behind a RuntimeError
-    torch.save({"format": FORMAT, **record}, buffer)
-    with replacing(path) as temporary:
-        temporary.write_bytes(buffer.getbuffer())
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[dict[str, Any]]:
-    """Yield a record. A failure to use it is reported as damage to the file."""
-    if not path.is_file():
-        raise InputError(
-            f"There is no stored run in {path.parent}: {path.name} is missing. Pass the folder "
-            "given as --out."
-        )
-    try:
-        with open(path, "rb") as file:
-            if zipfile.ZipFile(file).testzip() is not None:
-                raise ValueError("a checksum is wrong")
-            file.seek(0)
-            record = torch.load(file, map_location="cpu", weights_only=True)
-        if record["format"] > FORMAT:
-            raise InputError(
-                f"{path} has format {record['format']}, but this release reads up to {FORMAT}. "
-                "Upgrade nosd_torch."
-            )
-        yield _ADDED_IN_FORMAT_2 | record
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(
-            f"{path} is damaged or is no nosd_torch file ({type(error).__name__}). Restore it "
-            "from a copy, or start again in another folder."
-        ) from None
-
-
 def read_checkpoint(path: Path) -> Checkpoint:
     """Read a folder, or the folder of its state file."""
     folder = path.parent if path.name == _STATE else path
-    with reading(folder / _STATE) as record:
+    with reading(folder / _STATE) as stored_state:
+        record = _ADDED_IN_FORMAT_2 | stored_state
         with reading(folder / _HAMILTONIAN) as stored:
             ham = from_record(stored)
         states, parts = (

@@ -11,7 +11,8 @@ import torch
 from pyscf import scf
 
 import nosd_torch as nosd
-from nosd_torch.run.store import FORMAT, Folder
+from nosd_torch.driver.records import FORMAT
+from nosd_torch.run.store import Folder
 from nosd_torch.strategy.search import Search
 from tests import systems
 
