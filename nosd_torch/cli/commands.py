@@ -17,7 +17,7 @@ import torch.distributed as dist
 import nosd_torch as nosd
 from nosd_torch.cli.plots import draw_run, draw_scan
 from nosd_torch.cli.report import report
-from nosd_torch.driver.signals import deferred_signals
+from nosd_torch.driver.signals import absorbing_signals, deferred_signals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.readers.fcidump_text import looks_like_fcidump
@@ -285,7 +285,7 @@ def dispatch(args: Namespace) -> int:
         "vmc": _vmc,
         "check": _check,
     }
-    with redirect_stdout(sys.stderr), naming_full_memory():
+    with redirect_stdout(sys.stderr), naming_full_memory(), absorbing_signals():
         summary = commands[args.command](args)
     if summary is not None:
         report(summary, args.json, sampled=args.command == "vmc")
