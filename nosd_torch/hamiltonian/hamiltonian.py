@@ -120,6 +120,7 @@ class Hamiltonian:
         unit: str | None = None,
         frozen: int | str = 0,
         frame: int | None = None,
+        ecp: str | os.PathLike[str] | None = None,
     ) -> "Hamiltonian":
         """From a geometry file of any format, over its RHF or ROHF orbitals.
 
@@ -131,7 +132,8 @@ class Hamiltonian:
         from nosd_torch.readers.geometry import read_geometry
 
         geometry = read_geometry(Path(path), charge=charge, spin=spin, unit=unit, frame=frame)
-        return cls.from_pyscf(mean_field(geometry, os.fspath(basis)), frozen=frozen)
+        mf = mean_field(geometry, os.fspath(basis), None if ecp is None else os.fspath(ecp))
+        return cls.from_pyscf(mf, frozen=frozen)
 
     @classmethod
     def from_fcidump(

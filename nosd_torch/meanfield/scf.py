@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from pyscf import gto, scf, symm
-from pyscf.data import elements
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from nosd_torch.limits import require_memory_for
 from nosd_torch.meanfield.electrons import split_electrons
-from nosd_torch.readers.basis import basis_and_ecp
+from nosd_torch.readers.basis import choose_basis
 from nosd_torch.readers.geometry import Geometry
 
 Array = NDArray[np.float64]
@@ -33,22 +32,19 @@ def abelian_group(mol: Any, tolerance: float) -> tuple[str, str, Array, Array]:
     return full, ABELIAN.get(name, name), origin, axes
 
 
-def mean_field(geometry: Geometry, choice: str) -> Any:
+def mean_field(geometry: Geometry, basis: str, ecp: str | None = None) -> Any:
     """Symmetry-adapted RHF or ROHF, with a second-order solver where the plain one stalls."""
     symbols = [symbol for symbol, _ in geometry.atoms]
-    basis, ecp = basis_and_ecp(choice, list(dict.fromkeys(symbols)))
-    total = (
-        sum(elements.charge(s) - (ecp[s][0] if s in ecp else 0) for s in symbols) - geometry.charge
-    )
+    chosen = choose_basis(basis, ecp, list(dict.fromkeys(symbols)))
+    total = sum(chosen.n_electrons(symbol) for symbol in symbols) - geometry.charge
     up, down = split_electrons(total, geometry.spin)
     mol = gto.M(
         atom=geometry.atoms,
         unit="bohr",
-        basis=basis,
-        ecp=ecp,
         charge=geometry.charge,
         spin=up - down,
         verbose=0,
+        **chosen.tables(),
     )
     split_electrons(total, up - down, mol.nao)
     require_memory_for(mol.nao)

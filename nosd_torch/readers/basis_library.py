@@ -1,0 +1,107 @@
+"""PySCF's library of named basis sets and core potentials, and which belongs to which.
+
+PySCF's loaders read a file in preference to a name, and parse an unknown name as text. Both
+parsers can evaluate what they read. Every call to them therefore goes through `_load`.
+"""
+
+import os
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from pyscf import gto
+from pyscf.gto.basis import bse
+from pyscf.lib.exceptions import BasisNotFoundError
+
+_NOT_FOUND = (BasisNotFoundError, KeyError, OSError, RuntimeError, ValueError, IndexError)
+_POPLE = re.compile(r"(6311?|321|431)\+{0,2}g(\*{1,2}|s{1,2})?(\([a-z0-9,]+\))?")
+_CP2K_BASIS = re.compile(r"[A-Za-z][A-Za-z0-9-]*-GTH(-[A-Za-z0-9]+)*")
+_GTH_POTENTIAL = re.compile(r"(gth[a-z0-9]+?)(q\d+)?")
+
+# Basis sets whose potential is stored under another name. Each pattern matches a whole key.
+_POTENTIAL_OF_FAMILY = {
+    r"ccecp(he|reg|28|36)(aug)?ccpv.z": r"ccecp-\1",
+    r"ccecp(aug)?ccpv.z": "ccecp",
+    r"(aug)?ccp(wc)?v.zpp": "cc-pvdz-pp",
+    r"(ma)?def2.*": "def2-svp",
+    r"bfdv.z": "bfd-pp",
+    r"qavgvszps": "ecp-q-vszp",
+}
+
+
+def _key(name: str) -> str:
+    """The spelling under which PySCF lists a name."""
+    return re.sub("[-_ ]", "", name.lower())
+
+
+def _in_basis_set_exchange(name: str) -> bool:
+    """Whether the optional package basis_set_exchange, which PySCF falls back on, has the name."""
+    package = bse.basis_set_exchange
+    return package is not None and name.lower() in map(str.lower, package.get_all_basis_names())
+
+
+def is_gth_basis(name: str) -> bool:
+    """Whether this names a basis for the pseudopotentials of Goedecker, Teter and Hutter."""
+    return _key(name) in gto.basis.GTH_ALIAS or _CP2K_BASIS.fullmatch(name) is not None
+
+
+def is_gth_potential(name: str) -> bool:
+    """Whether this names a GTH pseudopotential, which PySCF takes as `pseudo` and not as `ecp`."""
+    match = _GTH_POTENTIAL.fullmatch(_key(name))
+    return match is not None and match[1] in gto.basis.PP_ALIAS
+
+
+def is_fitting_basis(name: str) -> bool:
+    """Whether this names an auxiliary basis, which is made for densities and not for orbitals."""
+    return re.search(r"(fit|ri)$|^(weigend|demon|ahlrichs|sapgrasp)", _key(name)) is not None
+
+
+def is_known(name: str) -> bool:
+    """Whether PySCF would look this name up in its library."""
+    return (
+        _key(name) in gto.basis.ALIAS
+        or _key(name) in getattr(gto.basis, "USER_BASIS_ALIAS", {})
+        or _POPLE.fullmatch(_key(name)) is not None
+        or is_gth_basis(name)
+        or is_gth_potential(name)
+        or _in_basis_set_exchange(name)
+    )
+
+
+def _load(loader: Callable[[str, str], Any], name: str, symbol: str) -> list[Any]:
+    """An entry of the library, or an empty list. No file in the working folder is ever read."""
+    if not is_known(name):
+        return []
+    while os.path.lexists(name):
+        name += "_"  # PySCF ignores underscores in a name, but the file system does not
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # its advice to install basis_set_exchange
+        try:
+            return list(loader(name, symbol))
+        except _NOT_FOUND:
+            return []
+
+
+def load_shells(name: str, symbol: str) -> list[Any]:
+    """An element's shells in PySCF's layout, or an empty list if the basis has none."""
+    return [] if is_gth_potential(name) else _load(gto.basis.load, name, symbol)
+
+
+def load_potential(name: str, symbol: str) -> list[Any]:
+    """An element's ECP or GTH pseudopotential in PySCF's layout, or an empty list."""
+    if is_gth_potential(name):
+        return _load(gto.basis.load_pseudo, name, symbol)
+    entry = gto.basis.ALIAS.get(_key(name))
+    # `load_ecp` fails on a basis that PySCF joins from several files, whose entry is a tuple.
+    if isinstance(entry, str) or (entry is None and _in_basis_set_exchange(name)):
+        return _load(gto.basis.load_ecp, name, symbol)
+    return []
+
+
+def potential_name(name: str) -> str:
+    """The name under which the potentials that belong to a basis are stored, if it has any."""
+    for pattern, potential in _POTENTIAL_OF_FAMILY.items():
+        if match := re.fullmatch(pattern, _key(name)):
+            return match.expand(potential)
+    return name
