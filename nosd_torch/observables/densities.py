@@ -16,7 +16,13 @@ from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.wick import one_body_sum, two_body_sum
 from nosd_torch.kernels.workers import sum_over_bras
 from nosd_torch.observables.evaluator import check_fit
-from nosd_torch.observables.operators import Sandwich, half_projected, norm_square, written_out
+from nosd_torch.observables.operators import (
+    Sandwich,
+    checked_finite,
+    half_projected,
+    norm_square,
+    written_out,
+)
 
 _Kernel = Callable[[Blocks, Tensor, Blocks, Tensor], Blocks]
 
@@ -71,6 +77,7 @@ def _density(psi: SlaterSum, bra: SlaterSum | None, by_spin: bool, kernel: _Kern
             stack = total / order
         stack = (stack + _spin_exchanged(stack)) / 2 if projector.flip else stack
         stack = stack.real.to(stack.dtype) if projector.conjugate else stack
+    checked_finite(stack, "The density matrix")
     if by_spin:
         return stack
     return stack.sum(0) if len(stack) == 2 else stack.sum(0) + _spin_exchanged(stack)[1]

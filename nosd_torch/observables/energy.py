@@ -1,5 +1,6 @@
 """The variational energy, differentiable through its analytic gradient."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -51,6 +52,11 @@ class _Energy(torch.autograd.Function):
             raise InputError(
                 "The state is zero, not finite, or lost in the cancellation of its determinants, "
                 "so it has no energy. Check its coefficients and its symmetry sector."
+            )
+        if not math.isfinite(found.value):
+            raise InputError(
+                f"The energy came out as {found.value}. Check that the integrals are of a sensible "
+                "size, and test the device's arithmetic with `nosd check`."
             )
         ctx.found = found._replace(by_orbitals=prepared.outward(found.by_orbitals))
         ctx.save_for_backward(coeffs)

@@ -1,8 +1,9 @@
 """Overlaps, total spin, general operators and the full-CI vector."""
 
+import cmath
 import math
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from numpy.typing import ArrayLike
@@ -17,7 +18,12 @@ from nosd_torch.kernels.types import Blocks, chunks, take
 from nosd_torch.kernels.wick import operator_elements, spin_elements
 from nosd_torch.kernels.workers import sum_over_bras
 
+_Value = TypeVar("_Value", float, complex, Tensor)
+
 MAX_STRINGS = 50_000_000
+
+_LEAST_NORM = 1e-13
+"""A squared norm below this share of the sum of the squared coefficients is rounding noise."""
 
 
 class Sandwich(NamedTuple):
@@ -56,16 +62,30 @@ def mean_of_rotation(psi: SlaterSum, turn: Tensor) -> float:
     """The real part of the mean of an orbital rotation that commutes with the projector."""
     sides = half_projected(psi)
     turned = sides._replace(bras=rotate_orbitals(turn.to(psi.coeffs.device), sides.bras))
-    return turned.overlap().real / sides.overlap().real
+    return turned.overlap().real / _checked_norm(sides.overlap().real, sides.bra_coeffs)
 
 
 def norm_square(psi: SlaterSum) -> float:
     """<Psi|Psi>."""
     sides = half_projected(psi)
-    value = sides.overlap().real
-    if not 1e-13 * float(sides.bra_coeffs.abs().square().sum()) < value < math.inf:
+    return _checked_norm(sides.overlap().real, sides.bra_coeffs)
+
+
+def _checked_norm(value: float, coeffs: Tensor) -> float:
+    """Refuse a squared norm that is lost in the rounding of the coefficients (N,)."""
+    if not _LEAST_NORM * float(coeffs.abs().square().sum()) < value < math.inf:
         raise InputError(
             "The state is zero or not finite. Check its coefficients and its symmetry sector."
+        )
+    return value
+
+
+def checked_finite(value: _Value, name: str) -> _Value:
+    """Return a result as it is, unless some of it is not finite."""
+    if not (value.isfinite().all() if isinstance(value, Tensor) else cmath.isfinite(value)):
+        raise InputError(
+            f"{name} is not finite. Check the arguments for such numbers, and test the device's "
+            "arithmetic with `nosd check`."
         )
     return value
 
@@ -114,7 +134,8 @@ def spin_square(psi: SlaterSum) -> float:
         return total
 
     total = sum_over_bras(work, psi.n_dets, device)
-    return float(total[0].real / total[1].real)
+    numerator, norm = total.real.tolist()
+    return checked_finite(numerator / _checked_norm(norm, sides.bra_coeffs), "<S^2>")
 
 
 def expectation(psi: SlaterSum, operator: ArrayLike, *, bra: SlaterSum | None = None) -> complex:
@@ -131,7 +152,9 @@ def expectation(psi: SlaterSum, operator: ArrayLike, *, bra: SlaterSum | None = 
         )
     sides = written_out(bra or psi, psi)
     elements = operator_elements(tensor, generalise(sides.bras)[0], generalise(sides.kets)[0])
-    return complex(sides.bra_coeffs @ elements @ sides.ket_coeffs)
+    return checked_finite(
+        complex(sides.bra_coeffs @ elements @ sides.ket_coeffs), "The expectation value"
+    )
 
 
 def strings(size: int, count: int, device: torch.device) -> Tensor:

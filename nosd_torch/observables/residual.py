@@ -15,6 +15,15 @@ from nosd_torch.kernels.workers import serial_torch, sum_over_bras
 from nosd_torch.observables.evaluator import Evaluator
 from nosd_torch.observables.operators import norm_square
 
+ROUNDING = 1e-8
+"""A variance or correction of the wrong sign counts as zero if it is smaller than this, as an exact
+state's can be. No error bar is smaller, so the zero hides nothing."""
+
+LOST_DIGITS_ADVICE = (
+    "Nearly parallel determinants with large opposite coefficients can cause this, so try a state "
+    "with fewer determinants. If that does not help, `nosd check` tests the device's arithmetic."
+)
+
 _TABLE_BYTES = 1 << 28  # for the frames of the kets that are held at one time
 
 

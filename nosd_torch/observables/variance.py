@@ -12,17 +12,52 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import evaluator
-from nosd_torch.observables.residual import residual_squares
+from nosd_torch.observables.residual import LOST_DIGITS_ADVICE, ROUNDING, residual_squares
+
+_LEAST_STATES = 3
+
+_DISTINCT_DIGITS = 12
+"""Two variances that agree to this many decimals belong to one state."""
+
+_CURVATURE = 5
+"""The distance that is extrapolated, divided by this, stands for the curvature of the line."""
 
 
 @torch.no_grad()
 def variance(psi: SlaterSum, ham: Hamiltonian) -> float:
-    """<H^2> - <H>^2 in hartree squared."""
-    return max(0.0, float(residual_squares(psi, evaluator(psi, ham), float(energy(psi, ham)))))
+    r"""The energy variance $\langle H^2\rangle - \langle H\rangle^2$, in double precision.
+
+    Args:
+        psi: The state. It need not be normalised.
+        ham: The Hamiltonian.
+
+    Returns:
+        The variance in hartree squared. It is zero for an eigenstate.
+
+    Raises:
+        InputError: If the result is not finite, or is negative by more than rounding explains.
+
+    Examples:
+        >>> hartree_fock = nosd.SlaterSum(torch.ones(1), [torch.eye(4)[None, :, :1]] * 2)
+        >>> round(nosd.variance(hartree_fock, ham), 3)
+        0.049
+    """
+    value = float(residual_squares(psi, evaluator(psi, ham), float(energy(psi, ham))))
+    if not -ROUNDING <= value < math.inf:
+        raise InputError(
+            f"The variance is withheld: it came out as {value:.3g}, and must be finite and not "
+            f"negative. {LOST_DIGITS_ADVICE}"
+        )
+    return max(0.0, value)
 
 
 class Extrapolation(NamedTuple):
-    """An estimate of the exact energy. It is not variational, and may lie on either side."""
+    """An estimate of the exact energy. It is not variational, and may lie on either side.
+
+    Attributes:
+        energy: The estimate in hartree.
+        uncertainty: Its error bar in hartree.
+    """
 
     energy: float
     uncertainty: float
@@ -32,23 +67,44 @@ class Extrapolation(NamedTuple):
 
 
 def extrapolate(energies: Sequence[float], variances: Sequence[float]) -> Extrapolation:
-    """Fit a line through three or more states of one system, and follow it to zero variance.
+    r"""Fit the line $E = E_0 + a\sigma^2$ through states of one system, and return $E_0$.
 
-    The uncertainty joins the standard error of the intercept with a fifth of the distance from the
-    best state, which stands for the curvature that a line cannot see.
+    The uncertainty joins the standard error of $E_0$ with a fifth of its distance from the best
+    state, which stands for the curvature that a line cannot see.
+
+    Args:
+        energies: The variational energies of three or more states, in hartree.
+        variances: Their variances $\sigma^2$, in the same order.
+
+    Returns:
+        The `energy` at zero variance and its `uncertainty`. That energy is not variational.
+
+    Raises:
+        InputError: If a number is not finite, a variance is negative, or the states lie on no line
+            that falls towards zero variance.
+
+    Examples:
+        >>> print(nosd.extrapolate([-0.99, -0.98, -0.96], [0.1, 0.2, 0.4]))
+        -1.000000 +- 0.002000 Ha (extrapolated, not variational)
     """
     x, y = np.asarray(variances, dtype=float), np.asarray(energies, dtype=float)
-    if x.shape != y.shape or not np.isfinite(x + y).all() or len(np.unique(x.round(12))) < 3:
+    if not (np.isfinite(x).all() and np.isfinite(y).all() and (x >= -ROUNDING).all()):
+        raise InputError(
+            "Extrapolation needs finite energies, and variances that are finite and not negative, "
+            f"but got {y.tolist()} and {x.tolist()}. Leave out the states at fault."
+        )
+    if x.shape != y.shape or len(np.unique(x.round(_DISTINCT_DIGITS))) < _LEAST_STATES:
         raise InputError(
             "Extrapolation needs the energies and variances of at least three different states. "
             "Run more sizes."
         )
     (slope, intercept), covariance = np.polyfit(x, y, 1, cov=True)
-    if slope <= 0:
+    distance = y.min() - intercept
+    uncertainty = math.hypot(math.sqrt(covariance[1, 1]), distance / _CURVATURE)
+    # The exact energy cannot lie above a variational one, so neither may the whole error bar.
+    if not (slope > 0 and -distance <= uncertainty + ROUNDING < math.inf):
         raise InputError(
             "The energy does not fall with the variance, so there is no line to follow. Converge "
             "the states further."
         )
-    return Extrapolation(
-        float(intercept), math.hypot(math.sqrt(covariance[1, 1]), (y.min() - intercept) / 5)
-    )
+    return Extrapolation(float(intercept), uncertainty)
