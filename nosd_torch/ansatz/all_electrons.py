@@ -1,4 +1,4 @@
-"""A state as other representations need it: a plain sum, with the frozen core put back."""
+"""A state as other programs need it: a plain sum, with the frozen core put back."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.kernels.linalg import eye, generalise, orthonormalise
 from nosd_torch.kernels.types import Blocks, to_double
@@ -26,7 +26,8 @@ class PlainSum(NamedTuple):
 
 def with_core(dets: Blocks, n_core: int) -> Blocks:
     """Put doubly occupied orbitals in front of the columns, and of each spin's rows."""
-    spins, blocks = 2 // len(dets), []
+    spins = 2 // len(dets)  # in each block
+    blocks = []
     for u in dets:
         block = u.new_zeros(
             len(u), spins, n_core + u.shape[1] // spins, spins * n_core + u.shape[2]
@@ -49,12 +50,15 @@ def require_unrestricted(psi: SlaterSum, purpose: str) -> None:
     if len(psi.orbitals) == 1:
         raise InputError(
             f"{purpose} needs unrestricted determinants, but this state is generalised. Solve "
-            "again without that option."
+            f"again without {option('generalised')}."
         )
 
 
 def plain_sum(psi: SlaterSum, molecule: Molecule | None) -> PlainSum:
-    """A `compact` state written out on the CPU, over `orbitals_with_core` given a molecule."""
+    """Write out all images of a state without spin rotations, on the CPU.
+
+    Given a molecule, its frozen core is put back, and the rows are its `orbitals_with_core`.
+    """
     expanded = psi.expand().cpu().requires_grad_(False)
     dets, _, factor = orthonormalise(to_double(tuple(expanded.orbitals)))
     return PlainSum(

@@ -12,7 +12,15 @@ from nosd_torch.kernels.linalg import random_normal, seeded
 from nosd_torch.kernels.types import Blocks, work_bytes
 from nosd_torch.kernels.workers import over_bras
 
-_CACHE_SHARE = 32  # elimination passes over its matrices many times, so they must stay near
+_CACHE_SHARE = 32
+"""On a CPU the matrices take the work size divided by this. Elimination passes over them many
+times, so they must stay in a near cache."""
+
+_DEVICE_SHARE = 4
+"""The same on an accelerator, which prefers few large calls."""
+
+_TINY_PIVOT = 1e-30
+"""Added to each pivot, so that the determinant times the inverse stays finite if it is zero."""
 
 
 def _eliminate(matrices: Tensor) -> Tensor:
@@ -20,7 +28,7 @@ def _eliminate(matrices: Tensor) -> Tensor:
     determinant = matrices.new_ones(matrices.shape[1], matrices.shape[3])
     for c in range(len(matrices)):
         column = matrices[:, :, c].clone()
-        pivot = column[c] + 1e-30  # an exact zero must leave det times inverse finite
+        pivot = column[c] + _TINY_PIVOT
         determinant *= pivot
         matrices[:, :, c], matrices[c, :, c] = 0, 1
         row = matrices[c] * pivot.reciprocal()[:, None]
@@ -30,25 +38,26 @@ def _eliminate(matrices: Tensor) -> Tensor:
 
 
 class Greens:
-    """For coefficients (K,) and unrestricted determinants (K, m, o)."""
+    """A trial of coefficients (K,) and unrestricted determinants (K, m, o), to call on walkers."""
 
     def __init__(self, coeffs: Tensor, dets: Blocks) -> None:
         # Mixing each determinant's orbitals at random stands in for pivoting: a leading minor then
         # vanishes only where the whole determinant does.
         rng = seeded(0)
-        turns = [
+        mixings = [
             torch.linalg.qr(random_normal((u.shape[2],) * 2, u, rng, real=False)).Q for u in dets
         ]
-        self.coeffs = (coeffs / torch.linalg.det(turns[0]) / torch.linalg.det(turns[1])).conj()
+        self.coeffs = (coeffs / torch.linalg.det(mixings[0]) / torch.linalg.det(mixings[1])).conj()
         self.bras = [
-            (u @ x).mH.resolve_conj().contiguous() for u, x in zip(dets, turns, strict=True)
+            (u @ x).mH.resolve_conj().contiguous() for u, x in zip(dets, mixings, strict=True)
         ]
 
     def __call__(self, walkers: Blocks) -> tuple[Tensor, Blocks]:
         """Overlaps (W,) and Green's functions (W, m, m) of walkers (W, m, o) for each spin."""
-        kets, device = [u.permute(1, 2, 0).contiguous() for u in walkers], self.coeffs.device
+        kets = [u.permute(1, 2, 0).contiguous() for u in walkers]
+        device = self.coeffs.device
         per_det = 16 * max(1, sum(u[0].numel() * u.shape[1] for u in kets))
-        budget = work_bytes(device) // (_CACHE_SHARE if device.type == "cpu" else 4)
+        budget = work_bytes(device) // (_CACHE_SHARE if device.type == "cpu" else _DEVICE_SHARE)
         size = max(1, budget // per_det)
 
         def work(share: list[int]) -> list[Tensor]:
@@ -69,8 +78,8 @@ class Greens:
                     half += u.flatten(0, 1).T @ inverse.mul_(terms[:, None]).flatten(1, 2)
             return [total, *halves]
 
-        parts = over_bras(work, -(-len(self.coeffs) // size), device)
-        total, *halves = (torch.stack(x).sum(0) for x in zip(*parts, strict=True))
+        sums = over_bras(work, -(-len(self.coeffs) // size), device)
+        total, *halves = (torch.stack(x).sum(0) for x in zip(*sums, strict=True))
         return total, tuple(
             (half / total).permute(2, 1, 0) @ u.mT for half, u in zip(halves, walkers, strict=True)
         )

@@ -1,6 +1,6 @@
 """<I|H^2|J> in O(o^2 v^3) a pair.
 
-H turns a determinant into its single and double excitations, with the amplitudes of its frame. So
+H maps a determinant to its single and double excitations, with the amplitudes of its frame. So
 the element is an overlap of two such expansions. By Wick's theorem, each side first contracts
 with itself, to an energy e and a Fock block F. What remains joins the two sides, through inv(A) for
 holes and Z = V_I+ (1 - G) V_J for particles:
@@ -68,20 +68,22 @@ class _Groups:
     """Rearranges a grid (B, K, ...) by the kets' frames, as (frames, pairs of each, ...)."""
 
     def __init__(self, pairs: Pairs, group: int) -> None:
-        self.bras, self.regular = len(pairs.overlap), pairs.origin is None
-        self.group, first = group if self.regular else 1, pairs.columns.start // group
+        self.bras = len(pairs.overlap)
+        self.regular = pairs.origin is None
+        self.group = group if self.regular else 1
+        first = pairs.columns.start // group
         self.index: slice | Tensor = slice(first, pairs.columns.stop // group)
         if pairs.origin is not None:
             self.index = first + pairs.origin.T.flatten() // group
 
     def by_frame(self, values: Tensor) -> Tensor:
-        turned = values.unflatten(1, (values.shape[1] // self.group, self.group)).transpose(0, 1)
-        return turned.flatten(1, 2) if self.regular else turned.flatten(0, 1)
+        swapped = values.unflatten(1, (values.shape[1] // self.group, self.group)).transpose(0, 1)
+        return swapped.flatten(1, 2) if self.regular else swapped.flatten(0, 1)
 
     def by_bra(self, values: Tensor) -> Tensor:
         count = values.shape[0] * values.shape[1] // (self.bras * self.group)
-        turned = values.reshape(count, self.bras, self.group, *values.shape[2:])
-        return turned.transpose(0, 1).flatten(1, 2)
+        swapped = values.reshape(count, self.bras, self.group, *values.shape[2:])
+        return swapped.transpose(0, 1).flatten(1, 2)
 
 
 def _gram(left: Tensor, first: Tensor, second: Tensor, right: Tensor, groups: _Groups) -> Tensor:
@@ -114,11 +116,9 @@ def _double_terms(
 ) -> Iterator[Tensor]:
     """W_I (inv(A) Z)^2 W_J / 4, block by block."""
     o, v = map(list, zip(*frames.shapes, strict=True))
-    a, z, rotated = (
-        _spin_blocks(inverse, o, o),
-        _spin_blocks(particles, v, v),
-        len(inverse) < len(o),
-    )
+    a = _spin_blocks(inverse, o, o)
+    z = _spin_blocks(particles, v, v)
+    rotated = len(inverse) < len(o)
     for (s, t), (u, w) in product(left, right) if rotated else zip(left, right, strict=True):
         holes = torch.einsum("nkji,nklh->nkihjl", a(u, s), a(w, t))
         if s == t or u == w:
@@ -146,7 +146,8 @@ def square_numbers(kets: Expansions) -> int:
 def square_elements(frames: Frames, doubles: Doubles, kets: Expansions, pairs: Pairs) -> Tensor:
     """<I|(H - shift) M (H - shift)|J> / (<I|J> det R), shape (B, K)."""
     occupied, virtual = frames.spaces(pairs.kets)
-    groups, own = _Groups(pairs, kets.group), pairs.amplitudes()
+    groups = _Groups(pairs, kets.group)
+    own = pairs.amplitudes()
     inverse, amplitudes, particles = [], [], []
     for s, t in enumerate(own):
         empty = pairs.of_kets(kets.empty[s])

@@ -14,6 +14,7 @@ from nosd_torch.kernels.pairs import Pairs, pair_grids, project
 from nosd_torch.kernels.types import Blocks, chunks
 
 _MAX_AMPLIFICATION = 1e3
+"""The factor by which the regular form of a K-body element may amplify rounding errors."""
 
 
 def spin_elements(bras: Blocks, pairs: Pairs) -> Tensor:
@@ -21,7 +22,8 @@ def spin_elements(bras: Blocks, pairs: Pairs) -> Tensor:
 
     With G_st the spin blocks of G:  S^2 = n - n^2/4 + (tr G_st tr G_ts - tr (G_ss G_tt)) / 2.
     """
-    n, thetas = sum(u.shape[2] for u in bras), pairs.thetas()
+    n = sum(u.shape[2] for u in bras)
+    thetas = pairs.thetas()
     if len(thetas) == 2:
         crossed = project(torch.cat(thetas, dim=2), torch.cat(bras, dim=2))
         spins: Tensor | int = sum(u.shape[2] ** 2 for u in bras)
@@ -88,7 +90,8 @@ def _svd_form(tensor: Tensor, bra: Tensor, kets: Tensor) -> Tensor:
     """With A made diagonal, each term keeps the singular values that it leaves alone."""
     left, values, right = torch.linalg.svd(bra.mH @ kets)
     dyads = torch.einsum("kpi,kqi->kipq", (bra @ left).conj(), kets @ right.mH).flatten(2)
-    terms, count = _contract(tensor, dyads).flatten(1), values.shape[1]
+    terms = _contract(tensor, dyads).flatten(1)
+    count = values.shape[1]
     used = eye(count, values)
     for _ in range(tensor.ndim - 1):
         used = (used[:, None] + eye(count, values)).flatten(0, 1)
@@ -102,7 +105,8 @@ def operator_elements(operator: Tensor, bras: Tensor, kets: Tensor) -> Tensor:
     O = sum operator[p1, .., pK, q1, .., qK] p1+ .. pK+ qK .. q1. Each pair takes the regular form
     if that is accurate, and the SVD form otherwise.
     """
-    tensor, result = _antisymmetrised(operator), kets.new_zeros(len(bras), len(kets))
+    tensor = _antisymmetrised(operator)
+    result = kets.new_zeros(len(bras), len(kets))
     per_pair = 32 * kets.shape[2] * max(tensor.numel() // len(tensor), len(tensor))
     for bra, row in zip(bras, result, strict=True):
         for part in chunks(len(kets), per_pair, kets.device):

@@ -29,8 +29,11 @@ _Kernel = Callable[[Blocks, Tensor, Blocks, Tensor], Blocks]
 
 def _by_spin(sides: Sandwich, kernel: _Kernel) -> Tensor:
     """(up, down) or (up-up, up-down, down-down), stacked."""
-    size, entries = sides.bras[0].shape[1], sum(u[0].numel() for u in sides.bras)
-    numbers = entries * (4 * len(sides.ket_coeffs) + (kernel is two_body_sum) * 3 * size**2)
+    size = sides.bras[0].shape[1]
+    entries = sum(u[0].numel() for u in sides.bras)
+    numbers = 4 * entries * len(sides.ket_coeffs)
+    if kernel is two_body_sum:
+        numbers += 3 * entries * size**2
 
     def term(rows: Rows) -> Tensor:
         blocks = kernel(
@@ -84,23 +87,68 @@ def _density(psi: SlaterSum, bra: SlaterSum | None, by_spin: bool, kernel: _Kern
 
 
 def rdm1(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False) -> Tensor:
-    """dm1[p, q] = <bra|q+ p|psi> for normalised states, complex. `bra` defaults to psi.
+    r"""The one-body density matrix, or transition density matrix, in PySCF's convention.
 
-    The spins are summed, or with `by_spin` stacked as (up, down).
+    $$\gamma_{pq} = \langle \mathrm{bra}|a_q^\dagger a_p|\Psi\rangle$$
+
+    Both states are normalised first. A frozen core is left out.
+
+    Args:
+        psi: The state.
+        bra: Another state of the same system, for a transition density. By default it is `psi`.
+        by_spin: Whether to keep the two spins apart instead of summing them.
+
+    Returns:
+        A complex tensor (m, m) for m orbitals, or with `by_spin` (2, m, m) for up and down.
+
+    Examples:
+        >>> round(nosd.rdm1(psi).trace().real.item(), 6)
+        2.0
     """
     return _density(psi, bra, by_spin, one_body_sum)
 
 
 def rdm2(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False) -> Tensor:
-    """dm2[p, q, r, s] = <bra|p+ r+ s q|psi> for normalised states, complex. `bra` defaults to psi.
+    r"""The two-body density matrix, or transition density matrix, in PySCF's convention.
 
-    The spins are summed, or with `by_spin` stacked as (up-up, up-down, down-down).
+    $$\Gamma_{pqrs} = \langle \mathrm{bra}|a_p^\dagger a_r^\dagger a_s a_q|\Psi\rangle$$
+
+    Here p and q have one spin, and so have r and s. Both states are normalised first. A frozen core
+    is left out.
+
+    Args:
+        psi: The state.
+        bra: Another state of the same system, for a transition density. By default it is `psi`.
+        by_spin: Whether to keep the spins apart instead of summing them.
+
+    Returns:
+        A complex tensor (m, m, m, m) for m orbitals, or with `by_spin` a stack of three such
+        tensors: up-up, up-down and down-down.
+
+    Examples:
+        The trace counts the ordered pairs of electrons.
+
+        >>> round(torch.einsum("pprr->", nosd.rdm2(psi)).real.item(), 6)
+        2.0
     """
     return _density(psi, bra, by_spin, two_body_sum)
 
 
 def natural_orbitals(psi: SlaterSum) -> tuple[Tensor, Tensor]:
-    """Falling occupations, and the orbitals as columns, from the real part of the density."""
+    """The eigenvalues and eigenvectors of the real part of the spin-summed one-body density.
+
+    Args:
+        psi: The state.
+
+    Returns:
+        The occupations (m,), which fall from at most 2, and the natural orbitals as the columns of
+        a real matrix (m, m) over the Hamiltonian's orbitals.
+
+    Examples:
+        >>> occupations, orbitals = nosd.natural_orbitals(psi)
+        >>> round(occupations[0].item(), 1)
+        2.0
+    """
     occupations, orbitals = torch.linalg.eigh(rdm1(psi).real)
     return occupations.flip(0), orbitals.flip(1)
 
@@ -108,18 +156,31 @@ def natural_orbitals(psi: SlaterSum) -> tuple[Tensor, Tensor]:
 def dipole(
     psi: SlaterSum, ham: Hamiltonian, *, bra: SlaterSum | None = None
 ) -> NDArray[np.float64 | np.complex128]:
-    """The dipole moment about the origin in atomic units, nuclei and frozen core included.
+    r"""The dipole moment about the origin, with the nuclei and a frozen core included.
 
-    With `bra` it is the transition dipole, which is complex.
+    $$\mu = \langle \mathrm{bra}|\sum_A Z_A \mathbf R_A - \sum_i \mathbf r_i|\Psi\rangle$$
+
+    Args:
+        psi: The state.
+        ham: Its Hamiltonian, which must come from a molecule.
+        bra: Another state of the same system, for a transition dipole. By default it is `psi`.
+
+    Returns:
+        The three components in atomic units. They are real, or complex if `bra` is given.
+
+    Examples:
+        >>> np.abs(nosd.dipole(psi, ham)).round(3).tolist()
+        [0.0, 0.0, 0.0]
     """
     check_fit(psi, ham)
     molecule = molecule_of(ham, "A dipole moment")
-    mol, density = molecule.build(), rdm1(psi, bra=bra).cpu().numpy()
-    position, core, active = mol.intor("int1e_r"), molecule.core_coeff, molecule.mo_coeff
-    fixed = mol.atom_charges() @ mol.atom_coords() - 2 * np.einsum(
-        "xpq,pq->x", position, core @ core.T
-    )
-    moment = fixed * density.trace() / sum(psi.n_electrons) - np.einsum(
-        "xpq,qp->x", active.T @ position @ active, density
-    )
+    mol = molecule.build()
+    position = mol.intor("int1e_r")
+    core, active = molecule.core_coeff, molecule.mo_coeff
+    density = rdm1(psi, bra=bra).cpu().numpy()
+    of_nuclei = mol.atom_charges() @ mol.atom_coords()
+    of_core = -2 * np.einsum("xpq,pq->x", position, core @ core.T)
+    of_active = -np.einsum("xpq,qp->x", active.T @ position @ active, density)
+    # The trace is the number of electrons times the overlap of the two states.
+    moment = (of_nuclei + of_core) * density.trace() / sum(psi.n_electrons) + of_active
     return np.asarray(moment.real if bra is None else moment)

@@ -16,6 +16,9 @@ from nosd_torch.observables.evaluator import Evaluator, evaluator
 MAX_CANCELLATION = 1e9
 """Beyond this sum |c|^2 / <Psi|Psi>, rounding errors in the energy can exceed a microhartree."""
 
+_HOPELESS_CANCELLATION = 1e3 * MAX_CANCELLATION
+"""Beyond this they can exceed a millihartree, and the energy is refused."""
+
 
 class Quotient(NamedTuple):
     """A Rayleigh quotient less the evaluator's shift, and its gradient in torch's convention."""
@@ -48,7 +51,7 @@ class _Energy(torch.autograd.Function):
         dets, ctx.triangles, ctx.factor = orthonormalise(orbitals)
         unit = coeffs * ctx.factor
         found = quotient(unit, prepared.response(unit, prepared.inward(dets)))
-        if not cancellation(unit, found.norm) < 1e3 * MAX_CANCELLATION:
+        if not cancellation(unit, found.norm) < _HOPELESS_CANCELLATION:
             raise InputError(
                 "The state is zero, not finite, or lost in the cancellation of its determinants, "
                 "so it has no energy. Check its coefficients and its symmetry sector."
@@ -66,7 +69,8 @@ class _Energy(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         """With U = Q R, a change of U acts through the adjugate of R, which exists at any rank."""
-        found, coeffs = ctx.found, ctx.saved_tensors[0]
+        found = ctx.found
+        (coeffs,) = ctx.saved_tensors
         volumes = [r.diagonal(dim1=1, dim2=2).prod(1) for r in ctx.triangles]
         by_orbitals = []
         for s, (gradient, triangle) in enumerate(
@@ -80,7 +84,25 @@ class _Energy(torch.autograd.Function):
 
 
 def energy(psi: SlaterSum, ham: Hamiltonian) -> Tensor:
-    """<Psi|H|Psi> / <Psi|Psi> as a float64 scalar on the state's device, differentiable once."""
+    r"""The variational energy $\langle\Psi|H|\Psi\rangle / \langle\Psi|\Psi\rangle$.
+
+    It is an upper bound on the exact energy. Autograd can differentiate it once, by the state's
+    coefficients and orbitals.
+
+    Args:
+        psi: The state. It need not be normalised.
+        ham: The Hamiltonian.
+
+    Returns:
+        The energy in hartree, as a float64 scalar on the state's device.
+
+    Raises:
+        InputError: If the state is zero, or it or its energy is not finite.
+
+    Examples:
+        >>> round(nosd.energy(psi, ham).item(), 2)
+        -1.15
+    """
     parameters = to_double((psi.coeffs, *psi.orbitals))
     result: Tensor = _Energy.apply(evaluator(psi, ham), *parameters)
     return result

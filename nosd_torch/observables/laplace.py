@@ -10,13 +10,23 @@ from scipy.optimize import least_squares
 Array = NDArray[np.float64]
 
 _MOST_POINTS = 12
+_SAMPLES_PER_POINT = 20
+
+_FIRST_TIMES = (0.12, 3.5)
+"""The fit starts from times that are spaced evenly in their logarithm, between these two numbers
+divided by the largest and the smallest x."""
+
+_RULES_PER_OCTAVE = 4
+"""The range of x is rounded up to this grid, so that a few cached rules serve all states."""
 
 
 def _fitted(ratio: float, count: int) -> tuple[Array, Array, float]:
     """Times, weights and the largest relative error on [1, ratio]."""
-    x = np.geomspace(1, ratio, 20 * count)[:, None]
-    edges = np.linspace(math.log(0.12 / ratio), math.log(3.5), 2 * count + 1)[1::2]
-    logs = np.concatenate([edges, edges + math.log(math.log(30 * ratio) / count)])
+    x = np.geomspace(1, ratio, _SAMPLES_PER_POINT * count)[:, None]
+    shortest, longest = _FIRST_TIMES
+    log_times = np.linspace(math.log(shortest / ratio), math.log(longest), 2 * count + 1)[1::2]
+    spacing = math.log(30 * ratio) / count  # about that of the logarithms, and dt = t d(log t)
+    logs = np.concatenate([log_times, log_times + math.log(spacing)])
 
     def terms(logs: Array) -> Array:
         return np.asarray(x * np.exp(logs[count:] - x * np.exp(logs[:count])))
@@ -41,6 +51,7 @@ def _rule(ratio: float, tolerance: float) -> tuple[Array, Array]:
 
 def laplace_rule(lowest: float, highest: float, tolerance: float) -> tuple[Array, Array]:
     """The fewest t and w with sum w exp(-t x) = 1/x, to this relative error, between the limits."""
-    ratio = 2 ** (math.ceil(4 * math.log2(max(2.0, highest / lowest))) / 4)
+    octaves = math.log2(max(2.0, highest / lowest))
+    ratio = 2 ** (math.ceil(_RULES_PER_OCTAVE * octaves) / _RULES_PER_OCTAVE)
     times, weights = _rule(ratio, tolerance)
     return times / lowest, weights / lowest

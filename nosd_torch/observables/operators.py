@@ -27,22 +27,19 @@ _LEAST_NORM = 1e-13
 
 
 class Sandwich(NamedTuple):
-    """Two plain sums of orthonormal determinants of one form.
+    """The two sides of a matrix element, as plain sums of orthonormal determinants of one form."""
 
-    The bra's coefficients are conjugated.
-    """
-
-    bra_coeffs: Tensor
-    bras: Blocks
-    ket_coeffs: Tensor
-    kets: Blocks
+    bra_coeffs: Tensor  # (N,), conjugated
+    bras: Blocks  # (N, m, o)
+    ket_coeffs: Tensor  # (K,)
+    kets: Blocks  # (K, m, o)
 
     def overlap(self) -> complex:
         """<bra|ket>, in memory linear in the number of determinants."""
-        parts = chunks(len(self.bra_coeffs), 16 * len(self.ket_coeffs), self.bra_coeffs.device)
+        runs = chunks(len(self.bra_coeffs), 16 * len(self.ket_coeffs), self.bra_coeffs.device)
         return sum(
             complex(self.bra_coeffs[x] @ overlaps(take(self.bras, x), self.kets) @ self.ket_coeffs)
-            for x in parts
+            for x in runs
         )
 
 
@@ -58,11 +55,11 @@ def half_projected(psi: SlaterSum) -> Sandwich:
     )
 
 
-def mean_of_rotation(psi: SlaterSum, turn: Tensor) -> float:
-    """The real part of the mean of an orbital rotation that commutes with the projector."""
+def mean_of_rotation(psi: SlaterSum, rotation: Tensor) -> float:
+    """The real part of the mean of an orbital rotation (m, m) that commutes with the projector."""
     sides = half_projected(psi)
-    turned = sides._replace(bras=rotate_orbitals(turn.to(psi.coeffs.device), sides.bras))
-    return turned.overlap().real / _checked_norm(sides.overlap().real, sides.bra_coeffs)
+    rotated = sides._replace(bras=rotate_orbitals(rotation.to(psi.coeffs.device), sides.bras))
+    return rotated.overlap().real / _checked_norm(sides.overlap().real, sides.bra_coeffs)
 
 
 def norm_square(psi: SlaterSum) -> float:
@@ -106,16 +103,40 @@ def written_out(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
 
 
 def overlap(bra: SlaterSum, ket: SlaterSum) -> complex:
-    """<bra|ket> for the normalised states. Its squared modulus is the fidelity."""
+    r"""The overlap $\langle \mathrm{bra}|\mathrm{ket}\rangle$ of two states, each normalised first.
+
+    Args:
+        bra: A state.
+        ket: A state over the same orbitals, with as many electrons. Its projector may differ.
+
+    Returns:
+        The complex overlap. Its squared modulus is the fidelity.
+
+    Examples:
+        >>> round(abs(nosd.overlap(psi, psi)), 6)
+        1.0
+    """
     return written_out(bra, ket).overlap()
 
 
 def spin_square(psi: SlaterSum) -> float:
-    """<S^2>."""
+    r"""The mean square of the total spin, $\langle S^2\rangle$.
+
+    Args:
+        psi: The state. It need not be normalised.
+
+    Returns:
+        The mean, which is $S(S + 1)$ for a state of pure spin $S$.
+
+    Examples:
+        >>> round(abs(nosd.spin_square(psi)), 3)
+        0.0
+    """
     if psi.projector.rotates_spin:
         spin = spin_kept(psi.projector.quadrature, psi.n_electrons[0] - psi.n_electrons[1])
         return spin * (spin + 1)
-    sides, images, device = half_projected(psi), psi.n_images, psi.coeffs.device
+    sides = half_projected(psi)
+    images, device = psi.n_images, psi.coeffs.device
     owners = torch.arange(len(sides.ket_coeffs), device=device) // images
     numbers = 8 * sum(u[0].numel() for u in sides.bras)
 
@@ -139,10 +160,25 @@ def spin_square(psi: SlaterSum) -> float:
 
 
 def expectation(psi: SlaterSum, operator: ArrayLike, *, bra: SlaterSum | None = None) -> complex:
-    """<bra|O|psi> for normalised states and a K-body operator, K <= 3. `bra` defaults to psi.
+    r"""The matrix element of a one-, two- or three-body operator between normalised states.
 
-    O = sum operator[p1, .., pK, q1, .., qK] p1+ .. pK+ qK .. q1, over the 2m spin orbitals with the
-    up ones first.
+    $$O = \sum O_{p_1 \dots p_K q_1 \dots q_K}\,
+    a_{p_1}^\dagger \cdots a_{p_K}^\dagger a_{q_K} \cdots a_{q_1}$$
+
+    Args:
+        psi: The ket.
+        operator: The coefficients, with 2, 4 or 6 axes. Each axis runs over the 2m spin orbitals,
+            with the up ones first.
+        bra: Another state of the same system. By default it is `psi`.
+
+    Returns:
+        The complex number $\langle \mathrm{bra}|O|\Psi\rangle$.
+
+    Examples:
+        The unit matrix counts the electrons.
+
+        >>> round(nosd.expectation(psi, np.eye(8)).real, 6)
+        2.0
     """
     tensor = torch.as_tensor(operator, dtype=torch.complex128, device=psi.coeffs.device)
     if tensor.ndim not in (2, 4, 6) or set(tensor.shape) != {2 * psi.n_orbitals}:
@@ -164,16 +200,26 @@ def strings(size: int, count: int, device: torch.device) -> Tensor:
 
 
 def fci_vector(psi: SlaterSum, n_up: int | None = None) -> Tensor:
-    """The amplitudes of the normalised state as a matrix (up strings, down strings), as in PySCF.
+    """The full-CI vector of the normalised state, in PySCF's order. It may have 5e7 entries.
 
-    Generalised determinants have parts with any number of up electrons; `n_up` chooses one.
+    Args:
+        psi: The state.
+        n_up: The number of up electrons. A state of generalised determinants has a component for
+            each such number, and needs this argument to choose one.
+
+    Returns:
+        The complex amplitudes as a matrix (up strings, down strings).
+
+    Examples:
+        >>> tuple(nosd.fci_vector(psi).shape)
+        (4, 4)
     """
-    size, total, device = psi.n_orbitals, sum(psi.n_electrons), psi.coeffs.device
+    size, total = psi.n_orbitals, sum(psi.n_electrons)
     n_up = psi.n_electrons[0] if n_up is None and len(psi.orbitals) == 2 else n_up
     if n_up is None or not max(0, total - size) <= n_up <= min(total, size):
         raise InputError(
-            f"Pass n_up, between {max(0, total - size)} and {min(total, size)}, to choose a part "
-            "of this state."
+            f"Pass n_up, between {max(0, total - size)} and {min(total, size)}, to choose a "
+            "component of this state."
         )
     counts = n_up, total - n_up
     if math.prod(math.comb(size, n) for n in counts) > MAX_STRINGS:
@@ -181,7 +227,8 @@ def fci_vector(psi: SlaterSum, n_up: int | None = None) -> Tensor:
             f"The full-CI vector has more than {MAX_STRINGS} entries. Call the state on chosen "
             "strings instead."
         )
-    lists, scale = [strings(size, n, device) for n in counts], 1 / math.sqrt(norm_square(psi))
+    lists = [strings(size, n, psi.coeffs.device) for n in counts]
+    scale = 1 / math.sqrt(norm_square(psi))
     if counts == psi.n_electrons and not psi.projector.rotates_spin:
         coeffs, dets = unit_form(psi.expand())
         up, down = (

@@ -28,7 +28,8 @@ _TABLE_BYTES = 1 << 28  # for the frames of the kets that are held at one time
 
 
 class Maps(NamedTuple):
-    """T one-body maps, each `scales` times C diag(exp(exponents)) C^T on every orbital."""
+    """T one-body maps. Each applies C diag(exp(exponents)) C^T to every orbital of a determinant,
+    and multiplies the determinant by exp(log_scales)."""
 
     orbitals: Tensor  # (m, m): C, with the largest exponents first
     exponents: Tensor  # (T, m)
@@ -47,11 +48,13 @@ def _mapped(maps: Maps | None, dets: Blocks, empty: Blocks) -> tuple[list[Blocks
     basis = torch.kron(eye(copies, maps.orbitals), maps.orbitals.contiguous())
     basis = basis.unflatten(1, (copies, -1)).mT.flatten(1)
     scales = maps.exponents.repeat_interleave(copies, dim=1).exp()[:, :, None]
-    blocks, logs = [], maps.log_scales.to(dets[0].dtype)
+    logs = maps.log_scales.to(dets[0].dtype)
+    blocks = []
     for u, v in zip(dets, empty, strict=True):
         u, v = ((scales * real_matmul(basis.T, x)[:, None]).flatten(0, 1) for x in (u, v))
         q, r = torch.linalg.qr(u)  # accurate however the rows are graded, if they fall
-        holes, inside = torch.linalg.solve_triangular(r, eye(r.shape[1], r), upper=True), q.mH @ v
+        holes = torch.linalg.solve_triangular(r, eye(r.shape[1], r), upper=True)
+        inside = q.mH @ v
         blocks.append(
             (real_matmul(basis, q), real_matmul(basis, v - q @ inside), holes, holes @ inside)
         )
@@ -67,8 +70,8 @@ def _expansions(
     maps: Maps | None,
     like: Tensor,
 ) -> tuple[Expansions, Tensor]:
-    """The kets, numbered by determinant, swap, map and turn, and their weights (K, T)."""
-    swaps, turns = prepared.projector.factors
+    """The kets, numbered by determinant, swap, map and rotation, and their weights (K, T)."""
+    swaps, rotations = prepared.projector.factors
     heads = swaps.images(dets)
     empty = tuple(complement(u) for u in heads)
     item = like.element_size() * frame_numbers(prepared.integrals, heads)
@@ -80,12 +83,12 @@ def _expansions(
     (occupied, empty, *inner), factors = _mapped(maps, heads, empty)
     holes, offsets = (
         tuple(
-            x.repeat_interleave(turns.n_images, dim=0)
-            for x in in_precision(generalise(blocks) if turns.rotates_spin else blocks, like)
+            x.repeat_interleave(rotations.n_images, dim=0)
+            for x in in_precision(generalise(blocks) if rotations.rotates_spin else blocks, like)
         )
         for blocks in inner
     )
-    occupied, empty = (turns.images(in_precision(x, like)) for x in (occupied, empty))
+    occupied, empty = (rotations.images(in_precision(x, like)) for x in (occupied, empty))
     kets = Expansions(
         occupied,
         tuple(v.mT.contiguous() for v in empty),
@@ -111,19 +114,20 @@ def residual_squares(
 ) -> Tensor:
     """<r|M|r> for maps M that commute with the projector, over the working orbitals; or <r|r>."""
     coeffs, dets = prepared.read(psi)
-    virtual, device = tuple(complement(u) for u in dets), coeffs.device
+    virtual = tuple(complement(u) for u in dets)
+    device = coeffs.device
     like = coeffs.to(torch.complex64) if single else coeffs
     excitations = sum(u.shape[2] * v.shape[2] for u, v in zip(dets, virtual, strict=True))
     table = 2 * like.element_size() * prepared.projector.factors[0].n_images * excitations**2
-    batch = max(
-        1, max(_TABLE_BYTES, work_bytes(device) // 4 * (device.type != "cpu")) // max(1, table)
-    )
+    room = _TABLE_BYTES if device.type == "cpu" else max(_TABLE_BYTES, work_bytes(device) // 4)
+    batch = max(1, room // max(1, table))
 
     def columns(first: int, last: int) -> Tensor:
         """The pairs I <= J for J from `first` to before `last`."""
         part = slice(first, last)
         kets, weights = _expansions(prepared, coeffs[part], take(dets, part), energy, maps, like)
-        each, numbers = len(weights) // (last - first), square_numbers(kets)
+        each = len(weights) // (last - first)
+        numbers = square_numbers(kets)
         owners = first + torch.arange(len(weights), device=device) // each
 
         def work(share: list[int]) -> Tensor:
@@ -132,13 +136,13 @@ def residual_squares(
                 prepared.integrals, dets, virtual, share, kets.occupied, energy, numbers, last
             )
             for lowest, rows, frames in runs:
-                doubles, start = doubles_of(frames), max(0, lowest - first) * each
+                doubles = doubles_of(frames)
                 for pairs in pair_grids(
                     frames.occupied,
                     kets.occupied,
                     order=4,
                     numbers=numbers,
-                    start=start,
+                    start=max(0, lowest - first) * each,
                     group=kets.group,
                     virtual=frames.virtual,
                 ):
@@ -154,5 +158,5 @@ def residual_squares(
         return sum_over_bras(work, last, device)
 
     with serial_torch():
-        parts = [columns(j, min(j + batch, psi.n_dets)) for j in range(0, psi.n_dets, batch)]
-    return torch.stack(parts).sum(0).real / norm_square(psi)
+        sums = [columns(j, min(j + batch, psi.n_dets)) for j in range(0, psi.n_dets, batch)]
+    return torch.stack(sums).sum(0).real / norm_square(psi)

@@ -40,7 +40,7 @@ def variance(psi: SlaterSum, ham: Hamiltonian) -> float:
     Examples:
         >>> hartree_fock = nosd.SlaterSum(torch.ones(1), [torch.eye(4)[None, :, :1]] * 2)
         >>> round(nosd.variance(hartree_fock, ham), 3)
-        0.049
+        0.05
     """
     value = float(residual_squares(psi, evaluator(psi, ham), float(energy(psi, ham))))
     if not -ROUNDING <= value < math.inf:

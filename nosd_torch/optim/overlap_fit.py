@@ -1,4 +1,7 @@
-"""Fit a state to another by their overlap, which cannot lead to a lower state instead."""
+"""Fit a state to another by maximising their overlap.
+
+Unlike a fit that lowers the energy, this cannot slip from an excited state to a lower one.
+"""
 
 import torch
 from torch import Tensor
@@ -9,6 +12,7 @@ from nosd_torch.kernels.types import Blocks
 
 
 def _bracket(bra: tuple[Tensor, Blocks], ket: tuple[Tensor, Blocks]) -> Tensor:
+    """<bra|ket> for two plain sums (coefficients, determinants), differentiable at any overlap."""
     terms = torch.outer(bra[0].conj(), ket[0])
     for u, v in zip(bra[1], ket[1], strict=True):
         terms = terms * determinant(torch.einsum("ipa,jpb->ijab", u.conj(), v))
@@ -18,7 +22,8 @@ def _bracket(bra: tuple[Tensor, Blocks], ket: tuple[Tensor, Blocks]) -> Tensor:
 @torch.enable_grad()
 def fit_overlap(psi: SlaterSum, model: SlaterSum, steps: int) -> SlaterSum:
     """Raise the fidelity of `psi` with `model`, in place. Neither may rotate the spins."""
-    target, projector = unit_form(model.expand()), psi.projector
+    target = unit_form(model.expand())
+    projector = psi.projector
     optimizer = torch.optim.LBFGS(psi.parameters(), max_iter=steps, line_search_fn="strong_wolfe")
 
     def infidelity() -> Tensor:

@@ -1,4 +1,4 @@
-"""The state that is handed over has the energy that it is said to have."""
+"""The state that is exported has the energy that it is said to have."""
 
 import numpy as np
 import pytest
@@ -18,7 +18,7 @@ from tests import systems
     st.booleans(),
     st.integers(0, 9),
 )
-def test_dealing_the_open_orbitals_is_exact(counts, above, real, seed):
+def test_the_lowdin_expansion_is_the_same_state(counts, above, real, seed):
     ham, spin = systems.random_hamiltonian(6, counts), abs(counts[0] - counts[1]) / 2
     psi = systems.random_state(ham, 2, seed, total_spin=spin + above * (0 not in counts), real=real)
     plain = lowdin_expansion(psi)
@@ -46,7 +46,7 @@ def test_a_long_form_is_fitted_with_a_warning_or_to_a_given_loss(projected, monk
     monkeypatch.setattr(compact, "LOSSLESS_SIZE", 8)
     monkeypatch.setattr(compact, "FIT_SIZE", 4)
     psi, ham = projected.state, projected.hamiltonian
-    with pytest.warns(nosd.NosdWarning, match="loses .* mHa.*--max-loss"):
+    with pytest.warns(nosd.NosdWarning, match="loses .* mHa.*`max_loss`"):
         told = nosd.export(psi, ham, tmp_path / "a.npz")
     data = np.load(tmp_path / "a.npz")
     for names in (["up", "down"], ["orbitals"]):
@@ -65,5 +65,5 @@ def test_an_excited_state_does_not_collapse():
 
 @pytest.mark.parametrize("options", [{"max_dets": 0}, {"max_loss": -1.0}])
 def test_impossible_limits_are_named(projected, options):
-    with pytest.raises(nosd.InputError, match="--max-"):
+    with pytest.raises(nosd.InputError, match="`max_"):
         nosd.compact(projected.state, projected.hamiltonian, **options)
