@@ -9,21 +9,21 @@ from pyscf.data import elements, nist, radii
 
 from nosd_torch.errors import InputError, warn
 from nosd_torch.limits import MAX_ATOMS, MAX_XYZ_BYTES
-from nosd_torch.readers import programs, structures
 from nosd_torch.readers.atoms import Atom, Frame, LineError
+from nosd_torch.readers.formats import gaussian, molden, orca, psi4, structures, turbomole
+from nosd_torch.readers.formats.xyz import read_xyz
+from nosd_torch.readers.formats.xyz_comment import read_comment
 from nosd_torch.readers.text import read_chunks
-from nosd_torch.readers.xyz import read_xyz
-from nosd_torch.readers.xyz_comment import read_comment
 
 _T = TypeVar("_T")
 _FORMATS = (
-    (structures.is_molden, structures.read_molden),
+    (molden.is_molden, molden.read_molden),
     (structures.is_sdf, structures.read_sdf),
     (structures.is_pdb, structures.read_pdb),
-    (programs.is_turbomole, programs.read_turbomole),
-    (programs.is_orca, programs.read_orca),
-    (programs.is_gaussian, programs.read_gaussian),
-    (programs.is_psi4, programs.read_psi4),
+    (turbomole.is_turbomole, turbomole.read_turbomole),
+    (orca.is_orca, orca.read_orca),
+    (gaussian.is_gaussian, gaussian.read_gaussian),
+    (psi4.is_psi4, psi4.read_psi4),
 )
 
 
