@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.ansatz.projector import Projector
-from nosd_torch.ansatz.sector import choose_projector
 from nosd_torch.ansatz.start import kicked, starting_orbitals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from nosd_torch.ansatz.projector import Projector
-from nosd_torch.ansatz.sector import (
+from nosd_torch.ansatz.choose_projector import (
     all_irreps,
     equivalent,
     kinds_of,
@@ -17,6 +16,7 @@ from nosd_torch.ansatz.sector import (
     sector_weights,
     spatial_label,
 )
+from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.errors import InputError

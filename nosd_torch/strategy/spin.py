@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import torch
 
+from nosd_torch.ansatz.choose_projector import on_lowest_spin
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_filter
-from nosd_torch.ansatz.sector import on_lowest_spin
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.kernels.workers import agree

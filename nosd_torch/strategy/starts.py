@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from nosd_torch.ansatz.choose_projector import on_lowest_spin
 from nosd_torch.ansatz.edit import copied, shrink
 from nosd_torch.ansatz.projector import Projector
-from nosd_torch.ansatz.sector import on_lowest_spin
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.observables.evaluator import fits

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from nosd_torch.ansatz.choose_projector import choose_projector, kinds_of
 from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.projector import Projector
-from nosd_torch.ansatz.sector import choose_projector, kinds_of
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.ansatz.start import starting_orbitals
 from nosd_torch.errors import warn
