@@ -1,6 +1,8 @@
 """Starting orbitals."""
 
 from collections.abc import Sequence
+from typing import Literal
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -11,13 +13,18 @@ from nosd_torch.kernels.types import Blocks, join
 from nosd_torch.meanfield.broken import lower_determinant
 from nosd_torch.meanfield.reference import Reference
 
-_SPREAD = 0.17
+Init = Literal["auto", "random"]
+
+_SPREAD = 0.17  # the size of the random amplitude of the lowest excitation
+_LEAST_GAP = 0.3  # hartree; smaller excitation energies count as this
+_SPIN_MIXING = 0.05  # the rotation that mixes the spins of a generalised start
+_broken_solutions: WeakKeyDictionary[Hamiltonian, Reference | None] = WeakKeyDictionary()
 
 
 def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> Blocks:
     """U = O + V Z, with random Z that falls off with the excitation energy."""
     gaps = [
-        (e[n:, None] - e[:n]).clamp(min=0.3)
+        (e[n:, None] - e[:n]).clamp(min=_LEAST_GAP)
         for e, n in zip(reference.levels, reference.counts, strict=True)
     ]
     smallest = min((float(gap.min()) for gap in gaps if gap.numel()), default=1.0)
@@ -31,15 +38,16 @@ def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> 
 
 def broken_centres(ham: Hamiltonian) -> list[Reference]:
     """The solution of broken symmetry, if one lies far below the reference."""
-    if "broken" not in ham.cache:
-        ham.cache["broken"] = lower_determinant(ham.integrals, ham.reference)
-    return [ham.cache["broken"]] if ham.cache["broken"] else []
+    if ham not in _broken_solutions:
+        _broken_solutions[ham] = lower_determinant(ham.integrals, ham.reference)
+    solution = _broken_solutions[ham]
+    return [] if solution is None else [solution]
 
 
 def starting_orbitals(
     ham: Hamiltonian,
     count: int,
-    init: str,
+    init: Init,
     rng: torch.Generator,
     real: bool,
     generalised: bool,
@@ -60,7 +68,7 @@ def starting_orbitals(
         centres = (centres or [*broken_centres(ham), ham.reference])[:count]
         shares = [len(range(k, count, len(centres))) for k in range(len(centres))]
         dets = join(*(near(x, n, rng, real) for x, n in zip(centres, shares, strict=True)))
-    return kicked(generalise(dets), 0.05, rng, real) if generalised else dets
+    return kicked(generalise(dets), _SPIN_MIXING, rng, real) if generalised else dets
 
 
 def kicked(dets: Blocks, size: float, rng: torch.Generator, real: bool) -> Blocks:

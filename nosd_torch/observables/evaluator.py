@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from nosd_torch.kernels.types import Blocks, Response, to_double
 from nosd_torch.kernels.workers import sum_over_ranks
 
 _T = TypeVar("_T")
-_CACHED = 3
+_CACHED = 3  # evaluators, and sets of working integrals, that are kept for each Hamiltonian
 
 
 @dataclass(frozen=True)
@@ -110,8 +111,14 @@ def check_fit(psi: SlaterSum, ham: Hamiltonian) -> None:
         )
 
 
-def _remembered(ham: Hamiltonian, table: str, key: Hashable, make: Callable[[], _T]) -> _T:
-    held: dict[Hashable, _T] = ham.cache.setdefault(table, {})
+_evaluators: WeakKeyDictionary[Hamiltonian, dict[Hashable, Evaluator]] = WeakKeyDictionary()
+_working_integrals: WeakKeyDictionary[Hamiltonian, dict[Hashable, tuple[Integrals, Tensor]]] = (
+    WeakKeyDictionary()
+)
+
+
+def _remembered(held: dict[Hashable, _T], key: Hashable, make: Callable[[], _T]) -> _T:
+    """The value held under a key. A new one takes the place of the oldest."""
     if key not in held:
         if len(held) >= _CACHED:
             del held[next(iter(held))]
@@ -123,7 +130,8 @@ def _adapted(
     ham: Hamiltonian, projector: Projector, generalised: bool, device: torch.device
 ) -> tuple[Integrals, Tensor]:
     """The working integrals and orbitals, which all sectors of one group share."""
-    integrals, basis = ham.integrals, eye(ham.n_orbitals, ham.integrals.one_body[0])
+    integrals = ham.integrals
+    basis = eye(ham.n_orbitals, integrals.one_body[0])
     reflections = ham.symmetries.matrices("point")
     if not all(is_diagonal(matrix) for matrix in reflections):
         basis = adapted_basis(reflections, integrals.fock(integrals.density)[0])
@@ -132,8 +140,10 @@ def _adapted(
         integrals = symmetrised(integrals, generator, order)
     signs = [g.diagonal() for g in projector.rotated(basis).generators if is_diagonal(g)]
     irreps = [sum(1 << k for k, x in enumerate(signs) if x[p] < 0) for p in range(len(basis))]
-    integrals = spin_orbital(integrals) if generalised else integrals
-    return replace(integrals, irreps=tuple(irreps * (1 + generalised))).to(device), basis
+    if generalised:
+        integrals = spin_orbital(integrals)
+        irreps = irreps + irreps
+    return replace(integrals, irreps=tuple(irreps)).to(device), basis
 
 
 def _prepare(
@@ -145,13 +155,16 @@ def _prepare(
         )
     form = generalised, device
     group = (*projector.generators.flatten().tolist(), *form)
-    integrals, basis = _remembered(ham, "adapted", group, lambda: _adapted(ham, projector, *form))
+    held = _working_integrals.setdefault(ham, {})
+    integrals, basis = _remembered(held, group, lambda: _adapted(ham, projector, *form))
     return Evaluator(integrals, projector.rotated(basis), basis.to(device), ham.reference_energy)
 
 
 def evaluator(psi: SlaterSum, ham: Hamiltonian) -> Evaluator:
-    """The evaluator for states of this kind. The Hamiltonian keeps the last few."""
+    """The evaluator for states of this kind. The last few are kept while `ham` lives."""
     check_fit(psi, ham)
     form = len(psi.orbitals) == 1, psi.coeffs.device
     key = (psi.projector.key, *form)
-    return _remembered(ham, "evaluators", key, lambda: _prepare(ham, psi.projector, *form))
+    return _remembered(
+        _evaluators.setdefault(ham, {}), key, lambda: _prepare(ham, psi.projector, *form)
+    )
