@@ -11,7 +11,8 @@ from torch import Tensor
 
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_quadrature
-from nosd_torch.errors import InputError
+from nosd_torch.ansatz.sector import Sector, SpinParity, spell_character
+from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import Operation
 from nosd_torch.kernels.linalg import eye, generalise
@@ -45,9 +46,11 @@ def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
         moved = _character(projector, matrix @ generator @ matrix.T)
         if moved is None or abs(moved - character) > 1e-6:
             return []
-    order, power = 1, matrix
+    order = 1
+    power = matrix
     while (known := _character(projector, power)) is None:
-        order, power = order + 1, power @ matrix
+        order += 1
+        power = power @ matrix
     roots = [cmath.exp(1j * (cmath.phase(known) + 2 * math.pi * k) / order) for k in range(order)]
     generators = torch.cat([projector.generators, matrix[None]])
     return [
@@ -84,18 +87,13 @@ def equivalent(ham: Hamiltonian, first: Projector, second: Projector) -> bool:
     if first.flip != second.flip or math.prod(first.orders) != math.prod(second.orders):
         return False
     unit = eye(ham.n_orbitals, first.generators)
-    turns = [x.matrix for x in ham.symmetries.operations if x.kind != "point" and x.name[0] != "T"]
-    for turn in (a @ b for a in (unit, *turns) for b in (unit, *turns)):
-        moved = [_character(first, turn @ g @ turn.T) for g in second.generators]
+    moves = [x.matrix for x in ham.symmetries.operations if x.kind != "point" and x.name[0] != "T"]
+    for move in (a @ b for a in (unit, *moves) for b in (unit, *moves)):
+        moved = [_character(first, move @ g @ move.T) for g in second.generators]
         for wanted in (second.characters, [x.conjugate() for x in second.characters]):
             if all(x is not None and abs(x - y) < 1e-6 for x, y in zip(moved, wanted, strict=True)):
                 return True
     return False
-
-
-def _describe(character: complex) -> str:
-    turn = cmath.phase(character) / (2 * math.pi)
-    return f"{character.real:+.0f}" if character.imag == 0 else f"{turn:.4g}turn"
 
 
 def _wanted(ham: Hamiltonian, irrep: str | None, operations: list[Operation]) -> dict[str, complex]:
@@ -123,25 +121,46 @@ def _wanted(ham: Hamiltonian, irrep: str | None, operations: list[Operation]) ->
     return wanted
 
 
-def _label(ham: Hamiltonian, characters: dict[str, complex]) -> list[str]:
+def _spatial_sector(ham: Hamiltonian, characters: dict[str, complex]) -> Sector:
+    """The sector with these characters, under the name of its irrep if it has one."""
     for name, row in ham.symmetries.irreps.items():
         if row and all(characters.get(op) == value for op, value in row.items()):
-            rest = {op: value for op, value in characters.items() if op not in row}
-            return [
-                f"{name} of {ham.symmetries.group}",
-                *(f"{op}={_describe(x)}" for op, x in rest.items()),
-            ]
-    return [f"{op}={_describe(x)}" for op, x in characters.items()]
+            further = tuple((op, value) for op, value in characters.items() if op not in row)
+            return Sector(ham.symmetries.group, name, further)
+    return Sector(characters=tuple(characters.items()))
 
 
-def _with_spin(
-    ham: Hamiltonian,
-    projector: Projector,
-    kinds: set[str],
-    parity: str | None,
-    total_spin: float | None,
-) -> tuple[Projector, list[str]]:
+def _on_total_spin(
+    ham: Hamiltonian, projector: Projector, parity: SpinParity | None, total_spin: float | None
+) -> Projector:
+    """The projector on this total spin, by default the lowest one of that parity."""
     up, down = ham.n_electrons
+    highest = min(up + down, 2 * ham.n_orbitals - up - down)
+    allowed = [
+        twice_s
+        for twice_s in range(abs(up - down), highest + 1, 2)
+        if parity in (None, ("even", "odd")[twice_s // 2 % 2])
+    ]
+    twice_s = next((x for x in allowed if total_spin in (None, x / 2)), None)
+    if twice_s is None:
+        raise InputError(
+            f"Total spin {total_spin} is impossible here. The choices are: "
+            f"{', '.join(f'{x / 2:g}' for x in allowed)}."
+        )
+    return replace(
+        projector,
+        flip=0,
+        quadrature=spin_quadrature(twice_s, up - down, highest),
+        sector=replace(projector.sector, total_spin=twice_s / 2, spin_parity=None),
+    )
+
+
+def _spin_projector(
+    ham: Hamiltonian, kinds: set[str], parity: SpinParity | None, total_spin: float | None
+) -> Projector:
+    """The projector that acts on spin alone."""
+    up, down = ham.n_electrons
+    identity = Projector.identity(ham.n_orbitals)
     if parity not in (None, "even", "odd"):
         raise InputError(f"The spin parity is 'even' or 'odd', not {parity!r}.")
     if ("spin" in kinds or parity or total_spin is not None) and not ham.spin_free:
@@ -150,53 +169,36 @@ def _with_spin(
             "options."
         )
     if "spin" in kinds or total_spin is not None:
-        highest = min(up + down, 2 * ham.n_orbitals - up - down)
-        allowed = [
-            s
-            for s in range(abs(up - down), highest + 1, 2)
-            if parity in (None, ("even", "odd")[s // 2 % 2])
-        ]
-        twice = next((s for s in allowed if total_spin in (None, s / 2)), None)
-        if twice is None:
-            raise InputError(
-                f"Total spin {total_spin} is impossible here. The choices are: "
-                f"{', '.join(f'{s / 2:g}' for s in allowed)}."
-            )
-        return replace(projector, quadrature=spin_quadrature(twice, up - down, highest)), [
-            f"S={twice / 2:g}"
-        ]
+        return _on_total_spin(ham, identity, parity, total_spin)
     if parity and up != down:
         raise InputError(
-            "A spin parity needs as many up as down electrons. Pass --spin 0, or leave the "
-            "parity out."
+            f"A spin parity needs as many up as down electrons. Pass {option('spin', 0)}, or "
+            "leave the parity out."
         )
     if parity or ("flip" in kinds and up == down and ham.spin_free):
-        return replace(projector, flip=-1 if parity == "odd" else 1), [f"{parity or 'even'} S"]
-    return projector, []
-
-
-def spatial_label(projector: Projector) -> str:
-    """The label without its spin."""
-    return re.sub(r"(, )?\b(even S|S=[\d.]+|real|no projection)", "", projector.label)
+        sector = Sector(spin_parity=parity or "even")
+        return replace(identity, flip=-1 if parity == "odd" else 1, sector=sector)
+    return identity
 
 
 def on_lowest_spin(ham: Hamiltonian, projector: Projector) -> Projector:
-    """The projector on S = |M| in the same spatial sector."""
-    spun, spin = _with_spin(ham, replace(projector, flip=0), {"spin"}, None, None)
-    words = [spatial_label(projector), *spin, "real" * projector.conjugate]
-    return replace(spun, label=", ".join(filter(None, words)))
+    """The projector on S = |M|, or on S = 1 after an odd spin flip, in the same spatial sector."""
+    return _on_total_spin(ham, projector, projector.sector.spin_parity, None)
 
 
 def all_irreps(ham: Hamiltonian, symmetry: str) -> list[str]:
     """Every spatial sector of a symmetry setting, spelled as for `irrep`."""
     found: list[tuple[Projector, list[str]]] = [(Projector.identity(ham.n_orbitals), [])]
     for operation in (x for x in ham.symmetries.operations if x.kind in kinds_of(symmetry)):
-        parents, found = found, []
-        for projector, words in parents:
+        finer = []
+        for projector, words in found:
             options = _extensions(projector, operation.matrix)
-            found += [
-                (p, [*words, f"{operation.name}={_describe(p.characters[-1])}"]) for p in options
-            ] or [(projector, words)]
+            if not options:
+                finer.append((projector, words))
+            finer += [
+                (x, [*words, spell_character(operation.name, x.characters[-1])]) for x in options
+            ]
+        found = finer
     return [",".join(words) for _, words in found]
 
 
@@ -205,7 +207,7 @@ def choose_projector(
     symmetry: str = "auto",
     *,
     irrep: str | None = None,
-    spin_parity: str | None = None,
+    spin_parity: SpinParity | None = None,
     total_spin: float | None = None,
     real: bool = False,
     generalised: bool = False,
@@ -226,9 +228,7 @@ def choose_projector(
         )
     operations = [operation for operation in ham.symmetries.operations if operation.kind in kinds]
     wanted = _wanted(ham, irrep, operations)
-    projector, spin = _with_spin(
-        ham, Projector.identity(ham.n_orbitals), kinds, spin_parity, total_spin
-    )
+    projector = _spin_projector(ham, kinds, spin_parity, total_spin)
     characters = {}
     for operation in operations:
         options = _extensions(projector, operation.matrix)
@@ -243,5 +243,10 @@ def choose_projector(
             projector = max(options, key=lambda p: round(reference_weight(ham, p), 8))
             characters[operation.name] = projector.characters[-1]
     conjugate = "conjugation" in kinds and not any(x.imag for x in projector.characters)
-    words = [*_label(ham, characters), *spin, *(["real"] if conjugate else [])]
-    return replace(projector, conjugate=conjugate, label=", ".join(words) or projector.label)
+    sector = replace(
+        _spatial_sector(ham, characters),
+        total_spin=projector.sector.total_spin,
+        spin_parity=projector.sector.spin_parity,
+        form="real" if conjugate else "complex",
+    )
+    return replace(projector, conjugate=conjugate, sector=sector)

@@ -2,16 +2,30 @@
 
 import hashlib
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.sector import Sector, migrated_sector
 from nosd_torch.hamiltonian.symmetry import is_diagonal
 from nosd_torch.kernels.linalg import eye, generalise, real_matmul
 from nosd_torch.kernels.types import Blocks, Response
+
+
+def _as_tensor(text: str) -> Tensor:
+    return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
+
+
+def _as_text(tensor: Tensor) -> str:
+    return bytes(tensor.tolist()).decode()
+
+
+def sector_from_label(label: Tensor) -> Tensor:
+    """The entry "sector" of a state dict, from the entry "label" that formats 1 and 2 have."""
+    return _as_tensor(migrated_sector(_as_text(label)).to_json())
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +44,18 @@ class Projector:
     flip: int
     quadrature: Tensor  # (q, 2) float64
     conjugate: bool
-    label: str
+    sector: Sector
 
     @classmethod
     def identity(cls, n_orbitals: int) -> "Projector":
         """No projection."""
         empty = torch.zeros(0, n_orbitals, n_orbitals, dtype=torch.float64, device="cpu")
-        return cls(empty, (), (), 0, empty.new_zeros(0, 2), False, "no projection")
+        return cls(empty, (), (), 0, empty.new_zeros(0, 2), False, Sector())
+
+    @property
+    def label(self) -> str:
+        """The sector, for people to read."""
+        return self.sector.label
 
     @property
     def n_images(self) -> int:
@@ -55,9 +74,9 @@ class Projector:
 
     @property
     def cosines(self) -> list[float]:
-        """The cosine of the angle by which each spin image is turned."""
-        turned: list[float] = self.quadrature[:, 0].cos().tolist()
-        return turned or [1.0, -1.0][: 1 + abs(self.flip)]
+        """The cosine of the angle by which each spin image is rotated."""
+        rotated: list[float] = self.quadrature[:, 0].cos().tolist()
+        return rotated or [1.0, -1.0][: 1 + abs(self.flip)]
 
     @cached_property
     def linear(self) -> "Projector":
@@ -90,7 +109,7 @@ class Projector:
     def key(self) -> str:
         """Equal for projectors that act alike."""
         arrays = (
-            value.contiguous().numpy() for name, value in self.tensors().items() if name != "label"
+            value.contiguous().numpy() for name, value in self.tensors().items() if name != "sector"
         )
         return hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).hexdigest()
 
@@ -122,7 +141,8 @@ class Projector:
 
     @cached_property
     def _rotations(self) -> Tensor:
-        cos, sin = (self.quadrature[:, 0] / 2).cos(), (self.quadrature[:, 0] / 2).sin()
+        half_angles = self.quadrature[:, 0] / 2
+        cos, sin = half_angles.cos(), half_angles.sin()
         return torch.stack([cos, -sin, sin, cos], dim=1).unflatten(1, (2, 2))
 
     @cached_property
@@ -138,7 +158,7 @@ class Projector:
         return torch.stack([linear / 2] * 2) if self.conjugate else linear[None]
 
     @cached_property
-    def _copies(self) -> dict[Hashable, Tensor]:
+    def _copies(self) -> dict[tuple[int, torch.dtype, torch.device], Tensor]:
         return {}
 
     def _like(self, table: Tensor, like: Tensor) -> Tensor:
@@ -210,7 +230,8 @@ class Projector:
         """The adjoint of `images`. To undo spin rotations it needs the number of up electrons."""
         summed = []
         for block in response.derivative:
-            block, weights = block.unflatten(1, (-1, *self.weights.shape)), self.weights_like(block)
+            block = block.unflatten(1, (-1, *self.weights.shape))
+            weights = self.weights_like(block)
             if self._signs is None:
                 part = torch.einsum(
                     "csg,xncsgpj->xncspj", weights, self._spatial(block, transpose=True)
@@ -247,7 +268,7 @@ class Projector:
             "flip": real.new_tensor(self.flip, dtype=torch.long),
             "quadrature": self.quadrature,
             "conjugate": real.new_tensor(self.conjugate, dtype=torch.bool),
-            "label": real.new_tensor(list(self.label.encode()), dtype=torch.uint8),
+            "sector": _as_tensor(self.sector.to_json()),
         }
 
     @classmethod
@@ -260,5 +281,5 @@ class Projector:
             int(tensors["flip"]),
             tensors["quadrature"].to("cpu", torch.float64),
             bool(tensors["conjugate"]),
-            bytes(tensors["label"].tolist()).decode(),
+            Sector.from_json(_as_text(tensors["sector"])),
         )

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from nosd_torch.ansatz.choose_projector import choose_projector
-from nosd_torch.ansatz.projector import Projector
-from nosd_torch.ansatz.start import kicked, starting_orbitals
+from nosd_torch.ansatz.projector import Projector, sector_from_label
+from nosd_torch.ansatz.sector import SpinParity
+from nosd_torch.ansatz.start import Init, kicked, starting_orbitals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.amplitudes import determinant, log_sum, occupied_orbitals, scaled
 from nosd_torch.kernels.linalg import orthonormalise, seeded
 from nosd_torch.kernels.types import Blocks, chunks, join, take, to_double
 from nosd_torch.limits import MAX_DETERMINANTS
+
+_NEW_DETERMINANT_DISTANCE = 0.2  # the rotation that sets a new determinant apart from its parent
 
 
 def check_size(n_dets: int) -> None:
@@ -27,14 +30,26 @@ def check_size(n_dets: int) -> None:
 
 
 class SlaterSum(nn.Module):
-    """Psi = P sum_I coeffs[I] |orbitals[0][I]> |orbitals[1][I]>, with P a symmetry projector.
+    r"""A symmetry-projected sum of non-orthogonal Slater determinants.
+
+    $$\Psi = P \sum_{I=1}^N c_I \, |U_I^\uparrow\rangle |U_I^\downarrow\rangle$$
+
+    The parameters `coeffs` and `orbitals` hold $c$ and $U$, in complex128. The projector $P$
+    averages over symmetry operations, which map each determinant to its *images*.
 
     Args:
-        coeffs: shape (N,).
-        orbitals: (up, down) of shapes (N, m, n_up) and (N, m, n_down), or one tensor (N, 2m, n) of
-            generalised determinants with the up rows first. Columns need not be orthonormal.
-        projector: that of another state; none by default.
-        real: whether the optimizers must keep the orbitals real.
+        coeffs: The coefficients, shape (N,).
+        orbitals: Two tensors of shapes (N, m, n_up) and (N, m, n_down), for m orbitals. One
+            tensor (N, 2m, n), with the up rows first, gives generalised determinants. The columns
+            need not be orthonormal.
+        projector: The projector of another state. By default there is none.
+        real: Whether the optimizers must keep the orbitals real.
+
+    Examples:
+        >>> occupied = torch.eye(4)[None, :, :1]
+        >>> hartree_fock = nosd.SlaterSum(torch.ones(1), [occupied, occupied])
+        >>> round(nosd.energy(hartree_fock, ham).item(), 4)
+        -1.1268
     """
 
     def __init__(
@@ -77,19 +92,36 @@ class SlaterSum(nn.Module):
         *,
         symmetry: str = "auto",
         irrep: str | None = None,
-        spin_parity: str | None = None,
+        spin_parity: SpinParity | None = None,
         total_spin: float | None = None,
-        init: str = "auto",
+        init: Init = "auto",
         real: bool = False,
         generalised: bool = False,
         seed: int = 0,
     ) -> "SlaterSum":
-        """A starting state around the mean field (init="auto"), or of random orbitals ("random").
+        """A starting state for an optimizer.
 
-        `symmetry` is "auto", "none", or a list with commas from auto, point, flip, conjugation,
-        axial, lattice and spin. The sector is the reference's unless `irrep`, `spin_parity`
-        ("even" or "odd") or `total_spin` names another. Generalised determinants mix the spins, so
-        they take the spatial symmetries and conjugation only.
+        Args:
+            ham: The Hamiltonian, whose mean field and symmetries are used.
+            n_dets: The number of determinants.
+            symmetry: The projections to apply: "auto", "none", or a list with commas from auto,
+                point, flip, conjugation, axial, lattice and spin.
+            irrep: The spatial sector, as a name such as "B1g" or as characters such as "T0=-1".
+                By default it is that of the mean field.
+            spin_parity: Whether the total spin is even or odd, for as many up as down electrons.
+            total_spin: The total spin S to project on.
+            init: "auto" starts near the mean field, and "random" from random orbitals.
+            real: Whether the orbitals are real.
+            generalised: Whether each orbital mixes the two spins. Such determinants take only the
+                spatial symmetries and complex conjugation.
+            seed: The seed of the random part of the orbitals.
+
+        Returns:
+            The state, on the CPU.
+
+        Examples:
+            >>> nosd.SlaterSum.from_reference(ham, 3).n_dets
+            3
         """
         check_size(n_dets)
         projector = choose_projector(
@@ -128,10 +160,19 @@ class SlaterSum(nn.Module):
         return f"n_dets={self.n_dets}, n_images={self.n_images}, sector={self.projector.label!r}"
 
     def forward(self, occupations: Tensor) -> Tensor:
-        """Complex log-amplitudes (...) of strings (..., 2m) of 0 and 1, up block first.
+        """The amplitudes of occupation strings. The state is not normalised.
 
-        A string stands for its creation operators in rising order. Where the amplitude is zero, as
-        for a wrong number of electrons, the real part is -inf. The state is not normalised.
+        Args:
+            occupations: Strings of 0 and 1, shape (..., 2m), with the up orbitals first. A string
+                stands for its creation operators in rising order.
+
+        Returns:
+            The complex logarithm of each amplitude, shape (...). Where the amplitude is zero, as
+            for a wrong number of electrons, the real part is -inf.
+
+        Examples:
+            >>> psi(torch.tensor([[1, 0, 0, 0, 1, 0, 0, 0]])).shape
+            torch.Size([1])
         """
         size = self.n_orbitals
         if occupations.shape[-1:] != (2 * size,):
@@ -159,13 +200,17 @@ class SlaterSum(nn.Module):
     def expand(self) -> "SlaterSum":
         """The same state as a plain sum, with the symmetry images written out.
 
-        After a projection on total spin, the plain sum is one of generalised determinants.
+        Returns:
+            A state without a projector. After a projection on total spin its determinants are
+            generalised ones; `compact` gives unrestricted ones.
+
+        Examples:
+            >>> psi.expand().n_dets == psi.n_dets * psi.n_images
+            True
         """
-        coeffs, dets = (
-            self.projector.image_coeffs(self.coeffs),
-            self.projector.images(tuple(self.orbitals)),
-        )
-        if self.projector.rotates_spin:  # turns about z select the number of up electrons
+        coeffs = self.projector.image_coeffs(self.coeffs)
+        dets = self.projector.images(tuple(self.orbitals))
+        if self.projector.rotates_spin:  # rotations about z select the number of up electrons
             up, down = self.n_electrons
             count = 1 + max(
                 up - max(0, up + down - self.n_orbitals), min(up + down, self.n_orbitals) - up
@@ -182,13 +227,25 @@ class SlaterSum(nn.Module):
     def grow(self, n_new: int, *, seed: int = 0) -> Self:
         """Add determinants with zero coefficients, which leaves the state as it is.
 
-        The new ones lie near the old ones. The parameters are new tensors, so make a new optimizer.
+        The parameters are new tensors afterwards, so make a new optimizer.
+
+        Args:
+            n_new: How many determinants to add. They lie near the old ones.
+            seed: The seed of their random displacement.
+
+        Returns:
+            This state.
+
+        Examples:
+            >>> nosd.SlaterSum.from_reference(ham, 2).grow(3).n_dets
+            5
         """
         check_size(n_new)
         check_size(self.n_dets + n_new)
-        rng, old = seeded(seed + self.n_dets), unit_form(self)[1]
+        rng = seeded(seed + self.n_dets)
+        old = unit_form(self)[1]
         parents = torch.arange(n_new, device=self.coeffs.device) % self.n_dets
-        fresh = kicked(take(old, parents), 0.2, rng, self.real)
+        fresh = kicked(take(old, parents), _NEW_DETERMINANT_DISTANCE, rng, self.real)
         dets = join(tuple(self.orbitals), tuple(u.to(self.coeffs.dtype) for u in fresh))
         self.coeffs = nn.Parameter(torch.cat([self.coeffs.detach(), self.coeffs.new_zeros(n_new)]))
         self.orbitals = nn.ParameterList([nn.Parameter(u.detach().contiguous()) for u in dets])
@@ -230,6 +287,8 @@ class SlaterSum(nn.Module):
         missing: list[str],
         *rest: Any,
     ) -> None:
+        if (label := state_dict.pop(f"{prefix}projector.label", None)) is not None:
+            state_dict[f"{prefix}projector.sector"] = sector_from_label(label)
         names = [f"projector.{name}" for name in self.projector.tensors()] + ["real"]
         found = {
             name.removeprefix("projector."): state_dict.pop(prefix + name)
@@ -246,7 +305,18 @@ class SlaterSum(nn.Module):
 
     @classmethod
     def from_state_dict(cls, state_dict: Mapping[str, Tensor]) -> "SlaterSum":
-        """Rebuild a state of any size from its `state_dict()`."""
+        """Rebuild a state of any size.
+
+        Args:
+            state_dict: What the state's `state_dict()` returned. It carries the projector too.
+
+        Returns:
+            The state.
+
+        Examples:
+            >>> nosd.SlaterSum.from_state_dict(psi.state_dict()).n_images == psi.n_images
+            True
+        """
         orbitals = [state_dict[name] for name in ("orbitals.0", "orbitals.1") if name in state_dict]
         psi = cls(state_dict["coeffs"], orbitals)
         psi.load_state_dict(state_dict)

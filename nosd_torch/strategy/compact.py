@@ -12,6 +12,7 @@ import torch
 from nosd_torch.ansatz.edit import copied, particle_hole, shrink
 from nosd_torch.ansatz.lowdin import lowdin_expansion, lowdin_size, without_rotations
 from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes
@@ -86,7 +87,7 @@ def _without_one_factor(psi: SlaterSum) -> SlaterSum:
     else:
         kept, written = none, own
     coeffs, dets = unit_form(psi)
-    kept = replace(kept, label=none.label if kept.n_images == 1 else "partly projected")
+    kept = replace(kept, sector=Sector() if kept.n_images == 1 else Sector(form="partial"))
     return SlaterSum(written.image_coeffs(coeffs), written.images(dets), kept, real=psi.real)
 
 

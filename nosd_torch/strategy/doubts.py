@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from nosd_torch.errors import warn
-from nosd_torch.observables.term import multiplicity, spin_name
+from nosd_torch.ansatz.sector import Sector, spin_name
+from nosd_torch.errors import option, warn
+from nosd_torch.observables.term import multiplicity
 from nosd_torch.strategy.constants import SAME_ENERGY, SPIN_TOLERANCE
 from nosd_torch.strategy.race import Runner
 from nosd_torch.strategy.task import Task
@@ -18,13 +19,11 @@ class HigherSpin(NamedTuple):
     expected: float
 
 
-def _flags(label: str) -> str:
-    words = label.split(", ")
-    irrep = ",".join(
-        x.partition(" of ")[0] for x in words if " of " in x or ("=" in x and x[:2] != "S=")
-    )
-    flags = [f"--irrep {irrep}"] * bool(irrep) + ["--spin-parity odd"] * ("odd S" in words)
-    return " ".join(flags) or "--spin-parity even"
+def _flags(sector: Sector) -> str:
+    flags = [option("irrep", sector.irrep_option)] if sector.irrep_option else []
+    if sector.spin_parity == "odd" or not flags:
+        flags.append(option("spin_parity", sector.spin_parity or "even"))
+    return " and ".join(flags)
 
 
 def warn_of_rival(winner: Runner, rival: Runner) -> bool:
@@ -35,7 +34,7 @@ def warn_of_rival(winner: Runner, rival: Runner) -> bool:
         warn(
             f"The sector '{label}' is too close to call: its trial ended {1e3 * lag:.1f} mHa above "
             f"that of '{winner.psi.projector.label}', which is solved. Run it too, with "
-            f"{_flags(label)}."
+            f"{_flags(rival.psi.projector.sector)}."
         )
     return close
 

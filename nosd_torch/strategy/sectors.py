@@ -14,7 +14,6 @@ from nosd_torch.ansatz.choose_projector import (
     on_lowest_spin,
     reference_weight,
     sector_weights,
-    spatial_label,
 )
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
@@ -140,9 +139,12 @@ def spin_penalty_for(lead: float, twice_m: int) -> float:
 def _winner(finalists: list[Runner], preferred: Sequence[Projector]) -> Runner:
     """The lowest trial. A preferred sector wins a tie, and so does its partner in a level."""
     best = finalists[0]
-    labels = [spatial_label(x) for x in preferred]
     for runner in (
-        x for label in labels for x in finalists if spatial_label(x.psi.projector) == label
+        x
+        for sector in (x.sector for x in preferred)
+        for x in finalists
+        if x.psi.projector.sector.spatial == sector.spatial
+        and (x.psi.projector.flip < 0) == (sector.spin_parity == "odd")
     ):
         lag = runner.energy - best.energy
         if lag < 1e-6 or (lag < best.gain / 4 and _partners(best, runner)):

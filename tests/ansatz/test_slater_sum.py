@@ -26,7 +26,7 @@ def test_amplitudes_of_all_strings(name, device):
 def test_projecting_twice_changes_nothing(name):
     psi = systems.form(name)[1]
     if psi.projector.rotates_spin:
-        spin = float(psi.projector.label.partition("S=")[2].partition(",")[0])
+        spin = psi.projector.sector.total_spin
         v = dense.vector(psi)
         np.testing.assert_allclose(dense.spin_square(4) @ v, spin * (spin + 1) * v, atol=1e-10)
     else:

@@ -77,14 +77,15 @@ def test_a_final_spin_that_is_off_is_reported():
     "lag, gain, warns", [(1e-4, 4e-3, True), (1e-4, 1e-6, False), (0.01, 4e-3, False)]
 )
 def test_only_an_open_contest_is_too_close_to_call(lag, gain, warns):
-    def runner(energy, label):
-        psi = SimpleNamespace(projector=SimpleNamespace(label=label))
+    def runner(energy, irrep):
+        sector = nosd.ansatz.sector.Sector("C2v", irrep)
+        psi = SimpleNamespace(projector=SimpleNamespace(sector=sector, label=sector.label))
         return SimpleNamespace(energy=energy, gain=gain, psi=psi)
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warn_of_rival(runner(0, "A1 of C2v, real"), runner(lag, "B1 of C2v, real"))
-    assert ["--irrep B1." in str(x.message) for x in caught] == [True] * warns
+        warn_of_rival(runner(0, "A1"), runner(lag, "B1"))
+    assert ["irrep='B1'." in str(x.message) for x in caught] == [True] * warns
 
 
 def test_a_poor_reference_does_not_hide_the_lowest_configuration():
