@@ -10,17 +10,17 @@ from pyscf import ao2mo, dft, lib, mcscf, scf
 from pyscf.data import elements
 
 from nosd_torch.errors import InputError, warn
+from nosd_torch.hamiltonian.contents import Contents, with_stated_irrep
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.point_group import molecular_symmetries
 from nosd_torch.hamiltonian.storage import store_two_body
-from nosd_torch.hamiltonian.symmetry import Symmetries, labelled_symmetries
+from nosd_torch.hamiltonian.symmetry import labelled_symmetries
 from nosd_torch.hamiltonian.transforms import check_frozen
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.limits import require_memory_for
 from nosd_torch.meanfield.reference import Reference, canonical, densities, find_reference
 
 Array = NDArray[np.float64]
-Parts = tuple[Integrals, Reference, Symmetries, Molecule | None]
 
 _AGREEMENT = 1e-6  # hartree; integral screening and Cholesky vectors stay far below this
 _LEFT_OUT = {
@@ -178,15 +178,15 @@ def _compare(mf: Any, eri: Array | None, ours: float) -> None:
 
 def _completed(
     mf: Any, integrals: Integrals, reference: Reference, core: Array, active: Array
-) -> Parts:
+) -> Contents:
     if _is_model(mf):
-        return integrals, reference, labelled_symmetries(integrals, []), None
+        return Contents(integrals, reference, labelled_symmetries(integrals, []))
     up, down = (n + core.shape[1] for n in reference.counts)
     mol = mf.mol.copy()
     mol.charge, mol.spin = int(mol.atom_charges().sum()) - up - down, up - down
     hcore = np.reshape(mf.get_hcore(), (-1, mol.nao, mol.nao))[0]
     molecule = Molecule.from_pyscf(mol, active, core, hcore)
-    return integrals, reference, molecular_symmetries(mf.mol, active, integrals), molecule
+    return Contents(integrals, reference, molecular_symmetries(mf.mol, active, integrals), molecule)
 
 
 def is_active_space(source: Any) -> bool:
@@ -194,7 +194,7 @@ def is_active_space(source: Any) -> bool:
     return isinstance(source, mcscf.casci.CASBase)
 
 
-def read_active_space(mc: Any, frozen: int | str) -> Parts:
+def read_active_space(mc: Any, frozen: int | str) -> Contents:
     """The parts of the Hamiltonian that the object would hand to its own solver."""
     _check(mc._scf)
     if np.ndim(mc.mo_coeff) != 2:
@@ -217,10 +217,14 @@ def read_active_space(mc: Any, frozen: int | str) -> Parts:
     integrals = Integrals(float(constant), one_body, two_body, one_body)
     reference = find_reference(integrals, tuple(map(int, mc.nelecas)), restricted=True)
     integrals = replace(integrals, density=densities(reference.occupied))
-    return _completed(mc._scf, integrals, reference, core, active)
+    contents = _completed(mc._scf, integrals, reference, core, active)
+    irrep = getattr(mc.fcisolver, "wfnsym", None)
+    if isinstance(irrep, str):
+        return with_stated_irrep(contents, irrep, f"wfnsym={irrep!r}")
+    return contents
 
 
-def read_mean_field(mf: Any, frozen: int | str) -> Parts:
+def read_mean_field(mf: Any, frozen: int | str) -> Contents:
     """The parts of a Hamiltonian, with the object's own electrons, h and two-body integrals."""
     _check(mf)
     if mf.mo_coeff is None:

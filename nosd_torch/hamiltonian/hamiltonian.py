@@ -1,6 +1,5 @@
 """The `Hamiltonian` class: integrals, electrons, a reference determinant and symmetries."""
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,49 +7,25 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from nosd_torch.errors import InputError, warn
+from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian import transforms
-from nosd_torch.hamiltonian.lattice import hubbard_model
+from nosd_torch.hamiltonian.from_arrays import read_arrays
+from nosd_torch.hamiltonian.from_fcidump import read_dump
+from nosd_torch.hamiltonian.lattice import hubbard_contents
 from nosd_torch.hamiltonian.molecule import Molecule
-from nosd_torch.hamiltonian.storage import pack_pairs, store_two_body
 from nosd_torch.hamiltonian.symmetry import (
     EXACT,
     Symmetries,
-    labelled_symmetries,
     spin_violation,
-    verified,
 )
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.linalg import seeded
-from nosd_torch.limits import require_memory_for
-from nosd_torch.meanfield.broken import broken_symmetry
-from nosd_torch.meanfield.electrons import split_electrons
 from nosd_torch.meanfield.reference import (
     Reference,
     canonical,
     densities,
-    find_reference,
 )
-from nosd_torch.readers.fcidump import read_fcidump
-
-Array = NDArray[np.float64]
-
-
-def _real_array(values: ArrayLike, name: str) -> Array:
-    array = np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values)
-    if not np.isfinite(array).all() or np.abs(array.imag).max(initial=0) > 1e-12:
-        raise InputError(f"The {name} must be real and finite. Check how they were made.")
-    return np.array(array.real, dtype=np.float64)
-
-
-def _integrals(core: float, one_body: Sequence[Array], two_body: list[Array]) -> Integrals:
-    blocks = tuple(torch.from_numpy((h + h.T) / 2) for h in (one_body[0], one_body[-1]))
-    zeros = torch.zeros_like(blocks[0])
-    return Integrals(core, blocks, store_two_body(two_body, len(zeros)), (zeros, zeros))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,8 +81,7 @@ class Hamiltonian:
 
         if not is_active_space(mf):
             return cls(*read_mean_field(mf, frozen))
-        ham, irrep = cls(*read_active_space(mf, frozen)), getattr(mf.fcisolver, "wfnsym", None)
-        return ham._stating(irrep, f"wfnsym={irrep!r}") if isinstance(irrep, str) else ham
+        return cls(*read_active_space(mf, frozen))
 
     @classmethod
     def from_xyz(
@@ -150,27 +124,7 @@ class Hamiltonian:
         `charge` is taken from NELEC, and `spin` replaces MS2. `core_energy` stands in for the
         file's constant, and admits a file without one.
         """
-        dump = read_fcidump(Path(path), core_energy)
-        total = dump.n_electrons - charge
-        if spin is None and dump.spin is not None and (total - dump.spin) % 2:
-            raise InputError(
-                f"{path}: MS2={dump.spin} does not fit {total} electrons. State n_up - n_down, as "
-                f"in --spin {total % 2}."
-            )
-        if spin is None and dump.spin is None and total % 2:
-            warn(f"{path} has no MS2, so {total} electrons make a doublet; --spin overrides it.")
-            dump = replace(dump, spin=1)
-        counts = split_electrons(total, dump.spin if spin is None else spin, len(dump.one_body[0]))
-        ham = cls._solved(_integrals(dump.core, dump.one_body, dump.two_body), counts, dump.orbsym)
-        n_core = transforms.check_frozen(frozen, counts)
-        ham = ham._frozen(n_core, dump.orbsym) if n_core else ham
-        # Many programs write ISYM=1 whatever the state, and it says nothing of other electrons.
-        if (dump.isym or 1) <= 1 or charge or spin not in (None, dump.spin):
-            return ham
-        irrep = str(
-            (dump.isym or 1) - (0 in dump.orbsym)
-        )  # ISYM counts from 1 even if ORBSYM does not
-        return ham._stating(irrep, f"{path}: ISYM={dump.isym}")
+        return cls(*read_dump(Path(path), charge, spin, frozen, core_energy))
 
     @classmethod
     def from_arrays(
@@ -201,51 +155,7 @@ class Hamiltonian:
     ) -> "Hamiltonian":
         """The Hubbard model over the sites in row-major order, half filled by default."""
         sides = (shape,) if isinstance(shape, int) else tuple(shape)
-        integrals, operations = hubbard_model(sides, u, t, periodic)
-        size = math.prod(sides)
-        counts = split_electrons(size if n_electrons is None else n_electrons, spin, size)
-        restricted, rng = find_reference(integrals, counts, restricted=True), seeded(0)
-        found = [restricted, *(broken_symmetry(integrals, restricted, rng) for _ in range(6))]
-        reference = min(found, key=lambda candidate: round(candidate.energy, 7))
-        integrals = replace(integrals, density=densities(reference.occupied))
-        return cls(integrals, reference, Symmetries(verified(integrals, operations)))
-
-    @classmethod
-    def _solved(
-        cls,
-        integrals: Integrals,
-        counts: tuple[int, ...],
-        orbsym: Sequence[int],
-        known: Reference | None = None,
-    ) -> "Hamiltonian":
-        if known is None:
-            known = find_reference(integrals, counts, restricted=spin_violation(integrals) < EXACT)
-        reference = canonical(integrals, known.occupied)
-        integrals = replace(integrals, density=densities(reference.occupied))
-        return cls(integrals, reference, labelled_symmetries(integrals, orbsym))
-
-    def _frozen(self, n_core: int, orbsym: Sequence[int]) -> "Hamiltonian":
-        weight = sum(c[:, :n_core].square().sum(1) for c in self.reference.orbitals) / 2
-        core = torch.as_tensor(weight) > 0.99
-        if core.sum() != n_core:
-            raise InputError(
-                f"No {n_core} of the file's orbitals make up the mean field's core, so they cannot "
-                "be frozen here. Freeze them in the program that writes the file."
-            )
-        labels = [
-            label for label, is_core in zip(orbsym, core.tolist(), strict=False) if not is_core
-        ]
-        counts = tuple(n - n_core for n in self.n_electrons)
-        return self._solved(transforms.freeze(self.integrals, core), counts, labels)
-
-    def _stating(self, irrep: str, source: str) -> "Hamiltonian":
-        if irrep in self.symmetries.irreps:
-            return replace(self, stated_irrep=irrep)
-        warn(
-            f"{source} names no irrep that the integrals bear out, so the lowest state over all "
-            "irreps is sought."
-        )
-        return self
+        return cls(*hubbard_contents(sides, u, t, n_electrons, spin, periodic))
 
 
 def from_integrals(
@@ -257,37 +167,8 @@ def from_integrals(
     near: Hamiltonian | None = None,
 ) -> Hamiltonian:
     """`Hamiltonian.from_arrays` with labels. A similar Hamiltonian may lend its reference."""
-    h = _real_array(one_body, "one-body integrals")
-    if (
-        h.ndim not in (2, 3)
-        or h.shape[:-2] not in ((), (2,))
-        or h.shape[-1] != h.shape[-2]
-        or not h.size
-    ):
-        raise InputError(f"One-body integrals must have shape (m, m) or (2, m, m), not {h.shape}.")
-    if np.abs(h - h.swapaxes(-1, -2)).max() > 1e-7 or not math.isfinite(core):
-        raise InputError("One-body integrals must be symmetric, and the core energy finite.")
-    size = h.shape[-1]
-    require_memory_for(size)
-    split = (
-        isinstance(two_body, tuple | list)
-        and len(two_body) == 3
-        and np.size(two_body[0]) != size**3
-    )
-    parts: Any = two_body if split or np.ndim(two_body) == 5 else [two_body]
-    packed = [
-        pack_pairs(_real_array(x, "two-body integrals"), size, same_spin=k != 1)
-        for k, x in enumerate(parts)
-    ]
-    if isinstance(n_electrons, int | np.integer):
-        counts = split_electrons(int(n_electrons), None, size)
-    else:
-        counts = split_electrons(int(sum(n_electrons)), int(n_electrons[0] - n_electrons[1]), size)
-    integrals = _integrals(float(core), list(h.reshape(-1, size, size)), packed)
-    fitting = near is not None and (near.n_orbitals, near.n_electrons) == (size, counts)
-    return Hamiltonian._solved(
-        integrals, counts, orbsym, near.reference if near and fitting else None
-    )
+    start = None if near is None else near.reference
+    return Hamiltonian(*read_arrays(one_body, two_body, n_electrons, core, orbsym, start))
 
 
 def for_holes(ham: Hamiltonian) -> Hamiltonian:

@@ -3,14 +3,20 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.symmetry import Operation
+from nosd_torch.hamiltonian.contents import Contents
+from nosd_torch.hamiltonian.symmetry import Operation, Symmetries, verified
 from nosd_torch.kernels.integrals import Factored, Integrals
+from nosd_torch.kernels.linalg import seeded
 from nosd_torch.limits import MAX_ORBITALS
+from nosd_torch.meanfield.broken import broken_symmetry
+from nosd_torch.meanfield.electrons import split_electrons
+from nosd_torch.meanfield.reference import densities, find_reference
 
 
 def hubbard_model(
@@ -46,3 +52,22 @@ def hubbard_model(
     interaction = Factored(vectors, unit.new_full((size,), math.copysign(1.0, u)))
     integrals = Integrals(0.0, (hopping, hopping), interaction, (unit / 2, unit / 2))
     return integrals, [Operation(name, "lattice", unit[moved.flatten()]) for name, moved in moves]
+
+
+def hubbard_contents(
+    sides: Sequence[int],
+    u: float,
+    t: float,
+    n_electrons: int | None,
+    spin: int | None,
+    periodic: bool,
+) -> Contents:
+    """The model with its lowest mean field, for the arguments of `Hamiltonian.hubbard`."""
+    integrals, operations = hubbard_model(sides, u, t, periodic)
+    size = math.prod(sides)
+    counts = split_electrons(size if n_electrons is None else n_electrons, spin, size)
+    restricted, rng = find_reference(integrals, counts, restricted=True), seeded(0)
+    found = [restricted, *(broken_symmetry(integrals, restricted, rng) for _ in range(6))]
+    reference = min(found, key=lambda candidate: round(candidate.energy, 7))
+    integrals = replace(integrals, density=densities(reference.occupied))
+    return Contents(integrals, reference, Symmetries(verified(integrals, operations)))
