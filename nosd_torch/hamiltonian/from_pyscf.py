@@ -12,6 +12,7 @@ from pyscf.data import elements
 from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.contents import Contents, with_stated_irrep
 from nosd_torch.hamiltonian.molecule import Molecule
+from nosd_torch.hamiltonian.orbital_space import OrbitalSpace, orthogonal_complement
 from nosd_torch.hamiltonian.point_group import molecular_symmetries
 from nosd_torch.hamiltonian.storage import store_two_body
 from nosd_torch.hamiltonian.symmetry import labelled_symmetries
@@ -52,7 +53,7 @@ def _check(mf: Any) -> None:
 def _orthonormal(orbitals: Array, overlap: Array) -> Array:
     """Mend the slight overlaps that an SCF leaves when it takes a near symmetry for exact."""
     metric = orbitals.T @ overlap @ orbitals
-    error = np.abs(metric - np.eye(len(metric))).max()
+    error = np.abs(metric - np.eye(len(metric))).max(initial=0)
     if error > 1e-4:
         raise InputError(
             "The orbitals are not orthonormal. If the basis is linearly dependent, run the SCF "
@@ -62,6 +63,14 @@ def _orthonormal(orbitals: Array, overlap: Array) -> Array:
         return orbitals
     values, vectors = np.linalg.eigh(metric)
     return np.asarray(orbitals @ (vectors / np.sqrt(values)) @ vectors.T)
+
+
+def _external(virtual: Array, inner: Array, overlap: Array) -> Array:
+    """An active space's virtual orbitals, made orthogonal to its core and active ones, `inner`."""
+    try:
+        return _orthonormal(virtual - inner @ (inner.T @ overlap @ virtual), overlap)
+    except InputError:  # CASCI never reads these columns, so they may hold anything
+        return orthogonal_complement(inner, overlap)
 
 
 def _counts(mf: Any) -> list[int]:
@@ -177,16 +186,17 @@ def _compare(mf: Any, eri: Array | None, ours: float) -> None:
 
 
 def _completed(
-    mf: Any, integrals: Integrals, reference: Reference, core: Array, active: Array
+    mf: Any, integrals: Integrals, reference: Reference, orbitals: OrbitalSpace
 ) -> Contents:
     if _is_model(mf):
         return Contents(integrals, reference, labelled_symmetries(integrals, []))
-    up, down = (n + core.shape[1] for n in reference.counts)
+    up, down = (n + orbitals.core.shape[1] for n in reference.counts)
     mol = mf.mol.copy()
     mol.charge, mol.spin = int(mol.atom_charges().sum()) - up - down, up - down
     hcore = np.reshape(mf.get_hcore(), (-1, mol.nao, mol.nao))[0]
-    molecule = Molecule.from_pyscf(mol, active, core, hcore)
-    return Contents(integrals, reference, molecular_symmetries(mf.mol, active, integrals), molecule)
+    molecule = Molecule.from_pyscf(mol, orbitals, hcore)
+    symmetries = molecular_symmetries(mf.mol, orbitals.active, integrals)
+    return Contents(integrals, reference, symmetries, molecule)
 
 
 def is_active_space(source: Any) -> bool:
@@ -208,7 +218,10 @@ def read_active_space(mc: Any, frozen: int | str) -> Contents:
         warn(_LEFT_OUT["with_solvent"])
     if _LEFT_OUT["dispersion"] in _left_out(mc._scf):
         warn(_LEFT_OUT["dispersion"])
-    orbitals = _orthonormal(np.asarray(mc.mo_coeff)[:, : mc.ncore + mc.ncas], mc._scf.get_ovlp())
+    overlap = mc._scf.get_ovlp()
+    orbitals, virtual = np.split(np.asarray(mc.mo_coeff), [mc.ncore + mc.ncas], axis=1)
+    orbitals = _orthonormal(orbitals, overlap)
+    external = _external(virtual, orbitals, overlap)
     core, active = np.split(orbitals, [mc.ncore], axis=1)
     require_memory_for(mc.ncas)
     h, constant = mc.get_h1eff(orbitals)
@@ -217,7 +230,7 @@ def read_active_space(mc: Any, frozen: int | str) -> Contents:
     integrals = Integrals(float(constant), one_body, two_body, one_body)
     reference = find_reference(integrals, tuple(map(int, mc.nelecas)), restricted=True)
     integrals = replace(integrals, density=densities(reference.occupied))
-    contents = _completed(mc._scf, integrals, reference, core, active)
+    contents = _completed(mc._scf, integrals, reference, OrbitalSpace(core, active, external))
     irrep = getattr(mc.fcisolver, "wfnsym", None)
     if isinstance(irrep, str):
         return with_stated_irrep(contents, irrep, f"wfnsym={irrep!r}")
@@ -266,4 +279,5 @@ def read_mean_field(mf: Any, frozen: int | str) -> Contents:
     integrals = Integrals(constant, one_body, store_two_body([packed], size), densities(occupied))
     del packed
     _compare(mf, eri, _own_energy(mf, eri, integrals, core, active))
-    return _completed(mf, integrals, canonical(integrals, occupied), core, active)
+    space = OrbitalSpace(core, active, external=active[:, :0])
+    return _completed(mf, integrals, canonical(integrals, occupied), space)

@@ -7,6 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nosd_torch.hamiltonian.orbital_space import OrbitalSpace
+
+Array = NDArray[np.float64]
+
+
+def _copy(array: Array) -> Array:
+    return np.array(array, dtype=np.float64, order="C")
+
 
 def _numbers_only(value: Any) -> Any:
     """PySCF evaluates text in places where it expects numbers, so stored text must not reach it."""
@@ -17,18 +25,56 @@ def _numbers_only(value: Any) -> Any:
     return value
 
 
-@dataclass(frozen=True)
-class Molecule:
-    """Atoms and basis, the orbitals of the Hamiltonian, and the frozen core."""
+def build_molecule(description: str) -> Any:
+    """The PySCF molecule that a `Molecule.description` stands for."""
+    from pyscf import gto
 
-    description: str  # JSON
-    mo_coeff: NDArray[np.float64]  # (AOs, m)
-    core_coeff: NDArray[np.float64]  # (AOs, frozen)
-    hcore: NDArray[np.float64]  # (AOs, AOs): the mean field's own, with ECP and X2C terms
+    record = json.loads(description)
+    tables = {
+        key: {name: _numbers_only(list(rows)) for name, rows in record[key].items()}
+        for key in ("basis", "ecp", "pseudo")
+    }
+    mol = gto.M(
+        atom=[(str(name), _numbers_only(list(position))) for name, position in record["atoms"]],
+        unit="bohr",
+        cart=bool(record["cart"]),
+        charge=int(record["charge"]),
+        spin=int(record["spin"]),
+        verbose=0,
+        **tables,
+    )
+    mol.omega = float(record.get("omega", 0))
+    return mol
+
+
+@dataclass(frozen=True, eq=False)
+class Molecule:
+    """The atoms, the basis and the orbitals that a Hamiltonian was built from.
+
+    Attributes:
+        description: The atoms, the basis, the core potentials, the charge and the spin, as JSON.
+        orbitals: The core, active and external orbitals.
+        hcore: The mean field's own one-electron Hamiltonian, (AOs, AOs). It includes the terms of
+            core potentials, point charges and X2C.
+    """
+
+    description: str
+    orbitals: OrbitalSpace
+    hcore: Array
+
+    @property
+    def mo_coeff(self) -> Array:
+        """The active orbitals, (AOs, m)."""
+        return self.orbitals.active
+
+    @property
+    def core_coeff(self) -> Array:
+        """The frozen orbitals, (AOs, n_core)."""
+        return self.orbitals.core
 
     @classmethod
-    def from_pyscf(cls, mol: Any, *arrays: NDArray[np.float64]) -> "Molecule":
-        """Record a built PySCF molecule, with the arrays in the order of the fields."""
+    def from_pyscf(cls, mol: Any, orbitals: OrbitalSpace, hcore: Array) -> "Molecule":
+        """Record a built PySCF molecule, with copies of the arrays."""
         record = {
             "atoms": mol._atom,
             "basis": mol._basis,
@@ -40,25 +86,9 @@ class Molecule:
             "omega": float(mol.omega),
         }
         text = json.dumps(record, default=lambda array: array.tolist())
-        return cls(text, *(np.array(x, order="C") for x in arrays))
+        blocks = (orbitals.core, orbitals.active, orbitals.external)
+        return cls(text, OrbitalSpace(*map(_copy, blocks)), _copy(hcore))
 
     def build(self) -> Any:
         """The PySCF molecule."""
-        from pyscf import gto
-
-        record = json.loads(self.description)
-        tables = {
-            key: {name: _numbers_only(list(rows)) for name, rows in record[key].items()}
-            for key in ("basis", "ecp", "pseudo")
-        }
-        mol = gto.M(
-            atom=[(str(name), _numbers_only(list(position))) for name, position in record["atoms"]],
-            unit="bohr",
-            cart=bool(record["cart"]),
-            charge=int(record["charge"]),
-            spin=int(record["spin"]),
-            verbose=0,
-            **tables,
-        )
-        mol.omega = float(record.get("omega", 0))
-        return mol
+        return build_molecule(self.description)

@@ -7,13 +7,38 @@ import torch
 from torch import Tensor
 
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.molecule import Molecule
+from nosd_torch.hamiltonian.molecule import Molecule, build_molecule
+from nosd_torch.hamiltonian.orbital_space import OrbitalSpace, orthogonal_complement
 from nosd_torch.hamiltonian.storage import pair_numbers
 from nosd_torch.hamiltonian.symmetry import Operation, Symmetries
 from nosd_torch.kernels.integrals import Dense, Factored, Integrals
 from nosd_torch.meanfield.reference import Reference
 
-_ARRAYS = ("mo_coeff", "core_coeff", "hcore")
+_ORBITAL_KEYS = {"core": "core_coeff", "active": "mo_coeff", "external": "external_coeff"}
+
+
+def _molecule_record(molecule: Molecule) -> dict[str, Any]:
+    arrays = {key: getattr(molecule.orbitals, block) for block, key in _ORBITAL_KEYS.items()}
+    arrays["hcore"] = molecule.hcore
+    tensors = {key: torch.from_numpy(array) for key, array in arrays.items()}
+    return {"description": molecule.description, **tensors}
+
+
+def _migrated_to_format_3(stored: dict[str, Any]) -> dict[str, Any]:
+    """A molecule of format 1 or 2, which kept no external orbitals, with those rebuilt.
+
+    They span the same space as the original ones, but they are not canonical.
+    """
+    overlap = build_molecule(stored["description"]).intor_symmetric("int1e_ovlp")
+    known = torch.cat([stored["core_coeff"], stored["mo_coeff"]], dim=1).numpy()
+    return stored | {"external_coeff": torch.from_numpy(orthogonal_complement(known, overlap))}
+
+
+def _stored_molecule(stored: dict[str, Any]) -> Molecule:
+    if "external_coeff" not in stored:
+        stored = _migrated_to_format_3(stored)
+    orbitals = OrbitalSpace(**{block: stored[key].numpy() for block, key in _ORBITAL_KEYS.items()})
+    return Molecule(stored["description"], orbitals, stored["hcore"].numpy())
 
 
 def to_record(ham: Hamiltonian) -> dict[str, Any]:
@@ -21,7 +46,7 @@ def to_record(ham: Hamiltonian) -> dict[str, Any]:
 
     Two-body integrals are kept for pairs p >= q only.
     """
-    integrals, molecule = ham.integrals, ham.molecule
+    integrals = ham.integrals
     p, q = torch.tril_indices(ham.n_orbitals, ham.n_orbitals, device="cpu")
     two_body: dict[str, Any]
     if isinstance(integrals.two_body, Dense):
@@ -39,17 +64,14 @@ def to_record(ham: Hamiltonian) -> dict[str, Any]:
         "reference": asdict(ham.reference),
         "symmetries": asdict(ham.symmetries),
         "stated_irrep": ham.stated_irrep,
-        "molecule": molecule
-        and {
-            "description": molecule.description,
-            **{name: torch.from_numpy(getattr(molecule, name)) for name in _ARRAYS},
-        },
+        "molecule": None if ham.molecule is None else _molecule_record(ham.molecule),
     }
 
 
 def from_record(record: dict[str, Any]) -> Hamiltonian:
-    """The inverse of `to_record`."""
-    stored, groups, atoms = record["two_body"], record["symmetries"], record["molecule"]
+    """The inverse of `to_record`. It also opens the records of formats 1 and 2."""
+    stored = record["two_body"]
+    groups = record["symmetries"]
     pair: Tensor = torch.from_numpy(pair_numbers(len(record["one_body"][0])))
     two_body: Dense | Factored
     if "dense" in stored:
@@ -64,6 +86,6 @@ def from_record(record: dict[str, Any]) -> Hamiltonian:
         Symmetries(
             tuple(Operation(**x) for x in groups["operations"]), groups["group"], groups["irreps"]
         ),
-        atoms and Molecule(atoms["description"], *(atoms[name].numpy() for name in _ARRAYS)),
+        None if record["molecule"] is None else _stored_molecule(record["molecule"]),
         record["stated_irrep"],
     )

@@ -1,0 +1,44 @@
+"""The division of a molecule's orbitals into core, active and external ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+_LINEAR_DEPENDENCE = 1e-6
+"""PySCF's mean fields drop the eigenvectors of the overlap matrix whose eigenvalues are smaller."""
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitalSpace:
+    """Three blocks of orthonormal orbitals, as columns of coefficients over the atomic orbitals.
+
+    Attributes:
+        core: The frozen orbitals, which are doubly occupied in every determinant; (AOs, n_core).
+        active: The orbitals that the Hamiltonian and its states refer to; (AOs, m).
+        external: The orbitals that are empty in every determinant; (AOs, n_external). These are
+            the virtual orbitals of a CASCI or CASSCF object. A mean field has none.
+    """
+
+    core: Array
+    active: Array
+    external: Array
+
+
+def orthogonal_complement(orbitals: Array, overlap: Array) -> Array:
+    """Orthonormal orbitals that span the rest of the basis, without its linear dependences.
+
+    Args:
+        orbitals: Orthonormal orbitals, (AOs, n).
+        overlap: The overlap matrix of the atomic orbitals, (AOs, AOs).
+
+    Returns:
+        Coefficients of shape (AOs, k). Directions that a mean field would drop as linearly
+        dependent are left out, so n + k may be less than the number of atomic orbitals.
+    """
+    projected = np.eye(len(overlap)) - orbitals @ orbitals.T @ overlap
+    values, vectors = np.linalg.eigh(projected.T @ overlap @ projected)
+    kept = values > _LINEAR_DEPENDENCE
+    return np.ascontiguousarray(projected @ vectors[:, kept] / np.sqrt(values[kept]))
