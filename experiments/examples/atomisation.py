@@ -1,20 +1,24 @@
 """The atomisation energy of N2 from two estimates, although the ansatz is not size consistent."""
 
-from pyscf import fci, gto, scf
+from pyscf import gto, scf
 
 import nosd_torch as nosd
 
 
-def run(atom, spin):
-    mf = scf.RHF(
-        gto.M(atom=atom, unit="bohr", basis="cc-pvdz", spin=spin, symmetry=True, verbose=0)
-    ).run()
-    return mf, nosd.solve(nosd.Hamiltonian.from_pyscf(mf), accuracy=1e-3)
+def solve(atom, spin, basis):
+    mol = gto.M(atom=atom, unit="bohr", basis=basis, spin=spin, symmetry=True, verbose=0)
+    return nosd.solve(nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run()), accuracy=1e-3)
 
 
-(_, molecule), (mf, atom) = run("N 0 0 0; N 0 0 2.118", 0), run("N 0 0 0", 3)
-exact = 2 * fci.FCI(mf).kernel()[0] + 109.282173  # N2 by Wang, Li and Lu (2019)
-bar = 2 * atom.uncertainty + molecule.uncertainty
-print(f"From the bounds     {2 * atom.energy - molecule.energy:.5f} Ha")
-print(f"From the estimates  {2 * atom.estimate - molecule.estimate:.5f} +- {bar:.5f} Ha")
-print(f"Full CI             {exact:.5f} Ha")
+def main(element="N", atom_spin=3, bohr=2.118, basis="cc-pvdz"):
+    atom = solve(f"{element} 0 0 0", atom_spin, basis)
+    molecule = solve(f"{element} 0 0 0; {element} 0 0 {bohr}", 0, basis)
+    estimate = 2 * atom.estimate - molecule.estimate
+    error_bar = 2 * atom.uncertainty + molecule.uncertainty
+    print(f"From the variational energies: {2 * atom.energy - molecule.energy:.5f} Ha")
+    print(f"From the estimates:            {estimate:.5f} +- {error_bar:.5f} Ha")
+    return estimate
+
+
+if __name__ == "__main__":
+    main()

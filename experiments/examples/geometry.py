@@ -6,10 +6,21 @@ from pyscf.geomopt.geometric_solver import optimize
 
 import nosd_torch as nosd
 
-mol = gto.M(atom="O 0 0 0; H 0 0.8 0.6; H 0 -0.8 0.6", basis="6-31g", symmetry=True, verbose=0)
-for name in ("PySCF", "nosd_torch"):
-    mc = mcscf.CASSCF(scf.RHF(mol).run(), 4, 4)
-    if name == "nosd_torch":
-        mc.fcisolver = nosd.FCISolver(n_dets=4)
-    oxygen, hydrogen, _ = optimize(mc).atom_coords(unit="angstrom")
-    print(f"{name}: O-H is {np.linalg.norm(hydrogen - oxygen):.4f} angstrom")
+
+def main(atom="O 0 0 0; H 0 0.8 0.6; H 0 -0.8 0.6", basis="6-31g", active=(4, 4), n_dets=4):
+    """The active space is given as (electrons, orbitals)."""
+    mol = gto.M(atom=atom, basis=basis, symmetry=True, verbose=0)
+    electrons, orbitals = active
+    lengths = {}
+    for name in ("PySCF", "nosd_torch"):
+        mc = mcscf.CASSCF(scf.RHF(mol).run(), orbitals, electrons)
+        if name == "nosd_torch":
+            mc.fcisolver = nosd.FCISolver(n_dets=n_dets)
+        positions = optimize(mc).atom_coords(unit="angstrom")
+        lengths[name] = np.linalg.norm(positions[1] - positions[0])
+        print(f"{name}: the first bond is {lengths[name]:.4f} angstrom long")
+    return lengths
+
+
+if __name__ == "__main__":
+    main()

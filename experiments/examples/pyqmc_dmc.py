@@ -6,15 +6,27 @@ from pyscf import gto, scf
 
 import nosd_torch as nosd
 
-ham = nosd.Hamiltonian.from_pyscf(scf.RHF(gto.M(atom="Li 0 0 0; H 0 0 1.595", basis="6-31g")).run())
-small = nosd.solve(ham, 2, start=nosd.solve(ham, 8, steps=100), steps=100)
-mol, wf = nosd.to_pyqmc(small.state, ham)
 
-measure = {"energy": pyq.EnergyAccumulator(mol)}
-data, configs = pyq.vmc(wf, pyq.initial_guess(mol, 500), nblocks=25, accumulators=measure)
-blocks = data["energytotal"][5:].real
-print(f"Analytic {small.energy:.4f}, VMC {blocks.mean():.4f} +- {blocks.std() / 19**0.5:.4f}")
+def main(atom="Li 0 0 0; H 0 0 1.595", steps=100, walkers=500, vmc_blocks=25, dmc_blocks=10):
+    ham = nosd.Hamiltonian.from_pyscf(scf.RHF(gto.M(atom=atom, basis="6-31g")).run())
+    small = nosd.solve(ham, 2, start=nosd.solve(ham, 8, steps=steps), steps=steps)
+    mol, wf = nosd.to_pyqmc(small.state, ham)
 
-trial = MultiplyWF(wf, pyq.generate_jastrow(mol)[0])
-data = pyq.rundmc(trial, configs, nblocks=10, accumulators=measure)[0]
-print(f"DMC, far too short to converge: {data['energytotal'][-5:].real.mean():.3f}")
+    measure = {"energy": pyq.EnergyAccumulator(mol)}
+    configs = pyq.initial_guess(mol, walkers)
+    data, configs = pyq.vmc(wf, configs, nblocks=vmc_blocks, accumulators=measure)
+    blocks = data["energytotal"][vmc_blocks // 5 :].real  # the first blocks only equilibrate
+    error_bar = blocks.std(ddof=1) / len(blocks) ** 0.5
+    print(f"Analytic {small.energy:.4f}, VMC {blocks.mean():.4f} +- {error_bar:.4f}")
+
+    trial = MultiplyWF(wf, pyq.generate_jastrow(mol)[0])
+    data = pyq.rundmc(
+        trial, configs, nblocks=dmc_blocks, vmc_warmup=dmc_blocks, accumulators=measure
+    )[0]
+    dmc = data["energytotal"][dmc_blocks // 2 :].real.mean()
+    print(f"DMC, far too short to converge: {dmc:.3f}")
+    return blocks.mean(), dmc
+
+
+if __name__ == "__main__":
+    main()
