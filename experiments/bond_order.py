@@ -1,7 +1,6 @@
-"""The error against the number of determinants, by bond order, also for plain EIDOS."""
+"""The error against the number of determinants, for molecules of rising bond order."""
 
 from experiments.common import (
-    PAPER_SETTING,
     PAPER_SIZES,
     Experiment,
     column,
@@ -11,36 +10,32 @@ from experiments.common import (
     point,
 )
 from experiments.molecules import SIZES
+from experiments.systems import TITLES
 
 ORDERS = {"LiF": 1, "BH3": 1, "BeO": 2, "BN": 2, "C2": 2, "N2": 3}
 
-run, data = Experiment("bond_order", __doc__), {}
-for name in run.choose(["LiF"], ORDERS, ORDERS):
-    ham = run.system(name)[1]
-    sizes = run.choose([1, 2], [1, 2, 4, 8, 16, SIZES[name]], [1, 2, 4, 8, *PAPER_SIZES])
-    free = run.choose([1, 2], [2, 8, 32] if name in ("LiF", "BeO", "N2") else [], [])
-    data[name] = {
-        "default": [point(run.solve(name, ham, n)) for n in sizes],
-        "plain_eidos": [
-            point(run.solve(f"{name}-eidos", ham, n, 200, **PAPER_SETTING)) for n in free
-        ],
-    }
 
-figure, both = panels(2)
-for k, (name, row) in enumerate(data.items()):
-    row["reference"] = exact = run.reference(name)[0]
-    for axes, key in zip(both, ("n_dets", "n_written_out"), strict=True):
-        axes.plot(
-            column(row["default"], key),
-            millihartree(row["default"], exact),
-            f"C{k}o-",
-            label=f"{name}, order {ORDERS[name]}",
-        )
-        axes.plot(
-            column(row["plain_eidos"], key), millihartree(row["plain_eidos"], exact), f"C{k}x--"
-        )
-both[1].plot([], [], "kx--", label="plain EIDOS")
-error_axes(both[0], "Determinants optimised")
-error_axes(both[1], "Determinants with images written out")
-both[0].get_legend().remove()
-run.save(data, figure)
+def draw(data):
+    figure, (left, right) = panels(2)
+    for name, row in data.items():
+        errors = millihartree(row["points"], row["reference"])
+        label = f"{TITLES[name]}, order {ORDERS[name]}"
+        left.plot(column(row["points"], "n_dets"), errors, "o-")
+        right.plot(column(row["points"], "n_written_out"), errors, "o-", label=label)
+    error_axes(left, "Determinants optimised")
+    error_axes(right, "Determinants with images written out")
+    left.get_legend().remove()
+    return figure
+
+
+if __name__ == "__main__":
+    run = Experiment("bond_order", __doc__)
+    data = {}
+    for name in run.choose(["LiF"], ORDERS, ORDERS):
+        ham = run.system(name)[1]
+        sizes = run.choose([1, 2], [1, 2, 4, 8, 16, SIZES[name]], [1, 2, 4, 8, *PAPER_SIZES])
+        data[name] = {
+            "points": [point(run.solve(name, ham, n)) for n in sizes],
+            "reference": run.reference(name)[0],
+        }
+    run.save(data, draw(data))
