@@ -1,4 +1,4 @@
-"""AFQMC of N2 in ipie: the speed of our batched trial, and the energy against the trial's size.
+"""AFQMC of N2 in ipie: the speed of our trial wavefunction, and the energy against its size.
 
     python -m experiments.afqmc speed
     python -m experiments.afqmc 2.118        (and 3.6; each on one core, so both at once)
@@ -9,7 +9,6 @@ for 130 atomic units of time, and on until its error bar is below 1 mHa or its t
 """
 
 import argparse
-import json
 import tempfile
 import time
 from contextlib import redirect_stdout
@@ -21,13 +20,18 @@ from ipie.qmc.afqmc import AFQMC
 from ipie.trial_wavefunction.noci import NOCI
 
 import nosd_torch as nosd
-from experiments.common import panels, save
+from experiments.common import panels, save, stored
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
 from nosd_torch.meanfield.broken import lower_determinant
 
 SYSTEMS = {"2.118": "N2", "3.6": "N2-3.6"}
-SIZES, WALKERS, TIMESTEP, STEPS = (8, 32, 128), 100, 0.02, 10
+SIZES = (8, 32, 128)
+WALKERS = 100
+TIMESTEP = 0.02
+STEPS = 10  # in a block
 SETTLING, SAMPLING = 50, 700  # blocks; at 3.6 bohr about 25 in a row are correlated
+FEWEST_BLOCKS = 16
+TARGET_ERROR = 1e-3
 
 
 def system(bohr):
@@ -35,7 +39,7 @@ def system(bohr):
 
 
 def near_exact(bohr):
-    """The published energy with all electrons, less the core's correlation by CCSD(T)."""
+    """The published energy with all electrons, minus the core's correlation by CCSD(T)."""
     mf = mean_field(SYSTEMS[bohr])
     return reference(SYSTEMS[bohr])[0] + ccsd_t(mf, frozen=2) - ccsd_t(mf)
 
@@ -54,7 +58,8 @@ def build(hamiltonian, trial, **options):
 def speed():
     ham = system("2.118")
     hamiltonian, ours = nosd.to_ipie(nosd.solve(ham, 4, steps=50).state, ham, active_only=True)
-    theirs, data = NOCI((ours.coeffs, ours.psi), ours.num_elec, ours.nbasis), {}
+    theirs = NOCI((ours.coeffs, ours.psi), ours.num_elec, ours.nbasis)
+    data = {}
     theirs.G = ours.G
     for name, trial in {"ours": ours, "ipie": theirs}.items():
         afqmc = build(hamiltonian, trial, num_blocks=1)
@@ -64,9 +69,10 @@ def speed():
 
 
 def mean_and_error(energies):
-    """The error is the largest that blocking gives, while sixteen blocks are left."""
-    errors, blocks = [], energies
-    while len(blocks) >= 16:
+    """The error is the largest that blocking gives, while enough blocks are left."""
+    errors = []
+    blocks = energies
+    while len(blocks) >= FEWEST_BLOCKS:
         errors.append(blocks.std(ddof=1) / len(blocks) ** 0.5)
         blocks = blocks[: len(blocks) // 2 * 2].reshape(-1, 2).mean(1)
     return float(energies.mean()), float(max(errors))
@@ -76,9 +82,10 @@ def converge(psi, ham, seconds):
     hamiltonian, trial = nosd.to_ipie(psi, ham, active_only=True)
     options = {"timestep": TIMESTEP, "num_steps_per_block": STEPS, "num_blocks": SAMPLING}
     options |= {"stabilize_freq": STEPS, "walkers": trial.restricted_walkers(WALKERS)}
-    afqmc, start = build(hamiltonian, trial, **options), time.monotonic()
+    afqmc = build(hamiltonian, trial, **options)
+    start = time.monotonic()
     energies = block_energies(afqmc)[1 + SETTLING :]
-    while mean_and_error(energies)[1] > 1e-3 and time.monotonic() - start < seconds:
+    while mean_and_error(energies)[1] > TARGET_ERROR and time.monotonic() - start < seconds:
         energies = np.append(energies, block_energies(afqmc)[2:])
     energy, error = mean_and_error(energies)
     row = {"n_dets": trial.num_dets, "trial": trial.energy, "energy": energy, "error": error}
@@ -96,11 +103,12 @@ def trials(ham):
 
 
 def plot():
+    references = {bohr: near_exact(bohr) for bohr in SYSTEMS}
+    save(RESULTS, "afqmc_references", references)
     figure, row = panels(len(SYSTEMS))
     for axes, bohr in zip(row, SYSTEMS, strict=True):
-        exact = near_exact(bohr)
-        print(f"Near-exact at {bohr} bohr: {exact:.6f}")
-        data = json.loads((RESULTS / f"afqmc_{bohr}.json").read_text())
+        exact = references[bohr]
+        data = stored(f"afqmc_{bohr}")
         for label in ("RHF", "UHF", "nosd_torch"):
             rows = [
                 x for name, x in data.items() if label == ("nosd_torch" if name.isdigit() else name)
@@ -126,8 +134,8 @@ def plot():
         axes.set(
             title=f"N₂ at {bohr} bohr",
             xscale="log",
-            xlabel="Determinants in the trial",
-            ylabel="AFQMC less near-exact (mHa)",
+            xlabel="Determinants in the trial wavefunction",
+            ylabel="AFQMC minus near-exact (mHa)",
         )
         axes.legend()
     figure.savefig(RESULTS / "afqmc.png", dpi=110)
@@ -139,7 +147,8 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=3600, help="for each trial")
     args = parser.parse_args()
     if args.what in SYSTEMS:
-        ham, data = system(args.what), {}
+        ham = system(args.what)
+        data = {}
         for name, psi in trials(ham):
             data[name] = converge(psi, ham, args.seconds)
             print(name, data[name], flush=True)
