@@ -1,30 +1,32 @@
-"""Is the bar honest? Runs with --accuracy 1e-3 and nothing else, against near-exact energies.
+"""Does the error bar cover the true error? Runs with accuracy=1e-3, against near-exact energies.
 
-    python -m experiments.accuracy [--max-time 300] [--systems ...]
+    python -m experiments.accuracy
 
-None of these systems served to calibrate the bar.
+The test is blind only for the systems in `BLIND`. Results for H2O, C2, CN and N2 were known when
+the constants of the error bar were chosen. --systems and --seeds choose the runs that are measured
+again; all others keep their stored results. Errors are stored in mHa.
 """
 
-import argparse
-import json
-import statistics
 import time
 
 import nosd_torch as nosd
-from experiments.common import panels, save
-from experiments.systems import FROZEN, PUBLISHED, RESULTS, hamiltonian, reference
+from experiments.common import benchmark_parser, panels, save, stored, with_run
+from experiments.systems import FROZEN, PUBLISHED, RESULTS, TITLES, hamiltonian, reference
 
 HEAT = [name for name in FROZEN if name.endswith("/fc")]
 SYSTEMS = [*HEAT, *PUBLISHED, "H2O/tz"]
+BLIND = ["F2/fc", "O2/fc", "OH/fc", "C2H2/fc", "CO2/fc"]
 
 
 def measure(name, seed, max_time):
-    ham, (exact, allowance) = hamiltonian(name), reference(name)
+    ham = hamiltonian(name)
+    exact, allowance = reference(name)  # the allowance is the reference's own uncertainty
     begun = time.monotonic()
     result = nosd.solve(ham, accuracy=1e-3, seed=seed, max_time=max_time)
     return {
+        "seed": seed,
         "error": round(1e3 * (result.estimate - exact), 3),
-        "bar": round(1e3 * result.uncertainty, 3),
+        "error_bar": round(1e3 * result.uncertainty, 3),
         "allowance": 1e3 * allowance,
         "bound": round(1e3 * (result.energy - exact), 2),
         "n_dets": result.state.n_dets,
@@ -43,38 +45,44 @@ def measure(name, seed, max_time):
     }
 
 
-def summarise(data):
-    ratios = [(abs(x["error"]) - x["allowance"]) / x["bar"] for runs in data.values() for x in runs]
-    heat = [abs(x["error"]) for name in HEAT for x in data.get(name, [])]
-    print(f"{sum(x <= 1 for x in ratios)} of {len(ratios)} inside; worst {max(ratios):.2f} bars")
-    print(f"Mean error on the HEAT set: {statistics.mean(heat or [0]):.2f} mHa")
+def draw(data):
     figure, axes = panels(1)
-    for k, runs in enumerate(data.values()):
-        for seed, x in enumerate(runs):
-            colour = "C0" if x["stopped_by"] == "accuracy" else "C1"
+    figure.set_figheight(5)
+    for place, runs in enumerate(data.values()):
+        for k, run in enumerate(runs):
             axes.errorbar(
-                k + (seed - 1) / 5, x["error"], x["bar"], fmt="o", color=colour, markersize=3
+                place + 0.6 * ((k + 0.5) / len(runs) - 0.5),
+                run["error"],
+                run["error_bar"],
+                fmt="o",
+                color="C0" if run["stopped_by"] == "accuracy" else "C1",
+                markersize=3,
             )
     axes.axhline(0, color="k", linewidth=0.8)
-    axes.set_xticks(range(len(data)), list(data), rotation=60)
+    labels = [TITLES[name] for name in data]
+    axes.set_xticks(range(len(data)), labels, rotation=50, ha="right", rotation_mode="anchor")
     axes.set(
-        ylabel="Estimate less reference (mHa)",
+        ylabel="Estimate minus reference (mHa)",
         title="Stopped by accuracy (blue) or by time (orange)",
     )
     return figure
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=SYSTEMS)
-    parser.add_argument("--max-time", type=float, default=300, help="for each run")
-    parser.add_argument("--seeds", type=int, default=3)
-    args, path = parser.parse_args(), RESULTS / "accuracy.json"
-    data = json.loads(path.read_text()) if path.exists() else {}
-    nosd.solve(hamiltonian("H2O"), 4, accuracy=1.0)  # loads the kernels
+def main():
+    parser = benchmark_parser(__doc__, SYSTEMS)
+    parser.add_argument("--max-time", type=float, default=60, help="seconds for each run")
+    args = parser.parse_args()
+    data = stored("accuracy")
+    if args.systems:
+        nosd.solve(hamiltonian("H2O"), 4, accuracy=1.0)  # loads the kernels
     for name in args.systems:
-        data[name] = [measure(name, seed, args.max_time) for seed in range(args.seeds)]
-        for run in data[name]:
+        for seed in args.seeds:
+            run = measure(name, seed, args.max_time)
             print(name, run, flush=True)
-        save(RESULTS, "accuracy", data)
-    save(RESULTS, "accuracy", data, summarise(data))
+            data[name] = with_run(data.get(name, []), run)
+            save(RESULTS, "accuracy", data)
+    save(RESULTS, "accuracy", data, draw(data))
+
+
+if __name__ == "__main__":
+    main()

@@ -13,11 +13,13 @@ from pyscf.tools import fcidump
 
 
 def singlet_energy(core, h, eri, coeffs, up, down):
-    """Loewdin's rules for every pair, with the ket turned in spin by Gauss-Legendre angles."""
+    """Loewdin's rules for every pair, with the ket rotated in spin by Gauss-Legendre angles."""
     size, count = up.shape[1:]
     dets = np.block([[up, 0 * down], [0 * up, down]]).astype(complex)
-    coulomb, exchange = eri.reshape(size**2, -1), eri.transpose(0, 3, 2, 1).reshape(size**2, -1)
-    kets, ket_coeffs = np.concatenate([dets, dets.conj()]), np.append(coeffs, coeffs.conj())
+    coulomb = eri.reshape(size**2, -1)
+    exchange = eri.transpose(0, 3, 2, 1).reshape(size**2, -1)
+    kets = np.concatenate([dets, dets.conj()])
+    ket_coeffs = np.append(coeffs, coeffs.conj())
     numerator = norm = 0
 
     def times(values, table):
@@ -25,10 +27,10 @@ def singlet_energy(core, h, eri, coeffs, up, down):
 
     for cosine, weight in zip(*np.polynomial.legendre.leggauss(count // 2 + 1), strict=True):
         c, s = np.sqrt((1 + cosine) / 2), np.sqrt((1 - cosine) / 2)
-        turned = np.kron([[c, -s], [s, c]], np.eye(size)) @ kets
+        rotated = np.kron([[c, -s], [s, c]], np.eye(size)) @ kets
         for coeff, bra in zip(coeffs.conj(), dets.conj().swapaxes(1, 2), strict=True):
-            overlaps = bra @ turned
-            g = (turned @ np.linalg.solve(overlaps, bra[None])).reshape(-1, 2, size, 2, size)
+            overlaps = bra @ rotated
+            g = (rotated @ np.linalg.solve(overlaps, bra[None])).reshape(-1, 2, size, 2, size)
             total = (g[:, 0, :, 0] + g[:, 1, :, 1]).reshape(-1, size**2)
             left, right = (
                 g.transpose(0, *x).reshape(-1, size**2) for x in ((1, 3, 2, 4), (3, 1, 2, 4))
@@ -36,14 +38,13 @@ def singlet_energy(core, h, eri, coeffs, up, down):
             pairs = (times(total, coulomb) * total).sum(1)
             pairs -= (times(left, exchange) * right).reshape(len(g), -1).sum(1)
             terms = weight * coeff * ket_coeffs * np.linalg.det(overlaps)
-            numerator, norm = (
-                numerator + terms @ (total @ h.ravel() + pairs / 2),
-                norm + terms.sum(),
-            )
+            numerator += terms @ (total @ h.ravel() + pairs / 2)
+            norm += terms.sum()
     return core + numerator.real / norm.real
 
 
 if __name__ == "__main__":
-    read, state = fcidump.read(sys.argv[1], verbose=False), np.load(sys.argv[2])
+    read = fcidump.read(sys.argv[1], verbose=False)
+    state = np.load(sys.argv[2])
     integrals = read["ECORE"], read["H1"], ao2mo.restore(1, read["H2"], read["NORB"])
     print(f"{singlet_energy(*integrals, **state):.7f}")

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import multiprocessing
 from pathlib import Path
 
 import matplotlib
@@ -28,12 +29,15 @@ class Experiment:
         )
         parser.add_argument("--device", help="default: cuda for paper, otherwise cpu")
         args = parser.parse_args()
-        self.name, self.preset, self.runs = name, args.preset, Path("runs", args.preset)
+        self.name = name
+        self.preset = args.preset
+        self.runs = Path("runs", args.preset)
         self.device = args.device or self.choose("cpu", "cpu", "cuda")
         self.basis = self.choose("sto-3g", "cc-pvdz", "cc-pvdz")
         self.folder = RESULTS if self.preset == "laptop" else self.runs
 
     def choose(self, quick, laptop, paper):
+        """The value that belongs to the chosen preset."""
         return {"quick": quick, "laptop": laptop, "paper": paper}[self.preset]
 
     def system(self, name, **options):
@@ -54,19 +58,20 @@ class Experiment:
 
     def solve(self, label, ham, n_dets, steps=150, **options):
         """Run the steps that the stored run of this label and size still lacks."""
-        out, steps = self.runs / f"{label}-{n_dets}", self.choose(5, steps, 2000)
-        options = {"symmetry": "point,flip,conjugation"} | options  # one form at every size
+        out = self.runs / f"{label}-{n_dets}"
+        steps = self.choose(5, steps, 2000)
+        options = {"symmetry": "point,flip,conjugation"} | options  # the same at every size
         if self.preset == "paper":
             options = {k: v for k, v in options.items() if k != "irrep"} | PAPER_SETTING
-        stored = nosd.load(out) if (out / "state.pt").exists() else None
-        if stored and (stored.steps >= steps or stored.stopped_by == "converged"):
-            return stored
+        previous = nosd.load(out) if (out / "state.pt").exists() else None
+        if previous and (previous.steps >= steps or previous.stopped_by == "converged"):
+            return previous
         result = nosd.solve(
             ham,
             n_dets,
-            steps=steps - (stored.steps if stored else 0),
+            steps=steps - (previous.steps if previous else 0),
             out=out,
-            resume=stored is not None,
+            resume=previous is not None,
             device=self.device,
             **options,
         )
@@ -102,12 +107,12 @@ def millihartree(points, exact):
     return [1e3 * (p["energy"] - exact) for p in points]
 
 
-def panels(count):
+def panels(count, rows=1):
     matplotlib.rcParams.update(
         {"font.size": 10, "legend.fontsize": 8.5, "axes.grid": True, "grid.alpha": 0.25}
     )
-    figure = Figure(figsize=(max(7.5, 4.6 * count), 4), layout="constrained")
-    return figure, figure.subplots(1, count)
+    figure = Figure(figsize=(max(7.5, 4.6 * count), 4 * rows), layout="constrained")
+    return figure, figure.subplots(rows, count)
 
 
 def error_axes(axes, xlabel, ylabel="Error (mHa)", xscale="log", yscale="log"):
@@ -119,7 +124,44 @@ def error_axes(axes, xlabel, ylabel="Error (mHa)", xscale="log", yscale="log"):
     axes.legend()
 
 
+def stored(name):
+    """What an experiment has stored in results/, or nothing if it has not been run."""
+    path = RESULTS / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def with_run(runs, run):
+    """The runs of one case in the order of their seeds, with `run` in place of its seed's."""
+    others = [x for x in runs if x["seed"] != run["seed"]]
+    return sorted([*others, run], key=lambda x: x["seed"])
+
+
+def in_own_process(function, *arguments):
+    """Call a function in a fresh process, so that its time and peak memory are its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def benchmark_parser(description, systems):
+    """The options that choose which part of a benchmark is measured again."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "--systems",
+        nargs="*",
+        choices=systems,
+        default=list(systems),
+        help="default: all; the others keep their stored results",
+    )
+    parser.add_argument(
+        "--seeds", nargs="+", type=int, default=[0, 1, 2], metavar="SEED", help="default: 0 1 2"
+    )
+    return parser
+
+
 def save(folder, name, data, figure=None):
+    """Write an experiment's data as JSON, and its figure if it has one."""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{name}.json").write_text(
         json.dumps(data, separators=(",", ":")).replace("},", "},\n") + "\n"

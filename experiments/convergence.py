@@ -12,7 +12,10 @@ from experiments.common import (
 )
 
 run = Experiment("convergence", __doc__)
-ham, exact, result, points = run.system("C2")[1], run.reference("C2")[0], None, []
+ham = run.system("C2")[1]
+exact = run.reference("C2")[0]
+result = None
+points = []
 for size in run.choose([1, 2], [4, 8, 12, 16, 24], PAPER_SIZES[2:]):
     result = run.solve("C2-grown", ham, size, 120, start=result)
     steps = [round(step.energy, 6) for step in result.history]

@@ -1,13 +1,11 @@
-"""The cost of each kernel beside its yardstick, from one run on a quiet machine.
+"""The cost of each kernel beside a bare matrix product (GEMM), from one run on a quiet machine.
 
     python -m experiments.costs [gradient] [bases] [eidos] [scaling] [largest] [variance]
     [sampling] [reader]
 
-This benchmark, unlike the experiments, reaches into the package to time the parts of a step.
+This benchmark, unlike the experiments, reaches into the package to time the stages of a step.
 """
 
-import json
-import multiprocessing
 import sys
 import tempfile
 import time
@@ -18,7 +16,7 @@ import torch
 from pyscf.tools import fcidump
 
 import nosd_torch as nosd
-from experiments.common import peak_gib, save
+from experiments.common import in_own_process, peak_gib, save, stored
 from experiments.systems import GEOMETRIES, RESULTS, mean_field
 from nosd_torch import vmc
 from nosd_torch.optim import eidos as eidos_module
@@ -53,18 +51,14 @@ def gradient_seconds(psi, ham, repeats=5):
     return seconds(lambda: nosd.energy(psi, ham).backward(), repeats)
 
 
-def alone(function, *arguments):
-    """In a fresh process, so that the peak memory is its own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
-
-
 def gradient():
-    """The bare GEMM is that of the bra-frame formula: all kets times the coupling, for each bra."""
+    """The bare GEMM is that of the torch kernel: all kets times the coupling, for each bra."""
     psi, ham = state("N2", 32)
-    pairs, side = 32 * 32 * psi.n_images, sum(n * (ham.n_orbitals - n) for n in ham.n_electrons)
-    rotated, found = state("N2", 32, symmetry="auto,spin")[0], {}
-    for _ in range(3):  # in turns, since the machine's speed drifts
+    pairs = 32 * 32 * psi.n_images
+    side = sum(n * (ham.n_orbitals - n) for n in ham.n_electrons)
+    rotated = state("N2", 32, symmetry="auto,spin")[0]
+    found = {}
+    for _ in range(3):  # alternately, since the machine's speed drifts
         times = {"bare_gemm": 32 * gemm(pairs // 32, side, side)}
         for name, fused in (("compiled", "1"), ("torch_only", "0")):
             with patch.dict("os.environ", NOSD_FUSED=fused):
@@ -78,7 +72,9 @@ def gradient():
 
 def bases():
     """Seconds for an L-BFGS step on 8 projected determinants, in single precision."""
-    water, monoxide, found = GEOMETRIES["H2O"], "C 0 0 0; O 0 0 1.128", {}
+    water = GEOMETRIES["H2O"]
+    monoxide = "C 0 0 0; O 0 0 1.128"
+    found = {}
     for name, atom, basis, frozen in [
         ("CO/cc-pVTZ, frozen core", monoxide, "cc-pvtz", 2),
         ("CO/cc-pVTZ", monoxide, "cc-pvtz", 0),
@@ -95,24 +91,26 @@ def bases():
 
 def eidos_step(n_dets, symmetry, memory=None, repeats=1):
     psi, ham = state("N2", n_dets, symmetry=symmetry)
-    optimizer, found = nosd.EIDOS(psi, ham, memory=memory), {"before": nosd.energy(psi, ham).item()}
+    optimizer = nosd.EIDOS(psi, ham, memory=memory)
+    found = {"before": nosd.energy(psi, ham).item()}
 
     def timed(key, function):
         def wrapper(*arguments, **options):
-            start, result = time.perf_counter(), function(*arguments, **options)
+            start = time.perf_counter()
+            result = function(*arguments, **options)
             found[key] = min(found.get(key, 1e9), time.perf_counter() - start)
             return result
 
         return wrapper
 
-    build, solve = (
-        timed("build", eidos_module.effective_matrices),
-        timed("solve", eidos_module.lowest_root),
-    )
+    build = timed("build", eidos_module.effective_matrices)
+    solve = timed("solve", eidos_module.lowest_root)
     with patch.multiple(eidos_module, effective_matrices=build, lowest_root=solve):
         found["after"] = [optimizer.step() for _ in range(repeats)][-1]
-    # A pair's GEMMs give F, the other F's rows and K; a bra's turn one index of the integrals.
-    m, o, varied = ham.n_orbitals, ham.n_electrons[0], optimizer.param_groups[0]["subset"]
+    # A pair's GEMMs give F, the other F's rows and K; a bra's transform one index of the integrals.
+    m = ham.n_orbitals
+    o = ham.n_electrons[0]
+    varied = optimizer.param_groups[0]["subset"]
     per_pair = (gemm(512, 2 * o * m, m * m + o * m) + gemm(512, o * m, m * m)) / 512
     found["bare_gemm"] = varied * (
         (varied + 1) / 2 * psi.n_images * per_pair + 2 * gemm(m**3, m, 2 * o, torch.float64)
@@ -128,7 +126,7 @@ def eidos():
 
 
 def largest():
-    return {f"{memory} GiB": alone(eidos_step, 768, "none", memory) for memory in (3, 16)}
+    return {f"{memory} GiB": in_own_process(eidos_step, 768, "none", memory) for memory in (3, 16)}
 
 
 def gradient_of_size(n_dets):
@@ -137,7 +135,7 @@ def gradient_of_size(n_dets):
 
 
 def scaling():
-    return {n: alone(gradient_of_size, n) for n in (77, 770)}
+    return {n: in_own_process(gradient_of_size, n) for n in (77, 770)}
 
 
 def second_order_peak(n_dets):
@@ -153,9 +151,9 @@ def variance():
         "variance": lambda: nosd.variance(psi, ham),
         "second_order": lambda: nosd.second_order(psi, ham),
     }
-    turns = [{key: seconds(call, 2) for key, call in calls.items()} for _ in range(4)]
-    found = {key: min(turn[key] for turn in turns) for key in calls}
-    return found | {"second_order_gib": {n: alone(second_order_peak, n) for n in (16, 64)}}
+    rounds = [{key: seconds(call, 2) for key, call in calls.items()} for _ in range(4)]
+    found = {key: min(times[key] for times in rounds) for key in calls}
+    return found | {"second_order_gib": {n: in_own_process(second_order_peak, n) for n in (16, 64)}}
 
 
 @torch.no_grad()
@@ -164,12 +162,11 @@ def sampling():
     import pyqmc.api as pyq
 
     psi, ham = state("H2O", 4)
-    strings, model, (mol, wf) = (
-        vmc.Sampler(psi, ham, 500, burn_in=2).sample(),
-        vmc.RealSpace(psi, ham),
-        nosd.to_pyqmc(psi, ham),
-    )
-    configs, accumulator = pyq.initial_guess(mol, 500), pyq.EnergyAccumulator(mol)
+    strings = vmc.Sampler(psi, ham, 500, burn_in=2).sample()
+    model = vmc.RealSpace(psi, ham)
+    mol, wf = nosd.to_pyqmc(psi, ham)
+    configs = pyq.initial_guess(mol, 500)
+    accumulator = pyq.EnergyAccumulator(mol)
     positions = torch.from_numpy(configs.configs)
     calls = {
         "occupation_amplitudes": lambda: psi(strings),
@@ -203,13 +200,12 @@ def reader():
 
 
 if __name__ == "__main__":
-    path = RESULTS / "costs.json"
-    data = json.loads(path.read_text()) if path.exists() else {}
-    parts = {
+    data = stored("costs")
+    benchmarks = {
         f.__name__: f
         for f in (gradient, bases, eidos, scaling, largest, variance, sampling, reader)
     }
-    for name in sys.argv[1:] or parts:
-        data[name] = parts[name]()
+    for name in sys.argv[1:] or benchmarks:
+        data[name] = benchmarks[name]()
         print(name, data[name], flush=True)
         save(RESULTS, "costs", data)

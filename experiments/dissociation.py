@@ -20,10 +20,13 @@ def unrestricted(bohr, basis):
 
 
 if __name__ == "__main__":
-    run, data = Experiment("dissociation", __doc__), []
-    sizes, lengths = run.choose([2], [8, 48], [128, 768]), [1.8, 2.118, 2.5, 3.0, 3.6, 4.2]
+    run = Experiment("dissociation", __doc__)
+    data = []
+    sizes = run.choose([2], [8, 48], [128, 768])
+    lengths = [1.8, 2.118, 2.5, 3.0, 3.6, 4.2]
     for bohr in run.choose([2.118], lengths, lengths):
-        name, uhf = "N2" if bohr == 2.118 else f"N2-{bohr}", unrestricted(bohr, run.basis)
+        name = "N2" if bohr == 2.118 else f"N2-{bohr}"
+        uhf = unrestricted(bohr, run.basis)
         row = {"bohr": bohr, "UCISD": ci.UCISD(uhf).run().e_tot, "UCCSD(T)": ccsd_t(uhf)}
         row["reference"] = run.reference(name)[0] if name in PUBLISHED else None
         ham = run.system(nitrogen(bohr))[1]
@@ -39,9 +42,10 @@ if __name__ == "__main__":
         ]
     figure, (left, right) = panels(2)
     bohr, exact = (np.array(column(data, key), dtype=float) for key in ("bohr", "reference"))
+    known = ~np.isnan(exact)
     for label, energies in curves.items():
         left.plot(bohr, energies, "o-", markersize=3, label=label)
-        right.plot(bohr[exact < 0], 1e3 * (energies - exact)[exact < 0], "o-")
+        right.plot(bohr[known], 1e3 * (energies - exact)[known], "o-")
     left.plot(bohr, exact, "k+", markersize=9, label="DMRG or CDFCI")
     left.set(xlabel="Bond length (bohr)", ylabel="Energy (Ha)")
     left.legend()

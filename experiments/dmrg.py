@@ -24,7 +24,8 @@ def active_space(path, localised):
         plain.write(gzip.decompress(data) if str(path).endswith(".gz") else data)
         plain.flush()
         read = fcidump.read(plain.name, verbose=False)
-    size, electrons = read["NORB"], read["NELEC"]
+    size = read["NORB"]
+    electrons = read["NELEC"]
     occupations = np.where(np.arange(size) < electrons // 2, 1.65, 0.35)
     start = (None, None) if localised else ("fiedler", occupations)
     return size, electrons, 0, read["ECORE"], read["H1"], read["H2"], [0] * size, *start

@@ -19,7 +19,8 @@ SIZES = {
 }
 
 if __name__ == "__main__":
-    run, data = Experiment("molecules", __doc__), {}
+    run = Experiment("molecules", __doc__)
+    data = {}
     for name, size in run.choose({"LiH": 2, "H2O": 2}, SIZES, dict.fromkeys(SIZES, 768)).items():
         mf, ham = run.system(name)
         data[name] = point(run.solve(name, ham, size)) | {"ccsd_t": ccsd_t(mf)}
@@ -27,13 +28,14 @@ if __name__ == "__main__":
         row["reference"], row["uncertainty"] = run.reference(name)
 
     figure, axes = panels(1)
-    places, bars = np.arange(len(data)), [1e3 * row["uncertainty"] for row in data.values()]
+    places = np.arange(len(data))
+    error_bars = [1e3 * row["uncertainty"] for row in data.values()]
     for offset, key, label, marker in (
         (-0.1, "energy", "nosd_torch (variational)", "o"),
         (0.1, "ccsd_t", "CCSD(T)", "s"),
     ):
         errors = [1e3 * (row[key] - row["reference"]) for row in data.values()]
-        axes.errorbar(places + offset, errors, bars, fmt=marker, capsize=2, label=label)
+        axes.errorbar(places + offset, errors, error_bars, fmt=marker, capsize=2, label=label)
     error_axes(
         axes, "Molecule, determinants optimised (and written out)", xscale="linear", yscale="linear"
     )

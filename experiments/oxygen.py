@@ -19,7 +19,8 @@ run = Experiment("oxygen", __doc__)
 data = {"ccsd_t_triplet": ccsd_t(run.system("O2", spin=2)[0])}
 figure, (left, right) = panels(2)
 for case, (spin, penalty, label) in CASES.items():
-    ham, sizes = run.system("O2", spin=spin)[1], run.choose([1, 2], [2, 4, 8, 16, 32], PAPER_SIZES)
+    ham = run.system("O2", spin=spin)[1]
+    sizes = run.choose([1, 2], [2, 4, 8, 16, 32], PAPER_SIZES)
     data[case] = points = [
         point(run.solve(f"O2-{case}", ham, n, spin_penalty=penalty, **SECTOR)) for n in sizes
     ]

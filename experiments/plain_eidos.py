@@ -1,4 +1,4 @@
-"""The paper's central claim: EIDOS on free determinants, grown from 64, is chemically accurate.
+"""The paper's central claim: EIDOS without projection, grown from 64, is chemically accurate.
 
     python -m experiments.plain_eidos [LiF] [BH3] [H2O]
 
@@ -6,28 +6,34 @@ The first 64 determinants are random. Each size keeps those before it, as in the
 once the pace of its last steps would not reach the accuracy in as many steps again as it has had.
 """
 
-import json
 import sys
 import time
 
 import torch
 
 import nosd_torch as nosd
-from experiments.common import PAPER_SETTING, save
+from experiments.common import PAPER_SETTING, save, stored
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, mean_field, reference
 
-SIZES, STRETCH, SECONDS = [64, 128, 192, 256, 384, 512, 768], 30, 90 * 60
+SIZES = [64, 128, 192, 256, 384, 512, 768]
+STRETCH = 30  # steps between two looks at the progress
+SECONDS = 90 * 60
 
 
 def grow(name):
-    ham, exact = nosd.Hamiltonian.from_pyscf(mean_field(name)), reference(name)[0]
+    ham = nosd.Hamiltonian.from_pyscf(mean_field(name))
+    exact = reference(name)[0]
     options = PAPER_SETTING | {"target": exact + CHEMICAL_ACCURACY, "steps": STRETCH}
-    result, points, begun = None, [], time.monotonic()
+    result = None
+    points = []
+    begun = time.monotonic()
     for size in SIZES:
-        steps, hopeful = 0, True
+        steps = 0
+        hopeful = True
         while hopeful:
             left = max(0, SECONDS - (time.monotonic() - begun))
-            before, result = result, nosd.solve(ham, size, start=result, max_time=left, **options)
+            before = result
+            result = nosd.solve(ham, size, start=result, max_time=left, **options)
             steps += result.steps
             pace = (before.energy - result.energy) / STRETCH if steps > STRETCH else 1
             hopeful = (
@@ -50,11 +56,6 @@ def grow(name):
 
 
 if __name__ == "__main__":
-    path = RESULTS / "plain_eidos.json"
     for name in sys.argv[1:] or ["LiF", "BH3", "H2O"]:
         points = grow(name)
-        save(
-            RESULTS,
-            "plain_eidos",
-            (json.loads(path.read_text()) if path.exists() else {}) | {name: points},
-        )
+        save(RESULTS, "plain_eidos", stored("plain_eidos") | {name: points})

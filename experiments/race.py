@@ -2,37 +2,47 @@
 
     python -m experiments.race
 
-Each run has a process of its own, one after another, and is timed from the converged SCF on, after
-a small warm-up that loads its libraries. Run it on a quiet machine.
+Each run has a process of its own, and is timed from the converged SCF on, after a small warm-up
+that loads its libraries. Run it on a quiet machine. --systems, --programs and --seeds choose the
+runs that are measured again; all others keep their stored results.
 """
 
-import argparse
-import json
-import multiprocessing
-import statistics
 import time
-from pathlib import Path
 
 import nosd_torch as nosd
-from experiments.common import PAPER_SETTING, error_axes, panels, peak_gib, save
+from experiments.common import (
+    PAPER_SETTING,
+    benchmark_parser,
+    error_axes,
+    in_own_process,
+    panels,
+    peak_gib,
+    save,
+    stored,
+    with_run,
+)
 from experiments.dmrg import molecule, sweeps
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
 
 # block2's bond dimensions.
 SYSTEMS = {"H2O": [100, 100, 200, 300, 400], "N2": [150, 150, 250, 400, 500, 600, 700]}
 PAPER_SECONDS = 20
-SEEDED = ("nosd_torch", "with EIDOS", "our estimate", "block2")
+MOST_MARKERS = 12  # a curve of more points is drawn as a plain line
+ONE_SEED = ("paper's setting", "CCSD(T)")
 ONLY_FOR = {"with EIDOS": ["H2O"]}
 
 
 def ours(name, seed, **options):
+    """Like each program below, return pairs of seconds and energy, and further facts to store."""
     nosd.solve(nosd.Hamiltonian.from_pyscf(mean_field("H2O", "6-31g")), 12, steps=1, accuracy=1.0)
-    mf, start = mean_field(name), time.monotonic()
+    mf = mean_field(name)
+    start = time.monotonic()
     ham = nosd.Hamiltonian.from_pyscf(mf)
     before = time.monotonic() - start
     result = nosd.solve(ham, seed=seed, **options)
     curve = [(before + step.seconds, step.energy) for step in result.history[:-1]]
-    return [*curve, (time.monotonic() - start, result.estimate or result.energy)]
+    curve.append((time.monotonic() - start, result.estimate or result.energy))
+    return curve, {"n_dets": result.state.n_dets}
 
 
 def defaults(name, seed, **options):
@@ -44,7 +54,8 @@ def eidos(name, seed):
 
 
 def estimate(name, seed):
-    return ours(name, seed, accuracy=1e-3)[-1:]
+    curve, facts = ours(name, seed, accuracy=1e-3)
+    return curve[-1:], facts
 
 
 def paper(name, seed):
@@ -53,18 +64,21 @@ def paper(name, seed):
 
 def block2(name, seed):
     list(sweeps(molecule(mean_field("LiH", "sto-3g")), [(20, 1e-3, 1e-5)]))
-    mf, curve, start = mean_field(name), [], time.monotonic()
+    mf = mean_field(name)
+    curve = []
+    start = time.monotonic()
     for energy, _ in sweeps(molecule(mf), [(m, 1e-3, 1e-5) for m in SYSTEMS[name]], seed):
         curve.append((time.monotonic() - start, energy))
         if energy - reference(name)[0] < CHEMICAL_ACCURACY:
             break
-    return curve
+    return curve, {}
 
 
 def coupled_cluster(name, seed):
-    mf, start = mean_field(name), time.monotonic()
+    mf = mean_field(name)
+    start = time.monotonic()
     energy = ccsd_t(mf)
-    return [(time.monotonic() - start, energy)]
+    return [(time.monotonic() - start, energy)], {}
 
 
 PROGRAMS = {
@@ -78,21 +92,17 @@ PROGRAMS = {
 
 
 def measure(program, name, seed):
-    curve = [
-        (round(t, 2), round(1e3 * (e - reference(name)[0]), 3))
-        for t, e in PROGRAMS[program](name, seed)
-    ]
-    return {
-        "seconds_and_mha": curve,
-        "peak_gib": round(peak_gib(), 2),
-    }
+    curve, facts = PROGRAMS[program](name, seed)
+    curve = [(round(t, 2), round(1e3 * (e - reference(name)[0]), 3)) for t, e in curve]
+    print(f"{name}, {program}, seed {seed}: {curve[-1][0]} s, {curve[-1][1]} mHa", flush=True)
+    return {"seed": seed, "seconds_and_mha": curve, "peak_gib": round(peak_gib(), 2), **facts}
 
 
 def draw(data):
     figure, row = panels(len(SYSTEMS))
     for axes, (name, programs) in zip(row, data.items(), strict=False):
         for program, runs in programs.items():
-            for seed, run in enumerate(runs):
+            for run in runs:
                 seconds, errors = zip(*run["seconds_and_mha"], strict=True)
                 if errors[-1] < 0:
                     axes.annotate(
@@ -101,16 +111,11 @@ def draw(data):
                 axes.plot(
                     seconds,
                     [abs(x) for x in errors],
-                    f"C{list(PROGRAMS).index(program)}" + ("o-" if len(errors) < 12 else "-"),
+                    color=f"C{list(PROGRAMS).index(program)}",
+                    marker="o" if len(errors) < MOST_MARKERS else None,
                     markersize=4,
-                    label=None if seed else program,
+                    label=program if run is runs[0] else None,
                 )
-            ends = [run["seconds_and_mha"][-1] for run in runs]
-            print(
-                f"{name:7} {program:16} median {statistics.median(t for t, _ in ends):7.1f} s, "
-                f"{statistics.median(e for _, e in ends):8.2f} mHa, "
-                f"{max(run['peak_gib'] for run in runs)} GiB"
-            )
         axes.set_title({"H2O": "H₂O", "N2": "N₂, 2.118 bohr"}[name] + ", cc-pVDZ")
         error_axes(axes, "Wall time after the SCF (s)", "|Error| (mHa)")
         axes.get_legend().remove()
@@ -118,22 +123,22 @@ def draw(data):
     return figure
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=list(SYSTEMS))
-    parser.add_argument("--seeds", type=int, default=3, help="for our runs and block2")
+def main():
+    parser = benchmark_parser(__doc__, SYSTEMS)
     parser.add_argument("--programs", nargs="*", choices=PROGRAMS, default=list(PROGRAMS))
-    args, path = parser.parse_args(), Path(RESULTS, "race.json")
-    data = json.loads(path.read_text()) if path.exists() else {}
+    args = parser.parse_args()
+    data = stored("race")
     for name in args.systems:
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            jobs = {x: range(args.seeds if x in SEEDED else 1) for x in args.programs}
-            jobs = {x: seeds for x, seeds in jobs.items() if name in ONLY_FOR.get(x, SYSTEMS)}
-            data[name] = data.get(name, {}) | {
-                x: [pool.apply(measure, (x, name, seed)) for seed in seeds]
-                for x, seeds in jobs.items()
-            }
-        save(RESULTS, "race", data)
+        programs = data.setdefault(name, {})
+        for program in args.programs:
+            if name not in ONLY_FOR.get(program, SYSTEMS):
+                continue
+            for seed in [0] if program in ONE_SEED else args.seeds:
+                run = in_own_process(measure, program, name, seed)
+                programs[program] = with_run(programs.get(program, []), run)
+                save(RESULTS, "race", data)
     save(RESULTS, "race", data, draw(data))
+
+
+if __name__ == "__main__":
+    main()

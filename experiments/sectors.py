@@ -17,6 +17,9 @@ import nosd_torch as nosd
 from experiments.common import save
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS
 
+LARGEST_DENSE = 300  # a larger space is diagonalised by Lanczos
+SPIN_GAP = 5e-4  # a higher spin counts as lower if it is by this many hartrees
+
 
 def molecule(atom, spin, charge=0, frozen="auto", basis="sto-3g"):
     mol = gto.M(atom=atom, basis=basis, spin=spin, charge=charge, verbose=0)
@@ -24,7 +27,8 @@ def molecule(atom, spin, charge=0, frozen="auto", basis="sto-3g"):
 
 
 def ring(count, side):
-    radius, angles = side / 2 / np.sin(np.pi / count), 2 * np.pi * np.arange(count) / count
+    radius = side / 2 / np.sin(np.pi / count)
+    angles = 2 * np.pi * np.arange(count) / count
     return [("H", (radius * np.cos(x), radius * np.sin(x), 0)) for x in angles]
 
 
@@ -34,7 +38,8 @@ def lattice(shape, u, electrons, spin):
 
 def cases(seed):
     """Names, and functions that make the Hamiltonians."""
-    draw, found = np.random.default_rng(seed).uniform, {}
+    draw = np.random.default_rng(seed).uniform
+    found = {}
     for symbol, spins in {
         "Be": (0, 2),
         "B": (1, 3),
@@ -55,7 +60,8 @@ def cases(seed):
             found[f"{a}{b} {r} {spin}"] = partial(molecule, f"{a} 0 0 0; {b} 0 0 {r}", spin)
     for symbol, spins in {"C": (0, 2), "N": (1, 3), "O": (0, 2), "B": (1,)}.items():
         for spin in spins:
-            r, angle = round(draw(1.0, 1.6), 2), round(draw(90, 179))
+            r = round(draw(1.0, 1.6), 2)
+            angle = round(draw(90, 179))
             atom = f"{symbol}; H 1 {r}; H 1 {r} 2 {angle}"
             found[f"{symbol}H2 {r} {angle} {spin}"] = partial(molecule, atom, spin)
     for count, charge in [(3, 0), (4, 0), (5, 0), (5, 1), (6, 0), (6, 2), (7, 0), (8, 0)]:
@@ -85,12 +91,14 @@ def cases(seed):
 
 def lowest(ham, counts, penalty):
     """The lowest eigenvalue of H + penalty (S^2 - M (M + 1)), by Lanczos from a random vector."""
-    size, integrals = ham.n_orbitals, ham.integrals
+    size = ham.n_orbitals
+    integrals = ham.integrals
     if min(counts) < 0 or max(counts) > size:
         return np.inf
     eri = ao2mo.restore(4, integrals.two_body.block(0, 0).numpy().copy(), size)
     folded = fci.direct_spin1.absorb_h1e(integrals.one_body[0].numpy(), eri, size, counts, 0.5)
-    shape, m = [fci.cistring.num_strings(size, n) for n in counts], (counts[0] - counts[1]) / 2
+    shape = [fci.cistring.num_strings(size, n) for n in counts]
+    m = (counts[0] - counts[1]) / 2
 
     def apply(vector):
         vector = np.ascontiguousarray(vector).reshape(shape)
@@ -98,7 +106,7 @@ def lowest(ham, counts, penalty):
         return (fci.direct_spin1.contract_2e(folded, vector, size, counts) + penalty * spin).ravel()
 
     count = shape[0] * shape[1]
-    if count < 300:
+    if count < LARGEST_DENSE:
         return np.linalg.eigvalsh([apply(x) for x in np.eye(count)])[0] + integrals.core
     start = np.random.default_rng(0).normal(size=count)
     operator = LinearOperator((count, count), apply, dtype=float)
@@ -111,17 +119,18 @@ def judge(ham, **options):
         warnings.simplefilter("always", nosd.NosdWarning)
         result = nosd.solve(ham, **options)
     up, down = ham.n_electrons
-    exact, higher = lowest(ham, (up, down), 0.5), lowest(ham, (up + 1, down - 1), 0.0)
+    exact = lowest(ham, (up, down), 0.5)
+    higher = lowest(ham, (up + 1, down - 1), 0.0)
     messages = [str(x.message) for x in caught if x.category is nosd.NosdWarning]
     of_spin = [x for x in messages if "below this state" in x]
     return {
         "term": result.term,
         "mha": round(1e3 * (result.energy - exact), 4),
         "right": bool(abs(result.energy - exact) < CHEMICAL_ACCURACY / 10),
-        "higher_spin_is_lower": bool(higher < exact - 5e-4),
+        "higher_spin_is_lower": bool(higher < exact - SPIN_GAP),
         "told_of_spin": bool(of_spin),
         "unfounded": [x for x in messages if not (x in of_spin and higher < exact)],
-        "trials": len(result.trials),
+        "candidates": len(result.trials),
         "seconds": round(result.seconds, 1),
     }
 
@@ -130,7 +139,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--every", type=int, default=1, help="run only every so many systems")
-    args, data = parser.parse_args(), {}
+    args = parser.parse_args()
+    data = {}
     for name, make in list(cases(args.seed).items())[:: args.every]:
         data[name] = judge(make())
         print(name, data[name], flush=True)

@@ -1,23 +1,29 @@
-"""Heat-bath selected CI with its second-order correction, by PyCI, beside our estimate.
+"""Heat-bath selected CI with its second-order correction, by PyCI.
 
     pip install ".[pyci]"
     python -m experiments.selected_ci
 
 PyCI works in MP2 natural orbitals, and lowers its threshold until the corrected energy is
 chemically accurate. Its time is that of the last threshold alone, as if the right one were known.
+Our side of the comparison is "our estimate" in race.py. --systems chooses the molecules that are
+measured again; the other keeps its stored results.
 """
 
+import argparse
+import statistics
 import time
 
 import numpy as np
 from pyscf import ao2mo, lib, mp
 
-import nosd_torch as nosd
-from experiments.common import save
+from experiments.common import save, stored
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, mean_field, reference
 
+SYSTEMS = ["H2O", "N2"]
+REPEATS = 3  # the median of their times is stored
 THRESHOLDS = (3.2e-2, 1.6e-2, 8e-3, 4e-3, 2e-3, 1e-3)
 PERTURBATION_THRESHOLD = 1e-5
+LEAST_GROWTH = 0.01  # the selection ends when it adds a smaller share of determinants
 
 
 def heat_bath(mf, threshold):
@@ -33,7 +39,7 @@ def heat_bath(mf, threshold):
     wfn.add_hartreefock_det()
     operator = pyci.sparse_op(ham, wfn)
     energies, vectors = operator.solve(n=1, tol=1e-6)
-    while pyci.add_hci(ham, wfn, vectors[0], eps=threshold) > len(wfn) / 100:
+    while pyci.add_hci(ham, wfn, vectors[0], eps=threshold) > LEAST_GROWTH * len(wfn):
         operator.update(ham, wfn)
         energies, vectors = operator.solve(n=1, tol=1e-6)
     operator.update(ham, wfn)
@@ -45,24 +51,39 @@ def heat_bath(mf, threshold):
     )
 
 
-def row(n_dets, bound, estimate, exact, begun):
-    errors = {"bound": round(1e3 * (bound - exact), 2), "error": round(1e3 * (estimate - exact), 2)}
-    return {"n_dets": n_dets, **errors, "seconds": round(time.monotonic() - begun, 1)}
+def measure(name, threshold):
+    """The errors of the variational and the corrected energy in mHa, and the time."""
+    mf = mean_field(name)
+    exact = reference(name)[0]
+    times = []
+    for _ in range(REPEATS):
+        begun = time.monotonic()
+        n_dets, bound, estimate = heat_bath(mf, threshold)
+        times.append(time.monotonic() - begun)
+    return {
+        "threshold": threshold,
+        "n_dets": n_dets,
+        "bound": round(1e3 * (bound - exact), 2),
+        "error": round(1e3 * (estimate - exact), 2),
+        "seconds": round(statistics.median(times), 2),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=SYSTEMS)
+    args = parser.parse_args()
+    data = stored("selected_ci")
+    for name in args.systems:
+        data[name] = []
+        for threshold in THRESHOLDS:
+            run = measure(name, threshold)
+            print(name, run, flush=True)
+            data[name].append(run)
+            if abs(run["error"]) < 1e3 * CHEMICAL_ACCURACY:
+                break
+        save(RESULTS, "selected_ci", data)
 
 
 if __name__ == "__main__":
-    nosd.solve(nosd.Hamiltonian.from_pyscf(mean_field("H2O")), 4, accuracy=1.0)  # loads the kernels
-    data = {}
-    for name in ("H2O", "N2"):
-        mf, exact, begun = mean_field(name), reference(name)[0], time.monotonic()
-        result = nosd.solve(nosd.Hamiltonian.from_pyscf(mf), accuracy=1e-3)
-        data[name] = {
-            "ours": row(result.state.n_dets, result.energy, result.estimate, exact, begun)
-        }
-        for threshold in THRESHOLDS:
-            begun = time.monotonic()
-            found = data[name][f"PyCI {threshold:g}"] = row(*heat_bath(mf, threshold), exact, begun)
-            if abs(found["error"]) < 1e3 * CHEMICAL_ACCURACY:
-                break
-        print(name, data[name], flush=True)
-    save(RESULTS, "selected_ci", data)
+    main()

@@ -6,10 +6,8 @@ from experiments.dissociation import unrestricted
 
 run = Experiment("size_consistency", __doc__)
 pair = nosd.Hamiltonian.from_pyscf(unrestricted(40.0, run.basis))
-atom, sizes = (
-    run.system("N 0 0 0", spin=3)[1],
-    run.choose([1, 2], [1, 2, 4, 8, 16, 32], PAPER_SIZES),
-)
+atom = run.system("N 0 0 0", spin=3)[1]
+sizes = run.choose([1, 2], [1, 2, 4, 8, 16, 32], PAPER_SIZES)
 data = {
     name: [point(run.solve(name, ham, n)) for n in sizes]
     for name, ham in (("N2-apart", pair), ("N", atom))

@@ -2,19 +2,20 @@
 
     python -m experiments.sizes --mn-salen PATH
 
-Each moment has fixed sizes that take about 30 and 90 steps by then; between them the error is
-flat. Entries are the size, the steps so far and the error in mHa.
+For each of those moments, the fixed sizes include one that has taken about 30 steps by then and one
+that has taken about 90. The error hardly depends on the size in that range. Each stored entry holds
+the size, the steps so far and the error in mHa.
 """
 
 import argparse
-import json
 import math
 
 import nosd_torch as nosd
-from experiments.common import save
+from experiments.common import save, stored
 from experiments.systems import CHEMICAL_ACCURACY, MN_SALEN, RESULTS, hamiltonian, reference
 
 MOMENTS = (10, 30, 90)
+NEARLY = 0.99  # a run that lasted this share of a moment counts for it
 
 
 def errors(result, exact):
@@ -22,7 +23,7 @@ def errors(result, exact):
     found = {}
     for moment in MOMENTS:
         done = [step for step in result.history if step.seconds <= moment]
-        if done and (result.seconds > 0.99 * moment or result.stopped_by == "converged"):
+        if done and (result.seconds > NEARLY * moment or result.stopped_by == "converged"):
             found[moment] = done[-1].n_dets, len(done), round(1e3 * (done[-1].energy - exact), 2)
     return found
 
@@ -54,18 +55,20 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--systems", nargs="*", default=["H2O/tz", "N2/tz", "CO2/fc"])
     parser.add_argument("--mn-salen", metavar="PATH", help="its FCIDUMP; see docs/performance.md")
-    args, path = parser.parse_args(), RESULTS / "sizes.json"
-    data = json.loads(path.read_text()) if path.exists() else {}
-    for name in args.systems + ["mn_salen"] * bool(args.mn_salen):
+    args = parser.parse_args()
+    data = stored("sizes")
+    if args.mn_salen:
+        args.systems.append("mn_salen")
+    for name in args.systems:
         if name == "mn_salen":
             data[name] = compare(nosd.Hamiltonian.from_fcidump(args.mn_salen), MN_SALEN[0])
         else:
             data[name] = compare(hamiltonian(name), reference(name)[0])
         for moment, own in data[name]["default"].items():
-            rivals = [x[moment] for x in data[name]["fixed"] if moment in x]
-            ratio = own[2] / min(x[2] for x in rivals)
+            fixed = [x[moment] for x in data[name]["fixed"] if moment in x]
+            ratio = own[2] / min(x[2] for x in fixed)
             print(
-                f"{name} at {moment} s: default {own}, fixed {rivals}, ratio {ratio:.2f}",
+                f"{name} at {moment} s: default {own}, fixed {fixed}, ratio {ratio:.2f}",
                 flush=True,
             )
         save(RESULTS, "sizes", data)

@@ -72,6 +72,18 @@ PUBLISHED = {
     "N2-4.2": -108.970132,
 }
 
+# The names of the systems in figures and tables.
+_SUBSCRIPTS = str.maketrans("23", "₂₃")
+TITLES = {
+    **{name: name.translate(_SUBSCRIPTS) for name in GEOMETRIES},
+    **{name: name.translate(_SUBSCRIPTS).replace("/fc", ", frozen core") for name in FROZEN},
+    **{f"N2-{r}": f"N₂ at {r} bohr" for r in (3.0, 3.6, 4.2)},
+    "H2O-2Re": "H₂O, doubled bonds",
+    "H2O/tz": "H₂O, cc-pVTZ",
+    "N2/tz": "N₂, cc-pVTZ",
+    "mn_salen": "oxo-Mn(salen)",
+}
+
 
 def reference(name):
     """The near-exact energy and its uncertainty: published, or from `references.py`."""
@@ -92,7 +104,7 @@ def mean_field(name, basis="cc-pvdz", spin=0):
 
 
 def hamiltonian(name):
-    """For a name in either table."""
+    """The Hamiltonian for a name in `GEOMETRIES` or `FROZEN`."""
     if name in FROZEN:
         return nosd.Hamiltonian.from_pyscf(mean_field(*FROZEN[name][:3]), frozen="auto")
     return nosd.Hamiltonian.from_pyscf(mean_field(name))

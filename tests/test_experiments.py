@@ -5,7 +5,9 @@ import sys
 import pytest
 
 import nosd_torch as nosd
+from experiments import common, hard, race
 from experiments.check_singlet import singlet_energy
+from experiments.systems import PUBLISHED
 from tests import systems
 
 NAMES = [
@@ -41,3 +43,29 @@ def test_the_independent_checker_agrees_with_the_package():
     arrays = (p.detach().numpy() for p in psi.parameters())
     found = singlet_energy(0.3, *systems.random_integrals(6, 0), *arrays)
     assert found == pytest.approx(nosd.energy(psi, ham).item(), abs=1e-10)
+
+
+def stored_run(seed):
+    return {"seed": seed, "seconds_and_mha": [[5.0, 1.5]], "peak_gib": 1.0}
+
+
+@pytest.mark.parametrize("benchmark, system", [(race, "N2"), (hard, "N2-3.6")])
+def test_a_part_of_a_benchmark_is_merged_into_its_results(benchmark, system, tmp_path, monkeypatch):
+    name = benchmark.__name__.removeprefix("experiments.")
+    programs = {x: [stored_run(seed) for seed in range(3)] for x in ("nosd_torch", "block2")}
+    common.save(tmp_path, name, {system: programs})
+    for module in (common, benchmark):
+        monkeypatch.setattr(module, "RESULTS", tmp_path)
+    monkeypatch.setattr(benchmark, "in_own_process", lambda function, *x: function(*x))
+    curve = [(2.0, PUBLISHED[system] + 1e-3)]
+    monkeypatch.setitem(benchmark.PROGRAMS, "nosd_torch", lambda *_: (curve, {}))
+    arguments = ["--systems", system, "--programs", "nosd_torch", "--seeds", "1"]
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    benchmark.main()
+    merged = common.stored(name)[system]
+    assert [run["seconds_and_mha"] for run in merged["nosd_torch"]] == [
+        [[5.0, 1.5]],
+        [[2.0, 1.0]],
+        [[5.0, 1.5]],
+    ]
+    assert merged["block2"] == programs["block2"]
