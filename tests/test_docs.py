@@ -1,0 +1,59 @@
+"""The manual agrees with the stored results, and its conclusions follow from them."""
+
+import re
+
+import pytest
+
+from experiments.common import stored
+from experiments.tables import PAGES, ROOT, refreshed, speed, text
+from nosd_torch.strategy.estimate import Point, estimate
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_generated_blocks_agree_with_the_stored_results(page):
+    written = page.read_text(encoding="utf-8")
+    assert written.count("<!-- generated:") == written.count("<!-- end -->")
+    assert written == refreshed(written), "run: python -m experiments.tables"
+
+
+def test_a_changed_figure_is_noticed():
+    written = (ROOT / "README.md").read_text(encoding="utf-8")
+    changed = re.sub(r"\| [\d.]+ s \|", "| 0.001 s |", written, count=1)
+    assert changed != written
+    assert refreshed(changed) == refreshed(written)
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", (ROOT / "README.md").read_text(), re.M))
+    assert listed == {path.name for path in (ROOT / "docs").glob("*.md")} - {"index.md"}
+
+
+def test_the_stored_error_bars_are_those_of_the_present_estimator():
+    for name, runs in stored("accuracy").items():
+        for run in runs:
+            points = [Point(n, e / 1e3, e2 / 1e3, unpaired) for n, e, e2, unpaired in run["points"]]
+            found = [1e3 * x for x in estimate(points)]
+            # The points are stored to 0.001 mHa, and their unpaired electrons to 0.01.
+            assert found == pytest.approx([run["error"], run["error_bar"]], abs=0.02), (
+                f"run: python -m experiments.accuracy --systems {name}"
+            )
+
+
+def test_a_verdict_follows_the_times():
+    times = {"A": (1, 2), "B": (2, 1), "C": (1, 1.2), "D": (1, 9), "E": (float("inf"), 50)}
+    assert speed.verdict(times, "DMRG") == (
+        "For A and D, this package is quicker. For B and E, DMRG is quicker. "
+        "For C, the two are level, within the scatter of the times."
+    )
+
+
+def test_a_run_that_missed_its_target_is_not_given_a_time():
+    runs = [{"seconds_and_mha": [[1.0, 9.0], [seconds, 2.3]]} for seconds in (80, 82, 99)]
+    assert speed.time_to(runs, 2.3e-3) == "82 s"
+    assert speed.time_to(runs, 1.9e-3) == "0.4 mHa short after 82 s"
+
+
+def test_numbers_are_rounded_as_a_reader_expects():
+    assert [text.rounded(x) for x in (0.0654, -1.26, 9.96, 131.5)] == ["0.065", "−1.3", "10", "132"]
+    assert text.with_error(-17.2137, 0.00196) == "−17.214 ± 0.002"
+    assert text.fixed(-0.001, 2) == "0.00"
