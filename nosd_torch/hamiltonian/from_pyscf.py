@@ -185,6 +185,14 @@ def _compare(mf: Any, eri: Array | None, ours: float) -> None:
         warn(" ".join(causes))
 
 
+def _point_charges(mf: Any) -> Array:
+    """The charges that `pyscf.qmmm` added, (n, 4). Gaussian ones are only in `get_hcore`."""
+    charges = getattr(mf, "mm_mol", None)
+    if charges is None or getattr(charges, "charge_model", None) != "point":
+        return np.zeros((0, 4))
+    return np.column_stack([charges.atom_charges(), charges.atom_coords()])
+
+
 def _completed(
     mf: Any, integrals: Integrals, reference: Reference, orbitals: OrbitalSpace
 ) -> Contents:
@@ -194,8 +202,9 @@ def _completed(
     mol = mf.mol.copy()
     mol.charge, mol.spin = int(mol.atom_charges().sum()) - up - down, up - down
     hcore = np.reshape(mf.get_hcore(), (-1, mol.nao, mol.nao))[0]
-    molecule = Molecule.from_pyscf(mol, orbitals, hcore)
-    symmetries = molecular_symmetries(mf.mol, orbitals.active, integrals)
+    point_charges = _point_charges(mf)
+    molecule = Molecule.from_pyscf(mol, orbitals, hcore, point_charges)
+    symmetries = molecular_symmetries(mf.mol, orbitals.active, integrals, point_charges)
     return Contents(integrals, reference, symmetries, molecule)
 
 

@@ -56,11 +56,13 @@ class Molecule:
         orbitals: The core, active and external orbitals.
         hcore: The mean field's own one-electron Hamiltonian, (AOs, AOs). It includes the terms of
             core potentials, point charges and X2C.
+        point_charges: Rows of a charge in units of e and its position in bohr, (n, 4).
     """
 
     description: str
     orbitals: OrbitalSpace
     hcore: Array
+    point_charges: Array
 
     @property
     def mo_coeff(self) -> Array:
@@ -73,7 +75,9 @@ class Molecule:
         return self.orbitals.core
 
     @classmethod
-    def from_pyscf(cls, mol: Any, orbitals: OrbitalSpace, hcore: Array) -> "Molecule":
+    def from_pyscf(
+        cls, mol: Any, orbitals: OrbitalSpace, hcore: Array, point_charges: Array
+    ) -> "Molecule":
         """Record a built PySCF molecule, with copies of the arrays."""
         record = {
             "atoms": mol._atom,
@@ -87,8 +91,8 @@ class Molecule:
         }
         text = json.dumps(record, default=lambda array: array.tolist())
         blocks = (orbitals.core, orbitals.active, orbitals.external)
-        return cls(text, OrbitalSpace(*map(_copy, blocks)), _copy(hcore))
+        return cls(text, OrbitalSpace(*map(_copy, blocks)), _copy(hcore), _copy(point_charges))
 
     def build(self) -> Any:
-        """The PySCF molecule."""
+        """The PySCF molecule. It knows nothing of point charges or other terms in `hcore`."""
         return build_molecule(self.description)

@@ -8,17 +8,20 @@ import torch
 from numpy.typing import NDArray
 from pyscf import gto, symm
 
-from nosd_torch.hamiltonian.symmetry import Operation, Symmetries, named_symmetries
+from nosd_torch.hamiltonian.molecule import Molecule
+from nosd_torch.hamiltonian.symmetry import Kind, Operation, Symmetries, named_symmetries
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.meanfield.scf import ABELIAN, abelian_group
+from nosd_torch.meanfield.scf import ABELIAN, find_point_group
 
 Array = NDArray[np.float64]
 
-_POSITION_TOLERANCE = 1e-3
+_POSITION_TOLERANCE = 1e-3  # bohr; the integrals decide whether an operation really holds
+_IMAGE_TOLERANCE = 10 * _POSITION_TOLERANCE
+_LINEAR = ("Dooh", "Coov")
 
 
 def _shell_matrix(angular: int, cartesian: bool, rotation: Array) -> Array:
-    """D with f_j(inv(R) r) = sum_i f_i(r) D_ij, fitted to the shell's own values."""
+    """The matrix D with f_j(inv(R) r) = sum_i f_i(r) D_ij, fitted to values of the shell."""
     shell = gto.M(
         atom=[("He", (0, 0, 0))], basis=[[angular, (0.1, 1.0)]], cart=cartesian, verbose=0
     )
@@ -33,11 +36,12 @@ def _ao_matrix(mol: Any, origin: Array, rotation: Array) -> Array | None:
     positions = mol.atom_coords() - origin
     momenta = {mol.bas_angular(i) for i in range(mol.nbas)}
     shells = {angular: _shell_matrix(angular, mol.cart, rotation) for angular in momenta}
-    slices, matrix = mol.aoslice_by_atom(), np.zeros((mol.nao, mol.nao))
+    slices = mol.aoslice_by_atom()
+    matrix = np.zeros((mol.nao, mol.nao))
     for atom, (first, last, start, stop) in enumerate(slices):
         distances = np.linalg.norm(positions - rotation @ positions[atom], axis=1)
         target = slices[distances.argmin()]
-        if distances.min() > 10 * _POSITION_TOLERANCE or target[3] - target[2] != stop - start:
+        if distances.min() > _IMAGE_TOLERANCE or target[3] - target[2] != stop - start:
             return None
         blocks = [
             shells[mol.bas_angular(i)] for i in range(first, last) for _ in range(mol.bas_nctr(i))
@@ -47,29 +51,51 @@ def _ao_matrix(mol: Any, origin: Array, rotation: Array) -> Array | None:
     return matrix
 
 
-def _turn(order: int) -> Array:
+def _rotation_about_z(order: int) -> Array:
+    """The rotation by 360 / order degrees."""
     cos, sin = np.cos(2 * np.pi / order), np.sin(2 * np.pi / order)
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
+def _axial_c8(mol: Any, orbitals: Array, point_charges: Array | None) -> Array | None:
+    full, _, origin, axes = find_point_group(mol, _POSITION_TOLERANCE, point_charges)
+    if full not in _LINEAR:
+        return None
+    matrix = _ao_matrix(mol, origin, axes.T @ _rotation_about_z(8) @ axes)
+    if matrix is None:
+        return None
+    return np.asarray(orbitals.T @ mol.intor_symmetric("int1e_ovlp") @ matrix @ orbitals)
+
+
+def c8_rotation(molecule: Molecule) -> Array | None:
+    """The rotation by 45 degrees about a linear molecule's axis, on the active orbitals; (m, m).
+
+    It is returned even if a frozen core slightly breaks that symmetry. It is None unless all atoms
+    and point charges lie on one line.
+    """
+    return _axial_c8(molecule.build(), molecule.mo_coeff, molecule.point_charges)
+
+
 def eighth_turn(mol: Any, orbitals: Array) -> Array | None:
-    """The turn about the axis of a linear molecule, even if a frozen core slightly breaks it."""
-    full, _, origin, axes = abelian_group(mol, _POSITION_TOLERANCE)
-    matrix = _ao_matrix(mol, origin, axes.T @ _turn(8) @ axes) if full in ("Dooh", "Coov") else None
-    return (
-        matrix
-        if matrix is None
-        else orbitals.T @ mol.intor_symmetric("int1e_ovlp") @ matrix @ orbitals
-    )
+    """The former spelling of `c8_rotation`, which does not see point charges."""
+    return _axial_c8(mol, orbitals, None)
 
 
-def molecular_symmetries(mol: Any, orbitals: Array, integrals: Integrals) -> Symmetries:
-    """The abelian point group, and quarter and eighth turns about the axis of a linear molecule."""
-    full, name, origin, axes = abelian_group(mol, _POSITION_TOLERANCE)
+def molecular_symmetries(
+    mol: Any, orbitals: Array, integrals: Integrals, point_charges: Array
+) -> Symmetries:
+    """The abelian point group, and the rotations C4 and C8 about the axis of a linear molecule.
+
+    `orbitals` (AOs, m) are those of the integrals, and `point_charges` has the shape (n, 4). Only
+    operations that leave the integrals unchanged are kept.
+    """
+    full, name, origin, axes = find_point_group(mol, _POSITION_TOLERANCE, point_charges)
     names = symm.param.OPERATOR_TABLE[name]
-    local = [(op, "point", symm.param.D2H_OPS[op]) for op in names[1:]]
+    local: list[tuple[str, Kind, Array]] = [
+        (op, "point", symm.param.D2H_OPS[op]) for op in names[1:]
+    ]
     if full in ABELIAN:
-        local += [(f"C{order}z", "axial", _turn(order)) for order in (4, 8)]
+        local += [(f"C{order}z", "axial", _rotation_about_z(order)) for order in (4, 8)]
     dual = orbitals.T @ mol.intor_symmetric("int1e_ovlp")
     candidates = []
     for op, kind, rotation in local:

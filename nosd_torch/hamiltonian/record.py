@@ -19,7 +19,7 @@ _ORBITAL_KEYS = {"core": "core_coeff", "active": "mo_coeff", "external": "extern
 
 def _molecule_record(molecule: Molecule) -> dict[str, Any]:
     arrays = {key: getattr(molecule.orbitals, block) for block, key in _ORBITAL_KEYS.items()}
-    arrays["hcore"] = molecule.hcore
+    arrays |= {"hcore": molecule.hcore, "point_charges": molecule.point_charges}
     tensors = {key: torch.from_numpy(array) for key, array in arrays.items()}
     return {"description": molecule.description, **tensors}
 
@@ -27,18 +27,22 @@ def _molecule_record(molecule: Molecule) -> dict[str, Any]:
 def _migrated_to_format_3(stored: dict[str, Any]) -> dict[str, Any]:
     """A molecule of format 1 or 2, which kept no external orbitals, with those rebuilt.
 
-    They span the same space as the original ones, but they are not canonical.
+    They span the same space as the original ones, but they are not canonical. Those formats kept
+    no list of point charges either; their effect is in the integrals and in `hcore`.
     """
     overlap = build_molecule(stored["description"]).intor_symmetric("int1e_ovlp")
     known = torch.cat([stored["core_coeff"], stored["mo_coeff"]], dim=1).numpy()
-    return stored | {"external_coeff": torch.from_numpy(orthogonal_complement(known, overlap))}
+    external = torch.from_numpy(orthogonal_complement(known, overlap))
+    return stored | {"external_coeff": external, "point_charges": external.new_zeros(0, 4)}
 
 
 def _stored_molecule(stored: dict[str, Any]) -> Molecule:
     if "external_coeff" not in stored:
         stored = _migrated_to_format_3(stored)
     orbitals = OrbitalSpace(**{block: stored[key].numpy() for block, key in _ORBITAL_KEYS.items()})
-    return Molecule(stored["description"], orbitals, stored["hcore"].numpy())
+    return Molecule(
+        stored["description"], orbitals, stored["hcore"].numpy(), stored["point_charges"].numpy()
+    )
 
 
 def to_record(ham: Hamiltonian) -> dict[str, Any]:

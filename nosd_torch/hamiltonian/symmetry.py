@@ -3,12 +3,16 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from nosd_torch.kernels.integrals import Dense, Integrals
 from nosd_torch.kernels.linalg import eye, random_normal, seeded
+
+Kind = Literal["point", "axial", "lattice"]
+"""An operation of an abelian point group, a rotation about an axis, or a move of lattice sites."""
 
 EXACT = 1e-8
 """Violations below this are rounding."""
@@ -25,7 +29,7 @@ class Operation:
     """An orthogonal matrix on the orbitals. Those of kind "point" commute and square to one."""
 
     name: str
-    kind: str  # "point", "axial" or "lattice"
+    kind: Kind
     matrix: Tensor  # (m, m)
 
 
@@ -37,7 +41,7 @@ class Symmetries:
     group: str = ""
     irreps: dict[str, dict[str, int]] = field(default_factory=dict)  # irrep -> operation -> +-1
 
-    def matrices(self, kind: str) -> list[Tensor]:
+    def matrices(self, kind: Kind) -> list[Tensor]:
         """The generators of one kind."""
         return [operation.matrix for operation in self.operations if operation.kind == kind]
 

@@ -1,39 +1,81 @@
 """From a geometry and a choice of basis to a PySCF mean field."""
 
+import logging
 import warnings
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import gto, scf, symm
+from pyscf import gto, qmmm, scf, symm
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
+from nosd_torch.errors import InputError
 from nosd_torch.limits import require_memory_for
 from nosd_torch.meanfield.electrons import split_electrons
 from nosd_torch.readers.basis import choose_basis
 from nosd_torch.readers.geometry import Geometry
 
+logger = logging.getLogger(__name__)
+
 Array = NDArray[np.float64]
 
 ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
+"""The abelian subgroup that stands in for each continuous point group."""
+
+_SYMMETRY_TOLERANCE = 1e-8  # bohr; an SCF may impose only a symmetry that holds to rounding
+_CONVERGENCE = 1e-11  # hartree
+_MIN_CHARGE_DISTANCE = 1e-3  # bohr, between a point charge and a nucleus
+# PySCF's search for a point group is slow for more sites, and loses precision for more kinds.
+_MAX_CHARGES_IN_SEARCH = 200
+_MAX_KINDS_OF_CHARGE = 32
 
 
-def abelian_group(mol: Any, tolerance: float) -> tuple[str, str, Array, Array]:
-    """The full group, its largest abelian subgroup, the origin, and the axes as rows."""
-    saved, symm.geom.TOLERANCE = symm.geom.TOLERANCE, tolerance
+class PointGroup(NamedTuple):
+    """A point group, and where its symmetry elements lie."""
+
+    full: str
+    abelian: str  # its largest abelian subgroup
+    origin: Array  # (3,)
+    axes: Array  # (3, 3), as rows
+
+
+def _sites(mol: Any, point_charges: Array) -> tuple[list[Any], dict[str, Any]]:
+    """The atoms and the point charges, as atoms and a basis that tell unequal charges apart."""
+    values, kinds = np.unique(point_charges[:, 0], return_inverse=True)
+    if len(kinds) > _MAX_CHARGES_IN_SEARCH or len(values) > _MAX_KINDS_OF_CHARGE:
+        return mol._atom, mol._basis
+    labels = [f"Og{kind}" for kind in range(len(values))]  # any element with a number would do
+    sites = [(labels[kind], row[1:]) for kind, row in zip(kinds, point_charges, strict=True)]
+    return [*mol._atom, *sites], mol._basis | {label: label for label in labels}
+
+
+def find_point_group(mol: Any, tolerance: float, point_charges: Array | None = None) -> PointGroup:
+    """The point group of a molecule, in any orientation.
+
+    Args:
+        mol: A PySCF molecule.
+        tolerance: How far an atom may lie from its image, in bohr.
+        point_charges: Rows of a charge and its position in bohr, (n, 4). Very many are left out of
+            the search, so a caller with charges must check each operation on the integrals.
+
+    Returns:
+        The group, or C1 where PySCF cannot decide.
+    """
+    sites, basis = _sites(mol, np.zeros((0, 4)) if point_charges is None else point_charges)
+    saved_tolerance = symm.geom.TOLERANCE
+    symm.geom.TOLERANCE = tolerance
     try:
-        full, origin, axes = symm.detect_symm(mol._atom, mol._basis)
+        full, origin, axes = symm.detect_symm(sites, basis)
         name, axes = symm.get_subgroup(full, axes)
     except (RuntimeError, AssertionError, IndexError, KeyError):  # borderline geometries
-        return "C1", "C1", np.zeros(3), np.eye(3)
+        return PointGroup("C1", "C1", np.zeros(3), np.eye(3))
     finally:
-        symm.geom.TOLERANCE = saved
-    return full, ABELIAN.get(name, name), origin, axes
+        symm.geom.TOLERANCE = saved_tolerance
+    return PointGroup(full, ABELIAN.get(name, name), origin, axes)
 
 
-def mean_field(geometry: Geometry, basis: str, ecp: str | None = None) -> Any:
-    """Symmetry-adapted RHF or ROHF, with a second-order solver where the plain one stalls."""
+def _molecule(geometry: Geometry, basis: str, ecp: str | None) -> Any:
     symbols = [symbol for symbol, _ in geometry.atoms]
     chosen = choose_basis(basis, ecp, list(dict.fromkeys(symbols)))
     total = sum(chosen.n_electrons(symbol) for symbol in symbols) - geometry.charge
@@ -46,18 +88,62 @@ def mean_field(geometry: Geometry, basis: str, ecp: str | None = None) -> Any:
         verbose=0,
         **chosen.tables(),
     )
-    split_electrons(total, up - down, mol.nao)
+    split_electrons(total, up - down, mol.nao)  # refuses electrons that do not fit in the basis
     require_memory_for(mol.nao)
-    group = abelian_group(mol, 1e-8)[1]
+    return mol
+
+
+def _with_symmetry(mol: Any) -> Any:
+    """The molecule with its abelian point group. PySCF leaves the coordinates as they are."""
+    group = find_point_group(mol, _SYMMETRY_TOLERANCE).abelian
     if group != "C1":
         with suppress(PointGroupSymmetryError):  # PySCF's two tests of symmetry can disagree
-            mol = mol.copy().build(symmetry=True, symmetry_subgroup=group)
-    mf = (scf.RHF if up == down else scf.ROHF)(mol).set(conv_tol=1e-11, chkfile=None)
+            return mol.copy().build(symmetry=True, symmetry_subgroup=group)
+    return mol
+
+
+def _among_point_charges(mf: Any, geometry: Geometry) -> Any:
+    """Add the charges' interaction with the electrons and the nuclei, but not with each other."""
+    charges = np.array([charge for charge, _ in geometry.point_charges], dtype=float)
+    positions = np.array([position for _, position in geometry.point_charges], dtype=float)
+    nuclei = mf.mol.atom_coords()[mf.mol.atom_charges() != 0]
+    if (np.linalg.norm(positions[:, None] - nuclei, axis=2) < _MIN_CHARGE_DISTANCE).any():
+        raise InputError(
+            "A point charge lies on a nucleus, so their energy is infinite. Move it, or remove it."
+        )
+    logger.info(
+        "Point charges in the Hamiltonian: %d, of %+g e in all.", len(charges), charges.sum()
+    )
+    return qmmm.add_mm_charges(mf, positions, charges, unit="bohr")
+
+
+def mean_field(geometry: Geometry, basis: str, ecp: str | None = None) -> Any:
+    """Run RHF or ROHF, with a second-order solver where the plain one does not converge.
+
+    Args:
+        geometry: The atoms, their charge and spin, and any point charges.
+        basis: A name, a file, or a list by element.
+        ecp: The core potentials, or None for those that belong to the basis.
+
+    Returns:
+        The PySCF object. Its orbitals are symmetry-adapted unless there are point charges, which
+        PySCF's symmetry ignores.
+    """
+    mol = _molecule(geometry, basis, ecp)
+    if not geometry.point_charges:
+        mol = _with_symmetry(mol)
+    method = scf.RHF if mol.spin == 0 else scf.ROHF
+    mf = method(mol).set(conv_tol=_CONVERGENCE, chkfile=None)
+    if geometry.point_charges:
+        mf = _among_point_charges(mf, geometry)
     if not hasattr(mf, "check_linear_dependency"):  # older PySCF must be asked to drop them
         mf = scf.addons.remove_linear_dep_(mf)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF's remarks on ill-conditioned overlaps
         mf.kernel()
-        if not mf.converged and max(up, down) < mol.nao:
+        if not mf.converged and max(mol.nelec) < mol.nao:
             mf = mf.newton().run(mf.mo_coeff, mf.mo_occ)
+    if geometry.point_charges and mol.nelectron == 1:
+        mf.e_tot = mf.energy_tot()  # PySCF's one-electron shortcut forgets the nuclei's share
+    logger.info("Mean field: %.8f Ha in %d basis functions.", mf.e_tot, mol.nao)
     return mf
