@@ -15,7 +15,7 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
-# The site opens from site/index.html, with no server and no network.
+# The site opens from site/index.html, with no network. Its search needs `mkdocs serve`.
 docs: $(VENV)/.installed-dev
 	$(VENV)/bin/mkdocs build --strict
 

@@ -40,6 +40,10 @@ def on_page_content(content, page, **_):
     def mathml(match):
         tag, latex = match[1], html.unescape(match[2])
         formula = convert(latex, display="block" if tag == "div" else "inline")
+        # Browsers space these as operators, which would pull a bra or a ket apart.
+        formula = re.sub(
+            r"<mo([^>]*>(\||/|&#x0007C;|&#x0002F;)</mo>)", r'<mo lspace="0" rspace="0"\1', formula
+        )
         for command in re.findall(r"\\[A-Za-z]+", formula):
             log.warning(f"{page.file.src_uri}: unknown command {command} in ${latex}$")
         return f'<{tag} class="formula">{formula}</{tag}>'
