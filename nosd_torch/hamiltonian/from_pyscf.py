@@ -20,6 +20,7 @@ from nosd_torch.hamiltonian.transforms import check_frozen
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.limits import require_memory_for
 from nosd_torch.meanfield.reference import Reference, canonical, densities, find_reference
+from nosd_torch.readers.core_check import core_defect
 
 Array = NDArray[np.float64]
 
@@ -185,6 +186,29 @@ def _compare(mf: Any, eri: Array | None, ours: float) -> None:
         warn(" ".join(causes))
 
 
+def _warn_of_missing_cores(mf: Any) -> None:
+    """Tell the user of a valence basis that stands on an atom with all its electrons."""
+    mol = mf.mol
+    for label, atom in {mol.atom_symbol(atom): atom for atom in range(mol.natm)}.items():
+        number = elements.charge(label)
+        names = {label, mol.atom_pure_symbol(atom)}
+        if mol.atom_charge(atom) != number or names & {*mol._ecp, *mol._pseudo}:
+            continue
+        shells = [
+            [mol.bas_angular(k), *np.column_stack([mol.bas_exp(k), mol.bas_ctr_coeff(k)])]
+            for k in mol.atom_shell_ids(atom)
+        ]
+        defect = core_defect(shells, number)
+        if defect is None or (defect.too_tight and getattr(mf, "with_x2c", None)):
+            continue
+        advice = (
+            "It seems to be contracted for a relativistic Hamiltonian, such as that of mf.x2c()."
+            if defect.too_tight
+            else "If it is made for a core potential, build the molecule with `ecp` or `pseudo`."
+        )
+        warn(f"The basis cannot describe the core electrons of {label}: {defect}. {advice}")
+
+
 def _point_charges(mf: Any) -> Array:
     """The charges that `pyscf.qmmm` added, (n, 4). Gaussian ones are only in `get_hcore`."""
     charges = getattr(mf, "mm_mol", None)
@@ -198,6 +222,7 @@ def _completed(
 ) -> Contents:
     if _is_model(mf):
         return Contents(integrals, reference, labelled_symmetries(integrals, []))
+    _warn_of_missing_cores(mf)
     up, down = (n + orbitals.core.shape[1] for n in reference.counts)
     mol = mf.mol.copy()
     mol.charge, mol.spin = int(mol.atom_charges().sum()) - up - down, up - down

@@ -78,6 +78,17 @@ def test_a_model_held_as_cholesky_vectors():
     assert lowest(mf.run(init_guess="1e")) == pytest.approx(expected, abs=1e-9)
 
 
+def test_a_valence_basis_without_its_potential_warns():
+    with pytest.warns(nosd.NosdWarning, match="core electrons of Be.*`ecp`"):
+        nosd.Hamiltonian.from_pyscf(scf.RHF(mol("Be 0 0 0", "sbkjc")).run())
+
+
+@strict
+@pytest.mark.parametrize("options", [{"basis": "sbkjc", "ecp": "sbkjc"}, {"basis": "sto-3g"}])
+def test_a_basis_that_fits_its_atom_does_not_warn(options):
+    nosd.Hamiltonian.from_pyscf(scf.RHF(mol("Be1 0 0 0; ghost-Be 0 0 2", **options)).run())
+
+
 def test_ghf_is_refused_by_name():
     with pytest.raises(nosd.InputError, match="GHF"):
         nosd.Hamiltonian.from_pyscf(scf.GHF(mol(systems.LIH)).run())
