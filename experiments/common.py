@@ -3,6 +3,7 @@
 import argparse
 import json
 import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import matplotlib
@@ -138,8 +139,8 @@ def with_run(runs, run):
 
 def in_own_process(function, *arguments):
     """Call a function in a fresh process, so that its time and peak memory are its own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def benchmark_parser(description, systems):
