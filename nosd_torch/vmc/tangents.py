@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from nosd_torch.vmc.real_space.determinants import Determinants
 from nosd_torch.vmc.real_space.jastrow import Jastrow
-from nosd_torch.vmc.real_space.jastrow_terms import JastrowTerms
 from nosd_torch.vmc.real_space.walkers import is_analytic
 from nosd_torch.vmc.real_space.wavefunction import RealSpace
 
@@ -78,7 +77,7 @@ def tangents(wavefunction: Any, configurations: Tensor) -> Tangents:
         if isinstance(wavefunction, Jastrow):
             space, own = wavefunction.slater, wavefunction.parameters(recurse=False)
             trained = torch.cat([torch.full_like(p, p.requires_grad).flatten() for p in own]) > 0
-            shares, stiffness = JastrowTerms(wavefunction, configurations).training_terms()
+            shares, stiffness = wavefunction.terms(configurations).training_terms()
             parts = [torch.stack([shares, 0 * shares], dim=1)[..., trained]]
             stiffness = stiffness[trained][:, trained]
         return Tangents(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.vmc.real_space.jastrow_terms import DECAY, MIDDLE, JastrowTerms, bells
+from nosd_torch.vmc.real_space.jastrow_terms import DECAY, MIDDLE, JastrowForm, JastrowTerms, bells
 from nosd_torch.vmc.real_space.nuclear_cusp import NuclearCusp
 from nosd_torch.vmc.real_space.walkers import Factor
 from nosd_torch.vmc.real_space.wavefunction import (
@@ -100,14 +100,27 @@ class Jastrow(nn.Module):
         result: Tensor = self.slater(positions) + self.log_factor(positions)
         return result
 
+    def terms(self, positions: Tensor) -> JastrowTerms:
+        """The factor alone at positions (W, n, 3), ready for one-electron moves."""
+        form = JastrowForm(
+            weights=self.weights,
+            exponents=self.exponents,
+            cusps=self.cusps,
+            coupling=self.coupling(),
+            nuclear=self.nuclear,
+            centres=self.slater.gaussians.centres,
+            n_up=self.slater.n_electrons[0],
+        )
+        return JastrowTerms(form, positions, self.log_factor(positions))
+
     def factors(self, positions: Tensor) -> list[Factor]:
         """Its parts, for `Walkers`."""
-        return [*self.slater.factors(positions), JastrowTerms(self, positions)]
+        return [*self.slater.factors(positions), self.terms(positions)]
 
     @torch.no_grad()
     def stiffness(self, positions: Tensor) -> Tensor:
         """<grad O_k . grad O_l> / 2 for O = dlog(Psi)/dweights: the kinetic part of the Hessian."""
-        return JastrowTerms(self, positions.to(self.weights)).training_terms()[1]
+        return self.terms(positions.to(self.weights)).training_terms()[1]
 
     def derivatives(self, positions: Tensor) -> Derivatives:
         """log Psi with its gradient and Laplacian, analytically."""

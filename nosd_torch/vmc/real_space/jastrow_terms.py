@@ -7,15 +7,13 @@ the three-body part only makes the weights of the pair term depend on where the 
 are the last axis throughout, since all others are short.
 """
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from nosd_torch.vmc.real_space.nuclear_cusp import NuclearCusp
 from nosd_torch.vmc.real_space.walkers import Slopes
-
-if TYPE_CHECKING:
-    from nosd_torch.vmc.real_space.jastrow import Jastrow
 
 DECAY = 1.5  # per bohr, of the electron-electron cusp term
 MIDDLE = slice(3, 6)  # the Gaussians that serve the three-body term, about a bond's length wide
@@ -35,26 +33,41 @@ def _with_derivatives(offsets: Tensor, exponents: Tensor) -> Tensor:
     return torch.cat([values[None], slope * offsets[:, :, None], laplacian[None]])
 
 
-class JastrowTerms:
-    """A `Factor`. It also gives the derivatives by the weights, for training."""
+class JastrowForm(NamedTuple):
+    """The numbers that define a Jastrow factor.
 
-    def __init__(self, jastrow: "Jastrow", positions: Tensor) -> None:
-        self.jastrow, self.log = jastrow, jastrow.log_factor(positions)
+    A pair of particles is of kind 0 for opposite spins, 1 for equal spins, and 2 + A for an
+    electron with nucleus A.
+    """
+
+    weights: Tensor  # (kinds, terms): the weight of each Gaussian
+    exponents: Tensor  # (kinds, terms)
+    cusps: Tensor  # (kinds,): the slope where two electrons meet
+    coupling: Tensor | None  # (atoms, k, l, m): the three-body weights C
+    nuclear: NuclearCusp
+    centres: Tensor  # (atoms, 3)
+    n_up: int
+
+
+class JastrowTerms:
+    """The Jastrow factor as a `Factor`. It also gives the derivatives by its weights.
+
+    It begins at positions (W, n, 3), where the logarithm of the factor is `log` (W,).
+    """
+
+    def __init__(self, form: JastrowForm, positions: Tensor, log: Tensor) -> None:
+        self.form = form
+        self.log = log
         self.positions = positions.permute(2, 1, 0).clone(memory_format=torch.contiguous_format)
-        self.centres, self.coupling = (
-            jastrow.slater.gaussians.centres.T[..., None],
-            jastrow.coupling(),
-        )
-        self.pair_exponents, self.exponents = (
-            jastrow.exponents[0, :, None],
-            jastrow.exponents[2:, :, None],
-        )
-        count, device = positions.shape[1], positions.device
-        spins = torch.arange(count, device=device) < jastrow.slater.n_electrons[0]
-        self.others = [
-            (e + 1 + torch.arange(count - 1, device=device)) % count for e in range(count)
-        ]
-        self.kinds = [(spins[x] == spins[e]).long() for e, x in enumerate(self.others)]
+        self.centres = form.centres.T[..., None]
+        self.coupling = form.coupling
+        self.pair_exponents = form.exponents[0, :, None]
+        self.exponents = form.exponents[2:, :, None]
+        count = positions.shape[1]
+        electrons = torch.arange(count, device=positions.device)
+        is_up = electrons < form.n_up
+        self.others = [(e + electrons[1:]) % count for e in range(count)]
+        self.kinds = [(is_up[x] == is_up[e]).long() for e, x in enumerate(self.others)]
         self.pulls = torch.stack([self._pull(x) for x in self.positions.unbind(1)])
         self._here: tuple[int, Tensor] | None = None
 
@@ -71,19 +84,19 @@ class JastrowTerms:
 
     def _values(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
         """The terms' sum (P, W') at points (3, P, W')."""
-        jastrow, kinds, others = self.jastrow, self.kinds[electron], self.others[electron]
+        form = self.form
+        kinds = self.kinds[electron]
+        others = self.others[electron]
         to_nuclei = (points[:, None] - self.centres[..., None]).square().sum(0)
         squares = (points[:, None] - self.positions[:, others][:, :, None, walkers]).square().sum(0)
         own = bells(to_nuclei[:, None], self.exponents[..., None])
         pairs = bells(squares[:, None], self.pair_exponents[..., None])
-        total = torch.tensordot(jastrow.weights[2:], own) + torch.tensordot(
-            jastrow.weights[kinds], pairs
-        )
-        total -= torch.tensordot(jastrow.cusps[kinds] / DECAY, (-DECAY * squares.sqrt()).exp(), 1)
+        total = torch.tensordot(form.weights[2:], own) + torch.tensordot(form.weights[kinds], pairs)
+        total -= torch.tensordot(form.cusps[kinds] / DECAY, (-DECAY * squares.sqrt()).exp(), 1)
         if self.coupling is not None:
             total += (own[:, MIDDLE].flatten(0, 1) * self._sums(electron, pairs, walkers)).sum(0)
-        if jastrow.nuclear.needed:
-            total += jastrow.nuclear.inside(to_nuclei.sqrt().movedim(0, -1))[0].sum(-1)
+        if form.nuclear.needed:
+            total += form.nuclear.inside(to_nuclei.sqrt().movedim(0, -1))[0].sum(-1)
         return total
 
     def _sums(self, electron: int, pairs: Tensor, walkers: Tensor | slice) -> Tensor:
@@ -114,17 +127,18 @@ class JastrowTerms:
 
     def _derivatives(self, electron: int, points: Tensor) -> Tensor:
         """The terms' sum, its gradient and its Laplacian, (5, W), at points (3, W)."""
-        jastrow, kinds = self.jastrow, self.kinds[electron]
+        form = self.form
+        kinds = self.kinds[electron]
         offsets, own, pairs = self._gaussians(electron, points)
-        total = jastrow.weights[2:].flatten() @ own.flatten(1, 2)
-        total += jastrow.weights[kinds].flatten() @ pairs.flatten(1, 2)
+        total = form.weights[2:].flatten() @ own.flatten(1, 2)
+        total += form.weights[kinds].flatten() @ pairs.flatten(1, 2)
         distances = offsets.square().sum(0).sqrt()
-        cusp = jastrow.cusps[kinds, None] * (-DECAY * distances).exp()
+        cusp = form.cusps[kinds, None] * (-DECAY * distances).exp()
         radial = [(offsets, distances, -cusp / DECAY, cusp, -DECAY * cusp)]
-        if jastrow.nuclear.needed:
+        if form.nuclear.needed:
             offsets = points[:, None] - self.centres
             distances = offsets.square().sum(0).sqrt()
-            value, first, second = jastrow.nuclear.inside(distances.T).mT
+            value, first, second = form.nuclear.inside(distances.T).mT
             radial.append((offsets, distances, value, first, second))
         for offsets, distances, value, first, second in radial:
             slope = first / distances
