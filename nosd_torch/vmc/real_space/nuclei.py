@@ -1,13 +1,25 @@
-"""The potential that the electrons feel from the nuclei."""
+"""The potential that electrons feel in real space, checked against the Hamiltonian's integrals.
 
-from typing import NamedTuple
+A local energy in real space is built from Coulomb's law and the ECPs alone. Anything else that the
+integrals hold would be dropped from it, so such a Hamiltonian is refused here.
+"""
 
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.vmc.real_space.ecp import Pseudopotential, pseudopotentials
+
+_SAME_INTEGRALS = 1e-8  # hartree
+_SAME_ENERGY = 1e-5  # hartree; screened and Cholesky-decomposed integrals stay within this
+_FITTED_ENERGY = 1e-2  # hartree; density-fitted integrals stay within this
+_WAY_OUT = "Solve again without that term, or sample in occupation space."
 
 
 class Nuclei(NamedTuple):
@@ -19,19 +31,60 @@ class Nuclei(NamedTuple):
     ecps: dict[int, Pseudopotential]
 
 
+_known: WeakKeyDictionary[Hamiltonian, Nuclei] = WeakKeyDictionary()
+
+
+def _coulomb_energy(ham: Hamiltonian, molecule: Molecule, mol: Any) -> float:
+    """The energy of the reference determinant, from the atoms and the basis alone."""
+    from pyscf.scf.hf import get_jk
+
+    occupied = [
+        np.hstack([molecule.core_coeff, molecule.mo_coeff @ u.numpy()])
+        for u in ham.reference.occupied
+    ]
+    density = np.array([u @ u.T for u in occupied])
+    coulomb, exchange = get_jk(mol, density)
+    mean_field = coulomb.sum(0) - exchange
+    return float(mol.energy_nuc() + (density * (molecule.hcore + mean_field / 2)).sum())
+
+
+def _check_reproduced(ham: Hamiltonian, molecule: Molecule, mol: Any) -> None:
+    """Refuse a Hamiltonian that is more than the molecule's Coulomb interactions and ECPs."""
+    one_body = mol.intor_symmetric("int1e_kin") + mol.intor_symmetric("int1e_nuc")
+    if len(mol._ecpbas):
+        one_body += mol.intor_symmetric("ECPscalar")
+    if mol.omega or not ham.spin_free or abs(molecule.hcore - one_body).max() > _SAME_INTEGRALS:
+        raise InputError(
+            "Local energies in real space hold only Coulomb's law and ECPs, but this Hamiltonian "
+            "has a further term, such as point charges, an external field, X2C or range "
+            f"separation. {_WAY_OUT}"
+        )
+    # The constant and the two-body integrals show in the energy of any one determinant.
+    difference = _coulomb_energy(ham, molecule, mol) - ham.reference_energy
+    finding = (
+        f"In real space the mean-field energy differs by {difference:+.6f} Ha from that of this "
+        "Hamiltonian's integrals"
+    )
+    if abs(difference) > _FITTED_ENERGY:
+        raise InputError(f"{finding}, so they hold more than Coulomb's law and ECPs. {_WAY_OUT}")
+    if abs(difference) > _SAME_ENERGY:
+        warn(
+            f"{finding}, which may be density-fitted. Sampled energies are those of Coulomb's law "
+            "and the ECPs."
+        )
+
+
 def nuclei(ham: Hamiltonian) -> Nuclei:
-    """For a Hamiltonian that holds nothing but Coulomb's law and ECPs."""
-    if "nuclei" not in ham.cache:
+    """The nuclei and ECPs of a Hamiltonian that real space can reproduce. Others are refused."""
+    if ham not in _known:
         molecule = molecule_of(ham, "Sampling in real space")
         mol = molecule.build()
         ecps = pseudopotentials(mol)
-        names = ["int1e_kin", "int1e_nuc", *["ECPscalar"] * bool(ecps)]
-        if mol.omega or abs(molecule.hcore - sum(map(mol.intor_symmetric, names))).max() > 1e-8:
-            raise InputError(
-                "Local energies in real space leave out X2C, range separation and external "
-                "fields. Solve without them, or sample in occupation space."
-            )
-        charges, centres = map(torch.from_numpy, (mol.atom_charges(), mol.atom_coords()))
-        ham.cache["nuclei"] = Nuclei(charges.double(), centres, float(mol.energy_nuc()), ecps)
-    found: Nuclei = ham.cache["nuclei"]
-    return found
+        _check_reproduced(ham, molecule, mol)
+        _known[ham] = Nuclei(
+            charges=torch.from_numpy(mol.atom_charges()).double(),
+            centres=torch.from_numpy(mol.atom_coords()),
+            repulsion=float(mol.energy_nuc()),
+            ecps=ecps,
+        )
+    return _known[ham]
