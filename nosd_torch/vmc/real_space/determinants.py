@@ -46,6 +46,13 @@ class Terms(NamedTuple):
         return scales, [torch.cat(blocks, dim=2)] if self.joint else blocks
 
 
+def _too_large(*factors: Tensor) -> Tensor:
+    """The walkers (W,) whose complex update factors (., W) betray a nearly singular matrix."""
+    squares = torch.stack([torch.view_as_real(x).flatten(1).square().sum(0) for x in factors])
+    total = squares.view(len(factors), -1, 2).sum((0, 2))
+    return ~(total < torch.finfo(total.dtype).eps ** (-2 * _FRAGILE))  # NaN counts as too large
+
+
 class Determinants:
     """A `Factor`. Walkers are the last axis throughout, since all others may be short.
 
@@ -104,9 +111,13 @@ class Determinants:
         self._ratio, relative = found[0], found[1:] / found[0]
         return Slopes(self._ratio, relative[:3].T, relative[3] - relative[:3].square().sum(0))
 
-    def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
-        """Sherman and Morrison's update. A walker that stays is given its old row once more."""
-        (orbitals, inverse, row), values = self._place(electron), self.values[electron]
+    def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
+        """Update the inverses by the Sherman-Morrison formula, as `Factor.accept` describes.
+
+        A walker that stays is updated with its old row, which changes nothing.
+        """
+        orbitals, inverse, row = self._place(electron)
+        values = self.values[electron]
         values.copy_(self._new.where(mask, values))
         scale = values[0].square().sum(0).sqrt().clamp(min=torch.finfo(values.dtype).tiny)
         new = orbitals.flatten(1).T @ (values[0] / scale).to(orbitals.dtype)
@@ -120,21 +131,17 @@ class Determinants:
             inverse[others].addcmul_(products[others, None], inverse[row], value=-1)
         ratio = self._ratio.where(mask, 1)
         self.shares *= products[row] * (scale / self.scales[electron] / ratio)
-        self.scales[electron], self._folded = scale, None
+        self.scales[electron] = scale
+        self._folded = None
         self.log = self.log + ratio.to(self.log.dtype).log()
-        self._mend(products.flatten(0, 1), reciprocal)
+        return _too_large(products.flatten(0, 1), reciprocal) | self.shares[0].isnan()
 
-    def _mend(self, *factors: Tensor) -> None:
-        """Start afresh the walkers whose update, by factors (., W), met a singular determinant."""
-        parts = [torch.view_as_real(x).flatten(1) for x in factors]
-        squares = (
-            torch.stack([x.square().sum(0) for x in parts]).view(len(parts), -1, 2).sum((0, 2))
-        )
-        sound = squares < torch.finfo(squares.dtype).eps ** (-2 * _FRAGILE)
-        if len(fragile := (~sound | self.shares[0].isnan()).nonzero()[:, 0]):
-            wholes = self.scales, self.shares, self.log, *self.inverses
-            for whole, part in zip(wholes, self._afresh(fragile), strict=True):
-                whole[..., fragile] = part
+    def recompute(self, walkers: Tensor) -> None:
+        """Evaluate afresh the walkers with these indices."""
+        held = self.scales, self.shares, self.log, *self.inverses
+        for tensor, fresh in zip(held, self._afresh(walkers), strict=True):
+            tensor[..., walkers] = fresh
+        self._folded = None
 
     def by_terms(self) -> list[Tensor]:
         """The derivatives of the sum, over psi, by the weights and orbitals of its `Terms`."""

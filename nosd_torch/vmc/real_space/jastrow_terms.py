@@ -165,11 +165,16 @@ class JastrowTerms:
             self._change = found[0] - self._present(electron)
         return Slopes(self._change.exp(), found[1:4].T, found[4])
 
-    def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
-        """Move the electron to the points of the last `slopes`, in the walkers of a mask (W,)."""
+    def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
+        """Move the electron, as `Factor.accept` describes. No walker loses accuracy here."""
         self.positions[:, electron] = points.T.where(mask, self.positions[:, electron])
         self.pulls[electron] = self._pull(self.positions[:, electron])
-        self.log, self._here = self.log + self._change.where(mask, 0), None
+        self.log = self.log + self._change.where(mask, 0)
+        self._here = None
+        return torch.zeros_like(mask)
+
+    def recompute(self, walkers: Tensor) -> None:
+        """Its updates stay accurate, so there is nothing to do."""
 
     def _by_weights(self, electron: int, envelopes: Tensor) -> Tensor:
         """dlog(psi)/dweights: the electron's share, then the gradient by it, as (weights, 4, W)."""

@@ -6,6 +6,7 @@ from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.vmc.real_space.walkers import can_read_freely
 
 _DEGREE = 40
 _REACH = 0.8  # bohr, divided by the nuclear charge
@@ -65,7 +66,12 @@ class NuclearCusp(nn.Module):
         )
 
     def inside(self, distances: Tensor) -> Tensor:
-        """The same, by evaluating only the few distances within reach. `vmap` cannot take it."""
+        """The same as `forward`, but faster on a CPU. It cannot be used under `vmap`.
+
+        Only the few distances within reach are evaluated, unless finding them waits for a device.
+        """
+        if not can_read_freely(distances):
+            return self.forward(distances)
         result = distances.new_zeros(3, *distances.shape)
         within = distances < self.reach
         near = within.nonzero(as_tuple=True)

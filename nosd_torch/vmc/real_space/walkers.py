@@ -11,12 +11,17 @@ from nosd_torch.kernels.workers import keep_freed_memory
 _REFRESH = 50  # sweeps between fresh evaluations, which end the drift of the rounding errors
 
 
-class Slopes(NamedTuple):
-    """With one electron moved: psi over psi now (W,), grad log psi (W, 3), and its divergence."""
+def can_read_freely(tensor: Tensor) -> bool:
+    """Whether Python can look at the tensor's values without waiting for a device."""
+    return tensor.device.type == "cpu"
 
-    ratio: Tensor
-    gradient: Tensor
-    laplacian: Tensor
+
+class Slopes(NamedTuple):
+    """The wavefunction with one electron at a new point, for each of W walkers."""
+
+    ratio: Tensor  # (W,): psi there over psi now
+    gradient: Tensor  # (W, 3): of log psi, by that electron
+    laplacian: Tensor  # (W,): of log psi, by that electron
 
 
 class Factor(Protocol):
@@ -28,17 +33,24 @@ class Factor(Protocol):
         """Ratios (W', P) for points (W', P, 3) of the chosen walkers."""
 
     def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
-        """At points (W, 3), or where the electron is. If `rough`, only the ratio must be exact."""
+        """At points (W, 3), or where the electron is. If `rough`, derivatives may count as zero."""
 
-    def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
-        """Move the electron to the points of the last `slopes`, in the walkers of a mask (W,)."""
+    def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
+        """Move the electron to the points of the last `slopes`, in the walkers of a mask (W,).
+
+        Returns a mask (W,) of the walkers whose update has lost too many digits.
+        """
+
+    def recompute(self, walkers: Tensor) -> None:
+        """Evaluate afresh the walkers with these indices, which `accept` has reported."""
 
 
 class _Afresh:
     """Any module, evaluated anew for every question."""
 
     def __init__(self, wavefunction: nn.Module, positions: Tensor) -> None:
-        self.wavefunction, self.positions = wavefunction, positions.clone()
+        self.wavefunction = wavefunction
+        self.positions = positions.clone()
         self.log = self._new = wavefunction(positions)
 
     def _moved(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
@@ -52,18 +64,22 @@ class _Afresh:
         return (torch.stack(logs, dim=1) - self.log[walkers, None]).exp()
 
     def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
-        """Its derivatives are too dear for a drift, and count as zero."""
+        """Its derivatives are too expensive for a drift, so they count as zero."""
         self._new = self.log if points is None else self._moved(electron, points, slice(None))
         ratio = (self._new - self.log).exp()
         return Slopes(ratio, ratio.new_zeros(len(ratio), 3), torch.zeros_like(ratio))
 
-    def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
+    def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
         self.positions[:, electron] = points.where(mask[:, None], self.positions[:, electron])
         self.log = self._new.where(mask, self.log)
+        return torch.zeros_like(mask)
+
+    def recompute(self, walkers: Tensor) -> None:
+        """Its values are always fresh."""
 
 
 def is_analytic(wavefunction: nn.Module) -> bool:
-    """Whether `factors` describes it. A subclass with its own `forward` is another function."""
+    """Whether the module's `factors` describe it. They do not if a subclass replaces `forward`."""
     owner = next((x for x in type(wavefunction).__mro__ if "factors" in vars(x)), None)
     return owner is not None and type(wavefunction).forward is vars(owner).get("forward")
 
@@ -71,35 +87,54 @@ def is_analytic(wavefunction: nn.Module) -> bool:
 class Walkers:
     """A wavefunction at W configurations, for a loop that moves one electron at a time.
 
-    `positions` (W, n, 3) and `log` (W,), the complex log psi, are current. Ratios and gradients
-    are real where psi is. They hold for the parameters of the moment, so make new walkers after a
-    training step. Nothing here is differentiable; call the module itself for that.
+    The walkers keep the inverse of every Slater matrix, so a move costs a fraction of a fresh
+    evaluation. Ratios and gradients are real if the wavefunction is. They hold for the present
+    parameters, so make new walkers after a training step. Nothing here is differentiable; call
+    the module itself for that.
 
     Args:
-        wavefunction: a `RealSpace` or a `Jastrow`. Any other module is evaluated afresh for each
+        wavefunction: A `RealSpace` or a `Jastrow`. Any other module is evaluated afresh for each
             ratio, and its gradients count as zero.
-        positions: in bohr, up electrons first. They are copied.
+        positions: Shape (W, n, 3), in bohr, with the up electrons first. They are copied.
+
+    Attributes:
+        positions: The present configurations, shape (W, n, 3).
+
+    Examples:
+        >>> walkers = nosd.vmc.Walkers(nosd.vmc.RealSpace(psi, ham), torch.randn(5, 2, 3))
+        >>> points = walkers.positions[:, 0] + 0.5 * torch.randn(5, 3)
+        >>> taken = torch.rand(5) < walkers.ratio(0, points).abs() ** 2
+        >>> walkers.accept(0, points, taken)
+        >>> walkers.log.shape
+        torch.Size([5])
     """
 
-    @torch.no_grad()
     def __init__(self, wavefunction: nn.Module, positions: Tensor) -> None:
-        self.wavefunction, self.analytic = wavefunction, is_analytic(wavefunction)
+        self.wavefunction = wavefunction
+        self.analytic = is_analytic(wavefunction)
         like = next((x for x in wavefunction.buffers() if x.is_floating_point()), positions)
-        self.positions = positions.detach().to(like if self.analytic else positions).clone()
         keep_freed_memory()
-        self._refresh()
+        self.restart(positions.to(like) if self.analytic else positions)
 
-    def _refresh(self) -> None:
+    @torch.no_grad()
+    def restart(self, positions: Tensor) -> None:
+        """Put the walkers at new positions, and evaluate the wavefunction afresh there.
+
+        Args:
+            positions: Shape (W, n, 3), with the dtype and device of the present ones.
+        """
         model: Any = self.wavefunction
+        self.positions = positions.detach().clone()
         self.factors: list[Factor] = (
             model.factors(self.positions) if self.analytic else [_Afresh(model, self.positions)]
         )
         self._moves = 0
         self._proposed: tuple[int, Tensor] | None = None
+        self._inaccurate = positions.new_zeros(len(positions), dtype=torch.bool)
 
     @property
     def log(self) -> Tensor:
-        """log psi."""
+        """The complex logarithm of the wavefunction at the present positions, shape (W,)."""
         return sum((x.log for x in self.factors[1:]), self.factors[0].log)
 
     def _checked(self, electron: int, points: Tensor) -> Tensor:
@@ -113,45 +148,116 @@ class Walkers:
 
     @torch.no_grad()
     def slopes(self, electron: int, points: Tensor | None = None, *, rough: bool = False) -> Slopes:
-        """The ratio, and the gradient and Laplacian of log psi, with the electron at points (W, 3).
+        """The ratio and the derivatives with one electron moved. A later `accept` reuses the work.
 
-        Without points it stays where it is. An `accept` of the same points reuses this work.
-        With `rough` the derivatives are the determinants' alone, which is enough for a drift.
+        Args:
+            electron: Its index, from 0.
+            points: Its new positions, shape (W, 3). Without them it stays where it is.
+            rough: Leave the Jastrow factor out of the derivatives, which is enough for a drift.
+
+        Returns:
+            The `ratio` (W,) of the new wavefunction to the present one, and the `gradient` (W, 3)
+            and the `laplacian` (W,) of its logarithm by that electron.
         """
         if points is not None:
             points = self._checked(electron, points).clone()
         self._proposed = None if points is None else (electron, points)
         total, *others = (x.slopes(electron, points, rough) for x in self.factors)
-        for ratio, gradient, laplacian in others:
-            total = Slopes(total[0] * ratio, total[1] + gradient, total[2] + laplacian)
+        for other in others:
+            total = Slopes(
+                total.ratio * other.ratio,
+                total.gradient + other.gradient,
+                total.laplacian + other.laplacian,
+            )
         return total
 
     def gradient(self, electron: int, points: Tensor | None = None) -> Tensor:
-        """grad log psi (W, 3) by the electron, where it is or at points (W, 3)."""
+        """The gradient of the wavefunction's logarithm by one electron.
+
+        Args:
+            electron: Its index, from 0.
+            points: Its new positions, shape (W, 3). Without them it stays where it is.
+
+        Returns:
+            A tensor of shape (W, 3).
+        """
         return self.slopes(electron, points).gradient
 
     @torch.no_grad()
     def ratio(self, electron: int, points: Tensor) -> Tensor:
-        """psi with the electron at points (W, 3) or (W, P, 3), over psi now: (W,) or (W, P)."""
+        """The wavefunction with one electron moved, divided by its present value.
+
+        Args:
+            electron: Its index, from 0.
+            points: Its new positions, shape (W, 3), or (W, P, 3) for P points in each walker.
+
+        Returns:
+            A tensor of shape (W,) or (W, P).
+        """
         points = self._checked(electron, points)
-        return self.ratios(electron, points.reshape(len(points), -1, 3), slice(None)).view(
-            points.shape[:-1]
-        )
+        ratios = self.ratios(electron, points.reshape(len(points), -1, 3), slice(None))
+        return ratios.view(points.shape[:-1])
 
     def ratios(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
-        """`ratio` for points (W', P, 3) of the walkers with these indices."""
+        """The same as `ratio`, for some of the walkers.
+
+        Args:
+            electron: Its index, from 0.
+            points: Its new positions, shape (W', P, 3).
+            walkers: The indices of the W' walkers.
+
+        Returns:
+            A tensor of shape (W', P).
+        """
         total, *others = (x.ratios(electron, points, walkers) for x in self.factors)
         return total * others[0] if others else total
 
     @torch.no_grad()
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
-        """Move the electron to points (W, 3) in the walkers where the boolean mask (W,) holds."""
-        points, known = self._checked(electron, points), self._proposed
+        """Move one electron in some of the walkers.
+
+        Args:
+            electron: Its index, from 0.
+            points: Its new positions, shape (W, 3).
+            mask: Booleans of shape (W,), true for the walkers that move.
+        """
+        points = self._checked(electron, points)
+        known = self._proposed
         if known is None or known[0] != electron or not torch.equal(known[1], points):
             self.slopes(electron, points, rough=True)
+        self.accept_proposed(mask)
+        self.repair()
+
+    @torch.no_grad()
+    def accept_proposed(self, mask: Tensor) -> None:
+        """Make the move of the last call to `slopes`, without reading anything back from a device.
+
+        A walker that passes a nearly singular determinant gives wrong values until `repair`.
+
+        Args:
+            mask: Booleans of shape (W,), true for the walkers that move.
+        """
+        if self._proposed is None:
+            raise InputError("No move has been proposed. Call `slopes` with points first.")
+        electron, points = self._proposed
         for factor in self.factors:
-            factor.accept(electron, points, mask)
+            self._inaccurate |= factor.accept(electron, points, mask)
         self.positions[:, electron] = points.where(mask[:, None], self.positions[:, electron])
-        self._moves, self._proposed = self._moves + 1, None
+        self._moves += 1
+        self._proposed = None
+
+    @torch.no_grad()
+    def repair(self) -> Tensor:
+        """Evaluate afresh the walkers whose updates have lost accuracy since the last repair.
+
+        Returns:
+            The indices of those walkers.
+        """
+        inaccurate = self._inaccurate.nonzero()[:, 0]
         if self._moves >= _REFRESH * self.positions.shape[1]:
-            self._refresh()
+            self.restart(self.positions)
+        elif len(inaccurate):
+            for factor in self.factors:
+                factor.recompute(inaccurate)
+            self._inaccurate.zero_()
+        return inaccurate
