@@ -64,7 +64,9 @@ class RealSpace(nn.Module):
         check_fit(psi, ham)
         require_unrestricted(psi, "A wavefunction in real space")
         molecule = molecule_of(ham, "A wavefunction in real space")
-        self.psi, self.n_core = psi, molecule.core_coeff.shape[1]
+        self.psi = psi
+        self.molecule = molecule
+        self.n_core = molecule.core_coeff.shape[1]
         self.n_electrons = tuple(n + self.n_core for n in psi.n_electrons)
         self.gaussians = Gaussians(molecule.build())
         self.register_buffer("basis", orbitals_with_core(molecule))
