@@ -1,13 +1,15 @@
 """Estimate and lower the energy of a wavefunction from its samples."""
 
+import math
 import os
 from itertools import islice
 from pathlib import Path
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.events import EventLog, last_step
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.workers import gathered
@@ -17,55 +19,100 @@ from nosd_torch.vmc.sampler import Sampler
 from nosd_torch.vmc.statistics import Estimate, summarise
 from nosd_torch.vmc.tangents import as_real, tangents
 
+DAMPING = 1e-3
+"""The default shift of the diagonal in stochastic reconfiguration."""
+
 _CLIP = 8.0  # local energies beyond this many mean deviations are cut in the gradient
 _LONGEST = 0.05  # the largest change of the normalised state in one step
+_TINY = 1e-30  # keeps a divisor from being zero
+_ADAM_RATE = 0.003
+
+# Steps in imaginary time, in 1 / hartree. Orbitals near a bare nucleus allow only the shortest.
+_OCCUPATION_RATE = 0.1
+_JASTROW_RATE = 0.2
+_ECP_RATE = 0.05
+_ALL_ELECTRON_RATE = 0.02
 
 
 def estimate(sampler: Sampler, samples: int = 100, *, sweeps: int = 1) -> Estimate:
-    """The energy from `samples` local energies of each walker, `sweeps` apart."""
+    """Sample the energy of the sampler's wavefunction.
+
+    Args:
+        sampler: The walkers, which advance.
+        samples: The number of local energies that each walker gives.
+        sweeps: The number of sweeps before each of them.
+
+    Returns:
+        The mean energy with its standard error, the variance and the correlation time.
+
+    Examples:
+        >>> found = nosd.vmc.estimate(nosd.vmc.Sampler(psi, ham, walkers=100, burn_in=2), 5)
+        >>> round(found.energy, 2)
+        -1.15
+    """
     if samples < 1:
         raise InputError(f"An estimate needs at least one sample, not {samples}.")
-    return summarise(islice(sampler.energies(sweeps), samples))
+    found = summarise(islice(sampler.energies(sweeps), samples))
+    if not math.isfinite(found.energy):
+        warn(
+            "A local energy is not finite, so there is no estimate. Lengthen the sampler's "
+            f"{option('burn_in')}, and check that the wavefunction is finite."
+        )
+    return found
 
 
 def default_rate(sampler: Sampler) -> float:
-    """The longest step in imaginary time that the stiffest trained direction allows."""
+    """The longest step in imaginary time that is stable for the trained parameters."""
     model = sampler.wavefunction
     if not sampler.real_space:
-        return 0.1
+        return _OCCUPATION_RATE
     if not (isinstance(model, Jastrow) and is_analytic(model)):
-        return 0.02
+        return _ALL_ELECTRON_RATE
     if any(p.requires_grad for p in model.slater.parameters()):
-        return 0.02 if model.nuclear.needed else 0.05
-    return 0.2
+        return _ALL_ELECTRON_RATE if model.nuclear.needed else _ECP_RATE
+    return _JASTROW_RATE
 
 
 def _reconfigure(sampler: Sampler, residual: Tensor, rate: float, damping: float) -> None:
-    """Stochastic reconfiguration, solved over parameters or samples, whichever are fewer.
+    """One step of stochastic reconfiguration, from the centred local energies (W,) of all ranks.
 
-    For a Jastrow factor the step is implicit, as its sharp Gaussians would upset an explicit one.
+    The equations are solved over the parameters or over the samples, whichever are fewer. The step
+    of a Jastrow factor is implicit in its kinetic energy, because its narrow Gaussians would make
+    an explicit step unstable. All ranks must call this together.
     """
-    rows, stiffness = tangents(sampler.wavefunction, sampler.configurations)
-    rows, stiffness = gathered(rows.double()), gathered(stiffness.double()[None]).mean(0)
-    rows, target = (rows - rows.mean(0)).flatten(0, 1), torch.view_as_real(residual).flatten()
+    own = tangents(sampler.wavefunction, sampler.configurations)
+    rows = gathered(own.rows.double())
+    stiffness = gathered(own.stiffness.double()[None]).mean(0)
+    rows = (rows - rows.mean(0)).flatten(0, 1)
     used = rows.any(1)  # a real psi has no imaginary rows
-    rows, target = rows[used] / len(residual) ** 0.5, target[used] / len(residual) ** 0.5
-    stiff = len(stiffness)
+    rows = rows[used] / len(residual) ** 0.5
+    target = torch.view_as_real(residual).flatten()[used] / len(residual) ** 0.5
+    n_stiff = len(stiffness)
     if damping:  # in these coordinates, stiffness and damping together are plain damping
-        root = torch.linalg.cholesky(eye(stiff, rows) + rate / damping * stiffness).inverse()
-        rows[:, :stiff] = rows[:, :stiff] @ root.T
+        root = torch.linalg.cholesky(eye(n_stiff, rows) + rate / damping * stiffness).inverse()
+        rows[:, :n_stiff] = rows[:, :n_stiff] @ root.T
     if rows.shape[1] <= len(rows):
-        metric = rows.T @ rows + damping * eye(rows.shape[1], rows)
-        metric[:stiff, :stiff] += (not damping) * rate * stiffness
-        step = torch.linalg.solve(metric, rows.T @ target)
+        overlap = rows.T @ rows + damping * eye(rows.shape[1], rows)
+        if not damping:
+            overlap[:n_stiff, :n_stiff] += rate * stiffness
+        step = torch.linalg.solve(overlap, rows.T @ target)
     else:
         step = rows.T @ torch.linalg.solve(rows @ rows.T + damping * eye(len(rows), rows), target)
-    step *= min(rate, _LONGEST / max(1e-30, float((rows @ step).norm())))
+    step *= min(rate, _LONGEST / max(_TINY, float((rows @ step).norm())))
     if damping:
-        step[:stiff] = root.T @ step[:stiff]
+        step[:n_stiff] = root.T @ step[:n_stiff]
     reals = [as_real(p.detach()) for p in sampler.wavefunction.parameters() if p.requires_grad]
     for x, change in zip(reals, step.split([x.numel() for x in reals]), strict=True):
         x -= change.view_as(x)
+
+
+def _residual(energies: Tensor, *, clip: bool) -> Tensor:
+    """Local energies (W,) less their mean. With `clip`, outliers are first pulled in."""
+    residual = energies - energies.real.median()
+    if clip:
+        sizes = residual.abs()
+        residual = residual * (_CLIP * sizes.mean() / sizes.clamp(min=_TINY)).clamp(max=1)
+    return residual - residual.mean()
 
 
 def curves(sampler: Sampler, found: Estimate) -> dict[str, float]:
@@ -83,36 +130,50 @@ def train(
     sampler: Sampler,
     steps: int = 100,
     *,
-    optimizer: str = "sr",
+    optimizer: Literal["sr", "adam"] = "sr",
     rate: float | None = None,
-    damping: float = 1e-3,
+    damping: float = DAMPING,
     sweeps: int = 1,
     log_dir: str | os.PathLike[str] | None = None,
 ) -> list[Estimate]:
-    """Lower the energy of the sampler's wavefunction in place, and return each step's estimate.
+    """Lower the energy of the sampler's wavefunction, by changing its parameters in place.
+
+    All parameters that require gradients are trained. Each step uses one sample of each walker.
 
     Args:
-        optimizer: "sr" for stochastic reconfiguration, or "adam".
-        rate: the step size; by default 0.003 for "adam". For "sr" it is 0.1 in occupation space,
-            0.02 in real space (0.05 with ECPs on all atoms), and 0.2 for a `Jastrow` alone.
-        damping: added to the metric of "sr".
-        sweeps: between steps.
-        log_dir: a folder for TensorBoard. A curve that is there already is continued.
+        sampler: The walkers and their wavefunction.
+        steps: The number of steps.
+        optimizer: "sr" for stochastic reconfiguration, which is the natural gradient, or "adam".
+        rate: The step size. For "adam" the default is 0.003. For "sr" it is 0.1 in occupation
+            space, 0.2 for a `Jastrow` with frozen determinants, and otherwise 0.02 in real space,
+            or 0.05 if every atom has an ECP.
+        damping: The shift that "sr" adds to the diagonal of its overlap matrix.
+        sweeps: The number of sweeps before each step.
+        log_dir: A folder for TensorBoard. A curve that is there already is continued.
+
+    Returns:
+        For each step, the estimate of the energy before it.
+
+    Examples:
+        >>> sampler = nosd.vmc.Sampler(nosd.vmc.Jastrow(psi, ham), ham, walkers=50, burn_in=5)
+        >>> len(nosd.vmc.train(sampler, steps=2))
+        2
     """
     wavefunction = sampler.wavefunction
     parameters = [p for p in wavefunction.parameters() if p.requires_grad]
-    if optimizer not in ("sr", "adam") or not parameters:
+    if optimizer not in ("sr", "adam"):
+        raise InputError(f"{option('optimizer')} must be 'sr' or 'adam', not {optimizer!r}.")
+    if not parameters:
         raise InputError(
-            f"Training needs the optimizer 'sr' or 'adam' (got {optimizer!r}) and parameters that "
-            f"require gradients (got {len(parameters)})."
+            "Training needs parameters that require gradients, but the wavefunction has none. "
+            "Call its requires_grad_()."
         )
-    adam = (
-        torch.optim.Adam(parameters, lr=0.003 if rate is None else rate)
-        if optimizer == "adam"
-        else None
-    )
+    if rate is None:
+        rate = _ADAM_RATE if optimizer == "adam" else default_rate(sampler)
+    adam = torch.optim.Adam(parameters, lr=rate) if optimizer == "adam" else None
     first = 1 if log_dir is None else last_step(Path(log_dir)) + 1
-    log, estimates = None if log_dir is None else EventLog(Path(log_dir), purge_step=first), []
+    log = None if log_dir is None else EventLog(Path(log_dir), purge_step=first)
+    estimates = []
     for step in range(first, first + steps):
         energies = gathered(next(sampler.energies(sweeps)))
         if not energies.isfinite().all():
@@ -121,16 +182,10 @@ def train(
                 "burn-in, or lower the rate."
             )
         estimates.append(summarise(energies[None]))
-        residual = energies - energies.real.median()
-        if sampler.real_space:  # the local energy diverges at nodes and nuclei
-            residual = residual * (
-                _CLIP * residual.abs().mean() / residual.abs().clamp(min=1e-30)
-            ).clamp(max=1)
-        residual = residual - residual.mean()
+        # In real space the local energy diverges at nodes and nuclei.
+        residual = _residual(energies, clip=sampler.real_space)
         if adam is None:
-            _reconfigure(
-                sampler, residual, default_rate(sampler) if rate is None else rate, damping
-            )
+            _reconfigure(sampler, residual, rate, damping)
         else:
             adam.zero_grad()
             (2 * (residual.conj() * wavefunction(sampler.configurations)).real.mean()).backward()
