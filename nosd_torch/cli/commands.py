@@ -7,7 +7,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +23,7 @@ from nosd_torch.readers.fcidump_text import looks_like_fcidump
 from nosd_torch.run.check import check_device
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.scan import scan, table, write_table
-from nosd_torch.sampling.job import Limits, sample_run
-from nosd_torch.sampling.store import FOLDER, Plan
+from nosd_torch.sampling.job import run_vmc
 
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
 _WATER = "O 0 0 -0.009; H 0 1.515263 -1.058898; H 0 -1.515263 -1.058898"
@@ -255,23 +253,12 @@ def _export(args: Namespace) -> dict[str, Any]:
 
 
 def _vmc(args: Namespace) -> dict[str, Any] | None:
-    def given(kind: Any) -> Any:
-        return kind(**{x.name: getattr(args, x.name) for x in fields(kind) if x.name in args})
-
-    plan, limits, run = given(Plan), given(Limits), Path(args.run)
-    device, folder = _own_device(args.device), Path(args.out or run / FOLDER)
-    with _ranks({"device": device}) as rank:
-        summary = sample_run(
-            run,
-            folder,
-            plan,
-            limits,
-            torch.device(device),
-            resume=args.resume,
-            overwrite=args.overwrite,
-            distributed=_launched(),
-        )
-    return None if rank else summary
+    keywords = inspect.signature(run_vmc).parameters
+    options = {name: value for name, value in vars(args).items() if name in keywords}
+    options["device"] = _own_device(args.device)
+    with _ranks(options) as rank:
+        summary = run_vmc(progress=True, **options)
+    return summary if rank == 0 else None
 
 
 def dispatch(args: Namespace) -> int:

@@ -1,235 +1,212 @@
-"""The loop of a VMC run: training, sampling, stopping, reports and checkpoints."""
+"""`run_vmc`: the entry of a VMC run, which hands its stages and its folder to the driver."""
 
 import math
-import sys
+import os
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
-from nosd_torch.driver.signals import deferred_signals
-from nosd_torch.errors import InputError, warn
-from nosd_torch.events import EventLog
-from nosd_torch.kernels.workers import agree, gathered, rank_and_size, sharing_bras
-from nosd_torch.optim.budget import default_budget, require
-from nosd_torch.run.store import load, locked
-from nosd_torch.sampling.store import STATE, Plan, Progress, read, save
+from nosd_torch.driver.callbacks import Checkpoints, Interrupts, TimeLimit, UserCallback
+from nosd_torch.driver.displays import ProgressBar, TensorBoard
+from nosd_torch.driver.folder import Folder
+from nosd_torch.driver.loop import Callback, drive
+from nosd_torch.errors import InputError, option, warn
+from nosd_torch.hamiltonian.record import to_record
+from nosd_torch.kernels.workers import sharing_bras
+from nosd_torch.run.devices import checked_device
+from nosd_torch.run.store import load
+from nosd_torch.sampling.checks import Verdict, judge_result, judge_sampler
+from nosd_torch.sampling.settings import Limits, Plan
+from nosd_torch.sampling.stages import VmcJob, VmcStep
+from nosd_torch.sampling.store import FOLDER, LAYOUT, Progress, read
 from nosd_torch.strategy.compact import compact
-from nosd_torch.strategy.constants import DEFAULT_SECONDS
 from nosd_torch.vmc.real_space.jastrow import Jastrow
 from nosd_torch.vmc.real_space.nuclei import nuclei
-from nosd_torch.vmc.sampler import Sampler
-from nosd_torch.vmc.statistics import Estimate, Tally
-from nosd_torch.vmc.training import curves, default_rate, train
-
-_BURN_IN, _SETTLE = 30, 10  # sweeps before the training, and between it and the sampling
-_SWEEPS = 2  # between training steps
-_JOINT_DAMPING = 1e-2  # determinants have more parameters than a step has samples
-_LEAST_SAMPLES = 10
-
-
-@dataclass(frozen=True)
-class Limits:
-    """When a VMC run stops. The fields are flags of `nosd vmc`."""
-
-    error: float | None = None
-    samples: int | None = None
-    max_time: float | None = None
-    checkpoint_every: float = 30.0
-
-    def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
-            if value is not None and not (
-                0 < value < math.inf or (name, value) == ("checkpoint_every", 0)
-            ):
-                raise InputError(
-                    f"--{name.replace('_', '-')} must be positive and finite, not {value}."
-                )
-
-    def or_default(self) -> "Limits":
-        """Without any, a run stops at an error bar of 1 mHa, or after ten minutes."""
-        given = self.error or self.samples or self.max_time
-        return self if given else replace(self, error=1e-3, max_time=DEFAULT_SECONDS)
+from nosd_torch.vmc.statistics import Estimate
 
 
 def _begun(run: Path, plan: Plan) -> Progress:
-    result = load(run)
-    psi, ham = result.of_root(plan.root).state, result.hamiltonian
+    """A new VMC run on a stored state."""
+    result = load(run).of_root(plan.root)
+    psi = result.state
+    ham = result.hamiltonian
+    bare_energy = result.energy
     nuclei(ham)  # refuses what real space cannot hold, before anything slow
-    value = result.energies[plan.root]
+    if plan.root and plan.joint_steps:
+        warn(
+            f"Training does not keep root {plan.root} orthogonal to the roots below it, so its "
+            f"energy may fall towards theirs. With {option('joint_steps', 0)} its nodes stay fixed."
+        )
     if plan.max_dets is not None:
-        psi, value, _ = compact(psi, ham, max_dets=plan.max_dets)
-    return Progress(plan, ham, Jastrow(psi, ham, three_body=True), value)
+        psi, bare_energy, _ = compact(psi, ham, max_dets=plan.max_dets)
+    return Progress(plan, ham, Jastrow(psi, ham, three_body=True), bare_energy)
 
 
-def _resumed(folder: Path, plan: Plan) -> Progress:
-    progress = read(folder)
-    stored, default = asdict(progress.plan), asdict(Plan())
-    for name, value in asdict(plan).items():
-        if value not in (stored[name], default[name]):
-            raise InputError(
-                f"The VMC run in {folder} has --{name.replace('_', '-')} {stored[name]}, not "
-                f"{value}. Leave that option out, or pass --overwrite in place of --resume."
-            )
+def _resumed(folder: Folder, plan: Plan) -> Progress:
+    """The VMC run in the folder, if the plan does not contradict it."""
+    progress = read(folder.path)
+    folder.check_settings(progress.plan, plan)
+    verdict = _sampler_verdict(progress)
+    if verdict is not None and verdict.complaint is not None:
+        warn(verdict.complaint)
     return progress
 
 
-class _Job:
-    """Each rank moves its share of the walkers. All ranks hold the same `progress`."""
+def _sampler_verdict(progress: Progress) -> Verdict | None:
+    bare = progress.bare_sampled
+    return None if bare is None else judge_sampler(bare, progress.bare_energy)
 
-    def __init__(
-        self, progress: Progress, limits: Limits, folder: Path, device: torch.device
-    ) -> None:
-        self.progress, self.limits, self.folder = progress, limits, folder
-        self.started, self.earlier = time.monotonic(), progress.seconds
-        (self.rank, size), plan, model = (
-            rank_and_size(),
-            progress.plan,
-            progress.wavefunction.to(device),
+
+def _result_verdict(progress: Progress) -> Verdict | None:
+    tally = progress.tally
+    return None if tally is None else judge_result(tally.estimate(), progress.bare_energy)
+
+
+def _summary(progress: Progress, folder: Path, stopped_by: str) -> dict[str, Any]:
+    psi = progress.wavefunction.slater.psi
+    tally = progress.tally
+    bare = progress.bare_sampled
+    sampler_verdict = _sampler_verdict(progress)
+    result_verdict = _result_verdict(progress)
+    found = dict.fromkeys(Estimate._fields) if tally is None else tally.estimate()._asdict()
+    return found | {
+        "bare_energy": progress.bare_energy,
+        "bare_sampled_energy": None if bare is None else bare.energy,
+        "bare_sampled_error": None if bare is None else bare.error,
+        "sampler_check": None if sampler_verdict is None else sampler_verdict.word,
+        "bound_check": None if result_verdict is None else result_verdict.word,
+        "n_written_out": psi.n_dets * psi.n_images,
+        "walkers": progress.plan.walkers,
+        "train_steps": progress.trained,
+        "samples": progress.samples,
+        "seconds": progress.seconds,
+        "stopped_by": stopped_by,
+        "out": str(folder),
+    }
+
+
+def _checkpoints(folder: Folder, progress: Progress, started: float, every: float) -> Checkpoints:
+    earlier_seconds = progress.seconds
+
+    def save(stopped_by: str) -> None:
+        progress.seconds = earlier_seconds + time.monotonic() - started
+        folder.save(
+            checkpoint=progress.record,
+            hamiltonian=lambda: to_record(progress.ham),
+            summary=lambda: _summary(progress, folder.path, stopped_by),
         )
-        if plan.walkers % size:
-            raise InputError(
-                f"{plan.walkers} walkers cannot be shared evenly by {size} ranks. Change "
-                "--walkers, or the number of ranks."
-            )
-        held = plan.walkers / (1 if device.type == "cpu" else size)
-        needed = model.slater.walker_bytes() * held / 2  # the rest is a fresh evaluation's
-        require(
-            needed,
-            agree(default_budget(None, device)),
-            "Sampling",
-            "Lower --walkers, or pass --max-dets.",
+
+    return Checkpoints(save, every)
+
+
+def _warn_of_result(progress: Progress) -> None:
+    verdict = _result_verdict(progress)
+    if verdict is None:
+        warn(
+            "The run ended before it began to sample, so it has no energy yet. Go on with "
+            f"{option('resume', True)}."
         )
-        seed, fresh = hash((plan.seed, self.step, self.rank)) % 2**62, progress.positions is None
-        self.sampler = Sampler(
-            model, progress.ham, plan.walkers // size, burn_in=_BURN_IN * fresh, seed=seed
-        )
-        if progress.positions is not None:
-            self.sampler.configurations = progress.positions.chunk(size)[self.rank].to(device)
-        self._first = fresh
-
-    @property
-    def step(self) -> int:
-        """Training steps and samples so far."""
-        return self.progress.trained + (self.progress.tally.samples if self.progress.tally else 0)
-
-    def _advance(self) -> Iterator[Estimate]:
-        """Train, with a rate that falls over each stage's second half; then sample for ever."""
-        progress, plan, sampler = self.progress, self.progress.plan, self.sampler
-        while (done := progress.trained) < plan.train_steps + plan.joint_steps:
-            joint = done >= plan.train_steps
-            progress.wavefunction.slater.requires_grad_(joint)
-            share = (
-                (done - plan.train_steps) / plan.joint_steps if joint else done / plan.train_steps
-            )
-            rate = default_rate(sampler) * min(1, 10 ** (1 - 2 * share))
-            found = train(
-                sampler, 1, rate=rate, sweeps=_SWEEPS, damping=_JOINT_DAMPING if joint else 1e-3
-            )
-            progress.trained += 1
-            yield found[0]
-        if progress.tally is None:
-            sampler.sample(_SETTLE)
-        for own in sampler.energies():
-            energies = gathered(own).cpu()
-            progress.tally = progress.tally.plus(energies) if progress.tally else Tally.of(energies)
-            yield progress.tally.estimate()
-
-    def _reason_to_stop(self, caught: list[int]) -> str | None:
-        limits, tally = self.limits, self.progress.tally
-        if tally and tally.samples >= (limits.samples or math.inf):
-            return "samples"
-        if (
-            tally
-            and tally.samples >= _LEAST_SAMPLES
-            and tally.estimate().error < (limits.error or 0)
-        ):
-            return "error"
-        late = time.monotonic() - self.started > (limits.max_time or math.inf)
-        return "interrupt" if caught else "time" if late else None
-
-    def _save(self, stopped_by: str) -> dict[str, Any]:
-        progress, psi = self.progress, self.progress.wavefunction.slater.psi
-        progress.positions = gathered(self.sampler.configurations)
-        progress.seconds = self.earlier + time.monotonic() - self.started
-        found = (
-            progress.tally.estimate()._asdict()
-            if progress.tally
-            else dict.fromkeys(Estimate._fields)
-        )
-        summary = found | {
-            "bare_energy": progress.bare_energy,
-            "n_written_out": psi.n_dets * psi.n_images,
-            "walkers": progress.plan.walkers,
-            "train_steps": progress.trained,
-            "samples": self.step - progress.trained,
-            "seconds": progress.seconds,
-            "stopped_by": stopped_by,
-            "out": str(self.folder),
-        }
-        if self.rank == 0:
-            save(self.folder, progress, summary, first=self._first)
-        self._first = agree(False)
-        return summary
-
-    def run(self, caught: list[int]) -> dict[str, Any]:
-        """Go on until something stops it. `caught` fills when a signal arrives."""
-        log = None if self.rank else EventLog(self.folder / "tensorboard", purge_step=self.step + 1)
-        steps, next_save = self._advance(), 0.0
-        pause = 0.2 if sys.stderr.isatty() else 5.0
-        with tqdm(
-            initial=self.step, disable=self.rank > 0, unit=" steps", mininterval=pause
-        ) as bar:
-            while not (reason := agree(self._reason_to_stop(caught))):
-                if agree(time.monotonic() >= next_save):
-                    self._save("running")
-                    next_save = time.monotonic() + self.limits.checkpoint_every
-                found, stage = next(steps), "sampling" if self.progress.tally else "training"
-                bar.set_postfix_str(
-                    f"{stage}, E = {found.energy:.5f} +- {found.error:.5f}", refresh=False
-                )
-                bar.update()
-                if log:
-                    log.scalars(
-                        self.step,
-                        {f"{stage}/{k}": x for k, x in curves(self.sampler, found).items()},
-                    )
-        if self.progress.tally is None:
-            warn("The run ended while training, so it has no energy yet. Go on with --resume.")
-        return self._save(reason)
+    elif verdict.complaint is not None:
+        warn(verdict.complaint)
 
 
-def sample_run(
-    run: Path,
-    folder: Path,
-    plan: Plan,
-    limits: Limits,
-    device: torch.device,
+def run_vmc(
+    run: str | os.PathLike[str],
     *,
-    resume: bool,
-    overwrite: bool,
-    distributed: bool,
+    out: str | os.PathLike[str] | None = None,
+    root: int = Plan.root,
+    walkers: int = Plan.walkers,
+    train_steps: int = Plan.train_steps,
+    joint_steps: int = Plan.joint_steps,
+    max_dets: int | None = None,
+    seed: int = Plan.seed,
+    error: float | None = None,
+    samples: int | None = None,
+    max_time: float | None = None,
+    checkpoint_every: float = Limits.checkpoint_every,
+    device: str | torch.device = "cpu",
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    callback: Callable[[VmcStep], object] | None = None,
+    distributed: bool = False,
 ) -> dict[str, Any]:
-    """Train and sample the state in `run`, keep the work in `folder`, and return the summary."""
-    if resume and overwrite:
-        raise InputError("--resume cannot go with --overwrite. Choose one.")
-    with sharing_bras(distributed), ExitStack() as stack:
-        exists = agree((folder / STATE).exists())
-        if exists and not (resume or overwrite):
-            raise InputError(
-                f"{folder} already holds a VMC run. Pass --resume to go on, --overwrite to replace "
-                "it, or another --out."
-            )
-        if resume and not exists:
-            warn(f"There is no checkpoint in {folder}, so the VMC run starts from the beginning.")
-        progress = _resumed(folder, plan) if resume and exists else _begun(run, plan)
-        if rank_and_size()[0] == 0:
-            stack.callback(locked(folder).release)
-        job = _Job(progress, limits.or_default(), folder, device)
-        with deferred_signals(forward=False) as caught:
-            return job.run(caught)
+    """Train a Jastrow factor on a stored state, and sample its energy in real space.
+
+    This is what `nosd vmc` does. It first samples the determinants without the factor, and warns
+    if that does not reproduce their analytic energy. It then trains the factor, trains the
+    determinants together with it, and samples. If none of `error`, `samples` and `max_time` is
+    given, it stops at an error bar of 1 mHa or after ten minutes.
+
+    Args:
+        run: The folder of a run of `solve` on a molecule.
+        out: The folder for the VMC run. By default it is `vmc` within `run`.
+        root: Which of the run's states to sample, from 0.
+        walkers: The number of walkers, over all ranks.
+        train_steps: The number of steps that train the Jastrow factor alone.
+        joint_steps: The number of further steps that also train the determinants.
+        max_dets: First cut the state down to this many determinants, with all symmetry images
+            counted. See `compact`.
+        seed: The seed of the random numbers.
+        error: Stop when the standard error is below this, in hartree.
+        samples: Stop when each walker has given this many samples, over all resumptions.
+        max_time: Stop after this many seconds.
+        checkpoint_every: The seconds between checkpoints.
+        device: Where to compute, such as "cpu" or "cuda".
+        resume: Go on with the VMC run in `out`.
+        overwrite: Replace the VMC run in `out`.
+        progress: Show a progress bar on standard error.
+        callback: A function that is called after each training step and each sample. It gets a
+            named tuple of `number`, `stage` ("training" or "sampling"), `energy`, `error` and
+            `variance`. If it returns a true value, the run ends with `stopped_by` "callback".
+        distributed: Share the walkers between the ranks of the default process group of
+            `torch.distributed`. Every rank must make the same call.
+
+    Returns:
+        The summary, as `nosd vmc --json` prints it. It holds the `energy` and its standard `error`
+        in hartree, the outcomes `sampler_check` and `bound_check`, and `stopped_by`.
+
+    Examples:
+        >>> _ = nosd.solve(ham, 1, steps=2, symmetry="none", out="hydrogen")
+        >>> summary = nosd.run_vmc("hydrogen", walkers=16, train_steps=1, joint_steps=0, samples=2)
+        >>> summary["sampler_check"], summary["stopped_by"]
+        ('passed', 'samples')
+    """
+    started = time.monotonic()
+    plan = Plan(
+        root=root,
+        walkers=walkers,
+        train_steps=train_steps,
+        joint_steps=joint_steps,
+        max_dets=max_dets,
+        seed=seed,
+    )
+    limits = Limits(
+        error=error, samples=samples, max_time=max_time, checkpoint_every=checkpoint_every
+    ).or_default()
+    device = checked_device(device)
+    callbacks: list[Callback] = [Interrupts(), TimeLimit(started + (limits.max_time or math.inf))]
+    if callback is not None:
+        callbacks.append(UserCallback(callback))
+    if out is None and not Path(run).is_dir():
+        raise InputError(
+            f"There is no stored run in {run}. Pass the folder that a run has written."
+        )
+    path = Path(run, FOLDER) if out is None else Path(out)
+    with (
+        sharing_bras(distributed),
+        Folder(path, LAYOUT, resume=resume, overwrite=overwrite) as folder,
+    ):
+        state = _resumed(folder, plan) if folder.resumes else _begun(Path(run), plan)
+        if folder.leads:
+            callbacks.append(TensorBoard(folder.events, state.steps))
+        if folder.leads and progress:
+            callbacks.append(ProgressBar())
+        callbacks.append(_checkpoints(folder, state, started, limits.checkpoint_every))
+        stopped_by = drive(VmcJob(state, limits, device), callbacks)
+    if folder.leads:
+        _warn_of_result(state)
+    return _summary(state, path, stopped_by)

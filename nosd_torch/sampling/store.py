@@ -1,6 +1,5 @@
-"""What a VMC run keeps in its folder. docs/formats.md has the format."""
+"""What a VMC run keeps in its folder. docs/formats.md describes the files."""
 
-import json
 import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -9,95 +8,104 @@ from typing import Any
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.folder import Layout
+from nosd_torch.driver.records import reading
 from nosd_torch.errors import InputError
-from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.record import from_record, to_record
-from nosd_torch.run.store import reading, write_record
+from nosd_torch.hamiltonian.record import from_record
+from nosd_torch.sampling.settings import Plan
 from nosd_torch.vmc.real_space.jastrow import Jastrow
-from nosd_torch.vmc.statistics import Tally
+from nosd_torch.vmc.statistics import Estimate, Tally
 
-FOLDER, STATE = "vmc", "vmc.pt"
-_HAMILTONIAN = "vmc_hamiltonian.pt"
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What a VMC run does. A resumed run keeps it. The fields are flags of `nosd vmc`."""
-
-    root: int = 0
-    walkers: int = 1000
-    train_steps: int = 40
-    joint_steps: int = 60
-    max_dets: int | None = None
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        for name, least in {"walkers": 16, "train_steps": 0, "joint_steps": 0, "seed": 0}.items():
-            if not least <= (value := getattr(self, name)) < 2**31:
-                raise InputError(
-                    f"--{name.replace('_', '-')} must be {least} or more, not {value}."
-                )
+FOLDER = "vmc"  # within the folder of the run that is sampled
+LAYOUT = Layout(
+    job="VMC run", checkpoint="vmc.pt", hamiltonian="vmc_hamiltonian.pt", summary="vmc.json"
+)
 
 
 @dataclass
 class Progress:
-    """Where a VMC run stands. Positions and sums are those of all ranks."""
+    """Where a VMC run stands. Positions and sums are those of all ranks together."""
 
     plan: Plan
     ham: Hamiltonian
     wavefunction: Jastrow
-    bare_energy: float  # of the determinants that it began with
-    positions: Tensor | None = None
-    trained: int = 0
-    tally: Tally | None = None
+    bare_energy: float  # the analytic energy of the determinants that the run began with
+    bare_sampled: Estimate | None = None  # their sampled energy, once the sampler is checked
+    positions: Tensor | None = None  # (walkers, n, 3), once the walkers are in equilibrium
+    trained: int = 0  # training steps
+    tally: Tally | None = None  # the samples of the trained wavefunction
     seconds: float = 0.0
 
+    @property
+    def samples(self) -> int:
+        """The number of samples that each walker has given."""
+        return 0 if self.tally is None else self.tally.samples
 
-def save(folder: Path, progress: Progress, summary: dict[str, Any], *, first: bool) -> None:
-    """Replace the checkpoint in one move. The `first` of a run brings its own Hamiltonian."""
-    if first:
-        (folder / STATE).unlink(missing_ok=True)
-        write_record(folder / _HAMILTONIAN, to_record(progress.ham))
-    tally, positions = progress.tally, progress.positions
-    record = {
-        "plan": asdict(progress.plan),
-        "wavefunction": {k: x.cpu() for k, x in progress.wavefunction.state_dict().items()},
-        "positions": None if positions is None else positions.cpu(),
-        "tally": tally and [tally.samples, tally.origin, tally.sums.cpu()],
-        **{name: getattr(progress, name) for name in ("bare_energy", "trained", "seconds")},
-    }
-    write_record(folder / STATE, record)
-    with replacing(folder / "vmc.json") as temporary:
-        temporary.write_text(json.dumps(summary, indent=2) + "\n")
+    @property
+    def steps(self) -> int:
+        """The number of training steps and samples together."""
+        return self.trained + self.samples
+
+    def record(self) -> dict[str, Any]:
+        """The checkpoint as tensors and plain values. The Hamiltonian is stored apart."""
+        tally = self.tally
+        return {
+            "plan": asdict(self.plan),
+            "wavefunction": {k: x.cpu() for k, x in self.wavefunction.state_dict().items()},
+            "bare_energy": self.bare_energy,
+            "bare_sampled": None if self.bare_sampled is None else list(self.bare_sampled),
+            "positions": None if self.positions is None else self.positions.cpu(),
+            "trained": self.trained,
+            "tally": None if tally is None else [tally.samples, tally.origin, tally.sums.cpu()],
+            "seconds": self.seconds,
+        }
 
 
 def read(folder: Path) -> Progress:
     """The checkpoint in a folder."""
-    with reading(folder / STATE) as record:
-        with reading(folder / _HAMILTONIAN) as stored:
+    with reading(folder / LAYOUT.checkpoint) as record:
+        with reading(folder / LAYOUT.hamiltonian) as stored:
             ham = from_record(stored)
-        tensors, prefix = record["wavefunction"], "slater.psi."
+        tensors = record["wavefunction"]
+        prefix = "slater.psi."
         psi = SlaterSum.from_state_dict(
             {k.removeprefix(prefix): x for k, x in tensors.items() if k.startswith(prefix)}
         )
         wavefunction = Jastrow(psi, ham, three_body=True)
         wavefunction.load_state_dict(tensors)
+        bare_sampled = record.get("bare_sampled")  # format 2 has none
         return Progress(
-            Plan(**record["plan"]),
-            ham,
-            wavefunction,
-            record["bare_energy"],
-            record["positions"],
-            record["trained"],
-            record["tally"] and Tally(*record["tally"]),
-            record["seconds"],
+            plan=Plan(**record["plan"]),
+            ham=ham,
+            wavefunction=wavefunction,
+            bare_energy=record["bare_energy"],
+            bare_sampled=None if bare_sampled is None else Estimate(*bare_sampled),
+            positions=record["positions"],
+            trained=record["trained"],
+            tally=None if record["tally"] is None else Tally(*record["tally"]),
+            seconds=record["seconds"],
         )
 
 
 def load_vmc(path: str | os.PathLike[str]) -> Jastrow:
-    """The wavefunction that `nosd vmc` trained, on the CPU, from the run's folder or its --out."""
-    folders = [x for x in (Path(path), Path(path, FOLDER)) if (x / STATE).exists()]
-    if not folders:
-        raise InputError(f"There is no trained wavefunction in {path}. Run nosd vmc on it first.")
-    return read(folders[0]).wavefunction
+    """Load the wavefunction that `nosd vmc` or `run_vmc` has trained.
+
+    Args:
+        path: The folder of the VMC run, or that of the run which it sampled.
+
+    Returns:
+        The determinants times their Jastrow factor, as a `vmc.Jastrow` module on the CPU.
+
+    Examples:
+        >>> _ = nosd.solve(ham, 1, steps=2, symmetry="none", out="h2")
+        >>> _ = nosd.run_vmc("h2", walkers=16, train_steps=1, joint_steps=0, samples=1)
+        >>> nosd.load_vmc("h2")(torch.randn(5, 2, 3)).shape
+        torch.Size([5])
+    """
+    for folder in (Path(path), Path(path, FOLDER)):
+        if (folder / LAYOUT.checkpoint).exists():
+            return read(folder).wavefunction
+    raise InputError(
+        f"There is no trained wavefunction in {path}. Train one with nosd vmc or run_vmc first."
+    )

@@ -33,6 +33,7 @@ def summary(capsys, *words):
 def test_train_sample_resume_and_load(run, capsys):
     first = summary(capsys, run, *SMALL, "--samples", "30")
     assert first["energy"] < first["bare_energy"] - 3 * first["error"]
+    assert (first["sampler_check"], first["bound_check"]) == ("passed", "passed")
     assert first["energy"] > -1.17448 - 3 * first["error"]  # exact, by Kolos and Wolniewicz
     more = summary(capsys, run, "--json", "--resume", "--error", str(0.7 * first["error"]))
     assert (more["stopped_by"], more["train_steps"]) == ("error", 15) and more["samples"] > 30
@@ -50,7 +51,7 @@ def test_a_run_cut_short_in_training_goes_on(run, capsys):
     "words, advice",
     [
         ([], "--overwrite"),
-        (["--resume", "--walkers", "64"], "--walkers 200"),
+        (["--resume", "--walkers", "64"], "walkers 200"),
         (["--error", "0"], "positive"),
         (["--overwrite", "--root", "1"], "--root from 0"),
     ],
