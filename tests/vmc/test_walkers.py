@@ -130,11 +130,12 @@ def test_ecp_energies_match_pyqmc_on_one_grid(atom, kind, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("name", ["ecp", "open shell", "spin"])
-def test_sampling_reproduces_the_analytic_energy(name):
+@pytest.mark.parametrize("name, samples", [("ecp", 60), ("open shell", 60), ("spin", 120)])
+def test_sampling_reproduces_the_analytic_energy(name, samples):
     ham, options = CASES[name]()
     result = nosd.solve(ham, 1, steps=15, **options)
-    found = vmc.estimate(vmc.Sampler(vmc.RealSpace(result.state, ham), ham, 1000, burn_in=20), 60)
+    sampler = vmc.Sampler(vmc.RealSpace(result.state, ham), ham, 1000, burn_in=20)
+    found = vmc.estimate(sampler, samples)
     assert abs(found.energy - result.energy) < 3 * found.error < 0.03
 
 
