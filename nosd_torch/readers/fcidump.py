@@ -1,4 +1,4 @@
-"""Turn the lines of an FCIDUMP into integrals, or refuse the file by name."""
+"""Assemble the integrals of an FCIDUMP, or say why the file cannot be used."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nosd_torch.errors import InputError, warn
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.limits import MAX_ORBITALS, require_memory_for
 from nosd_torch.readers.fcidump_text import Entries, Header, read_entries, read_header
 
@@ -15,22 +15,42 @@ Array = NDArray[np.float64]
 _Mask = NDArray[np.bool_]
 
 _CONFLICT = 1e-5  # repeats that are closer than this differ by rounding, and are averaged
-# These flags drop the eightfold symmetry, unless the file shows that its integrals have it.
+_ROUNDOFF = 1e-13  # repeats that are closer than this need no averaging
+# With these flags in the header, an integral no longer stands for its permutations. Such a file
+# is read only if it lists them all, and they agree.
 _DIALECTS = {
     "ST": "a transcorrelated Hamiltonian, which is not Hermitian and has no variational energy",
     "SYMLZ": "integrals over complex Lz orbitals, which lack the eightfold symmetry",
     "COMPLEX": "complex integrals",
-    "IGENERAL": "integrals without permutational symmetry",
+    "IGENERAL": "two-electron integrals without permutational symmetry",
+    "ITGENERAL": "one-electron integrals that need not be symmetric",
 }
+_USED_KEYS = {"NORB", "NELEC", "MS2", "ORBSYM", "ISYM", "UHF", "IUHF", "TREL", "NPROP", *_DIALECTS}
+# These describe a reference determinant, further labels of the orbitals, or the writing program.
+_HARMLESS_KEYS = {"OCC", "CLOSED", "SYML", "PNTGRP", "PROPBITLEN", "III", "PROGRAM", "NROOT"}
+# With IUHF=1, a line of zeros ends each of five blocks, and another holds the core energy. These
+# are the spins of the four indices in each block: up-up, down-down, up-down, h up and h down.
+_BLOCK_SPINS = [[0, 0, 0, 0], [1, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0], [1, 1, 1, 1]]
+_UP_DOWN_BLOCK = 2
 
 
 @dataclass(frozen=True)
 class Fcidump:
-    """A file's content. Two-body integrals are matrices over the pairs p >= q."""
+    """The content of an FCIDUMP over m orbitals.
+
+    Attributes:
+        core: The constant, in hartree.
+        one_body: One matrix (m, m), or one for each spin.
+        two_body: One matrix over the pairs p >= q, or those for up-up, up-down and down-down.
+        n_electrons: NELEC.
+        spin: n_up - n_down, if the file states it.
+        orbsym: The irrep of each orbital in the file's numbering, or an empty list.
+        isym: The irrep of the state, if the file states it.
+    """
 
     core: float
-    one_body: list[Array]  # one, or up and down
-    two_body: list[Array]  # one, or up-up, up-down and down-down
+    one_body: list[Array]
+    two_body: list[Array]
     n_electrons: int
     spin: int | None
     orbsym: list[int]
@@ -66,7 +86,7 @@ def _fill(
             f"equivalent on line {lines[-1]}. The file is damaged, not Hermitian, or over complex "
             "orbitals; write it again with real orbitals."
         )
-    if np.abs(excess).max(initial=0) > 1e-13:
+    if np.abs(excess).max(initial=0) > _ROUNDOFF:
         place = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)[1]
         matrix[rows, columns] += (np.bincount(place, excess) / np.bincount(place))[place]
     if symmetric:
@@ -79,30 +99,64 @@ def _refuse(path: Path, entries: Entries, bad: _Mask, reason: str) -> None:
         raise InputError(f"{path}, line {entries.lines[bad.argmax()]}: {reason}")
 
 
-def _shows_symmetry(entries: Entries) -> bool:
-    """Whether every integral stands with all its equivalents, and agrees with them."""
-    listed = entries.indices[:, 1] > 0
-    index, first = np.unique(entries.indices[listed], axis=0, return_index=True)
-    values, (p, q, r, s) = entries.values[listed][first], index.astype(np.int64).T
+def _lists_equivalents(entries: Entries, chosen: _Mask, pairs_commute: bool) -> bool:
+    """Whether each chosen integral is listed with all its permutations, and agrees with them.
+
+    `pairs_commute` says whether (pq|rs) and (rs|pq) count as permutations of each other.
+    """
+    index, first = np.unique(entries.indices[chosen], axis=0, return_index=True)
+    values = entries.values[chosen][first]
+    p, q, r, s = index.astype(np.int64).T
     left, right = _pair(p, q), _pair(r, s)
-    kind = np.unique(_pair(left, right), return_inverse=True)[1]
-    equivalents = (1 + (p != q)) * (1 + (r != s)) * (1 + ((left != right) & (r > 0)))
+    equivalents = np.where(p != q, 2, 1) * np.where(r != s, 2, 1)
+    if pairs_commute:
+        equivalents *= np.where((left != right) & (r > 0), 2, 1)
+        left, right = np.maximum(left, right), np.minimum(left, right)
+    kind = np.unique(left * (right.max(initial=0) + 1) + right, return_inverse=True)[1]
     mean = np.bincount(kind, values)[kind] / equivalents  # those left out count as zero
     return bool(np.abs(mean - values).max(initial=0) < _CONFLICT)
 
 
+def _has_spin_blocks(header: Header, entries: Entries) -> bool:
+    """Whether the file is unrestricted in the layout of Molpro and block2."""
+    zero_lines = np.count_nonzero(~entries.indices.any(1))
+    return header.is_set("IUHF") or (header.is_set("UHF") and zero_lines == len(_BLOCK_SPINS) + 1)
+
+
 def _check_dialect(path: Path, header: Header, entries: Entries) -> None:
-    for key, meaning in _DIALECTS.items():
-        if header.is_set(key) and not _shows_symmetry(entries):
+    """Refuse a file whose header drops the permutational symmetry, unless its lines have it."""
+    flags = [key for key in _DIALECTS if header.is_set(key)]
+    if not flags:
+        return
+    listed, two_body = entries.indices[:, 1] > 0, entries.indices[:, 2] > 0
+    block = np.zeros(len(listed), np.int64)
+    if _has_spin_blocks(header, entries):
+        block = np.cumsum(~entries.indices.any(1)).clip(max=len(_BLOCK_SPINS))
+    for key in flags:
+        # block2 flags the two kinds of integral separately, and writes one triangle of the other.
+        flagged = {"IGENERAL": two_body, "ITGENERAL": listed & ~two_body}.get(key, listed)
+        if not all(
+            _lists_equivalents(entries, flagged & (block == k), k != _UP_DOWN_BLOCK)
+            for k in np.unique(block[flagged])
+        ):
             raise InputError(
-                f"{path}: {key} in the header marks {meaning}, and the lines do not show "
+                f"{path}: {key} in the header marks {_DIALECTS[key]}, and the lines do not show "
                 "otherwise. That is not supported; write a plain FCIDUMP over real orbitals."
             )
 
 
+def _report_unknown_keys(path: Path, header: Header) -> None:
+    if unknown := sorted(set(header) - _USED_KEYS - _HARMLESS_KEYS):
+        warn(
+            f"{path}: the header has keys that are not understood and are ignored: "
+            f"{', '.join(unknown)}. Check that they change neither the integrals nor the electrons."
+        )
+
+
 def _electrons(path: Path, header: Header) -> tuple[int, int | None]:
-    """Their number, and n_up - n_down if the file tells it."""
-    spin, counts = header.integer("MS2") if "MS2" in header else None, header.integers("NELEC")
+    """The number of electrons, and n_up - n_down if the file states it."""
+    spin = header.integer("MS2") if "MS2" in header else None
+    counts = header.integers("NELEC")
     if len(counts) != 2:
         return header.integer("NELEC"), spin
     if spin not in (None, counts[0] - counts[1]):
@@ -134,37 +188,39 @@ def _size(path: Path, header: Header) -> int:
 def _spins(
     path: Path, header: Header, entries: Entries, size: int
 ) -> tuple[NDArray[np.int32], NDArray[np.int32] | None, int]:
-    """Zero-based orbitals, the spin of each index in an unrestricted file, and the size."""
+    """The zero-based orbitals (n, 4), their spins (n, 4), and the number of spatial orbitals.
+
+    The spins are None for a restricted file.
+    """
     index = entries.indices
     separator = ~index.any(1)
     diagonal = np.unique(index[(index[:, 0] == index[:, 1]) & (index[:, 2] == 0), 0])
-    unflagged = np.array_equal(diagonal[diagonal > 0], np.arange(1, 2 * size + 1))  # Qiskit
+    # Qiskit sets no flag, and numbers the down orbitals from NORB + 1.
+    unflagged = np.array_equal(diagonal[diagonal > 0], np.arange(1, 2 * size + 1))
     _refuse(
         path,
         entries,
-        (index.min(1) < 0) | (index.max(1) > size * (1 + unflagged)),
+        (index.min(1) < 0) | (index.max(1) > (2 * size if unflagged else size)),
         f"an index lies outside 1 to NORB={size}. Correct the header or write the file again.",
     )
     if unflagged:
         return (index - 1) % size, (index - 1) // size, size
-    if header.is_set("IUHF") or (header.is_set("UHF") and separator.sum() == 6):  # Molpro
-        if separator.sum() != 6:
+    if _has_spin_blocks(header, entries):
+        if separator.sum() != len(_BLOCK_SPINS) + 1:
             raise InputError(
                 f"{path}, line {entries.lines[-1]}: IUHF promises five blocks, each ended by a "
                 "line of zeros, and then the core energy. The file is truncated; write it again."
             )
         block = np.cumsum(separator)
-        misplaced = (index[:, 1] > 0) & ((block > 4) | ((index[:, 2] > 0) != (block < 3)))
+        wrong_kind = (index[:, 2] > 0) != (block <= _UP_DOWN_BLOCK)
+        misplaced = (index[:, 1] > 0) & (wrong_kind | (block >= len(_BLOCK_SPINS)))
         _refuse(
             path,
             entries,
             misplaced,
             "this integral stands in the wrong block for IUHF=1. Write the file again.",
         )
-        table = np.array(
-            [[0] * 4, [1] * 4, [0, 0, 1, 1], [0] * 4, [1] * 4, [0] * 4, [0] * 4], np.int32
-        )
-        return index - 1, table[block], size
+        return index - 1, np.array(_BLOCK_SPINS, np.int32).take(block, 0, mode="clip"), size
     if header.is_set("UHF"):  # Psi4 and HANDE
         if size % 2:
             raise InputError(
@@ -175,11 +231,14 @@ def _spins(
 
 
 def _core_energy(path: Path, entries: Entries, size: int, given: float | None) -> float:
-    """The constant. Its line stands last, or else all of h must stand, to rule out truncation."""
+    """The constant. To rule out truncation, its line must be the last, or h must be complete."""
     used = entries.indices > 0
-    core, one = ~used[:, 0], used[:, 1] & ~used[:, 2]
+    core = ~used[:, 0]
+    one = used[:, 1] & ~used[:, 2]
     if given is not None and not np.isfinite(given):
-        raise InputError(f"--core-energy must be a finite energy in hartree, not {given}.")
+        raise InputError(
+            f"{option('core_energy')} must be a finite energy in hartree, not {given}."
+        )
     ends_well = (
         core.any() and used[:, 1].any() and entries.lines[core][-1] > entries.lines[used[:, 1]][-1]
     )
@@ -192,22 +251,32 @@ def _core_energy(path: Path, entries: Entries, size: int, given: float | None) -
         raise InputError(
             f"{path}, line {entries.lines[-1] if len(core) else 1}: the file ends before its last "
             "integral or its core energy, so it may be truncated. Write it again; if it is whole "
-            "and only lacks the core line, pass --core-energy 0."
+            f"and only lacks the core line, pass {option('core_energy', 0)}."
         )
     zeros = np.zeros(len(core), np.int32)
     stated = float(_fill(path, entries, core & (entries.values != 0), zeros, zeros, 1, False)[0, 0])
     if given is not None and stated not in (0, given):
-        warn(f"{path}: using --core-energy {given}, not the file's {stated}.")
+        warn(f"{path}: using {option('core_energy', given)}, not the file's {stated}.")
     return stated if given is None else float(given)
 
 
 def read_fcidump(path: Path, core_energy: float | None = None) -> Fcidump:
-    """Read a restricted file, or an unrestricted one in the layout of Molpro, Psi4 or Qiskit."""
+    """Read a restricted or an unrestricted FCIDUMP.
+
+    Args:
+        path: The file. An unrestricted one has the layout of Molpro, block2, Psi4 or Qiskit.
+        core_energy: A constant in hartree that replaces the file's, and admits a file without one.
+
+    Returns:
+        The integrals, and what the header says of the electrons and the symmetry.
+    """
     header, pieces, line = read_header(path)
-    declared, electrons = _size(path, header), _electrons(path, header)
+    declared = _size(path, header)
+    electrons = _electrons(path, header)
     entries = read_entries(path, pieces, line, declared)
     _check_dialect(path, header, entries)
     orbital, spins, size = _spins(path, header, entries, declared)
+    _report_unknown_keys(path, header)
     used = entries.indices > 0
     _refuse(
         path,
@@ -215,10 +284,12 @@ def read_fcidump(path: Path, core_energy: float | None = None) -> Fcidump:
         (used[:, 1:] > used[:, :-1]).any(1) | (used[:, 2] != used[:, 3]),
         "these indices name no integral. Orbitals count from 1, and zeros stand last.",
     )
-    two, one = used[:, 3], used[:, 1] & ~used[:, 2]
+    two = used[:, 3]
+    one = used[:, 1] & ~used[:, 2]
     constant = _core_energy(path, entries, size, core_energy)
     p, q = orbital[:, 0], orbital[:, 1]
-    left, right, pairs = _pair(p, q), _pair(orbital[:, 2], orbital[:, 3]), size * (size + 1) // 2
+    left, right = _pair(p, q), _pair(orbital[:, 2], orbital[:, 3])
+    pairs = size * (size + 1) // 2
     if spins is None:
         one_body = [_fill(path, entries, one, p, q, size, True)]
         two_body = [_fill(path, entries, two, left, right, pairs, True)]

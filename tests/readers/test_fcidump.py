@@ -1,17 +1,20 @@
 import gzip
 import itertools
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pyscf import fci
+from pyscf import fci, gto, scf
 from pyscf.tools import fcidump
 
 import nosd_torch as nosd
 from nosd_torch.hamiltonian.storage import pack_pairs
 from nosd_torch.readers.fcidump import read_fcidump
 from tests import dense, systems
+from tests.readers.block2.write import ATOMS
 
 HEADERS = [
     " &FCI NORB=3,NELEC=2,MS2=0,\n ORBSYM=1,1,1,\n ISYM=1,\n &END\n",
@@ -51,12 +54,10 @@ GOOD = text(HEADERS[0], [*rows(ERI, unique=True), *rows(H), (0.5, 0, 0, 0, 0)])
 def test_write_vary_and_read_back(
     tmp_path_factory, header, exponent, unique, levels, pack, newline, encoding
 ):
-    entries = [
-        *rows(ERI, unique=unique),
-        *rows(H, unique=unique),
-        *[(-1.0, 2, 0, 0, 0)] * levels,
-        (0.5, 0, 0, 0, 0),
-    ]
+    entries = [*rows(ERI, unique=unique), *rows(H, unique=unique)]
+    if levels:
+        entries.append((-1.0, 2, 0, 0, 0))
+    entries.append((0.5, 0, 0, 0, 0))
     data = text(header, entries, exponent).replace("\n", newline).encode(encoding)
     path = tmp_path_factory.mktemp("dump") / "FCIDUMP"
     path.write_bytes(gzip.compress(data) if pack else data)
@@ -69,10 +70,8 @@ def test_write_vary_and_read_back(
 @pytest.mark.parametrize("layout", ["molpro", "psi4", "qiskit"])
 def test_unrestricted_layouts(tmp_path, layout):
     h, eri = systems.random_integrals(3, 1, by_spin=True)
-    blocks, end = (
-        [(eri[0], 0, 0), (eri[2], 1, 1), (eri[1], 0, 1), (h[0], 0, 0), (h[1], 1, 1)],
-        [(0.0, 0, 0, 0, 0)],
-    )
+    blocks = [(eri[0], 0, 0), (eri[2], 1, 1), (eri[1], 0, 1), (h[0], 0, 0), (h[1], 1, 1)]
+    end = [(0.0, 0, 0, 0, 0)]
     header, number = {
         "molpro": ("NORB=3 IUHF=1", lambda k, s: k),
         "psi4": ("NORB=6 UHF=.TRUE.", lambda k, s: 2 * k - 1 + s),
@@ -80,9 +79,9 @@ def test_unrestricted_layouts(tmp_path, layout):
     }[layout]
     entries = []
     for array, s, t in blocks:
-        entries += rows(array, lambda *i, spins=(s, s, t, t): map(number, i, spins)) + end * (
-            layout == "molpro"
-        )
+        entries += rows(array, lambda *i, spins=(s, s, t, t): map(number, i, spins))
+        if layout == "molpro":
+            entries += end
     (tmp_path / "f").write_text(text(f"&FCI {header} NELEC=3 MS2=1 /\n", entries + end))
     expected = fci.direct_uhf.kernel(h, eri, 3, (2, 1))[0]
     assert dense.spectrum(nosd.Hamiltonian.from_fcidump(tmp_path / "f"))[0] == pytest.approx(
@@ -138,7 +137,7 @@ def test_isym_without_labels_is_reported(tmp_path):
         (GOOD.replace("ISYM", "SYMLZ"), "Lz"),
         (GOOD.replace("ISYM=1", "TREL=.TRUE."), "relativistic"),
         (GOOD.replace("NORB=3", "NORB=1000000"), "limit"),
-        (GOOD.replace("NELEC=2", "NELEC=3"), "--spin 1"),
+        (GOOD.replace("NELEC=2", "NELEC=3"), "spin.1"),
         (GOOD.replace("NELEC=2", "NELEC=8"), "do not fit"),
     ],
     ids=itertools.count(),
@@ -204,6 +203,46 @@ def test_repeats_that_differ_by_rounding_are_averaged(tmp_path):
 
 def test_a_missing_core_line_takes_a_flag(tmp_path):
     content = text(HEADERS[0], [*rows(ERI), *rows(H)])
-    with pytest.raises(nosd.InputError, match="--core-energy 0"):
+    with pytest.raises(nosd.InputError, match="core_energy=0"):
         spectrum(tmp_path, content)
     assert spectrum(tmp_path, content, core_energy=0) == exact((1, 1), 0)
+
+
+BLOCK2 = Path(__file__).with_name("block2")
+
+
+@pytest.fixture(scope="module")
+def h3_energy():
+    mol = gto.M(atom=ATOMS, basis="sto-3g", spin=1, verbose=0)
+    return fci.FCI(scf.ROHF(mol).run()).kernel()[0]
+
+
+@pytest.mark.parametrize("one_body", ["square", "triangle"])
+@pytest.mark.parametrize("two_body", ["full", "packed"])
+@pytest.mark.parametrize("orbitals", ["restricted", "unrestricted"])
+def test_files_that_block2_wrote(h3_energy, orbitals, two_body, one_body):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", nosd.NosdWarning)
+        dump = read_fcidump(BLOCK2 / f"{orbitals}_{two_body}_{one_body}.fcidump")
+    assert (dump.n_electrons, dump.spin) == (3, 1)
+    if orbitals == "restricted":
+        found = fci.direct_spin1.kernel(*dump.one_body, *dump.two_body, 3, (2, 1))[0]
+    else:
+        found = fci.direct_uhf.kernel(dump.one_body, dump.two_body, 3, (2, 1))[0]
+    assert found + dump.core == pytest.approx(h3_energy, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "indices, occurrence, flag",
+    [("2 1 3 1", k, "IGENERAL") for k in range(3)] + [("1 2 0 0", k, "ITGENERAL") for k in (0, 1)],
+)
+def test_each_block_of_block2_must_be_symmetric(tmp_path, indices, occurrence, flag):
+    lines = (BLOCK2 / "unrestricted_full_square.fcidump").read_text().splitlines()
+    del lines[[k for k, x in enumerate(lines) if x.split()[1:] == indices.split()][occurrence]]
+    with pytest.raises(nosd.InputError, match=f": {flag}"):
+        spectrum(tmp_path, "\n".join(lines))
+
+
+def test_an_unknown_key_in_the_header_is_reported(tmp_path):
+    with pytest.warns(nosd.NosdWarning, match="not understood.*ECORE"):
+        assert spectrum(tmp_path, GOOD.replace("ISYM=1", "ECORE=-3.0")) == exact((1, 1))
