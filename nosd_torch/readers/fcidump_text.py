@@ -13,12 +13,15 @@ from numpy.typing import NDArray
 
 from nosd_torch.errors import InputError
 from nosd_torch.limits import GIB, MAX_FCIDUMP_BYTES, MAX_LINE, MAX_ORBITALS, available_memory
+from nosd_torch.readers.foreign import refuse_foreign_text
 from nosd_torch.readers.text import parse_number, read_chunks
 
 _START = re.compile(r"[&$]\s?FCI\b", re.I)
 _END = re.compile(r"[&$]\s?END\b|/|[&$][ \t]*\n", re.I)
 _ROW = np.dtype([("value", "f8"), ("index", "i4", 4)])
 _BYTES_PER_ROW = 96  # at the peak of assembly
+_MAX_REPEATS = 8  # of a quadruple of indices, over all blocks of spin
+_SPARE_LINES = 10_000  # for comments and blank lines
 
 
 class Header(dict[str, list[str]]):
@@ -104,7 +107,7 @@ def _parse_line(path: Path, number: int, line: str) -> tuple[float, list[int]]:
 
 
 def _parse_chunk(path: Path, text: str, first: int) -> Entries:
-    """NumPy's parser takes regular text; the rest goes line by line, to name the line."""
+    """Parse with NumPy, or else line by line, which admits more spellings and locates an error."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -130,6 +133,8 @@ def read_header(path: Path) -> tuple[Header, Iterator[str], int]:
     head = re.sub("[!#].*|'.*?'|\".*?\"", lambda aside: " " * len(aside[0]), text[:MAX_LINE])
     start = _START.search(head)
     end = start and _END.search(head, start.end())
+    if not start:
+        refuse_foreign_text(path, text[:MAX_LINE])
     if not start or not end:
         raise InputError(
             f"{path}, line 1: no complete FCIDUMP header. It starts with &FCI and ends with &END "
@@ -144,12 +149,15 @@ def read_header(path: Path) -> tuple[Header, Iterator[str], int]:
 
 def read_entries(path: Path, pieces: Iterator[str], line: int, n_orbitals: int) -> Entries:
     """Parse the body. A file may not hold more lines than its orbitals can explain."""
-    parts, start, memory = [], line, available_memory()
+    parts = []
+    memory = available_memory()
+    last_line = line + _MAX_REPEATS * (n_orbitals + 1) ** 4 + _SPARE_LINES
+    start = line
     for text in pieces:
         body = text.lstrip()
         parts.append(_parse_chunk(path, body, line + text.count("\n", 0, len(text) - len(body))))
         line += text.count("\n")
-        if line - start > 8 * (n_orbitals + 1) ** 4 + 10_000:
+        if line > last_line:
             raise InputError(
                 f"{path}, line {line}: more lines than NORB={n_orbitals} can explain. Check the "
                 "file."

@@ -10,8 +10,10 @@ from pathlib import Path
 
 from nosd_torch.errors import InputError
 from nosd_torch.limits import MAX_GZIP_RATIO, MAX_LINE
+from nosd_torch.readers.foreign import SIGNATURE_BYTES, not_text, refuse_binary
 
 _CHUNK = 1 << 22
+_MAX_DIGITS = 400
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
     | dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000\f\v", " ")
@@ -24,7 +26,7 @@ _NUMBER = re.compile(
 
 def parse_number(word: str) -> float | None:
     """A finite number in the spelling of C, Fortran or Mathematica, or None."""
-    match = _NUMBER.fullmatch(word) if len(word) < 400 else None
+    match = _NUMBER.fullmatch(word) if len(word) < _MAX_DIGITS else None
     if match is None:
         return None
     value = float(f"{match[1]}e{match[2] or match[3] or 0}")
@@ -51,9 +53,12 @@ def read_chunks(path: Path, max_bytes: int) -> Iterator[str]:
         with open(path, "rb") as raw:
             packed = raw.peek(2)[:2] == b"\x1f\x8b"
             stream = gzip.GzipFile(fileobj=raw) if packed else raw
+            start = stream.peek(SIGNATURE_BYTES)[:SIGNATURE_BYTES]
+            refuse_binary(path, start)
             # Bytes of a legacy code page can stand only in comments, so they need no meaning.
-            text = io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors="replace")
-            total, rest = 0, ""
+            text = io.TextIOWrapper(stream, _encoding(start), errors="replace")
+            total = 0
+            rest = ""
             while piece := text.read(_CHUNK):
                 total += len(piece)
                 if total > max_bytes:
@@ -64,7 +69,7 @@ def read_chunks(path: Path, max_bytes: int) -> Iterator[str]:
                         "does. If it is sound, unpack it first."
                     )
                 if "\0" in piece:
-                    raise InputError(f"{path} is not a text file: it holds NUL bytes.")
+                    raise not_text(path)
                 if not piece.isascii() or "\x1a" in piece:
                     piece = piece.translate(_LOOKALIKES)
                 lines, newline, rest = (rest + piece).rpartition("\n")
