@@ -1,13 +1,16 @@
 """What all geometry readers share: labels, fields, and a geometry as its file states it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
 from pyscf.data import elements
 
 from nosd_torch.readers.text import parse_number
 
 Atom = tuple[str, tuple[float, ...]]
+PointCharge = tuple[float, tuple[float, float, float]]  # in units of e, and its position
+Unit = Literal["angstrom", "bohr"]
 Line = tuple[int, str]  # its number, and its text
 
 _SYMBOLS = {symbol.upper(): symbol for symbol in elements.ELEMENTS[1:]} | {"D": "H", "T": "H"}
@@ -19,17 +22,31 @@ class LineError(Exception):
     """A line's number and what is wrong there. The caller knows the file."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Frame:
-    """Atoms in the file's unit. None stands for what the file does not state."""
+    """One geometry as its file states it. None stands for what the file does not state.
+
+    Attributes:
+        atoms: The symbols and the positions, in the file's unit.
+        unit: The unit of length.
+        charge: The charge of the molecule.
+        spin: n_up - n_down.
+        point_charges: External charges, with positions in the file's unit.
+        comment: Free text, which may speak of the unit, the charge and the spin.
+        doubts: The options that the user must give, each with the reason.
+        remarks: What was inferred or ignored. Each becomes a warning if the frame is used.
+        refusal: Why this frame cannot be used, although others of the file may be.
+    """
 
     atoms: list[Atom]
-    unit: str | None = None
+    unit: Unit | None = None
     charge: int | None = None
     spin: int | None = None
-    comment: str | None = None  # free text, which may speak of all three
-    doubt: str | None = None  # why the charge must come from the user
-    remark: str | None = None  # what was inferred, for the user to check
+    point_charges: list[PointCharge] = field(default_factory=list)
+    comment: str | None = None
+    doubts: dict[Literal["charge", "spin", "unit"], str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+    refusal: str | None = None
 
 
 def element(label: str) -> str | None:
@@ -45,7 +62,10 @@ def element(label: str) -> str | None:
 
 
 def fields(line: str) -> list[str]:
-    """Commas are decimal marks only where spaces, tabs or semicolons part the fields."""
+    """The fields of a line, or none if they are ambiguous.
+
+    A comma is a decimal mark only where spaces, tabs or semicolons separate the fields.
+    """
     line = re.split("[#!]", line)[0].replace('"', " ")
     words = line.replace(";", " ").split()
     decimal = all(re.fullmatch(r"[^,]*|[^,.]*\d,\d[^,.]*", word) for word in words)
@@ -81,11 +101,17 @@ def required_atom(line: Line, label: str, coordinates: list[str]) -> Atom:
     return atom
 
 
-def charge_and_spin(text: str) -> tuple[int, int] | None:
-    """From a line of a charge and a multiplicity, perhaps followed by those of fragments."""
-    match = re.fullmatch(
-        r"\s*([+-]?\d{1,2})[\s,]+([1-9]\d?)([\s,]+[+-]?\d[\s,]+-?\d)*\s*", text, re.A
-    )
+def charge_and_spin(text: str, fragments: bool = False) -> tuple[int, int] | None:
+    """The charge and n_up - n_down, if the line holds a charge and a multiplicity.
+
+    Spaces, commas or slashes may separate them. With `fragments`, the charges and multiplicities
+    of fragments may follow, as in Gaussian.
+    """
+    text = re.sub(r"[\s,/]+", " ", re.split("[#!]", text)[0]).strip()
+    pattern = r"([+-]?\d{1,2})(?:\.0*)? \+?0?([1-9]\d?)(?:\.0*)?"
+    if fragments:
+        pattern += r"(?:(?: [+-]?\d -?[1-9]\d?)+)?"
+    match = re.fullmatch(pattern, text, re.A)
     return (int(match[1]), int(match[2]) - 1) if match else None
 
 

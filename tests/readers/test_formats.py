@@ -55,15 +55,6 @@ FILES = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reader(text, **options):
-        (tmp_path / "input").write_text(text)
-        return read_geometry(tmp_path / "input", **options)
-
-    return reader
-
-
 def check_water(geometry, charge, spin):
     symbols, positions = zip(*geometry.atoms, strict=True)
     assert (symbols, geometry.charge, geometry.spin) == (("O", "H", "H"), charge, spin)
@@ -104,9 +95,9 @@ def test_a_dihedral_has_the_conventional_sign(read, dihedral):
         ("* xyzfile 0 1 a.xyz\n", "another file"),
         (f"# hf\n\nt\n\n0 1\n{BODY}Tv 3 0 0\n", "crystal"),
         ("$coord\n0 0 0 h\n$periodic 3\n$end\n", "crystal"),
-        (SDF.format("") * 2, "--frame"),
-        (f"{PDB}ENDMDL\n" * 2, "--frame"),
-        ("[Atoms] AU\nNe 1 10 0 0 0\n[MO]\nOccup= 2\n", "--charge"),
+        (SDF.format("") * 2, "frame=1"),
+        (f"{PDB}ENDMDL\n" * 2, "frame=1"),
+        ("[Atoms] AU\nNe 1 10 0 0 0\n[MO]\nOccup= 2\n", "`charge`"),
     ],
 )
 def test_refusals(read, text, message):
@@ -117,5 +108,5 @@ def test_refusals(read, text, message):
 def test_missing_hydrogens_and_overridden_charges_are_reported(read):
     with pytest.warns(nosd.NosdWarning, match="hydrogen"):
         read(SDF.format("").replace(" O  ", " C  "))
-    with pytest.warns(nosd.NosdWarning, match="--charge 0, not the file's 1"):
+    with pytest.warns(nosd.NosdWarning, match="charge=0, not the file's 1"):
         assert read(FILES["gaussian"][0], charge=0).charge == 0

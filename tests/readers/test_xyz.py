@@ -18,15 +18,6 @@ SPELLINGS = [
 ]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reader(text, **options):
-        (tmp_path / "a.xyz").write_text(text)
-        return read_geometry(tmp_path / "a.xyz", **options)
-
-    return reader
-
-
 @given(
     symbols=st.lists(
         st.sampled_from([("H", 1), ("He", 2), ("C", 6), ("Cl", 17), ("I", 53)]),
@@ -77,7 +68,7 @@ def test_the_comment_line_is_used_and_reported(read, comment, expected):
 
 
 def test_flags_win(read):
-    with pytest.warns(nosd.NosdWarning, match="using --"):
+    with pytest.warns(nosd.NosdWarning, match="using (charge|spin)=0"):
         geometry = read(f"3\n1 2\n{BODY}", charge=0, spin=0)
     assert (geometry.charge, geometry.spin) == (0, 0)
 
@@ -87,10 +78,10 @@ def test_flags_win(read):
     [
         (f"3\nspin=1\n{BODY}", "ambiguous about the spin"),
         (f"3\nwater cation\n{BODY}", "ambiguous about the charge"),
-        (f"3\nin bohr\n{BODY}", "--unit"),
+        (f"3\nin bohr\n{BODY}", "unit='bohr'"),
         (f"4\n\n{BODY}", "declares 4 atoms"),
         (f"2\n\n{BODY}", "more atoms"),
-        (f"3\n\n{BODY}" * 2, "--frame"),
+        (f"3\n\n{BODY}" * 2, "frame=1"),
         (f'3\nLattice="1 0 0 0 1 0 0 0 1"\n{BODY}', "crystal"),
         ("H 0 0 0\nH 0 0 0\n", "coincide"),
         ("H 0 0 0\nH 0 0 nan\n", "line 2"),
@@ -107,7 +98,7 @@ def test_refusals(read, text, message):
 
 
 @pytest.mark.parametrize(
-    "length, unit, hint", [(1.4, "angstrom", "--unit bohr"), (0.74, "bohr", "--unit angstrom")]
+    "length, unit, hint", [(1.4, "angstrom", "unit='bohr'"), (0.74, "bohr", "unit='angstrom'")]
 )
 def test_a_suspect_unit_warns(read, length, unit, hint):
     with pytest.warns(nosd.NosdWarning, match=hint):

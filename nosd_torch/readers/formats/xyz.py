@@ -1,7 +1,7 @@
 """XYZ files, and PySCF's atom strings. The columns are worked out from all atoms of a frame."""
 
 import re
-from itertools import takewhile
+from itertools import islice, takewhile
 
 from pyscf.data import elements
 
@@ -11,12 +11,24 @@ from nosd_torch.readers.atoms import (
     Line,
     LineError,
     atom_from,
+    charge_and_spin,
     element,
     fields,
     no_atom,
+    periodic,
     required_atom,
 )
+from nosd_torch.readers.formats.statements import not_understood, unsupported
 from nosd_torch.readers.text import parse_number
+
+_COUNT = re.compile(r'[\s"]*\+?(\d{1,12})(?:\s+atoms?)?[\s,;"]*', re.I | re.A)
+_STATEMENT = re.compile(r"charge|chrg|mult|spin|uhf|unpaired|unit|bohr|let\b|field", re.I)
+_LATTICE_VECTOR = re.compile(r"\s*(tv|vec[123])\s", re.I)
+_HARMLESS_COLUMN = re.compile(
+    r"species|z|pos|\w*(forces?|veloc\w*|vel|momenta|mass\w*|energ\w*|dipoles?|ids?|tags?"
+    r"|labels?|index|mask)"
+)
+_WHOLE = 0.05  # how near to a whole number a sum of partial charges must be to count as one
 
 
 def _atom_at(words: list[str], column: int) -> bool:
@@ -32,40 +44,46 @@ def _is_atom(text: str) -> bool:
 
 
 def _one_atom_each(line: Line) -> list[Line]:
-    """Semicolons part atoms in PySCF, and fields in a spreadsheet."""
+    """Split a line where semicolons separate atoms, as in PySCF, and not just fields."""
     pieces = [x for x in re.split("[#!]", line[1])[0].split(";") if x.strip(" \t'\"")]
     several = len(pieces) > 1 and _is_atom(pieces[0].strip(" '"))
     return [(line[0], x.strip(" '")) for x in pieces] if several else [line]
 
 
 def _count(line: str) -> int | None:
-    match = re.fullmatch(r'[\s"]*\+?(\d{1,12})(?:\s+atoms?)?[\s,;"]*', line, re.I | re.A)
+    match = _COUNT.fullmatch(line)
     return int(match[1]) if match else None
 
 
-def _declared_columns(comment: str) -> tuple[int, int] | None:
-    """Where extended XYZ says that the species and the position stand."""
+def starts_with_count(lines: list[Line]) -> bool:
+    """Whether a number of atoms comes first, and an atom follows it or the comment line."""
+    filled = list(islice((text for _, text in lines if text.strip()), 3))
+    return bool(filled) and _count(filled[0]) is not None and any(map(_is_atom, filled[1:]))
+
+
+def _declared_columns(comment: str) -> dict[str, int]:
+    """The first column of each property that extended XYZ declares."""
     match = re.search(r'\bproperties\s*=\s*"?([\w:]+)', comment, re.I)
-    if not match:
-        return None
-    parts, starts, column = match[1].lower().split(":"), {}, 0
-    for name, width in zip(parts[::3], parts[2::3], strict=False):
+    words = match[1].lower().split(":") if match else []
+    starts = {}
+    column = 0
+    for name, width in zip(words[::3], words[2::3], strict=False):
         starts[name] = column
-        column += int(width) if width.isdecimal() and len(width) < 4 else 1
-    return starts.get("species", starts.get("z", 0)), starts.get("pos", 1)
+        column += int(width) if re.fullmatch(r"\d{1,3}", width, re.A) else 1
+    return starts
 
 
 def _species_column(rows: list[list[str]]) -> int:
-    """The second, if the first only numbers the atoms."""
+    """The column of the elements: 1 if column 0 only numbers the atoms, and otherwise 0."""
     numbered = bool(rows) and all(_atom_at(row, 1) and row[0].isdecimal() for row in rows)
-    if not numbered or len(rows[0][0]) > 6:
+    if not numbered or _count(rows[0][0]) is None:
         return 0
     consecutive = [row[0] for row in rows] == [str(int(rows[0][0]) + k) for k in range(len(rows))]
     return int(not _atom_at(rows[0], 0) or (consecutive and len(rows) > 1))
 
 
 def _position_column(body: list[Line], rows: list[list[str]]) -> int:
-    """Counted from the species, with which each row starts: 2 behind nuclear charges, else 1."""
+    """The column of x in rows that start with the element: 2 behind nuclear charges, else 1."""
     for line, row in zip(body, rows, strict=True):
         if not _atom_at(row, 0):
             raise no_atom(line)
@@ -76,6 +94,13 @@ def _position_column(body: list[Line], rows: list[list[str]]) -> int:
     charges = [elements.charge(element(row[0])) for row in wide]
     if wide and len(wide) == len(rows) and first == charges:
         return 2
+    if any(len(row) == 5 and x == z > 0 for row, x, z in zip(wide, first, charges, strict=True)):
+        raise LineError(
+            body[rows.index(wide[0])][0],
+            "some atoms have their nuclear charge before three more numbers and others do not, so "
+            "it is unclear which are the coordinates. Remove the other column. Write a ghost atom "
+            "as 'ghost-H'; other nuclear charges are not supported.",
+        )
     if len(rows) > 1 and wide and all(x.is_integer() for x in first):
         like_charges = min(first) > 0
         like_flags = all("." not in row[1] for row in wide) and any("." in row[4] for row in wide)
@@ -88,20 +113,83 @@ def _position_column(body: list[Line], rows: list[list[str]]) -> int:
     return 1
 
 
+def _column(rows: list[list[str]], column: int) -> list[float]:
+    """The values in a column, where a true flag counts as 1 and anything else as 0."""
+    words = ["".join(row[column : column + 1]) for row in rows]
+    return [1.0 if word.lower() in ("t", "true") else parse_number(word) or 0.0 for word in words]
+
+
+def _review_declared(frame: Frame, rows: list[list[str]], declared: dict[str, int]) -> None:
+    """Ask about or report the further columns of extended XYZ."""
+    unknown = []
+    for name, column in declared.items():
+        values = _column(rows, column)
+        if "charge" in name:
+            if round(sum(values)):
+                frame.doubts["charge"] = f"its column {name} adds up to {sum(values):.2f}"
+        elif "magmom" in name:
+            if round(sum(values)):
+                frame.doubts["spin"] = f"its column {name} adds up to {sum(values):.2f}"
+        elif "ghost" in name:
+            if any(values):
+                frame.refusal = unsupported(f"ghost atoms in a column ({name}), not as 'ghost-H'")
+        elif not _HARMLESS_COLUMN.fullmatch(name):
+            unknown.append(f"the column {name}")
+    if unknown:
+        frame.remarks.append(not_understood(unknown))
+
+
+def _review_undeclared(frame: Frame, extras: list[list[str]]) -> None:
+    """Report words behind the coordinates, and a column that looks like the charges of an ion."""
+    if words := [word for row in extras for word in row if parse_number(word) is None]:
+        frame.remarks.append(not_understood(words))
+    elif all(len(row) == 1 for row in extras):
+        values = _column(extras, 0)
+        total = sum(values)
+        fractional = not all(value.is_integer() for value in values)
+        if fractional and round(total) and abs(total - round(total)) < _WHOLE:
+            frame.remarks.append(
+                f"its last column adds up to {total:.2f}, as the partial charges of an ion would. "
+                "It is ignored."
+            )
+
+
 def _frame(comment: str, body: list[Line]) -> Frame:
-    rows, declared, remark = [fields(text) for _, text in body], _declared_columns(comment), None
-    if declared:
-        species, position = declared
+    frame = Frame([], comment=comment)
+    rows = [fields(text) for _, text in body]
+    if declared := _declared_columns(comment):
+        species = declared.get("species", declared.get("z", 0))
+        position = declared.get("pos", 1)
+        _review_declared(frame, rows, declared)
     else:
         species = _species_column(rows)
         position = species + _position_column(body, [row[species:] for row in rows])
         if position == species + 2:
-            remark = "the number behind each element is taken as its nuclear charge."
-    atoms = [
+            frame.remarks.append("the number behind each element is taken as its nuclear charge.")
+        _review_undeclared(frame, [row[position + 3 :] for row in rows])
+    frame.atoms = [
         required_atom(line, "".join(row[species : species + 1]), row[position : position + 3])
         for line, row in zip(body, rows, strict=True)
     ]
-    return Frame(atoms, comment=comment, remark=remark)
+    return frame
+
+
+def _add_asides(frame: Frame, lines: list[Line]) -> None:
+    """Add comments and statements around the atoms to the comment, and report stray lines."""
+    unknown = []
+    for number, text in lines:
+        if _LATTICE_VECTOR.match(text):
+            raise periodic(number)
+        is_comment = text.lstrip().startswith("#")
+        if is_comment or _STATEMENT.search(text):
+            frame.comment = f"{frame.comment} {text}"
+        if not is_comment:
+            unknown.append(text)
+    if unknown:
+        frame.remarks.append(
+            f"what follows its last atom is no part of an XYZ file: {unknown[0].strip()[:40]!r}. "
+            "It is ignored, apart from any charge or multiplicity."
+        )
 
 
 def _has_comment(lines: list[Line], at: int, count: int) -> bool:
@@ -114,38 +202,51 @@ def _has_comment(lines: list[Line], at: int, count: int) -> bool:
     return not (all(atoms[:count]) and sum(atoms) == count)
 
 
+def _counted_frame(lines: list[Line], at: int, count: int) -> tuple[Frame, int]:
+    """The frame whose count stands at index `at`, and the index of the next count."""
+    number = lines[at][0]
+    if not 0 < count <= MAX_ATOMS:
+        raise LineError(number, f"a geometry must have 1 to {MAX_ATOMS} atoms.")
+    comment = ""
+    if _has_comment(lines, at, count):
+        at += 1
+        comment = lines[at][1]
+    end = at + 1
+    while end < len(lines) and _count(lines[end][1]) is None:
+        end += 1
+    body, trailer = lines[at + 1 : end][:count], lines[at + 1 + count : end]
+    frame = _frame(comment, body)
+    if len(body) != count:
+        raise LineError(
+            number,
+            f"the count declares {count} atoms, but {len(body)} follow. Correct the count, "
+            "or restore the missing lines.",
+        )
+    for number, text in trailer:
+        if _atom_at(fields(text), 0):
+            raise LineError(
+                number, f"more atoms follow than the count of {count} declares. Correct the count."
+            )
+    _add_asides(frame, trailer)
+    return frame, end
+
+
 def read_xyz(lines: list[Line]) -> list[Frame]:
     """All frames. Without a count, the file is one frame."""
     lines = [x for line in lines if line[1].strip(' \t,;"') for x in _one_atom_each(line)]
-    while lines and lines[0][1].lstrip().startswith("#"):
-        lines.pop(0)
+    preamble = list(takewhile(lambda line: line[1].lstrip().startswith("#"), lines))
+    lines = lines[len(preamble) :]
+    frames = []
     if lines and _count(lines[0][1]) is None:
-        headed = re.fullmatch(r"\s*[+-]?\d[\s,]+\d\s*", lines[0][1])  # charge and multiplicity
-        return [_frame(lines[0][1], lines[1:]) if headed else _frame("", lines)]
-    frames: list[Frame] = []
+        if stated := charge_and_spin(lines[0][1]):
+            frames.append(_frame("", lines[1:]))
+            frames[0].charge, frames[0].spin = stated
+        else:
+            frames.append(_frame("", lines))
     at = 0
-    while at < len(lines):
-        (number, text), count = lines[at], _count(lines[at][1])
-        if count is None:  # a trailer, as in QM9, unless it holds more atoms
-            if _atom_at(fields(text), 0):
-                raise LineError(
-                    number,
-                    f"more atoms follow than the count of {len(frames[-1].atoms)} declares. "
-                    "Correct the count.",
-                )
-            at += 1
-            continue
-        if not 0 < count <= MAX_ATOMS:
-            raise LineError(number, f"a geometry must have 1 to {MAX_ATOMS} atoms.")
-        commented = _has_comment(lines, at, count)
-        comment, at = lines[at + 1][1] if commented else "", at + 1 + commented
-        body = list(takewhile(lambda line: _count(line[1]) is None, lines[at : at + count]))
-        frames.append(_frame(comment, body))
-        if len(body) != count:
-            raise LineError(
-                number,
-                f"the count declares {count} atoms, but {len(body)} follow. Correct the count, "
-                "or restore the missing lines.",
-            )
-        at += count
+    while at < len(lines) and (count := _count(lines[at][1])) is not None:
+        frame, at = _counted_frame(lines, at, count)
+        frames.append(frame)
+    for frame in frames:
+        _add_asides(frame, preamble)
     return frames
