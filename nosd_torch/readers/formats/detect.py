@@ -10,6 +10,7 @@ from nosd_torch.readers.formats import (
     gaussian,
     molden,
     orca,
+    outputs,
     psi4,
     structures,
     turbomole,
@@ -36,8 +37,11 @@ def reader_for(path: Path, text: str) -> Callable[[list[Line]], list[Frame]]:
         return structures.read_sdf
     if xyz.starts_with_count(lines):
         return xyz.read_xyz
-    if molden.is_molden(lines):
+    program = outputs.program_of(start)
+    if molden.is_molden(lines) and (program is None or text.lstrip().startswith("[")):
         return molden.read_molden
+    if program is not None:
+        return partial(outputs.read_output, path, program)
     if turbomole.is_turbomole(lines):
         return turbomole.read_turbomole
     if orca.is_orca(lines):
