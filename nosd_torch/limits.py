@@ -18,6 +18,8 @@ MAX_GZIP_RATIO = 100
 
 GIB = 1 << 30
 
+_BYTES_PER_INTEGRAL = 5  # at the peak of preparing them, for each of the m^4 index combinations
+
 
 def cgroup_limits(root: Path) -> Iterator[int]:
     """The memory limits of this process's control group and of its parents, in versions 1 and 2."""
@@ -28,7 +30,9 @@ def cgroup_limits(root: Path) -> Iterator[int]:
     for _, controllers, group in entries:
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        # Version 1 names its controllers and mounts each in a folder. Version 2 does neither.
+        mount = "memory" if controllers else ""
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
         own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
             with suppress(OSError, ValueError):  # absent, or "max"
@@ -46,7 +50,8 @@ def require_memory_for(n_orbitals: int) -> None:
         raise InputError(
             f"{n_orbitals} orbitals are more than the limit of {MAX_ORBITALS}. Use a smaller basis."
         )
-    needed, free = 5 * n_orbitals**4, available_memory()
+    needed = _BYTES_PER_INTEGRAL * n_orbitals**4
+    free = available_memory()
     if needed > free:
         raise InputError(
             f"The integrals of {n_orbitals} orbitals need about {needed / GIB:.0f} GiB, but "

@@ -1,1 +1,1 @@
-"""Integrals: their sources and their transformations."""
+"""The Hamiltonian: the sources of its integrals, their symmetries and their transformations."""

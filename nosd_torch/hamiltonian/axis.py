@@ -1,4 +1,4 @@
-"""The quarter turn about a linear molecule's axis, from its integrals and PySCF's labels alone."""
+"""The C4 rotation about a linear molecule's axis, from its integrals and PySCF's labels alone."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,11 @@ import torch
 from pyscf.symm.basis import linearmole_irrep2momentum
 from torch import Tensor
 
-from nosd_torch.hamiltonian.symmetry import NEARLY, violation
+from nosd_torch.hamiltonian.symmetry import NEAR_SYMMETRY, violation
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import random_normal, seeded
+
+_MIN_SINGULAR_VALUE = 1e-6  # below this, the generator does not act on a direction
 
 
 def momentum_of(irrep: int) -> int:
@@ -17,15 +19,19 @@ def momentum_of(irrep: int) -> int:
     return abs(int(linearmole_irrep2momentum(irrep)))
 
 
-def _generator(integrals: Integrals, pairs: list[tuple[int, int]], seen: Tensor) -> Tensor:
-    """The mix of these plane rotations that least changes the integrals among the `seen` orbitals.
+def _generator(integrals: Integrals, pairs: list[tuple[int, int]], judged: Tensor) -> Tensor:
+    """The generator of rotations about the axis, up to a factor; (m, m).
 
-    Partners may come in any order and with any signs, so the labels do not fix it.
+    The x and y partners of a degenerate level may come in any order and with any signs, so the
+    labels do not fix it. It is found as the combination of rotations within these `pairs` that
+    least changes the integrals among the orbitals of the boolean mask `judged`.
     """
-    h, mask = integrals.one_body[0], seen[:, None] & seen
+    h = integrals.one_body[0]
+    mask = judged[:, None] & judged
     noise = random_normal(h.shape, h, seeded(0), real=True)
     density = (noise + noise.T) * mask
-    fock, planes = integrals.fock((density,) * 2)[0], h.new_zeros(len(pairs), *h.shape)
+    fock = integrals.fock((density,) * 2)[0]
+    planes = h.new_zeros(len(pairs), *h.shape)
     for plane, (x, y) in zip(planes, pairs, strict=True):
         plane[x, y], plane[y, x] = 1, -1
     changes = [
@@ -38,11 +44,15 @@ def _generator(integrals: Integrals, pairs: list[tuple[int, int]], seen: Tensor)
     return torch.tensordot(weights, planes, dims=1)
 
 
-def quarter_turn(integrals: Integrals, orbsym: Sequence[int]) -> Tensor | None:
-    """Its matrix on the orbitals, or None if their x and y partners are not alike."""
+def c4_rotation(integrals: Integrals, orbsym: Sequence[int]) -> Tensor | None:
+    """The rotation by 90 degrees as an (m, m) matrix, or None if it is no symmetry.
+
+    `orbsym` holds PySCF's number of each orbital's irrep in Dooh or Coov.
+    """
     momenta = integrals.one_body[0].new_tensor([momentum_of(x) for x in orbsym])
-    odd, angles = momenta % 2 == 1, math.pi / 2 * momenta
-    turn = torch.diag(angles.cos().round())
+    odd = momenta % 2 == 1
+    angles = math.pi / 2 * momenta
+    rotation = torch.diag(angles.cos().round())
     pairs = [
         (x, y)
         for x, first in enumerate(orbsym)
@@ -51,6 +61,10 @@ def quarter_turn(integrals: Integrals, orbsym: Sequence[int]) -> Tensor | None:
     ]
     if pairs:
         left, values, right = torch.linalg.svd(_generator(integrals, pairs, odd | (momenta == 0)))
-        turn += angles.sin().round()[:, None] * (left * (values > 1e-6)) @ right
-    whole = abs(float(turn.det())) > 0.5
-    return turn if whole and violation(integrals, turn) < NEARLY else None
+        rotation += angles.sin().round()[:, None] * (left * (values > _MIN_SINGULAR_VALUE)) @ right
+    # The determinant is 1 in size if every orbital found its partner, and otherwise 0.
+    is_orthogonal = round(abs(float(rotation.det()))) == 1
+    return rotation if is_orthogonal and violation(integrals, rotation) < NEAR_SYMMETRY else None
+
+
+quarter_turn = c4_rotation  # its former name

@@ -11,17 +11,20 @@ from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.symmetry import violation
 from nosd_torch.kernels.linalg import eye
 
+_SAME_INTEGRALS = 1e-8  # hartree
+_SAME_WITH_FROZEN_CORE = 1e-5  # a frozen core is only as reproducible as the SCF that made it
 
-def _local(molecule: Molecule) -> NDArray[np.float64]:
-    """The orbitals over Loewdin's atomic orbitals, which move with their atoms."""
+
+def _over_lowdin_orbitals(molecule: Molecule) -> NDArray[np.float64]:
+    """The active orbitals over Löwdin's orthogonal atomic orbitals, which move with their atoms."""
     values, vectors = np.linalg.eigh(molecule.build().intor_symmetric("int1e_ovlp"))
     return np.asarray(vectors * np.sqrt(values.clip(min=0)) @ vectors.T @ molecule.mo_coeff)
 
 
 def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
-    """The orthogonal matrix that carries orbitals over from `old`.
+    """The orthogonal matrix (m, m) that expresses the orbitals of `old` in those of `new`.
 
-    Without atoms it is the identity.
+    The two may have different geometries. Unless both have atoms, it is the identity.
     """
     if (old.n_orbitals, old.n_electrons) != (new.n_orbitals, new.n_electrons):
         raise InputError(
@@ -34,7 +37,9 @@ def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
         or old.molecule.mo_coeff.shape != new.molecule.mo_coeff.shape
     ):
         return eye(new.n_orbitals, new.integrals.one_body[0])
-    left, _, right = np.linalg.svd(_local(new.molecule).T @ _local(old.molecule))
+    left, _, right = np.linalg.svd(
+        _over_lowdin_orbitals(new.molecule).T @ _over_lowdin_orbitals(old.molecule)
+    )
     return torch.from_numpy(left @ right)
 
 
@@ -42,8 +47,8 @@ def same_physics(old: Hamiltonian, new: Hamiltonian) -> bool:
     """Whether the two differ in nothing but the phases and mixing of a molecule's orbitals."""
     if (old.n_orbitals, old.n_electrons) != (new.n_orbitals, new.n_electrons):
         return False
-    # A frozen core is only as reproducible as the SCF that made it.
-    tolerance = 1e-5 if old.molecule and old.molecule.core_coeff.size else 1e-8
+    has_core = old.molecule is not None and old.molecule.core_coeff.size > 0
+    tolerance = _SAME_WITH_FROZEN_CORE if has_core else _SAME_INTEGRALS
     return (
         abs(old.integrals.core - new.integrals.core) < tolerance
         and violation(old.integrals, orbital_map(old, new), new.integrals) < tolerance

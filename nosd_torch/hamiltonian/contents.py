@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 from nosd_torch.errors import warn
 from nosd_torch.hamiltonian.molecule import Molecule
-from nosd_torch.hamiltonian.symmetry import EXACT, Symmetries, labelled_symmetries, spin_violation
+from nosd_torch.hamiltonian.symmetry import (
+    ROUNDING,
+    Symmetries,
+    labelled_symmetries,
+    spin_violation,
+)
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.meanfield.reference import Reference, canonical, densities, find_reference
 
@@ -29,7 +34,7 @@ def with_mean_field(
 ) -> Contents:
     """Complete bare integrals by their symmetries and a reference, which is sought unless known."""
     if known is None:
-        known = find_reference(integrals, counts, restricted=spin_violation(integrals) < EXACT)
+        known = find_reference(integrals, counts, restricted=spin_violation(integrals) < ROUNDING)
     reference = canonical(integrals, known.occupied)
     integrals = replace(integrals, density=densities(reference.occupied))
     return Contents(integrals, reference, labelled_symmetries(integrals, orbsym))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.contents import Contents, with_mean_field
-from nosd_torch.hamiltonian.storage import pack_pairs, store_two_body
+from nosd_torch.hamiltonian.storage import MAX_ASYMMETRY, pack_pairs, store_two_body
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.limits import require_memory_for
 from nosd_torch.meanfield.electrons import split_electrons
@@ -18,15 +18,18 @@ from nosd_torch.meanfield.reference import Reference
 
 Array = NDArray[np.float64]
 
+_NEGLIGIBLE_IMAGINARY = 1e-12
+
 
 def _real_array(values: ArrayLike, name: str) -> Array:
     array = np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values)
-    if not np.isfinite(array).all() or np.abs(array.imag).max(initial=0) > 1e-12:
+    if not np.isfinite(array).all() or np.abs(array.imag).max(initial=0) > _NEGLIGIBLE_IMAGINARY:
         raise InputError(f"The {name} must be real and finite. Check how they were made.")
     return np.array(array.real, dtype=np.float64)
 
 
 def stored_integrals(core: float, one_body: Sequence[Array], two_body: list[Array]) -> Integrals:
+    """From one or two (m, m) arrays, and one or three matrices over pairs. The density is zero."""
     blocks = tuple(torch.from_numpy((h + h.T) / 2) for h in (one_body[0], one_body[-1]))
     zeros = torch.zeros_like(blocks[0])
     return Integrals(core, blocks, store_two_body(two_body, len(zeros)), (zeros, zeros))
@@ -49,19 +52,20 @@ def read_arrays(
         or not h.size
     ):
         raise InputError(f"One-body integrals must have shape (m, m) or (2, m, m), not {h.shape}.")
-    if np.abs(h - h.swapaxes(-1, -2)).max() > 1e-7 or not math.isfinite(core):
+    if np.abs(h - h.swapaxes(-1, -2)).max() > MAX_ASYMMETRY or not math.isfinite(core):
         raise InputError("One-body integrals must be symmetric, and the core energy finite.")
     size = h.shape[-1]
     require_memory_for(size)
-    split = (
+    # For three orbitals, a four-index array is a sequence of three items too.
+    three_arrays = (
         isinstance(two_body, tuple | list)
         and len(two_body) == 3
         and np.size(two_body[0]) != size**3
     )
-    parts: Any = two_body if split or np.ndim(two_body) == 5 else [two_body]
+    by_spin: Any = two_body if three_arrays or np.ndim(two_body) == 5 else [two_body]
     packed = [
         pack_pairs(_real_array(x, "two-body integrals"), size, same_spin=k != 1)
-        for k, x in enumerate(parts)
+        for k, x in enumerate(by_spin)
     ]
     if isinstance(n_electrons, int | np.integer):
         counts = split_electrons(int(n_electrons), None, size)

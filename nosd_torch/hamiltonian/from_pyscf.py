@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pyscf import ao2mo, dft, lib, mcscf, scf
 from pyscf.data import elements
 
-from nosd_torch.errors import InputError, warn
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.hamiltonian.contents import Contents, with_stated_irrep
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.orbital_space import OrbitalSpace, orthogonal_complement
@@ -25,10 +25,15 @@ from nosd_torch.readers.core_check import core_defect
 Array = NDArray[np.float64]
 
 _AGREEMENT = 1e-6  # hartree; integral screening and Cholesky vectors stay far below this
+_MAX_OVERLAP_ERROR = 1e-4  # orbitals that are further from orthonormal are refused
+_ORTHONORMAL = 1e-11  # orbitals that are closer than this are left as they are
+_WHOLE_NUMBER = 1e-6  # how far the occupations of one spin may add up from an integer
+_MAX_ELECTRON_ERROR = 1e-3  # between the sum of the occupations and the number of electrons
+_SAME_DENSITY = 1e-9
 _LEFT_OUT = {
     "dispersion": "The dispersion correction is left out of the Hamiltonian and its energies.",
     "with_df": "The mean field is density-fitted. Only its orbitals are used; the integrals "
-    "are exact.",
+    "are not fitted.",
     "with_solvent": "The solvent model shapes the orbitals only. The Hamiltonian is that of "
     "the bare molecule.",
 }
@@ -52,15 +57,15 @@ def _check(mf: Any) -> None:
 
 
 def _orthonormal(orbitals: Array, overlap: Array) -> Array:
-    """Mend the slight overlaps that an SCF leaves when it takes a near symmetry for exact."""
+    """Remove the slight overlaps that an SCF leaves if it imposes a symmetry that nearly holds."""
     metric = orbitals.T @ overlap @ orbitals
     error = np.abs(metric - np.eye(len(metric))).max(initial=0)
-    if error > 1e-4:
+    if error > _MAX_OVERLAP_ERROR:
         raise InputError(
             "The orbitals are not orthonormal. If the basis is linearly dependent, run the SCF "
             "with scf.addons.remove_linear_dep_, or drop its most diffuse functions."
         )
-    if error < 1e-11:
+    if error < _ORTHONORMAL:
         return orbitals
     values, vectors = np.linalg.eigh(metric)
     return np.asarray(orbitals @ (vectors / np.sqrt(values)) @ vectors.T)
@@ -77,10 +82,10 @@ def _external(virtual: Array, inner: Array, overlap: Array) -> Array:
 def _counts(mf: Any) -> list[int]:
     """The object's up and down electrons. Smeared occupations tell only their sum."""
     sums = np.atleast_2d(mf.mo_occ).sum(1)
-    if len(sums) == 2 and np.abs(sums - sums.round()).max() < 1e-6:
+    if len(sums) == 2 and np.abs(sums - sums.round()).max() < _WHOLE_NUMBER:
         return [round(x) for x in sums]
     counts = [int(n) for n in getattr(mf, "nelec", None) or mf.mol.nelec]
-    if abs(sums.sum() - sum(counts)) > 1e-3:
+    if abs(sums.sum() - sum(counts)) > _MAX_ELECTRON_ERROR:
         raise InputError(
             f"The occupations add up to {sums.sum():.4g} electrons, but the object has "
             f"{sum(counts)}. Use ROHF or UHF for open shells, and set its charge and spin."
@@ -97,11 +102,12 @@ def _occupied(mf: Any) -> tuple[Array, list[Array], list[int]]:
 
 
 def _is_model(mf: Any) -> bool:
+    """Whether the object's integrals were set by hand, over orbitals that are not its atoms'."""
     return bool(mf.mol.natm == 0 or mf.mol.nao != len(mf.get_ovlp()))
 
 
 def _own_vectors(mf: Any) -> bool:
-    """Whether `_cderi` defines the interaction, and is no fit to a molecule's."""
+    """Whether `_cderi` holds Cholesky vectors that the user set, as opposed to a density fit."""
     fitting = getattr(mf, "with_df", None)
     held = getattr(fitting, "_cderi", None)
     by_hand = isinstance(held, np.ndarray) and getattr(fitting, "auxmol", None) is None
@@ -130,12 +136,14 @@ def _fields(mf: Any, eri: Array | None, density: Array) -> Array:
 
 
 def _bare_energy(mf: Any, eri: Array | None, density: Array) -> float:
+    """The Hartree-Fock energy of densities (2, AOs, AOs), with no further term."""
     return float(
         mf.energy_nuc() + (density * (mf.get_hcore() + _fields(mf, eri, density) / 2)).sum()
     )
 
 
 def _left_out(mf: Any) -> list[str]:
+    """A sentence for each term of the object that the Hamiltonian does not have."""
     has = {
         "dispersion": mf.do_disp() if hasattr(mf, "do_disp") else getattr(mf, "disp", None),
         "with_df": getattr(mf, "with_df", None) is not None and not _own_vectors(mf),
@@ -148,10 +156,11 @@ def _own_energy(
     mf: Any, eri: Array | None, integrals: Integrals, core: Array, active: Array
 ) -> float:
     """Our energy for the object's density, whose core need not be the frozen one in UHF."""
-    density, overlap = np.asarray(mf.make_rdm1()), mf.get_ovlp()
+    overlap = mf.get_ovlp()
+    density = np.asarray(mf.make_rdm1())
     density = density if density.ndim == 3 else np.array([density / 2] * 2)
     inside = active.T @ overlap @ density @ overlap @ active
-    if np.abs(core @ core.T + active @ inside @ active.T - density).max() > 1e-9:
+    if np.abs(core @ core.T + active @ inside @ active.T - density).max() > _SAME_DENSITY:
         return _bare_energy(mf, eri, density)
     return integrals.mean_field(tuple(torch.from_numpy(inside)))[0]
 
@@ -159,7 +168,8 @@ def _own_energy(
 def _compare(mf: Any, eri: Array | None, ours: float) -> None:
     """Tell the user of anything in the object's energy that is not in our Hamiltonian."""
     causes = _left_out(mf)
-    if isinstance(mf, dft.KohnShamDFT):  # its energy is another functional's: judge J and K
+    if isinstance(mf, dft.KohnShamDFT):
+        # Its energy is that of a density functional, so only J and K can be compared.
         theirs = ours
         if not causes and not mf.get_jk.__module__.startswith("pyscf"):
             density = np.broadcast_to(mf.make_rdm1(), (2, *mf.get_ovlp().shape)).copy()
@@ -220,12 +230,14 @@ def _point_charges(mf: Any) -> Array:
 def _completed(
     mf: Any, integrals: Integrals, reference: Reference, orbitals: OrbitalSpace
 ) -> Contents:
+    """Add the symmetries and, unless the object is a model, the molecule."""
     if _is_model(mf):
         return Contents(integrals, reference, labelled_symmetries(integrals, []))
     _warn_of_missing_cores(mf)
     up, down = (n + orbitals.core.shape[1] for n in reference.counts)
     mol = mf.mol.copy()
-    mol.charge, mol.spin = int(mol.atom_charges().sum()) - up - down, up - down
+    mol.charge = int(mol.atom_charges().sum()) - up - down
+    mol.spin = up - down
     hcore = np.reshape(mf.get_hcore(), (-1, mol.nao, mol.nao))[0]
     point_charges = _point_charges(mf)
     molecule = Molecule.from_pyscf(mol, orbitals, hcore, point_charges)
@@ -239,7 +251,7 @@ def is_active_space(source: Any) -> bool:
 
 
 def read_active_space(mc: Any, frozen: int | str) -> Contents:
-    """The parts of the Hamiltonian that the object would hand to its own solver."""
+    """The Hamiltonian that a CASCI or CASSCF object would give to its own solver."""
     _check(mc._scf)
     if np.ndim(mc.mo_coeff) != 2:
         raise InputError(
@@ -247,7 +259,7 @@ def read_active_space(mc: Any, frozen: int | str) -> Contents:
             "and UCASSCF are not supported."
         )
     if frozen not in (0, "auto"):
-        raise InputError("An active space has its own core. Leave out `frozen`.")
+        raise InputError(f"An active space has its own core. Leave out {option('frozen')}.")
     if getattr(mc, "with_solvent", None) or getattr(mc._scf, "with_solvent", None):
         warn(_LEFT_OUT["with_solvent"])
     if _LEFT_OUT["dispersion"] in _left_out(mc._scf):
@@ -272,7 +284,7 @@ def read_active_space(mc: Any, frozen: int | str) -> Contents:
 
 
 def read_mean_field(mf: Any, frozen: int | str) -> Contents:
-    """The parts of a Hamiltonian, with the object's own electrons, h and two-body integrals."""
+    """The Hamiltonian with a mean field's own electrons, one-body and two-body integrals."""
     _check(mf)
     if mf.mo_coeff is None:
         raise InputError("The mean field has no orbitals yet. Call its run() or kernel() first.")
@@ -281,8 +293,10 @@ def read_mean_field(mf: Any, frozen: int | str) -> Contents:
             "The SCF has not converged. Energies stay variational, but the start may be poor; "
             "with frozen orbitals the result depends on them."
         )
-    overlap, (orbitals, filled, order) = mf.get_ovlp(), _occupied(mf)
-    orbitals, counts = _orthonormal(orbitals, overlap), [u.shape[1] for u in filled]
+    overlap = mf.get_ovlp()
+    orbitals, filled, order = _occupied(mf)
+    orbitals = _orthonormal(orbitals, overlap)
+    counts = [u.shape[1] for u in filled]
     n_core = check_frozen(
         min(elements.chemcore(mf.mol), *counts) if frozen == "auto" else frozen, counts
     )
@@ -295,7 +309,8 @@ def read_mean_field(mf: Any, frozen: int | str) -> Contents:
             "for a linearly dependent basis."
         )
 
-    eri, constant = _interaction(mf), float(mf.energy_nuc())
+    eri = _interaction(mf)
+    constant = float(mf.energy_nuc())
     hcore = np.broadcast_to(mf.get_hcore(), (2, *overlap.shape))
     if n_core:
         density = np.array([core @ core.T] * 2)

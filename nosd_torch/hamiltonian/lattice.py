@@ -18,6 +18,9 @@ from nosd_torch.meanfield.broken import broken_symmetry
 from nosd_torch.meanfield.electrons import split_electrons
 from nosd_torch.meanfield.reference import densities, find_reference
 
+_BROKEN_SYMMETRY_STARTS = 6
+_ENERGY_DIGITS = 7  # of mean fields that agree to these digits, the first is taken
+
 
 def hubbard_model(
     shape: Sequence[int], u: float, t: float, periodic: bool
@@ -38,7 +41,7 @@ def hubbard_model(
     for axis, length in enumerate(shape):
         bonds = length if periodic else length - 1
         here, there = (x.narrow(axis, 0, bonds).flatten() for x in (sites, sites.roll(-1, axis)))
-        if length > 1:  # assigned, so a ring of two sites has one bond
+        if length > 1:  # assigned and not added, so that a ring of two sites has one bond
             hopping[here, there] = hopping[there, here] = -t
         if periodic and length > 1:
             moves.append((f"T{axis}", sites.roll(1, axis)))
@@ -66,8 +69,9 @@ def hubbard_contents(
     integrals, operations = hubbard_model(sides, u, t, periodic)
     size = math.prod(sides)
     counts = split_electrons(size if n_electrons is None else n_electrons, spin, size)
-    restricted, rng = find_reference(integrals, counts, restricted=True), seeded(0)
-    found = [restricted, *(broken_symmetry(integrals, restricted, rng) for _ in range(6))]
-    reference = min(found, key=lambda candidate: round(candidate.energy, 7))
+    restricted = find_reference(integrals, counts, restricted=True)
+    rng = seeded(0)
+    broken = [broken_symmetry(integrals, restricted, rng) for _ in range(_BROKEN_SYMMETRY_STARTS)]
+    reference = min([restricted, *broken], key=lambda found: round(found.energy, _ENERGY_DIGITS))
     integrals = replace(integrals, density=densities(reference.occupied))
     return Contents(integrals, reference, Symmetries(verified(integrals, operations)))

@@ -10,22 +10,32 @@ from nosd_torch.kernels.integrals import Dense, Factored
 
 MAX_DENSE_ORBITALS = 64
 CHOLESKY_TOLERANCE = 1e-10
+MAX_ASYMMETRY = 1e-7
+"""Integrals that should be equal by the symmetry of their indices may differ by this much."""
+
+_MAX_CHOLESKY_RESIDUAL = 1e3 * CHOLESKY_TOLERANCE  # a larger one shows an indefinite matrix
 
 
 def pair_numbers(size: int) -> NDArray[np.int64]:
-    """The place of each (p, q) among the pairs p >= q."""
-    high, low = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
+    """The index of each (p, q) in the list of the pairs p >= q, as an (m, m) array."""
+    indices = np.arange(size)
+    high = np.maximum.outer(indices, indices)
+    low = np.minimum.outer(indices, indices)
     numbers: NDArray[np.int64] = high * (high + 1) // 2 + low
     return numbers
 
 
 def factorise(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Columns L and signs with matrix = L diag(signs) L^T: by pivoted Cholesky if possible."""
+    """Columns L and signs with matrix = L diag(signs) L^T.
+
+    A positive semidefinite matrix takes a pivoted Cholesky decomposition, and any other is
+    diagonalised.
+    """
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=CHOLESKY_TOLERANCE, lower=1)
     vectors = np.tril(factor[:, :rank])[np.argsort(pivots)]
     del factor
     probe = np.random.default_rng(0).standard_normal(len(matrix))
-    if np.abs(matrix @ probe - vectors @ (vectors.T @ probe)).max() < 1e3 * CHOLESKY_TOLERANCE:
+    if np.abs(matrix @ probe - vectors @ (vectors.T @ probe)).max() < _MAX_CHOLESKY_RESIDUAL:
         return vectors, np.ones(rank)
     values, vectors = np.linalg.eigh(matrix)
     kept = np.abs(values) > CHOLESKY_TOLERANCE
@@ -33,7 +43,7 @@ def factorise(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray
 
 
 def store_two_body(matrices: list[NDArray[np.float64]], size: int) -> Dense | Factored:
-    """Hold one matrix over the pairs p >= q, or three that differ by spin."""
+    """Store one matrix over the pairs p >= q, or three for up-up, up-down and down-down."""
     pair = pair_numbers(size)
     if size <= MAX_DENSE_ORBITALS or len(matrices) > 1:
         return Dense(tuple(torch.from_numpy(x[pair[:, :, None, None], pair]) for x in matrices))
@@ -53,7 +63,7 @@ def pack_pairs(
         eri = eri.reshape((size,) * 4)
         if (
             max(np.abs(eri - eri.swapaxes(0, 1)).max(), np.abs(eri - eri.swapaxes(2, 3)).max())
-            > 1e-7
+            > MAX_ASYMMETRY
         ):
             raise InputError(
                 "The two-body integrals lack the symmetry (pq|rs) = (qp|rs). Pass them in "
@@ -71,7 +81,7 @@ def pack_pairs(
             f"Two-body integrals of shape {eri.shape} do not fit {size} orbitals. Pass shape "
             f"{(size,) * 4}."
         )
-    if same_spin and np.abs(matrix - matrix.T).max() > 1e-7:
+    if same_spin and np.abs(matrix - matrix.T).max() > MAX_ASYMMETRY:
         raise InputError(
             "The two-body integrals lack the symmetry (pq|rs) = (rs|pq). Check their index order."
         )

@@ -14,14 +14,21 @@ from nosd_torch.kernels.linalg import eye, random_normal, seeded
 Kind = Literal["point", "axial", "lattice"]
 """An operation of an abelian point group, a rotation about an axis, or a move of lattice sites."""
 
-EXACT = 1e-8
-"""Violations below this are rounding."""
+ROUNDING = 1e-8
+"""A symmetry that is violated by less than this holds to rounding error."""
 
-NEARLY = 2e-4
+EXACT = ROUNDING  # its former name
+
+NEAR_SYMMETRY = 2e-4
 """Dense integrals may violate a reflection by this much. They are then averaged over the group,
 which leaves the energy of a projected state exactly as it is."""
 
 _MAX_GENERATORS = 4
+_DISTINCT = 0.1  # operations whose matrices differ by more than this are not the same
+_SAME = 0.01  # a candidate is a product of verified operations if it differs from that by less
+_OFF_DIAGONAL = 1e-10  # the most that a diagonal matrix may have off its diagonal
+_ORTHOGONALITY_SLACK = 10  # how many times the tolerance a candidate may be from orthogonal
+_NEGLIGIBLE_INTEGRAL = 1e-6  # a dense integral below this does not rule out a sign change
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,11 @@ class Operation:
 
 @dataclass(frozen=True)
 class Symmetries:
-    """Generators, each normalising the group of those before it, and names for their characters."""
+    """The generators of a symmetry group, and the names of its irreps.
+
+    Each generator normalises the group of those before it, so that the projectors on them can be
+    applied one after another. `group` is empty if the irreps have no names.
+    """
 
     operations: tuple[Operation, ...] = ()
     group: str = ""
@@ -47,13 +58,14 @@ class Symmetries:
 
 
 def _probe(integrals: Integrals) -> tuple[Tensor, ...]:
+    """A fixed random density of rank two, (m, m) for each spin."""
     like = integrals.one_body[0]
     noise = random_normal((len(integrals.one_body), 2, len(like), 2), like, seeded(0), real=True)
     return tuple(x[0] @ x[1].T / len(like) for x in noise)
 
 
 def violation(integrals: Integrals, matrix: Tensor, image: Integrals | None = None) -> float:
-    """How far an operation is from mapping the integrals onto `image`, by default themselves.
+    """How far an (m, m) matrix is from mapping the integrals onto `image`, by default themselves.
 
     It is judged by the Fock matrix of a random density.
     """
@@ -80,34 +92,42 @@ def adapted_basis(reflections: Sequence[Tensor], fock: Tensor) -> Tensor:
 
 
 def verified(integrals: Integrals, candidates: Iterable[Operation]) -> tuple[Operation, ...]:
-    """The independent candidates that the integrals really have, made exactly orthogonal."""
-    loose = NEARLY if isinstance(integrals.two_body, Dense) else EXACT
+    """The independent candidates that the integrals really have.
+
+    Those of the point group are adjusted so that they commute and square to one, to rounding.
+    """
+    point_tolerance = NEAR_SYMMETRY if isinstance(integrals.two_body, Dense) else ROUNDING
     unit = eye(len(integrals.one_body[0]), integrals.one_body[0])
     kept: list[Operation] = []
     products = [unit]
     for operation in candidates:
-        point, matrix = operation.kind == "point", operation.matrix
-        tolerance = loose if point else EXACT
-        # Minus one on every orbital only counts the electrons.
-        known = any(min((matrix - p).abs().max(), (matrix + p).abs().max()) < 0.1 for p in products)
-        if known or (matrix @ matrix.T - unit).abs().max() > 10 * tolerance:
+        point = operation.kind == "point"
+        matrix = operation.matrix
+        tolerance = point_tolerance if point else ROUNDING
+        # A change of sign of every orbital only counts the electrons, so it is nothing new.
+        known = any(
+            min((matrix - p).abs().max(), (matrix + p).abs().max()) < _DISTINCT for p in products
+        )
+        if known or (matrix @ matrix.T - unit).abs().max() > _ORTHOGONALITY_SLACK * tolerance:
             continue
         if violation(integrals, matrix) < tolerance and (
             not point or len(products) < 2**_MAX_GENERATORS
         ):
             kept.append(operation)
-            products += [p @ matrix for p in products] if point else []
+            if point:
+                products += [p @ matrix for p in products]
     reflections = [operation.matrix for operation in kept if operation.kind == "point"]
     basis = adapted_basis(reflections, torch.zeros_like(unit))
 
-    def exact(operation: Operation) -> Operation:
-        if operation.kind != "point" or is_diagonal(operation.matrix):
-            rounded = operation.matrix.round() if operation.kind == "point" else operation.matrix
-            return Operation(operation.name, operation.kind, rounded)
+    def cleaned(operation: Operation) -> Operation:
+        if operation.kind != "point":
+            return operation
+        if is_diagonal(operation.matrix):
+            return Operation(operation.name, "point", operation.matrix.round())
         signs = (basis.T @ operation.matrix @ basis).diagonal().sign()
         return Operation(operation.name, "point", basis * signs @ basis.T)
 
-    return tuple(exact(operation) for operation in kept)
+    return tuple(cleaned(operation) for operation in kept)
 
 
 def named_symmetries(
@@ -131,13 +151,14 @@ def named_symmetries(
         products += [
             (matrix @ operation.matrix, [*names, operation.name]) for matrix, names in products
         ]
-    matrices, irreps = {operation.name: operation.matrix for operation in candidates}, dict(table)
+    matrices = {operation.name: operation.matrix for operation in candidates}
+    irreps = dict(table)
     for name in next(iter(table.values()), {}):
         found = [
             (sign, names)
             for matrix, names in products
             for sign in (1, -1)
-            if name in matrices and (matrices[name] - sign * matrix).abs().max() < 0.01
+            if name in matrices and (matrices[name] - sign * matrix).abs().max() < _SAME
         ]
         if not found:  # the integrals have less symmetry than the table
             return Symmetries(tuple(kept))
@@ -153,7 +174,7 @@ def named_symmetries(
 
 def is_diagonal(matrix: Tensor) -> bool:
     """Whether a matrix is diagonal up to rounding."""
-    return bool((matrix - torch.diag(matrix.diagonal())).abs().max() < 1e-10)
+    return bool((matrix - torch.diag(matrix.diagonal())).abs().max() < _OFF_DIAGONAL)
 
 
 def sign_symmetries(integrals: Integrals) -> list[Operation]:
@@ -162,8 +183,9 @@ def sign_symmetries(integrals: Integrals) -> list[Operation]:
     Each integral that is not zero demands an even number of sign changes among its indices: a
     linear system over GF(2), in which an integer holds one bit for each orbital.
     """
-    size, two_body = len(integrals.one_body[0]), integrals.two_body
-    noise = 1e-6 if isinstance(two_body, Dense) else EXACT
+    size = len(integrals.one_body[0])
+    two_body = integrals.two_body
+    noise = _NEGLIGIBLE_INTEGRAL if isinstance(two_body, Dense) else ROUNDING
     rows = (
         [x.reshape(size**2, -1) for x in two_body.tensors]
         if isinstance(two_body, Dense)
@@ -200,21 +222,22 @@ def sign_symmetries(integrals: Integrals) -> list[Operation]:
 def labelled_symmetries(integrals: Integrals, orbsym: Sequence[int]) -> Symmetries:
     """The sign symmetries, named by a file's ORBSYM where the integrals bear it out.
 
-    Molpro's labels less one, and PySCF's zero-based ones modulo ten, multiply as bits under XOR.
+    Each label becomes a code of three bits, such that the product of two irreps is the XOR of
+    their codes. For Molpro's labels the code is the label less one. PySCF's labels count from
+    zero, and their code is the last decimal digit.
     """
     base = 0 if 0 in orbsym else 1
     codes = [(label - base) % 10 for label in orbsym]
     like = integrals.one_body[0]
+    bits = [k for k in range(3) if any(code >> k & 1 for code in codes)]
     stated = [
         Operation(
             f"bit{k}", "point", torch.diag(like.new_tensor([1 - 2 * (c >> k & 1) for c in codes]))
         )
-        for k in range(3)
-        if any(c >> k & 1 for c in codes)
+        for k in bits
     ]
-    if any(violation(integrals, operation.matrix) > NEARLY for operation in stated):
+    if any(violation(integrals, operation.matrix) > NEAR_SYMMETRY for operation in stated):
         stated = []
-    bits = [int(operation.name[3]) for operation in stated]
     table = {
         str(code + base): {f"bit{k}": 1 - 2 * (code >> k & 1) for k in bits}
         for code in range(8)

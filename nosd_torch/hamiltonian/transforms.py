@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.symmetry import EXACT, is_diagonal, violation
+from nosd_torch.hamiltonian.symmetry import ROUNDING, is_diagonal, violation
 from nosd_torch.kernels.integrals import Dense, Factored, Integrals
 from nosd_torch.kernels.linalg import eye
 
 
 def check_frozen(frozen: int | str, counts: Sequence[int]) -> int:
-    """The number of frozen orbitals, if the electrons can spare them."""
+    """The number of frozen orbitals. They must be doubly occupied, and leave an electron."""
     most = min(min(counts), (sum(counts) - 1) // 2)
     if isinstance(frozen, str) or not 0 <= frozen <= most:
         raise InputError(
@@ -24,7 +24,7 @@ def check_frozen(frozen: int | str, counts: Sequence[int]) -> int:
 
 
 def freeze(integrals: Integrals, core: Tensor) -> Integrals:
-    """Fill the orbitals of a boolean mask with both spins, and drop them."""
+    """Occupy the orbitals of the boolean mask `core` (m,) doubly, and fold them into the rest."""
     density = torch.diag(core.to(integrals.one_body[0].dtype))
     energy, fock = integrals.mean_field((density, density))
     return replace(integrals, core=energy, one_body=fock).rotated(eye(len(core), density)[:, ~core])
@@ -43,7 +43,10 @@ def particle_hole(integrals: Integrals) -> Integrals:
 
 
 def with_spin_penalty(integrals: Integrals, strength: float, n_electrons: int) -> Integrals:
-    """H + strength S^2, by Dirac's S^2 = n (4 - n) / 4 - sum_{i<j} (exchange of places)."""
+    """H + strength S^2, by Dirac's identity S^2 = n (4 - n) / 4 - sum_{i<j} P_ij.
+
+    P_ij exchanges the spatial coordinates of electrons i and j.
+    """
     two_body = integrals.two_body
     if isinstance(two_body, Factored):
         two_body = replace(two_body, swap=two_body.swap + strength)
@@ -56,7 +59,8 @@ def with_spin_penalty(integrals: Integrals, strength: float, n_electrons: int) -
 
 def spin_orbital(integrals: Integrals) -> Integrals:
     """The Hamiltonian for generalised determinants: one block of 2m orbitals, up ones first."""
-    size, two_body = len(integrals.one_body[0]), integrals.two_body
+    size = len(integrals.one_body[0])
+    two_body = integrals.two_body
     halves = (slice(0, size), slice(size, 2 * size))
     unit = eye(size, integrals.one_body[0])
     if isinstance(two_body, Dense):
@@ -70,7 +74,8 @@ def spin_orbital(integrals: Integrals) -> Integrals:
         for half in halves:
             vectors[half, :, half] = two_body.vectors
         signs = two_body.signs
-        if two_body.swap:  # exchanging places is minus exchanging spins: (1 + sigma . sigma) / 2
+        if two_body.swap:
+            # Exchanging positions is minus exchanging spins, which is (1 + sigma . sigma) / 2.
             pauli = unit.new_tensor(
                 [[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, 1], [-1, 0]], [[1, 0], [0, -1]]]
             )
@@ -90,7 +95,7 @@ def symmetrised(integrals: Integrals, matrix: Tensor, order: int) -> Integrals:
     """
     two_body = integrals.two_body
     masked = isinstance(two_body, Dense) and order == 2 and is_diagonal(matrix)
-    if not masked and violation(integrals, matrix) < EXACT:
+    if not masked and violation(integrals, matrix) < ROUNDING:
         return integrals
     powers = [torch.linalg.matrix_power(matrix, k) for k in range(order)]
     if isinstance(two_body, Factored):

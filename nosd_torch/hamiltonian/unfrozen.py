@@ -16,6 +16,8 @@ from nosd_torch.kernels.integrals import Dense, Factored, Integrals
 
 Array = NDArray[np.float64]
 
+_NEGLIGIBLE_VECTOR = 1e-4  # a vector of negative sign with smaller elements is rounding noise
+
 
 class NoCholeskyForm(InputError):
     """AFQMC programs cannot take this Hamiltonian at all."""
@@ -29,8 +31,9 @@ class Cholesky(NamedTuple):
     vectors: Array  # (m * m, x)
 
     def active(self, ham: Hamiltonian) -> Hamiltonian:
-        """What these arrays mean for the states of `ham`, whose core is full."""
-        h, size = torch.from_numpy(self.one_body), len(self.one_body)
+        """These arrays as a Hamiltonian for the states of `ham`, with its core frozen again."""
+        h = torch.from_numpy(self.one_body)
+        size = len(h)
         vectors = torch.from_numpy(self.vectors).view(size, size, -1).mT.contiguous()
         whole = Integrals(
             self.core, (h, h), Factored(vectors, h.new_ones(vectors.shape[1])), (h, h)
@@ -41,7 +44,7 @@ class Cholesky(NamedTuple):
 
 
 def _real_vectors(packed: Array, signs: Array, size: int) -> Array:
-    if np.abs(packed[:, signs < 0]).max(initial=0) > 1e-4:
+    if np.abs(packed[:, signs < 0]).max(initial=0) > _NEGLIGIBLE_VECTOR:
         raise NoCholeskyForm(
             "The interaction is attractive, so it has no real Cholesky vectors. Export the state "
             "alone, with nosd.export."
@@ -50,7 +53,11 @@ def _real_vectors(packed: Array, signs: Array, size: int) -> Array:
 
 
 def _with_core(ham: Hamiltonian, molecule: Molecule) -> Cholesky:
-    """The constant is what `ham`'s leaves over, which keeps that of any point charges."""
+    """The form over the core and the active orbitals.
+
+    Its constant is the constant of `ham` less the energy of the core electrons. It therefore keeps
+    the interaction of the nuclei with any point charges.
+    """
     from pyscf import ao2mo
 
     orbitals = np.hstack([molecule.core_coeff, molecule.mo_coeff])
@@ -66,7 +73,9 @@ def cholesky_form(ham: Hamiltonian, *, active_only: bool) -> Cholesky:
             "AFQMC needs the same integrals for both spins. Build the Hamiltonian from restricted "
             "orbitals."
         )
-    molecule, two_body, size = ham.molecule, ham.integrals.two_body, ham.n_orbitals
+    molecule = ham.molecule
+    two_body = ham.integrals.two_body
+    size = ham.n_orbitals
     if molecule is not None and molecule.core_coeff.size and not active_only:
         return _with_core(ham, molecule)
     if isinstance(two_body, Dense):

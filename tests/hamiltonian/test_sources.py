@@ -45,7 +45,7 @@ def test_the_reference_has_the_mean_field_energy(name):
 @pytest.mark.parametrize(
     "make", [lambda m: scf.RHF(m).density_fit(), lambda m: dft.RKS(m, xc="lda")]
 )
-def test_fitted_and_kohn_sham_objects_give_exact_integrals(make):
+def test_fitted_and_kohn_sham_objects_give_unfitted_integrals(make):
     ham = nosd.Hamiltonian.from_pyscf(make(mol(systems.chain(4, 1.0))).run())
     assert dense.spectrum(ham)[0] == pytest.approx(systems.full_ci(systems.chain(4, 1.0)), abs=1e-9)
 
