@@ -209,11 +209,11 @@ def _warn_of_missing_cores(mf: Any) -> None:
             for k in mol.atom_shell_ids(atom)
         ]
         defect = core_defect(shells, number)
-        if defect is None or (defect.too_tight and getattr(mf, "with_x2c", None)):
+        if defect is None or (defect.seems_relativistic and getattr(mf, "with_x2c", None)):
             continue
         advice = (
             "It seems to be contracted for a relativistic Hamiltonian, such as that of mf.x2c()."
-            if defect.too_tight
+            if defect.seems_relativistic
             else "If it is made for a core potential, build the molecule with `ecp` or `pseudo`."
         )
         warn(f"The basis cannot describe the core electrons of {label}: {defect}. {advice}")

@@ -169,7 +169,7 @@ def _check_all_electron(name: str, symbol: str, shells: list[Any]) -> None:
     if defect is None:
         return
     cause = f"Basis {name!r} cannot describe the core electrons of {symbol}: {defect}."
-    if defect.too_tight:
+    if defect.seems_relativistic:
         raise InputError(
             f"{cause} It seems to be contracted for a relativistic Hamiltonian. Choose a basis "
             "with a core potential, such as def2-svp, or pass an X2C mean field to "

@@ -15,6 +15,7 @@ import scipy.linalg
 _MIN_FRACTION = 0.95
 """All-electron sets, down to STO-3G, reach 0.98. The best of PySCF's valence sets reaches 0.93."""
 
+_CORE_EXPONENT = 100  # times Z^2; only all-electron sets have exponents this large
 _LIGHTEST_WITH_CORE = 3  # lithium
 _LINEAR_DEPENDENCE = 1e-9  # eigenvalues of the overlap matrix below this are dropped
 
@@ -23,7 +24,7 @@ class CoreDefect(NamedTuple):
     """How a basis fails to describe a 1s orbital."""
 
     fraction: float  # the part of the energy -Z^2/2 that it reaches
-    too_tight: bool  # its best function is too compact, as after a relativistic contraction
+    seems_relativistic: bool  # it has the tight functions of a core, but contracts them otherwise
 
     def __str__(self) -> str:
         return f"its s functions reach only {max(self.fraction, 0):.0%} of the 1s binding energy"
@@ -36,7 +37,7 @@ def core_defect(shells: list[Any], nuclear_charge: int) -> CoreDefect | None:
     # A shell is [l, rows...] or [l, kappa, rows...], and a row is an exponent and coefficients.
     blocks = [np.array([x for x in shell if np.ndim(x)]) for shell in shells if shell[0] == 0]
     if not blocks:
-        return CoreDefect(0.0, too_tight=False)
+        return CoreDefect(0.0, seems_relativistic=False)
     exponents = np.concatenate([block[:, 0] for block in blocks])
     contraction = scipy.linalg.block_diag(*(block[:, 1:] for block in blocks))
 
@@ -51,12 +52,9 @@ def core_defect(shells: list[Any], nuclear_charge: int) -> CoreDefect | None:
     values, vectors = np.linalg.eigh(contraction.T @ overlap @ contraction)
     kept = values > _LINEAR_DEPENDENCE
     orthonormal = contraction @ vectors[:, kept] / np.sqrt(values[kept])
-    levels, states = np.linalg.eigh(orthonormal.T @ (kinetic + attraction) @ orthonormal)
+    lowest = np.linalg.eigvalsh(orthonormal.T @ (kinetic + attraction) @ orthonormal)[0]
 
-    binding_energy = nuclear_charge**2 / 2
-    fraction = float(-levels[0] / binding_energy)
+    fraction = float(lowest / (-(nuclear_charge**2) / 2))
     if fraction >= _MIN_FRACTION:
         return None
-    lowest = orthonormal @ states[:, 0]
-    # By the virial theorem, the true 1s orbital has a kinetic energy equal to its binding energy.
-    return CoreDefect(fraction, too_tight=bool(lowest @ kinetic @ lowest > binding_energy))
+    return CoreDefect(fraction, bool(exponents.max() > _CORE_EXPONENT * nuclear_charge**2))
