@@ -66,10 +66,11 @@ def test_electrons_that_are_stated_elsewhere(read, text, charge, spin):
     [
         (f"# charge=1 mult=2\n{H2}", 1, 1),
         (f"2\n\n{H2}$chrg -1\n", -1, None),
+        ("# triplet\nH\nH 1 0.74\n", 0, 2),
         (f"2\n0 11\n{H2}", 0, 10),
     ],
 )
-def test_electrons_around_the_atoms_of_an_xyz_file(read, text, charge, spin):
+def test_electrons_in_comments_and_trailing_lines(read, text, charge, spin):
     with pytest.warns(nosd.NosdWarning):
         geometry = read(text)
     assert (geometry.charge, geometry.spin) == (charge, spin)

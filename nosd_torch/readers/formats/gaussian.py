@@ -63,6 +63,7 @@ _HARMLESS_LINE = re.compile(
 # Parameters of a label that describe the nucleus's mass and moments, or that only name the atom.
 _HARMLESS_PARAMETER = re.compile(r"(iso|spin|zeff|qmom|nmagm|gfac|frag\w*|pdbname|res\w+)=.*", re.I)
 _GHOST = re.compile(r"(\w+)-bq\d*", re.I)
+_IN_ANGSTROM = {"angstrom": 1.0, "bohr": nist.BOHR}
 _HEADER_LINES = 200  # within which the molecule's charge is expected
 
 
@@ -165,7 +166,7 @@ def _add_point_charges(
     if options is None:
         return sections
     unit = _unit(number, options, frame.unit or "angstrom")
-    scale = 1.0 if unit == frame.unit else nist.BOHR if unit == "bohr" else 1 / nist.BOHR
+    scale = _IN_ANGSTROM[unit] / _IN_ANGSTROM[frame.unit or "angstrom"]
     fitting = [x for x in sections if all(_point_charge(text, scale) for _, text in x)]
     if len(fitting) != 1:
         raise LineError(

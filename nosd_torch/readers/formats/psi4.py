@@ -126,7 +126,10 @@ def _frame(lines: list[Line], variables: dict[str, float]) -> Frame:
 
 def read_bare_molecule(lines: list[Line]) -> list[Frame]:
     """The one frame of a file that holds nothing but a molecule."""
-    return [_frame(uncommented(lines, "#"), {})]
+    frame = _frame(uncommented(lines, "#"), {})
+    if frame.charge is None and frame.unit is None:  # comments then count, as in an XYZ file
+        frame.comment = " ".join(text for _, text in lines if text.lstrip().startswith("#"))
+    return [frame]
 
 
 def _statements(lines: list[Line]) -> Iterator[list[Line]]:
@@ -146,7 +149,8 @@ def _statements(lines: list[Line]) -> Iterator[list[Line]]:
                 yield from ([(number, indent + x.strip())] for x in text.split(";") if x.strip())
             else:
                 yield statement
-            statement, depth = [], 0
+            statement = []
+            depth = 0
     if statement:
         raise LineError(statement[0][0], "no brace or bracket closes what opens here. Add one.")
 
