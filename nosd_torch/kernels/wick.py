@@ -1,16 +1,16 @@
-"""Wick's theorem between two determinants: spin, densities and general K-body operators.
+"""Wick's theorem between two determinants: spin and general K-body operators.
 
 All follow from the transition density G = U inv(A) B+, for a bra B and a ket U with A = B+ U:
 <B|p1+ .. pK+ qK .. q1|U> = det(A) det(G[q_a, p_b]).
 """
 
-from itertools import combinations, combinations_with_replacement, permutations
+from itertools import combinations, permutations
 
 import torch
 from torch import Tensor
 
 from nosd_torch.kernels.linalg import eye, generalise, invert
-from nosd_torch.kernels.pairs import Pairs, pair_grids, project
+from nosd_torch.kernels.pairs import Pairs, project
 from nosd_torch.kernels.types import Blocks, chunks
 
 _MAX_AMPLIFICATION = 1e3
@@ -33,34 +33,6 @@ def spin_elements(bras: Blocks, pairs: Pairs) -> Tensor:
         traces = torch.einsum("bksiti->bkst", crossed.unflatten(3, (2, n)).unflatten(2, (2, n)))
         spins = (traces * traces.mT).sum((2, 3))
     return n - n * n / 4 + (spins - (crossed * crossed.mT).sum((2, 3))) / 2
-
-
-def one_body_sum(bras: Blocks, coeffs: Tensor, kets: Blocks, weights: Tensor) -> Blocks:
-    """sum_IJ coeffs[I] weights[J] <I|q+ p|J> as [p, q], for each spin block."""
-    sums = [torch.zeros_like(u) for u in bras]
-    for pairs in pair_grids(bras, kets, order=1, numbers=4 * sum(u[0].numel() for u in bras)):
-        weight = coeffs[:, None] * pairs.of_kets(weights) * pairs.overlap
-        for total, u, a in zip(sums, pairs.kets, pairs.inverse, strict=True):
-            total += u.flatten(1, 2).mT @ (weight[..., None, None] * a).flatten(1, 2)
-    return tuple(torch.einsum("bpi,bqi->pq", x, u.conj()) for x, u in zip(sums, bras, strict=True))
-
-
-def two_body_sum(bras: Blocks, coeffs: Tensor, kets: Blocks, weights: Tensor) -> Blocks:
-    """sum_IJ coeffs[I] weights[J] <I|p+ r+ s q|J> as [p, q, r, s], for the spin blocks s <= t."""
-    sizes = [u[0].numel() for u in bras]
-    moments = weights.new_zeros(len(coeffs), sum(sizes), sum(sizes))
-    for pairs in pair_grids(bras, kets, order=2, numbers=4 * sum(sizes)):
-        thetas = torch.cat([x.flatten(2) for x in pairs.thetas()], dim=2)
-        weight = coeffs[:, None] * pairs.of_kets(weights) * pairs.overlap
-        moments.baddbmm_(thetas.mT * weight[:, None], thetas)
-    result = []
-    for s, t in combinations_with_replacement(range(len(bras)), 2):
-        block = moments.split(sizes, 1)[s].split(sizes, 2)[t]
-        block = block.reshape(*bras[s].mT.shape, *bras[t].mT.shape[1:])
-        block = block - block.transpose(1, 3) if s == t else block
-        half = torch.einsum("biqjs,brj->biqrs", block, bras[t].conj())
-        result.append(torch.einsum("bpi,biqrs->pqrs", bras[s].conj(), half))
-    return tuple(result)
 
 
 def _antisymmetrised(operator: Tensor) -> Tensor:

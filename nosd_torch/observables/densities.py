@@ -1,89 +1,131 @@
 """Density matrices in PySCF's conventions, and what follows from them."""
 
-from collections.abc import Callable
-from functools import reduce
+from typing import Literal
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from nosd_torch.ansatz.edit import particle_hole
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.quadrature import spin_kept
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.kernels.densities import add_one_body, add_two_body, bra_numbers, pair_numbers
 from nosd_torch.kernels.linalg import real_matmul
-from nosd_torch.kernels.pairs import Rows, bra_runs
-from nosd_torch.kernels.types import Blocks, take
-from nosd_torch.kernels.wick import one_body_sum, two_body_sum
+from nosd_torch.kernels.pairs import bra_runs
+from nosd_torch.kernels.types import take
 from nosd_torch.kernels.workers import sum_over_bras
 from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.observables.holes import has_fewer_holes, one_body_from_holes, two_body_from_holes
 from nosd_torch.observables.operators import (
     Sandwich,
     checked_finite,
+    for_spin_free,
     half_projected,
     norm_square,
     written_out,
 )
 
-_Kernel = Callable[[Blocks, Tensor, Blocks, Tensor], Blocks]
+_Rank = Literal[1, 2]
 
 
-def _by_spin(sides: Sandwich, kernel: _Kernel) -> Tensor:
-    """(up, down) or (up-up, up-down, down-down), stacked."""
-    size = sides.bras[0].shape[1]
-    entries = sum(u[0].numel() for u in sides.bras)
-    numbers = 4 * entries * len(sides.ket_coeffs)
-    if kernel is two_body_sum:
-        numbers += 3 * entries * size**2
+def _pair_sum(sides: Sandwich, rank: _Rank, by_spin: bool, *, upper: bool = False) -> Tensor:
+    """The density between two sums, as a stack of spin blocks.
 
-    def term(rows: Rows) -> Tensor:
-        blocks = kernel(
-            take(sides.bras, rows), sides.bra_coeffs[rows], sides.kets, sides.ket_coeffs
-        )
-        if len(sides.bras) == 2:
-            return torch.stack(blocks)
-        up, down = slice(size // 2), slice(size // 2, None)
-        if blocks[0].ndim == 2:
-            return torch.stack([blocks[0][s, s] for s in (up, down)])
-        return torch.stack([blocks[0][s, s, t, t] for s, t in ((up, up), (up, down), (down, down))])
+    That is (up, down) for one body. For two it is (up-up, up-down, down-down), or their sum alone.
+    With `upper` the kets are the images of the bras, and only the Hermitian part counts, so the
+    pairs I > J are left out.
+    """
+    count, device = len(sides.bra_coeffs), sides.bra_coeffs.device
+    size = sides.bras[0].shape[1] * len(sides.bras) // 2
+    images = len(sides.ket_coeffs) // count
+    order = torch.arange(count, device=device)
+    numbers = pair_numbers(sides.kets) * len(sides.ket_coeffs)
+    add, blocks = add_one_body, 2
+    if rank == 2:
+        add, blocks = add_two_body, 3 if by_spin else 1
+        numbers += bra_numbers(sides.bras)
 
     def work(share: list[int]) -> Tensor:
-        terms = (term(rows) for _, rows in bra_runs(share, numbers, sides.ket_coeffs))
-        return reduce(Tensor.add_, terms) if share else 0 * term(slice(1))
+        total = sides.ket_coeffs.new_zeros(blocks, *[size] * (2 * rank))
+        for first, rows in bra_runs(share, numbers, total, count if upper else 0):
+            weights = torch.outer(sides.bra_coeffs[rows], sides.ket_coeffs)
+            if upper:
+                weights *= 1 + (order.repeat_interleave(images) - order[rows, None]).sign()
+            add(total, take(sides.bras, rows), sides.kets, weights, first * images if upper else 0)
+        return total
 
-    return sum_over_bras(work, len(sides.bra_coeffs), sides.bra_coeffs.device)
+    total = sum_over_bras(work, count, device)
+    return total + _spin_exchanged(total) if blocks == 1 else total
 
 
 def _spin_exchanged(stack: Tensor) -> Tensor:
-    return stack.flip(0) if len(stack) == 2 else stack.flip(0).permute(0, 3, 4, 1, 2)
+    """The stack of spin blocks with up and down exchanged."""
+    return stack.flip(0) if stack.ndim == 3 else stack.flip(0).permute(0, 3, 4, 1, 2)
 
 
-def _density(psi: SlaterSum, bra: SlaterSum | None, by_spin: bool, kernel: _Kernel) -> Tensor:
-    """A state's own density needs the images on one side only, and then a mean over the group."""
-    projector = psi.projector
-    if bra is not None or (by_spin and projector.rotates_spin):
-        stack = _by_spin(written_out(bra or psi, psi), kernel)
+def _group_mean(stack: Tensor, projector: Projector) -> Tensor:
+    """The mean of a stack of densities over the spatial operations, the flip and conjugation."""
+    generators = projector.generators.to(stack.device)
+    for generator, order in zip(generators, projector.orders, strict=True):
+        moved, total = stack, stack
+        for _ in range(order - 1):
+            for _ in range(stack.ndim - 1):
+                moved = real_matmul(generator, moved.flatten(2)).view(stack.shape)
+                moved = moved.movedim(1, -1).contiguous()
+            total = total + moved
+        stack = total / order
+    if projector.flip:
+        stack = (stack + _spin_exchanged(stack)) / 2
+    return stack.real.to(stack.dtype) if projector.conjugate else stack
+
+
+def _own_density(psi: SlaterSum, rank: _Rank, by_spin: bool) -> Tensor:
+    """A state's own density needs the images on one side only, and then a mean over the group.
+
+    Under spin rotations that holds for the sum of the spin blocks alone.
+    """
+    if has_fewer_holes(psi):
+        holes = particle_hole(psi)
+        one_body = _own_density(holes, 1, by_spin)
+        if rank == 1:
+            return one_body_from_holes(one_body)
+        return two_body_from_holes(_own_density(holes, 2, by_spin), one_body)
+    stack = _pair_sum(half_projected(psi), rank, by_spin, upper=True)
+    adjoint = stack.mH if rank == 1 else stack.permute(0, 2, 1, 4, 3).conj()
+    return _group_mean((stack + adjoint) / (2 * norm_square(psi)), psi.projector)
+
+
+def _projected_by_spin(psi: SlaterSum, rank: _Rank) -> Tensor:
+    """The spin blocks of a state of pure spin, from spin sums by the Wigner-Eckart theorem."""
+    up, down = psi.n_electrons
+    spin = spin_kept(psi.projector.quadrature, up - down)
+    if rank == 1:
+        total = rdm1(psi)
+        if up == down:
+            return torch.stack([total, total]) / 2
+        # The spin density is M / (S (S + 1)) times that of the spin's component along S.
+        along = (2 - (up + down) / 2) * total - torch.einsum("qkkp->pq", rdm2(psi))
+        excess = (up - down) / (2 * spin * (spin + 1)) * along
+        return torch.stack([total + excess, total - excess]) / 2
+    if spin > 0:
+        return _pair_sum(written_out(psi, psi), rank, by_spin=True)
+    total = rdm2(psi)
+    like = (total - total.transpose(1, 3)) / 6
+    return torch.stack([like, total / 2 - like, like])
+
+
+def _density(psi: SlaterSum, bra: SlaterSum | None, rank: _Rank, by_spin: bool) -> Tensor:
+    if bra is not None:
+        sides = written_out(bra, psi) if by_spin else for_spin_free(bra, psi)
+        stack = _pair_sum(sides, rank, by_spin)
+    elif by_spin and psi.projector.rotates_spin:
+        stack = _projected_by_spin(psi, rank)
     else:
-        stack = _by_spin(half_projected(psi), kernel) / norm_square(psi)
-        for generator, order in zip(
-            projector.generators.to(stack.device), projector.orders, strict=True
-        ):
-            moved, total = stack, stack
-            for _ in range(order - 1):
-                for _ in range(stack.ndim - 1):
-                    moved = (
-                        real_matmul(generator, moved.flatten(2))
-                        .view_as(moved)
-                        .movedim(1, -1)
-                        .contiguous()
-                    )
-                total = total + moved
-            stack = total / order
-        stack = (stack + _spin_exchanged(stack)) / 2 if projector.flip else stack
-        stack = stack.real.to(stack.dtype) if projector.conjugate else stack
-    checked_finite(stack, "The density matrix")
-    if by_spin:
-        return stack
-    return stack.sum(0) if len(stack) == 2 else stack.sum(0) + _spin_exchanged(stack)[1]
+        stack = _own_density(psi, rank, by_spin)
+    return checked_finite(stack if by_spin else stack.sum(0), "The density matrix")
 
 
 def rdm1(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False) -> Tensor:
@@ -105,7 +147,7 @@ def rdm1(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False)
         >>> round(nosd.rdm1(psi).trace().real.item(), 6)
         2.0
     """
-    return _density(psi, bra, by_spin, one_body_sum)
+    return _density(psi, bra, 1, by_spin)
 
 
 def rdm2(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False) -> Tensor:
@@ -131,7 +173,7 @@ def rdm2(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False)
         >>> round(torch.einsum("pprr->", nosd.rdm2(psi)).real.item(), 6)
         2.0
     """
-    return _density(psi, bra, by_spin, two_body_sum)
+    return _density(psi, bra, 2, by_spin)
 
 
 def natural_orbitals(psi: SlaterSum) -> tuple[Tensor, Tensor]:

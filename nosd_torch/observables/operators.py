@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.quadrature import spin_kept
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
@@ -17,6 +19,7 @@ from nosd_torch.kernels.pairs import bra_runs, overlaps, pair_grids, upper_weigh
 from nosd_torch.kernels.types import Blocks, chunks, take
 from nosd_torch.kernels.wick import operator_elements, spin_elements
 from nosd_torch.kernels.workers import sum_over_bras
+from nosd_torch.observables.holes import has_fewer_holes
 
 _Value = TypeVar("_Value", float, complex, Tensor)
 
@@ -27,7 +30,10 @@ _LEAST_NORM = 1e-13
 
 
 class Sandwich(NamedTuple):
-    """The two sides of a matrix element, as plain sums of orthonormal determinants of one form."""
+    """The two sides of a matrix element, as plain sums of orthonormal determinants.
+
+    Both have one form, except that the bras stay unrestricted where the kets are rotated in spin.
+    """
 
     bra_coeffs: Tensor  # (N,), conjugated
     bras: Blocks  # (N, m, o)
@@ -36,9 +42,10 @@ class Sandwich(NamedTuple):
 
     def overlap(self) -> complex:
         """<bra|ket>, in memory linear in the number of determinants."""
+        bras = generalise(self.bras) if len(self.kets) == 1 else self.bras
         runs = chunks(len(self.bra_coeffs), 16 * len(self.ket_coeffs), self.bra_coeffs.device)
         return sum(
-            complex(self.bra_coeffs[x] @ overlaps(take(self.bras, x), self.kets) @ self.ket_coeffs)
+            complex(self.bra_coeffs[x] @ overlaps(take(bras, x), self.kets) @ self.ket_coeffs)
             for x in runs
         )
 
@@ -49,9 +56,8 @@ def half_projected(psi: SlaterSum) -> Sandwich:
     The real part of the result counts. It is not normalised.
     """
     coeffs, dets = unit_form(psi)
-    bras = generalise(dets) if psi.projector.rotates_spin else dets
     return Sandwich(
-        coeffs.conj(), bras, psi.projector.image_coeffs(coeffs), psi.projector.images(dets)
+        coeffs.conj(), dets, psi.projector.image_coeffs(coeffs), psi.projector.images(dets)
     )
 
 
@@ -64,7 +70,7 @@ def mean_of_rotation(psi: SlaterSum, rotation: Tensor) -> float:
 
 def norm_square(psi: SlaterSum) -> float:
     """<Psi|Psi>."""
-    sides = half_projected(psi)
+    sides = half_projected(particle_hole(psi) if has_fewer_holes(psi) else psi)
     return _checked_norm(sides.overlap().real, sides.bra_coeffs)
 
 
@@ -102,6 +108,26 @@ def written_out(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
     )
 
 
+def for_spin_free(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
+    """Both states normalised, with the images that an operator needs which ignores spin.
+
+    Such an operator commutes with the projector on total spin, so the ket's alone serves both.
+    """
+    left, right = bra.projector, ket.projector
+    same_space = (bra.n_orbitals, bra.n_electrons) == (ket.n_orbitals, ket.n_electrons)
+    served = not left.rotates_spin or torch.equal(left.quadrature, right.quadrature)
+    if not (right.rotates_spin and same_space and served):
+        return written_out(bra, ket)
+    coeffs, bras = unit_form(copied(bra, replace(left, quadrature=left.quadrature[:0])).expand())
+    sides = half_projected(ket)
+    return Sandwich(
+        coeffs.conj() / math.sqrt(norm_square(bra)),
+        bras,
+        sides.ket_coeffs / math.sqrt(norm_square(ket)),
+        sides.kets,
+    )
+
+
 def overlap(bra: SlaterSum, ket: SlaterSum) -> complex:
     r"""The overlap $\langle \mathrm{bra}|\mathrm{ket}\rangle$ of two states, each normalised first.
 
@@ -116,7 +142,7 @@ def overlap(bra: SlaterSum, ket: SlaterSum) -> complex:
         >>> round(abs(nosd.overlap(psi, psi)), 6)
         1.0
     """
-    return written_out(bra, ket).overlap()
+    return for_spin_free(bra, ket).overlap()
 
 
 def spin_square(psi: SlaterSum) -> float:
@@ -135,7 +161,8 @@ def spin_square(psi: SlaterSum) -> float:
     if psi.projector.rotates_spin:
         spin = spin_kept(psi.projector.quadrature, psi.n_electrons[0] - psi.n_electrons[1])
         return spin * (spin + 1)
-    sides = half_projected(psi)
+    # The holes have the same total spin as the electrons.
+    sides = half_projected(particle_hole(psi) if has_fewer_holes(psi) else psi)
     images, device = psi.n_images, psi.coeffs.device
     owners = torch.arange(len(sides.ket_coeffs), device=device) // images
     numbers = 8 * sum(u[0].numel() for u in sides.bras)

@@ -84,8 +84,34 @@ def test_densities_and_overlaps(name, device):
     close(nosd.overlap(other, psi), np.vdot(dense.vector(other), dense.vector(psi)))
 
 
-def test_transitions_between_forms():
-    check_densities(systems.form("projected")[1], systems.form("generalised")[1])
+@pytest.mark.parametrize(
+    "ket, bra",
+    [("projected", "generalised"), ("spin projected", "plain"), ("odd spin", "spin projected")],
+)
+def test_transitions_between_forms(ket, bra):
+    check_densities(systems.form(ket)[1], systems.form(bra)[1])
+
+
+@pytest.mark.parametrize(
+    "charge, spin, options",
+    [
+        (0, 0, {"total_spin": 0}),
+        (-2, 0, {}),
+        (-2, 0, {"spin_parity": "odd", "irrep": "B1u"}),
+        (-2, 0, {"total_spin": 0, "symmetry": "none"}),
+        (-2, 0, {"total_spin": 1}),
+        (-2, 2, {"symmetry": "auto,spin"}),
+        (-1, 1, {"total_spin": 0.5, "symmetry": "none"}),
+        (-1, 1, {"total_spin": 1.5, "irrep": "B1u"}),
+        (-1, 1, {"generalised": True}),
+        (-1, 1, {"symmetry": "none"}),
+    ],
+)
+def test_pure_spins_and_more_electrons_than_holes(charge, spin, options):
+    ham = systems.molecule(systems.chain(4, 1.2), spin=spin, charge=charge)
+    psi = systems.random_state(ham, **options)
+    check_scalars(psi, ham)
+    check_densities(psi, None)
 
 
 @pytest.mark.parametrize(

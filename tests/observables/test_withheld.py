@@ -91,11 +91,9 @@ def test_no_line_is_followed_through_faulty_points_or_to_above_a_bound(energies,
 def test_other_observables_return_no_nan(monkeypatch):
     ham, psi = systems.form("plain")
     zero = nosd.SlaterSum(0 * psi.coeffs, list(psi.orbitals))
-    quotient, one_body_sum = energy.quotient, densities.one_body_sum
+    quotient = energy.quotient
     monkeypatch.setattr(energy, "quotient", lambda *x: quotient(*x)._replace(value=math.nan))
-    monkeypatch.setattr(
-        densities, "one_body_sum", lambda *x: tuple(math.nan * y for y in one_body_sum(*x))
-    )
+    monkeypatch.setattr(densities, "add_one_body", lambda total, *_: total.fill_(math.nan))
     for call in (
         lambda: nosd.spin_square(zero),
         lambda: operators.mean_of_rotation(zero, torch.eye(4, dtype=torch.float64)),
