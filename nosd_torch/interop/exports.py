@@ -17,7 +17,8 @@ from nosd_torch.errors import InputError, warn
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.hamiltonian.unfrozen import NoCholeskyForm
-from nosd_torch.interop.afqmc import checked_form, input_text, write_hamiltonian, write_trial
+from nosd_torch.interop.afqmc import checked_form
+from nosd_torch.interop.qmcpack import input_text, write_hamiltonian, write_trial
 from nosd_torch.observables.densities import natural_orbitals
 from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.strategy.compact import Compact, compact
