@@ -1,1 +1,1 @@
-"""Handing a state to other programs."""
+"""Exports of a state to other programs, and a solver for PySCF's active spaces."""

@@ -17,7 +17,8 @@ from nosd_torch.ansatz.all_electrons import PlainSum
 from nosd_torch.errors import InputError
 from nosd_torch.observables.mixed import Mixed
 
-LEAST_OVERLAP = 1e-6  # of the largest coefficient; one that symmetry forbids is rounding noise
+# An overlap below this share of the largest coefficient is rounding noise: symmetry forbids it.
+LEAST_OVERLAP = 1e-6
 
 
 def _tensor(array: Any) -> Tensor:
@@ -25,7 +26,7 @@ def _tensor(array: Any) -> Tensor:
 
 
 def _orbitals(walkers: Any) -> tuple[Tensor, ...]:
-    """Of restricted walkers, ipie propagates the up block alone."""
+    """The walkers' up and down orbitals. If they are restricted, ipie updates only the first."""
     return _tensor(walkers.phia), _tensor(walkers.phia if walkers.rhf else walkers.phib)
 
 
@@ -34,26 +35,44 @@ def _array(tensor: Tensor) -> Any:
 
 
 class BatchedNOCI(NOCI):
-    """It fills the walkers' `Ga` and `Gb`, from which ipie takes the force bias."""
+    """A trial wavefunction for ipie that treats all walkers and determinants at once.
+
+    It fills the walkers' Green's functions `Ga` and `Gb`, from which ipie takes the force bias.
+
+    Args:
+        trial: The sum of determinants.
+        density: The trial's own one-body density for each spin, shape (2, m, m).
+        device: Where the overlaps, Green's functions and local energies are computed.
+    """
 
     def __init__(self, trial: PlainSum, density: Any, device: torch.device) -> None:
-        """`density` (2, m, m) is the trial's own."""
         self.G = density
-        (coeffs, up, down), orbitals = trial, torch.cat(trial[1:], dim=2)
+        coeffs, up, down = trial
+        orbitals = torch.cat([up, down], dim=2)
         super().__init__(
             (coeffs.numpy(), orbitals.numpy()), (up.shape[2], down.shape[2]), up.shape[1]
         )
-        self.mixed, self._uses = Mixed(trial, device), lambda _: False
+        self.mixed = Mixed(trial, device)
+        self._hamiltonian: Any = None  # the one whose integrals `mixed` holds
         self.half_rotated = True  # nothing here reads half-rotated vectors
 
     def build_one_rdm(self) -> Any:
-        """ipie's own skips pairs of negative overlap, which spoils its mean-field shift."""
+        """The trial's density, which sets ipie's mean-field shift.
+
+        The method that this replaces skips pairs of determinants with a negative overlap.
+        """
         return self.G
 
     def restricted_walkers(self, num_walkers: int) -> UHFWalkers:
         """Walkers of pure spin |M| for `AFQMC.build`, in the trial's leading natural orbitals.
 
         The propagator keeps their spin, so other spins in the trial need no time to die out.
+
+        Args:
+            num_walkers: The same number as is passed to `AFQMC.build`.
+
+        Returns:
+            The object to pass as `walkers`.
         """
         up, down = self.num_elec
         natural = np.linalg.eigh(self.G.sum(0).real)[1][:, ::-1]
@@ -80,12 +99,12 @@ class BatchedNOCI(NOCI):
         return _array(overlaps)
 
     def local_energies(self, hamiltonian: Any, walkers: Any) -> Any:
-        """The total, one-body and two-body parts for each walker."""
-        if not self._uses(hamiltonian):
+        """The total, one-body and two-body local energies of each walker."""
+        if self._hamiltonian is not hamiltonian:
             self.mixed.use(
                 float(hamiltonian.ecore), _tensor(hamiltonian.H1), _tensor(hamiltonian.chol)
             )
-            self._uses = lambda other: other is hamiltonian
+            self._hamiltonian = hamiltonian
         return _array(self.mixed.energies(_orbitals(walkers)))
 
 

@@ -1,11 +1,11 @@
-"""A trial has our energy in the Hamiltonian that is handed over with it."""
+"""A trial has our energy in the Hamiltonian that is exported with it."""
 
 from xml.etree import ElementTree
 
 import h5py
 import numpy as np
 import pytest
-from pyscf import fci, gto, qmmm, scf
+from pyscf import ao2mo, fci, gto, qmmm, scf
 
 import nosd_torch as nosd
 from tests import systems
@@ -73,10 +73,51 @@ def test_an_interaction_that_cannot_be_rebuilt_is_caught(tmp_path):
     mf = lithium_hydride()
     mf._eri = 0.8 * mf.mol.intor("int2e", aosym="s8")
     result = nosd.solve(nosd.Hamiltonian.from_pyscf(mf.run(), frozen=1), 2, steps=8)
-    with pytest.raises(nosd.InputError, match="--active-only"):
+    with pytest.raises(nosd.InputError, match="active_only=True"):
         nosd.to_ipie(result.state, result.hamiltonian)
     nosd.export(result.state, result.hamiltonian, tmp_path / "a.h5", to="qmcpack", active_only=True)
     assert energy_in(tmp_path / "a.h5") == pytest.approx(result.energy, abs=1e-7)
+
+
+def test_the_sparse_form_holds_the_same_hamiltonian(tmp_path):
+    from ipie.utils.io import from_qmcpack_sparse
+
+    mf = systems.mean_field(systems.chain(3, 1.0), spin=1)
+    ham = nosd.Hamiltonian.from_pyscf(mf)
+    psi = systems.random_state(ham, 1)
+    nosd.export(psi, ham, tmp_path / "a.h5", to="qmcpack", sparse=True)
+    hcore, vectors, constant, size, *counts = from_qmcpack_sparse(tmp_path / "a.h5")
+    c = np.asarray(mf.mo_coeff)
+    assert (size, counts, constant) == (3, [2, 1], pytest.approx(mf.energy_nuc()))
+    np.testing.assert_allclose(hcore, c.T @ mf.get_hcore() @ c, atol=1e-10)
+    eri = ao2mo.full(mf.mol, c, compact=False)
+    np.testing.assert_allclose((vectors @ vectors.T).toarray(), eri, atol=1e-8)
+    with h5py.File(tmp_path / "a.h5") as file:  # QMCPACK would choose a dense group if it saw one
+        assert "DenseFactorized" not in file["Hamiltonian"]
+        assert file["Hamiltonian/dims"][1:3].tolist() == [vectors.nnz, 1]
+    with pytest.raises(nosd.InputError, match="`sparse` is for QMCPACK"):
+        nosd.export(psi, ham, tmp_path / "a.npz", sparse=True)
+
+
+def test_qmcpack_never_gets_more_down_than_up_electrons(tmp_path):
+    ham = systems.molecule(systems.chain(3, 1.0), spin=-1)
+    assert ham.n_electrons == (1, 2)
+    with pytest.warns(nosd.NosdWarning, match="spins exchanged"):
+        found = nosd.export(systems.random_state(ham, 2), ham, tmp_path / "a.h5", to="qmcpack")
+    assert energy_in(tmp_path / "a.h5") == pytest.approx(found.energy, abs=1e-7)
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert file["Wavefunction/NOMSD/dims"][1:3].tolist() == [2, 1]
+    assert '"NAEA">2<' in (tmp_path / "a.h5.xml").read_text()
+
+
+def test_a_file_name_that_qmcpack_would_cut_short_is_refused(tmp_path):
+    ham, psi = systems.form("open shell")
+    with pytest.raises(nosd.InputError, match="my_trial.h5"):
+        nosd.export(psi, ham, tmp_path / "my trial.h5", to="qmcpack")
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "my folder").mkdir()
+    nosd.export(psi, ham, tmp_path / "my folder/a.h5", to="qmcpack")
+    assert '"filename">a.h5<' in (tmp_path / "my folder/a.h5.xml").read_text()
 
 
 def test_an_attractive_interaction_leaves_the_trial_alone_in_its_file(tmp_path):
