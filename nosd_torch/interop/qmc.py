@@ -1,10 +1,11 @@
-"""Trial wavefunctions for PyQMC and ipie, handed over in memory."""
+"""Trial wavefunctions for PyQMC and ipie, exported in memory."""
 
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+from pyscf import scf
 
 from nosd_torch.ansatz.all_electrons import (
     PlainSum,
@@ -13,13 +14,20 @@ from nosd_torch.ansatz.all_electrons import (
     require_unrestricted,
 )
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.interop.afqmc import checked_form
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.strategy.compact import compact
 
+_SAME_INTEGRALS = 1e-8  # hartree
+_SAME_ENERGY = 1e-6  # hartree
+_ROUNDING = 1e-14  # an imaginary part below this does not make a wavefunction complex
+
 
 def _extra(name: str) -> Any:
+    """Import a module of an optional package, or say how to install it."""
     try:
         return import_module(name)
     except ImportError:
@@ -29,34 +37,71 @@ def _extra(name: str) -> Any:
         ) from None
 
 
+def _check_bare_molecule(ham: Hamiltonian, molecule: Molecule, mol: Any) -> None:
+    """PyQMC builds its Hamiltonian from `mol` alone, so make sure that it is the one solved."""
+    bare = scf.uhf.UHF(mol)
+    changed = np.abs(molecule.hcore - bare.get_hcore()).max() > _SAME_INTEGRALS
+    if changed or mol.omega or not ham.spin_free:
+        raise InputError(
+            "PyQMC knows only the nuclei and their core potentials, but this Hamiltonian has a "
+            "further term, such as point charges, a field, X2C or range separation. Solve without "
+            "it, or export to ipie or QMCPACK, which get the Hamiltonian that was solved."
+        )
+    occupied = [
+        np.hstack([molecule.core_coeff, molecule.mo_coeff @ u.numpy()])
+        for u in ham.reference.occupied
+    ]
+    difference = bare.energy_tot(np.array([u @ u.T for u in occupied])) - ham.reference_energy
+    if not abs(difference) < _SAME_ENERGY:
+        warn(
+            "PyQMC uses the exact Coulomb interaction, in which the mean-field energy differs by "
+            f"{difference:+.6f} Ha from that of this Hamiltonian. Density fitting, or integrals "
+            "or a constant of your own, would explain that."
+        )
+
+
 def to_pyqmc(
     psi: SlaterSum, ham: Hamiltonian, *, max_dets: int | None = None, max_loss: float | None = None
 ) -> tuple[Any, Any]:
-    """The PySCF molecule and a PyQMC `Slater` wavefunction, for VMC and DMC.
+    """Export a state to PyQMC, for variational and diffusion Monte Carlo (VMC and DMC).
 
-    Unless the state's orbitals are real, the wavefunction is complex and DMC runs fixed-phase. It
-    is what `compact` makes of the state, and its attribute `energy` is its variational energy.
+    Unless the state's orbitals are real, the wavefunction is complex, and DMC then fixes its phase
+    in place of its nodes. A Hamiltonian with point charges, a field, X2C or range separation is
+    refused, because PyQMC would leave that term out.
+
+    Args:
+        psi: A state of unrestricted determinants.
+        ham: The Hamiltonian that the state belongs to. It must come from a molecule.
+        max_dets: The largest number of determinants to export, as for `compact`.
+        max_loss: The energy in hartree that a shorter sum may lose, as for `compact`.
+
+    Returns:
+        The PySCF molecule and PyQMC's `Slater` wavefunction, whose attribute `energy` is its
+            variational energy.
+
+    Examples:
+        >>> mol, wavefunction = nosd.to_pyqmc(psi, ham)
+        >>> mol.nelec, round(wavefunction.energy, 2)
+        ((1, 1), -1.15)
     """
     slater = _extra("pyqmc.wf.slater")
-    from pyscf import scf
-
     molecule = molecule_of(ham, "PyQMC")
     require_unrestricted(psi, "PyQMC")
+    mol = molecule.build()
+    _check_bare_molecule(ham, molecule, mol)
     found = compact(psi, ham, max_dets=max_dets, max_loss=max_loss)
     arrays = [x.numpy() for x in plain_sum(found.state, molecule)]
-    coeffs, *blocks = (
-        arrays
-        if any(np.abs(x.imag).max(initial=0) > 1e-14 for x in arrays)
-        else (x.real for x in arrays)
-    )
-    mol, basis = molecule.build(), orbitals_with_core(molecule).numpy()
+    if all(np.abs(x.imag).max(initial=0) <= _ROUNDING for x in arrays):
+        arrays = [x.real for x in arrays]
+    coeffs, *blocks = arrays
+
+    # PyQMC picks each determinant's orbitals from one list, so all of them stand side by side.
+    basis = orbitals_with_core(molecule).numpy()
     mf = scf.uhf.UHF(mol)
-    mf.mo_coeff = [
-        np.hstack(list(basis @ block)) for block in blocks
-    ]  # all determinants side by side
+    mf.mo_coeff = [np.hstack(list(basis @ block)) for block in blocks]
+    mf.to_uhf = lambda: mf
     counts = [block.shape[2] for block in blocks]
     terms = [(c, [list(range(k * n, (k + 1) * n)) for n in counts]) for k, c in enumerate(coeffs)]
-    mf.to_uhf = lambda: mf
     wavefunction = slater.Slater(mol, mf, determinants=terms)
     wavefunction.energy = found.energy
     return mol, wavefunction
@@ -70,22 +115,38 @@ def to_ipie(
     max_dets: int | None = None,
     max_loss: float | None = None,
 ) -> tuple[Any, Any]:
-    """ipie's Hamiltonian and a `NOCI` trial, ready for `AFQMC.build`.
+    """Export a state and its Hamiltonian to ipie, for auxiliary-field Monte Carlo (AFQMC).
 
-    Both include any frozen core, unless `active_only`; the electron counts are `trial.num_elec`.
-    The trial is what `compact` makes of the state, with the variational energy `trial.energy`. It
-    works on all walkers and determinants at once, on the state's device.
+    The trial wavefunction works on all walkers and determinants at once, on the state's device.
+
+    Args:
+        psi: A state of unrestricted determinants.
+        ham: The Hamiltonian that the state belongs to. Its interaction must be repulsive and the
+            same for both spins.
+        active_only: Whether to leave a frozen core out of the trial and the Hamiltonian.
+        max_dets: The largest number of determinants to export, as for `compact`.
+        max_loss: The energy in hartree that a shorter sum may lose, as for `compact`.
+
+    Returns:
+        ipie's Hamiltonian and a `NOCI` trial, ready for `AFQMC.build`. The trial's `num_elec` are
+            its numbers of up and down electrons, and its `energy` is its variational energy.
+
+    Examples:
+        >>> hamiltonian, trial = nosd.to_ipie(psi, ham)
+        >>> trial.num_elec, round(trial.energy, 2)
+        ((1, 1), -1.15)
     """
     generic = _extra("ipie.hamiltonians.generic")
     from nosd_torch.interop.ipie_trial import BatchedNOCI
 
     require_unrestricted(psi, "ipie")
-    psi, value, _ = compact(psi, ham, max_dets=max_dets, max_loss=max_loss)
+    found = compact(psi, ham, max_dets=max_dets, max_loss=max_loss)
+    psi = found.state
     core, one_body, vectors = checked_form(psi, ham, active_only)
     plain = plain_sum(psi, None if active_only else ham.molecule)
     order = plain.coeffs.abs().argsort(descending=True, stable=True)  # walkers start from the first
     frozen = np.eye(len(one_body) - psi.n_orbitals)
     density = [scipy.linalg.block_diag(frozen, d.T) for d in rdm1(psi, by_spin=True).cpu().numpy()]
     trial = BatchedNOCI(PlainSum(*(x[order] for x in plain)), np.array(density), psi.coeffs.device)
-    trial.energy = value
-    return generic.Generic(np.array([one_body] * 2), vectors, core), trial
+    trial.energy = found.energy
+    return generic.Generic(np.array([one_body, one_body]), vectors, core), trial

@@ -1,10 +1,11 @@
 import sys
+import warnings
 
 import h5py
 import numpy as np
 import pytest
 import torch
-from pyscf import ao2mo, fci, mcscf
+from pyscf import ao2mo, fci, gto, mcscf, qmmm, scf
 from pyscf.tools import molden
 
 import nosd_torch as nosd
@@ -140,6 +141,39 @@ def test_ipie_reproduces_the_energy_and_runs(frozen, symmetry, tmp_path, monkeyp
     assert extract_observable("e.h5", "energy")["ETotal"].iloc[-1] == pytest.approx(
         result.energy, abs=0.02
     )
+
+
+def in_a_field(mf):
+    hcore = mf.get_hcore() + 0.01 * mf.mol.intor("int1e_r")[2]
+    return mf.set(get_hcore=lambda *_: hcore)
+
+
+def exported_to_pyqmc(change, **molecule):
+    mol = gto.M(**{"atom": systems.LIH, "verbose": 0} | molecule)
+    ham = nosd.Hamiltonian.from_pyscf(change(scf.RHF(mol)).run())
+    return nosd.to_pyqmc(systems.random_state(ham, 1, symmetry="none"), ham)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda mf: qmmm.mm_charge(mf, [(0, 1, 4)], [0.8]),
+        in_a_field,
+        lambda mf: mf.x2c(),
+        lambda mf: scf.RHF(mf.mol.set(omega=0.7)),
+    ],
+)
+def test_pyqmc_is_refused_a_hamiltonian_that_it_would_change(change):
+    with pytest.raises(nosd.InputError, match="further term"):
+        exported_to_pyqmc(change)
+
+
+def test_pyqmc_takes_core_potentials_and_warns_of_another_interaction():
+    with warnings.catch_warnings(action="error", category=nosd.NosdWarning):
+        mol, _ = exported_to_pyqmc(lambda mf: mf, basis="ccecp-cc-pvdz", ecp="ccecp")
+    assert mol.nelec == (1, 1)
+    with pytest.warns(nosd.NosdWarning, match="exact Coulomb"):
+        exported_to_pyqmc(lambda mf: mf.set(_eri=0.8 * mf.mol.intor("int2e", aosym="s8")))
 
 
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
