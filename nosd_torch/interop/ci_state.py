@@ -1,123 +1,146 @@
-"""A state in the place of PySCF's CI vector, and the densities that PySCF asks of it."""
+"""A state that stands in for PySCF's CI vector."""
 
 import math
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pyscf import fci
 
-from nosd_torch.ansatz.edit import rotated
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.observables.densities import rdm1, rdm2
-from nosd_torch.observables.operators import MAX_STRINGS, fci_vector, spin_square
+from nosd_torch.interop.large_ci import amplitudes, leading_strings
+from nosd_torch.observables.densities import rdm2
+from nosd_torch.observables.operators import MAX_STRINGS, fci_vector, overlap
 
 Array = NDArray[np.float64]
 
-
-def unsupported(*_: Any, **__: Any) -> NoReturn:
-    """Stands in for PySCF's algebra on CI vectors."""
-    raise InputError(
-        "FCISolver has no linear space of CI vectors, so newton() and the gradients of a state "
-        "average are not supported. Use the plain CASSCF kernel, or state_specific_ for gradients."
-    )
+_REAL_ENOUGH = 1e-4  # the norm of the imaginary part that a normalised CI vector may have
 
 
-class CIState(SlaterSum):
-    """NumPy sees it as the dense CI vector, which NEVPT2 and `chk_ci` read."""
-
-    ravel = reshape = unsupported
-    _known: tuple[torch.Tensor, Array] | None = None
-
-    @classmethod
-    def of(cls, psi: SlaterSum) -> "CIState":
-        """A copy of a state."""
-        return cls(psi.coeffs, list(psi.orbitals), psi.projector, real=psi.real)
-
-    def pair_density(self) -> Array:
-        """The spin-summed two-body density. CASSCF asks for that of one state again and again."""
-        flat = torch.cat([p.detach().flatten() for p in self.parameters()])
-        if self._known is None or not torch.equal(self._known[0].to(flat), flat):
-            self._known = flat, _real(rdm2(self))
-        return self._known[1].copy()
-
-    @property
-    def ctypes(self) -> Any:
-        """The dense vector's memory, for NEVPT2's C routines."""
-        return np.asarray(self).ctypes
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        if math.prod(math.comb(self.n_orbitals, n) for n in self.n_electrons) > MAX_STRINGS:
-            raise InputError(
-                "NEVPT2 and chk_ci need the dense CI vector, which does not fit for this active "
-                "space. Leave them out; nosd.solve(..., out=) stores the state itself."
-            )
-        vector = fci_vector(self).cpu()
-        vector = vector / vector.flatten()[vector.abs().argmax()].sgn()
-        if vector.imag.norm() > 1e-4:
-            raise InputError("PySCF needs a real CI vector. Keep conjugation in `symmetry`.")
-        return np.ascontiguousarray(vector.real.numpy(), dtype=dtype)
-
-
-def _real(tensor: torch.Tensor) -> Array:
+def real_array(tensor: torch.Tensor) -> Array:
+    """The real part, as a NumPy array that shares no memory with the tensor."""
     return tensor.real.cpu().numpy().copy()
 
 
-class Densities:
-    """The real parts, in PySCF's conventions. Dense vectors from a checkpoint go to PySCF."""
+def _on_dense_vector(name: str) -> Callable[..., Any]:
+    """A method that calls NumPy's method of this name on the dense CI vector."""
 
-    def _density(self, order: int, bra: Any, ket: Any, norb: Any, nelec: Any, by_spin: bool) -> Any:
-        if isinstance(ket, SlaterSum) and (bra is None or isinstance(bra, SlaterSum)):
-            return _real((rdm1 if order == 1 else rdm2)(ket, bra=bra, by_spin=by_spin))
-        spin = getattr(self, "spin", None)
-        if spin is not None:
-            nelec = (int(np.sum(nelec)) + spin) // 2, (int(np.sum(nelec)) - spin) // 2
-        name = ("make" if bra is None else "trans") + "_rdm12" + "s" * by_spin
-        vectors = [np.asarray(x) for x in (bra, ket) if x is not None]
-        return getattr(fci.direct_spin1, name)(*vectors, norb, nelec)[order - 1]
+    def method(self: "CIState", *args: Any, **kwargs: Any) -> Any:
+        return getattr(np.asarray(self), name)(*args, **kwargs)
 
-    def make_rdm1(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
-        """The spin-summed one-body density."""
-        return self._density(1, None, ci, norb, nelec, False)
+    return method
 
-    def make_rdm1s(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
-        """The same for each spin."""
-        return tuple(self._density(1, None, ci, norb, nelec, True))
 
-    def make_rdm12(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
-        """The spin-summed one- and two-body densities."""
-        if not isinstance(ci, CIState) or sum(ci.n_electrons) < 2:
-            return tuple(self._density(k, None, ci, norb, nelec, False) for k in (1, 2))
-        two = ci.pair_density()
-        return np.einsum("pqrr->qp", two) / (sum(ci.n_electrons) - 1), two
+class CIState(SlaterSum):
+    """A `SlaterSum` that can also be read as PySCF's matrix of CI coefficients.
 
-    def make_rdm12s(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
-        """The same as (up, down) and (up-up, up-down, down-down)."""
-        return tuple(tuple(self._density(k, None, ci, norb, nelec, True)) for k in (1, 2))
+    That matrix, with a row for each up string and a column for each down string, is built when it
+    is first read. Where it would not fit in memory, reading it raises an `InputError`.
 
-    def trans_rdm1(self, bra: Any, ket: Any, norb: Any = None, nelec: Any = None, **_: Any) -> Any:
-        """The spin-summed one-body transition density."""
-        return self._density(1, bra, ket, norb, nelec, False)
+    Attributes:
+        wfnsym: PySCF's number of the irrep that the state was solved in, if there was one.
+    """
 
-    def trans_rdm1s(self, bra: Any, ket: Any, norb: Any = None, nelec: Any = None, **_: Any) -> Any:
-        """The same for each spin."""
-        return tuple(self._density(1, bra, ket, norb, nelec, True))
+    wfnsym: int | None = None
+    ndim = 2
 
-    def trans_rdm12(self, bra: Any, ket: Any, norb: Any = None, nelec: Any = None, **_: Any) -> Any:
-        """The spin-summed one- and two-body transition densities."""
-        return tuple(self._density(k, bra, ket, norb, nelec, False) for k in (1, 2))
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._cached: dict[str, Array] = {}
+        self._cached_for: torch.Tensor | None = None  # the parameters that the cache belongs to
 
-    def spin_square(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
-        """<S^2> and 2S + 1."""
-        if not isinstance(ci, SlaterSum):
-            return fci.spin_square(ci, norb, nelec)
-        value = spin_square(ci)
-        return value, math.sqrt(1 + 4 * value)
+    @classmethod
+    def of(cls, psi: SlaterSum, wfnsym: int | None = None) -> "CIState":
+        """A copy of a state."""
+        state = cls(psi.coeffs, list(psi.orbitals), psi.projector, real=psi.real)
+        state.wfnsym = wfnsym
+        return state
 
-    def transform_ci_for_orbital_rotation(self, ci: Any, norb: Any, nelec: Any, u: Any) -> Any:
-        """The state over the orbitals in the columns of `u`."""
-        if not isinstance(ci, SlaterSum):
-            return fci.addons.transform_ci(ci, nelec, u)
-        return CIState.of(rotated(ci, torch.from_numpy(np.array(u).T)))
+    @torch.no_grad()
+    def fix_phase(self) -> None:
+        """Make the state as real as it can be, with a positive leading coefficient.
+
+        The phase is changed in the state itself, so the dense vector and the transition densities
+        agree on it.
+        """
+        if not self.projector.conjugate:
+            conjugate = SlaterSum(
+                self.coeffs.conj(), [u.conj() for u in self.orbitals], self.projector
+            )
+            self.coeffs.mul_(complex(np.exp(-0.5j * np.angle(overlap(conjugate, self)))))
+        if len(self.orbitals) == 2:
+            up, down = (leading_strings(u) for u in self.orbitals)
+            values = amplitudes(self, up, down).real
+            if values[values.abs().argmax()] < 0:
+                self.coeffs.neg_()
+
+    def _remembered(self, name: str, compute: Callable[[], Array]) -> Array:
+        """The result of `compute`, which is kept until the parameters change."""
+        flat = torch.cat([p.detach().flatten() for p in self.parameters()])
+        if self._cached_for is None or not torch.equal(self._cached_for.to(flat), flat):
+            self._cached = {}
+            self._cached_for = flat
+        if name not in self._cached:
+            self._cached[name] = compute()
+        return self._cached[name]
+
+    def pair_density(self) -> Array:
+        """The spin-summed two-body density, which CASSCF asks for several times for each state."""
+        return self._remembered("pair density", lambda: real_array(rdm2(self))).copy()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of up and of down strings."""
+        return tuple(math.comb(self.n_orbitals, n) for n in self.n_electrons)
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the dense vector."""
+        return math.prod(self.shape)
+
+    def _dense_vector(self) -> Array:
+        if self.size > MAX_STRINGS:
+            raise InputError(
+                "This needs the dense CI vector, as NEVPT2, chk_ci and mcscf.spin_square do, and "
+                f"its {self.size:.1e} entries do not fit. The methods of mc.fcisolver, such as "
+                "spin_square, large_ci and make_rdm12, need none. To store the state, use "
+                "torch.save(mc.ci.state_dict(), path)."
+            )
+        vector = fci_vector(self)
+        if vector.imag.norm() > _REAL_ENOUGH:
+            raise InputError("PySCF needs a real CI vector. Keep conjugation in `symmetry`.")
+        return real_array(vector)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.array(self._remembered("vector", self._dense_vector), dtype=dtype, order="C")
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._remembered("vector", self._dense_vector)[index].copy()
+
+    def copy(self) -> "CIState":
+        """A copy with its own parameters."""
+        return self.of(self, self.wfnsym)
+
+    @property
+    def ctypes(self) -> Any:
+        """The dense vector's memory, for the C routines of PySCF's NEVPT2."""
+        return np.asarray(self).ctypes
+
+    @property
+    def T(self) -> Array:
+        """The transposed matrix of coefficients."""
+        return np.asarray(self).T
+
+    ravel = _on_dense_vector("ravel")
+    flatten = _on_dense_vector("flatten")
+    reshape = _on_dense_vector("reshape")
+    conj = conjugate = _on_dense_vector("conj")
+    __abs__ = _on_dense_vector("__abs__")
+    __neg__ = _on_dense_vector("__neg__")
+    __add__ = __radd__ = _on_dense_vector("__add__")
+    __sub__ = _on_dense_vector("__sub__")
+    __mul__ = __rmul__ = _on_dense_vector("__mul__")
+    __truediv__ = _on_dense_vector("__truediv__")
+    __pow__ = _on_dense_vector("__pow__")

@@ -1,29 +1,20 @@
 """A solver for the active space of PySCF's CASCI and CASSCF."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import gto, lib
+from pyscf import fci, gto, lib
 
-from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import warn
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, from_integrals
-from nosd_torch.interop.ci_state import CIState, Densities, unsupported
-from nosd_torch.interop.wfnsym import Wfnsym
-from nosd_torch.meanfield.electrons import split_electrons
-from nosd_torch.observables.energy import energy
-from nosd_torch.observables.evaluator import fits
+from nosd_torch.errors import InputError, warn
+from nosd_torch.interop.active_space import Request, Solution, solve_active_space
+from nosd_torch.interop.ci_methods import CIMethods
+from nosd_torch.interop.wfnsym import Wfnsym, irrep_of_first_determinant
 from nosd_torch.run.result import Result
-from nosd_torch.run.solve import solve
 
-_APPROXIMATE_STEPS = 4
 _INNER_STRIDE = 3  # preparing a call costs more than its steps, so most inner ones are skipped
 _STEPS_A_CYCLE = 20
-_ORBITAL_SHARE = 0.1
-_SAME_ORBITALS = 0.2  # hartree: h changes less between calls, unless the orbitals were reordered
+_ORBITAL_SHARE = 0.1  # of the last gain from the orbitals, as the tolerance for the state
 _SETTINGS = {
     "n_dets", "nroots", "options", "converged", "result", "mol", "spin", "wfnsym", "orbsym",
     "conv_tol", "max_cycle", "verbose", "stdout",
@@ -32,22 +23,33 @@ _SETTINGS = {
 }  # fmt: skip
 
 
-class FCISolver(Densities, lib.StreamObject):
-    """Use as `mc.fcisolver = FCISolver(n_dets=16)`. `mc.ci` is then a `SlaterSum`, or a list.
+class FCISolver(CIMethods, lib.StreamObject):
+    """A solver for the active space of PySCF's CASCI and CASSCF, in place of its full CI.
 
-    It follows PySCF's settings `spin`, `wfnsym`, `nroots`, `conv_tol`, `max_cycle` (of 20 steps
-    each) and `fix_spin_`, and warns of any other. With as many up as down electrons, a single
-    totally symmetric root has even spin; other roots may have any. Each call starts from the last
-    solution, unless the orbitals were reordered.
+    Assign it to `mc.fcisolver`. After a run, `mc.ci` is a `SlaterSum`, or a list with one for each
+    root. Each call starts from the last solution, unless the orbitals were reordered.
+
+    The solver follows PySCF's settings `spin`, `wfnsym`, `nroots`, `conv_tol`, `max_cycle` (a cycle
+    is 20 steps) and `fix_spin_`, and warns of any other. With as many up as down electrons, a
+    single totally symmetric root has even spin; other roots may have any spin.
 
     Args:
-        first: a molecule, as for PySCF's solvers, or `n_dets`, or both.
-        n_dets: determinants for each root.
-        nroots: the number of states.
-        options: further arguments of `solve`.
-    """
+        *first: A molecule, as for PySCF's solvers, or `n_dets`, or both.
+        n_dets: The number of determinants for each root.
+        nroots: The number of states.
+        mol: The molecule. It is needed only to give `wfnsym` by name for a non-linear molecule.
+        **options: Further arguments of `solve`.
 
-    absorb_h1e = contract_2e = make_hdiag = unsupported
+    Attributes:
+        result: The `Result` of the last call, or None if there is none.
+
+    Examples:
+        >>> from pyscf import mcscf
+        >>> mc = mcscf.CASCI(mf, 4, 2)
+        >>> mc.fcisolver = nosd.FCISolver(n_dets=3)
+        >>> print(f"{mc.kernel()[0]:.5f}")
+        -1.15167
+    """
 
     def __init__(
         self, *first: Any, n_dets: int = 16, nroots: int = 1, mol: Any = None, **options: Any
@@ -57,16 +59,21 @@ class FCISolver(Densities, lib.StreamObject):
                 mol = argument
             else:
                 n_dets = argument
-        self.mol, self.n_dets, self.nroots, self.options = mol, n_dets, nroots, options
-        self.conv_tol, self.max_cycle, self.converged = 1e-7, 100, False
-        self.spin: int | None = None
+        self.mol = mol
+        self.n_dets = n_dets
+        self.nroots = nroots
+        self.options = options
+        self.conv_tol = 1e-7
+        self.max_cycle = 100
+        self.spin = None
         self.wfnsym: Any = None
-        self.orbsym: Any = None
+        self.orbsym = None
+        self.converged = False
         self.result: Result | None = None
-        self._seen: tuple[Any, Wfnsym] = np.zeros(0), Wfnsym()  # in the last call
-        self._needs_turn: set[Wfnsym] = set()  # it doubles the cost, so it waits until it is needed
-        self._energies: list[float] = []  # of the last two calls of `kernel`
-        self._inner = 0  # calls of `approx_kernel` since
+        self._last: Solution | None = None
+        self._last_energy = math.nan  # the mean over the roots, in the last call of `kernel`
+        self._last_gain = 0.0  # how much that changed in the last macro-iteration of CASSCF
+        self._inner_calls = 0  # of `approx_kernel`, since the last call of `kernel`
         self._approximate: tuple[Any, Any] = None, None
 
     def dump_flags(self, verbose: Any = None) -> "FCISolver":
@@ -77,105 +84,111 @@ class FCISolver(Densities, lib.StreamObject):
         )
         return self
 
-    def _sector(self, ham: Hamiltonian, wfnsym: Wfnsym, nroots: int) -> dict[str, Any]:
-        """The arguments of `solve` that PySCF's settings ask for."""
-        (up, down), (kinds, sector) = ham.n_electrons, wfnsym.sector(ham)
-        kinds.append("conjugation")
-        if getattr(self, "ss_penalty", 0):
-            square = getattr(self, "ss_value", None)
-            twice = abs(up - down) if square is None else round(math.sqrt(1 + 4 * square) - 1)
-            return sector | {"symmetry": ",".join(kinds), "total_spin": twice / 2}
-        if (
-            nroots == 1
-            and not wfnsym.irrep
-            and wfnsym.quarter >= 0
-            and up == down
-            and ham.spin_free
-        ):
-            kinds.append("flip")
-            chosen = {"spin_parity", "total_spin", "symmetry"} & self.options.keys()
-            sector |= {} if chosen else {"spin_parity": "even"}
-        return sector | {"symmetry": ",".join(kinds)}
+    def _electrons(self, norb: int, nelec: Any) -> tuple[int, int]:
+        """The numbers of up and down electrons. As in PySCF, `spin` overrides their split."""
+        total = int(np.sum(nelec))
+        spin = self.spin
+        if spin is None:
+            spin = int(nelec[0] - nelec[1]) if np.ndim(nelec) else total % 2
+        up, down = (total + spin) // 2, (total - spin) // 2
+        if up + down != total or min(up, down) < 0 or max(up, down) > norb:
+            raise InputError(
+                f"{total} electrons in {norb} active orbitals cannot have spin={spin}, which is "
+                "n_up - n_down. Check the active space and the solver's spin."
+            )
+        return up, down
 
-    def _hamiltonian(
-        self,
-        arrays: tuple[Any, Any, tuple[int, int], float],
-        labels: list[int],
-        near: Hamiltonian | None,
-    ) -> Hamiltonian:
-        ham = from_integrals(*arrays, labels, near)
-        if "symmetry" in self.options:
-            return ham
-        # CASSCF's steps keep the molecule's point group, but not a symmetry that is only found.
-        stated = tuple(x for x in ham.symmetries.operations if x.name.startswith("bit"))
-        return replace(ham, symmetries=replace(ham.symmetries, operations=stated))
+    def _total_spin(self, n_electrons: tuple[int, int]) -> float | None:
+        """The S that `fix_spin_` asks for, if it was called."""
+        if not getattr(self, "ss_penalty", 0):
+            return None
+        square = getattr(self, "ss_value", None)
+        if square is None:
+            return abs(n_electrons[0] - n_electrons[1]) / 2
+        return round(math.sqrt(1 + 4 * square) - 1) / 2
 
-    def _tolerance(self) -> float:
-        """While CASSCF's orbitals still gain much, the state need not be converged far beyond."""
-        moved = float(np.ptp(self._energies)) if self._inner and self._energies else 0.0
-        return max(self.conv_tol, _ORBITAL_SHARE * moved)
+    def guess_wfnsym(self, norb: int, nelec: Any, fcivec: Any = None, **_: Any) -> int | None:
+        """PySCF's number of the irrep that is solved in if `wfnsym` is not set.
+
+        As for PySCF's solver, it is that of the starting vector `fcivec`, or else that of the
+        determinant which fills the active orbitals in order. Without `orbsym` it is None.
+        """
+        if self.orbsym is None or not len(self.orbsym):
+            return None
+        first = fcivec[0] if isinstance(fcivec, list | tuple) else fcivec
+        if isinstance(first, np.ndarray):
+            return int(fci.direct_spin1_symm.guess_wfnsym(self, norb, nelec, first))
+        known = getattr(first, "wfnsym", None)
+        if isinstance(first, bool | np.bool_) and self._last is not None:  # within CASSCF
+            known = self._last.request.wfnsym.number
+        if known is not None:
+            return int(known)
+        return irrep_of_first_determinant(self.orbsym, self.mol, self._electrons(norb, nelec))
+
+    def _wfnsym(self, norb: int, nelec: Any, ci0: Any, given: dict[str, Any]) -> Wfnsym:
+        """The symmetry to solve in. The arguments of a call override the solver's settings."""
+        wfnsym, orbsym = (
+            getattr(self, name) if given.get(name) is None else given[name]
+            for name in ("wfnsym", "orbsym")
+        )
+        if wfnsym is None and not {"symmetry", "irrep"} & self.options.keys():
+            wfnsym = self.guess_wfnsym(norb, nelec, ci0)
+        return Wfnsym.of(wfnsym, orbsym, self.mol)
 
     def _solve(
         self,
-        h1: Any,
-        eri: Any,
+        integrals: tuple[Any, Any, float],
+        norb: int,
         nelec: Any,
         ci0: Any,
-        ecore: float,
-        steps: int,
         given: dict[str, Any],
+        *,
+        approximate: bool,
     ) -> tuple[Any, Any]:
         unknown = {x for x in vars(self).keys() - _SETTINGS if not x.startswith("_")}
         if unknown:
             warn(
                 f"FCISolver has no use for the setting {', '.join(sorted(unknown))}. Leave it out."
             )
-        nroots, wfnsym, orbsym = (
-            getattr(self, name) if given.get(name) is None else given[name]
-            for name in ("nroots", "wfnsym", "orbsym")
+        n_electrons = self._electrons(norb, nelec)
+        # While CASSCF's orbitals still gain much, the state need not be converged far beyond that.
+        gain = self._last_gain if self._inner_calls else 0.0
+        request = Request(
+            one_body=np.array(integrals[0]),
+            two_body=integrals[1],
+            core=float(integrals[2]),
+            n_electrons=n_electrons,
+            wfnsym=self._wfnsym(norb, nelec, ci0, given),
+            total_spin=self._total_spin(n_electrons),
+            n_roots=given.get("nroots") or self.nroots,
+            n_dets=self.n_dets,
+            effort={
+                "tolerance": max(self.conv_tol, _ORBITAL_SHARE * gain),
+                "steps": _STEPS_A_CYCLE * self.max_cycle,
+            },
+            options=self.options,
+            approximate=approximate,
         )
-        spin = (
-            self.spin
-            if self.spin is not None
-            else int(nelec[0] - nelec[1])
-            if np.ndim(nelec)
-            else nelec % 2
-        )
-        arrays = h1, eri, split_electrons(int(np.sum(nelec)), spin), float(ecore)
-        wanted = Wfnsym.of(wfnsym, orbsym, self.mol)
-        last, states = self.result, ci0 if isinstance(ci0, Sequence) else [ci0]
-        warm = [x for x in states if isinstance(x, SlaterSum)] or (last.states if last else [])
-        h = np.array(h1)
-        same = h.shape == self._seen[0].shape and wanted == self._seen[1]
-        last = last if same and np.abs(h - self._seen[0]).max() < _SAME_ORBITALS else None
-        ham = self._hamiltonian(arrays, wanted.labels, last.hamiltonian if last else None)
-        turns = wanted.quarter < 0 or wanted in self._needs_turn
-        ham, self._seen = wanted.with_turn(ham) if turns else ham, (h, wanted)
-        options: dict[str, Any] = {
-            "tolerance": self._tolerance(),
-            "steps": _STEPS_A_CYCLE * self.max_cycle,
-        }
-        options |= self._sector(ham, wanted, nroots) | self.options
-        if (
-            warm
-            and fits(warm[0], ham)
-            and (last or energy(warm[0], ham) < ham.reference_energy + 0.01)
-        ):
-            options |= {"start": warm} | ({"steps": steps} if steps else {})
-        self.result = result = solve(ham, self.n_dets, roots=nroots, **options)
-        if not (steps or turns) and wanted.missed_by(result.states, ham):
-            self._needs_turn.add(wanted)
-            self.result = None
-            return self._solve(h1, eri, nelec, None, ecore, steps, given)
-        self.converged, states = (
-            result.stopped_by in ("converged", "accuracy"),
-            list(map(CIState.of, result.states)),
-        )
-        return (
-            (np.float64(result.energy), states[0])
-            if nroots == 1
-            else (np.array(result.energies), states)
-        )
+        if not sum(n_electrons):
+            return self._vacuum(request)
+        solution = solve_active_space(request, ci0, self._last)
+        self._last = solution
+        self.result = solution.result
+        self.converged = solution.result.stopped_by in ("converged", "accuracy")
+        if request.n_roots == 1:
+            return np.float64(solution.energies[0]), solution.states[0]
+        return np.array(solution.energies), solution.states
+
+    def _vacuum(self, request: Request) -> tuple[Any, Any]:
+        """The only state of an active space without electrons, as a dense vector of one entry."""
+        if request.n_roots > 1 or request.total_spin or not request.wfnsym.totally_symmetric:
+            raise InputError(
+                "An active space without electrons has one state, a totally symmetric singlet. "
+                "Leave out nroots, wfnsym and fix_spin_."
+            )
+        self.result = None
+        self.converged = True
+        return np.float64(request.core), np.ones((1, 1))
 
     def kernel(
         self,
@@ -187,11 +200,27 @@ class FCISolver(Densities, lib.StreamObject):
         ecore: float = 0,
         **given: Any,
     ) -> tuple[Any, Any]:
-        """The total energy and the state, or for several roots an array and a list."""
-        found = self._solve(h1, eri, nelec, ci0, ecore, 0, given)
-        self._energies = [*self._energies[-1:] * bool(self._inner), float(np.mean(found[0]))]
-        self._inner = 0
-        return found
+        """Solve an active space.
+
+        Args:
+            h1: The one-body integrals, or a pair of them for the two spins.
+            eri: The two-body integrals in any of PySCF's packings, or three arrays for the spins.
+            norb: The number of orbitals.
+            nelec: The number of electrons, or those of the up and the down electrons.
+            ci0: A state to start from, or a list of them. A dense vector is not used as a start.
+            ecore: The constant energy.
+            **given: `nroots`, `wfnsym` and `orbsym` override the solver's own. Others are ignored.
+
+        Returns:
+            The total energy and the state. For several roots they are an array and a list.
+        """
+        energies, states = self._solve((h1, eri, ecore), norb, nelec, ci0, given, approximate=False)
+        mean = float(np.mean(energies))
+        within_casscf = self._inner_calls > 0 and not math.isnan(self._last_energy)
+        self._last_gain = abs(mean - self._last_energy) if within_casscf else 0.0
+        self._last_energy = mean
+        self._inner_calls = 0
+        return energies, states
 
     def approx_kernel(
         self,
@@ -203,8 +232,12 @@ class FCISolver(Densities, lib.StreamObject):
         ecore: float = 0,
         **given: Any,
     ) -> tuple[Any, Any]:
-        """A few steps from the last solution, at every third of CASSCF's inner iterations."""
-        self._inner += 1
-        if self._inner % _INNER_STRIDE == 1:
-            self._approximate = self._solve(h1, eri, nelec, ci0, ecore, _APPROXIMATE_STEPS, given)
+        """Take a few steps from the last solution, at every third of CASSCF's inner iterations.
+
+        The arguments and the result are those of `kernel`.
+        """
+        self._inner_calls += 1
+        if self._inner_calls % _INNER_STRIDE == 1:
+            integrals = h1, eri, ecore
+            self._approximate = self._solve(integrals, norb, nelec, ci0, given, approximate=True)
         return self._approximate

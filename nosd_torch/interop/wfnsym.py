@@ -2,78 +2,140 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import xor
 from typing import Any, NamedTuple
 
+import torch
 from pyscf import symm
 
-from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.axis import momentum_of, quarter_turn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import Operation
-from nosd_torch.observables.operators import mean_of_rotation
 
-_SUBGROUP = "Build the molecule with symmetry_subgroup 'D2h' or 'C2v', and name the irrep there."
+USE_SUBGROUP = "Build the molecule with symmetry_subgroup 'D2h' or 'C2v', and name the irrep there."
+
+# PySCF numbers an irrep of a linear molecule as 10 (|Lambda| // 2) plus its number in D2h or C2v.
+_SUBGROUP_BASE = 10
+_FIRST_ATOMIC_NUMBER = 100  # the numbers of the irreps of an atom start here
+
+
+def is_linear(orbsym: Any, mol: Any, wfnsym: int = 0) -> bool:
+    """Whether the labels are those of a linear molecule, which share their numbers with D2h's."""
+    if hasattr(orbsym, "degen_mapping"):  # CASCI and CASSCF attach it for linear molecules only
+        return True
+    if getattr(mol, "symmetry", False):
+        return mol.groupname in ("Dooh", "Coov")
+    return any(_SUBGROUP_BASE <= x < _FIRST_ATOMIC_NUMBER for x in (wfnsym, *orbsym))
+
+
+def irrep_of_first_determinant(orbsym: Any, mol: Any, n_electrons: Sequence[int]) -> int:
+    """The irrep of the determinant that fills the orbitals in order, which is PySCF's default."""
+    open_shells = [int(x) for x in orbsym[min(n_electrons) : max(n_electrons)]]
+    irrep = reduce(xor, (x % _SUBGROUP_BASE for x in open_shells), 0)
+    if not is_linear(orbsym, mol):
+        return irrep
+    momentum = abs(sum(symm.basis.linearmole_irrep2momentum(x) for x in open_shells))
+    return irrep + _SUBGROUP_BASE * int(momentum // 2)
+
+
+def _irrep_number(name: str, orbsym: Any, mol: Any) -> int:
+    if getattr(mol, "symmetry", False):
+        group = mol.groupname
+    elif is_linear(orbsym, mol):
+        group = "Dooh" if {"g", "u"} & set(name.lower()) else "Coov"
+    else:
+        raise InputError(f"wfnsym={name!r} needs the point group. Use FCISolver(mol).")
+    try:
+        return int(symm.irrep_name2id(group, name))
+    except (KeyError, ValueError, RuntimeError):
+        raise InputError(f"wfnsym={name!r} is no irrep of {group}. Check its name.") from None
 
 
 class Wfnsym(NamedTuple):
-    """An irrep of the largest abelian subgroup. There, Sigma and Delta states share theirs."""
+    """The spatial symmetry that PySCF asks a state to have.
 
-    irrep: int = 0
-    orbsym: tuple[int, ...] = ()  # empty if no irrep was asked for
-    quarter: int = 0  # the character of a quarter turn: 1 for Sigma, -1 for Delta, or else 0
+    Attributes:
+        number: PySCF's number of the irrep, or None if no irrep is asked for.
+        orbsym: PySCF's numbers of the orbitals' irreps.
+        momentum: |Lambda| in a linear molecule, and None in any other. The largest abelian
+            subgroup does not tell it: Sigma shares its irreps with Delta, and Pi with Phi.
+    """
+
+    number: int | None = None
+    orbsym: tuple[int, ...] = ()
+    momentum: int | None = None
 
     @classmethod
     def of(cls, wfnsym: Any, orbsym: Any, mol: Any) -> "Wfnsym":
-        """From a name, a number or None."""
+        """From the solver's settings. `wfnsym` is a name, a number or None."""
         if wfnsym is None:
             return cls()
         if orbsym is None or not len(orbsym):
             raise InputError(
                 "wfnsym needs orbsym. Set it, or build the molecule with symmetry=True."
             )
-        if isinstance(wfnsym, str):
-            if mol is None:
-                raise InputError(f"wfnsym={wfnsym!r} needs the point group. Use FCISolver(mol).")
-            wfnsym = symm.irrep_name2id(mol.groupname, wfnsym)
-        linear = wfnsym >= 10 or getattr(mol, "groupname", "") in ("Dooh", "Coov")
-        if linear and momentum_of(wfnsym) > 2:
-            raise InputError(f"wfnsym beyond Delta is not supported. {_SUBGROUP}")
-        quarter = 1 - momentum_of(wfnsym) if linear else 0
-        return cls(int(wfnsym) % 10, tuple(map(int, orbsym)), quarter)
+        number = _irrep_number(wfnsym, orbsym, mol) if isinstance(wfnsym, str) else int(wfnsym)
+        momentum = momentum_of(number) if is_linear(orbsym, mol, number) else None
+        return cls(number, tuple(map(int, orbsym)), momentum)
+
+    @property
+    def subgroup_irrep(self) -> int:
+        """PySCF's number of the irrep in the largest abelian subgroup."""
+        return (self.number or 0) % _SUBGROUP_BASE
+
+    @property
+    def totally_symmetric(self) -> bool:
+        """Whether every symmetry operation leaves the state as it is, or no irrep is asked for."""
+        return not self.subgroup_irrep and not self.momentum
 
     @property
     def labels(self) -> list[int]:
-        """The orbitals' irreps, numbered as in an FCIDUMP."""
-        return [x % 10 + 1 for x in self.orbsym]
+        """The orbitals' irreps in the abelian subgroup, counted from 1 as in an FCIDUMP."""
+        return [x % _SUBGROUP_BASE + 1 for x in self.orbsym]
 
-    def missed_by(self, states: Sequence[SlaterSum], ham: Hamiltonian) -> bool:
-        """Whether a state of the subgroup's irrep is Delta where Sigma was asked for."""
-        turn = quarter_turn(ham.integrals, self.orbsym) if self.quarter else None
-        return turn is not None and any(
-            self.quarter * mean_of_rotation(x, turn) < 0.9 for x in states
-        )
+    def with_axial_rotation(self, ham: Hamiltonian) -> Hamiltonian:
+        """The Hamiltonian with the rotation by 90 degrees among its symmetries, if it has it.
 
-    def with_turn(self, ham: Hamiltonian) -> Hamiltonian:
-        """The Hamiltonian with the quarter turn among its symmetries."""
-        turn = quarter_turn(ham.integrals, self.orbsym)
-        if turn is None:
-            raise InputError(
-                "Sigma and Delta states are told apart only if the active space has like x and y "
-                f"partners of each orbital. {_SUBGROUP}"
-            )
-        operations = (*ham.symmetries.operations, Operation("C4z", "axial", turn))
-        return replace(ham, symmetries=replace(ham.symmetries, operations=operations))
+        That rotation has the eigenvalue +1 for a Sigma state and -1 for a Delta state.
+        """
+        rotation = quarter_turn(ham.integrals, self.orbsym)
+        if rotation is None:
+            return ham
+        operations = list(ham.symmetries.operations)
+        group = [torch.ones_like(rotation[0])]  # the diagonals of its operations
+        for matrix in ham.symmetries.matrices("point"):
+            group += [signs * matrix.diagonal().round() for signs in group]
+        square = (rotation @ rotation).diagonal().round()
+        # The group leaves out an operation that is -1 on every orbital, as the rotation by 180
+        # degrees is among pi orbitals. The rotation by 90 degrees cannot join it without that.
+        if not any(torch.equal(square, signs) for signs in group):
+            operations.append(Operation("C2z", "point", torch.diag(square)))
+        if not torch.equal(rotation, torch.eye(len(rotation)).to(rotation)):
+            operations.append(Operation("C4z", "axial", rotation))
+        return replace(ham, symmetries=replace(ham.symmetries, operations=tuple(operations)))
 
     def sector(self, ham: Hamiltonian) -> tuple[list[str], dict[str, Any]]:
-        """The kinds of projection, and the `irrep` of `solve` if there is one."""
+        """The kinds of projection for `solve`, and its argument `irrep` if there is one."""
         kinds, words = [], []
-        if self.orbsym and str(self.irrep + 1) in ham.symmetries.irreps:
-            kinds, words = ["point"], [str(self.irrep + 1)]
-        elif self.irrep:
-            raise InputError(
-                "No state of this active space has that wfnsym, or orbsym is wrong. Check both."
-            )
-        if ham.symmetries.matrices("axial"):
-            kinds, words = [*kinds, "axial"], [*words, f"C4z={self.quarter:+d}"]
+        name = str(self.subgroup_irrep + 1)
+        problem = (
+            "No state of this active space has that wfnsym, or orbsym does not fit the orbitals. "
+            "Check wfnsym, and set mc.fcisolver.orbsym = None to have PySCF label them anew."
+        )
+        if self.orbsym and name in ham.symmetries.irreps:
+            kinds.append("point")
+            words.append(name)
+        elif self.subgroup_irrep:
+            raise InputError(problem)
+        elif any(label != 1 for label in self.labels):
+            warn(f"{problem} The state is sought without spatial symmetry.")
+        added = {operation.name for operation in ham.symmetries.operations}
+        if "C2z" in added:
+            kinds.append("point")
+            words.append("C2z=+1")
+        if "C4z" in added:
+            kinds.append("axial")
+            words.append(f"C4z={(-1) ** ((self.momentum or 0) // 2):+d}")
         return kinds, {"irrep": ",".join(words)} if words else {}

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from pyscf import fci, gto, mcscf, mrpt, scf, solvent
+from pyscf import fci, gto, mcpdft, mcscf, mrpt, scf, solvent
 
 import nosd_torch as nosd
-from nosd_torch.hamiltonian import hamiltonian
+from nosd_torch.interop import active_space
 from tests import systems
 
 WATER = systems.mean_field(systems.WATER)
@@ -51,9 +51,38 @@ def test_a_state_average_and_its_transition_densities():
         nosd.FCISolver().trans_rdm12(*ours.ci),
         fci.direct_spin1.trans_rdm12(*vectors, 2, 2),
     )
-    sign = np.sign(np.vdot(found[0], expected[0]))
     for a, b in zip(found, expected, strict=True):
-        np.testing.assert_allclose(sign * a, b, atol=1e-8)
+        np.testing.assert_allclose(a, b, atol=1e-8)
+
+
+def test_a_weight_of_zero_leaves_the_states_well_conditioned():
+    """PySCF's orbitals swing wildly here, and warm starts alone end in cancelling determinants."""
+    mf = systems.mean_field("Li 0 0 0; H 0 0 2.6", "6-31g")
+    mc = mcscf.CASSCF(mf, 2, 2).set(fcisolver=nosd.FCISolver(n_dets=4), max_cycle_macro=5)
+    mc.fix_spin_(ss=0).state_average_([0, 1.0]).run()
+    exact = mcscf.CASCI(mf, 2, 2).fix_spin_(ss=0, shift=1)
+    exact.fcisolver.nroots = 2
+    np.testing.assert_allclose(mc.e_states, exact.kernel(mc.mo_coeff)[0], atol=1e-4, rtol=0)
+    assert max(np.abs(x.coeffs.tolist()).max() for x in mc.ci) < 1e3
+
+
+@pytest.mark.parametrize(
+    "kind, ncas, nelec",
+    [(mcscf.CASSCF, 2, 0), (mcscf.CASCI, 1, 0), (mcscf.CASCI, 1, 2), (mcscf.CASCI, 2, 4)],
+)
+def test_an_active_space_with_one_determinant(kind, ncas, nelec):
+    mc = kind(plain(), ncas, nelec).set(fcisolver=nosd.FCISolver(2)).run()
+    assert mc.e_tot == pytest.approx(-7.861865, abs=1e-6) and mc.converged
+    assert np.trace(mc.make_rdm1() @ mc.mol.intor("int1e_ovlp")) == pytest.approx(4)
+
+
+def test_without_wfnsym_the_irrep_is_pyscfs():
+    def rotate(mc):  # PySCF then sets no wfnsym, and its solver keeps the first determinant's
+        mc.mo_coeff = -WATER.mo_coeff
+        mc.fcisolver.nroots = 2
+
+    ours, _ = both(lambda: mcscf.CASCI(WATER, 3, 4), rotate)
+    assert ours.fcisolver.wfnsym is None
 
 
 def test_an_average_over_spins():
@@ -65,6 +94,15 @@ def test_an_average_over_spins():
             mcscf.CASSCF(mf, 2, 2).state_average_mix_(solvers, [0.5, 0.5]).run().e_states
         )
     np.testing.assert_allclose(*energies, atol=1e-4)
+
+
+def test_multi_state_pdft():
+    """PySCF mixes the dense vectors by angles that it takes from the transition densities."""
+    energies = []
+    for solver in (nosd.FCISolver(2), fci.direct_spin1.FCI()):
+        mc = mcpdft.CASCI(plain(), "tPBE", 2, 2, grids_level=0).set(fcisolver=solver)
+        energies.append(mc.fix_spin_(ss=0).multi_state([0.5, 0.5], "xms").run().e_states)
+    np.testing.assert_allclose(*energies, atol=1e-5, rtol=0)
 
 
 def test_a_solvent():
@@ -82,15 +120,18 @@ def test_unrestricted_orbitals():
 
 
 def test_a_checkpoint_and_warm_calls(tmp_path, monkeypatch):
-    searches, search = [], hamiltonian.find_reference
-    monkeypatch.setattr(
-        hamiltonian, "find_reference", lambda *x, **k: searches.append(1) or search(*x, **k)
-    )
+    warm = []
+
+    def solve(*args, **options):
+        warm.append("start" in options)
+        return nosd.solve(*args, **options)
+
+    monkeypatch.setattr(active_space, "solve", solve)
     ours, _ = both(
         lambda: mcscf.CASSCF(plain(), 2, 2),
         lambda mc: mc.set(chk_ci=True, chkfile=str(tmp_path / type(mc.fcisolver).__module__)),
     )
-    assert len(searches) == 1
+    assert len(warm) > 2 and all(warm[1:])
     again = mcscf.CASSCF(ours._scf, 2, 2).set(fcisolver=nosd.FCISolver(4)).update(ours.chkfile)
     np.testing.assert_allclose(again.make_rdm1(), ours.make_rdm1(), atol=1e-6)
     assert again.kernel()[0] == pytest.approx(ours.e_tot, abs=1e-6)
@@ -100,6 +141,10 @@ def test_what_is_not_supported_is_named():
     mc = mcscf.CASSCF(plain(), 2, 2).set(fcisolver=nosd.FCISolver(2))
     with pytest.raises(nosd.InputError, match="newton"):
         mc.newton().kernel()
+    with pytest.raises(nosd.InputError, match="gradients of a state average"):
+        mcscf.CASSCF(plain(), 2, 2).set(
+            fcisolver=nosd.FCISolver(2), max_cycle_macro=1
+        ).state_average_().run().Gradients().kernel(state=0)
     with pytest.warns(nosd.NosdWarning, match="pspace_size"):
         mcscf.CASCI(plain(), 2, 2).run(fcisolver=nosd.FCISolver(2).set(pspace_size=9))
     with pytest.raises(nosd.InputError, match="symmetry=True"):
