@@ -12,9 +12,9 @@ from nosd_torch.kernels.linalg import seeded
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.workers import agree, serial_torch
 from nosd_torch.observables.energy import MAX_CANCELLATION, Quotient, cancellation, quotient
+from nosd_torch.optim.acceleration import State, leap, steepest_first
 from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.budget import default_budget, plan_eidos
-from nosd_torch.optim.choices import State, leap, steepest_first
 from nosd_torch.optim.effective import Variation, effective_matrices
 from nosd_torch.optim.eigen import lowest_root
 

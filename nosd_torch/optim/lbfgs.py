@@ -17,7 +17,7 @@ from nosd_torch.kernels.workers import serial_torch
 from nosd_torch.observables.energy import MAX_CANCELLATION, cancellation, quotient
 from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.history import History
-from nosd_torch.optim.metric import Metric
+from nosd_torch.optim.preconditioner import Preconditioner
 
 _REFRESH = 10  # steps between fits of the preconditioner
 _MOVED = 0.02  # hartree: an opening that gains this much is fitted again sooner
@@ -69,7 +69,9 @@ class LBFGS(StateOptimizer):
             raise InputError(f"L-BFGS needs a history of at least one step, not {history}.")
         super().__init__(psi, ham, below, {"history": history})
         self._memory.update(step=0, scale=1.0, single=mixed_precision, mark=math.inf)
-        self._metric = Metric(self.objective.evaluator, tuple(u.detach() for u in psi.orbitals))
+        self._preconditioner = Preconditioner(
+            self.objective.evaluator, tuple(u.detach() for u in psi.orbitals)
+        )
         self._point: _Point | None = None
         self._written: Tensor | None = None
 
@@ -110,7 +112,7 @@ class LBFGS(StateOptimizer):
 
     def _precondition(self, point: _Point, vector: Tensor) -> Tensor:
         by_coeffs, by_orbitals = self._unpack(vector)
-        coeffs, dets = self._metric.apply(
+        coeffs, dets = self._preconditioner.apply(
             by_coeffs / point.factor.conj(), by_orbitals, self._unpack(point.x)[1]
         )
         return self._pack(coeffs / point.factor, dets)
@@ -131,7 +133,9 @@ class LBFGS(StateOptimizer):
             coeffs *= 1 / point.factor.conj() if dual else point.factor
             for u, r, inverse in zip(blocks, point.triangles, inverses, strict=True):
                 u.copy_(torch.einsum("knpi,nij->knpj", u, r.mH if dual else inverse))
-        self._metric.refresh(point.coeffs, point.dets, point.energy, point.norm, not self.exact)
+        self._preconditioner.refresh(
+            point.coeffs, point.dets, point.energy, point.norm, not self.exact
+        )
         units = tuple(eye(r.shape[1], r).expand_as(r) for r in point.triangles)
         return point._replace(
             x=self._pack(point.coeffs, point.dets),

@@ -18,8 +18,8 @@ from nosd_torch.kernels.linalg import orthonormalise, random_normal, seeded
 from nosd_torch.kernels.types import Blocks, join, take
 from nosd_torch.kernels.workers import agree, serial_torch
 from nosd_torch.observables.energy import quotient
-from nosd_torch.optim.metric import own_frame
 from nosd_torch.optim.objective import Objective
+from nosd_torch.optim.preconditioner import canonical_orbitals
 
 _PROBE = 0.05  # the length of d in the finite differences
 _LENGTH = 0.3  # the first length tried; 0.2 to 0.6 measured alike
@@ -35,7 +35,7 @@ def _double(psi: SlaterSum, objective: Objective, count: int, seed: int, single:
     prepared, (coeffs, dets) = objective.evaluator, objective.evaluator.read(psi)
     heavy = coeffs.abs().argsort(descending=True, stable=True)[:count]
     parents, fock = take(dets, heavy), prepared.integrals.fock(prepared.integrals.density)
-    frames = [own_frame(u, f) for u, f in zip(parents, fock, strict=True)]
+    frames = [canonical_orbitals(u, f) for u, f in zip(parents, fock, strict=True)]
     own = prepared.response(coeffs, dets, single=single)
     start = quotient(coeffs, own)
     before = (

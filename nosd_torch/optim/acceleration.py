@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nosd_torch.kernels.linalg import complement, orthonormalise, random_normal
 from nosd_torch.kernels.types import Blocks
-from nosd_torch.optim.metric import own_frame
+from nosd_torch.optim.preconditioner import canonical_orbitals
 
 State = tuple[Tensor, Blocks]
 
@@ -26,7 +26,7 @@ def steepest_first(
             mixed.append(u)
             gains.append(coeffs.real.new_full((len(u),), 0 if u.shape[2] else -1))
             continue
-        holes, particles, gaps = own_frame(u, f)
+        holes, particles, gaps = canonical_orbitals(u, f)
         pull = particles @ (particles.mH @ g @ u.mH @ holes / gaps.sqrt()) @ holes.mH @ u
         pull = torch.nan_to_num(pull) + 1e-9 * random_normal(u.shape, u, rng, real)  # breaks ties
         values, vectors = torch.linalg.eigh((pull.mH @ pull).real if real else pull.mH @ pull)

@@ -52,7 +52,7 @@ def _excitations(
     )
 
 
-def own_frame(orbitals: Tensor, fock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def canonical_orbitals(orbitals: Tensor, fock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each determinant's canonical occupied and empty orbitals, and shifted gaps (N, v, o)."""
     spaces = orbitals, complement(orbitals)
     (low, holes), (high, particles) = (
@@ -88,7 +88,7 @@ def _pencil(stiffness: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     return roots.clamp(min=0), half.mT @ vectors
 
 
-class Metric:
+class Preconditioner:
     """Maps a gradient to a step. Orbital steps are generators X, applied as U -> U + X U."""
 
     def __init__(self, prepared: Evaluator, dets: Blocks) -> None:
@@ -124,7 +124,7 @@ class Metric:
         weight = (size + _WEIGHT_FLOOR * size.mean()) * 2 / norm
         self.frames = []
         for u, f in zip(dets, self.fock, strict=True):
-            holes, particles, gaps = own_frame(u, f)
+            holes, particles, gaps = canonical_orbitals(u, f)
             scale = (_OWN_SHARE if self.shared else 1) / (gaps * weight[:, None, None])
             self.frames.append((holes, particles, scale))
         self.by_coeffs = size.new_tensor(norm / 2)
