@@ -9,8 +9,10 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import reduce
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 _CHEAP_PLAN = 64  # orbitals
 _MAX_PLAN_VALUES = 100_000_000
+_plans: "WeakKeyDictionary[Integrals, Plan]" = WeakKeyDictionary()
 
 
 def compiles(device: torch.device) -> bool:
@@ -45,12 +48,12 @@ def torch_only() -> Iterator[None]:
 
 
 def _plan(integrals: Integrals) -> "Plan":
-    if "plan" not in integrals.cache:
+    if integrals not in _plans:
         from nosd_torch.kernels.fused.plan import make_plan
 
-        integrals.cache["plan"] = make_plan(integrals)
-    plan: Plan = integrals.cache["plan"]
-    return plan
+        # The plan gets a copy: a value that refers to its weak key would keep both alive.
+        _plans[integrals] = make_plan(replace(integrals))
+    return _plans[integrals]
 
 
 def _plan_values(integrals: Integrals) -> int:

@@ -10,12 +10,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from nosd_torch.kernels.types import Blocks
+
+_Layout = tuple[tuple[int, int], torch.dtype, str]  # the spin blocks, the precision and the order
 
 
 def _contract_first(orbitals: Tensor, tensor: Tensor) -> Tensor:
@@ -36,7 +38,9 @@ class Dense:
     """Four-index integrals: one tensor for all spins, or three (up-up, up-down, down-down)."""
 
     tensors: Blocks
-    _layouts: dict[Any, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _layouts: dict[_Layout, Tensor] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @property
     def spin_free(self) -> bool:
@@ -152,12 +156,12 @@ class Factored:
         left, right = (x * (x + 1) // 2 + y - x for x, y in zip(high, (p + q, r + u), strict=True))
         return self._packed[left, right] - self.swap * ((p == u) & (r == q)).to(self.signs)
 
-    def _turned(self, orbitals: Tensor) -> Tensor:
+    def _half_transformed(self, orbitals: Tensor) -> Tensor:
         return _contract_first(orbitals, self.vectors.to(orbitals.real.dtype)).mT  # [b, i, q, x]
 
     def half(self, s: int, t: int, orbitals: Tensor, kind: str) -> Tensor:
         """`_field` with i a conjugated orbital (B, m, o), as [b, i, r, q, p]."""
-        right = (self._turned(orbitals) * self.signs.to(orbitals.dtype)).flatten(1, 2)
+        right = (self._half_transformed(orbitals) * self.signs.to(orbitals.dtype)).flatten(1, 2)
         half = _contract_first(right.mH, self.vectors.transpose(0, 1).to(orbitals.real.dtype))
         half = half.unflatten(1, orbitals.shape[:0:-1])
         half.diagonal(dim1=2, dim2=4).sub_(self.swap * orbitals.mH[..., None])
@@ -165,10 +169,11 @@ class Factored:
 
     def occupied_pairs(self, bras: Blocks) -> dict[tuple[int, int], Tensor]:
         """(iq|js), shape (B, o_s, m, o_t, m), for s <= t."""
-        turned, signs = [self._turned(u).contiguous() for u in bras], self.signs.to(bras[0].dtype)
+        halves = [self._half_transformed(u).contiguous() for u in bras]
+        signs = self.signs.to(bras[0].dtype)
         pairs = {}
         for s, t in combinations_with_replacement(range(len(bras)), 2):
-            pairs[s, t] = torch.einsum("biqx,bjsx->biqjs", turned[s] * signs, turned[t])
+            pairs[s, t] = torch.einsum("biqx,bjsx->biqjs", halves[s] * signs, halves[t])
             if self.swap:
                 pairs[s, t] -= self.swap * torch.einsum("bsi,bqj->biqjs", bras[s], bras[t]).conj()
         return pairs
@@ -207,7 +212,7 @@ class Factored:
         return replace(self, vectors=function(self.vectors), signs=function(self.signs))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Integrals:
     """A Hamiltonian for determinants with `len(one_body)` spin blocks."""
 
@@ -216,7 +221,6 @@ class Integrals:
     two_body: Dense | Factored
     density: Blocks  # (m, m) per block: any typical density. Single precision expands about it.
     irreps: tuple[int, ...] = ()  # of each orbital, as bits, if the integrals respect them exactly
-    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def fock(self, densities: Blocks) -> Blocks:
         """h + J - K per block, for real densities (m, m)."""

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ from nosd_torch.kernels.pairs import Rows, bra_runs, pair_grids
 from nosd_torch.kernels.types import Blocks, Response, chunks, take
 from nosd_torch.kernels.workers import over_bras, sum_over_ranks
 from nosd_torch.observables.evaluator import Evaluator
+
+_over_spin_orbitals: WeakKeyDictionary[Integrals, Integrals] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,11 @@ class Variation:
         return self.to_unknowns((first[..., None, :] @ self.directions)[..., 0, :].conj())
 
 
+def with_border(couplings: Tensor, last: Tensor) -> Tensor:
+    """Couplings (..., n) to the unknowns, with that (...) to one more unknown behind them."""
+    return torch.cat([couplings, (last if couplings.is_complex() else last.real)[..., None]], -1)
+
+
 class _Seen(NamedTuple):
     """A variation as the kernel sees it."""
 
@@ -96,11 +104,11 @@ def _as_seen(prepared: Evaluator, variation: Variation) -> _Seen:
             block = torch.where(which[:, None, None] == 1, swapped, block)
         return (block,)
 
-    if "generalised" not in integrals.cache:
-        integrals.cache["generalised"] = spin_orbital(integrals)
+    if integrals not in _over_spin_orbitals:
+        _over_spin_orbitals[integrals] = spin_orbital(integrals)
     split = tuple(directions * (spins == s)[:, None, None] for s in (0, 1))
     return _Seen(
-        integrals.cache["generalised"],
+        _over_spin_orbitals[integrals],
         to_front(generalise(dets)[0], spins),
         torch.cat(split, dim=1),
         [0] * len(spins),
@@ -119,12 +127,16 @@ class _Kets(NamedTuple):
 
 
 def _by_block(projector: Projector, seen: _Seen, like: Tensor) -> dict[int, _Kets]:
-    flips, parts = 1 + abs(projector.flip), 1 + projector.conjugate
+    flips = 1 + abs(projector.flip)
+    conjugates = 1 + projector.conjugate
     weights = projector.weights_like(seen.targets).flatten().repeat(len(seen.spins))
     targets = (seen.targets * weights[:, None, None]).mT
-    heads, found = len(seen.spins) * parts * flips, {}
+    heads = len(seen.spins) * conjugates * flips
+    found = {}
     for tau in range(len(seen.kets)):
-        chosen = [k for k in range(heads) if seen.spins[k // flips // parts] ^ k % flips == tau]
+        chosen = [
+            k for k in range(heads) if seen.spins[k // flips // conjugates] ^ k % flips == tau
+        ]
         if chosen:
             index = torch.tensor(chosen, device=like.device)
             *dets, own = (
@@ -160,10 +172,14 @@ def effective_matrices(
     prepared: Evaluator, variation: Variation, border: int = 0, *, single: bool = False
 ) -> Tensor:
     """H - shift and S over the unknowns, shape (2, n + border, n + border), with a zero border."""
-    projector, seen = prepared.projector, _as_seen(prepared, variation)
+    projector = prepared.projector
+    seen = _as_seen(prepared, variation)
     sources = seen.sources.to(torch.complex64) if single else seen.sources
-    (count, _, width), device, parts = sources.shape, sources.device, 1 + projector.conjugate
-    kets, group = _by_block(projector, seen, sources), projector.factors[1].n_images
+    count, _, width = sources.shape
+    device = sources.device
+    conjugates = 1 + projector.conjugate
+    kets = _by_block(projector, seen, sources)
+    group = projector.factors[1].n_images
     side = width * (1 + variation.conjugate)
     like = sources.real if variation.conjugate or variation.real else sources
     result = like.new_zeros(2, count * side + border, count * side + border)
@@ -174,17 +190,17 @@ def effective_matrices(
         kernel = BraBlocks(
             seen.integrals, take(seen.bras, rows), sigma, sources[rows], prepared.shift
         )
-        found = sources.new_zeros(2, len(kernel.energy), (count - first) * parts, width, width)
+        found = sources.new_zeros(2, len(kernel.energy), (count - first) * conjugates, width, width)
         for tau, (slots, index, dets, targets) in kets.items():
-            start = group * bisect_left(slots, first * parts)
+            start = group * bisect_left(slots, first * conjugates)
             for pairs in pair_grids(
                 kernel.bras, dets, order=4, numbers=per_pair, start=start, group=group
             ):
                 place = index[pairs.columns.start // group : pairs.columns.stop // group]
                 blocks = kernel.blocks(pairs, tau, pairs.of_kets(targets), group)
-                found[:, :, place - first * parts] += blocks
+                found[:, :, place - first * conjugates] += blocks
         strips[:, rows, :, first * side :] = _over_unknowns(
-            variation, found.unflatten(2, (-1, parts))
+            variation, found.unflatten(2, (-1, conjugates))
         )
 
     def work(share: list[int]) -> None:
