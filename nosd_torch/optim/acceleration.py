@@ -1,4 +1,4 @@
-"""What speeds EIDOS up between its exact steps: which orbital varies, and a leap along its path."""
+"""What speeds EIDOS up: the choice of the orbital that varies, and extrapolation of its path."""
 
 from collections.abc import Callable
 
@@ -20,9 +20,12 @@ def steepest_first(
     That orbital is the leading singular vector of the gradient over the root of the gaps. Returns
     the same state, the best block of each determinant, and its expected gain.
     """
-    (coeffs, dets), mixed, gains = state, [], []
+    coeffs, dets = state
+    mixed, gains = [], []
     for u, g, f in zip(dets, gradient, fock, strict=True):
-        if not 0 < u.shape[2] < u.shape[1]:  # nothing to turn; a full block still has a coefficient
+        if (
+            not 0 < u.shape[2] < u.shape[1]
+        ):  # nothing to rotate; a full block still has a coefficient
             mixed.append(u)
             gains.append(coeffs.real.new_full((len(u),), 0 if u.shape[2] else -1))
             continue
@@ -39,9 +42,10 @@ def steepest_first(
     return (coeffs, tuple(mixed)), best.indices, best.values
 
 
-def leap(earlier: State, state: State, energy: Callable[[State], float]) -> State:
+def extrapolate_path(earlier: State, state: State, energy: Callable[[State], float]) -> State:
     """Go on along the path from `earlier` to `state`, in doubling strides, while that gains."""
-    coeffs, aligned = state[0], []
+    coeffs = state[0]
+    aligned = []
     for u, old in zip(state[1], earlier[1], strict=True):
         left, _, right = torch.linalg.svd(u.mH @ old)
         aligned.append(u @ left @ right)
@@ -50,8 +54,8 @@ def leap(earlier: State, state: State, energy: Callable[[State], float]) -> Stat
     for stride in (0.5, 1.0, 2.0, 4.0):
         moved = (u + stride * (u - old) for u, old in zip(aligned, earlier[1], strict=True))
         dets, _, factor = orthonormalise(tuple(moved))
-        trial = (coeffs + stride * (coeffs - earlier[0])) * factor, dets
-        if not (value := energy(trial)) < lowest:
+        further = (coeffs + stride * (coeffs - earlier[0])) * factor, dets
+        if not (value := energy(further)) < lowest:
             break
-        state, lowest = trial, value
+        state, lowest = further, value
     return state

@@ -1,13 +1,12 @@
 """What the two optimizers share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import agree
 from nosd_torch.optim.objective import Objective
 
@@ -22,12 +21,10 @@ class StateOptimizer(torch.optim.Optimizer):
     undone, if it was untrustworthy.
     """
 
-    def __init__(
-        self, psi: SlaterSum, ham: Hamiltonian, below: Sequence[SlaterSum], defaults: dict[str, Any]
-    ) -> None:
+    def __init__(self, psi: SlaterSum, objective: Objective, defaults: dict[str, Any]) -> None:
         super().__init__(psi.parameters(), defaults)
         self.psi = psi
-        self.objective = Objective(psi, ham, below)
+        self.objective = objective
         self.cancellation = self.gradient_norm = float("nan")
         self.rejection: str | None = None
 
@@ -41,9 +38,14 @@ class StateOptimizer(torch.optim.Optimizer):
         self.param_groups.append(self.defaults | param_group)
 
     @property
+    def in_single_precision(self) -> bool:
+        """Whether the energies of the steps are still single-precision estimates."""
+        return bool(self._memory["single"])
+
+    @property
     def exact(self) -> bool:
-        """Whether energies are computed in double precision."""
-        return not self._memory["single"]
+        """The opposite of `in_single_precision`."""
+        return not self.in_single_precision
 
     @property
     def _memory(self) -> dict[str, Any]:
@@ -54,7 +56,14 @@ class StateOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     def step(self, closure: Callable[[], float] | None = None) -> float:  # type: ignore[override]
-        """Change the state in place, and return its energy. No closure is needed."""
+        """Change the state in place.
+
+        Args:
+            closure: Ignored, as the optimizer computes its own energy and gradient.
+
+        Returns:
+            The energy of the state after the step, in hartree.
+        """
         if (
             self.param_groups[0]["params"][0] is not self.psi.coeffs
             or self.psi.coeffs.device != self.objective.evaluator.basis.device

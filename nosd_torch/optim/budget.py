@@ -5,7 +5,7 @@ import math
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.integrals import Dense
 from nosd_torch.limits import GIB, available_memory
@@ -35,8 +35,10 @@ def _shape(psi: SlaterSum) -> tuple[int, int]:
 
 def gradient_bytes(psi: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
     """The peak memory of L-BFGS on `n_dets` determinants of this kind, with the smallest chunks."""
-    (rows, electrons), size = _shape(psi), psi.orbitals[0].shape[1]
-    two_body, workers = ham.integrals.two_body, _workers(psi)
+    rows, electrons = _shape(psi)
+    size = psi.orbitals[0].shape[1]
+    two_body = ham.integrals.two_body
+    workers = _workers(psi)
     stored = 8 * (
         size**4 * len(two_body.tensors)
         if isinstance(two_body, Dense)
@@ -74,7 +76,8 @@ def plan_eidos(
         fixed + 3 * per_square,
         budget,
         f"EIDOS on {psi.n_dets} determinants",
-        "Raise --memory, lower --dets, or use --optimizer lbfgs.",
+        f"Raise {option('memory')}, lower {option('n_dets')}, or use "
+        f"{option('optimizer', 'lbfgs')}.",
     )
     wanted = min(psi.n_dets, subset or psi.n_dets)
     with_factor, without = (

@@ -12,13 +12,15 @@ from nosd_torch.kernels.linalg import seeded
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.workers import agree, serial_torch
 from nosd_torch.observables.energy import MAX_CANCELLATION, Quotient, cancellation, quotient
-from nosd_torch.optim.acceleration import State, leap, steepest_first
+from nosd_torch.optim.acceleration import State, extrapolate_path, steepest_first
 from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.budget import default_budget, plan_eidos
-from nosd_torch.optim.effective import Variation, effective_matrices
+from nosd_torch.optim.effective import Variation, effective_matrices, with_border
 from nosd_torch.optim.eigen import lowest_root
+from nosd_torch.optim.objective import Objective, objective_for
 
-_LEAP_EVERY = 5  # steps; leaping after each one, or over-relaxing it, measured no better than never
+_EXTRAPOLATE_EVERY = 5  # steps; doing so after each one measured no better than never
+_PATH_CANCELLATION = 1e6  # an extrapolated state that cancels more than this is not taken
 _SINGLE_RIDGE = 2e-5  # hartree: the price of cancellation that outweighs single precision's noise
 
 
@@ -33,26 +35,33 @@ class EIDOS(StateOptimizer):
     4. finds the lowest root of H v = e S v, and puts v in place.
 
     The paper mixes at random, which takes three to four times as many steps. Every few steps, the
-    state also leaps on along its path if that lowers the energy. The energy never rises: a step
+    state also extrapolates along its path if that lowers the energy. The energy never rises: a step
     that rounding would make worse is undone.
 
     Args:
-        psi: the state, changed in place.
-        ham: the Hamiltonian.
-        seed: breaks ties between orbitals.
-        memory: a budget in GiB, by default most of what is free. Where the matrices exceed it, the
-            solver does without a factorisation, and then varies the determinants that can gain
-            most.
-        subset: vary at most this many determinants in a step. The others keep their orbitals.
-        mixed_precision: work in single precision, twice as fast, until its noise matters. While
-            `exact` is false, the energies that `step` returns are estimates, good to about 1e-5.
-        below: states to project out, for an excited state.
+        psi: The state, which is changed in place.
+        ham: The Hamiltonian whose energy is lowered.
+        seed: The seed that breaks ties between orbitals.
+        memory: A budget in GiB, by default most of what is free. Where the matrices exceed it, the
+            solver first does without a factorisation, and then varies only the determinants that
+            can gain most.
+        subset: The most determinants to vary in a step. The others keep their orbitals.
+        mixed_precision: Work in single precision, which is twice as fast, until its noise matters.
+            While `in_single_precision` is true, `step` returns energies good to about 1e-5 Ha.
+        below: Lower states to project out, for an excited state.
+
+    Examples:
+        >>> state = nosd.SlaterSum.from_reference(ham, 2)
+        >>> optimizer = nosd.EIDOS(state, ham)
+        >>> energies = [optimizer.step() for _ in range(10)]
+        >>> round(energies[-1], 3)
+        -1.152
     """
 
     def __init__(
         self,
         psi: SlaterSum,
-        ham: Hamiltonian,
+        ham: Hamiltonian | Objective,
         *,
         seed: int = 0,
         memory: float | None = None,
@@ -60,75 +69,52 @@ class EIDOS(StateOptimizer):
         mixed_precision: bool = False,
         below: Sequence[SlaterSum] = (),
     ) -> None:
-        size, factorise = agree(
-            plan_eidos(psi, ham, default_budget(memory, psi.coeffs.device), subset)
-        )
-        super().__init__(psi, ham, below, {"seed": seed, "subset": size, "factorise": factorise})
+        objective = objective_for(psi, ham, below)
+        budget = default_budget(memory, psi.coeffs.device)
+        size, factorise = agree(plan_eidos(psi, objective.ham, budget, subset))
+        super().__init__(psi, objective, {"seed": seed, "subset": size, "factorise": factorise})
         self._memory.update(step=0, single=mixed_precision, mark=math.inf)
         integrals = self.objective.evaluator.integrals
         self._fock = integrals.fock(integrals.density)
 
     def _quotient(self, state: State) -> Quotient:
-        return quotient(state[0], self.objective.response(*state, single=not self.exact))
+        return quotient(state[0], self.objective.response(*state, single=self.in_single_precision))
 
     def _energy(self, state: State) -> float:
         found = self._quotient(state)
-        return found.value if cancellation(state[0], found.norm) < 1e6 else math.inf
+        return found.value if cancellation(state[0], found.norm) < _PATH_CANCELLATION else math.inf
 
-    def _leapt(self, state: State) -> State:
+    def _extrapolated(self, state: State) -> State:
         memory = self._memory
-        if memory["step"] % _LEAP_EVERY != 1:
+        if memory["step"] % _EXTRAPOLATE_EVERY != 1:
             return state
-        earlier, memory["earlier"] = (
-            memory.get("earlier"),
-            [x.clone() for x in (state[0], *state[1])],
-        )
+        earlier = memory.get("earlier")
+        memory["earlier"] = [x.clone() for x in (state[0], *state[1])]
         if earlier is None:
             return state
-        return leap((earlier[0], tuple(earlier[1:])), state, self._energy)
+        return extrapolate_path((earlier[0], tuple(earlier[1:])), state, self._energy)
 
     def _matrices(self, variation: Variation, rest: tuple[Tensor, Blocks]) -> Tensor:
         """H and S over the variation and, as a last unknown, the sum of the other determinants."""
-        objective, prepared, border = (
-            self.objective,
-            self.objective.evaluator,
-            int(len(rest[0]) > 0),
-        )
-        single = not self.exact
+        prepared = self.objective.evaluator
+        border = 1 if len(rest[0]) else 0
+        single = self.in_single_precision
         with serial_torch():
             matrices = effective_matrices(prepared, variation, border, single=single)
 
-        def bordered(couplings: Tensor, last: Tensor) -> Tensor:
-            return torch.cat(
-                [couplings, (last if couplings.is_complex() else last.real)[..., None]], dim=-1
-            )
-
         if border:
             own = (prepared.response(*rest, single=single).value @ rest[0]).real
-            column = bordered(
+            column = with_border(
                 variation.couplings(prepared.response(*rest, variation.dets, single=single)), own
             )
             matrices[:, :, -1], matrices[:, -1] = column, column.conj()
-        if objective.lower:
-            lower = variation.couplings(objective.lower_responses(variation.dets))
-            if border:
-                lower = bordered(
-                    lower, objective.brackets(objective.lower_responses(rest[1]), rest[0]).conj()
-                )
-            inverse, energy = (
-                x if lower.is_complex() else x.real
-                for x in (objective.lower_inverse, objective.lower_energy)
-            )
-            lower, inverse, energy = (x.to(matrices.dtype) for x in (lower, inverse, energy))
-            share = lower[1].T @ inverse
-            coupling = lower[0].T - share @ energy / 2
-            matrices[0].addmm_(share, coupling.mH, alpha=-1).addmm_(coupling, share.mH, alpha=-1)
-            matrices[1].addmm_(share, lower[1].conj(), alpha=-1)
+        self.objective.adjust_matrices(matrices, variation, rest)
         return matrices
 
     def _solved(self, matrices: Tensor, start: Tensor, block: int) -> tuple[Tensor | None, float]:
         """The normalised lowest root in the phase of `start`, if it is a gain, and the energy."""
-        ridge, start = 0.0 if self.exact else _SINGLE_RIDGE, start.to(matrices.dtype)
+        ridge = _SINGLE_RIDGE if self.in_single_precision else 0.0
+        start = start.to(matrices.dtype)
         matrices[0].diagonal().add_(ridge)
         products = matrices @ start
         before, norm = (products @ start.conj()).real.tolist()
@@ -156,10 +142,12 @@ class EIDOS(StateOptimizer):
         return solution.to(double), after / norm - ridge * self.cancellation
 
     def _move(self) -> float:
-        options, prepared, psi = self.param_groups[0], self.objective.evaluator, self.psi
+        options = self.param_groups[0]
+        prepared = self.objective.evaluator
+        psi = self.psi
         rng = seeded((options["seed"] * 1_000_003 + self._memory["step"]) % 2**63)
         with serial_torch():
-            state = self._leapt(prepared.read(psi))
+            state = self._extrapolated(prepared.read(psi))
             gradient = self._quotient(state).by_orbitals
             (coeffs, dets), spins, gains = steepest_first(
                 state, gradient, self._fock, rng, psi.real
@@ -192,16 +180,18 @@ class EIDOS(StateOptimizer):
         memory = self._memory
         memory["step"] += 1
         energy = self._move()
-        if self.exact:
+        if not self.in_single_precision:
             return energy
         noise = (
             SINGLE_NOISE * math.sqrt(max(1.0, self.cancellation))
             + _SINGLE_RIDGE * self.cancellation / 10
         )
         stalled = False
-        if memory["step"] % _LEAP_EVERY == 0:
-            stalled, memory["mark"] = memory["mark"] - energy < 2 * noise, energy
+        if memory["step"] % _EXTRAPOLATE_EVERY == 0:
+            stalled = memory["mark"] - energy < 2 * noise
+            memory["mark"] = energy
         if not (stalled or self.rejection):
             return energy
-        memory["single"], self.rejection = False, None
+        memory["single"] = False
+        self.rejection = None
         return self._move()

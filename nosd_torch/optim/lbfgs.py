@@ -17,11 +17,19 @@ from nosd_torch.kernels.workers import serial_torch
 from nosd_torch.observables.energy import MAX_CANCELLATION, cancellation, quotient
 from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.history import History
+from nosd_torch.optim.objective import Objective, objective_for
 from nosd_torch.optim.preconditioner import Preconditioner
 
 _REFRESH = 10  # steps between fits of the preconditioner
 _MOVED = 0.02  # hartree: an opening that gains this much is fitted again sooner
 _LONGEST = 0.4  # the largest rotation of a determinant in one step
+_EARLY_REFRESHES = (2, 5)  # the steps at which that is looked at
+_BACKTRACKS = 8
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the decrease that the slope promises
+_FLATTENED = 0.8  # within the noise, a step counts if the slope beyond it is below this share
+_LEAST_SLOPE = 1e-15
+_SINGLE_CANCELLATION = 1e4  # beyond this, single precision has no digits left
+_NOISES_GAINED = 3  # single precision ends once `_REFRESH` steps gain less than this many noises
 _RIDGE = {True: 1e-8, False: 1e-13}  # the price of cancellation, in single and double precision
 
 
@@ -48,18 +56,25 @@ class LBFGS(StateOptimizer):
     gradient. After it, `gradient_norm` holds the length of the gradient.
 
     Args:
-        psi: the state, changed in place.
-        ham: the Hamiltonian.
-        history: the number of steps remembered.
-        mixed_precision: work in single precision, twice as fast, until its noise matters. While
-            `exact` is false, the energies that `step` returns are estimates, good to about 1e-5.
-        below: states to project out, for an excited state.
+        psi: The state, which is changed in place.
+        ham: The Hamiltonian whose energy is lowered.
+        history: The number of steps that are remembered.
+        mixed_precision: Work in single precision, which is twice as fast, until its noise matters.
+            While `in_single_precision` is true, `step` returns energies good to about 1e-5 Ha.
+        below: Lower states to project out, for an excited state.
+
+    Examples:
+        >>> state = nosd.SlaterSum.from_reference(ham, 2)
+        >>> optimizer = nosd.LBFGS(state, ham)
+        >>> energies = [optimizer.step() for _ in range(20)]
+        >>> round(energies[-1], 3)
+        -1.152
     """
 
     def __init__(
         self,
         psi: SlaterSum,
-        ham: Hamiltonian,
+        ham: Hamiltonian | Objective,
         *,
         history: int = 20,
         mixed_precision: bool = False,
@@ -67,7 +82,7 @@ class LBFGS(StateOptimizer):
     ) -> None:
         if history < 1:
             raise InputError(f"L-BFGS needs a history of at least one step, not {history}.")
-        super().__init__(psi, ham, below, {"history": history})
+        super().__init__(psi, objective_for(psi, ham, below), {"history": history})
         self._memory.update(step=0, scale=1.0, single=mixed_precision, mark=math.inf)
         self._preconditioner = Preconditioner(
             self.objective.evaluator, tuple(u.detach() for u in psi.orbitals)
@@ -86,14 +101,15 @@ class LBFGS(StateOptimizer):
 
     def _unpack(self, x: Tensor) -> tuple[Tensor, Blocks]:
         shapes = [u.shape for u in self.psi.orbitals]
-        coeffs, *parts = x.split([self.psi.n_dets, *(s.numel() for s in shapes)], dim=-1)
-        return coeffs, tuple(p.unflatten(-1, s) for p, s in zip(parts, shapes, strict=True))
+        coeffs, *blocks = x.split([self.psi.n_dets, *(s.numel() for s in shapes)], dim=-1)
+        return coeffs, tuple(p.unflatten(-1, s) for p, s in zip(blocks, shapes, strict=True))
 
     def _evaluate(self, x: Tensor) -> _Point:
         raw, orbitals = self._unpack(x)
         dets, triangles, factor = orthonormalise(orbitals)
-        coeffs, ridge = raw * factor, _RIDGE[not self.exact]
-        response = self.objective.response(coeffs, dets, single=not self.exact)
+        coeffs = raw * factor
+        ridge = _RIDGE[self.in_single_precision]
+        response = self.objective.response(coeffs, dets, single=self.in_single_precision)
         found = quotient(coeffs, response)
         cancelled = cancellation(coeffs, found.norm)
         price = 2 * ridge / found.norm if found.norm else math.nan
@@ -134,7 +150,7 @@ class LBFGS(StateOptimizer):
             for u, r, inverse in zip(blocks, point.triangles, inverses, strict=True):
                 u.copy_(torch.einsum("knpi,nij->knpj", u, r.mH if dual else inverse))
         self._preconditioner.refresh(
-            point.coeffs, point.dets, point.energy, point.norm, not self.exact
+            point.coeffs, point.dets, point.energy, point.norm, self.in_single_precision
         )
         units = tuple(eye(r.shape[1], r).expand_as(r) for r in point.triangles)
         return point._replace(
@@ -144,7 +160,9 @@ class LBFGS(StateOptimizer):
         )
 
     def _noise(self, point: _Point) -> float:
-        return 0.0 if self.exact else SINGLE_NOISE * math.sqrt(max(1.0, point.cancellation))
+        if not self.in_single_precision:
+            return 0.0
+        return SINGLE_NOISE * math.sqrt(max(1.0, point.cancellation))
 
     def _search(self, point: _Point, direction: Tensor) -> _Point | None:
         """Backtrack.
@@ -152,26 +170,29 @@ class LBFGS(StateOptimizer):
         Within the noise of single precision, the slope decides in place of the value.
         """
         slope = float(torch.vdot(point.gradient, direction).real)
-        if not slope < -1e-15:
+        if not slope < -_LEAST_SLOPE:
             return None
         longest = max(float(torch.linalg.matrix_norm(u).max()) for u in self._unpack(direction)[1])
         length = _LONGEST / max(_LONGEST, longest)
-        for _ in range(8):
-            trial = self._evaluate(point.x + length * direction)
-            if not (math.isfinite(trial.value) and trial.cancellation < MAX_CANCELLATION):
+        for _ in range(_BACKTRACKS):
+            probe = self._evaluate(point.x + length * direction)
+            if not (math.isfinite(probe.value) and probe.cancellation < MAX_CANCELLATION):
                 self.rejection = "its energy was not finite, or lost in cancelling determinants"
                 length /= 10
                 continue
-            rise, end = trial.value - point.value, float(torch.vdot(trial.gradient, direction).real)
-            if rise <= 1e-4 * length * slope or (rise < self._noise(point) and end < -0.8 * slope):
-                return trial
+            rise = probe.value - point.value
+            end_slope = float(torch.vdot(probe.gradient, direction).real)
+            flattened = rise < self._noise(point) and end_slope < -_FLATTENED * slope
+            if rise <= _SUFFICIENT_DECREASE * length * slope or flattened:
+                return probe
             length *= min(0.5, max(0.1, -slope * length / (2 * (rise - slope * length))))
         return None
 
     def _start(self) -> _Point:
         x = self._pack(self.psi.coeffs, self.objective.evaluator.inward(tuple(self.psi.orbitals)))
         point = self._evaluate(x)
-        if not (self.exact or (math.isfinite(point.value) and point.cancellation < 1e4)):
+        bears_single = math.isfinite(point.value) and point.cancellation < _SINGLE_CANCELLATION
+        if self.in_single_precision and not bears_single:
             self._memory["single"] = False
             point = self._evaluate(x)
         if not (math.isfinite(point.value) and point.cancellation < 1e3 * MAX_CANCELLATION):
@@ -187,7 +208,8 @@ class LBFGS(StateOptimizer):
             return self._move()
 
     def _move(self) -> float:
-        memory, psi = self._memory, self.psi
+        memory = self._memory
+        psi = self.psi
         current = self._pack(psi.coeffs, tuple(psi.orbitals))
         history = History(memory, self.param_groups[0]["history"], current)
         if self._written is not None and not torch.equal(current, self._written):
@@ -195,10 +217,12 @@ class LBFGS(StateOptimizer):
             self._point = None
         point = self._point or self._start()
         stale = (
-            memory["step"] in (2, 5) and memory.get("fitted_at", math.inf) - point.value > _MOVED
+            memory["step"] in _EARLY_REFRESHES
+            and memory.get("fitted_at", math.inf) - point.value > _MOVED
         )
         if self._point is None or memory["step"] % _REFRESH == 0 or stale:
-            point, memory["fitted_at"] = self._recentre(point, history), point.value
+            memory["fitted_at"] = point.value
+            point = self._recentre(point, history)
         memory["step"] += 1
         scale = memory["scale"] if len(history) else 1.0
         moved = self._search(
@@ -217,15 +241,16 @@ class LBFGS(StateOptimizer):
                 )
             point = moved
         if memory["step"] % _REFRESH == 0:
-            noisy, memory["mark"] = (
-                noisy or memory["mark"] - point.value < 3 * self._noise(point),
-                point.value,
-            )
-        if noisy and not self.exact:
+            if memory["mark"] - point.value < _NOISES_GAINED * self._noise(point):
+                noisy = True
+            memory["mark"] = point.value
+        if noisy and self.in_single_precision:
             memory["single"] = False
             point = self._evaluate(point.x)
         coeffs, orbitals = self._unpack(point.x)
         assign(psi, coeffs, self.objective.evaluator.outward(orbitals))
-        self._point, self._written = point, self._pack(psi.coeffs, tuple(psi.orbitals))
-        self.cancellation, self.gradient_norm = point.cancellation, float(point.gradient.norm())
+        self._point = point
+        self._written = self._pack(psi.coeffs, tuple(psi.orbitals))
+        self.cancellation = point.cancellation
+        self.gradient_norm = float(point.gradient.norm())
         return point.energy

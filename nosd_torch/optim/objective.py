@@ -1,4 +1,9 @@
-"""What the optimizers lower: the energy of a state with some lower states projected out."""
+"""What an optimizer lowers: a Rayleigh quotient in the varied state, given a set of other states.
+
+`Objective` is the energy of one state alone, and `ProjectedEnergy` its energy with lower states
+projected out. A new objective overrides `response`, which L-BFGS and growth use, and
+`adjust_matrices`, which EIDOS uses.
+"""
 
 from collections.abc import Sequence
 
@@ -10,53 +15,76 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.types import Blocks, Response
 from nosd_torch.observables.evaluator import evaluator
+from nosd_torch.optim.effective import Variation, with_border
 
 
 class Objective:
-    """The Rayleigh quotient of Psi' = Psi - X inv(<X|X>) <X|Psi>, for lower states X, if any."""
+    """The energy <Psi|H|Psi> / <Psi|Psi>, for states with the form and projector of `like`.
 
-    def __init__(self, psi: SlaterSum, ham: Hamiltonian, below: Sequence[SlaterSum] = ()) -> None:
-        self.evaluator = evaluator(psi, ham)
-        self.conjugate = psi.projector.conjugate
+    Attributes:
+        states: The coefficients and working determinants of the other states that take part.
+    """
+
+    def __init__(self, like: SlaterSum, ham: Hamiltonian) -> None:
+        self.ham = ham
+        self.evaluator = evaluator(like, ham)
+        self.states: list[tuple[Tensor, Blocks]] = []
+
+    def response(self, coeffs: Tensor, dets: Blocks, *, single: bool = False) -> Response:
+        """The numerator's and the denominator's <Psi|O|J>, with their derivatives."""
+        return self.evaluator.response(coeffs, dets, single=single)
+
+    def adjust_matrices(
+        self, matrices: Tensor, variation: Variation, rest: tuple[Tensor, Blocks]
+    ) -> None:
+        """Change EIDOS's H and S (2, n, n), in place, into this objective's matrices.
+
+        The unknowns are those of `variation`, and then the sum `rest` unless that is empty.
+        """
+
+
+class ProjectedEnergy(Objective):
+    """The energy of Psi' = Psi - X inv(<X|X>) <X|Psi>, where X holds the lower states.
+
+    Attributes:
+        matrices: <X|H - shift|X> and <X|X>, shape (2, k, k).
+    """
+
+    def __init__(self, like: SlaterSum, ham: Hamiltonian, below: Sequence[SlaterSum]) -> None:
+        super().__init__(like, ham)
         if any(
-            x.projector.key != psi.projector.key or x.n_electrons != psi.n_electrons for x in below
+            x.projector.key != like.projector.key or x.n_electrons != like.n_electrons
+            for x in below
         ):
             raise InputError(
                 "Lower states must have the form and the projector of the state. Make them with "
                 "the same options."
             )
-        self.lower = [self.evaluator.read(state) for state in below]
-        if below:
-            columns = [
-                self.brackets(self.lower_responses(dets), coeffs) for coeffs, dets in self.lower
-            ]
-            self.lower_matrices = torch.stack(columns, dim=2)
-            self.lower_energy, overlap = self.lower_matrices
-            self.lower_inverse = torch.linalg.inv(overlap)
+        self.states = [self.evaluator.read(state) for state in below]
+        columns = [self._brackets(self._responses(dets), coeffs) for coeffs, dets in self.states]
+        self.matrices = torch.stack(columns, dim=2)
+        self._inverse_overlap = torch.linalg.inv(self.matrices[1])
 
-    def lower_responses(self, dets: Blocks) -> Response:
-        """The response of each lower state, stacked on a new second axis."""
-        each = [self.evaluator.response(coeffs, bras, dets) for coeffs, bras in self.lower]
+    def _responses(self, dets: Blocks) -> Response:
+        """The response of `dets` to each lower state, stacked on a new second axis."""
+        each = [self.evaluator.response(coeffs, bras, dets) for coeffs, bras in self.states]
         value, *derivative = (
             torch.stack(x, dim=1)
             for x in zip(*((r.value, *r.derivative) for r in each), strict=True)
         )
         return Response(value, tuple(derivative))
 
-    def brackets(self, responses: Response, coeffs: Tensor) -> Tensor:
+    def _brackets(self, responses: Response, coeffs: Tensor) -> Tensor:
         """<X_k|O|Psi>, shape (2, k)."""
         values = responses.value @ coeffs
-        return values.real.to(values.dtype) if self.conjugate else values
+        return values.real.to(values.dtype) if self.evaluator.projector.conjugate else values
 
     def response(self, coeffs: Tensor, dets: Blocks, *, single: bool = False) -> Response:
-        """<Psi'|O|J'> with its derivative, where the prime projects the lower states out."""
-        own = self.evaluator.response(coeffs, dets, single=single)
-        if not self.lower:
-            return own
-        lower = self.lower_responses(dets)
-        energies, overlaps = self.brackets(lower, coeffs)
-        share = (self.lower_inverse @ overlaps).conj()
-        coupling = (energies.conj() - share @ self.lower_energy) @ self.lower_inverse
+        own = super().response(coeffs, dets, single=single)
+        lower = self._responses(dets)
+        energies, overlaps = self._brackets(lower, coeffs)
+        share = (self._inverse_overlap @ overlaps).conj()
+        coupling = (energies.conj() - share @ self.matrices[0]) @ self._inverse_overlap
 
         def project(mine: Tensor, theirs: Tensor) -> Tensor:
             result = mine - torch.tensordot(share, theirs, dims=([0], [1]))
@@ -66,3 +94,30 @@ class Objective:
         return Response(
             project(own.value, lower.value), tuple(map(project, own.derivative, lower.derivative))
         )
+
+    def adjust_matrices(
+        self, matrices: Tensor, variation: Variation, rest: tuple[Tensor, Blocks]
+    ) -> None:
+        lower = variation.couplings(self._responses(variation.dets))
+        if len(rest[0]):
+            lower = with_border(lower, self._brackets(self._responses(rest[1]), rest[0]).conj())
+        inverse, energy = (
+            (x if lower.is_complex() else x.real).to(matrices.dtype)
+            for x in (self._inverse_overlap, self.matrices[0])
+        )
+        lower = lower.to(matrices.dtype)
+        share = lower[1].T @ inverse
+        coupling = lower[0].T - share @ energy / 2
+        matrices[0].addmm_(share, coupling.mH, alpha=-1).addmm_(coupling, share.mH, alpha=-1)
+        matrices[1].addmm_(share, lower[1].conj(), alpha=-1)
+
+
+def objective_for(
+    psi: SlaterSum, goal: Hamiltonian | Objective, below: Sequence[SlaterSum] = ()
+) -> Objective:
+    """The objective itself, or the energy of a Hamiltonian with `below` projected out."""
+    if isinstance(goal, Objective):
+        if below:
+            raise InputError("An objective already holds its other states. Leave out `below`.")
+        return goal
+    return ProjectedEnergy(psi, goal, below) if below else Objective(psi, goal)

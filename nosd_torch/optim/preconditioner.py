@@ -1,9 +1,9 @@
 """The preconditioner of L-BFGS: a cheap model of the Hessian <dPsi|H - E|dPsi>.
 
-It is the sum of two inverses. The first treats each determinant alone, with the orbital gaps in its
-own frame. The second couples the determinants. Near the reference, an excitation a <- i acts alike
-on all of them, so the Hessian is about (H - E S)_IJ + gap_ai S_IJ, with N x N matrices that depend
-on the excitation through its irrep only.
+It is the sum of two inverses. The first treats each determinant alone, with the orbital gaps of its
+canonical orbitals. The second couples the determinants. Near the reference, an excitation a <- i
+acts alike on all of them, so the Hessian is about (H - E S)_IJ + gap_ai S_IJ, with N x N matrices
+that depend on the excitation through its irrep only.
 """
 
 import math
@@ -17,12 +17,16 @@ from nosd_torch.kernels.linalg import complement, eye
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.observables.evaluator import Evaluator
 
-_GAP_SHIFT = 0.5  # hartree, added to each gap in a determinant's own frame
+_GAP_SHIFT = 0.5  # hartree, added to each gap between a determinant's canonical orbitals
 _WEIGHT_FLOOR = 0.1  # of the mean |c|^2, so that a weak determinant does not run away
 _OWN_SHARE = 0.3
 _DAMPING = 0.01
 _COEFF_SHIFT = 0.3  # hartree
 _COEFF_DAMPING = 0.5
+_LEAST_GAP = 0.1  # hartree
+_SYMMETRIC_DENSITY = (
+    0.2  # the coupled model needs a reference that the group changes less than this
+)
 _MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate the memory
 
 
@@ -48,7 +52,11 @@ def _excitations(
     members = irrep == torch.arange(characters.shape[1], device=irrep.device)[:, None, None]
     occupied, virtual = (x.to(torch.complex128) for x in spaces)
     return _Excitations(
-        occupied, virtual, (high[:, None] - low).clamp(min=0.1).flatten(), characters, members
+        occupied,
+        virtual,
+        (high[:, None] - low).clamp(min=_LEAST_GAP).flatten(),
+        characters,
+        members,
     )
 
 
@@ -94,14 +102,18 @@ class Preconditioner:
     def __init__(self, prepared: Evaluator, dets: Blocks) -> None:
         self.prepared = prepared
         projector, integrals = prepared.projector, prepared.integrals
-        self.fock, density = integrals.fock(integrals.density), integrals.density
+        density = integrals.density
+        self.fock = integrals.fock(density)
         self.shared: list[_Excitations] = []
         balanced = dets[0].shape == dets[-1].shape
         self.swaps = bool(projector.flip) or (projector.rotates_spin and balanced)
         self.couples = len(dets[0]) ** 2 * projector.n_images <= _MAX_PAIRS
         if self.couples and len(dets) == 2 and all(0 < u.shape[2] < u.shape[1] for u in dets):
             operations = projector.space[0].to(density[0])
-            kept = all((operations @ d @ operations.mT - d).abs().max() < 0.2 for d in density)
+            kept = all(
+                (operations @ d @ operations.mT - d).abs().max() < _SYMMETRIC_DENSITY
+                for d in density
+            )
             if kept and (self.swaps or not projector.rotates_spin):
                 signs = [g.to(density[0]) for g in projector.generators if is_diagonal(g)]
                 self.shared = [
@@ -119,14 +131,15 @@ class Preconditioner:
         self, coeffs: Tensor, dets: Blocks, energy: float, norm: float, single: bool
     ) -> None:
         """Fit the model to orthonormal determinants; `energy` counts from the evaluator's shift."""
-        projector, count = self.prepared.projector, len(coeffs)
+        projector = self.prepared.projector
+        count = len(coeffs)
         size = coeffs.abs().square()
         weight = (size + _WEIGHT_FLOOR * size.mean()) * 2 / norm
-        self.frames = []
+        self.canonical = []
         for u, f in zip(dets, self.fock, strict=True):
             holes, particles, gaps = canonical_orbitals(u, f)
             scale = (_OWN_SHARE if self.shared else 1) / (gaps * weight[:, None, None])
-            self.frames.append((holes, particles, scale))
+            self.canonical.append((holes, particles, scale))
         self.by_coeffs = size.new_tensor(norm / 2)
         if not self.couples:
             return
@@ -154,25 +167,25 @@ class Preconditioner:
 
     def apply(self, by_coeffs: Tensor, by_orbitals: Blocks, dets: Blocks) -> tuple[Tensor, Blocks]:
         """The step for a gradient by the coefficients and by the orbitals `dets`, (N, m, o)."""
-        parts = torch.cat([by_coeffs.real, by_coeffs.imag])
-        parts = self.by_coeffs @ parts if self.couples else self.by_coeffs * parts
+        flat_coeffs = torch.cat([by_coeffs.real, by_coeffs.imag])
+        flat_coeffs = self.by_coeffs @ flat_coeffs if self.couples else self.by_coeffs * flat_coeffs
         steps = []
-        for g, u, (o, v, scale) in zip(by_orbitals, dets, self.frames, strict=True):
-            turn = o.mH @ u
-            steps.append(v @ (((v.mH @ g @ turn.mH) * scale) @ turn))
+        for g, u, (o, v, scale) in zip(by_orbitals, dets, self.canonical, strict=True):
+            overlap = o.mH @ u
+            steps.append(v @ (((v.mH @ g @ overlap.mH) * scale) @ overlap))
         if self.shared:
-            turns = [x.occupied.mH @ u for x, u in zip(self.shared, dets, strict=True)]
+            overlaps = [x.occupied.mH @ u for x, u in zip(self.shared, dets, strict=True)]
             pulls = [
                 x.virtual.mH @ g @ t.mH
-                for x, g, t in zip(self.shared, by_orbitals, turns, strict=True)
+                for x, g, t in zip(self.shared, by_orbitals, overlaps, strict=True)
             ]
             moves = []
             for pull, (vectors, scale) in zip(self._by_parity(pulls), self.modes, strict=True):
                 flat = torch.cat([pull.real, pull.imag]).flatten(1)
                 flat = (vectors @ ((vectors.mT @ flat) * scale)).sum(0)
                 moves.append(torch.complex(*flat.chunk(2)).view_as(pull))
-            for step, x, move, turn in zip(
-                steps, self.shared, self._by_parity(moves), turns, strict=True
+            for step, x, move, overlap in zip(
+                steps, self.shared, self._by_parity(moves), overlaps, strict=True
             ):
-                step += x.virtual @ (move @ turn)
-        return torch.complex(*parts.chunk(2)), tuple(steps)
+                step += x.virtual @ (move @ overlap)
+        return torch.complex(*flat_coeffs.chunk(2)), tuple(steps)

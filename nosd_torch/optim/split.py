@@ -2,7 +2,7 @@
 
 A new determinant with a zero coefficient has no gradient, and idles for some twenty steps. Here a
 parent c |U> becomes c/2 (|U + d> + |U - d>) instead. Both halves have weight at once, and the state
-changes only at second order, by the double excitations d^2. Two rounds of the power method turn d
+changes only at second order, by the double excitations d^2. Two rounds of the power method steer d
 towards the doubles that the state lacks most.
 """
 
@@ -18,7 +18,7 @@ from nosd_torch.kernels.linalg import orthonormalise, random_normal, seeded
 from nosd_torch.kernels.types import Blocks, join, take
 from nosd_torch.kernels.workers import agree, serial_torch
 from nosd_torch.observables.energy import quotient
-from nosd_torch.optim.objective import Objective
+from nosd_torch.optim.objective import Objective, objective_for
 from nosd_torch.optim.preconditioner import canonical_orbitals
 
 _PROBE = 0.05  # the length of d in the finite differences
@@ -32,28 +32,31 @@ def _unit(blocks: Sequence[Tensor]) -> list[Tensor]:
 
 def _double(psi: SlaterSum, objective: Objective, count: int, seed: int, single: bool) -> None:
     """Split the `count` heaviest determinants, or else add weightless ones."""
-    prepared, (coeffs, dets) = objective.evaluator, objective.evaluator.read(psi)
+    prepared = objective.evaluator
+    coeffs, dets = prepared.read(psi)
     heavy = coeffs.abs().argsort(descending=True, stable=True)[:count]
-    parents, fock = take(dets, heavy), prepared.integrals.fock(prepared.integrals.density)
-    frames = [canonical_orbitals(u, f) for u, f in zip(parents, fock, strict=True)]
+    parents = take(dets, heavy)
+    fock = prepared.integrals.fock(prepared.integrals.density)
+    canonical = [canonical_orbitals(u, f) for u, f in zip(parents, fock, strict=True)]
     own = prepared.response(coeffs, dets, single=single)
     start = quotient(coeffs, own)
     before = (
         quotient(coeffs, objective.response(coeffs, dets, single=single)).value
-        if objective.lower
+        if objective.states
         else start.value
     )
 
-    def moved(turns: list[Tensor], length: float) -> Blocks:
-        terms = zip(parents, frames, turns, strict=True)
+    def moved(rotations: list[Tensor], length: float) -> Blocks:
+        terms = zip(parents, canonical, rotations, strict=True)
         return tuple(u + length * v @ z @ o.mH @ u for u, (o, v, _), z in terms)
 
-    def pull(turns: list[Tensor]) -> list[Tensor]:
+    def pull(rotations: list[Tensor]) -> list[Tensor]:
         """-conj(c <Psi|H - E|second derivative> d) over the gaps."""
-        kets, triangles, factor = orthonormalise(moved(turns, _PROBE))
-        there, pulls = prepared.response(coeffs, dets, kets, single=single).derivative, []
+        kets, triangles, factor = orthonormalise(moved(rotations, _PROBE))
+        there = prepared.response(coeffs, dets, kets, single=single).derivative
+        pulls = []
         for u, (o, v, gaps), r, far, near in zip(
-            parents, frames, triangles, there, own.derivative, strict=True
+            parents, canonical, triangles, there, own.derivative, strict=True
         ):
             far, near = (x[0] - start.value * x[1] for x in (far, near[:, heavy]))
             far = torch.linalg.solve_triangular(
@@ -64,17 +67,19 @@ def _double(psi: SlaterSum, objective: Objective, count: int, seed: int, single:
         return _unit([x.real.to(x.dtype) for x in pulls] if psi.real else pulls)
 
     rng = seeded(seed + psi.n_dets)
-    turns = pull(
-        _unit([random_normal(g.shape, coeffs, rng, psi.real) / g.sqrt() for _, _, g in frames])
+    rotations = pull(
+        _unit([random_normal(g.shape, coeffs, rng, psi.real) / g.sqrt() for _, _, g in canonical])
     )
-    turns = _unit([a + b for a, b in zip(turns, pull(turns), strict=True)])  # the downhill sign
+    rotations = _unit(
+        [a + b for a, b in zip(rotations, pull(rotations), strict=True)]
+    )  # the downhill sign
     psi.grow(count, seed=seed)
     halved = coeffs.index_put((heavy,), coeffs[heavy] / 2)
     for length in (_LENGTH, _LENGTH / 2, _LENGTH / 6):
         kept = tuple(
-            u.index_put((heavy,), x) for u, x in zip(dets, moved(turns, -length), strict=True)
+            u.index_put((heavy,), x) for u, x in zip(dets, moved(rotations, -length), strict=True)
         )
-        grown, _, factor = orthonormalise(join(kept, moved(turns, length)))
+        grown, _, factor = orthonormalise(join(kept, moved(rotations, length)))
         weights = torch.cat([halved, halved[heavy]]) * factor
         found = quotient(weights, objective.response(weights, grown, single=single))
         if agree(found.value < before):
@@ -84,15 +89,14 @@ def _double(psi: SlaterSum, objective: Objective, count: int, seed: int, single:
 @torch.no_grad()
 def split(
     psi: SlaterSum,
-    ham: Hamiltonian,
+    goal: Hamiltonian | Objective,
     n_dets: int,
     *,
     seed: int,
     single: bool = False,
-    below: Sequence[SlaterSum] = (),
 ) -> SlaterSum:
     """Grow a state in place to `n_dets` determinants. Its energy does not rise."""
-    objective = Objective(psi, ham, below)
+    objective = objective_for(psi, goal)
     with serial_torch():
         while psi.n_dets < n_dets:
             _double(psi, objective, min(psi.n_dets, n_dets - psi.n_dets), seed, single)

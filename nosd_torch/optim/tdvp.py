@@ -39,10 +39,17 @@ class TDVP:
     spin rotations and symmetries that `ham` lacks are written out first.
 
     Args:
-        psi: the state at time zero.
-        ham: the Hamiltonian, over the same orbitals.
-        imaginary: whether time is imaginary.
-        regularisation: added to the metric, which is singular where determinants are redundant.
+        psi: The state at time zero.
+        ham: The Hamiltonian, over the same orbitals.
+        imaginary: Whether time is imaginary.
+        regularisation: The share of its mean diagonal that is added to the overlap matrix of the
+            tangent vectors, which is singular where determinants are redundant.
+
+    Examples:
+        >>> evolution = nosd.TDVP(nosd.SlaterSum.from_reference(ham, 1, symmetry="none"), ham)
+        >>> error = evolution.step(0.01)
+        >>> evolution.time, error < 0.01
+        (0.01, True)
     """
 
     def __init__(
@@ -58,8 +65,10 @@ class TDVP:
             raise InputError(f"The regularisation must be positive, not {regularisation}.")
         self.state = copied(psi) if _respected(psi, ham) else psi.expand().double()
         self.state.real = False
-        self.ham, self.time = ham, 0.0
-        self._rate, self._regularisation = -1.0 if imaginary else -1j, regularisation
+        self.ham = ham
+        self.time = 0.0
+        self._rate = -1.0 if imaginary else -1j
+        self._regularisation = regularisation
         self._prepared = evaluator(self.state, ham)
         unknowns = self.state.n_dets * (
             1 + sum(u.shape[2] * (u.shape[1] - u.shape[2]) for u in self.state.orbitals)
@@ -75,11 +84,9 @@ class TDVP:
         """The velocity of (coeffs, *orbitals), the energy, and the variance that is followed."""
         prepared, projector = self._prepared, self._prepared.projector
         dets, triangles, factor = orthonormalise(orbitals)
-        unit, empty, kets = (
-            coeffs * factor,
-            tuple(complement(u) for u in dets),
-            projector.images(dets),
-        )
+        unit = coeffs * factor
+        empty = tuple(complement(u) for u in dets)
+        kets = projector.images(dets)
 
         def along_tangents(response: Response) -> Tensor:
             parts = [
@@ -119,15 +126,22 @@ class TDVP:
 
     @torch.no_grad()
     def step(self, dt: float) -> float:
-        """Advance by dt, and return the step's error: how far the ansatz let the state stray.
+        """Advance the state.
 
-        That is dt times the norm of the part of the exact velocity that no parameter can follow,
-        taken at the start of the step. In real time, the sum over steps estimates an upper bound on
-        the distance from the exact state.
+        Args:
+            dt: The time step, in atomic units.
+
+        Returns:
+            The step's error, which is how far the ansatz let the state stray: `dt` times the norm
+            of the part of the exact velocity that no parameter can follow, at the start of the
+            step. In real time, the sum over steps estimates an upper bound on the distance from
+            the exact state.
         """
         if not 0 < dt < math.inf:
             raise InputError(f"The time step must be positive and finite, not {dt}.")
-        spread, left, error = variance(self.state, self.ham), dt, None
+        spread = variance(self.state, self.ham)
+        left = dt
+        error = None
         while left > 0:
             coeffs, dets = self._prepared.read(self.state)
             start = (coeffs, *dets)

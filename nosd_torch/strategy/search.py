@@ -14,6 +14,7 @@ from nosd_torch.optim.base import StateOptimizer
 from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes
 from nosd_torch.optim.eidos import EIDOS
 from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.strategy import constants
 from nosd_torch.strategy.options import Effort
@@ -89,7 +90,13 @@ class Search:
     def _staged(self, stairs: Sequence[Projector], n_dets: int, before: float) -> _Stage:
         ham, effort, below, psi = self.ham, self.effort, self.below, copied(self.psi, stairs[0])
         if n_dets > psi.n_dets:
-            split(psi, ham, n_dets, seed=effort.seed, single=not self.optimizer.exact, below=below)
+            split(
+                psi,
+                objective_for(psi, ham, below),
+                n_dets,
+                seed=effort.seed,
+                single=not self.optimizer.exact,
+            )
         single = wants_single(psi)
         if effort.optimizer == "eidos" or self._opening:
             eidos = EIDOS(

@@ -10,7 +10,7 @@ from nosd_torch.errors import InputError
 from nosd_torch.observables.evaluator import fits
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.optim.budget import default_budget, gradient_bytes, require
-from nosd_torch.optim.objective import Objective
+from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.strategy.sectors import Choice
 from nosd_torch.strategy.size import first_size
@@ -80,7 +80,7 @@ def resized(task: Task, psi: SlaterSum, below: Sequence[SlaterSum] = ()) -> Slat
     if n_dets < psi.n_dets:
         return shrink(psi, n_dets)
     norm_square(psi)
-    return split(psi, task.work, n_dets, seed=task.effort.seed, below=below)
+    return split(psi, objective_for(psi, task.work, below), n_dets, seed=task.effort.seed)
 
 
 def next_root(task: Task, parts: list[SlaterSum], starts: Sequence[SlaterSum]) -> SlaterSum:
@@ -91,7 +91,7 @@ def next_root(task: Task, parts: list[SlaterSum], starts: Sequence[SlaterSum]) -
         if root < len(starts)
         else _fresh(task, projector, root)
     )
-    objective = Objective(psi, task.work, parts)
+    objective = objective_for(psi, task.work, parts)
     coeffs, dets = objective.evaluator.read(psi)
     if float((objective.response(coeffs, dets).value[1] @ coeffs).real) < 1e-9 * norm_square(psi):
         raise InputError(

@@ -85,7 +85,7 @@ def test_the_budget_chooses_subsets_or_refuses():
     ham = systems.molecule(systems.LIH, "6-31g")
     psi = nosd.SlaterSum.from_reference(ham, 2000, symmetry="none")
     assert 100 < nosd.EIDOS(psi, ham, memory=2).param_groups[0]["subset"] < 2000
-    with pytest.raises(nosd.InputError, match=r"needs about .* GiB.*--memory"):
+    with pytest.raises(nosd.InputError, match=r"needs about .* GiB.*`memory`"):
         nosd.EIDOS(psi, ham, memory=0.1)
 
 
