@@ -17,11 +17,11 @@ from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.kernels.workers import agree, rank_and_size
 from nosd_torch.run.result import Result
 from nosd_torch.run.store import Checkpoint, read_checkpoint
+from nosd_torch.strategy.candidates import Trial
 from nosd_torch.strategy.constants import TRIAL_SHARE
 from nosd_torch.strategy.doubts import HigherSpin
 from nosd_torch.strategy.options import Effort, Problem
-from nosd_torch.strategy.race import Trial
-from nosd_torch.strategy.sectors import choose_sector
+from nosd_torch.strategy.sector_search import choose_sector
 from nosd_torch.strategy.starts import first, resized
 from nosd_torch.strategy.task import Task
 

@@ -9,8 +9,8 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.densities import dipole
 from nosd_torch.observables.term import term_symbol
 from nosd_torch.observables.variance import Extrapolation
+from nosd_torch.strategy.candidates import Trial
 from nosd_torch.strategy.estimate import Point
-from nosd_torch.strategy.race import Trial
 
 
 class Step(NamedTuple):

@@ -12,8 +12,8 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import agree, rank_and_size, sharing_bras
 from nosd_torch.run.devices import checked_device, naming_full_memory
-from nosd_torch.run.loop import Loop
 from nosd_torch.run.opening import Start, begun, over_orbitals_of, resumed
+from nosd_torch.run.optimisation import Loop
 from nosd_torch.run.result import Result
 from nosd_torch.run.store import Folder
 from nosd_torch.strategy.options import Effort, Problem

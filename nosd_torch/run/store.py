@@ -16,9 +16,9 @@ from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.observables.variance import Extrapolation
 from nosd_torch.run.result import Result, Step
+from nosd_torch.strategy.candidates import Trial
 from nosd_torch.strategy.estimate import Point
 from nosd_torch.strategy.options import Problem
-from nosd_torch.strategy.race import Trial
 
 _STATE, _HAMILTONIAN, _SUMMARY, _EVENTS = (
     "state.pt",

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from nosd_torch.ansatz.sector import Sector, spin_name
 from nosd_torch.errors import option, warn
 from nosd_torch.observables.term import multiplicity
+from nosd_torch.strategy.candidates import Runner
 from nosd_torch.strategy.constants import SAME_ENERGY, SPIN_TOLERANCE
-from nosd_torch.strategy.race import Runner
 from nosd_torch.strategy.task import Task
 
 

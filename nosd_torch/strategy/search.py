@@ -18,6 +18,7 @@ from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.strategy import constants
 from nosd_torch.strategy.options import Effort
+from nosd_torch.strategy.projection import leak, projection_pays
 from nosd_torch.strategy.size import (
     default_tolerance,
     growth_pays,
@@ -27,7 +28,6 @@ from nosd_torch.strategy.size import (
     step_cost,
     wants_single,
 )
-from nosd_torch.strategy.spin import leak, projection_pays
 
 
 @dataclass

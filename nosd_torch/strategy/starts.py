@@ -12,7 +12,7 @@ from nosd_torch.observables.operators import norm_square
 from nosd_torch.optim.budget import default_budget, gradient_bytes, require
 from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
-from nosd_torch.strategy.sectors import Choice
+from nosd_torch.strategy.sector_search import Choice
 from nosd_torch.strategy.size import first_size
 from nosd_torch.strategy.task import Task
 

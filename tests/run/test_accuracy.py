@@ -4,7 +4,7 @@ from pyscf import fci
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nosd_torch as nosd
-from nosd_torch.run.gauge import Gauge
+from nosd_torch.strategy.estimator import Gauge
 from tests import systems
 
 CHAIN = systems.chain(4, 1.0), "6-31g"

@@ -9,7 +9,7 @@ from experiments import sectors
 from nosd_torch.meanfield.frontier import Frontier
 from nosd_torch.meanfield.reference import densities
 from nosd_torch.strategy.doubts import warn_of_rival
-from nosd_torch.strategy.sectors import _frontier
+from nosd_torch.strategy.sector_search import _frontier
 from tests import systems
 
 OXYGEN = "O 0 0 0; O 0 0 1.21"

@@ -14,7 +14,7 @@ from nosd_torch.ansatz.quadrature import _wigner, spin_filter
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.meanfield.broken import lower_determinant
 from nosd_torch.observables.evaluator import evaluator
-from nosd_torch.strategy.spin import projection_pays
+from nosd_torch.strategy.projection import projection_pays
 from tests import systems
 from tests.interop.test_afqmc import energy_in
 

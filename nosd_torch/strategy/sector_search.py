@@ -25,9 +25,9 @@ from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.operators import norm_square, spin_square
 from nosd_torch.observables.term import multiplicity
 from nosd_torch.strategy import constants
+from nosd_torch.strategy.candidates import Runner, Trial, best_of_each_sector, race, trial_size
 from nosd_torch.strategy.doubts import HigherSpin, warn_of_rival
-from nosd_torch.strategy.race import Runner, Trial, best_of_each_sector, race, trial_size
-from nosd_torch.strategy.spin import projects_from_start
+from nosd_torch.strategy.projection import projects_from_start
 from nosd_torch.strategy.task import Task
 
 _PROJECTED = "projects on total spin from the start, as the mean field has coupled open shells"

@@ -7,15 +7,15 @@ from dataclasses import asdict, replace
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.workers import agree, sharing_bras
 from nosd_torch.observables.operators import spin_square
-from nosd_torch.run.gauge import Gauge
 from nosd_torch.run.monitor import Monitor
 from nosd_torch.run.opening import Opening
 from nosd_torch.run.result import Result, Step
 from nosd_torch.run.roots import Finished, finish
 from nosd_torch.run.store import Checkpoint, Folder
 from nosd_torch.strategy.doubts import warn_of_spin
+from nosd_torch.strategy.estimator import Gauge
+from nosd_torch.strategy.projection import stairs
 from nosd_torch.strategy.search import Search
-from nosd_torch.strategy.spin import stairs
 from nosd_torch.strategy.starts import next_root
 
 _SPIN_EVERY = 25  # steps between values of <S^2> in the log

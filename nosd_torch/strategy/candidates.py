@@ -14,7 +14,7 @@ from nosd_torch.observables.term import term_symbol
 from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.split import split
 from nosd_torch.strategy.constants import MANY_IMAGES, ROUNDS, Round
-from nosd_torch.strategy.spin import stairs
+from nosd_torch.strategy.projection import stairs
 from nosd_torch.strategy.task import Task
 
 
