@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from nosd_torch.optim.eidos import EIDOS
     from nosd_torch.optim.lbfgs import LBFGS
     from nosd_torch.optim.tdvp import TDVP
-    from nosd_torch.run.result import Result
+    from nosd_torch.run.result import Result, Step
+    from nosd_torch.run.scan import scan
+    from nosd_torch.run.scanner import Scanner
     from nosd_torch.run.solve import solve
     from nosd_torch.run.store import load
     from nosd_torch.sampling.store import load_vmc
@@ -34,9 +36,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
-    "SlaterSum", "compact", "dipole", "energy", "expectation", "export", "extrapolate",
-    "fci_vector", "load", "load_vmc", "natural_orbitals", "overlap", "rdm1", "rdm2",
-    "second_order", "solve", "spin_square", "to_ipie", "to_pyqmc", "variance", "vmc",
+    "Scanner", "SlaterSum", "Step", "compact", "dipole", "energy", "expectation", "export",
+    "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "overlap", "rdm1", "rdm2",
+    "scan", "second_order", "solve", "spin_square", "to_ipie", "to_pyqmc", "variance", "vmc",
 ]  # fmt: skip
 
 _HOMES = {
@@ -53,7 +55,9 @@ _HOMES = {
     "optim.eidos": ("EIDOS",),
     "optim.lbfgs": ("LBFGS",),
     "optim.tdvp": ("TDVP",),
-    "run.result": ("Result",),
+    "run.result": ("Result", "Step"),
+    "run.scan": ("scan",),
+    "run.scanner": ("Scanner",),
     "run.solve": ("solve",),
     "run.store": ("load",),
     "sampling.store": ("load_vmc",),

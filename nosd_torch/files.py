@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, option
 
 
 @contextmanager
@@ -20,7 +20,7 @@ def replacing(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. Any earlier version is intact. Check "
-            "the path and the free space; a run goes on with --resume."
+            f"the path and the free space; a run goes on with {option('resume', True)}."
         ) from None
     finally:
         with suppress(OSError):

@@ -31,6 +31,7 @@ def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
     )
     add = parser.add_argument_group("the system").add_argument
     add("--basis", help="for a geometry: a name such as cc-pvdz, a file, or Li:sto-3g,H:6-31g")
+    add("--ecp", metavar="NAME|FILE|none", help="core potentials; default: those of the basis")
     add("--charge", type=int, help="net charge; for an FCIDUMP, electrons to take from NELEC")
     add("--spin", type=int, help="n_up - n_down, as in PySCF; not the multiplicity")
     add("--unit", type=str.lower, choices=["angstrom", "bohr"], help="default: angstrom")
@@ -61,7 +62,7 @@ def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
     add("--spin-parity", choices=["even", "odd"], help="even or odd total spin, for --spin 0")
     add("--total-spin", type=float, metavar="S", help="project on this total spin")
     add("--spin-penalty", type=float, metavar="HARTREE", help="add this times S^2 while optimising")
-    add("--roots", type=int, metavar="K", help="find the K lowest states of the sector")
+    add("--roots", type=int, metavar="K", help="find the K lowest states of one sector")
     add("--real", action="store_true", help="keep the orbitals real")
     add("--generalised", action="store_true", help="let each orbital mix the spins")
 
@@ -172,6 +173,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_vmc(vmc)
     for command in (run, scan, demo, inspect, check, export, vmc):
         command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--verbose", action="store_true", help="log each decision, and why")
     for command in (inspect, export):
         command.add_argument("--root", type=int, default=0, help="which state, from 0")
     return parser

@@ -16,13 +16,13 @@ import torch.distributed as dist
 import nosd_torch as nosd
 from nosd_torch.cli.plots import draw_run, draw_scan
 from nosd_torch.cli.report import report
-from nosd_torch.driver.signals import absorbing_signals, deferred_signals
+from nosd_torch.driver.signals import absorbing_signals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.readers.fcidump_text import looks_like_fcidump
 from nosd_torch.run.check import check_device
 from nosd_torch.run.devices import checked_device, naming_full_memory
-from nosd_torch.run.scan import scan, table, write_table
+from nosd_torch.run.scan import count_frames, table
 from nosd_torch.sampling.job import run_vmc
 
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
@@ -35,7 +35,7 @@ def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
     if looks_like_fcidump(path) or (
         "fcidump" in path.name.lower() and ".xyz" not in path.name.lower()
     ):
-        for flag in ("basis", "unit", "frame"):
+        for flag in ("basis", "ecp", "unit", "frame"):
             if getattr(args, flag) is not None:
                 raise InputError(
                     f"{path} is an FCIDUMP, which has its own integrals. Leave out --{flag}."
@@ -64,6 +64,7 @@ def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
         unit=args.unit,
         frozen=args.frozen,
         frame=args.frame,
+        ecp=args.ecp,
     )
 
 
@@ -119,8 +120,7 @@ def _ranks(options: dict[str, Any]) -> Iterator[int]:
 
 
 def _solve(ham: nosd.Hamiltonian, out: Path, options: dict[str, Any]) -> dict[str, Any]:
-    with deferred_signals(forward=False):
-        return nosd.solve(ham, out=out, progress=True, **options).summary() | {"out": str(out)}
+    return nosd.solve(ham, out=out, progress=True, **options).summary() | {"out": str(out)}
 
 
 def _own_device(name: str) -> str:
@@ -143,32 +143,33 @@ def _options(args: Namespace) -> dict[str, Any]:
 
 
 def _run(args: Namespace) -> dict[str, Any] | None:
-    options, ham = _options(args), _hamiltonian(args)
+    options = _options(args)
+    ham = _hamiltonian(args)
     with _ranks(options) as rank, _folder(args.out, Path(args.input).stem, rank == 0) as out:
         summary = _solve(ham, out, options)
     return summary if rank == 0 else None
 
 
 def _scan(args: Namespace) -> dict[str, Any] | None:
-    path, options, results = Path(args.input), _options(args) | {"progress": True}, []
+    path = Path(args.input)
+    options = _options(args) | {"progress": True}
     if args.basis is None:
         raise InputError("A scan needs a basis. Pass one, as in --basis cc-pvdz.")
-    system = {name: getattr(args, name) for name in ("basis", "charge", "spin", "unit", "frozen")}
-    with (
-        _ranks(options) as rank,
-        _folder(args.out, path.stem, rank == 0) as out,
-        deferred_signals(forward=False) as caught,
-    ):
-        for result in scan(path, out, system, options):
-            results.append(result)
-            rows, label = table(results)
+    system = {name: getattr(args, name) for name in ("charge", "spin", "unit", "frozen", "ecp")}
+    with _ranks(options) as rank, _folder(args.out, path.stem, rank == 0) as out:
+
+        def draw(results: list[nosd.Result]) -> None:
             if rank == 0:
-                write_table(rows, out / "scan.csv")
-                draw_scan(rows, label, out / "scan.png")
-            if caught:
-                break
-    summary = {"coordinate": label, "frames": rows, "out": str(out)}
-    return None if rank else summary | ({"stopped_by": "interrupt"} if caught else {})
+                draw_scan(*table(results), out / "scan.png")
+
+        results = nosd.scan(path, args.basis, out=out, on_frame=draw, **system, **options)
+    if rank:
+        return None
+    rows, coordinate = table(results)
+    summary: dict[str, Any] = {"coordinate": coordinate, "frames": rows, "out": str(out)}
+    if len(results) < count_frames(path) or results[-1].stopped_by == "interrupt":
+        summary["stopped_by"] = "interrupt"
+    return summary
 
 
 def _water() -> nosd.Hamiltonian:
@@ -204,7 +205,8 @@ def _inspect(args: Namespace) -> dict[str, Any]:
     if len(args.run) > 1 and not args.extrapolate:
         raise InputError("Several runs are for --extrapolate. Add it, or inspect one at a time.")
     results = sorted((_root(path, args.root) for path in args.run), key=lambda x: x.energy)
-    psi, ham = results[0].state, results[0].hamiltonian
+    psi = results[0].state
+    ham = results[0].hamiltonian
     summary = results[0].summary() | {
         "energy": float(nosd.energy(psi, ham)),
         "spin_square": nosd.spin_square(psi),

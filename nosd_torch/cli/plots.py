@@ -31,36 +31,38 @@ def _save(figure: Any, path: Path) -> None:
 
 def draw_run(result: Result, root: int, path: Path) -> None:
     """The convergence of one root, which is the result's first, and any extrapolation."""
-    steps, found = (
-        [x for x in result.history if x.root == root],
-        next(iter(result.extrapolations), None),
-    )
+    steps = [x for x in result.history if x.root == root]
+    found = next(iter(result.extrapolations), None)
     figure, row = _panels(2 if found else 1)
     row[0].plot([x.seconds for x in steps], [x.energy for x in steps], label="variational energy")
     row[0].set(xlabel="Seconds", ylabel="Energy (Ha)", title=result.term)
-    lowest, top = result.energy, steps[len(steps) // 6].energy if steps else result.energy
+    lowest = result.energy
+    top = steps[len(steps) // 6].energy if steps else result.energy
     if found:
-        points, (middle, bar) = result.points[0], found
-        sizes, energies = [-1e3 * x.second_order for x in points], [x.energy for x in points]
+        points = result.points[0]
+        middle, error = found
+        sizes = [-1e3 * x.second_order for x in points]
+        energies = [x.energy for x in points]
         row[0].axhspan(
-            middle - bar, middle + bar, color="C1", alpha=0.3, label="estimate, not variational"
+            middle - error, middle + error, color="C1", alpha=0.3, label="estimate, not variational"
         )
         row[1].plot(sizes, energies, "o-", label="variational, by determinants")
         row[1].plot([0, sizes[-1]], [middle, energies[-1]], "C1--")
-        row[1].errorbar(0, middle, bar, fmt="C1s", capsize=3, label="estimate, not variational")
+        row[1].errorbar(0, middle, error, fmt="C1s", capsize=3, label="estimate, not variational")
         row[1].set(xlabel="Size of the second-order correction (mHa)", ylabel="Energy (Ha)")
         for point, size in zip(points, sizes, strict=True):
             row[1].annotate(
                 point.n_dets, (size, point.energy), (4, -11), textcoords="offset points"
             )
-        lowest, top = middle - bar, max(top, *energies)
+        lowest = middle - error
+        top = max(top, *energies)
     margin = (top - lowest) / 20 + 1e-7
     row[0].set_ylim(lowest - margin, top + margin)
     _save(figure, path)
 
 
 def draw_scan(rows: list[dict[str, Any]], label: str, path: Path) -> None:
-    """The energies of a scan along its coordinate, with their bars."""
+    """The energies of a scan along its coordinate, with their error bars."""
     figure, (axes,) = _panels(1)
     axes.plot(
         [x["coordinate"] for x in rows],

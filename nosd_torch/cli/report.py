@@ -38,11 +38,13 @@ _LINES = {
     "frames": "Frames              {}",
     "steps": "Steps               {}",
     "seconds": "Seconds             {:.1f}",
+    "time_spent": "Of which            {}",
     "stopped_by": "Stopped by          {}",
     "fell_short": "Fell short          of the accuracy asked for",
     "out": "Stored in           {}",
     "device": "Device              {}",
     "gemm_gflops": "Bare GEMM           {} Gflop/s in complex128 and complex64",
+    "tf32": "TF32                {}",
     "kernels": "Kernels             {}",
     "passed": "Passed              {}",
 }
@@ -71,6 +73,9 @@ _ROWS = {
 
 
 def _text(key: str, value: Any) -> Any:
+    if key == "time_spent":
+        activities = sorted(value, key=value.get, reverse=True)
+        return ", ".join(f"{name} {value[name]:.1f}" for name in activities)
     if not isinstance(value, list):
         return value
     if key == "choices":
@@ -91,7 +96,7 @@ def report(summary: dict[str, Any], as_json: bool, *, sampled: bool = False) -> 
         return
     encoding = sys.stdout.encoding or "utf-8"
     for key, line in (_SAMPLED if sampled else _LINES).items():
-        if summary.get(key) not in (None, []) and (key != "fell_short" or summary[key]):
+        if summary.get(key) not in (None, [], {}) and (key != "fell_short" or summary[key]):
             text = line.format(_text(key, summary[key]))
             plain = text if encoding.lower() == "utf-8" else unicodedata.normalize("NFKC", text)
             print(plain.encode(encoding, "replace").decode(encoding))

@@ -1,1 +1,1 @@
-"""The loop around an optimizer: growth, stopping, checkpoints and logs."""
+"""The jobs that solve a Hamiltonian or a scan, their results, and their stored form."""

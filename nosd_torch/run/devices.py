@@ -5,19 +5,19 @@ from contextlib import contextmanager
 
 import torch
 
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, option
 
 
 def _trouble(device: str, error: Exception) -> str:
     if not device.startswith("cuda"):
-        return "it is unknown or has no double precision. Pass --device cpu."
+        return f"it is unknown or has no double precision. Pass {option('device', 'cpu')}."
     if not torch.cuda.is_available():
-        return "CUDA is not available. Pass --device cpu."
-    cause, count = str(error).strip().partition("\n")[0], torch.cuda.device_count()
+        return f"CUDA is not available. Pass {option('device', 'cpu')}."
+    cause = str(error).strip().partition("\n")[0]
     if any(word in cause.lower() for word in ("busy", "out of memory", "unavailable")):
-        return (
-            f"it is busy or full ({cause}). Wait for it, or choose another, as in --device cuda:1."
-        )
+        other = option("device", "cuda:1")
+        return f"it is busy or full ({cause}). Wait for it, or choose another, as in {other}."
+    count = torch.cuda.device_count()
     return f"{cause}. This process sees {count} GPU(s), counted from cuda:0."
 
 
@@ -41,6 +41,7 @@ def naming_full_memory() -> Iterator[None]:
     except torch.OutOfMemoryError:
         raise InputError(
             "The device ran out of memory, even with the smallest chunks. Any checkpoint is "
-            "intact. Go on with --resume and a lower --memory, which limits growth and EIDOS's "
-            "subsets, or start from it with --start and fewer --dets."
+            f"intact. Go on with {option('resume', True)} and a lower {option('memory')}, which "
+            f"limits growth and EIDOS's subsets, or pass the run as {option('start')} with a lower "
+            f"{option('n_dets')}."
         ) from None

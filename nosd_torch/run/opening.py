@@ -1,108 +1,100 @@
 """How a run begins: from its checkpoint, or from a start, and alike on every rank."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import asdict, replace
-from pathlib import Path
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
 from nosd_torch.ansatz.edit import rotated
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError
+from nosd_torch.driver.folder import Folder
+from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.compare import orbital_map, same_physics
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.kernels.workers import agree, rank_and_size
 from nosd_torch.run.result import Result
 from nosd_torch.run.store import Checkpoint, read_checkpoint
-from nosd_torch.strategy.candidates import Trial
-from nosd_torch.strategy.constants import TRIAL_SHARE
+from nosd_torch.strategy.candidates import CandidateSummary
 from nosd_torch.strategy.doubts import HigherSpin
-from nosd_torch.strategy.options import Effort, Problem
-from nosd_torch.strategy.sector_search import choose_sector
-from nosd_torch.strategy.starts import first, resized
+from nosd_torch.strategy.journal import Journal
+from nosd_torch.strategy.options import Problem
+from nosd_torch.strategy.sector_search import SectorSearch
+from nosd_torch.strategy.starts import first_root, resized
 from nosd_torch.strategy.task import Task
 
 Start = Result | SlaterSum | Sequence[SlaterSum] | None
 
 
 class Opening(NamedTuple):
-    """A task, its working states so far, and the result that it goes on from."""
+    """A task, with the working states and the findings that its steps go on from."""
 
     task: Task
-    parts: list[SlaterSum]
-    earlier: Result | None = None
+    roots: list[SlaterSum]  # one for each root begun
+    earlier: Result | None = None  # of the checkpoint that is resumed
     starts: Sequence[SlaterSum] = ()  # the user's, one for each root
-    trials: Sequence[Trial] = ()
-    higher: HigherSpin | None = None
-    choices: Sequence[str] = ()
+    candidates: Sequence[CandidateSummary] = ()
+    higher_spin: HigherSpin | None = None
+    sector_is_settled: bool = True
 
 
-def _matching(path: Path, ham: Hamiltonian, problem: Problem) -> Checkpoint:
-    checkpoint = read_checkpoint(path)
+def matching_checkpoint(folder: Folder, ham: Hamiltonian, problem: Problem) -> Checkpoint:
+    """The checkpoint in a folder, if it belongs to this Hamiltonian and this problem."""
+    checkpoint = read_checkpoint(folder.path)
     if not same_physics(checkpoint.result.hamiltonian, ham):
         raise InputError(
-            f"The run in {path} belongs to another Hamiltonian. Resume with its geometry, basis, "
-            "charge, spin and frozen core, or choose another --out."
+            f"The run in {folder.path} belongs to another Hamiltonian. Resume with its geometry, "
+            f"basis, charge, spin and frozen core, or choose another {option('out')}."
         )
-    stored, default = asdict(checkpoint.problem), asdict(Problem())
-    for name, value in asdict(problem).items():
-        if value not in (stored[name], default[name]):
-            raise InputError(
-                f"The run in {path} has {name} {stored[name]!r}, not {value!r}. Leave that option "
-                "out, or choose another --out."
-            )
+    folder.check_settings(checkpoint.problem, problem)
     return checkpoint
 
 
-def _on_all_ranks(parts: list[SlaterSum], device: torch.device) -> list[SlaterSum]:
+def _as_on_rank_zero(states: list[SlaterSum], device: torch.device) -> list[SlaterSum]:
+    """Rank 0's states. All ranks must call this together."""
     if rank_and_size()[1] == 1:
-        return parts
-    records = agree([{k: v.cpu() for k, v in x.state_dict().items()} for x in parts])
+        return states
+    records = agree([{k: v.cpu() for k, v in x.state_dict().items()} for x in states])
     return [SlaterSum.from_state_dict(x).to(device) for x in records]
 
 
-def resumed(
-    path: Path, ham: Hamiltonian, problem: Problem, effort: Effort, device: torch.device
-) -> Opening:
-    """Go on with a stored run, over its own orbitals."""
-    checkpoint = _matching(path, ham, problem)
-    effort, held = (
-        replace(effort, n_dets=effort.n_dets or checkpoint.n_dets),
-        checkpoint.parts[-1].n_dets,
-    )
-    if (effort.n_dets or held) < held:
+def resumed(task: Task, checkpoint: Checkpoint) -> Opening:
+    """Go on with a stored run. `task` holds the stored Hamiltonian and problem."""
+    n_stored = checkpoint.unmixed_roots[-1].n_dets
+    if (task.effort.n_dets or n_stored) < n_stored:
         raise InputError(
-            f"The run in {path} has {held} determinants, and resuming with fewer would lose "
-            "them. Use --start with a new --out."
+            f"The stored run has {n_stored} determinants, and resuming with fewer would lose them. "
+            f"Use {option('start')} with a new {option('out')}."
         )
-    task = Task(checkpoint.result.hamiltonian, checkpoint.problem, effort, device)
-    parts = [task.convert(x) for x in checkpoint.parts]
-    parts[-1] = resized(task, parts[-1], parts[:-1])
-    return Opening(
-        task, _on_all_ranks(parts, device), checkpoint.result, trials=checkpoint.result.trials
-    )
+    roots = [task.convert(x) for x in checkpoint.unmixed_roots]
+    roots[-1] = resized(task, roots[-1], roots[:-1])
+    earlier = checkpoint.result
+    return Opening(task, _as_on_rank_zero(roots, task.device), earlier, candidates=earlier.trials)
 
 
 def begun(
-    start: Start, ham: Hamiltonian, problem: Problem, effort: Effort, device: torch.device
-) -> Opening:
-    """Begin a new run."""
+    task: Task, start: Start, journal: Journal, must_stop: Callable[[], bool]
+) -> Generator[str, None, Opening]:
+    """Begin a new run. It yields a line for the progress bar after each step of a candidate."""
     if rank_and_size()[1] > 1:  # each rank's own SCF may have other phases
-        ham = from_record(agree(to_record(ham)))
+        task = replace(task, ham=from_record(agree(to_record(task.ham))))
     if isinstance(start, Result):
-        start = over_orbitals_of(ham, start).states
+        start = over_orbitals_of(task.ham, start).states
     starts = [start] if isinstance(start, SlaterSum) else start or []
-    until = time.monotonic() + TRIAL_SHARE * effort.time_limit
-    choice = choose_sector(
-        Task(ham, problem, effort, device),
-        [psi.projector for psi in starts[:1]],
-        lambda: agree(time.monotonic() > until),
+    until = time.monotonic() + task.policies.sector.time_share * task.effort.time_limit
+    search = SectorSearch(task, journal, lambda: agree(time.monotonic() > until), must_stop)
+    with journal.timing("sector search"):
+        choice = yield from search.run([psi.projector.sector for psi in starts[:1]])
+    return Opening(
+        choice.task,
+        _as_on_rank_zero([first_root(choice, starts, journal)], task.device),
+        starts=starts,
+        candidates=choice.candidates,
+        higher_spin=choice.higher_spin,
+        sector_is_settled=choice.is_settled,
     )
-    parts = _on_all_ranks([first(choice, starts)], device)
-    return Opening(choice.task, parts, None, starts, choice.trials, choice.higher, choice.notes)
 
 
 def over_orbitals_of(ham: Hamiltonian, result: Result) -> Result:

@@ -1,181 +1,229 @@
-"""The loop of a run: steps, stopping, reports and checkpoints."""
+"""The optimisation of a run's roots, one after another, and the result that they amount to."""
 
+import math
 import time
-from contextlib import closing, suppress
-from dataclasses import asdict, replace
+from collections.abc import Generator, Iterator
+from typing import NamedTuple, cast
 
-from nosd_torch.errors import InputError
-from nosd_torch.kernels.workers import agree, sharing_bras
+import torch
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.loop import Report, Stop
+from nosd_torch.driver.signals import Interrupted, interruptible
+from nosd_torch.kernels.workers import agree
+from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
-from nosd_torch.run.monitor import Monitor
+from nosd_torch.optim.roots import mixed_roots
+from nosd_torch.policies.decision import Outlook
+from nosd_torch.policies.extrapolation import Estimate
+from nosd_torch.policies.stopping import Standing, StoppedBy
 from nosd_torch.run.opening import Opening
+from nosd_torch.run.reports import estimate_report, status_line, step_scalars
 from nosd_torch.run.result import Result, Step
-from nosd_torch.run.roots import Finished, finish
-from nosd_torch.run.store import Checkpoint, Folder
-from nosd_torch.strategy.doubts import warn_of_spin
-from nosd_torch.strategy.estimator import Gauge
-from nosd_torch.strategy.projection import stairs
-from nosd_torch.strategy.search import Search
+from nosd_torch.strategy.estimator import ErrorEstimator
+from nosd_torch.strategy.journal import Journal
+from nosd_torch.strategy.search import Progress, Search
 from nosd_torch.strategy.starts import next_root
 
-_SPIN_EVERY = 25  # steps between values of <S^2> in the log
-_SAVE_SHARE = 0.1  # at most this share of the time goes to checkpoints
-_DONE = {"converged": 1, "accuracy": 2}  # of several roots, the least finished one names the end
+_SPIN_EVERY = 25  # steps between the values of <S^2> that TensorBoard gets
 
 
-class Loop:
-    """`parts` are the working states so far; the last is the one being optimised."""
+class _Evaluated(NamedTuple):
+    """The user's normalised states, in double precision, after so many steps and roots."""
+
+    moment: tuple[int, int]
+    states: list[SlaterSum]
+    energies: list[float]
+    spin_squares: list[float]
+
+
+class Optimisation:
+    """The steps of a run.
+
+    Attributes:
+        roots: The working states so far. The last is the one being optimised.
+        estimators: The error estimator of each of them.
+        history: Every step, those before a resumption included.
+    """
 
     def __init__(
-        self, opening: Opening, folder: Folder | None, stored: bool, started: float
+        self, opening: Opening, journal: Journal, deadline: float, *, logs_spin: bool
     ) -> None:
-        """With several ranks, `stored` is true on all, but only one has the folder."""
-        self.opening, self.folder, self.stored = opening, folder, stored
-        self.task, self.parts, earlier = opening.task, opening.parts, opening.earlier
-        self.history = list(earlier.history) if earlier else []
-        self.choices = list(earlier.choices if earlier else opening.choices)
-        self._origin = started - (earlier.seconds if earlier else 0.0)
-        self._deadline = started + self.task.effort.time_limit
-        self._next_save = 0.0
-        self._last: tuple[tuple[int, int], Finished] | None = None
-        self.gauge = Gauge(
-            self.task, earlier.points if earlier else [], self.parts[0].projector.rotates_spin
-        )
+        self.opening = opening
+        self.task = opening.task
+        self.roots = opening.roots
+        self.journal = journal
+        self.history = list(opening.earlier.history) if opening.earlier else []
+        points = dict(enumerate(opening.earlier.points)) if opening.earlier else {}
+        self.estimators = [
+            ErrorEstimator(self.task, psi, self.roots[:root], points.get(root, ()))
+            for root, psi in enumerate(self.roots)
+        ]
+        if opening.earlier and opening.earlier.second_orders[-1] is None:
+            self.estimators[-1].count_step()  # the stored state has moved on from its last point
+        self._deadline = deadline
+        self._logs_spin = logs_spin
+        self._evaluated: _Evaluated | None = None
 
-    def _finished(self) -> Finished:
-        """A target's confirmation serves the result too."""
-        moment = len(self.history), len(self.parts)
-        if self._last is None or self._last[0] != moment:
-            self._last = moment, finish(self.task, self.parts)
-        return self._last[1]
+    def run(self, stop: Stop) -> Generator[Report, None, StoppedBy]:
+        """Optimise the last root begun, and then the remaining ones."""
+        reasons = [(yield from self._optimise_root(stop))]
+        # Once the time is up, the remaining roots are still begun, so that the result has them all.
+        while len(self.roots) < self.task.problem.roots and reasons[-1] not in (
+            "interrupt",
+            "callback",
+        ):
+            below = list(self.roots)
+            self.roots.append(next_root(self.task, below, self.opening.starts, self.journal))
+            self.estimators.append(ErrorEstimator(self.task, self.roots[-1], below))
+            reasons.append((yield from self._optimise_root(stop)))
+        return self.task.policies.stopping.of_all_roots(reasons)
 
-    def _save(self, stopped_by: str) -> Result:
-        task, begun = self.task, time.monotonic()
-        states, energies, spins = self._finished()
-        result = Result(
-            task.ham,
-            states,
-            energies,
-            spins,
-            time.monotonic() - self._origin,
-            stopped_by,
-            list(self.history),
-            list(self.opening.trials),
-            list(self.gauge.points),
-            self.gauge.extrapolations(),
-            self.gauge.fell_short(),
-            list(self.choices),
-        )
-        if self.folder is not None:
-            parts = [task.convert(x) for x in self.parts] if len(self.parts) > 1 else states
-            with sharing_bras(False):
-                self.folder.save(Checkpoint(result, task.problem, parts, task.effort.n_dets))
-        agree(None)  # the other ranks wait here, and not in a sum on the device
-        now, every = time.monotonic(), task.effort.checkpoint_every
-        self._next_save = now + (every and max(every, (now - begun) / _SAVE_SHARE))
-        return result
+    def seconds_to_end(self) -> float:
+        """How long the run would take to end from where it stands."""
+        return self.estimators[-1].seconds_for_point(self.roots[-1].n_dets)
 
-    def _reached(self, search: Search, estimate: float) -> bool:
-        """The target applies to the last root, and is confirmed in double precision."""
-        task, target = self.task, self.task.effort.target
-        if target is None or len(self.parts) < task.problem.roots or estimate > target:
-            return False
-        return search.exact or bool(search.below) or agree(self._finished()[1][0] <= target)
-
-    def _steps(self, search: Search, monitor: Monitor, caught: list[int]) -> str:
-        """Step one root until something stops it. The roots still to come share the time left."""
-        effort, now, taken = self.task.effort, time.monotonic(), 0
-        deadline = now + (self._deadline - now) / (self.task.problem.roots - len(self.parts) + 1)
-        while taken != effort.steps:
-            now = time.monotonic()
-            short = [now + x >= deadline for x in self.gauge.reserves(search.psi.n_dets)]
-            interrupted, due, late, cramped = agree((bool(caught), now >= self._next_save, *short))
-            if interrupted or late:
-                return "interrupt" if interrupted else "time"
-            if cramped and search.grows:
-                search.hold()
-            if due and self.stored:
-                self._save("running")
-            begun = time.monotonic()
-            value, now, optimizer = search.step(), time.monotonic(), search.optimizer
-            self.history.append(
-                Step(now - self._origin, value, search.psi.n_dets, len(self.parts) - 1)
-            )
-            while search.choices:
-                self.choices.append(f"step {len(self.history)}: {search.choices.pop(0)}")
-            scalars = {
-                "gradient_norm": optimizer.gradient_norm,
-                "cancellation": optimizer.cancellation,
-                "step_time": now - begun,
-            }
-            if self.stored and taken % _SPIN_EVERY == 0:
-                scalars["spin_square"] = spin_square(search.psi)
-            monitor.step(len(self.history), self.history[-1], search.exact, scalars)
-            taken += 1
-            root = len(search.below)
-            if monitor.estimate(
-                len(self.history), root, self.gauge.after_step(search, value)
-            ) and self.gauge.accurate(root):
-                return "accuracy"
-            if self._reached(search, value):
-                return "target"
-            if search.converged:
-                return "time" if search.held else "converged"
-        return "steps"
-
-    def _was_accurate(self, search: Search) -> bool:
-        """Whether a resumed root has nothing left to do."""
-        root, earlier = len(search.below), self.opening.earlier
-        if not (earlier and self.gauge.accurate(root) and earlier.second_orders[root] is not None):
-            return False
-        return earlier.points[root][-1].n_dets == search.psi.n_dets
-
-    def _optimise(self, search: Search, monitor: Monitor, caught: list[int]) -> str:
-        """Optimise one root, and say why that ended."""
-        root = len(search.below)
-        if self._was_accurate(search):
+    def _optimise_root(self, stop: Stop) -> Generator[Report, None, StoppedBy]:
+        estimator = self.estimators[-1]
+        if estimator.is_current and estimator.is_accurate:  # it was resumed with nothing left to do
             return "accuracy"
-        reason = self._steps(search, monitor, caught)
-        if reason == "interrupt":
-            return reason
-        monitor.estimate(len(self.history), root, self.gauge.at_end(search))
-        return "accuracy" if self.gauge.accurate(root) else reason
+        try:
+            reason = yield from self._steps(stop)
+            if self.task.effort.estimates and reason != "interrupt" and not estimator.is_current:
+                self.journal.note("correction", "measures the correction of its final state")
+                yield from self._measure(Outlook.CONVERGED)
+        except Interrupted:
+            return "interrupt"
+        is_accurate = estimator.is_current and estimator.is_accurate
+        return "accuracy" if is_accurate and reason not in ("interrupt", "callback") else reason
 
-    def _search(self, cold: bool) -> Search:
-        effort = self.task.effort
-        effort = replace(effort, seed=effort.seed + len(self.history))
-        *below, psi = self.parts
-        return Search(psi, self.task.work, effort, below, stairs=stairs(self.task, psi), cold=cold)
-
-    def run(self, caught: list[int], *, progress: bool, cold: bool) -> Result:
-        """Optimise the remaining roots. `caught` fills when a signal arrives."""
-        task, search, done = self.task, self._search(cold), len(self.history)
-        steps = task.effort.steps and task.effort.steps * (task.problem.roots - len(self.parts) + 1)
-        if self.stored:
-            self._save("running")
-        with closing(Monitor(progress, done, steps, task.ham.reference_energy)) as monitor:
-            if self.folder is not None:
-                monitor.open_log(
-                    self.folder.events, asdict(task.problem) | asdict(task.effort), done
-                )
-            try:
-                reasons = [self._optimise(search, monitor, caught)]
-                while reasons[-1] != "interrupt" and len(self.parts) < task.problem.roots:
-                    self.parts.append(next_root(task, self.parts, self.opening.starts))
-                    reasons.append(self._optimise(self._search(cold), monitor, caught))
-            except (
-                RuntimeError,
-                InputError,
-                MemoryError,
-            ):  # such as a dead rank: keep the last step
-                with sharing_bras(False), suppress(RuntimeError, InputError, MemoryError):
-                    if self.folder is not None:
-                        self._save("running")
-                raise
-            result = self._save(min(reversed(reasons), key=lambda x: _DONE.get(x, 0)))
-            monitor.scalars(
-                result.steps, {"final_energy": result.energy, "spin_square": result.spin_square}
+    def _steps(self, stop: Stop) -> Generator[Report, None, StoppedBy]:
+        """Step the last root until the stopping policy or a callback ends that."""
+        task = self.task
+        effort = task.effort
+        *below, psi = self.roots
+        is_fresh = self.opening.earlier is None and not self.opening.starts
+        search = Search(
+            task, psi, below, self.journal, from_random=is_fresh and effort.init == "random"
+        )
+        roots_to_come = task.problem.roots - len(self.roots)
+        share_ends = time.monotonic() + (self._deadline - time.monotonic()) / (roots_to_come + 1)
+        standing = Standing(steps_left=effort.steps)
+        taken = 0
+        while (decision := task.policies.stopping.decide(standing)) is None:
+            if stop.reason:
+                self.journal.note("stopping", f"stops by {stop.reason}")
+                return cast(StoppedBy, stop.reason)
+            progress = yield from self._step(search, logs_spin=taken % _SPIN_EVERY == 0)
+            taken += 1
+            if effort.estimates and stop.reason is None:
+                is_due, why = self.estimators[-1].is_due(progress)
+                if is_due:
+                    self.journal.note("correction", why)
+                    yield from self._measure(progress.outlook)
+            seconds_left = agree(share_ends - time.monotonic())
+            if progress.outlook is Outlook.GROWING and not self._has_time_to_grow(seconds_left):
+                search.keep_size("keeps its size, as no time is left to measure a larger sum")
+            standing = Standing(
+                is_accurate=self.estimators[-1].is_current and self.estimators[-1].is_accurate,
+                reached_target=not roots_to_come and self._reached_target(progress),
+                has_converged=progress.outlook is Outlook.CONVERGED,
+                lacked_time_to_grow=search.largest_size != effort.n_dets,
+                steps_left=None if effort.steps is None else effort.steps - taken,
+                seconds_left=seconds_left - agree(self.seconds_to_end())
+                if roots_to_come
+                else math.inf,
             )
-        self.gauge.warn_if_short(result.stopped_by)
-        warn_of_spin(task, self.opening.higher, result.energy, result.spin_square)
-        return result
+        self.journal.note("stopping", decision.reason)
+        return decision.action
+
+    def _step(self, search: Search, logs_spin: bool) -> Generator[Report, None, Progress]:
+        begun = time.monotonic()
+        self.journal.step = len(self.history) + 1
+        with self.journal.timing("steps"):
+            progress = search.step()
+        step = Step(self.journal.seconds, progress.energy, search.psi.n_dets, len(search.below))
+        self.history.append(step)
+        self.estimators[-1].count_step()
+        scalars = step_scalars(step, self.task.ham.reference_energy) | {
+            "gradient_norm": search.stage.optimizer.gradient_norm,
+            "cancellation": search.stage.optimizer.cancellation,
+            "step_time": time.monotonic() - begun,
+        }
+        if self._logs_spin and logs_spin:
+            scalars["spin_square"] = spin_square(search.psi)
+        status = status_line(step, progress.is_bound, self.estimators[-1].estimate)
+        yield Report(len(self.history), status, scalars, step)
+        return progress
+
+    def _measure(self, outlook: Outlook) -> Iterator[Report]:
+        estimator = self.estimators[-1]
+        with self.journal.timing("correction"), interruptible():
+            estimator.measure(outlook)
+        if estimator.estimate:
+            root = len(self.roots) - 1
+            mean_field = self.task.ham.reference_energy
+            yield estimate_report(len(self.history), root, estimator.estimate, mean_field)
+
+    def _has_time_to_grow(self, seconds_left: float) -> bool:
+        policies = self.task.policies
+        size = policies.growth.next_size(self.roots[-1].n_dets)
+        needed = policies.correction.time_margin * self.estimators[-1].seconds_for_point(size)
+        return agree(needed < seconds_left)
+
+    def _reached_target(self, progress: Progress) -> bool:
+        """Whether the step reached the target. A rough energy is confirmed in double precision."""
+        target = self.task.effort.target
+        if target is None or progress.energy > target:
+            return False
+        if progress.is_bound or len(self.roots) > 1:
+            return True
+        return agree(self._evaluate().energies[0] <= target)
+
+    @torch.no_grad()
+    def _evaluate(self) -> _Evaluated:
+        """Mix the roots and evaluate them, unless nothing has changed since that was last done."""
+        task = self.task
+        moment = len(self.history), len(self.roots)
+        if self._evaluated is None or self._evaluated.moment != moment:
+            with self.journal.timing("final energy"):
+                states = mixed_roots(self.roots, task.work)
+                self._evaluated = _Evaluated(
+                    moment,
+                    [task.convert(x) for x in states],
+                    [float(energy(x, task.plain)) for x in states],
+                    [spin_square(x) for x in states],
+                )
+        return self._evaluated
+
+    def result(self, stopped_by: StoppedBy) -> Result:
+        """The result as of now. All ranks must call this together."""
+        found = self._evaluate()
+        n_roots = self.task.problem.roots
+        estimates = [
+            _unless_refuted(estimator.estimate, bound)
+            for estimator, bound in zip(self.estimators, found.energies, strict=True)
+        ]
+        accurate = [x.is_accurate and y for x, y in zip(self.estimators, estimates, strict=True)]
+        return Result(
+            hamiltonian=self.task.ham,
+            states=found.states,
+            energies=found.energies,
+            spin_squares=found.spin_squares,
+            seconds=self.journal.seconds,
+            stopped_by=stopped_by,
+            history=list(self.history),
+            trials=list(self.opening.candidates),
+            points=[list(x.points) for x in self.estimators],
+            extrapolations=estimates,
+            fell_short=self.task.effort.estimates
+            and not (len(accurate) == n_roots and all(accurate)),
+            choices=list(self.journal.choices),
+            decisions=list(self.journal.entries),
+            time_spent=dict(self.journal.time_spent),
+        )
+
+
+def _unless_refuted(estimate: Estimate | None, bound: float) -> Estimate | None:
+    """Withhold an old estimate whose whole error bar lies above the variational energy."""
+    return None if estimate and estimate.energy - estimate.uncertainty > bound else estimate

@@ -2,37 +2,65 @@
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
 import torch
 
-from nosd_torch.driver.signals import deferred_signals
-from nosd_torch.errors import InputError
+from nosd_torch.ansatz.sector import SpinParity
+from nosd_torch.ansatz.start import Init
+from nosd_torch.driver.callbacks import Checkpoints, Interrupts, TimeLimit, UserCallback
+from nosd_torch.driver.displays import ProgressBar, TensorBoard
+from nosd_torch.driver.folder import Folder
+from nosd_torch.driver.loop import Callback, drive
+from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.kernels.workers import agree, rank_and_size, sharing_bras
+from nosd_torch.kernels.workers import rank_and_size, sharing_bras
 from nosd_torch.run.devices import checked_device, naming_full_memory
-from nosd_torch.run.opening import Start, begun, over_orbitals_of, resumed
-from nosd_torch.run.optimisation import Loop
-from nosd_torch.run.result import Result
-from nosd_torch.run.store import Folder
-from nosd_torch.strategy.options import Effort, Problem
+from nosd_torch.run.job import SolveJob
+from nosd_torch.run.opening import Start, over_orbitals_of
+from nosd_torch.run.reports import describe_settings
+from nosd_torch.run.result import Result, Step
+from nosd_torch.run.store import LAYOUT
+from nosd_torch.strategy.options import Effort, Optimizer, Problem
+from nosd_torch.strategy.task import Task
+
+
+def _callbacks(
+    job: SolveJob, folder: Folder | None, progress: bool, callback: Callable[[Step], object] | None
+) -> list[Callback]:
+    leads = rank_and_size()[0] == 0
+    callbacks: list[Callback] = [Interrupts()]
+    if progress and leads:
+        callbacks.append(ProgressBar(job.last_step))
+    if folder is not None and leads:
+        callbacks.append(
+            TensorBoard(
+                folder.events, job.steps_before, lambda log: describe_settings(job.task, log)
+            )
+        )
+    if folder is not None:
+        callbacks.append(Checkpoints(job.save, job.task.effort.checkpoint_every, job.has_state))
+    if callback is not None:
+        callbacks.append(UserCallback(callback))
+    return [*callbacks, TimeLimit(job.deadline, job.seconds_to_end)]
 
 
 def solve(
     ham: Hamiltonian,
     n_dets: int | None = None,
     *,
-    optimizer: str = "auto",
+    optimizer: Optimizer = "auto",
     symmetry: str = "auto",
     irrep: str | None = None,
-    spin_parity: str | None = None,
+    spin_parity: SpinParity | None = None,
     total_spin: float | None = None,
     spin_penalty: float = 0.0,
     real: bool = False,
     generalised: bool = False,
     roots: int = 1,
-    init: str = "auto",
+    init: Init = "auto",
     start: Start = None,
     steps: int | None = None,
     max_time: float | None = None,
@@ -49,72 +77,102 @@ def solve(
     checkpoint_every: float = 30.0,
     progress: bool = False,
     distributed: bool = False,
+    callback: Callable[[Step], object] | None = None,
 ) -> Result:
-    """Find the lowest state of total spin |M| over all irreps, or the lowest few of its sector.
+    """Find the lowest state of total spin S = |M| over all irreps, or a few of its sector.
+
+    M is half the Hamiltonian's excess of up electrons. A sector is a set of quantum numbers: an
+    irrep, and what is fixed of the spin. With no `n_dets` and no rule for stopping, a run ends when
+    growth gains less than 0.05 mHa, or after ten minutes. Ctrl-C and SIGTERM end it within a step,
+    and reach the caller once the state is saved. Each decision is logged at the level INFO.
 
     Args:
-        n_dets: determinants to optimise. By default the run chooses, and adds more as that pays.
-        optimizer: "auto", "eidos" or "lbfgs".
-        symmetry, irrep, spin_parity, total_spin, real, generalised, init: as for
-            `SlaterSum.from_reference`. Without `irrep`, short trials choose it where there is
-            doubt. With irrep="lowest" they choose the spin too.
-        spin_penalty: add this many hartree times S^2 while optimising.
-        roots: the number of states. Steps count per root; the time is shared.
-        start: a state to go on from, or one for each root, grown or shrunk to `n_dets`. A `Result`
-            may belong to another geometry of the same molecule. The sector is this call's.
-        steps, max_time, target: stop after this many steps or seconds in this call, or at this
-            energy. With none of these and no `n_dets`, the limit is 600 seconds.
-        accuracy: estimate the exact energy, and stop when its uncertainty is below this.
-        state_accuracy: likewise, and stop when the variational energy is this close to the exact
-            one, bar included. Neither sets a time limit.
-        tolerance: stop when 20 steps gain less. The default, 1e-9 to 1e-5, rises with the system.
-        memory: a budget in GiB.
-        out: a folder for checkpoints and TensorBoard, saved every `checkpoint_every` seconds.
-        resume, overwrite: go on with the run in `out`, or replace it.
-        progress: show a bar on standard error.
-        distributed: split the work between the ranks of torch's default process group.
+        ham: The Hamiltonian.
+        n_dets: The number of determinants. By default the run starts small, and grows as that pays.
+        optimizer: "auto" is L-BFGS, after a few steps of EIDOS if a small sum starts at random.
+        symmetry: The projections to apply: "auto", "none", or a list with commas from auto, point,
+            flip, conjugation, axial, lattice and spin.
+        irrep: The spatial sector, as a name such as "B1g" or as characters such as "T0=-1". By
+            default, short runs choose it where there is doubt. With "lowest" they choose the spin
+            too.
+        spin_parity: Whether the total spin is even or odd, for as many up as down electrons.
+        total_spin: The total spin S to project on.
+        spin_penalty: Add this many hartree times S^2 while optimising. The result leaves it out.
+        real: Whether to keep the orbitals real, as fixed-node diffusion Monte Carlo needs.
+        generalised: Whether each orbital may mix the two spins.
+        roots: The number of states, all in one sector. They share the time, but not the steps.
+        init: "auto" starts near the mean field, and "random" from random orbitals.
+        start: A state to go on from, or one for each root, which is grown or shrunk to `n_dets`.
+            A `Result` may belong to another geometry of the molecule. The sector is this call's.
+        steps: Stop after this many steps of each root, in this call.
+        max_time: Stop after this many seconds of this call.
+        target: Stop when the energy of the last root has fallen to this value, in hartree.
+        accuracy: Estimate the exact energy, and stop when the error bar is below this, in hartree.
+        state_accuracy: Estimate the exact energy, and stop when the variational energy is this
+            close to it, error bar included. Neither accuracy sets a time limit.
+        tolerance: Stop when 20 steps gain less than this. The default rises from 1e-9 to 1e-5
+            hartree with the size of the system.
+        seed: The seed of the start. On one machine and thread count, it fixes the steps.
+        device: Where to compute, such as "cpu" or "cuda".
+        memory: A budget in GiB, by default most of what is free.
+        out: A folder for checkpoints and TensorBoard. Without it, nothing is written.
+        resume: Whether to go on with the run in `out`.
+        overwrite: Whether to replace the run in `out`.
+        checkpoint_every: The seconds between checkpoints, or 0 for every step.
+        progress: Whether to show a progress bar on standard error.
+        distributed: Whether to split the work between the ranks of torch's default process group.
+        callback: A function that is called with the `Step` after each step. If it returns a true
+            value, the run ends with `stopped_by` "callback".
 
-    Ctrl-C and SIGTERM take effect once the state is saved.
+    Returns:
+        The states, their energies, and the record of the run.
+
+    Examples:
+        >>> found = nosd.solve(ham, accuracy=1e-3)
+        >>> found.converged, round(found.estimate, 3)
+        (True, -1.152)
+        >>> nosd.solve(ham, 2, callback=lambda step: step.energy < -1.14).stopped_by
+        'callback'
     """
     started = time.monotonic()
     problem = Problem(
-        symmetry, irrep, spin_parity, total_spin, spin_penalty, real, generalised, roots
+        symmetry=symmetry,
+        irrep=irrep,
+        spin_parity=spin_parity,
+        total_spin=total_spin,
+        spin_penalty=spin_penalty,
+        real=real,
+        generalised=generalised,
+        roots=roots,
     )
     effort = Effort(
-        n_dets,
-        optimizer,
-        init,
-        steps,
-        max_time,
-        target,
-        tolerance,
-        seed,
-        memory,
-        checkpoint_every,
-        accuracy,
-        state_accuracy,
+        n_dets=n_dets,
+        optimizer=optimizer,
+        init=init,
+        steps=steps,
+        max_time=max_time,
+        target=target,
+        tolerance=tolerance,
+        seed=seed,
+        memory=memory,
+        checkpoint_every=checkpoint_every,
+        accuracy=accuracy,
+        state_accuracy=state_accuracy,
     )
     if not isinstance(ham, Hamiltonian):
         raise InputError(
             f"Expected a Hamiltonian, not {type(ham).__name__}. Build one with "
             "Hamiltonian.from_pyscf or its siblings."
         )
-    if resume and (out is None or overwrite):
-        raise InputError(
-            "--resume needs the run's folder as --out, and cannot go with --overwrite."
-        )
-    place = checked_device(device)
+    if resume and out is None:
+        raise InputError(f"{option('resume', True)} needs the run's folder as {option('out')}.")
+    task = Task(ham, problem, effort, checked_device(device))
     with naming_full_memory(), sharing_bras(distributed), ExitStack() as stack:
-        leads, folder = rank_and_size()[0] == 0, None
-        if out is not None and leads:
-            folder = Folder(Path(out), resume=resume, overwrite=overwrite)
-            stack.callback(folder.close)
-        if out is not None and resume and agree(folder is not None and folder.holds_run):
-            opening = resumed(Path(out), ham, problem, effort, place)
-        else:
-            opening = begun(start, ham, problem, effort, place)
-        loop = Loop(opening, folder, out is not None, started)
-        with deferred_signals() as caught:
-            cold = init == "random" and start is None and opening.earlier is None
-            result = loop.run(caught, progress=progress and leads, cold=cold)
-    return over_orbitals_of(ham, result)
+        folder = None
+        if out is not None:
+            folder = stack.enter_context(
+                Folder(Path(out), LAYOUT, resume=resume, overwrite=overwrite)
+            )
+        job = SolveJob(task, start, folder, started)
+        drive(job, _callbacks(job, folder, progress, callback))
+    return over_orbitals_of(ham, job.result)

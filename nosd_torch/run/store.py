@@ -1,4 +1,4 @@
-"""A run's folder: its lock, its Hamiltonian and its checkpoint. docs/formats.md has the format."""
+"""A run's checkpoint, and the migration of older ones. docs/formats.md describes the format."""
 
 import json
 import os
@@ -6,32 +6,24 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
 import torch
+from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.records import reading, write_record
-from nosd_torch.errors import InputError, warn
-from nosd_torch.files import replacing
+from nosd_torch.driver.folder import Folder, Layout
+from nosd_torch.driver.records import reading
 from nosd_torch.hamiltonian.record import from_record, to_record
-from nosd_torch.observables.variance import Extrapolation
+from nosd_torch.policies.extrapolation import Estimate, Point
 from nosd_torch.run.result import Result, Step
-from nosd_torch.strategy.candidates import Trial
-from nosd_torch.strategy.estimate import Point
+from nosd_torch.strategy.candidates import CandidateSummary
+from nosd_torch.strategy.journal import Entry
 from nosd_torch.strategy.options import Problem
 
-_STATE, _HAMILTONIAN, _SUMMARY, _EVENTS = (
-    "state.pt",
-    "hamiltonian.pt",
-    "summary.json",
-    "tensorboard",
-)
-_ADDED_IN_FORMAT_2: dict[str, Any] = {
-    "trials": [],
-    "points": [],
-    "extrapolations": [],
-    "fell_short": False,
-    "choices": [],
+LAYOUT = Layout("run", "state.pt", "hamiltonian.pt", "summary.json")
+
+_ADDED_IN_FORMAT: dict[int, dict[str, Any]] = {
+    2: {"trials": [], "points": [], "extrapolations": [], "fell_short": False, "choices": []},
+    3: {"decisions": [], "time_spent": {}, "sector_is_settled": True},
 }
 
 
@@ -41,114 +33,100 @@ class Checkpoint:
 
     result: Result
     problem: Problem
-    parts: list[SlaterSum]  # one for each root begun, before the roots are mixed
+    unmixed_roots: list[SlaterSum]  # one state for each root begun, as it was optimised
     n_dets: int | None  # the size asked for
+    sector_is_settled: bool  # false if the run was stopped within its sector search
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    """A record of any released format in today's. States and Hamiltonians migrate themselves."""
+    for number, added in _ADDED_IN_FORMAT.items():
+        if record["format"] < number:
+            record = added | record
+    return record
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
     """Read a folder, or the folder of its state file."""
-    folder = path.parent if path.name == _STATE else path
-    with reading(folder / _STATE) as stored_state:
-        record = _ADDED_IN_FORMAT_2 | stored_state
-        with reading(folder / _HAMILTONIAN) as stored:
-            ham = from_record(stored)
-        states, parts = (
+    folder = path.parent if path.name == LAYOUT.checkpoint else path
+    with reading(folder / LAYOUT.checkpoint) as stored_state:
+        record = _migrated(stored_state)
+        with reading(folder / LAYOUT.hamiltonian) as stored_hamiltonian:
+            ham = from_record(stored_hamiltonian)
+        states, unmixed_roots = (
             [SlaterSum.from_state_dict(x) for x in record[key]] for key in ("states", "parts")
         )
-        history = [Step(t, e, int(n), int(root)) for t, e, n, root in record["history"].tolist()]
         result = Result(
-            ham,
-            states,
-            record["energies"],
-            record["spin_squares"],
-            record["seconds"],
-            record["stopped_by"],
-            history,
-            [Trial(*row) for row in record["trials"]],
-            [[Point(*row) for row in rows] for rows in record["points"]],
-            [row and Extrapolation(*row) for row in record["extrapolations"]],
-            record["fell_short"],
-            list(record["choices"]),
+            hamiltonian=ham,
+            states=states,
+            energies=record["energies"],
+            spin_squares=record["spin_squares"],
+            seconds=record["seconds"],
+            stopped_by=record["stopped_by"],
+            history=[Step(t, e, int(n), int(root)) for t, e, n, root in record["history"].tolist()],
+            trials=[CandidateSummary(*row) for row in record["trials"]],
+            points=[[Point(*row) for row in rows] for rows in record["points"]],
+            extrapolations=[row and Estimate(*row) for row in record["extrapolations"]],
+            fell_short=record["fell_short"],
+            choices=list(record["choices"]),
+            decisions=[Entry(*row) for row in record["decisions"]],
+            time_spent=dict(record["time_spent"]),
         )
-        return Checkpoint(result, Problem(**record["problem"]), parts or states, record["n_dets"])
+        return Checkpoint(
+            result,
+            Problem(**record["problem"]),
+            unmixed_roots or states,
+            record["n_dets"],
+            record["sector_is_settled"],
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a stored run, finished or not. No pickled code is run. The states are on the CPU."""
+    """Open a stored run, finished or not. No pickled code is run.
+
+    Args:
+        path: The folder that the run was given as `out`.
+
+    Returns:
+        The result as of the last checkpoint, with its states on the CPU.
+
+    Examples:
+        >>> stored = nosd.solve(ham, 2, steps=3, out="h2")
+        >>> nosd.load("h2").energy == stored.energy
+        True
+    """
     return read_checkpoint(Path(path)).result
 
 
-def locked(path: Path) -> filelock.BaseFileLock:
-    """Make a folder and lock it. The system releases the lock however the process ends."""
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(path / ".lock", blocking=False)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"Another run is using {path}. Wait for it, or choose another --out."
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {path}: {error.strerror}. Choose another --out."
-        ) from None
-    return lock
+def _tensors(states: list[SlaterSum]) -> list[dict[str, Tensor]]:
+    return [{name: x.cpu() for name, x in state.state_dict().items()} for state in states]
 
 
-class Folder:
-    """The one writer of a run's folder."""
+def _record(checkpoint: Checkpoint) -> dict[str, Any]:
+    result = checkpoint.result
+    settings = {"problem": asdict(checkpoint.problem), "n_dets": checkpoint.n_dets}
+    return {
+        "states": _tensors(result.states),
+        "parts": _tensors(checkpoint.unmixed_roots) if len(checkpoint.unmixed_roots) > 1 else [],
+        "energies": result.energies,
+        "spin_squares": result.spin_squares,
+        "seconds": result.seconds,
+        "stopped_by": result.stopped_by,
+        "history": torch.tensor(result.history, dtype=torch.float64, device="cpu"),
+        "trials": [list(candidate) for candidate in result.trials],
+        "points": [[list(point) for point in points] for points in result.points],
+        "extrapolations": [x and list(x) for x in result.extrapolations],
+        "fell_short": result.fell_short,
+        "choices": result.choices,
+        "decisions": [list(entry) for entry in result.decisions],
+        "time_spent": result.time_spent,
+        "sector_is_settled": checkpoint.sector_is_settled,
+        # The user's settings may be NumPy numbers, which a safe load would refuse.
+        **json.loads(json.dumps(settings, default=lambda number: number.item())),
+    }
 
-    def __init__(self, path: Path, *, resume: bool, overwrite: bool) -> None:
-        self.path, self.events = path, path / _EVENTS
-        self._lock = locked(path)
-        self.holds_run = (path / _STATE).exists()
-        self._has_hamiltonian = self.holds_run and resume
-        if resume and not self.holds_run:
-            warn(f"There is no checkpoint in {path}, so the run starts from the beginning.")
-        if (self.holds_run or (path / _SUMMARY).exists()) and not (resume or overwrite):
-            self.close()
-            raise InputError(
-                f"{path} already holds a run. Pass --resume to go on, --overwrite to replace it, "
-                "or another --out."
-            )
 
-    def save(self, checkpoint: Checkpoint) -> None:
-        """Replace the checkpoint in one move. Until the first save, an older run stays whole."""
-        result = checkpoint.result
-        if not self._has_hamiltonian:
-            (self.path / _STATE).unlink(missing_ok=True)
-            for log in self.events.glob("events.out.tfevents.*") if self.holds_run else ():
-                log.unlink()
-            write_record(self.path / _HAMILTONIAN, to_record(result.hamiltonian))
-            self._has_hamiltonian = True
-
-        def tensors(states: list[SlaterSum]) -> list[dict[str, torch.Tensor]]:
-            return [{name: x.cpu() for name, x in state.state_dict().items()} for state in states]
-
-        record = {
-            "states": tensors(result.states),
-            "parts": tensors(checkpoint.parts) if len(checkpoint.parts) > 1 else [],
-            "energies": result.energies,
-            "spin_squares": result.spin_squares,
-            "seconds": result.seconds,
-            "stopped_by": result.stopped_by,
-            "trials": [list(trial) for trial in result.trials],
-            "points": [[list(point) for point in points] for points in result.points],
-            "extrapolations": [x and list(x) for x in result.extrapolations],
-            "fell_short": result.fell_short,
-            "choices": result.choices,
-            "history": torch.tensor(result.history, dtype=torch.float64, device="cpu"),
-            **json.loads(
-                json.dumps(
-                    {"problem": asdict(checkpoint.problem), "n_dets": checkpoint.n_dets},
-                    default=lambda x: x.item(),
-                )
-            ),
-        }
-        write_record(self.path / _STATE, record)
-        with replacing(self.path / _SUMMARY) as temporary:
-            temporary.write_text(json.dumps(result.summary(), indent=2) + "\n")
-
-    def close(self) -> None:
-        """Release the folder."""
-        self._lock.release()
+def save(folder: Folder, checkpoint: Checkpoint) -> None:
+    """Replace the folder's checkpoint. All ranks must call this together."""
+    result = checkpoint.result
+    folder.save(lambda: _record(checkpoint), lambda: to_record(result.hamiltonian), result.summary)

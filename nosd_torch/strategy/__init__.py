@@ -1,1 +1,1 @@
-"""The choices made for the user: sector, size, optimizer and when to stop."""
+"""Carry out the policies: observe a state, ask them, and change the state as they decide."""

@@ -1,25 +1,31 @@
-"""Short trials in several sectors, of which those that clearly lose drop out."""
+"""The candidates of the sector search: a short run in each sector."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 
 from nosd_torch.ansatz.edit import copied, share_parameters
-from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.observables.term import term_symbol
 from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.split import split
-from nosd_torch.strategy.constants import MANY_IMAGES, ROUNDS, Round
-from nosd_torch.strategy.projection import stairs
+from nosd_torch.policies.sector import Round, Score
+from nosd_torch.strategy.projection import projection_schedule
 from nosd_torch.strategy.task import Task
 
+_STILL_STEPS = 5  # a round ends early once this many steps gain less than `_STILL_GAIN`
+_STILL_GAIN = 1e-7
+_DIGITS = 7  # energies that agree to this many decimals keep their order, on any machine
 
-class Trial(NamedTuple):
-    """Where a short run in one sector ended. Its energy is an upper bound, without any penalty."""
+
+class CandidateSummary(NamedTuple):
+    """Where a candidate ended. Its energy is an upper bound, without any penalty."""
 
     sector: str
     term: str
@@ -27,80 +33,96 @@ class Trial(NamedTuple):
     n_dets: int
 
 
-class Runner:
-    """One sector's trial. `energy` includes the task's spin penalty."""
+class Candidate:
+    """A short run in one sector. Its score includes the task's spin penalty.
+
+    Args:
+        task: The problem, with the penalty that the candidate runs under.
+        psi: Its working state, which is changed in place.
+        start: What its determinants lie around, where there was a choice.
+    """
 
     def __init__(self, task: Task, psi: SlaterSum, start: str = "") -> None:
-        """`start` names the centres of its determinants, where there was a choice."""
-        self.task, self.psi, self.start = task, psi, start
-        work = copied(psi, stairs(task, psi)[0])
-        self.optimizer = LBFGS(share_parameters(work, psi), task.work)
-        self.energy = float("inf")
-        self.pace = 0.0  # what the last third of the last round gained
-        self.gain = 0.0  # what the whole round gained: about as much as is still missing
+        self.task = task
+        self.psi = psi
+        self.start = start
+        self.score = Score(math.inf, 0.0, 0.0)
+        self._optimizer: LBFGS | None = None
 
-    def run(self, stage: Round) -> None:
-        """Grow to the round's size, and take its steps."""
-        task, size = self.task, trial_size(stage, self.psi.projector)
-        if size > self.psi.n_dets:
-            work = split(self.optimizer.psi, task.work, size, seed=task.effort.seed)
-            self.optimizer = LBFGS(work, task.work)
-            share_parameters(self.psi, work)
-        curve = [self.optimizer.step()]
-        while len(curve) < stage.steps and (len(curve) < 6 or curve[-6] - curve[-1] > 1e-7):
-            curve.append(self.optimizer.step())
-        self.pace = curve[-1 - len(curve) // 3] - curve[-1]
-        self.gain = self.energy - curve[-1] if self.energy < float("inf") else self.pace
-        self.energy = curve[-1]
+    @property
+    def sector(self) -> Sector:
+        """The sector that it runs in."""
+        return self.psi.projector.sector
+
+    @property
+    def has_run(self) -> bool:
+        """Whether it has taken a step."""
+        return math.isfinite(self.score.energy)
+
+    def _grown(self, n_dets: int) -> LBFGS:
+        task = self.task
+        if self._optimizer is None:
+            work = copied(self.psi, projection_schedule(task, self.psi)[0])
+        elif n_dets > self.psi.n_dets:
+            work = split(self._optimizer.psi, task.work, n_dets, seed=task.effort.seed)
+        else:
+            return self._optimizer
+        share_parameters(self.psi, work)
+        self._optimizer = LBFGS(work, task.work)
+        return self._optimizer
+
+    def steps(self, stage: Round) -> Iterator[None]:
+        """Grow to the round's size and take its steps. The score is up to date after each."""
+        projector = self.psi.projector
+        policy = self.task.policies.sector
+        optimizer = self._grown(
+            policy.candidate_size(stage, projector.n_images, projector.rotates_spin)
+        )
+        before = self.score.energy
+        curve: list[float] = []
+        while len(curve) < stage.steps:
+            curve.append(optimizer.step())
+            pace = curve[-1 - len(curve) // 3] - curve[-1]
+            gain = before - curve[-1] if math.isfinite(before) else pace
+            self.score = Score(curve[-1], pace, gain)
+            yield
+            if len(curve) > _STILL_STEPS and curve[-1 - _STILL_STEPS] - curve[-1] <= _STILL_GAIN:
+                return
 
     @torch.no_grad()
-    def trial(self) -> Trial:
-        """The record for the summary."""
-        task, psi = self.task, self.psi
+    def summary(self) -> CandidateSummary:
+        """The record for the run's summary."""
+        task = self.task
+        psi = self.psi
         term = term_symbol(task.convert(psi), task.ham, spin_square(psi))
-        return Trial(psi.projector.label, term, float(energy(psi, task.plain)), psi.n_dets)
+        return CandidateSummary(self.sector.label, term, float(energy(psi, task.plain)), psi.n_dets)
 
 
-def trial_size(stage: Round, projector: Projector) -> int:
-    """The number of determinants in a round."""
-    return stage.n_dets // (2 if projector.n_images > MANY_IMAGES or projector.rotates_spin else 1)
+def ranked(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """The candidates that have run, the lowest first."""
+    return sorted(
+        (x for x in candidates if x.has_run), key=lambda x: round(x.score.energy, _DIGITS)
+    )
 
 
-def clearly_behind(lag: float, pace: float, correlation: float, stage: Round) -> bool:
-    """Whether neither its own pace nor the correlation still missing can close a trial's lag."""
-    return lag > 3 * pace + stage.doubt * correlation + 1e-6
-
-
-def best_of_each_sector(runners: Sequence[Runner]) -> list[Runner]:
-    """One runner for each sector, the lowest first."""
-    best: dict[str, Runner] = {}
-    for runner in sorted(runners, key=lambda runner: round(runner.energy, 7)):
-        best.setdefault(runner.psi.projector.label, runner)
+def best_of_each_sector(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """One candidate for each sector, the lowest first."""
+    best: dict[Sector, Candidate] = {}
+    for candidate in ranked(candidates):
+        best.setdefault(candidate.sector, candidate)
     return list(best.values())
 
 
-def race(
-    runners: Sequence[Runner],
-    mean_field: float,
-    settled: Callable[[list[Runner], int], bool],
-    late: Callable[[], bool],
-    mark: float = float("inf"),
-) -> list[Runner]:
-    """Those still in the race when it is `settled` after some round, or `late`; the lowest first.
+def are_partners(first: Candidate, second: Candidate) -> bool:
+    """Whether two candidates look like members of one level, under a symmetry that is not used.
 
-    Trials also drop out if they clearly stay above `mark`.
+    The levels of h are then degenerate too, and each holds as many electrons in both states.
     """
-    alive = list(runners)
-    for done, stage in enumerate(ROUNDS, 1):
-        for runner in alive:
-            if done == 1 or not late():
-                runner.run(stage)
-        alive.sort(key=lambda runner: round(runner.energy, 7))
-        best = min([mark, *(runner.energy for runner in alive)])
-        correlation = abs(mean_field - best)
-        alive = [
-            x for x in alive if not clearly_behind(x.energy - best, x.pace, correlation, stage)
-        ]
-        if not alive or late() or settled(alive, done):
-            break
-    return alive
+    ham = first.task.ham
+    policy = first.task.policies.sector
+    levels, orbitals = torch.linalg.eigh(ham.integrals.one_body[0])
+    shells = (levels.diff(prepend=levels[:1]) > policy.same_level).cumsum(0)
+    if shells[-1] + 1 == len(levels) or ham.symmetries.matrices("lattice"):
+        return False
+    change = (orbitals.T @ (rdm1(first.psi) - rdm1(second.psi)).real.cpu() @ orbitals).diagonal()
+    return bool(shells.bincount(change).abs().max() < policy.same_shells)

@@ -1,69 +1,76 @@
-"""Warn of what a run has found against its own result, with the flag that settles it."""
+"""Warn of what a run has found against its own result, with the option that settles it."""
 
 from typing import NamedTuple
 
 from nosd_torch.ansatz.sector import Sector, spin_name
 from nosd_torch.errors import option, warn
 from nosd_torch.observables.term import multiplicity
-from nosd_torch.strategy.candidates import Runner
-from nosd_torch.strategy.constants import SAME_ENERGY, SPIN_TOLERANCE
+from nosd_torch.policies.sector import Score
 from nosd_torch.strategy.task import Task
 
 
 class HigherSpin(NamedTuple):
-    """The best trial of a higher spin, and where the trials expect the state sought."""
+    """The best candidate of a higher spin, and where the candidates expect the state sought."""
 
     multiplicity: int
-    energy: float
-    gain: float  # of its last round
+    score: Score
     expected: float
 
 
-def _flags(sector: Sector) -> str:
-    flags = [option("irrep", sector.irrep_option)] if sector.irrep_option else []
-    if sector.spin_parity == "odd" or not flags:
-        flags.append(option("spin_parity", sector.spin_parity or "even"))
-    return " and ".join(flags)
+def _options_for(sector: Sector) -> str:
+    options = [option("irrep", sector.irrep_option)] if sector.irrep_option else []
+    if sector.spin_parity == "odd" or not options:
+        options.append(option("spin_parity", sector.spin_parity or "even"))
+    return " and ".join(options)
 
 
-def warn_of_rival(winner: Runner, rival: Runner) -> bool:
-    """Warn if the rival, which may still gain more than the winner, could end below it."""
-    lag, label = rival.energy - winner.energy, rival.psi.projector.label
-    close = max(rival.gain - winner.gain, 0) + min(rival.gain, winner.gain) / 4 - lag > SAME_ENERGY
-    if close:
-        warn(
-            f"The sector '{label}' is too close to call: its trial ended {1e3 * lag:.1f} mHa above "
-            f"that of '{winner.psi.projector.label}', which is solved. Run it too, with "
-            f"{_flags(rival.psi.projector.sector)}."
-        )
-    return close
+def warn_of_rival(winner: Sector, rival: Sector, lag: float) -> None:
+    """Warn that the rival, whose candidate trails by `lag`, could end below the winner."""
+    warn(
+        f"The sector '{rival.label}' is too close to call: its candidate ended {1e3 * lag:.1f} mHa "
+        f"above that of '{winner.label}', which is solved. Run it too, with {_options_for(rival)}."
+    )
 
 
-def warn_of_spin(task: Task, higher: HigherSpin | None, energy: float, spin_square: float) -> None:
-    """Warn of a higher spin below the final energy, and of a final <S^2> that is off.
+def warn_of_unfinished_search(leader: Sector) -> None:
+    """Warn that the run was stopped while it compared sectors."""
+    warn(
+        f"The run was stopped before it had compared all sectors. The state is the best so far, in "
+        f"'{leader.label}', and another sector may lie lower. Give it more time, or name the "
+        f"sector with {option('irrep')}."
+    )
 
-    High spins converge sooner, so such a trial is credited with half of what it may still gain.
+
+def warn_of_higher_spin(task: Task, higher: HigherSpin, energy: float) -> None:
+    """Warn of a higher spin below the final energy.
+
+    High spins converge sooner, so such a candidate is credited with half of what it may still gain.
     """
-    ham, problem = task.ham, task.problem
-    if higher and higher.energy - higher.gain / 2 < min(energy, higher.expected) - SAME_ENERGY:
-        lead = max(energy - higher.energy, 0)
-        amount = f"about {1e3 * lead:.1f} mHa" if lead > SAME_ENERGY else "probably just"
-        warn(
-            f"A {spin_name(higher.multiplicity)} lies {amount} below this state. Pass --spin "
-            f"{higher.multiplicity - 1} to solve for it."
-        )
+    same_energy = task.policies.sector.same_energy
+    if higher.score.energy - higher.score.gain / 2 >= min(energy, higher.expected) - same_energy:
+        return
+    lead = energy - higher.score.energy
+    amount = f"about {1e3 * lead:.1f} mHa" if lead > same_energy else "probably just"
+    warn(
+        f"A {spin_name(higher.multiplicity)} lies {amount} below this state. Pass "
+        f"{option('spin', higher.multiplicity - 1)} to solve for it."
+    )
+
+
+def warn_of_spin_contamination(task: Task, spin_square: float) -> None:
+    """Warn of a final <S^2> that is far from that of the spin that was asked for."""
+    ham = task.ham
+    problem = task.problem
     if not ham.spin_free or problem.generalised or not task.projects_spin:
         return
     count = abs(ham.n_electrons[0] - ham.n_electrons[1]) + 1
     if problem.spin_parity or problem.total_spin is not None or problem.irrep == "lowest":
-        count = multiplicity(
-            spin_square,
-            sum(ham.n_electrons),
-            {"even": 1, "odd": -1}.get(problem.spin_parity or "", 0),
-        )
+        flip = {"even": 1, "odd": -1, None: 0}[problem.spin_parity]
+        count = multiplicity(spin_square, sum(ham.n_electrons), flip)
     wanted = (count**2 - 1) / 4
-    if abs(spin_square - wanted) > SPIN_TOLERANCE:
+    if abs(spin_square - wanted) > task.policies.sector.spin_tolerance:
+        total_spin = (count - 1) // 2 if count % 2 else (count - 1) / 2
         warn(
             f"The final <S^2> is {spin_square:.2f}, where a {spin_name(count)} has {wanted:g}. "
-            f"Pass --total-spin {(count - 1) / 2:g} to project on it."
+            f"Pass {option('total_spin', total_spin)} to project on it."
         )

@@ -1,102 +1,137 @@
-"""Keep a run's estimates up to date: when to measure, and how long that takes."""
+"""The error estimator of one root: it measures the points from which the exact energy follows."""
 
 import time
 from collections.abc import Sequence
 
+import torch
+
+from nosd_torch.ansatz.edit import shrink
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import warn
 from nosd_torch.kernels.workers import agree
-from nosd_torch.observables.variance import Extrapolation
-from nosd_torch.strategy.constants import PACE_STEPS, POINT_SPACING
-from nosd_torch.strategy.estimate import Point, error_left, estimate, is_accurate
-from nosd_torch.strategy.ladder import with_point
-from nosd_torch.strategy.search import Search
-from nosd_torch.strategy.size import next_size
+from nosd_torch.observables.second_order import LaplaceSecondOrder
+from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.roots import mixed_roots
+from nosd_torch.policies.correction import Occasion
+from nosd_torch.policies.decision import Decision, Outlook
+from nosd_torch.policies.extrapolation import Estimate, Point
+from nosd_torch.strategy.search import Progress
+from nosd_torch.strategy.size import wants_single
 from nosd_torch.strategy.task import Task
 
 
-class Gauge:
-    """The points of each root. Without an accuracy to reach, it measures nothing."""
+class ErrorEstimator:
+    """Keeps the points of a working state, which its search changes in place.
 
-    def __init__(self, task: Task, points: Sequence[Sequence[Point]], projected: bool) -> None:
-        self.task, self._projected = task, projected
-        self.points = [list(x) for x in points] + [
-            [] for _ in range(task.problem.roots - len(points))
-        ]
-        self._since = self._wait = 0  # steps since the last point, and before the next of its size
-        self._seconds_a_square = 0.0
+    Attributes:
+        points: The usable measurements, in rising order of size.
+        steps_since_point: The steps since the last measurement.
+    """
 
-    def extrapolations(self) -> list[Extrapolation | None]:
-        """For each root."""
-        return [estimate(points) if points else None for points in self.points]
+    def __init__(
+        self, task: Task, psi: SlaterSum, below: Sequence[SlaterSum], points: Sequence[Point] = ()
+    ) -> None:
+        self.task = task
+        self.psi = psi
+        self.below = below
+        self.policy = task.policies.correction
+        self.points = [point for point in points if point.is_usable]
+        self.steps_since_point = 0
+        self._sector = psi.projector.sector
+        self._pause = 0
+        self._seconds_per_pair = 0.0
 
-    def accurate(self, root: int) -> bool:
-        """Whether a root has the accuracy that was asked for."""
-        effort, points = self.task.effort, self.points[root]
+    @property
+    def estimate(self) -> Estimate | None:
+        """The exact energy with its error bar, if there is any point."""
+        return self.policy.model.estimate(self.points) if self.points else None
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether an accuracy was asked for, and the last point has it."""
+        effort = self.task.effort
+        if not (effort.estimates and self.points):
+            return False
+        return self.policy.model.is_accurate(self.points, effort.accuracy, effort.state_accuracy)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the last point is that of the present state."""
         return (
-            effort.estimates
-            and bool(points)
-            and is_accurate(points, effort.accuracy, effort.state_accuracy)
+            bool(self.points)
+            and self.steps_since_point == 0
+            and self.points[-1].n_dets == self.psi.n_dets
         )
 
-    def fell_short(self) -> bool:
-        """Whether any root lacks it."""
-        return self.task.effort.estimates and not all(map(self.accurate, range(len(self.points))))
+    def seconds_for_point(self, n_dets: int) -> float:
+        """How long a measurement at this size would take, to judge by the last one."""
+        return self._seconds_per_pair * n_dets**2
 
-    def reserves(self, n_dets: int) -> tuple[float, float]:
-        """The seconds for a last point at this size; and at the next, with some steps before it."""
-        each = self._seconds_a_square
-        return each * n_dets**2, 1.5 * each * next_size(n_dets) ** 2
+    def count_step(self) -> None:
+        """Note that the state has changed."""
+        self.steps_since_point += 1
+        if self.psi.projector.sector != self._sector:  # a projected state's line has another slope
+            self._sector = self.psi.projector.sector
+            self.points = []
+            self._pause = 0
 
-    def _measure(self, search: Search) -> Extrapolation:
-        root, begun = len(search.below), time.monotonic()
-        self.points[root] = agree(
-            with_point(self.points[root], self.task, search.psi, search.below)
-        )
-        self._seconds_a_square = (time.monotonic() - begun) / search.psi.n_dets**2
-        self._since, self._wait = 0, 0 if search.grows else max(20, 2 * self._since)
-        return estimate(self.points[root])
-
-    def _is_due(self, search: Search, energy: float) -> bool:
-        effort, points = self.task.effort, self.points[len(search.below)]
-        if not points or effort.n_dets:  # at a size that stays, ever more rarely
-            return search.slowed and self._since >= self._wait
-        left = error_left(points, energy)
-        if not search.grows:
-            settled = search.steps_at_size >= 2 * PACE_STEPS and self._since >= max(
-                self._wait // 2, 2 * PACE_STEPS
+    def is_due(self, progress: Progress) -> Decision[bool]:
+        """Whether to measure after this step."""
+        effort = self.task.effort
+        return self.policy.is_due(
+            Occasion(
+                self.points,
+                progress.energy,
+                progress.outlook,
+                effort.accuracy,
+                effort.state_accuracy,
+                progress.steps_at_size,
+                self.steps_since_point,
+                self._pause,
+                has_fixed_size=effort.n_dets is not None,
             )
-            return settled and is_accurate(
-                points, effort.accuracy, effort.state_accuracy, 1.15 * left
-            )
-        return left < POINT_SPACING or is_accurate(
-            points, effort.accuracy, effort.state_accuracy, 0.95 * left
         )
 
-    def after_step(self, search: Search, energy: float) -> Extrapolation | None:
-        """Measure where that may end the run, or where the line needs another point."""
-        self._since += 1
-        if search.psi.projector.rotates_spin != self._projected:  # its line has another slope
-            self.points[len(search.below)], self._projected, self._wait = [], True, 0
-        return (
-            self._measure(search)
-            if self.task.effort.estimates and self._is_due(search, energy)
-            else None
+    def measure(self, outlook: Outlook) -> None:
+        """Put the point of the present state on top, in place of any of its size.
+
+        All ranks must call this together, and get the points of rank 0.
+        """
+        begun = time.monotonic()
+        size = self.psi.n_dets
+        found = [point for point in self.points if point.n_dets < size]
+        shrunk = self.psi
+        for smaller in self.policy.missing_sizes(found, size):
+            shrunk = self._relaxed(shrink(shrunk, smaller))
+            found = [*self._point(shrunk), *found]
+        top = self._point(self.psi)
+        if top:
+            self.points = agree(found + top)
+        self._seconds_per_pair = (time.monotonic() - begun) / size**2
+        self._pause = self.policy.pause_after(outlook, self.steps_since_point)
+        self.steps_since_point = 0
+
+    def _relaxed(self, psi: SlaterSum) -> SlaterSum:
+        optimizer = LBFGS(psi, self.task.work, mixed_precision=wants_single(psi), below=self.below)
+        for _ in range(self.policy.shrunk_steps):
+            optimizer.step()
+        return psi
+
+    @torch.no_grad()
+    def _point(self, psi: SlaterSum) -> list[Point]:
+        """The point of a state, or none if its correction cannot be trusted."""
+        task = self.task
+        state = LaplaceSecondOrder(mixed_roots([*self.below, psi], task.work)[-1], task.plain)
+        correction = state.correction()
+        up, down = task.ham.n_electrons
+        unpaired = self.policy.model.unpaired(state.occupations.tolist(), abs(up - down))
+        point = (
+            None if correction is None else Point(psi.n_dets, state.energy, correction, unpaired)
         )
-
-    def at_end(self, search: Search) -> Extrapolation | None:
-        """Measure the final state of a root, unless that is done."""
-        due, self._wait = self._since or not self.points[len(search.below)], 0
-        return self._measure(search) if due and self.task.effort.estimates else None
-
-    def warn_if_short(self, stopped_by: str) -> None:
-        """Say that the accuracy was not reached, and what helps."""
-        bars = [x.uncertainty for x in self.extrapolations() if x]
-        if not self.fell_short() or stopped_by == "interrupt":
-            return
-        advice = "Go on with --resume."
-        if stopped_by == "converged":
-            advice = "Raise or leave out --dets, raise --memory, or lower --tolerance."
+        if point is not None and point.is_usable:
+            return [point]
         warn(
-            f"The run fell short of the accuracy asked for: it stopped by {stopped_by}, with an "
-            f"uncertainty of {1e3 * max(bars):.2g} mHa. {advice}"
+            f"The second-order correction for {psi.n_dets} determinants was not finite or had the "
+            "wrong sign, even in double precision. The estimate does without that point."
         )
+        return []

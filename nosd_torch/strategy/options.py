@@ -2,19 +2,24 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
+from nosd_torch.ansatz.sector import SpinParity
 from nosd_torch.ansatz.slater_sum import check_size
-from nosd_torch.errors import InputError
-from nosd_torch.strategy.constants import DEFAULT_SECONDS
+from nosd_torch.ansatz.start import Init
+from nosd_torch.driver.callbacks import DEFAULT_SECONDS
+from nosd_torch.errors import InputError, option
+
+Optimizer = Literal["auto", "eidos", "lbfgs"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """What is solved. A resumed run keeps it. The fields are arguments of `solve`."""
 
     symmetry: str = "auto"
     irrep: str | None = None
-    spin_parity: str | None = None
+    spin_parity: SpinParity | None = None
     total_spin: float | None = None
     spin_penalty: float = 0.0
     real: bool = False
@@ -28,13 +33,13 @@ class Problem:
             raise InputError(f"The number of roots must be at least 1, not {self.roots}.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Effort:
     """How it is solved, and for how long. The fields are arguments of `solve`."""
 
     n_dets: int | None = None
-    optimizer: str = "auto"
-    init: str = "auto"
+    optimizer: Optimizer = "auto"
+    init: Init = "auto"
     steps: int | None = None
     max_time: float | None = None
     target: float | None = None
@@ -53,17 +58,17 @@ class Effort:
         for name in ("steps", "max_time", "tolerance", "seed", "memory", "checkpoint_every"):
             value = getattr(self, name)
             if value is not None and not 0 <= value < 2**62:
-                raise InputError(
-                    f"--{name.replace('_', '-')} must be finite and not negative, not {value}."
-                )
+                raise InputError(f"{option(name)} must be finite and not negative, not {value}.")
         for name in ("accuracy", "state_accuracy"):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(
-                    f"--{name.replace('_', '-')} must be a positive energy in hartree, not {value}."
+                    f"{option(name)} must be a positive energy in hartree, not {value}."
                 )
         if self.target is not None and not math.isfinite(self.target):
-            raise InputError(f"--target must be a finite energy in hartree, not {self.target}.")
+            raise InputError(
+                f"{option('target')} must be a finite energy in hartree, not {self.target}."
+            )
 
     @property
     def estimates(self) -> bool:

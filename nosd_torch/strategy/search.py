@@ -1,237 +1,279 @@
-"""Optimise one state: which optimizer takes the next step, when to go up, and when it is done."""
+"""Optimise one state through its stages, growing it and projecting it as the policies decide."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+from typing import Literal, NamedTuple
 
 from nosd_torch.ansatz.edit import copied, share_parameters
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import warn
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import agree
-from nosd_torch.optim.base import StateOptimizer
 from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes
-from nosd_torch.optim.eidos import EIDOS
-from nosd_torch.optim.lbfgs import LBFGS
-from nosd_torch.optim.objective import objective_for
-from nosd_torch.optim.split import split
-from nosd_torch.strategy import constants
-from nosd_torch.strategy.options import Effort
-from nosd_torch.strategy.projection import leak, projection_pays
-from nosd_torch.strategy.size import (
-    default_tolerance,
-    growth_pays,
-    is_complete,
-    next_size,
-    pair_cost,
-    step_cost,
-    wants_single,
-)
+from nosd_torch.policies.decision import Decision, Outlook
+from nosd_torch.policies.growth import Pace, Room
+from nosd_torch.policies.spin import Contamination, Gain, SpinAction
+from nosd_torch.strategy.journal import Journal
+from nosd_torch.strategy.projection import projection_schedule, spin_contamination
+from nosd_torch.strategy.size import is_complete, n_excitations, pair_cost, step_cost
+from nosd_torch.strategy.stage import Stage, begin_stage
+from nosd_torch.strategy.task import Task
+
+_OPENING_STEPS = 6  # steps of EIDOS that bring random orbitals within reach of L-BFGS
+_OPENING_UNKNOWNS = 600  # up to this many, a step of EIDOS costs about as much as a gradient
 
 
-@dataclass
-class _Stage:
-    """The steps at one size and on one of the `stairs` of the spin projection."""
+class Progress(NamedTuple):
+    """The outcome of a step."""
 
-    optimizer: StateOptimizer
-    stairs: Sequence[Projector]  # from its own on
-    before: float  # the energy that the last stage ended with
-    cost_ratio: float = 1.0  # to the last stage
-    energies: list[float] = field(default_factory=list)
-
-    def gained_less(self, amount: float) -> bool:
-        """Over a window of steps. A much slower pace is believed sooner."""
-        energies = self.energies
-        return any(
-            len(energies) > steps and energies[-1 - steps] - energies[-1] < share * amount
-            for steps, share in constants.WINDOWS
-        )
+    energy: float
+    is_bound: bool  # whether that is the reported state's own energy, in double precision
+    outlook: Outlook
+    steps_at_size: int
 
 
-def _rule(stairs: Sequence[Projector]) -> str:
-    own, exact = (len(stairs[k].quadrature) for k in (0, -1))
-    return f"with {own} angles" + f" while optimising and {exact} for the result" * (
-        len(stairs) > 1
-    )
+class _SpinQuestion(Enum):
+    """Whether the state may still need a finer projection on total spin."""
+
+    OPEN = auto()
+    GROWTH_WON = auto()  # a comparison; only a large contamination can reopen it
+    SETTLED = auto()
 
 
 class Search:
-    """Steps of one state, which is changed in place.
+    """The steps of one state, which is changed in place. `_steps` is the whole procedure.
 
-    Once it has `slowed`, the next step `grows` it, unless it has a size, or projects it more
-    finely. Where it is in doubt which, both go on side by side for a few steps. `choices` tells
-    what came of that.
+    Args:
+        task: The problem and its policies.
+        psi: The working state.
+        below: The lower roots, which are projected out.
+        journal: Takes the decisions.
+        from_random: Whether the orbitals of `psi` are random.
     """
 
     def __init__(
         self,
+        task: Task,
         psi: SlaterSum,
-        ham: Hamiltonian,
-        effort: Effort,
-        below: Sequence[SlaterSum] = (),
+        below: Sequence[SlaterSum],
+        journal: Journal,
         *,
-        stairs: Sequence[Projector] = (),
-        cold: bool = False,
+        from_random: bool = False,
     ) -> None:
-        """`stairs` are those of `strategy.spin`. `cold` says that the orbitals are random."""
-        self.psi, self.ham, self.effort, self.below = psi, ham, effort, below
-        self.tolerance = default_tolerance(ham) if effort.tolerance is None else effort.tolerance
-        self.converged = self.slowed = self.grows = self.held = False
-        filters = len(stairs) > 1 and stairs[0].rotates_spin
-        self.choices = [f"projects {_rule(stairs)}"] if filters else []
-        self._budget = agree(default_budget(effort.memory, psi.coeffs.device))
-        self._warned = self._duelled = self._pure = False
-        cheap = eidos_unknowns(psi) <= constants.CHEAP_EIDOS
-        self._opening = cold and effort.optimizer == "auto" and cheap
-        self._rival: _Stage | None = None
-        self._enter(self._staged(stairs or [psi.projector], psi.n_dets, math.inf))
+        effort = task.effort
+        self.task = task
+        self.psi = psi
+        self.below = below
+        self.journal = journal
+        self.largest_size = effort.n_dets
+        default = task.policies.stopping.default_tolerance(n_excitations(task.work))
+        self._tolerance = default if effort.tolerance is None else effort.tolerance
+        self._seed = effort.seed + journal.step
+        self._memory = agree(default_budget(effort.memory, task.device))
+        self._spin_question = _SpinQuestion.OPEN
+        self._rejections: set[str] = set()
+        opens = (
+            from_random and effort.optimizer == "auto" and eidos_unknowns(psi) <= _OPENING_UNKNOWNS
+        )
+        self._enter(self._begin(projection_schedule(task, psi), method="eidos" if opens else None))
+        if self.stage.uses_filter:
+            journal.note_choice("spin projection", f"projects {self.stage.angles}")
+        self._procedure = self._steps(_OPENING_STEPS if opens else 0)
 
-    def _staged(self, stairs: Sequence[Projector], n_dets: int, before: float) -> _Stage:
-        ham, effort, below, psi = self.ham, self.effort, self.below, copied(self.psi, stairs[0])
-        if n_dets > psi.n_dets:
-            split(
-                psi,
-                objective_for(psi, ham, below),
-                n_dets,
-                seed=effort.seed,
-                single=not self.optimizer.exact,
-            )
-        single = wants_single(psi)
-        if effort.optimizer == "eidos" or self._opening:
-            eidos = EIDOS(
-                psi,
-                ham,
-                seed=effort.seed,
-                memory=effort.memory,
-                mixed_precision=single,
-                below=below,
-            )
-            return _Stage(eidos, stairs, before)
-        return _Stage(LBFGS(psi, ham, mixed_precision=single, below=below), stairs, before)
+    def step(self) -> Progress:
+        """Take one step, after any growth or projection that the last one called for."""
+        return next(self._procedure)
 
-    def _next(self, skip: int, n_dets: int) -> _Stage:
-        """The stage that lies that many stairs up, and has that size."""
-        old, self._opening = self.optimizer.psi, False
-        stage = self._staged(self._stage.stairs[skip:], n_dets, self._stage.energies[-1])
-        costs = [pair_cost(x, self.ham, x.n_dets) for x in (stage.optimizer.psi, old)]
-        stage.cost_ratio = costs[0] / costs[1]
-        return stage
+    def keep_size(self, reason: str) -> None:
+        """Grow no further."""
+        self.largest_size = self.psi.n_dets
+        self.journal.note("growth", reason)
 
-    def _enter(self, stage: _Stage) -> None:
-        self._stage, self.optimizer = stage, stage.optimizer
-        share_parameters(self.psi, stage.optimizer.psi)
-        self.psi.projector = stage.stairs[-1 if stage.stairs[0].rotates_spin else 0]
+    def _steps(self, opening_steps: int) -> Iterator[Progress]:
+        for _ in range(opening_steps):
+            yield self._step_and_judge()[0]
+        if opening_steps:
+            self._enter(self._begin(self.stage.schedule))
+        while True:
+            progress, why = self._step_and_judge()
+            yield progress
+            while progress.outlook in (Outlook.SLOWED, Outlook.GROWING):
+                rival = self._move_on(why)
+                if rival is None:
+                    break
+                yield from self._compare_with(rival)
+                progress, why = self._judge(was_double=False)
+                yield progress
 
-    def _project(self, stage: _Stage, reason: str) -> None:
-        self.choices.append(f"projects on total spin {_rule(stage.stairs)}, as {reason}")
-        self._duelled = False
+    # Stages
+
+    def _begin(
+        self,
+        schedule: Sequence[Projector],
+        n_dets: int = 0,
+        *,
+        after: Stage | None = None,
+        method: Literal["eidos"] | None = None,
+    ) -> Stage:
+        uses_eidos = "eidos" in (method, self.task.effort.optimizer)
+        return begin_stage(
+            self.task,
+            self.psi,
+            self.below,
+            schedule,
+            method="eidos" if uses_eidos else "lbfgs",
+            seed=self._seed,
+            n_dets=n_dets,
+            after=after,
+        )
+
+    def _enter(self, stage: Stage) -> None:
+        self.stage = stage
+        share_parameters(self.psi, stage.psi)
+        self.psi.projector = stage.users_projector
+        self.journal.note("precision", stage.precision.reason)
+
+    def _project(self, stage: Stage, why: str) -> None:
+        self.journal.note_choice(
+            "spin projection", f"projects on total spin {stage.angles}, as {why}"
+        )
+        if self._spin_question is _SpinQuestion.GROWTH_WON:
+            self._spin_question = _SpinQuestion.OPEN
         self._enter(stage)
 
-    @property
-    def steps_at_size(self) -> int:
-        """The steps since the last growth."""
-        return 0 if self._rival else len(self._stage.energies)
+    def _move_on(self, why: str) -> Stage | None:
+        """After the steps have slowed, project or grow. Returns a stage to compare growth with."""
+        stage = self.stage
+        grows = self._may_grow().action
+        action, reason = self._spin_decision(grows)
+        if action == "project":
+            self._project(self._begin(stage.schedule[1:], after=stage), reason)
+            return None
+        if self._watches_spin:
+            self.journal.note("spin projection", reason)
+        if action == "settle":
+            self._spin_question = _SpinQuestion.SETTLED
+        rival = self._begin(stage.schedule[1:], after=stage) if action == "compare" else None
+        if grows:
+            size = self.task.policies.growth.next_size(self.psi.n_dets)
+            self.journal.note("growth", f"grows to {size} determinants, as {why}")
+            self._enter(self._begin(stage.schedule, size, after=stage))
+        return rival
 
-    @property
-    def exact(self) -> bool:
-        """Whether the energies of the steps are those of `psi`, in double precision."""
-        return self.optimizer.exact and self._stage.stairs[0] is self.psi.projector
+    def _compare_with(self, projected: Stage) -> Iterator[Progress]:
+        """Step the grown and the projected state side by side, and go on with the better one.
 
-    def hold(self) -> None:
-        """Keep the present size from now on."""
-        self.held, self.grows = True, False
-
-    def _fits(self, like: SlaterSum, n_dets: int) -> bool:
-        return gradient_bytes(like, self.ham, n_dets) < self._budget
-
-    def _may_grow(self) -> bool:
-        if self.held or self.effort.n_dets is not None:
-            return False
-        least = constants.ENOUGH if self.effort.open_ended else constants.STALL * self.tolerance
-        grew = self._stage.before - self._stage.energies[-1] > least
-        return grew and self._fits(self.psi, next_size(self.psi.n_dets))
-
-    def _has_slowed(self) -> bool:
-        stage, psi, ham = self._stage, self.optimizer.psi, self.ham
-        if stage.gained_less(constants.STALL * self.tolerance):
-            return True
-        if is_complete(psi, ham) and not self.effort.estimates:
-            return False
-        first = stage.before == math.inf
-        energies = (
-            stage.energies[constants.OPENING_STEPS :] if first else [stage.before, *stage.energies]
+        The last step is left to the caller to judge and report.
+        """
+        policy = self.task.policies.spin
+        grown = self.stage
+        for left in reversed(range(policy.comparison_steps)):
+            self._step()
+            projected.step()
+            if left:
+                yield Progress(grown.energies[-1], self._is_bound, Outlook.GAINING, 0)
+        before = pair_cost(grown.psi, self.task.work, projected.psi.n_dets)
+        gains = (
+            Gain(x.gain, pair_cost(x.psi, self.task.work, x.psi.n_dets) / before)
+            for x in (grown, projected)
         )
-        now, later = (
-            step_cost(psi, ham, n, self.effort.optimizer)
-            for n in (psi.n_dets, next_size(psi.n_dets))
-        )
-        return growth_pays(
-            energies, later / now * (constants.PATIENCE if self.effort.estimates else 1)
-        )
-
-    def _leak(self) -> float:
-        """The share of other spins, until it has once been found small."""
-        stairs, psi = self._stage.stairs, self.optimizer.psi
-        if self._pure or len(stairs) == 1 or not self._fits(copied(psi, stairs[-1]), psi.n_dets):
-            return 0.0
-        share = leak(psi, stairs[-1])
-        self._pure = share < (constants.SOME_LEAK if self.grows else constants.LARGE_LEAK)
-        return share
-
-    def _go_up(self) -> None:
-        """After the state has slowed."""
-        share, size = self._leak(), self.psi.n_dets
-        if share > constants.LARGE_LEAK:
-            self._project(self._next(1, size), f"{share:.0%} of the state had another spin")
-        elif self.grows:
-            if share > constants.SOME_LEAK and not self._duelled:
-                self._rival, self._duelled = self._next(1, size), True
-            self._enter(self._next(0, next_size(size)))
-
-    def _duel(self, rival: _Stage) -> None:
-        own = self._stage
-        rival.energies.append(rival.optimizer.step())
-        if len(rival.energies) < constants.DUEL_STEPS:
-            return
-        gains, self._rival = (own.before - own.energies[-1], own.before - rival.energies[-1]), None
-        if projection_pays(gains, (own.cost_ratio, rival.cost_ratio)):
-            self._project(
-                rival, f"that gained {1e3 * gains[1]:.2g} mHa, and growth {1e3 * gains[0]:.2g}"
-            )
+        wins, why = policy.projection_wins(*gains)
+        if wins:
+            self._project(projected, why)
         else:
-            self.choices.append(
-                f"grows, which gained {1e3 * gains[0]:.2g} mHa, where projecting on total spin "
-                f"gained {1e3 * gains[1]:.2g}"
-            )
+            self._spin_question = _SpinQuestion.GROWTH_WON
+            self.journal.note_choice("spin projection", f"grows, as {why}")
 
-    def step(self) -> float:
-        """Take a step, and return the optimizer's energy."""
-        if self.slowed:
-            self._go_up()
-        elif self._opening and len(self._stage.energies) == constants.EIDOS_OPENING:
-            self._opening = False
-            self._enter(self._staged(self._stage.stairs, self.psi.n_dets, math.inf))
-        exact = self.optimizer.exact
-        self._stage.energies.append(self.optimizer.step())
-        if self.optimizer.rejection and not self._warned:
-            self._warned = True
+    # Steps, and what they show
+
+    @property
+    def _is_bound(self) -> bool:
+        return not (self.stage.optimizer.in_single_precision or self.stage.uses_filter)
+
+    @property
+    def _watches_spin(self) -> bool:
+        return self._spin_question is not _SpinQuestion.SETTLED and len(self.stage.schedule) > 1
+
+    def _step(self) -> None:
+        optimizer = self.stage.optimizer
+        was_single = optimizer.in_single_precision
+        self.stage.step()
+        if was_single and not optimizer.in_single_precision:
+            self.journal.note("precision", "goes on in double precision, as rounding hid the gains")
+        if optimizer.rejection and optimizer.rejection not in self._rejections:
+            self._rejections.add(optimizer.rejection)
             warn(
-                f"A step was undone because {self.optimizer.rejection}. The energy reported stays "
+                f"A step was undone because {optimizer.rejection}. The energy reported stays "
                 "variational."
             )
-        if self._rival:
-            self._duel(self._rival)
-        stage, may_grow = self._stage, self._may_grow()
-        watches = not self._pure and len(stage.stairs) > 1
-        self.slowed = (
-            not self._rival
-            and (may_grow or watches or self.effort.estimates)
-            and self._has_slowed()
+
+    def _step_and_judge(self) -> tuple[Progress, str]:
+        was_double = not self.stage.optimizer.in_single_precision
+        self._step()
+        progress, why = self._judge(was_double)
+        stage = self.stage
+        if progress.outlook is Outlook.CONVERGED and stage.uses_filter:
+            self._project(self._begin(stage.schedule[-1:], after=stage), "the filter has converged")
+            progress = progress._replace(outlook=Outlook.GAINING, steps_at_size=0)
+        return progress, why
+
+    def _judge(self, was_double: bool) -> tuple[Progress, str]:
+        """The outlook after a step, and the reason if the steps have slowed."""
+        stage = self.stage
+        may_grow, why_not = self._may_grow()
+        slowed, why = False, ""
+        if may_grow or self._watches_spin or self.task.effort.estimates:
+            slowed, why = self.task.policies.growth.has_slowed(self._pace())
+        still = was_double and self._gained_less(self._tolerance)
+        if slowed and may_grow:
+            outlook = Outlook.GROWING
+        elif still and not self._watches_spin:
+            outlook = Outlook.CONVERGED
+            self.journal.note("growth", why_not)
+        else:
+            outlook = Outlook.SLOWED if slowed else Outlook.GAINING
+        return Progress(stage.energies[-1], self._is_bound, outlook, len(stage.energies)), why
+
+    def _gained_less(self, amount: float) -> bool:
+        return self.task.policies.stopping.gained_less(self.stage.energies, amount)
+
+    def _fits(self, like: SlaterSum, n_dets: int) -> bool:
+        return gradient_bytes(like, self.task.work, n_dets) < self._memory
+
+    def _may_grow(self) -> Decision[bool]:
+        if self.largest_size is not None:
+            return Decision(False, f"keeps its size of {self.largest_size} determinants")
+        policy = self.task.policies.growth
+        fits = self._fits(self.psi, policy.next_size(self.psi.n_dets))
+        return policy.may_grow(
+            Room(self.stage.gain, self._tolerance, self.task.effort.open_ended, fits)
         )
-        self.grows = may_grow and self.slowed
-        self.converged = exact and not (self.grows or watches) and stage.gained_less(self.tolerance)
-        if self.converged and stage.stairs[0] is not self.psi.projector:
-            self.converged = self.slowed = False
-            self._project(self._next(-1, self.psi.n_dets), "the filter has converged")
-        return stage.energies[-1]
+
+    def _pace(self) -> Pace:
+        stage = self.stage
+        policy = self.task.policies.growth
+        now, later = (
+            step_cost(stage.psi, self.task.work, n_dets, self.task.effort.optimizer)
+            for n_dets in (stage.psi.n_dets, policy.next_size(stage.psi.n_dets))
+        )
+        return Pace(
+            stage.energies,
+            stage.energy_before,
+            cost_ratio=later / now,
+            has_stalled=self._gained_less(policy.stall * self._tolerance),
+            is_complete=is_complete(stage.psi, self.task.work),
+            estimates=self.task.effort.estimates,
+        )
+
+    def _spin_decision(self, will_grow: bool) -> Decision[SpinAction]:
+        psi = self.stage.psi
+        exact = self.stage.schedule[-1]
+        if not self._watches_spin:
+            return Decision("wait", "keeps its projection")
+        if not self._fits(copied(psi, exact), psi.n_dets):
+            return Decision(
+                "settle", "keeps its projection, as a finer one would not fit in memory"
+            )
+        was_compared = self._spin_question is _SpinQuestion.GROWTH_WON
+        seen = Contamination(spin_contamination(psi, exact), will_grow, was_compared)
+        return self.task.policies.spin.after_slowing(seen)

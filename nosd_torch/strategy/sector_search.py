@@ -1,216 +1,241 @@
 """Find the sector of the state that the user means: the lowest of its spin, over all irreps."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple, TypeVar
 
-import torch
-
-from nosd_torch.ansatz.choose_projector import (
-    all_irreps,
-    equivalent,
-    kinds_of,
-    on_lowest_spin,
-    reference_weight,
-    sector_weights,
-)
+from nosd_torch.ansatz.choose_projector import on_lowest_spin
 from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.ansatz.start import broken_centres
-from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, with_reference
-from nosd_torch.meanfield.frontier import Configuration, Frontier
-from nosd_torch.observables.densities import rdm1
-from nosd_torch.observables.operators import norm_square, spin_square
+from nosd_torch.driver.signals import interruptible
+from nosd_torch.observables.operators import spin_square
 from nosd_torch.observables.term import multiplicity
-from nosd_torch.strategy import constants
-from nosd_torch.strategy.candidates import Runner, Trial, best_of_each_sector, race, trial_size
-from nosd_torch.strategy.doubts import HigherSpin, warn_of_rival
+from nosd_torch.policies.decision import Decision
+from nosd_torch.strategy.candidates import (
+    Candidate,
+    CandidateSummary,
+    are_partners,
+    best_of_each_sector,
+    ranked,
+)
+from nosd_torch.strategy.doubts import HigherSpin, warn_of_rival, warn_of_unfinished_search
+from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.projection import projects_from_start
+from nosd_torch.strategy.sectors import Survey, distinct_sectors, make_candidates
 from nosd_torch.strategy.task import Task
 
-_PROJECTED = "projects on total spin from the start, as the mean field has coupled open shells"
+_Result = TypeVar("_Result")
+_Work = Generator[str, None, _Result]  # yields a line for the progress bar after each step
 
 
 class Choice(NamedTuple):
-    """A sector, the task with any penalty that it needs, and what the trials found."""
+    """A sector, the task with any penalty that it needs, and what the candidates found."""
 
     task: Task
     projector: Projector
-    state: SlaterSum | None = None  # the winning trial's working state
-    trials: Sequence[Trial] = ()
-    higher: HigherSpin | None = None
-    notes: Sequence[str] = ()
+    state: SlaterSum | None = None  # the winning candidate's working state
+    candidates: Sequence[CandidateSummary] = ()
+    higher_spin: HigherSpin | None = None
+    is_settled: bool = True  # false if the run was stopped before the search had ended
 
 
-def _sectors(task: Task) -> list[Projector]:
-    """One of each set of equivalent sectors, with the default one first."""
-    problem, own = task.problem, task.projector()
-    both = problem.irrep == "lowest" and problem.spin_parity is None and own.flip
-    found = [own]
-    for irrep in [task.irrep] if task.irrep else all_irreps(task.ham, problem.symmetry):
-        for parity in ("even", "odd") if both else (problem.spin_parity,):
-            sector = task.projector(irrep=irrep or None, spin_parity=parity)
-            if not any(equivalent(task.ham, known, sector) for known in found):
-                found.append(sector)
-    return found
+class SectorSearch:
+    """One search. `run` is the whole procedure.
 
-
-def _frontier(ham: Hamiltonian) -> tuple[Frontier, list[Configuration]]:
-    """Around the reference, or around a far lower occupation if the SCF has missed one."""
-    frontier = Frontier(ham.integrals, ham.reference)
-    pool = frontier.configurations()
-    while pool[0].determinant.energy < frontier.reference.energy - constants.CLEAR_GAP:
-        frontier = Frontier(ham.integrals, pool[0].determinant)
-        pool = frontier.configurations()
-    return frontier, pool
-
-
-def _beyond_doubt(task: Task, rivals: list[Configuration], flipped: list[Configuration]) -> bool:
-    """The cheap test: no determinant near the reference's energy has another irrep or spin."""
-    ham, own = task.ham, task.projector()
-    if task.problem.irrep == "lowest" or ham.symmetries.matrices("lattice"):
-        return False
-    limit = rivals[0].relaxed + constants.CLEAR_GAP
-    close = [x.determinant for x in rivals if x.relaxed < limit]
-    if reference_weight(ham, own) < constants.CERTAIN_WEIGHT or any(
-        x.relaxed < limit for x in flipped
-    ):
-        return False
-    if task.irrep or sector_weights(close, own).min() > constants.CERTAIN_WEIGHT:
-        return True
-    return all(sector_weights(close, x).max() < constants.SOME_WEIGHT for x in _sectors(task)[1:])
-
-
-def _runners(
-    task: Task, sectors: list[Projector], pool: list[Configuration], *, all_starts: bool = False
-) -> list[Runner]:
-    """A trial for each sector that holds a state, around its lowest determinants.
-
-    A solution of broken symmetry joins them. It may also be a trap, so with `all_starts` the first
-    sector is tried with it alone, and without it.
+    Args:
+        task: The problem.
+        journal: Takes the decisions.
+        is_late: Says that the search has had its share of the time, and should begin no round.
+        must_stop: Says that the whole run is to end now.
     """
-    runners, determinants, broken = [], [x.determinant for x in pool], broken_centres(task.ham)
-    for sector in sectors:
-        weights = zip(determinants, sector_weights(determinants, sector).tolist(), strict=True)
-        lowest = [x for x, weight in weights if weight > constants.SOME_WEIGHT] or determinants
-        starts = {"": broken + lowest}
-        if broken and all_starts and sector is sectors[0]:
-            starts = {"the mean field of broken symmetry": broken, "the mean field": lowest}
-        size = trial_size(constants.ROUNDS[0], sector)
-        for name, centres in starts.items():
-            psi = task.fresh(size, task.effort.seed, sector, centres)
-            with suppress(InputError):  # no state has these characters
-                norm_square(psi)
-                runners.append(Runner(task, psi, name))
-    if not runners:
-        raise InputError("No sector holds a state with these spin options. Leave them out.")
-    return runners
+
+    def __init__(
+        self,
+        task: Task,
+        journal: Journal,
+        is_late: Callable[[], bool] = lambda: False,
+        must_stop: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.task = task
+        self.journal = journal
+        self.policy = task.policies.sector
+        self._is_late = is_late
+        self._must_stop = must_stop
+
+    def run(self, preferred: Sequence[Sector] = ()) -> _Work[Choice]:
+        """Clear the mean field's sector, or compare candidates. `preferred` sectors win a tie."""
+        task = self.task
+        own = task.projector()
+        is_named = task.problem.irrep not in (None, "lowest")
+        if is_named or not (own.orders or own.flip or task.holds_spin):
+            return Choice(task, own)
+        yield "ranking the mean field's neighbours"
+        with interruptible():
+            self.survey = Survey(task)
+            if not self._needs_candidates():
+                return Choice(task, own)
+            self.sectors = self._sectors_to_compare()
+        tried, finalists = yield from self._lowest_spin(self.policy.penalty)
+        higher_spin, penalty = None, 0.0
+        if self._checks_higher_spin and not self._must_stop():
+            others, leader = yield from self._higher_spin(finalists[0].score.energy)
+            if leader is not None:
+                needed = self._penalty_against(leader, finalists[0].score.energy).action
+                if self._may_have_slipped(needed) and not self._must_stop():
+                    second_penalty = self.policy.second_penalty * needed
+                    tried, finalists = yield from self._lowest_spin(second_penalty)
+                higher_spin, penalty = self._weigh_higher_spin(leader, finalists[0])
+            tried += ranked(others)
+        winner = self._winner(finalists, [*preferred, own.sector])
+        summaries = sorted((x.summary() for x in tried), key=lambda summary: summary.energy)
+        return Choice(
+            self._penalised(penalty),
+            winner.psi.projector,
+            winner.psi,
+            summaries,
+            higher_spin,
+            is_settled=not self._must_stop(),
+        )
+
+    # Whom to compare
+
+    @property
+    def _is_lattice(self) -> bool:
+        return bool(self.task.ham.symmetries.matrices("lattice"))
+
+    @property
+    def _checks_higher_spin(self) -> bool:
+        if not (self.task.holds_spin and self.survey.higher_spin):
+            return False
+        return self._is_lattice or self.survey.higher_spin_gap < self.policy.high_spin_gap
+
+    def _needs_candidates(self) -> bool:
+        # The frontier orbitals say little on a lattice, and nothing about the lowest of any spin.
+        if self.task.problem.irrep != "lowest" and not self._is_lattice:
+            is_clear, reason = self.policy.is_beyond_doubt(self.survey.evidence())
+            self.journal.note("sector", reason)
+            if is_clear:
+                return False
+        has_rivals = len(self.survey.sectors) > 1 or self._checks_higher_spin
+        return has_rivals or bool(broken_centres(self.task.ham))
+
+    def _sectors_to_compare(self) -> list[Projector]:
+        projects, reason = projects_from_start(self.task)
+        if not projects:
+            self.journal.note("spin projection", reason)
+            return self.survey.sectors
+        self.journal.note_choice("spin projection", reason)
+        return [on_lowest_spin(self.task.ham, x) for x in self.survey.sectors]
+
+    def _penalised(self, penalty: float) -> Task:
+        """The task with a spin penalty, unless the projection on total spin does that work."""
+        return self.task if self.sectors[0].rotates_spin else self.task.with_penalty(penalty)
+
+    # The comparisons
+
+    def _compare(
+        self,
+        candidates: Sequence[Candidate],
+        is_decided: Callable[[list[Candidate], int], bool],
+        energy_to_beat: float = float("inf"),
+    ) -> _Work[list[Candidate]]:
+        """Run rounds until the comparison `is_decided` after so many. Returns those still in."""
+        remaining = list(candidates)
+        for number, stage in enumerate(self.policy.rounds, 1):
+            for candidate in remaining:
+                if number > 1 and self._is_late():
+                    break
+                for _ in candidate.steps(stage):
+                    yield f"comparing sectors, round {number}: {candidate.sector.label}"
+                    if self._must_stop():
+                        return ranked(remaining)
+            best = min([energy_to_beat, *(x.score.energy for x in remaining)])
+            contenders, remaining = ranked(remaining), []
+            for candidate in contenders:
+                drops_out, why = self.policy.drops_out(
+                    candidate.score, best, self.survey.lowest_energy, stage
+                )
+                if drops_out:
+                    self.journal.note("sector", f"drops '{candidate.sector.label}', as {why}")
+                else:
+                    remaining.append(candidate)
+            if not remaining or self._is_late() or is_decided(remaining, number):
+                break
+        return remaining
+
+    def _lowest_spin(self, penalty: float) -> _Work[tuple[list[Candidate], list[Candidate]]]:
+        """The best candidate of every sector, and of those that stayed in, the lowest first."""
+
+        def is_decided(remaining: list[Candidate], rounds: int) -> bool:
+            if rounds >= self.policy.full_rounds:
+                rivals = best_of_each_sector(remaining)[1:]
+                return all(are_partners(remaining[0], x) for x in rivals)
+            return len(remaining) == 1 and not self._checks_higher_spin
+
+        task = self._penalised(penalty)
+        candidates = make_candidates(task, self.sectors, self.survey.same_spin, both_starts=True)
+        finalists = yield from self._compare(candidates, is_decided)
+        return best_of_each_sector(candidates), best_of_each_sector(finalists)
+
+    def _higher_spin(
+        self, energy_to_beat: float
+    ) -> _Work[tuple[list[Candidate], Candidate | None]]:
+        """All candidates of a higher spin, and the best one unless it is clearly too high."""
+        task = self.survey.higher_spin_task()
+        candidates = make_candidates(task, distinct_sectors(task), self.survey.higher_spin)
+        finalists = yield from self._compare(
+            candidates, lambda _, rounds: rounds >= self.policy.full_rounds, energy_to_beat
+        )
+        return candidates, finalists[0] if finalists else None
+
+    # The verdict
+
+    def _penalty_against(self, higher: Candidate, energy: float) -> Decision[float]:
+        up, down = self.task.ham.n_electrons
+        return self.policy.penalty_against(energy - higher.score.energy, abs(up - down))
+
+    def _may_have_slipped(self, needed: float) -> bool:
+        """Whether the candidates' penalty was too weak to keep them out of the higher spin."""
+        too_weak = needed > self.policy.slipping * self.policy.penalty
+        return too_weak and self._penalised(needed) is not self.task
+
+    def _weigh_higher_spin(self, higher: Candidate, lowest: Candidate) -> tuple[HigherSpin, float]:
+        """What to warn of at the end, and the penalty that the run needs."""
+        energy = lowest.summary().energy
+        penalty, reason = self._penalty_against(higher, energy)
+        self.journal.note("sector", reason)
+        # A candidate that has just left a trap will not gain as much again.
+        correlation = abs(self.survey.lowest_energy - energy)
+        missing = min(lowest.score.gain, self.policy.rounds[0].doubt * correlation)
+        count = multiplicity(spin_square(higher.psi), sum(self.task.ham.n_electrons))
+        return HigherSpin(count, higher.score, energy - missing), penalty
+
+    def _winner(self, finalists: list[Candidate], preferred: Sequence[Sector]) -> Candidate:
+        """The lowest candidate, or a preferred one that ties with it. It warns of close rivals."""
+        best = finalists[0]
+        favourites = (x for sector in preferred for x in finalists if _same_irrep(x.sector, sector))
+        ties = (
+            x
+            for x in favourites
+            if x is best or self.policy.is_tie(x.score, best.score, are_partners(best, x))
+        )
+        winner = next(ties, best)
+        self.journal.note("sector", f"solves '{winner.sector.label}', the lowest candidate")
+        if winner.start:
+            self.journal.note_choice("sector", f"starts around {winner.start}")
+        if self._must_stop():
+            warn_of_unfinished_search(winner.sector)
+            return winner
+        for rival in finalists:
+            is_close = rival is not winner and self.policy.is_too_close(winner.score, rival.score)
+            if is_close and not are_partners(winner, rival):
+                warn_of_rival(winner.sector, rival.sector, rival.score.energy - winner.score.energy)
+                break
+        return winner
 
 
-def _partners(first: Runner, second: Runner) -> bool:
-    """Whether two trials look like members of one level, under a symmetry that is not used.
-
-    The levels of h are then degenerate too, and hold the same number of electrons in both.
-    """
-    ham = first.task.plain
-    levels, orbitals = torch.linalg.eigh(first.task.ham.integrals.one_body[0])
-    shells = (levels.diff(prepend=levels[:1]) > 2e-3).cumsum(0)
-    if shells[-1] + 1 == len(levels) or ham.symmetries.matrices("lattice"):
-        return False
-    change = (orbitals.T @ (rdm1(first.psi) - rdm1(second.psi)).real.cpu() @ orbitals).diagonal()
-    return bool(shells.bincount(change).abs().max() < constants.SAME_SHELLS)
-
-
-def _raised(task: Task, flipped: list[Configuration]) -> Task:
-    """The task for the lowest state of any higher spin: that with |M| larger by one."""
-    symmetry = ",".join(kinds_of(task.problem.symmetry) - {"spin"}) or "none"
-    problem = replace(task.problem, symmetry=symmetry, irrep=task.irrep)
-    return Task(with_reference(task.ham, flipped[0].determinant), problem, task.effort, task.device)
-
-
-def spin_penalty_for(lead: float, twice_m: int) -> float:
-    """The penalty that lifts a higher spin, which leads by this much, safely above spin |M|."""
-    step = twice_m + 2 if twice_m else 6  # in S^2; for M = 0 the spin flip removes the triplets
-    return 2 * (lead + constants.SPIN_MARGIN) / step if lead > -constants.SAME_ENERGY else 0.0
-
-
-def _winner(finalists: list[Runner], preferred: Sequence[Projector]) -> Runner:
-    """The lowest trial. A preferred sector wins a tie, and so does its partner in a level."""
-    best = finalists[0]
-    for runner in (
-        x
-        for sector in (x.sector for x in preferred)
-        for x in finalists
-        if x.psi.projector.sector.spatial == sector.spatial
-        and (x.psi.projector.flip < 0) == (sector.spin_parity == "odd")
-    ):
-        lag = runner.energy - best.energy
-        if lag < 1e-6 or (lag < best.gain / 4 and _partners(best, runner)):
-            return runner
-    return best
-
-
-def choose_sector(task: Task, preferred: Sequence[Projector], late: Callable[[], bool]) -> Choice:
-    """Clear the reference's sector, or race. `late` says when the trials have had their time."""
-    ham, own = task.ham, task.projector()
-    named, free = (
-        task.problem.irrep not in (None, "lowest"),
-        own.orders or own.flip or task.holds_spin,
-    )
-    if named or not free:
-        return Choice(task, own)
-    (frontier, pool), twice_m = _frontier(ham), ham.n_electrons[0] - ham.n_electrons[1]
-    flipped = frontier.configurations(1 if twice_m >= 0 else -1) if ham.spin_free else []
-    if _beyond_doubt(task, pool, flipped):
-        return Choice(task, own)
-    near = flipped and flipped[0].relaxed < pool[0].relaxed + constants.HIGH_SPIN_GAP
-    checks_spin = (
-        task.holds_spin and bool(flipped) and bool(near or ham.symmetries.matrices("lattice"))
-    )
-    sectors, mean_field = _sectors(task), min(x.determinant.energy for x in pool)
-    if len(sectors) == 1 and not checks_spin and not broken_centres(ham):
-        return Choice(task, own)
-    notes = []
-    if projects_from_start(task):
-        sectors, notes = [on_lowest_spin(ham, x) for x in sectors], [_PROJECTED]
-
-    def held(penalty: float) -> Task:
-        return task if sectors[0].rotates_spin else task.with_penalty(penalty)
-
-    def settled(alive: list[Runner], done: int) -> bool:
-        if done > 2:
-            return all(_partners(alive[0], x) for x in best_of_each_sector(alive)[1:])
-        return len(alive) == 1 and not checks_spin
-
-    def lowest(penalty: float) -> tuple[list[Runner], list[Runner]]:
-        runners = _runners(held(penalty), sectors, pool, all_starts=True)
-        finalists = best_of_each_sector(race(runners, mean_field, settled, late))
-        return best_of_each_sector(runners), finalists
-
-    tried, finalists = lowest(constants.TRIAL_PENALTY)
-    higher, others, penalty = None, [], 0.0
-    if checks_spin:
-        raised = _raised(task, flipped)
-        others = _runners(raised, _sectors(raised), flipped)
-        high = race(others, mean_field, lambda _, done: done > 2, late, finalists[0].energy)
-        if high:
-            needed = spin_penalty_for(finalists[0].energy - high[0].energy, abs(twice_m))
-            if (
-                needed > 1.4 * constants.TRIAL_PENALTY and held(needed) is not task
-            ):  # the trials may have slipped to that spin
-                tried, finalists = lowest(4 * needed)
-            low = finalists[0].trial().energy
-            penalty = spin_penalty_for(low - high[0].energy, abs(twice_m))
-            count = multiplicity(spin_square(high[0].psi), sum(ham.n_electrons))
-            # A trial that has just left a trap will not gain as much again.
-            missing = min(finalists[0].gain, constants.ROUNDS[0].doubt * abs(mean_field - low))
-            higher = HigherSpin(count, high[0].energy, high[0].gain, low - missing)
-    winner = _winner(finalists, [*preferred, own])
-    for rival in finalists:
-        if rival is not winner and not _partners(winner, rival) and warn_of_rival(winner, rival):
-            break
-    trials = sorted((x.trial() for x in (*tried, *others)), key=lambda trial: trial.energy)
-    notes += [f"starts around {winner.start}"] * bool(winner.start)
-    return Choice(held(penalty), winner.psi.projector, winner.psi, trials, higher, notes)
+def _same_irrep(first: Sector, second: Sector) -> bool:
+    """Whether two sectors differ at most in how finely they project on the same spins."""
+    odd = [x.spin_parity == "odd" for x in (first, second)]
+    return first.spatial == second.spatial and odd[0] == odd[1]

@@ -6,30 +6,35 @@ from nosd_torch.ansatz.choose_projector import on_lowest_spin
 from nosd_torch.ansatz.edit import copied, shrink
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, option
 from nosd_torch.observables.evaluator import fits
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.optim.budget import default_budget, gradient_bytes, require
 from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
+from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.sector_search import Choice
-from nosd_torch.strategy.size import first_size
+from nosd_torch.strategy.size import STEP_OVERHEAD, step_cost
 from nosd_torch.strategy.task import Task
+
+_NOTHING_LEFT = 1e-9  # of a state's norm, once the lower roots are projected out
 
 
 def _require(task: Task, like: SlaterSum, n_dets: int) -> None:
-    needed, budget = (
+    require(
         gradient_bytes(like, task.work, n_dets),
         default_budget(task.effort.memory, task.device),
+        f"A run with {n_dets} determinants",
+        f"Lower {option('n_dets')}, or raise {option('memory')}.",
     )
-    require(needed, budget, f"A run with {n_dets} determinants", "Lower --dets, or raise --memory.")
 
 
 def _continued(
     task: Task, start: SlaterSum, projector: Projector, below: Sequence[SlaterSum] = ()
 ) -> SlaterSum:
     """The working state with the orbitals of the user's start, in a given sector."""
-    problem, old = task.problem, task.convert(start)
+    problem = task.problem
+    old = task.convert(start)
     if (
         not fits(start, task.ham)
         or (len(old.orbitals) == 1) != problem.generalised
@@ -37,7 +42,7 @@ def _continued(
     ):
         raise InputError(
             "The starting state has another form than the one asked for. Match its orbitals, "
-            "electrons, `real` and `generalised`."
+            f"electrons, {option('real')} and {option('generalised')}."
         )
     if old.projector.rotates_spin and task.chooses_projection and not projector.rotates_spin:
         projector = on_lowest_spin(task.ham, projector)
@@ -50,26 +55,30 @@ def _continued(
 
 
 def _fresh(
-    task: Task, projector: Projector, root: int, trial: SlaterSum | None = None
+    task: Task, projector: Projector, root: int, journal: Journal, winner: SlaterSum | None = None
 ) -> SlaterSum:
-    seed = task.effort.seed + root
-    like = task.fresh(1, seed, projector)
-    size = task.effort.n_dets or first_size(like, task.work, task.effort.optimizer)
+    """A new working state, or the winning candidate at the size that was asked for."""
+    effort = task.effort
+    if winner is not None and effort.init != "random":
+        return resized(task, winner)
+    like = task.fresh(1, effort.seed + root, projector)
+    size = effort.n_dets
+    if size is None:
+        size, reason = task.policies.growth.first_size(
+            lambda n_dets: step_cost(like, task.work, n_dets, effort.optimizer) / STEP_OVERHEAD
+        )
+        journal.note("growth", reason)
     _require(task, like, size)
-    if trial is None or task.effort.init == "random":
-        return task.fresh(size, seed, projector)
-    return resized(task, trial)
+    return task.fresh(size, effort.seed + root, projector)
 
 
-def first(choice: Choice, starts: Sequence[SlaterSum]) -> SlaterSum:
-    """The working state of the first root: the user's start, the winning trial, or a fresh one."""
-    task, projector = choice.task, choice.projector
-    psi = (
-        _continued(task, starts[0], projector)
-        if starts
-        else _fresh(task, projector, 0, choice.state)
-    )
-    norm_square(psi)
+def first_root(choice: Choice, starts: Sequence[SlaterSum], journal: Journal) -> SlaterSum:
+    """The first working state: the user's start, the winning candidate, or a fresh one."""
+    if starts:
+        psi = _continued(choice.task, starts[0], choice.projector)
+    else:
+        psi = _fresh(choice.task, choice.projector, 0, journal, choice.state)
+    norm_square(psi)  # refuses a sector that holds no state
     return psi
 
 
@@ -83,19 +92,22 @@ def resized(task: Task, psi: SlaterSum, below: Sequence[SlaterSum] = ()) -> Slat
     return split(psi, objective_for(psi, task.work, below), n_dets, seed=task.effort.seed)
 
 
-def next_root(task: Task, parts: list[SlaterSum], starts: Sequence[SlaterSum]) -> SlaterSum:
+def next_root(
+    task: Task, below: Sequence[SlaterSum], starts: Sequence[SlaterSum], journal: Journal
+) -> SlaterSum:
     """The next working state in the sector of the lower roots, from the user's start if any."""
-    root, projector = len(parts), parts[0].projector
-    psi = (
-        _continued(task, starts[root], projector, parts)
-        if root < len(starts)
-        else _fresh(task, projector, root)
-    )
-    objective = objective_for(psi, task.work, parts)
+    root = len(below)
+    projector = below[0].projector
+    if root < len(starts):
+        psi = _continued(task, starts[root], projector, below)
+    else:
+        psi = _fresh(task, projector, root, journal)
+    objective = objective_for(psi, task.work, below)
     coeffs, dets = objective.evaluator.read(psi)
-    if float((objective.response(coeffs, dets).value[1] @ coeffs).real) < 1e-9 * norm_square(psi):
+    remaining = float((objective.response(coeffs, dets).value[1] @ coeffs).real)
+    if remaining < _NOTHING_LEFT * norm_square(psi):
         raise InputError(
-            f"The sector '{psi.projector.label}' holds only {len(parts)} state(s). Lower "
-            "--roots, or pass --symmetry none."
+            f"The sector '{projector.label}' holds only {root} state(s). Lower {option('roots')}, "
+            f"or pass {option('symmetry', 'none')}."
         )
     return psi

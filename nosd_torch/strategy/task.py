@@ -1,7 +1,7 @@
 """From the problem as stated to the one optimised: holes and the spin penalty."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,20 +11,34 @@ from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.ansatz.start import starting_orbitals
-from nosd_torch.errors import warn
+from nosd_torch.errors import option, warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes, penalised
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.meanfield.reference import Reference
+from nosd_torch.policies import Policies
 from nosd_torch.strategy.options import Effort, Problem
 
 
+@dataclass(eq=False)
 class Task:
-    """Working states belong to `work`, the Hamiltonian that the optimizers see."""
+    """A problem with its Hamiltonians. Working states belong to `work`.
 
-    def __init__(
-        self, ham: Hamiltonian, problem: Problem, effort: Effort, device: torch.device
-    ) -> None:
-        self.ham, self.problem, self.effort, self.device = ham, problem, effort, device
+    Attributes:
+        ham: The user's Hamiltonian.
+        holes: Whether the run optimises the empty orbitals, as it does above half filling.
+        plain: `ham`, or its particle-hole transform if the run works with holes.
+        work: `plain` with any spin penalty. The optimizers see this one.
+    """
+
+    ham: Hamiltonian
+    problem: Problem
+    effort: Effort
+    device: torch.device
+    policies: Policies = Policies()
+
+    def __post_init__(self) -> None:
+        ham = self.ham
+        problem = self.problem
         self.holes = ham.n_orbitals < sum(ham.n_electrons) < 2 * ham.n_orbitals
         self.plain = for_holes(ham) if self.holes else ham
         # The penalty favours S = |M|. Any other S is reached by the projector, which needs none.
@@ -32,10 +46,10 @@ class Task:
         self._penalised = problem.spin_penalty > 0 and problem.total_spin in (None, lowest)
         self.work = penalised(self.plain, problem.spin_penalty) if self._penalised else self.plain
         if problem.spin_penalty and not self._penalised:
+            spin = option("spin", round(2 * (problem.total_spin or 0)))
             warn(
                 f"A penalty aims at S = |M|, here {lowest:g}, so the state is projected on its S "
-                f"instead. Pass --spin {2 * (problem.total_spin or 0):g} to reach that S by the "
-                "penalty."
+                f"instead. Pass {spin} to reach that S by the penalty."
             )
 
     def convert(self, psi: SlaterSum) -> SlaterSum:
@@ -74,9 +88,7 @@ class Task:
         """The task with a penalty that holds it to S = |M|, if nothing else does."""
         if not (strength and self.holds_spin) or "spin" in kinds_of(self.problem.symmetry):
             return self
-        return Task(
-            self.ham, replace(self.problem, spin_penalty=strength), self.effort, self.device
-        )
+        return replace(self, problem=replace(self.problem, spin_penalty=strength))
 
     def projector(self, **changes: Any) -> Projector:
         """The projector that the problem asks for, by default on the reference's sector."""
@@ -94,7 +106,8 @@ class Task:
         self, n_dets: int, seed: int, projector: Projector, centres: Sequence[Reference] = ()
     ) -> SlaterSum:
         """A working state around these determinants, or else as `init` asks."""
-        problem, init = self.problem, "auto" if centres else self.effort.init
+        problem = self.problem
+        init = "auto" if centres else self.effort.init
         dets = starting_orbitals(
             self.ham, n_dets, init, seeded(seed), problem.real, problem.generalised, centres
         )

@@ -1,0 +1,79 @@
+"""When to measure the second-order correction, which costs as much as tens of steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nosd_torch.policies.decision import Decision, Outlook
+from nosd_torch.policies.extrapolation import ErrorModel, Point
+
+
+class Occasion(NamedTuple):
+    """What is known after a step."""
+
+    points: Sequence[Point]
+    energy: float
+    outlook: Outlook
+    accuracy: float | None
+    state_accuracy: float | None
+    steps_at_size: int
+    steps_since_point: int
+    pause: int = 0  # the steps that the last measurement asked to wait
+    has_fixed_size: bool = False
+
+
+@dataclass(frozen=True)
+class CorrectionPolicy:
+    """Measure where that may end the run, or where the extrapolation needs another point.
+
+    Attributes:
+        model: How the points become an estimate.
+        spacing: A point that cannot end the run waits until the error has fallen to this share.
+        settling_steps: The steps after a growth or a measurement before the next measurement.
+        least_pause: The steps between measurements at a size that stays. The pause then doubles.
+        caution: While a size still gains, a measurement waits until the predicted error bar times
+            this is small enough.
+        daring: The same factor before a growth, after which a measurement would cost more.
+        shrunk_steps: Missing smaller points are made from shrunk copies of the state, each of
+            which takes this many steps.
+        time_margin: A growth needs this many times the seconds of its final measurement, so that
+            some steps can come before it.
+    """
+
+    model: ErrorModel = ErrorModel()
+    spacing: float = 0.35
+    settling_steps: int = 8
+    least_pause: int = 20
+    caution: float = 1.15
+    daring: float = 0.95
+    shrunk_steps: int = 20
+    time_margin: float = 1.5
+
+    def is_due(self, seen: Occasion) -> Decision[bool]:
+        """Whether to measure the present state."""
+        if not seen.points or seen.has_fixed_size:
+            due = seen.outlook is not Outlook.GAINING and seen.steps_since_point >= seen.pause
+            return Decision(due, "measures the correction, as the steps have slowed")
+        left = self.model.error_left(seen.points, seen.energy)
+        growing = seen.outlook is Outlook.GROWING
+        if growing and left < self.spacing:
+            return Decision(True, f"measures the correction, as the error has fallen to {left:.0%}")
+        settled = seen.steps_at_size >= self.settling_steps and seen.steps_since_point >= max(
+            seen.pause // 2, self.settling_steps
+        )
+        scale = left * (self.daring if growing else self.caution)
+        may_end = self.model.is_accurate(seen.points, seen.accuracy, seen.state_accuracy, scale)
+        return Decision(
+            may_end and (growing or settled),
+            "measures the correction, as the error bar may now be small enough",
+        )
+
+    def pause_after(self, outlook: Outlook, steps_since_point: int) -> int:
+        """The steps to wait after a measurement."""
+        return 0 if outlook is Outlook.GROWING else max(self.least_pause, 2 * steps_since_point)
+
+    def missing_sizes(self, points: Sequence[Point], n_dets: int) -> list[int]:
+        """The sizes of the shrunk copies that a line to this size needs, the largest first."""
+        if any(x.n_dets < n_dets and 2 * x.n_dets <= n_dets + 1 for x in points):
+            return []
+        return sorted({n_dets // 2, n_dets // 4} - {0}, reverse=True)

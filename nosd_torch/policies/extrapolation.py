@@ -1,0 +1,142 @@
+"""The exact energy with its error bar, from the energies and corrections of a growing sum.
+
+As in selected CI, the energy is followed along a line to the point where the second-order
+correction vanishes. The error bar adds up the evidence against that line: its length, its bend,
+the decay of the error with the number of determinants, and static correlation.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+_ROUNDING = 1e-8
+
+
+class Point(NamedTuple):
+    """One state on the way. `unpaired` counts the electrons of static correlation."""
+
+    n_dets: int
+    energy: float
+    second_order: float
+    unpaired: float
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether all its numbers are finite, and the correction does not raise the energy."""
+        return all(map(math.isfinite, self)) and self.second_order <= 0
+
+
+class Estimate(NamedTuple):
+    """The exact energy as far as the points can tell, and the half-width of its error bar."""
+
+    energy: float
+    uncertainty: float
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """The constants of the extrapolation. docs/accuracy.md says on which systems they were set.
+
+    A slope is that of the energy against the size of the correction.
+
+    Attributes:
+        lever: A slope is taken between points whose corrections differ by at least this factor.
+        usual_slope: The slope near equilibrium. It stands in until one has been measured.
+        unknown_bend: The change of slope that is assumed until two slopes have been seen.
+        flattening: The correction's share of the error rises slowly as the sum grows, so the
+            slope's excess over one is cut to this share.
+        floor: The least error bar, in units of the correction.
+        per_excess_slope: What each unit of excess slope adds to it.
+        per_bend: What each unit of bend adds to it.
+        per_unpaired: The Fock operator does not see static correlation. Each strongly unpaired
+            electron widens the error bar by this share of the extrapolation.
+        paired: Natural occupations within this of 0 or 2 count as paired.
+        near_exact: Within microhartrees of the exact state, the correction's share drifts unseen
+            and can exceed one. So the whole extrapolation is doubted, up to this energy.
+        decay_powers: The error falls as a power of the size between these two. That brackets it
+            without the correction.
+    """
+
+    lever: float = 1.5
+    usual_slope: float = 1.3
+    unknown_bend: float = 0.6
+    flattening: float = 0.85
+    floor: float = 0.05
+    per_excess_slope: float = 0.25
+    per_bend: float = 0.5
+    per_unpaired: float = 0.2
+    paired: float = 0.1
+    near_exact: float = 1e-6
+    decay_powers: tuple[float, float] = (2.0, 0.4)
+
+    def unpaired(self, occupations: Sequence[float], excess_spin: int) -> float:
+        """The strongly unpaired electrons, beyond the |n_up - n_down| of any determinant."""
+        excess = sum(max(0.0, min(n, 2 - n) - self.paired) for n in occupations)
+        return max(0.0, excess / (1 - self.paired) - excess_spin)
+
+    def _slopes(self, points: Sequence[Point]) -> list[float]:
+        """The slopes between the points, from the last one backwards."""
+        slopes = []
+        near = points[-1]
+        for far in reversed(points[:-1]):
+            if -far.second_order > -self.lever * near.second_order + _ROUNDING:
+                slopes.append((far.energy - near.energy) / (near.second_order - far.second_order))
+                near = far
+        return slopes
+
+    def _outside_decay(self, points: Sequence[Point], length: float) -> float:
+        """How far an extrapolation lies outside what the gain of the last doubling implies."""
+        last = points[-1]
+        half = next((x for x in reversed(points) if 2 * x.n_dets <= last.n_dets + 1), last)
+        if half.n_dets == last.n_dets:
+            return 0.0
+        gain = max(0.0, half.energy - last.energy)
+        growth = last.n_dets / half.n_dets
+        least, most = (gain / (growth**power - 1) for power in self.decay_powers)
+        # A small system ends on its exact state, far quicker than any power.
+        return float(max(0.0, min(least - length, 2 * length), length - most))
+
+    def estimate(self, points: Sequence[Point]) -> Estimate:
+        """The estimate from at least one usable point, in rising order of quality."""
+        if not all(point.is_usable for point in points):
+            raise ValueError(f"No estimate can rest on these points: {points}")
+        last = points[-1]
+        slopes = self._slopes(points)
+        if len(slopes) > 1:  # one slope is noisy, as the points are not converged
+            slope = (2 * slopes[0] + slopes[1]) / 3
+            bend = abs(slopes[0] - slopes[1])
+        else:
+            slope = slopes[0] if slopes else self.usual_slope
+            bend = self.unknown_bend
+        size = -last.second_order
+        length = size * (1 + self.flattening * max(0.0, slope - 1))
+        line = size * math.hypot(
+            self.floor + self.per_excess_slope * abs(slope - 1), self.per_bend * bend
+        )
+        static = self.per_unpaired * last.unpaired * length
+        # The energy rises from one point to the next if small sums mix with a lower-lying spin.
+        rise = max([0.0, *(b.energy - a.energy for a, b in pairwise(points[-3:]))])
+        doubt = self._outside_decay(points, length) + rise + min(length, self.near_exact)
+        return Estimate(last.energy - length, line + static + doubt + _ROUNDING)
+
+    def is_accurate(
+        self,
+        points: Sequence[Point],
+        accuracy: float | None,
+        state_accuracy: float | None,
+        scale: float = 1.0,
+    ) -> bool:
+        """Whether the estimate and the state are as accurate as asked, with errors * `scale`."""
+        found = self.estimate(points)
+        errors = found.uncertainty, points[-1].energy - found.energy + found.uncertainty
+        return all(
+            limit is None or scale * error <= limit
+            for error, limit in zip(errors, (accuracy, state_accuracy), strict=True)
+        )
+
+    def error_left(self, points: Sequence[Point], energy: float) -> float:
+        """The share of the last point's error that a state of this energy still has."""
+        exact = self.estimate(points).energy
+        return (energy - exact) / max(_ROUNDING, points[-1].energy - exact)
