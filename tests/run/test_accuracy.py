@@ -4,14 +4,15 @@ from pyscf import fci
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nosd_torch as nosd
-from nosd_torch.strategy.estimator import Gauge
+from nosd_torch.observables.second_order import LaplaceSecondOrder
+from nosd_torch.strategy.estimator import ErrorEstimator
 from tests import systems
 
 CHAIN = systems.chain(4, 1.0), "6-31g"
 STRETCHED = systems.chain(8, 1.6), "sto-3g"
 
 
-def check_bar(result, system):
+def check_error_bar(result, system):
     assert abs(result.estimate - systems.full_ci(*system)) < result.uncertainty
     assert result.estimate < result.energy and result.energy > systems.full_ci(*system)
     assert result.second_order == pytest.approx(
@@ -20,10 +21,10 @@ def check_bar(result, system):
 
 
 @pytest.mark.parametrize("system", [CHAIN, STRETCHED, ("B 0 0 0; H 0 0 1.2", "6-31g")])
-def test_a_run_stops_when_its_bar_is_small_enough(system):
+def test_a_run_stops_when_its_error_bar_is_small_enough(system):
     result = nosd.solve(systems.molecule(*system), accuracy=3e-4)
     assert result.stopped_by == "accuracy" and result.uncertainty <= 3e-4 and not result.fell_short
-    check_bar(result, system)
+    check_error_bar(result, system)
 
 
 def test_the_state_itself_can_be_asked_for():
@@ -32,11 +33,11 @@ def test_the_state_itself_can_be_asked_for():
 
 
 @pytest.mark.parametrize("options", [{"steps": 25}, {"n_dets": 2}])
-def test_a_run_that_falls_short_says_so_and_still_has_a_bar(options):
+def test_a_run_that_falls_short_says_so_and_still_has_an_error_bar(options):
     with pytest.warns(nosd.NosdWarning, match="fell short"):
         result = nosd.solve(systems.molecule(*STRETCHED), accuracy=1e-6, **options)
     assert result.stopped_by in ("steps", "converged") and result.summary()["fell_short"]
-    check_bar(result, STRETCHED)
+    check_error_bar(result, STRETCHED)
 
 
 def test_without_the_flags_nothing_is_estimated():
@@ -67,10 +68,21 @@ def test_each_root_has_its_own_estimate():
 
 
 def test_a_run_with_no_time_for_a_larger_point_goes_on_at_its_size(monkeypatch):
-    monkeypatch.setattr(Gauge, "reserves", lambda self, n_dets: (0.0, 1e9))
     ham = systems.molecule(*STRETCHED)
     first = nosd.solve(ham, steps=1).state.n_dets
+    monkeypatch.setattr(
+        ErrorEstimator, "seconds_for_point", lambda self, n_dets: 1e9 if n_dets > first else 0.0
+    )
     with pytest.warns(nosd.NosdWarning, match="fell short"):
         result = nosd.solve(ham, accuracy=1e-7, max_time=1e3, steps=80)
     assert result.steps == 80 and result.state.n_dets == first
-    check_bar(result, STRETCHED)
+    check_error_bar(result, STRETCHED)
+
+
+@pytest.mark.parametrize("correction", [None, float("nan"), 1e-3])
+def test_a_correction_that_cannot_be_trusted_gives_no_error_bar(monkeypatch, correction):
+    monkeypatch.setattr(LaplaceSecondOrder, "correction", lambda self: correction)
+    with pytest.warns(nosd.NosdWarning, match="wrong sign"):
+        result = nosd.solve(systems.molecule(*CHAIN), 1, accuracy=1e-3, steps=5)
+    assert result.estimate is result.uncertainty is None
+    assert result.summary()["fell_short"] and result.stopped_by == "steps"

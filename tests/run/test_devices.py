@@ -88,7 +88,7 @@ def test_a_full_device_ends_the_run_with_a_checkpoint_and_a_flag(tmp_path, monke
         return step(self)
 
     monkeypatch.setattr(Search, "step", failing)
-    with pytest.raises(nosd.InputError, match="out of memory.*--memory"):
+    with pytest.raises(nosd.InputError, match="out of memory.*`memory`"):
         nosd.solve(systems.molecule(systems.LIH), 3, out=tmp_path)
     assert nosd.load(tmp_path).steps == 3
 

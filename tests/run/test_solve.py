@@ -1,3 +1,5 @@
+import logging
+
 import numpy as np
 import pytest
 from pyscf import fci
@@ -180,7 +182,7 @@ def test_tensorboard_has_the_curves_and_the_settings(tmp_path):
 
 
 def test_a_job_that_cannot_fit_is_refused():
-    with pytest.raises(nosd.InputError, match="GiB.*--dets"):
+    with pytest.raises(nosd.InputError, match="GiB.*`n_dets`"):
         nosd.solve(systems.molecule(systems.LIH), 50_000, memory=1)
 
 
@@ -198,3 +200,37 @@ def test_tensorboard_resolves_microhartrees_beside_a_large_constant(tmp_path):
     curve = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("correlation_energy")
     expected = [x.energy - ham.reference_energy for x in result.history]
     assert [x.value for x in curve] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_callback_sees_every_step_and_can_end_the_run():
+    seen = []
+
+    def until_the_third(step):
+        seen.append(step)
+        return len(seen) == 3
+
+    result = nosd.solve(systems.molecule(systems.LIH), 3, callback=until_the_third)
+    assert seen == result.history and (result.stopped_by, result.converged) == ("callback", False)
+    assert result.energy == pytest.approx(seen[-1].energy, abs=1e-9)
+
+
+def test_a_result_shows_its_estimate_and_logs_its_decisions(caplog):
+    with caplog.at_level(logging.INFO, "nosd_torch"):
+        result = nosd.solve(systems.molecule(systems.LIH), accuracy=1e-3)
+    assert result.converged
+    assert f"term='¹Σ⁺', energy={result.energy:.8f}, estimate={result.estimate:.6f}" in repr(result)
+    policies = {entry.policy for entry in result.decisions}
+    assert policies >= {"sector", "growth", "precision", "correction", "stopping"}
+    assert all(entry.reason in caplog.text for entry in result.decisions)
+    assert sum(result.time_spent.values()) <= result.seconds and result.time_spent["correction"] > 0
+
+
+def test_a_scanner_starts_each_geometry_from_the_last_and_writes_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scanner = nosd.Scanner(systems.mean_field(systems.LIH).mol, accuracy=1e-4)
+    first = scanner(systems.LIH)
+    second = scanner(np.array([[0, 0, 0], [0, 0, 1.65]]))
+    exact = systems.full_ci("Li 0 0 0; H 0 0 1.65")
+    assert second.estimate == pytest.approx(exact, abs=1e-4) and second.sector == first.sector
+    assert second.history[0].energy < exact + 1e-3 < first.history[0].energy
+    assert not list(tmp_path.iterdir())

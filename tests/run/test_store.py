@@ -11,8 +11,12 @@ import torch
 from pyscf import scf
 
 import nosd_torch as nosd
+from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.records import FORMAT
-from nosd_torch.run.store import Folder
+from nosd_torch.driver.signals import absorbing_signals
+from nosd_torch.observables.second_order import LaplaceSecondOrder
+from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.run.store import LAYOUT
 from nosd_torch.strategy.search import Search
 from tests import systems
 
@@ -72,7 +76,7 @@ def test_a_refused_run_leaves_the_stored_one(stored, tmp_path, atom, options, me
 
 def test_overwriting_and_locking(stored, tmp_path):
     ham = systems.molecule(systems.chain(2, 0.74))
-    holder = Folder(tmp_path, resume=True, overwrite=False)
+    holder = Folder(tmp_path, LAYOUT, resume=True, overwrite=False)
     with pytest.raises(nosd.InputError, match="Another run"):
         nosd.solve(ham, 2, out=tmp_path, overwrite=True)
     holder.close()
@@ -106,7 +110,10 @@ def test_a_full_disk_keeps_the_last_checkpoint(stored, tmp_path, monkeypatch):
         write(path, data[: len(data) // 2])
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    with monkeypatch.context() as patch, pytest.raises(nosd.InputError, match="No space.*--resume"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(nosd.InputError, match="No space.*resume=True"),
+    ):
         patch.setattr(Path, "write_bytes", write_half)
         nosd.solve(stored.hamiltonian, steps=3, out=tmp_path, resume=True)
     assert nosd.solve(stored.hamiltonian, steps=3, out=tmp_path, resume=True).steps == 7
@@ -124,6 +131,40 @@ def test_ctrl_c_saves_and_then_reaches_the_caller(tmp_path, monkeypatch):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert (nosd.load(tmp_path).stopped_by, nosd.load(tmp_path).steps) == ("interrupt", 1)
+
+
+def test_a_signal_in_the_sector_search_keeps_its_best_and_resuming_searches_again(
+    tmp_path, monkeypatch
+):
+    ham = systems.molecule("H 0 0 0; H 1.2 0 0; H 1.2 1.2 0; H 0 1.2 0")
+    step, energies = LBFGS.step, []
+
+    def signalling(self):
+        energies.append(step(self))
+        if len(energies) == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return energies[-1]
+
+    with monkeypatch.context() as patch, absorbing_signals():
+        patch.setattr(LBFGS, "step", signalling)
+        with pytest.warns(nosd.NosdWarning, match="before it had compared all sectors"):
+            result = nosd.solve(ham, out=tmp_path)
+    assert len(energies) == 3 and result.stopped_by == "interrupt"
+    assert nosd.load(tmp_path).energy == result.energy <= energies[-1] + 1e-9
+    resumed = nosd.solve(ham, 4, out=tmp_path, resume=True)
+    assert resumed.energy == pytest.approx(-1.96754988, abs=1e-7) and resumed.term == "¹B₁g"
+
+
+def test_a_signal_ends_a_measurement_of_the_correction_and_keeps_the_state(tmp_path, monkeypatch):
+    def signalling(self):
+        signal.raise_signal(signal.SIGTERM)
+        raise AssertionError("The measurement went on.")
+
+    monkeypatch.setattr(LaplaceSecondOrder, "correction", signalling)
+    with absorbing_signals():
+        result = nosd.solve(systems.molecule(systems.LIH), 2, accuracy=1e-6, out=tmp_path)
+    assert nosd.load(tmp_path).stopped_by == "interrupt" and result.estimate is None
+    assert result.energy == pytest.approx(result.history[-1].energy, abs=1e-9)
 
 
 def test_other_files_in_the_folder_are_left_alone(tmp_path):

@@ -1,15 +1,15 @@
-import warnings
-from types import SimpleNamespace
-
 import pytest
 from pyscf import gto, scf
 
 import nosd_torch as nosd
 from experiments import sectors
+from nosd_torch.ansatz.sector import Sector
 from nosd_torch.meanfield.frontier import Frontier
 from nosd_torch.meanfield.reference import densities
 from nosd_torch.strategy.doubts import warn_of_rival
-from nosd_torch.strategy.sector_search import _frontier
+from nosd_torch.strategy.options import Effort, Problem
+from nosd_torch.strategy.sectors import Survey
+from nosd_torch.strategy.task import Task
 from tests import systems
 
 OXYGEN = "O 0 0 0; O 0 0 1.21"
@@ -40,7 +40,7 @@ def test_frontier_configurations_have_their_energies(flips):
         ((OXYGEN, "sto-3g", 2), "³Σg⁻"),
     ],
 )
-def test_a_plain_reference_is_cleared_without_trials(system, term):
+def test_a_plain_reference_is_cleared_without_candidates(system, term):
     result = nosd.solve(systems.molecule(*system), 4, steps=15)
     assert (result.term, result.trials) == (term, [])
 
@@ -60,7 +60,7 @@ def test_a_chosen_spin_is_the_lowest_over_all_irreps(options):
 
 def test_the_lowest_spin_is_held_against_a_lower_one_also_after_resuming(tmp_path):
     ham = systems.molecule("N 0 0 0", "6-31g", 1, frozen=1)
-    with pytest.warns(nosd.NosdWarning, match="quartet lies .* --spin 3"):
+    with pytest.warns(nosd.NosdWarning, match="quartet lies .* spin=3"):
         first = nosd.solve(ham, 8, steps=5, out=tmp_path)
     result = nosd.solve(ham, steps=200, out=tmp_path, resume=True)
     assert (result.sector, result.trials) == (first.sector, first.trials)
@@ -69,23 +69,13 @@ def test_the_lowest_spin_is_held_against_a_lower_one_also_after_resuming(tmp_pat
 
 def test_a_final_spin_that_is_off_is_reported():
     ham = systems.molecule(systems.chain(6, 3.0))
-    with pytest.warns(nosd.NosdWarning, match="final <S.2> .* --total-spin 0"):
+    with pytest.warns(nosd.NosdWarning, match="final <S.2> .* total_spin=0"):
         nosd.solve(ham, 1, irrep="Ag", steps=30)
 
 
-@pytest.mark.parametrize(
-    "lag, gain, warns", [(1e-4, 4e-3, True), (1e-4, 1e-6, False), (0.01, 4e-3, False)]
-)
-def test_only_an_open_contest_is_too_close_to_call(lag, gain, warns):
-    def runner(energy, irrep):
-        sector = nosd.ansatz.sector.Sector("C2v", irrep)
-        psi = SimpleNamespace(projector=SimpleNamespace(sector=sector, label=sector.label))
-        return SimpleNamespace(energy=energy, gain=gain, psi=psi)
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        warn_of_rival(runner(0, "A1"), runner(lag, "B1"))
-    assert ["irrep='B1'." in str(x.message) for x in caught] == [True] * warns
+def test_the_warning_of_a_close_rival_names_its_irrep():
+    with pytest.warns(nosd.NosdWarning, match="too close to call.* with irrep='B1'.$"):
+        warn_of_rival(Sector("C2v", "A1"), Sector("C2v", "B1"), 1e-4)
 
 
 def test_a_poor_reference_does_not_hide_the_lowest_configuration():
@@ -98,5 +88,5 @@ def test_a_poor_reference_does_not_hide_the_lowest_configuration():
         pairs = (x.determinant.occupied for x in pool)
         return any(round(9 - 2 * float((a.T @ b).square().sum())) == 7 for a, b in pairs)
 
-    assert holds_it(_frontier(ham)[1])
+    assert holds_it(Survey(Task(ham, Problem(), Effort(), "cpu")).same_spin)
     assert not holds_it(Frontier(ham.integrals, ham.reference).configurations())

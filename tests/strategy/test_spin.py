@@ -1,4 +1,4 @@
-"""The run takes up the projection on total spin by itself, and every hand-over keeps working."""
+"""The run takes up the projection on total spin by itself, and every export keeps working."""
 
 from dataclasses import replace
 
@@ -14,7 +14,6 @@ from nosd_torch.ansatz.quadrature import _wigner, spin_filter
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.meanfield.broken import lower_determinant
 from nosd_torch.observables.evaluator import evaluator
-from nosd_torch.strategy.projection import projection_pays
 from tests import systems
 from tests.interop.test_afqmc import energy_in
 
@@ -42,11 +41,6 @@ def test_a_filter_is_exact_where_no_higher_spin_exists(counts, kernel):
         total = coeffs.conj() @ elements @ state.projector.image_coeffs(coeffs)
         found.append([response.value, *response.derivative, total])
     torch.testing.assert_close(*found)
-
-
-def test_a_dear_projection_must_gain_more():
-    assert projection_pays((1.0, 1.0), (2.25, 2.25))
-    assert not projection_pays((1.0, 1.0), (2.25, 10.0))
 
 
 def test_the_spins_of_a_stretched_chain_alternate():
@@ -84,7 +78,7 @@ def test_coupled_open_shells_are_projected_and_resume_so(chosen):
     assert nosd.load(out).choices[: len(result.choices)] == result.choices
 
 
-def test_every_hand_over_works_after_that(chosen, tmp_path):
+def test_every_export_works_after_that(chosen, tmp_path):
     from pyqmc.configurations.coord import OpenConfigs
 
     psi, ham = chosen[1].state, chosen[1].hamiltonian

@@ -2,7 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosd_torch.strategy.estimate import Point, estimate, is_accurate
+from nosd_torch.policies.extrapolation import ErrorModel, Point
+
+estimate = ErrorModel().estimate
+is_accurate = ErrorModel().is_accurate
 
 
 def ladder(shares, power=1.0, hidden=0.0, unpaired=0.0):
@@ -15,19 +18,19 @@ def ladder(shares, power=1.0, hidden=0.0, unpaired=0.0):
 
 
 @given(st.floats(0.3, 0.95), st.floats(0.6, 1.5), st.integers(2, 5))
-def test_a_steady_share_lies_inside_the_bar(share, power, count):
+def test_a_steady_share_lies_inside_the_error_bar(share, power, count):
     found = estimate(ladder([share] * count, power))
     assert abs(found.energy) < found.uncertainty
 
 
-def test_a_correction_that_overshoots_next_to_the_exact_state_lies_inside_the_bar():
+def test_a_correction_that_overshoots_next_to_the_exact_state_lies_inside_the_error_bar():
     """As in LiH/6-31G, where the correction is 7 % more than the error."""
     errors = [(2, 3.2e-6), (4, 1.6e-6), (8, 8e-7)]
     found = estimate([Point(n, error, -1.07 * error, 0) for n, error in errors])
     assert abs(found.energy) < found.uncertainty / 2
 
 
-def test_each_kind_of_evidence_widens_the_bar():
+def test_each_kind_of_evidence_widens_the_error_bar():
     straight = estimate(ladder([0.8] * 4)).uncertainty
     assert straight < 1e-3
     for doubtful in (
@@ -50,8 +53,14 @@ def test_both_accuracies_must_hold(accuracy, state, met):
     assert is_accurate(ladder([0.8] * 4), accuracy, state) == met
 
 
-def test_an_energy_that_rose_on_the_way_widens_the_bar():
+def test_an_energy_that_rose_on_the_way_widens_the_error_bar():
     """From a quartet of the Co atom below which sextets lie. The exact energy is zero."""
     rows = [(2, 1.79, -4.83), (4, 3.92, -1.89), (8, 1.97, -0.39)]
     found = estimate([Point(n, e / 1e3, second / 1e3, 1.94) for n, e, second in rows])
     assert abs(found.energy) < found.uncertainty
+
+
+@pytest.mark.parametrize("correction", [float("nan"), float("-inf"), 1e-3])
+def test_no_estimate_rests_on_a_correction_that_cannot_be_right(correction):
+    with pytest.raises(ValueError, match="No estimate"):
+        estimate([*ladder([0.8] * 2), Point(8, 0.01, correction, 0)])

@@ -1,0 +1,165 @@
+"""Each policy's decisions, from records alone."""
+
+import math
+
+import pytest
+
+from nosd_torch.policies import Policies
+from nosd_torch.policies.correction import Occasion
+from nosd_torch.policies.decision import Outlook
+from nosd_torch.policies.growth import Pace, Room
+from nosd_torch.policies.sector import LowConfigurations, Score
+from nosd_torch.policies.spin import Contamination, Gain
+from nosd_torch.policies.stopping import Standing
+from tests.policies.test_extrapolation import ladder
+
+POLICIES = Policies()
+STEADY = [-0.1 * k for k in range(1, 12)]
+FADING = [0.6**k - 1 for k in range(1, 12)]
+
+
+@pytest.mark.parametrize(
+    "changes, slowed",
+    [
+        ({}, True),
+        ({"energies": STEADY}, False),
+        ({"energies": STEADY, "has_stalled": True}, True),
+        ({"energies": FADING[:4]}, False),
+        ({"energy_before": math.inf}, False),
+        ({"cost_ratio": 100}, False),
+        ({"is_complete": True}, False),
+        ({"cost_ratio": 10}, True),
+        ({"cost_ratio": 10, "estimates": True}, False),
+    ],
+)
+def test_growth_pays_once_the_pace_has_fallen_by_the_ratio_of_costs(changes, slowed):
+    pace = Pace(FADING, 0.0, 2.25, has_stalled=False, is_complete=False, estimates=False)
+    assert POLICIES.growth.has_slowed(pace._replace(**changes)).action == slowed
+
+
+@pytest.mark.parametrize(
+    "room, word",
+    [
+        (Room(1e-5, 1e-9, open_ended=False, fits_in_memory=True), "may grow"),
+        (Room(1e-5, 1e-9, open_ended=True, fits_in_memory=True), "gained 0.01 mHa"),
+        (Room(1e-2, 1e-9, open_ended=True, fits_in_memory=False), "memory"),
+    ],
+)
+def test_growth_ends_when_it_gains_little_or_does_not_fit(room, word):
+    may_grow, reason = POLICIES.growth.may_grow(room)
+    assert word in reason and may_grow == (word == "may grow")
+
+
+@pytest.mark.parametrize("pair_cost, size", [(1e-3, 12), (0.03, 5), (10, 2)])
+def test_a_run_starts_smaller_where_a_step_is_expensive(pair_cost, size):
+    assert POLICIES.growth.first_size(lambda n: 1 + pair_cost * n**2).action == size
+
+
+@pytest.mark.parametrize(
+    "share, will_grow, was_compared, action",
+    [
+        (0.2, False, True, "project"),
+        (0.01, True, False, "compare"),
+        (0.01, True, True, "wait"),
+        (0.01, False, False, "settle"),
+        (1e-4, True, False, "settle"),
+    ],
+)
+def test_spin_contamination_decides_on_the_projection(share, will_grow, was_compared, action):
+    seen = Contamination(share, will_grow, was_compared)
+    assert POLICIES.spin.after_slowing(seen).action == action
+
+
+def test_an_expensive_projection_must_gain_more():
+    assert POLICIES.spin.projection_wins(Gain(1.0, 2.25), Gain(1.0, 2.25)).action
+    assert not POLICIES.spin.projection_wins(Gain(1.0, 2.25), Gain(1.0, 10.0)).action
+
+
+def test_only_many_open_pairs_in_a_large_space_are_projected_from_the_start():
+    cases = [(5, False), (2, False), (5, True)]
+    assert [POLICIES.spin.projects_from_start(*x).action for x in cases] == [True, False, False]
+
+
+def test_single_precision_is_for_many_pairs_in_many_orbitals():
+    cases = [(4096, 24), (64, 24), (100_000, 8)]
+    assert [POLICIES.precision.starts_in_single(*x).action for x in cases] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    "seen, word",
+    [
+        (LowConfigurations(1.0, 0.3, 0.0), "no other lies close"),
+        (LowConfigurations(0.5, 0.3, 0.0), "no single one"),
+        (LowConfigurations(1.0, 0.01, 0.0), "higher spin"),
+        (LowConfigurations(1.0, 0.3, 0.5), "another one"),
+    ],
+)
+def test_any_close_configuration_calls_for_a_sector_search(seen, word):
+    is_clear, reason = POLICIES.sector.is_beyond_doubt(seen)
+    assert word in reason and is_clear == (word == "no other lies close")
+
+
+@pytest.mark.parametrize(
+    "lag, pace, drops", [(0.1, 0.0, True), (0.1, 0.05, False), (0.01, 0, False)]
+)
+def test_a_candidate_drops_out_if_it_cannot_close_its_lag(lag, pace, drops):
+    score = Score(-1.1 + lag, pace, pace)
+    assert POLICIES.sector.drops_out(score, -1.1, -1.0, POLICIES.sector.rounds[0]).action == drops
+
+
+@pytest.mark.parametrize(
+    "lag, gain, close", [(1e-4, 4e-3, True), (1e-4, 1e-6, False), (0.01, 4e-3, False)]
+)
+def test_only_an_open_contest_is_too_close_to_call(lag, gain, close):
+    assert POLICIES.sector.is_too_close(Score(0, 0, gain), Score(lag, 0, gain)) == close
+
+
+def test_the_penalty_lifts_a_leading_quintet_above_the_singlet():
+    assert 6 * POLICIES.sector.penalty_against(0.05, twice_m=0).action > 0.05
+    assert POLICIES.sector.penalty_against(-0.05, twice_m=0).action == 0
+
+
+@pytest.mark.parametrize(
+    "changes, due",
+    [
+        ({}, False),
+        ({"points": []}, True),
+        ({"points": [], "outlook": Outlook.GAINING}, False),
+        ({"energy": 1e-3}, True),
+        ({"accuracy": 1e-2}, True),
+        ({"accuracy": 1e-2, "outlook": Outlook.GAINING, "steps_at_size": 2}, False),
+        ({"has_fixed_size": True, "outlook": Outlook.SLOWED, "pause": 40}, False),
+    ],
+)
+def test_the_correction_is_measured_for_a_new_point_or_to_end_the_run(changes, due):
+    seen = Occasion(ladder([0.8] * 3), 8e-3, Outlook.GROWING, 1e-6, None, 20, 20)
+    assert POLICIES.correction.is_due(seen._replace(**changes)).action == due
+
+
+def test_a_line_without_small_points_gets_them_from_shrunk_copies():
+    assert POLICIES.correction.missing_sizes([], 12) == [6, 3]
+    assert POLICIES.correction.missing_sizes(ladder([0.8] * 2), 12) == []
+
+
+@pytest.mark.parametrize(
+    "standing, reason",
+    [
+        (Standing(steps_left=3), None),
+        (Standing(steps_left=0), "steps"),
+        (Standing(is_accurate=True, has_converged=True), "accuracy"),
+        (Standing(reached_target=True, steps_left=0), "target"),
+        (Standing(has_converged=True), "converged"),
+        (Standing(has_converged=True, lacked_time_to_grow=True), "time"),
+        (Standing(seconds_left=-1), "time"),
+    ],
+)
+def test_reasons_to_stop(standing, reason):
+    decision = POLICIES.stopping.decide(standing)
+    assert (decision and decision.action) == reason
+
+
+def test_convergence_and_the_least_finished_root():
+    policy = POLICIES.stopping
+    assert policy.gained_less([0.0] * 6, 1e-6) and not policy.gained_less(STEADY, 1e-6)
+    assert policy.of_all_roots(["accuracy", "time", "converged"]) == "time"
+    assert policy.default_tolerance(4) == 1e-9 and policy.default_tolerance(500) == 1e-5
