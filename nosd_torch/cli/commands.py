@@ -152,10 +152,12 @@ def _run(args: Namespace) -> dict[str, Any] | None:
 
 def _scan(args: Namespace) -> dict[str, Any] | None:
     path = Path(args.input)
-    options = _options(args) | {"progress": True}
+    options: dict[str, Any] = _options(args) | {"progress": True}
     if args.basis is None:
         raise InputError("A scan needs a basis. Pass one, as in --basis cc-pvdz.")
-    system = {name: getattr(args, name) for name in ("charge", "spin", "unit", "frozen", "ecp")}
+    system: dict[str, Any] = {
+        name: getattr(args, name) for name in ("charge", "spin", "unit", "frozen", "ecp")
+    }
     with _ranks(options) as rank, _folder(args.out, path.stem, rank == 0) as out:
 
         def draw(results: list[nosd.Result]) -> None:
