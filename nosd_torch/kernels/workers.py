@@ -18,6 +18,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from nosd_torch.kernels.precision import full_precision
 from nosd_torch.kernels.types import shrink_work
 
 _T = TypeVar("_T")
@@ -103,6 +104,7 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, initializer=torch.set_num_threads, initargs=(1,))
 
 
+@full_precision()
 def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device) -> list[_T]:
     """Deal this rank's share of `range(count)` to the workers, and return what each gives back.
 

@@ -18,6 +18,7 @@ from nosd_torch.hamiltonian.transforms import spin_orbital, symmetrised
 from nosd_torch.kernels.elements import elements, response
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye, rotate_orbitals
+from nosd_torch.kernels.precision import full_precision
 from nosd_torch.kernels.types import Blocks, Response, to_double
 from nosd_torch.kernels.workers import sum_over_ranks
 
@@ -64,6 +65,7 @@ class Evaluator:
         total = projector.gather(direct, kets[0].shape[2])
         return total.plus(mirror) if own else total
 
+    @full_precision()
     def response(
         self, coeffs: Tensor, dets: Blocks, kets: Blocks | None = None, *, single: bool = False
     ) -> Response:
@@ -78,6 +80,7 @@ class Evaluator:
         sum_over_ranks(total.value, *total.derivative)
         return total
 
+    @full_precision()
     def elements(self, bras: Blocks, kets: Blocks, *, single: bool = False) -> Tensor:
         """<I|O|g J> for every image, shape (2, N, K * n_images)."""
         kets = _in_single(kets) if single else kets

@@ -7,6 +7,7 @@ import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
+from nosd_torch.kernels.precision import full_precision
 from nosd_torch.kernels.workers import agree
 from nosd_torch.optim.objective import Objective
 
@@ -76,5 +77,5 @@ class StateOptimizer(torch.optim.Optimizer):
                 "The optimizers need a state in double precision. Call psi.double() first."
             )
         self.rejection = None
-        with torch.no_grad():
+        with torch.no_grad(), full_precision():
             return agree(self._advance() + self.objective.evaluator.shift)

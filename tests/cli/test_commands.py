@@ -123,6 +123,7 @@ def test_check_fails_if_a_kernel_differs(nosd, monkeypatch):
     monkeypatch.setattr(commands, "_water", lambda: systems.molecule(systems.LIH))
     status, output, _ = nosd("check --device cpu")
     assert status == 0 and "Bare GEMM" in output and "False" not in output
+    assert "off in the kernels" in output
     local = frames.local_energies
     monkeypatch.setattr(
         frames, "local_energies", lambda x, t: local(x._replace(fock=0 * x.fock), t)

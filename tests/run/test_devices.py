@@ -111,3 +111,29 @@ def test_the_budget_counts_what_torch_has_cached(monkeypatch):
     }.items():
         monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
     assert default_budget(None, torch.device("cuda")) == pytest.approx(0.85 * 400)
+
+
+@pytest.mark.parametrize("older_setting", [True, False])
+def test_tf32_is_off_in_every_product_of_a_step_and_the_setting_returns(monkeypatch, older_setting):
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, function, _, arguments=(), options=None):
+            name = function.overloadpacket.__name__
+            if "mm" in name and arguments[0].dtype in (torch.float32, torch.complex64):
+                seen.add(matmul.fp32_precision)
+            return function(*arguments, **options or {})
+
+    monkeypatch.setenv("NOSD_FUSED", "0")
+    ham, matmul, seen = systems.molecule(systems.LIH), torch.backends.cuda.matmul, set()
+    psi = nosd.SlaterSum.from_reference(ham, 2, symmetry="auto,spin")
+    try:
+        if older_setting:
+            torch.set_float32_matmul_precision("high")
+        else:
+            matmul.fp32_precision = "tf32"
+        with Watching():
+            nosd.LBFGS(psi, ham, mixed_precision=True).step()
+            nosd.EIDOS(psi, ham, mixed_precision=True).step()
+        assert seen == {"ieee"} and matmul.fp32_precision == "tf32"
+        assert not older_setting or torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
