@@ -21,10 +21,10 @@ from nosd_torch.strategy.options import Problem
 
 LAYOUT = Layout("run", "state.pt", "hamiltonian.pt", "summary.json")
 
-_ADDED_IN_FORMAT: dict[int, dict[str, Any]] = {
-    2: {"trials": [], "points": [], "extrapolations": [], "fell_short": False, "choices": []},
-    3: {"decisions": [], "time_spent": {}, "sector_is_settled": True},
-}
+_ADDED_IN_FORMAT_2: dict[str, Any] = {
+    "trials": [], "points": [], "extrapolations": [], "fell_short": False, "choices": [],
+}  # fmt: skip
+_ADDED_IN_FORMAT_3: dict[str, Any] = {"decisions": [], "time_spent": {}, "sector_is_settled": True}
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,7 @@ class Checkpoint:
 
 def _migrated(record: dict[str, Any]) -> dict[str, Any]:
     """A record of any released format in today's. States and Hamiltonians migrate themselves."""
-    for number, added in _ADDED_IN_FORMAT.items():
-        if record["format"] < number:
-            record = added | record
-    return record
+    return _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | record
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
