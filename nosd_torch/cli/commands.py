@@ -19,7 +19,7 @@ from nosd_torch.cli.report import report
 from nosd_torch.driver.signals import absorbing_signals
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.compare import same_physics
-from nosd_torch.readers.fcidump_text import looks_like_fcidump
+from nosd_torch.readers.kind import input_kind
 from nosd_torch.run.check import check_device
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.scan import count_frames, table
@@ -32,9 +32,7 @@ _WATER_FULL_CI = -76.241860
 
 def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
     path = Path(args.input)
-    if looks_like_fcidump(path) or (
-        "fcidump" in path.name.lower() and ".xyz" not in path.name.lower()
-    ):
+    if input_kind(path) == "fcidump":
         for flag in ("basis", "ecp", "unit", "frame"):
             if getattr(args, flag) is not None:
                 raise InputError(
