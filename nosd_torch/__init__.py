@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from nosd_torch.run.scanner import Scanner
     from nosd_torch.run.solve import solve
     from nosd_torch.run.store import load
+    from nosd_torch.sampling.job import run_vmc
     from nosd_torch.sampling.store import load_vmc
     from nosd_torch.strategy.compact import compact
 
@@ -38,7 +39,8 @@ __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
     "Scanner", "SlaterSum", "Step", "compact", "dipole", "energy", "expectation", "export",
     "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "overlap", "rdm1", "rdm2",
-    "scan", "second_order", "solve", "spin_square", "to_ipie", "to_pyqmc", "variance", "vmc",
+    "run_vmc", "scan", "second_order", "solve", "spin_square", "to_ipie", "to_pyqmc", "variance",
+    "vmc",
 ]  # fmt: skip
 
 _HOMES = {
@@ -60,6 +62,7 @@ _HOMES = {
     "run.scanner": ("Scanner",),
     "run.solve": ("solve",),
     "run.store": ("load",),
+    "sampling.job": ("run_vmc",),
     "sampling.store": ("load_vmc",),
     "strategy.compact": ("compact",),
 }
