@@ -6,6 +6,8 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
+      - Input files: inputs.md
+      - Basis sets and core potentials: basis.md
       - Choosing size and symmetry: choosing.md
       - Knowing the error: accuracy.md
       - Variational Monte Carlo: vmc.md
