@@ -12,6 +12,7 @@ nav:
       - Knowing the error: accuracy.md
       - Variational Monte Carlo: vmc.md
       - Other programs: interop.md
+      - CASCI and CASSCF with PySCF: pyscf.md
   - Reference:
       - Command line: cli.md
       - Python interface: python.md
