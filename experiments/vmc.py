@@ -18,19 +18,25 @@ from experiments.common import save
 from experiments.systems import GEOMETRIES, RESULTS
 from nosd_torch import vmc
 
-WALKERS, BAR = 1000, 1e-3
+WALKERS = 1000
+ERROR_BAR = 1e-3  # hartree; sampling times are scaled to it
+
+# The steps, the rate and the damping of each stretch of training.
+JASTROW_TRAINING = [(25, 0.2, 1e-3), (10, 0.04, 1e-3)]
+JOINT_TRAINING = [(35, 0.05, 1e-2), (20, 0.015, 1e-2)]
 
 
 def record(found, training, sampling):
     row = dict(zip(("energy", "error", "variance", "tau"), map(float, found), strict=True))
-    return row | {"training": training, "sampling_to_bar": sampling * (row["error"] / BAR) ** 2}
+    scaled = sampling * (row["error"] / ERROR_BAR) ** 2
+    return row | {"training": training, "sampling_to_bar": scaled}
 
 
 def ours(psi, ham, samples, three_body=True):
     """Yield the sampler and its result: the Jastrow factor trained alone, and then with psi."""
     start = time.monotonic()
     sampler = vmc.Sampler(vmc.Jastrow(psi, ham, three_body=three_body), ham, WALKERS, burn_in=20)
-    for stages in ([(25, 0.2, 1e-3), (10, 0.04, 1e-3)], [(35, 0.05, 1e-2), (20, 0.015, 1e-2)]):
+    for stages in (JASTROW_TRAINING, JOINT_TRAINING):
         for steps, rate, damping in stages:
             vmc.train(sampler, steps, rate=rate, damping=damping)
         sampler.sample(5)
@@ -50,7 +56,8 @@ def pyqmc(sampler, samples):
 
     np.random.seed(0)
     mol, slater = nosd.to_pyqmc(sampler.wavefunction.slater.psi, sampler.ham)
-    (jastrow, free), positions = pyq.generate_jastrow(mol), sampler.configurations
+    jastrow, free = pyq.generate_jastrow(mol)
+    positions = sampler.configurations
     configs = OpenConfigs(positions.numpy().copy())
     missing = (
         sampler.wavefunction.log_factor(positions).detach().numpy() - jastrow.recompute(configs)[1]
@@ -62,7 +69,8 @@ def pyqmc(sampler, samples):
         change, fit = np.split(fit, [mask.sum()])
         jastrow.parameters[name][mask] += change
     wf = MultiplyWF(slater, jastrow)
-    energies, accumulator = [], pyq.EnergyAccumulator(mol)
+    energies = []
+    accumulator = pyq.EnergyAccumulator(mol)
 
     class EachWalker:
         def avg(self, configs, wf):
@@ -90,7 +98,7 @@ if __name__ == "__main__":
     data = {"64, two-body": row, "PyQMC, 64, two-body": pyqmc(sampler, samples // 6)}
     print(data, flush=True)
     for name, psi in states.items():
-        (_, data[name]), (_, data[f"{name}, trained too"]) = ours(psi, ham, samples)
+        data[name], data[f"{name}, trained too"] = (row for _, row in ours(psi, ham, samples))
     for name, row in data.items():
         print(name, {key: round(x, 4) for key, x in row.items()})
     save(RESULTS, "vmc", data)

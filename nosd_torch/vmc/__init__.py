@@ -1,6 +1,8 @@
 """Variational Monte Carlo with a `SlaterSum`, in occupation space and in real space.
 
-A wavefunction here is any `nn.Module` that maps a batch of configurations to complex log psi.
+A wavefunction here is any `nn.Module` that maps a batch of configurations to complex log psi. The
+subpackages `occupation` and `real_space` hold the wavefunctions, moves and local energies of each
+space. The modules beside them serve both.
 """
 
 from nosd_torch.vmc.local import local_energy

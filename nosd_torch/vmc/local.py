@@ -11,6 +11,7 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.vmc.occupation.energy import occupation_energy
+from nosd_torch.vmc.occupation.mixture import LogAmplitude
 from nosd_torch.vmc.occupation.neural_factor import NeuralFactor
 from nosd_torch.vmc.real_space.energy import walker_energies
 from nosd_torch.vmc.real_space.nuclei import nuclei
@@ -18,41 +19,73 @@ from nosd_torch.vmc.real_space.walkers import Walkers
 from nosd_torch.vmc.real_space.wavefunction import real_space_in
 
 
-def _has_form(wavefunction: nn.Module, *kinds: Any) -> bool:
+def _evaluates_as(wavefunction: nn.Module, kind: type[nn.Module]) -> bool:
     """A subclass with a `forward` of its own is another function, and gets no shortcut."""
-    return any(type(wavefunction).forward is kind.forward for kind in kinds)
+    return type(wavefunction).forward is kind.forward
+
+
+def _in_real_space(
+    wavefunction: nn.Module, ham: Hamiltonian, positions: Tensor, seed: int | None
+) -> Tensor:
+    if seed is None:
+        seed = int(torch.randint(2**62, (), device="cpu")) if nuclei(ham).ecps else 0
+    rng = seeded(seed)
+    space = real_space_in(wavefunction)
+    batches = [positions] if space is None else space.batches(positions)
+    return torch.cat([walker_energies(Walkers(wavefunction, x), ham, rng) for x in batches])
+
+
+def _sum_and_factor(wavefunction: Any) -> tuple[SlaterSum | None, LogAmplitude | None]:
+    """The determinants that Wick's theorem can treat, and the logarithm of all the rest."""
+    if _evaluates_as(wavefunction, SlaterSum):
+        return wavefunction, None
+    if _evaluates_as(wavefunction, NeuralFactor):
+        return wavefunction.psi, wavefunction.log_factor
+    return None, wavefunction
+
+
+def _in_occupation_space(wavefunction: nn.Module, ham: Hamiltonian, strings: Tensor) -> Tensor:
+    psi, factor = _sum_and_factor(wavefunction)
+    if psi is not None:
+        check_fit(psi, ham)
+        strings = strings.to(psi.coeffs.device)
+    wanted = ham.n_electrons if psi is None else psi.n_electrons
+    if strings.shape[1:] != (2 * ham.n_orbitals,) or any(
+        ((block != 0).sum(1) != n).any()
+        for block, n in zip(strings.chunk(len(wanted), dim=1), wanted, strict=True)
+    ):
+        raise InputError(
+            f"Expected strings (batch, {2 * ham.n_orbitals}) with {wanted} electrons, up block "
+            "first, or positions (batch, n, 3)."
+        )
+    return occupation_energy(ham, strings, psi, factor)
 
 
 @torch.no_grad()
 def local_energy(
     wavefunction: nn.Module, ham: Hamiltonian, configurations: Tensor, *, seed: int | None = None
 ) -> Tensor:
-    """(H Psi)(x) / Psi(x), complex (batch,), for strings (batch, 2m) or positions (batch, n, 3).
+    r"""The local energy $(H \Psi)(x) / \Psi(x)$, whose mean over $|\Psi|^2$ is the energy.
 
-    A module of your own is evaluated on every connected string, or differentiated by autograd.
-    Each call turns an ECP's quadrature anew, by `seed` or else by torch's global random numbers.
+    This package's wavefunctions have fast analytic formulas. A module of your own is evaluated on
+    every string that the Hamiltonian connects, or in real space is differentiated by autograd.
+
+    Args:
+        wavefunction: A module from a batch of configurations to the complex $\log \Psi$.
+        ham: The Hamiltonian.
+        configurations: Strings of 0 and 1, shape (batch, 2m), or positions in bohr, shape
+            (batch, n, 3). The up orbitals or electrons come first.
+        seed: The seed of the random rotations of the grid on which ECPs are integrated. By default
+            they come from torch's global random numbers.
+
+    Returns:
+        The complex local energies in hartree, shape (batch,).
+
+    Examples:
+        >>> string = torch.tensor([[1, 0, 0, 0, 1, 0, 0, 0]])
+        >>> round(nosd.vmc.local_energy(psi, ham, string).real.item(), 2)
+        -1.15
     """
     if configurations.ndim == 3:
-        if seed is None:
-            seed = int(torch.randint(2**62, (), device="cpu")) if nuclei(ham).ecps else 0
-        rng, space = seeded(seed), real_space_in(wavefunction)
-        batches = space.batches(configurations) if space else [configurations]
-        return torch.cat([walker_energies(Walkers(wavefunction, x), ham, rng) for x in batches])
-    model: Any = wavefunction
-    psi, factor = None, model
-    if _has_form(model, SlaterSum, NeuralFactor):
-        psi, factor = (
-            (model, None) if isinstance(model, SlaterSum) else (model.psi, model.log_factor)
-        )
-        check_fit(psi, ham)
-        configurations = configurations.to(psi.coeffs.device)
-    wanted = ham.n_electrons if psi is None else psi.n_electrons
-    if configurations.shape[1:] != (2 * ham.n_orbitals,) or any(
-        ((block != 0).sum(1) != n).any()
-        for block, n in zip(configurations.chunk(len(wanted), dim=1), wanted, strict=True)
-    ):
-        raise InputError(
-            f"Expected strings (batch, {2 * ham.n_orbitals}) with {wanted} electrons, up block "
-            "first, or positions (batch, n, 3)."
-        )
-    return occupation_energy(ham, configurations, psi, factor)
+        return _in_real_space(wavefunction, ham, configurations, seed)
+    return _in_occupation_space(wavefunction, ham, configurations)

@@ -10,9 +10,19 @@ from torch import Tensor
 
 
 class Estimate(NamedTuple):
-    """A sampled energy, its standard error, the local energy's variance, and the correlation time.
+    """A sampled energy with its statistics.
 
-    `tau` is in recorded sweeps, and is 1 for independent samples.
+    Attributes:
+        energy: The mean local energy, in hartree.
+        error: Its standard error. It comes from the spread between independent walkers, so it
+            allows for the correlation between one walker's samples.
+        variance: The variance of the local energy, which is zero for an eigenstate.
+        tau: The correlation time in samples, which is 1 if they are independent.
+
+    Examples:
+        >>> found = nosd.vmc.estimate(nosd.vmc.Sampler(psi, ham, walkers=100, burn_in=2), 5)
+        >>> found.error < 0.01
+        True
     """
 
     energy: float
@@ -30,11 +40,11 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, energies: Tensor) -> "Tally":
-        """The first sample (walkers,)."""
+        """The tally of a first sample of local energies (walkers,)."""
         return cls(0, float(energies.real.median()), energies.real.new_zeros(3, 1)).plus(energies)
 
     def plus(self, energies: Tensor) -> "Tally":
-        """With one more sample."""
+        """The tally with one more sample of local energies (walkers,)."""
         real, imag = torch.view_as_real(energies.to(torch.complex128) - self.origin).unbind(1)
         return Tally(
             self.samples + 1, self.origin, self.sums + torch.stack([real, real**2, imag**2])
@@ -42,15 +52,21 @@ class Tally(NamedTuple):
 
     def estimate(self) -> Estimate:
         """Walkers are independent, so the spread of their means holds all the autocorrelation."""
-        means, count = self.sums / self.samples, self.samples * self.sums.shape[1]
+        means = self.sums / self.samples
+        n_walkers = means.shape[1]
+        count = self.samples * n_walkers
         mean, square, imaginary = means.mean(1).tolist()
-        spread, unbiased = max(0.0, square - mean**2), count / (count - 1)
-        error = float(means[0].std()) / math.sqrt(means.shape[1])
-        tau = error**2 * (count - 1) / spread if spread else 1.0
-        return Estimate(self.origin + mean, error, unbiased * (spread + imaginary), tau)
+        real_variance = abs(square - mean**2)  # for an eigenstate, rounding leaves either sign
+        error = float(means[0].std()) / math.sqrt(n_walkers)
+        return Estimate(
+            energy=self.origin + mean,
+            error=error,
+            variance=count / (count - 1) * (real_variance + imaginary),
+            tau=error**2 * (count - 1) / real_variance if real_variance else 1.0,
+        )
 
 
 def summarise(values: Iterable[Tensor]) -> Estimate:
-    """From the local energies (walkers,) of one sweep after another."""
+    """The estimate from one sample of local energies (walkers,) after another."""
     sweeps = iter(values)
     return reduce(Tally.plus, sweeps, Tally.of(next(sweeps))).estimate()

@@ -1,4 +1,4 @@
-"""O = dlog(psi)/dparameters at each sample, for stochastic reconfiguration."""
+"""The derivatives O = d log(psi) / d parameters at each sample, for stochastic reconfiguration."""
 
 from typing import Any, NamedTuple
 
@@ -36,50 +36,59 @@ def _by_autograd(wavefunction: nn.Module, configurations: Tensor) -> Tensor:
 
     reals = {name: as_real(p.detach()) for name, p in named.items()}
     each = torch.func.vmap(torch.func.jacrev(log_psi), (None, 0), chunk_size=1024)
-    parts = each(reals, configurations).values()
-    return torch.cat([x.reshape(len(x), 2, -1) for x in parts], dim=2)
+    by_parameter = each(reals, configurations).values()
+    return torch.cat([x.reshape(len(x), 2, -1) for x in by_parameter], dim=2)
 
 
-def _of_determinants(space: RealSpace, positions: Tensor) -> list[Tensor]:
-    """The chain rule from the written-out terms back to the parameters is left to autograd."""
+def _of_determinants(space: RealSpace, positions: Tensor) -> Tensor:
+    """The rows (W, 2, P) of the sum's trained parameters, at positions (W, n, 3).
+
+    The derivatives by the written-out determinants are analytic. Autograd takes them back through
+    the projector to the parameters.
+    """
     parameters = [p for p in space.parameters() if p.requires_grad]
     if not parameters:
-        return []
+        return positions.new_zeros(len(positions), 2, 0)
     with torch.enable_grad():
         terms = space.terms()
-    outputs, rows = [terms.weights, *terms.orbitals], []
-    live = [k for k, x in enumerate(outputs) if x.requires_grad]
+    outputs = [terms.weights, *terms.orbitals]
+    trained = [k for k, x in enumerate(outputs) if x.requires_grad]
+    rows = []
     for batch in space.batches(positions):
-        pulls = Determinants(terms, space.gaussians, batch).by_terms()
+        by_terms = Determinants(terms, space.gaussians, batch).by_terms()
         found = torch.autograd.grad(
-            [outputs[k] for k in live],
+            [outputs[k] for k in trained],
             parameters,
-            [pulls[k].conj().resolve_conj() for k in live],
+            [by_terms[k].conj().resolve_conj() for k in trained],
             retain_graph=True,
             is_grads_batched=True,
         )
-        conjugate = torch.cat([x.flatten(1) for x in found], dim=1)
-        parts = torch.view_as_real(
-            torch.stack([conjugate, (not terms.real) * 1j * conjugate], dim=1)
-        )
-        parts[..., 1] *= not space.psi.real
-        rows.append(parts.flatten(2))
-    return [torch.cat(rows)]
+        of_modulus = torch.cat([x.flatten(1) for x in found], dim=1)
+        of_phase = torch.zeros_like(of_modulus) if terms.real else 1j * of_modulus
+        by_real_number = torch.view_as_real(torch.stack([of_modulus, of_phase], dim=1))
+        if space.psi.real:  # the imaginary parts of its parameters must stay zero
+            by_real_number[..., 1] = 0
+        rows.append(by_real_number.flatten(2))
+    return torch.cat(rows)
+
+
+@torch.no_grad()
+def _of_jastrow(jastrow: Jastrow, positions: Tensor) -> Tangents:
+    """The factor's trained weights come first, and then the parameters of its determinants."""
+    own = jastrow.parameters(recurse=False)
+    trained = torch.cat([torch.full_like(p, p.requires_grad).flatten() for p in own]) > 0
+    real, stiffness = jastrow.terms(positions).training_terms()
+    of_weights = torch.stack([real, torch.zeros_like(real)], dim=1)[..., trained]
+    rows = torch.cat([of_weights, _of_determinants(jastrow.slater, positions)], dim=2)
+    return Tangents(rows, stiffness[trained][:, trained])
 
 
 def tangents(wavefunction: Any, configurations: Tensor) -> Tangents:
-    """Analytically for our wavefunctions in real space, and by autograd for all others."""
-    stiffness = configurations.new_zeros(0, 0)
+    """The derivatives at W configurations: analytic in real space if possible, else by autograd."""
+    no_stiffness = configurations.new_zeros(0, 0)
     if not is_analytic(wavefunction):
-        return Tangents(_by_autograd(wavefunction, configurations), stiffness)
-    space, parts = wavefunction, []
+        return Tangents(_by_autograd(wavefunction, configurations), no_stiffness)
+    if isinstance(wavefunction, Jastrow):
+        return _of_jastrow(wavefunction, configurations)
     with torch.no_grad():
-        if isinstance(wavefunction, Jastrow):
-            space, own = wavefunction.slater, wavefunction.parameters(recurse=False)
-            trained = torch.cat([torch.full_like(p, p.requires_grad).flatten() for p in own]) > 0
-            shares, stiffness = wavefunction.terms(configurations).training_terms()
-            parts = [torch.stack([shares, 0 * shares], dim=1)[..., trained]]
-            stiffness = stiffness[trained][:, trained]
-        return Tangents(
-            torch.cat(parts + _of_determinants(space, configurations), dim=2), stiffness
-        )
+        return Tangents(_of_determinants(wavefunction, configurations), no_stiffness)

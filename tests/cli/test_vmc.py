@@ -57,7 +57,7 @@ def test_a_run_cut_short_in_training_goes_on(run, capsys):
     ],
 )
 def test_bad_requests_lose_nothing(run, capsys, words, advice):
-    summary(capsys, run, *SMALL, "--samples", "1")
+    summary(capsys, run, *SMALL, "--max-time", "1e-6")
     before = Path(run, "vmc", "vmc.pt").read_bytes()
     assert main(["vmc", run, *words]) == 2 and advice in capsys.readouterr().err
     assert Path(run, "vmc", "vmc.pt").read_bytes() == before

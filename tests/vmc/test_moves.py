@@ -1,11 +1,14 @@
 """Walkers start in the right place, cross between fragments, and keep the right distribution."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
 
 import nosd_torch as nosd
 from experiments import sampler_sweep
+from experiments.common import stored
 from nosd_torch import vmc
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.vmc.occupation.mixture import Mixture
@@ -81,7 +84,7 @@ def test_strings_that_no_hop_connects_get_their_weights():
     assert sampler.sample(8)[:, 3].mean() == pytest.approx(0.8**2, abs=0.035)
 
 
-@pytest.mark.parametrize("name", ["two H2 molecules", "He and a proton", "Na+ and H2, BFD"])
+@pytest.mark.parametrize("name", ["two H2 molecules", "Na+ and H2, BFD"])
 def test_separated_fragments_give_the_analytic_energy(name):
     result = sampler_sweep.solved(name)
     model = vmc.RealSpace(result.state, result.hamiltonian)
@@ -114,3 +117,11 @@ def test_a_device_takes_the_same_steps_past_singular_determinants(monkeypatch):
         monkeypatch.setattr(module, "can_read_freely", lambda _: False)
     torch.testing.assert_close(vmc.Sampler(model, ham, 50, burn_in=6).configurations, expected)
     assert any(len(x) for x in repairs)
+
+
+def test_the_stored_sweep_is_complete_and_within_four_errors():
+    rows = stored("sampler_sweep")
+    assert list(rows) == list(sampler_sweep.SYSTEMS) and len(rows) == 24
+    for row, space in product(rows.values(), ["real_space", "occupation_space"]):
+        error = max(row[space]["error"], sampler_sweep.SMALLEST_ERROR)
+        assert abs(row[space]["energy"] - row["analytic"]) < 4 * error

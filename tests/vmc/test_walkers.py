@@ -118,7 +118,9 @@ def test_ecp_energies_match_pyqmc_on_one_grid(atom, kind, monkeypatch):
     def grid(count, points, *_):
         return np.full(points, 1 / points), ecp.sphere(points > 6).numpy()[None]
 
-    monkeypatch.setattr(ecp, "turned", lambda points, count, rng: points.expand(count, -1, -1))
+    monkeypatch.setattr(
+        ecp, "randomly_rotated", lambda points, count, rng: points.expand(count, -1, -1)
+    )
     monkeypatch.setattr(eval_ecp, "get_rot", grid)
     ham, x = with_ecp(atom, kind), positions(8)
     psi = systems.random_state(ham, 2)

@@ -9,13 +9,22 @@ from nosd_torch.kernels.linalg import random_normal, seeded
 
 
 class NeuralFactor(nn.Module):
-    """log Psi(x) = log psi(x) + factor(x) in occupation space.
+    r"""A sum of determinants times a neural network, in occupation space.
+
+    The amplitude of a string $x$ is $\Psi(x) = \psi(x)\, e^{f(x)}$. The default network $f$ has
+    one hidden tanh layer, and its output starts at zero, so training starts from the sum itself.
 
     Args:
-        psi: the sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
-        hidden: the width of the default network, one tanh layer whose output starts at zero.
-        factor: a module of your own, from float64 strings (batch, 2m) to (batch,).
-        seed: for the first layer.
+        psi: The sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
+        hidden: The width of the default network.
+        factor: A module of your own for $f$, from float64 strings (batch, 2m) to shape (batch,).
+        seed: The seed of the default network's first layer.
+
+    Examples:
+        >>> model = nosd.vmc.NeuralFactor(psi)
+        >>> string = torch.tensor([[1, 0, 0, 0, 1, 0, 0, 0]])
+        >>> torch.allclose(model(string), psi(string))
+        True
     """
 
     def __init__(
@@ -23,19 +32,31 @@ class NeuralFactor(nn.Module):
     ) -> None:
         super().__init__()
         self.psi = copied(psi).requires_grad_(False)
-        self.factor = (
-            _Network(2 * psi.n_orbitals, hidden, psi.coeffs.detach().real, seed)
-            if factor is None
-            else factor
-        )
+        if factor is None:
+            factor = _Network(2 * psi.n_orbitals, hidden, psi.coeffs.detach().real, seed)
+        self.factor = factor
 
     def log_factor(self, occupations: Tensor) -> Tensor:
-        """The factor's part of the log-amplitude."""
+        """The network's contribution to the logarithm of the amplitude.
+
+        Args:
+            occupations: Strings of 0 and 1, shape (batch, 2m), with the up orbitals first.
+
+        Returns:
+            The values of $f$, shape (batch,).
+        """
         result: Tensor = self.factor(occupations.to(self.psi.coeffs.real))
         return result.reshape(occupations.shape[:-1])
 
     def forward(self, occupations: Tensor) -> Tensor:
-        """Complex log-amplitudes of strings (batch, 2m)."""
+        """The logarithm of the amplitude.
+
+        Args:
+            occupations: Strings of 0 and 1, shape (batch, 2m), with the up orbitals first.
+
+        Returns:
+            A complex tensor of shape (batch,).
+        """
         result: Tensor = self.psi(occupations) + self.log_factor(occupations)
         return result
 

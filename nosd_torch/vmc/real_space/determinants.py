@@ -22,7 +22,7 @@ _FRAGILE = 0.3  # an update by a factor beyond eps to this power is replaced by 
 
 
 class Terms(NamedTuple):
-    """A plain sum over the atomic orbitals."""
+    """A state written out as K determinants over the atomic orbitals."""
 
     weights: Tensor  # (K,)
     orbitals: tuple[Tensor, ...]  # (AOs, o, K), as each spin's electrons see them
@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     real: bool  # whether psi is the sum's real part
 
     def total(self, values: Tensor) -> Tensor:
-        """The part of a sum over the determinants that counts."""
+        """Sums over the determinants as psi takes them: whole, or only their real part."""
         return values.real if self.real else values
 
     def matrices(self, values: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -54,18 +54,20 @@ def _too_large(*factors: Tensor) -> Tensor:
 
 
 class Determinants:
-    """A `Factor`. Walkers are the last axis throughout, since all others may be short.
+    """The sum of determinants as a `Factor`, which begins at positions (W, n, 3).
 
-    A block's inverse is held as [electron, orbital, determinant, walker].
+    Walkers are the last axis throughout, since all others may be short. The inverse of a block's
+    Slater matrices is held as [electron, orbital, determinant, walker].
     """
 
     def __init__(self, terms: Terms, gaussians: Gaussians, positions: Tensor) -> None:
-        self.terms, self.gaussians = terms, gaussians
+        self.terms = terms
+        self.gaussians = gaussians
         self.values = torch.stack([self._orbitals_at(x) for x in positions.unbind(1)])
         per_walker = 128 * len(terms.weights) * positions.shape[1] ** 2
-        runs = chunks(len(positions), per_walker, positions.device) or [slice(None)]
+        batches = chunks(len(positions), per_walker, positions.device) or [slice(None)]
         self.scales, self.shares, self.log, *self.inverses = (
-            torch.cat(parts, dim=-1) for parts in zip(*map(self._afresh, runs), strict=True)
+            torch.cat(x, dim=-1) for x in zip(*map(self._afresh, batches), strict=True)
         )
         self._folded: tuple[int, Tensor] | None = None
 
@@ -76,7 +78,8 @@ class Determinants:
     def _afresh(self, walkers: Tensor | slice) -> list[Tensor]:
         """The rows' scales (n, W), the shares (K, W), log psi, and each block's inverse."""
         scales, matrices = self.terms.matrices(self.values[:, 0, :, walkers].movedim(2, 0))
-        shares, inverses = self.terms.weights, []
+        shares = self.terms.weights
+        inverses = []
         for adjugate, determinant in map(adjugate_and_determinant, matrices):
             shares = shares * determinant
             inverses.append((adjugate / determinant[..., None, None]).permute(3, 2, 1, 0))
@@ -92,7 +95,7 @@ class Determinants:
         return self.terms.orbitals[spin], self.inverses[block], row
 
     def _orbital(self, electron: int) -> Tensor:
-        """The folded orbital (AOs, W)."""
+        """The one orbital (AOs, W) into which the whole sum folds for this electron."""
         if self._folded is None or self._folded[0] != electron:
             orbitals, inverse, row = self._place(electron)
             folded = orbitals.flatten(1) @ (inverse[row] * self.shares).flatten(0, 1)
@@ -105,10 +108,11 @@ class Determinants:
         return (self.gaussians(points) * orbital[:, None]).sum(2)
 
     def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
-        """At points (W, 3), or where the electron is. They are always exact."""
+        """At points (W, 3), or where the electron is. `rough` would save nothing here."""
         self._new = self.values[electron] if points is None else self._orbitals_at(points)
         found = (self._new * self._orbital(electron)).sum(1)
-        self._ratio, relative = found[0], found[1:] / found[0]
+        self._ratio = found[0]
+        relative = found[1:] / found[0]
         return Slopes(self._ratio, relative[:3].T, relative[3] - relative[:3].square().sum(0))
 
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
@@ -145,7 +149,8 @@ class Determinants:
 
     def by_terms(self) -> list[Tensor]:
         """The derivatives of the sum, over psi, by the weights and orbitals of its `Terms`."""
-        weights, sizes = self.terms.weights, list(self.terms.counts)
+        weights = self.terms.weights
+        sizes = list(self.terms.counts)
         rows = (self.values[:, 0] / self.scales[:, None]).to(weights.dtype)
         inverses = self.inverses[0].split(sizes) if self.terms.joint else self.inverses
         return [self.shares.T / weights.where(weights != 0, 1)] + [

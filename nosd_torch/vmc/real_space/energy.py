@@ -10,6 +10,7 @@ from nosd_torch.vmc.real_space.wavefunction import Derivatives
 
 
 def _by_autograd(wavefunction: nn.Module, positions: Tensor) -> Derivatives:
+    """The derivatives of any module at positions (W, n, 3), one coordinate at a time."""
     with torch.enable_grad():
         flat = positions.detach().flatten(1).requires_grad_()
         log = wavefunction(flat.view_as(positions)).to(torch.complex128)
@@ -37,8 +38,13 @@ def _by_autograd(wavefunction: nn.Module, positions: Tensor) -> Derivatives:
 def walker_energies(
     walkers: Walkers, ham: Hamiltonian, rng: torch.Generator, *, thin: bool = False
 ) -> Tensor:
-    """Local energies where the walkers are. `rng` and `thin` are those of the ECPs."""
-    (charges, centres, repulsion, ecps), positions = nuclei(ham), walkers.positions
+    """The complex local energies (W,) at the walkers' positions.
+
+    `rng` rotates the grids of the ECPs. With `thin`, weak ECP channels are visited only now and
+    then, which leaves the mean unchanged.
+    """
+    charges, centres, repulsion, ecps = nuclei(ham)
+    positions = walkers.positions
     count = positions.shape[1]
     first, second = torch.triu_indices(count, count, 1, device=positions.device)
     to_nuclei = (positions[:, :, None] - centres.to(positions)).norm(dim=3)

@@ -8,8 +8,14 @@ from torch import Tensor, nn
 
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.vmc.real_space.jastrow_terms import DECAY, MIDDLE, JastrowForm, JastrowTerms, bells
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.vmc.real_space.jastrow_terms import (
+    DECAY,
+    MIDDLE,
+    JastrowForm,
+    JastrowTerms,
+    gaussians_of,
+)
 from nosd_torch.vmc.real_space.nuclear_cusp import NuclearCusp
 from nosd_torch.vmc.real_space.walkers import Factor
 from nosd_torch.vmc.real_space.wavefunction import (
@@ -19,18 +25,36 @@ from nosd_torch.vmc.real_space.wavefunction import (
     keeping_real,
 )
 
+# The exponents of the trained Gaussians fall geometrically from the narrowest, in 1 / bohr^2.
+_N_GAUSSIANS = 7
+_EXPONENT_RATIO = 2.8
+_NARROWEST_PAIR = 20.0
+_NARROWEST_NUCLEAR = 5.0  # times the nuclear charge
+
 
 class Jastrow(nn.Module):
-    """log Psi = log psi + sum_ij u(r_ij) + sum_iA chi_A(r_iA) in real space.
+    r"""A sum of determinants times a Jastrow factor, in real space.
 
-    The pair term has the exact cusps, slope 1/2 for opposite spins and 1/4 for equal ones. The
-    nuclear term supplies the cusp -Z that Gaussians lack, unless the atom has an ECP. Both add sums
-    of Gaussians with trained weights, which leave the cusps alone.
+    $$\log \Psi = \log \psi + \sum_{i<j} u(r_{ij}) + \sum_{i,A} \chi_A(r_{iA})$$
+
+    The pair term $u$ obeys the cusp conditions, with the slope 1/2 for opposite spins and 1/4 for
+    equal ones. The nuclear term $\chi$ supplies the cusp $-Z$ that Gaussian orbitals lack, unless
+    the atom has an ECP. Both also hold Gaussians with trained weights, which leave the cusps alone.
 
     Args:
-        psi: the sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
-        ham: its Hamiltonian, with a molecule.
-        three_body: add terms in two electrons and a nucleus, with the weights `triples`.
+        psi: The sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
+        ham: Its Hamiltonian, which must come from a molecule.
+        three_body: Add terms in two electrons and a nucleus.
+
+    Attributes:
+        slater: The determinants alone, as a `RealSpace`.
+        weights: The trained weights of the one-body and two-body terms. They start at zero.
+        triples: Those of the three-body terms, or None.
+
+    Examples:
+        >>> model = nosd.vmc.Jastrow(psi, ham, three_body=True)
+        >>> model(torch.randn(5, 2, 3)).shape
+        torch.Size([5])
     """
 
     first: Tensor  # (pairs,): an electron
@@ -43,27 +67,30 @@ class Jastrow(nn.Module):
     def __init__(self, psi: SlaterSum, ham: Hamiltonian, *, three_body: bool = False) -> None:
         super().__init__()
         self.slater = RealSpace(copied(psi).requires_grad_(False), ham)
-        like, (up, down) = self.slater.basis, self.slater.n_electrons
-        charges, count = (
-            like.new_tensor(molecule_of(ham, "A Jastrow factor").build().atom_charges()),
-            up + down,
-        )
+        like = self.slater.basis
+        n_up = self.slater.n_electrons[0]
+        count = sum(self.slater.n_electrons)
+        charges = like.new_tensor(self.slater.molecule.build().atom_charges())
         first, second = torch.triu_indices(count, count + len(charges), 1, device=like.device)
-        ladder = 2.8 ** -torch.arange(7).to(like)
+        same_spin = (first < n_up) == (second < n_up)
+        narrowest = torch.cat(
+            [like.new_full((2,), _NARROWEST_PAIR), _NARROWEST_NUCLEAR * charges.clamp(min=1)]
+        )
+        falling = _EXPONENT_RATIO ** -torch.arange(_N_GAUSSIANS).to(like)
         buffers = {
             "first": first,
             "second": second,
             "nuclear_pairs": (second >= count).nonzero()[:, 0],
-            "kinds": torch.where(second < count, (first < up) == (second < up), second - count + 2),
-            "cusps": torch.cat([like.new_tensor([1 / 2, 1 / 4]), 0 * charges]),
-            "exponents": torch.cat([like.new_full((2,), 20.0), 5 * charges.clamp(min=1)])[:, None]
-            * ladder,
+            "kinds": torch.where(second < count, same_spin, second - count + 2),
+            "cusps": torch.cat([like.new_tensor([1 / 2, 1 / 4]), torch.zeros_like(charges)]),
+            "exponents": narrowest[:, None] * falling,
         }
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor)
         self.nuclear = NuclearCusp(ham).to(like.device)
         self.weights = nn.Parameter(torch.zeros_like(self.exponents))
-        shape = len(charges), *[len(ladder[MIDDLE])] * 3
+        n_middle = len(falling[MIDDLE])
+        shape = len(charges), n_middle, n_middle, n_middle
         self.triples = nn.Parameter(like.new_zeros(shape)) if three_body else None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -71,15 +98,27 @@ class Jastrow(nn.Module):
         return self
 
     def coupling(self) -> Tensor | None:
-        """The three-body weights (atoms, k, l, m), symmetric in the two electrons."""
+        """The three-body weights, made symmetric in the two electrons.
+
+        Returns:
+            A tensor of shape (atoms, k, l, m), or None if there are no such terms.
+        """
         return None if self.triples is None else (self.triples + self.triples.transpose(1, 2)) / 2
 
     def log_factor(self, positions: Tensor) -> Tensor:
-        """The factor's part of log Psi."""
-        centres, count = self.slater.gaussians.centres, positions.shape[1]
+        """The logarithm of the Jastrow factor alone.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            A real tensor of shape (batch,).
+        """
+        centres = self.slater.gaussians.centres
+        count = positions.shape[1]
         points = torch.cat([positions.to(centres), centres.expand(len(positions), -1, -1)], dim=1)
         distances = torch.linalg.vector_norm(points[:, self.first] - points[:, self.second], dim=2)
-        terms = bells(distances[..., None] ** 2, self.exponents[self.kinds])
+        terms = gaussians_of(distances[..., None] ** 2, self.exponents[self.kinds])
         total = terms.flatten(1) @ self.weights[self.kinds].flatten()
         total = total - (-DECAY * distances).exp() @ self.cusps[self.kinds] / DECAY
         if self.nuclear.needed:
@@ -88,20 +127,34 @@ class Jastrow(nn.Module):
         if (coupling := self.coupling()) is not None:
             envelopes = terms[:, self.nuclear_pairs, MIDDLE].unflatten(1, (count, -1))
             i, j = torch.triu_indices(count, count, 1, device=positions.device)
-            pairs = terms[:, i * (count + len(centres)) - i * (i + 3) // 2 + j - 1, MIDDLE]
-            pulls = torch.einsum("aklm,wjal->wjakm", coupling, envelopes)[:, j]
-            total = total + ((pulls * pairs[:, :, None, None]).sum(4) * envelopes[:, i]).sum(
-                (1, 2, 3)
-            )
+            place_of_pair = i * (count + len(centres)) - i * (i + 3) // 2 + j - 1
+            pairs = terms[:, place_of_pair, MIDDLE]
+            contracted = torch.einsum("aklm,wjal->wjakm", coupling, envelopes)[:, j]
+            three_body = (contracted * pairs[:, :, None, None]).sum(4) * envelopes[:, i]
+            total = total + three_body.sum((1, 2, 3))
         return total
 
     def forward(self, positions: Tensor) -> Tensor:
-        """Complex log Psi at positions (batch, n, 3)."""
+        """The logarithm of the wavefunction.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            A complex tensor of shape (batch,).
+        """
         result: Tensor = self.slater(positions) + self.log_factor(positions)
         return result
 
     def terms(self, positions: Tensor) -> JastrowTerms:
-        """The factor alone at positions (W, n, 3), ready for one-electron moves."""
+        """Prepare the Jastrow factor alone for one-electron moves.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            An object that follows the factor as the electrons move.
+        """
         form = JastrowForm(
             weights=self.weights,
             exponents=self.exponents,
@@ -114,14 +167,37 @@ class Jastrow(nn.Module):
         return JastrowTerms(form, positions, self.log_factor(positions))
 
     def factors(self, positions: Tensor) -> list[Factor]:
-        """Its parts, for `Walkers`."""
+        """Prepare the wavefunction for the one-electron moves of `Walkers`.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            One object that follows the determinants, and one that follows the Jastrow factor.
+        """
         return [*self.slater.factors(positions), self.terms(positions)]
 
     @torch.no_grad()
     def stiffness(self, positions: Tensor) -> Tensor:
-        """<grad O_k . grad O_l> / 2 for O = dlog(Psi)/dweights: the kinetic part of the Hessian."""
+        r"""The kinetic energy's contribution to the Hessian by the weights $w$.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            The mean of $\nabla O_k \cdot \nabla O_l / 2$ over the positions, as a matrix, where
+            $O_k = \partial \log \Psi / \partial w_k$.
+        """
         return self.terms(positions.to(self.weights)).training_terms()[1]
 
     def derivatives(self, positions: Tensor) -> Derivatives:
-        """log Psi with its gradient and Laplacian, analytically."""
+        """The logarithm of the wavefunction with its analytic derivatives by the positions.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            A named tuple of `log` (batch,), its `gradient` (batch, n, 3), and its `laplacian`
+            (batch,), which is summed over the electrons.
+        """
         return derivatives_of(self, self.slater.batches(positions))

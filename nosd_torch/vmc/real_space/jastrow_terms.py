@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nosd_torch.vmc.real_space.gaussians import LOWEST_EXPONENT
 from nosd_torch.vmc.real_space.nuclear_cusp import NuclearCusp
 from nosd_torch.vmc.real_space.walkers import Slopes
 
@@ -19,15 +20,15 @@ DECAY = 1.5  # per bohr, of the electron-electron cusp term
 MIDDLE = slice(3, 6)  # the Gaussians that serve the three-body term, about a bond's length wide
 
 
-def bells(squares: Tensor, exponents: Tensor) -> Tensor:
-    """exp(-exponents * squares). The floor avoids slow denormal numbers."""
-    return (squares * -exponents).clamp(min=-80).exp()
+def gaussians_of(squares: Tensor, exponents: Tensor) -> Tensor:
+    """The Gaussians exp(-exponents * squares) of squared distances."""
+    return (squares * -exponents).clamp(min=LOWEST_EXPONENT).exp()
 
 
 def _with_derivatives(offsets: Tensor, exponents: Tensor) -> Tensor:
     """From offsets (3, c, W) to Gaussians, their gradients and Laplacians, (5, c, terms, W)."""
     squares = offsets.square().sum(0)[:, None]
-    values = bells(squares, exponents)
+    values = gaussians_of(squares, exponents)
     slope = -2 * exponents * values
     laplacian = slope * (3 - 2 * exponents * squares)
     return torch.cat([values[None], slope * offsets[:, :, None], laplacian[None]])
@@ -68,16 +69,16 @@ class JastrowTerms:
         is_up = electrons < form.n_up
         self.others = [(e + electrons[1:]) % count for e in range(count)]
         self.kinds = [(is_up[x] == is_up[e]).long() for e, x in enumerate(self.others)]
-        self.pulls = torch.stack([self._pull(x) for x in self.positions.unbind(1)])
+        self.contracted = torch.stack([self._contract(x) for x in self.positions.unbind(1)])
         self._here: tuple[int, Tensor] | None = None
 
     def _envelopes(self, points: Tensor) -> Tensor:
-        """The a, (A, k, W), at points (3, W)."""
+        """The Gaussians a around the nuclei, shape (A, k, W), at points (3, W)."""
         squares = (points[:, None] - self.centres).square().sum(0)
-        return bells(squares[:, None], self.exponents[:, MIDDLE])
+        return gaussians_of(squares[:, None], self.exponents[:, MIDDLE])
 
-    def _pull(self, points: Tensor) -> Tensor:
-        """C a(j) as [(A, k), m, W], for an electron j at points (3, W)."""
+    def _contract(self, points: Tensor) -> Tensor:
+        """The contraction C a(j) as [(A, k), m, W], for an electron j at points (3, W)."""
         if self.coupling is None:
             return points[:0]
         return torch.einsum("aklm,alw->akmw", self.coupling, self._envelopes(points)).flatten(0, 1)
@@ -89,8 +90,8 @@ class JastrowTerms:
         others = self.others[electron]
         to_nuclei = (points[:, None] - self.centres[..., None]).square().sum(0)
         squares = (points[:, None] - self.positions[:, others][:, :, None, walkers]).square().sum(0)
-        own = bells(to_nuclei[:, None], self.exponents[..., None])
-        pairs = bells(squares[:, None], self.pair_exponents[..., None])
+        own = gaussians_of(to_nuclei[:, None], self.exponents[..., None])
+        pairs = gaussians_of(squares[:, None], self.pair_exponents[..., None])
         total = torch.tensordot(form.weights[2:], own) + torch.tensordot(form.weights[kinds], pairs)
         total -= torch.tensordot(form.cusps[kinds] / DECAY, (-DECAY * squares.sqrt()).exp(), 1)
         if self.coupling is not None:
@@ -100,15 +101,17 @@ class JastrowTerms:
         return total
 
     def _sums(self, electron: int, pairs: Tensor, walkers: Tensor | slice) -> Tensor:
-        """einsum("jamw,jmxw->axw") of the other electrons' pulls with pair terms."""
-        pulls = self.pulls[..., walkers]
-        total = pairs.new_zeros(pulls.shape[1], *pairs.shape[2:])
+        """einsum("jamw,jmxw->axw") of the other electrons' C a(j) with the pair Gaussians b."""
+        contracted = self.contracted[..., walkers]
+        total = pairs.new_zeros(contracted.shape[1], *pairs.shape[2:])
         for shift, terms in enumerate(pairs[:, MIDDLE], electron + 1):
-            for pull, term in zip(pulls[shift % len(pulls)].unbind(1), terms, strict=True):
-                total.addcmul_(pull[:, None], term)
+            other = contracted[shift % len(contracted)]
+            for weight, term in zip(other.unbind(1), terms, strict=True):
+                total.addcmul_(weight[:, None], term)
         return total
 
     def _present(self, electron: int) -> Tensor:
+        """The terms' sum (W,) where the electron is. It is kept until the next move."""
         if self._here is None or self._here[0] != electron:
             value = self._values(electron, self.positions[:, electron, None], slice(None))[0]
             self._here = electron, value
@@ -157,7 +160,9 @@ class JastrowTerms:
         there = here if points is None else points.T.contiguous()
         found = here.new_zeros(5, here.shape[1]) if rough else self._derivatives(electron, there)
         if points is None:
-            self._change, self._here = 0 * found[0], self._here if rough else (electron, found[0])
+            self._change = torch.zeros_like(found[0])
+            if not rough:
+                self._here = electron, found[0]
         elif rough:
             old, new = self._values(electron, torch.stack([here, there], dim=1), slice(None))
             self._change = new - old
@@ -168,7 +173,7 @@ class JastrowTerms:
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
         """Move the electron, as `Factor.accept` describes. No walker loses accuracy here."""
         self.positions[:, electron] = points.T.where(mask, self.positions[:, electron])
-        self.pulls[electron] = self._pull(self.positions[:, electron])
+        self.contracted[electron] = self._contract(self.positions[:, electron])
         self.log = self.log + self._change.where(mask, 0)
         self._here = None
         return torch.zeros_like(mask)
@@ -181,7 +186,7 @@ class JastrowTerms:
         own, pairs = (x[:4] for x in self._gaussians(electron, self.positions[:, electron])[1:])
         pairs[0] /= 2  # the other electron has the other half
         kinds = torch.nn.functional.one_hot(self.kinds[electron], 2).to(pairs)
-        parts = [torch.einsum("djmw,js->smdw", pairs, kinds), own.movedim(0, 2)]
+        by_kind = [torch.einsum("djmw,js->smdw", pairs, kinds), own.movedim(0, 2)]
         if self.coupling is not None:
             a = own[:, :, MIDDLE].movedim(0, 2)[:, :, None, None]
             sums = torch.einsum(
@@ -190,12 +195,13 @@ class JastrowTerms:
             sums = sums.contiguous()[:, None]
             triples = a[..., :1, :] * sums
             triples[..., 1:, :] += 2 * a[..., 1:, :] * sums[..., :1, :]
-            parts.append((triples + triples.transpose(1, 2)) / 2)
-        return torch.cat([x.flatten(0, -3) for x in parts])
+            by_kind.append((triples + triples.transpose(1, 2)) / 2)
+        return torch.cat([x.flatten(0, -3) for x in by_kind])
 
     def training_terms(self) -> tuple[Tensor, Tensor]:
         """O = dlog(psi)/dweights (W, weights), and the mean of grad O_k . grad O_l / 2."""
-        shares, squares = [], []
+        shares = []
+        squares = []
         envelopes = torch.stack([self._envelopes(x) for x in self.positions.unbind(1)])
         for electron in range(len(self.others)):
             terms = self._by_weights(electron, envelopes)

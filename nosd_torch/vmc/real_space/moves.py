@@ -77,7 +77,7 @@ class PositionMoves:
         return points + width * limit * pull, width
 
     def _draws(self, positions: Tensor, rng: torch.Generator) -> _Draws:
-        """For a sweep from positions (W, n, 3). No electron moves before its own turn comes."""
+        """For a sweep from positions (W, n, 3). Each electron jumps from its position there."""
         old = positions.transpose(0, 1)
         shape = old.shape[:2]
         clouds = self.jump_targets

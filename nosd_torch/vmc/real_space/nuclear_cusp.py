@@ -1,22 +1,51 @@
 """The electron-nucleus cusp that Gaussian orbitals lack."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.vmc.real_space.walkers import can_read_freely
 
-_DEGREE = 40
+_DEGREE = 40  # of the Chebyshev series of the slope
+_TINY = 1e-30  # keeps the density on an empty atom from being zero
 _REACH = 0.8  # bohr, divided by the nuclear charge
 
 
-class NuclearCusp(nn.Module):
-    """A fixed chi_A(r) that gives the orbitals the logarithmic slope -Z near each nucleus.
+def _series(
+    mol: Any, occupied: NDArray[np.float64], atom: int, reach: float
+) -> NDArray[np.float64]:
+    """The Chebyshev coefficients (3, terms) of chi, chi' and chi'' for one nucleus.
 
-    Its slope is -Z less that of the root of the density, faded out within a short range. So it also
-    irons out the ripples of the tight Gaussians, which cause most of the local energy's variance.
+    `occupied` (AOs, n) holds the mean field's orbitals of both spins.
+    """
+    nodes = chebyshev.chebpts2(_DEGREE + 1)
+    x = (nodes + 1) / 2  # the distance from the nucleus, in units of the reach
+    axes = np.vstack([np.eye(3), -np.eye(3)])
+    points = mol.atom_coord(atom) + (reach * x[:, None, None] * axes).reshape(-1, 3)
+    values = mol.eval_gto("GTOval_cart_deriv1" if mol.cart else "GTOval_sph_deriv1", points)
+    values = (values @ occupied).reshape(4, len(x), len(axes), -1)
+    density = np.square(values[0]).sum((1, 2)) + _TINY
+    own_slope = np.einsum("rdi,crdi,dc->r", values[0], values[1:], axes) / density
+    fading = (1 - x**3) ** 3
+    slope = chebyshev.chebfit(nodes, (-mol.atom_charge(atom) - own_slope) * fading, _DEGREE)
+    series = np.zeros((3, _DEGREE + 2))
+    series[0] = chebyshev.chebint(slope, lbnd=1, scl=reach / 2)
+    series[1, :-1] = slope
+    series[2, :-2] = chebyshev.chebder(slope, scl=2 / reach)
+    return series
+
+
+class NuclearCusp(nn.Module):
+    """A fixed term chi_A(r) that gives the orbitals the logarithmic slope -Z near each nucleus.
+
+    Its slope is -Z less the logarithmic slope of the square root of the density, faded out within a
+    short range. So it also removes the ripples of the tight Gaussians, which cause most of the
+    variance of the local energy. Atoms with an ECP and ghost atoms get no such term.
     """
 
     reach: Tensor  # (atoms,)
@@ -25,33 +54,15 @@ class NuclearCusp(nn.Module):
     def __init__(self, ham: Hamiltonian) -> None:
         super().__init__()
         molecule = molecule_of(ham, "A Jastrow factor")
-        mol, core = molecule.build(), molecule.core_coeff
-        occupied = np.hstack(
-            [core, core, *(molecule.mo_coeff @ u.numpy() for u in ham.reference.occupied)]
-        )
-        nodes, axes = chebyshev.chebpts2(_DEGREE + 1), np.vstack([np.eye(3), -np.eye(3)])
-        x, reach = (nodes + 1) / 2, _REACH / mol.atom_charges().clip(min=1)
+        mol = molecule.build()
+        active = [molecule.mo_coeff @ u.numpy() for u in ham.reference.occupied]
+        occupied = np.hstack([molecule.core_coeff, molecule.core_coeff, *active])
+        reach = _REACH / mol.atom_charges().clip(min=1)
         series = np.zeros((3, mol.natm, _DEGREE + 2))
-        bare = set(np.flatnonzero(mol.atom_charges())) - set(mol._ecpbas[:, 0])
-        self.needed = bool(bare)
-        for atom in bare:
-            points = mol.atom_coord(atom) + (reach[atom] * x[:, None, None] * axes).reshape(-1, 3)
-            values = (
-                mol.eval_gto("GTOval_cart_deriv1" if mol.cart else "GTOval_sph_deriv1", points)
-                @ occupied
-            )
-            values = values.reshape(4, len(x), len(axes), -1)
-            own = np.einsum("rdi,crdi,dc->r", values[0], values[1:], axes) / (
-                np.square(values[0]).sum((1, 2)) + 1e-30
-            )
-            slope = chebyshev.chebfit(
-                nodes, (-mol.atom_charge(atom) - own) * (1 - x**3) ** 3, _DEGREE
-            )
-            series[0, atom] = chebyshev.chebint(slope, lbnd=1, scl=reach[atom] / 2)
-            series[1, atom, :-1], series[2, atom, :-2] = (
-                slope,
-                chebyshev.chebder(slope, scl=2 / reach[atom]),
-            )
+        without_ecp = set(np.flatnonzero(mol.atom_charges())) - set(mol._ecpbas[:, 0])
+        for atom in without_ecp:
+            series[:, atom] = _series(mol, occupied, atom, reach[atom])
+        self.needed = bool(without_ecp)
         self.register_buffer("reach", torch.from_numpy(reach))
         self.register_buffer("series", torch.from_numpy(series))
 

@@ -19,6 +19,9 @@ from nosd_torch.vmc.real_space.determinants import Determinants, Terms
 from nosd_torch.vmc.real_space.gaussians import Gaussians
 from nosd_torch.vmc.real_space.walkers import Factor, Walkers
 
+_BYTES_PER_ENTRY = 128  # of a Slater matrix, with its inverse and the temporaries
+_BYTES_PER_ORBITAL = 200  # for an atomic orbital at an electron, with its derivatives
+
 
 class Derivatives(NamedTuple):
     """log psi (B,), its gradient (B, n, 3), and its Laplacian (B,) summed over the electrons."""
@@ -29,14 +32,16 @@ class Derivatives(NamedTuple):
 
 
 def derivatives_at(walkers: Walkers) -> Derivatives:
-    """Where the walkers of an analytic wavefunction are."""
-    log, each = walkers.log, [walkers.slopes(e) for e in range(walkers.positions.shape[1])]
-    gradient, laplacian = (torch.stack([x[k] for x in each], dim=1).to(log.dtype) for k in (1, 2))
+    """The derivatives at the positions of walkers whose wavefunction is analytic."""
+    log = walkers.log
+    each = [walkers.slopes(electron) for electron in range(walkers.positions.shape[1])]
+    gradient = torch.stack([x.gradient for x in each], dim=1).to(log.dtype)
+    laplacian = torch.stack([x.laplacian for x in each], dim=1).to(log.dtype)
     return Derivatives(log, gradient, laplacian.sum(1))
 
 
 def derivatives_of(wavefunction: nn.Module, batches: list[Tensor]) -> Derivatives:
-    """At the positions of all batches."""
+    """The derivatives at several batches of positions (B, n, 3), joined together."""
     found = (derivatives_at(Walkers(wavefunction, batch)) for batch in batches)
     return Derivatives(*map(torch.cat, zip(*found, strict=True)))
 
@@ -52,12 +57,25 @@ def keeping_real(cast: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]
 
 
 class RealSpace(nn.Module):
-    """Maps positions (batch, n, 3) in bohr, up electrons first, to complex log psi (batch,).
+    """A sum of determinants as a function of the electrons' positions.
 
-    Frozen-core electrons are among the n. The parameters are those of `psi`, which is shared.
+    The n electrons include those of a frozen core, but not those that an ECP replaces.
+
+    Args:
+        psi: The sum. It is not copied, so its parameters are this module's. It may be projected on
+            a total spin, but its determinants must not be generalised.
+        ham: Its Hamiltonian, which must come from a molecule.
+
+    Attributes:
+        n_electrons: The numbers of up and down electrons.
+
+    Examples:
+        >>> model = nosd.vmc.RealSpace(psi, ham)
+        >>> model.derivatives(torch.randn(5, 2, 3)).gradient.shape
+        torch.Size([5, 2, 3])
     """
 
-    basis: Tensor
+    basis: Tensor  # (AOs, core + m): the frozen orbitals, then the Hamiltonian's
 
     def __init__(self, psi: SlaterSum, ham: Hamiltonian) -> None:
         super().__init__()
@@ -77,7 +95,12 @@ class RealSpace(nn.Module):
         return self
 
     def terms(self) -> Terms:
-        """The images over the atomic orbitals. Those under conjugation only take the real part."""
+        """Write the state out over the atomic orbitals.
+
+        Returns:
+            The weights and orbitals of all symmetry images. The complex conjugate images are left
+            out, because taking the real part of the sum has the same effect.
+        """
         projector = self.psi.projector
         weights = projector.linear.image_coeffs(self.psi.coeffs)
         images = with_core(projector.linear.images(tuple(self.psi.orbitals)), self.n_core)
@@ -95,12 +118,17 @@ class RealSpace(nn.Module):
         )
 
     def walker_bytes(self) -> int:
-        """The memory that evaluating one configuration takes."""
-        projector, counts = self.psi.projector, self.n_electrons
+        """Estimate the memory that a fresh evaluation takes.
+
+        Returns:
+            The bytes for one configuration.
+        """
+        projector = self.psi.projector
+        counts = self.n_electrons
         entries = sum(counts) ** 2 if projector.rotates_spin else sum(n * n for n in counts)
-        return 128 * self.psi.n_dets * projector.linear.n_images * entries + 200 * sum(
-            counts
-        ) * len(self.basis)
+        slater_entries = self.psi.n_dets * projector.linear.n_images * entries
+        orbital_values = sum(counts) * len(self.basis)
+        return _BYTES_PER_ENTRY * slater_entries + _BYTES_PER_ORBITAL * orbital_values
 
     def _checked(self, positions: Tensor) -> Tensor:
         if positions.shape[1:] != (sum(self.n_electrons), 3):
@@ -111,14 +139,29 @@ class RealSpace(nn.Module):
         return positions.to(self.basis)
 
     def batches(self, positions: Tensor) -> list[Tensor]:
-        """The positions in runs that fit the work size."""
+        """Cut positions into batches that fit the device's working memory.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            The batches, with the module's dtype and device.
+        """
         positions = self._checked(positions)
-        parts = chunks(len(positions), self.walker_bytes(), positions.device)
-        return [positions[part] for part in parts] or [positions]
+        slices = chunks(len(positions), self.walker_bytes(), positions.device)
+        return [positions[x] for x in slices] or [positions]
 
     def forward(self, positions: Tensor) -> Tensor:
-        """log psi, differentiable in the positions and in the parameters."""
-        terms, results = self.terms(), []
+        """The logarithm of the wavefunction, differentiable in the positions and the parameters.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            A complex tensor of shape (batch,).
+        """
+        terms = self.terms()
+        results = []
         for batch in self.batches(positions):
             scales, matrices = terms.matrices(self.gaussians(batch))
             total = terms.total(reduce(torch.mul, map(determinant, matrices)) @ terms.weights)
@@ -127,11 +170,26 @@ class RealSpace(nn.Module):
         return torch.cat(results)
 
     def factors(self, positions: Tensor) -> list[Factor]:
-        """Its parts, for `Walkers`."""
+        """Prepare the wavefunction for the one-electron moves of `Walkers`.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            A list with one object, which follows the determinants as the electrons move.
+        """
         return [Determinants(self.terms(), self.gaussians, self._checked(positions))]
 
     def derivatives(self, positions: Tensor) -> Derivatives:
-        """log psi with its gradient and Laplacian, analytically."""
+        """The logarithm of the wavefunction with its analytic derivatives by the positions.
+
+        Args:
+            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
+
+        Returns:
+            A named tuple of `log` (batch,), its `gradient` (batch, n, 3), and its `laplacian`
+            (batch,), which is summed over the electrons.
+        """
         return derivatives_of(self, self.batches(positions))
 
 
