@@ -59,7 +59,7 @@ class NuclearCusp(nn.Module):
         occupied = np.hstack([molecule.core_coeff, molecule.core_coeff, *active])
         reach = _REACH / mol.atom_charges().clip(min=1)
         series = np.zeros((3, mol.natm, _DEGREE + 2))
-        without_ecp = set(np.flatnonzero(mol.atom_charges())) - set(mol._ecpbas[:, 0])
+        without_ecp = set(mol.atom_charges().nonzero()[0].tolist()) - set(mol._ecpbas[:, 0])
         for atom in without_ecp:
             series[:, atom] = _series(mol, occupied, atom, reach[atom])
         self.needed = bool(without_ecp)
