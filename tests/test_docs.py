@@ -6,7 +6,7 @@ import pytest
 
 from experiments.common import stored
 from experiments.tables import PAGES, ROOT, refreshed, speed, text
-from nosd_torch.strategy.estimate import Point, estimate
+from nosd_torch.policies.extrapolation import ErrorModel, Point
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -32,7 +32,7 @@ def test_the_stored_error_bars_are_those_of_the_present_estimator():
     for name, runs in stored("accuracy").items():
         for run in runs:
             points = [Point(n, e / 1e3, e2 / 1e3, unpaired) for n, e, e2, unpaired in run["points"]]
-            found = [1e3 * x for x in estimate(points)]
+            found = [1e3 * x for x in ErrorModel().estimate(points)]
             # The points are stored to 0.001 mHa, and their unpaired electrons to 0.01.
             assert found == pytest.approx([run["error"], run["error_bar"]], abs=0.02), (
                 f"run: python -m experiments.accuracy --systems {name}"
