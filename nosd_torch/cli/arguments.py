@@ -159,6 +159,9 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--to", required=True, choices=["npz", "qmcpack", "molden"])
     export.add_argument("file", help="the file to write")
     export.add_argument("--active-only", action="store_true", help="for qmcpack: no frozen core")
+    export.add_argument(
+        "--sparse", action="store_true", help="for qmcpack: sparse Cholesky vectors"
+    )
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
     export.add_argument(
         "--max-dets",

@@ -242,7 +242,10 @@ def _export(args: Namespace) -> dict[str, Any]:
             f"{args.file} exists. Pass --overwrite to replace it, or choose another name."
         )
     result = nosd.load(args.run).of_root(args.root)
-    options = {name: getattr(args, name) for name in ("to", "active_only", "max_dets", "max_loss")}
+    options = {
+        name: getattr(args, name)
+        for name in ("to", "active_only", "sparse", "max_dets", "max_loss")
+    }
     found = nosd.export(result.state, result.hamiltonian, args.file, **options)
     if found is None:
         return {"out": args.file}
