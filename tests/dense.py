@@ -1,6 +1,6 @@
 """The judge of every formula: sparse operators and dense vectors on the whole Fock space."""
 
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,11 @@ def creators(modes):
     """Jordan-Wigner matrices. Mode 0 is the highest bit of a state's number."""
     z, up = sp.diags([1.0, -1.0]), sp.csr_matrix([[0.0, 0.0], [1.0, 0.0]])
     return [
-        sp.kron(reduce(sp.kron, [z] * k + [up]), sp.eye(2 ** (modes - k - 1)), "csr")
+        sp.kron(
+            reduce(partial(sp.kron, format="csr"), [z] * k + [up]),
+            sp.eye(2 ** (modes - k - 1)),
+            "csr",
+        )
         for k in range(modes)
     ]
 
