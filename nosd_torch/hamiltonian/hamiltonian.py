@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -55,7 +55,6 @@ class Hamiltonian:
     symmetries: Symmetries
     molecule: Molecule | None = None
     stated_irrep: str | None = None
-    cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def n_orbitals(self) -> int:
