@@ -65,6 +65,3 @@ def c4_rotation(integrals: Integrals, orbsym: Sequence[int]) -> Tensor | None:
     # The determinant is 1 in size if every orbital found its partner, and otherwise 0.
     is_orthogonal = round(abs(float(rotation.det()))) == 1
     return rotation if is_orthogonal and violation(integrals, rotation) < NEAR_SYMMETRY else None
-
-
-quarter_turn = c4_rotation  # its former name

@@ -76,11 +76,6 @@ def c8_rotation(molecule: Molecule) -> Array | None:
     return _axial_c8(molecule.build(), molecule.mo_coeff, molecule.point_charges)
 
 
-def eighth_turn(mol: Any, orbitals: Array) -> Array | None:
-    """The former spelling of `c8_rotation`, which does not see point charges."""
-    return _axial_c8(mol, orbitals, None)
-
-
 def molecular_symmetries(
     mol: Any, orbitals: Array, integrals: Integrals, point_charges: Array
 ) -> Symmetries:

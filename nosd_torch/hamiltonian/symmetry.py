@@ -17,7 +17,6 @@ Kind = Literal["point", "axial", "lattice"]
 ROUNDING = 1e-8
 """A symmetry that is violated by less than this holds to rounding error."""
 
-EXACT = ROUNDING  # its former name
 
 NEAR_SYMMETRY = 2e-4
 """Dense integrals may violate a reflection by this much. They are then averaged over the group,

@@ -10,7 +10,7 @@ import torch
 from pyscf import symm
 
 from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.axis import momentum_of, quarter_turn
+from nosd_torch.hamiltonian.axis import c4_rotation, momentum_of
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import Operation
 
@@ -100,7 +100,7 @@ class Wfnsym(NamedTuple):
 
         That rotation has the eigenvalue +1 for a Sigma state and -1 for a Delta state.
         """
-        rotation = quarter_turn(ham.integrals, self.orbsym)
+        rotation = c4_rotation(ham.integrals, self.orbsym)
         if rotation is None:
             return ham
         operations = list(ham.symmetries.operations)

@@ -24,10 +24,10 @@ def multiplicity(spin_square: float, n_electrons: int, flip: int = 0) -> int:
 def _axial_rotation(ham: Hamiltonian) -> Tensor | None:
     """The rotation of the orbitals by 45 degrees about the axis, if the molecule is linear."""
     if ham not in _axial_rotations:
-        from nosd_torch.hamiltonian.point_group import eighth_turn
+        from nosd_torch.hamiltonian.point_group import c8_rotation
 
         molecule = ham.molecule
-        matrix = None if molecule is None else eighth_turn(molecule.build(), molecule.mo_coeff)
+        matrix = None if molecule is None else c8_rotation(molecule)
         _axial_rotations[ham] = None if matrix is None else torch.from_numpy(matrix)
     return _axial_rotations[ham]
 

@@ -10,7 +10,7 @@ from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum, assign
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.symmetry import EXACT, violation
+from nosd_torch.hamiltonian.symmetry import ROUNDING, violation
 from nosd_torch.kernels.linalg import complement, eye, orthonormalise
 from nosd_torch.kernels.pairs import bra_runs
 from nosd_torch.kernels.tangent import tangent_overlaps
@@ -28,7 +28,7 @@ def _respected(psi: SlaterSum, ham: Hamiltonian) -> bool:
     projector = psi.projector
     if projector.conjugate or projector.rotates_spin or (projector.flip and not ham.spin_free):
         return False
-    return all(violation(ham.integrals, generator) < EXACT for generator in projector.generators)
+    return all(violation(ham.integrals, generator) < ROUNDING for generator in projector.generators)
 
 
 class TDVP:
