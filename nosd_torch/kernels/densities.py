@@ -10,6 +10,7 @@ other, in the exchange term of the up-down density.
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from nosd_torch.kernels.linalg import generalise
@@ -88,13 +89,21 @@ def add_two_body(total: Tensor, bras: Blocks, kets: Blocks, weights: Tensor, sta
             moments.baddbmm_(theta[s, s].mT * weight[:, None], theta[t, t])
         if (0, 1) in theta:
             flipped.baddbmm_(theta[0, 1].mT * weight[:, None], theta[1, 0])
-    for s, t in _SPIN_PAIRS:
+
+    def half(s: int, t: int) -> Tensor:
+        """The block with the bra's orbitals of spin t put in, as [b, i, (q r s)]."""
         shape = (count, rows[s].shape[2], size, rows[t].shape[2], size)  # [b, i, q, j, s]
         exchange = direct[s, t] if s == t else flipped
         moments = direct[s, t].view(shape) - exchange.view(shape).transpose(2, 4)
-        half = rows[t].conj()[:, None, None] @ moments  # [b, i, q, r, s]
-        block, share = (total[s + t], 1.0) if len(total) > 1 else (total[0], 0.5 if s == t else 1.0)
-        # einsum("bpi,biqrs->pqrs"), in place
-        block.flatten(1).addmm_(
-            rows[s].mH.flatten(0, 1).T, half.flatten(0, 1).flatten(1), alpha=share
-        )
+        return (rows[t].conj()[:, None, None] @ moments).flatten(2)
+
+    def add(block: Tensor, orbitals: Tensor, values: Tensor) -> None:
+        # block += einsum("bpi,bix->px", conj(orbitals), values), in place
+        block.flatten(1).addmm_(orbitals.mH.flatten(0, 1).T, values.flatten(0, 1))
+
+    if len(total) == 1:
+        halves = [half(0, 1).add_(half(0, 0), alpha=0.5), half(1, 1)]
+        add(total[0], torch.cat([rows[0], rows[1] / 2], dim=2), torch.cat(halves, dim=1))
+    else:
+        for block, (s, t) in zip(total, _SPIN_PAIRS, strict=True):
+            add(block, rows[s], half(s, t))

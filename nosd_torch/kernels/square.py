@@ -11,6 +11,7 @@ This is a polynomial in A with V_J held fixed, so singular pairs are split as ev
 also holds for <I|H M H|J> with a one-body map M, which only moves the ket's orbitals.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
@@ -24,6 +25,18 @@ from nosd_torch.kernels.pairs import Pairs, project
 from nosd_torch.kernels.types import Blocks, take
 
 Doubles = dict[tuple[int, int], Tensor]
+
+_LARGE_BLOCK = 30_000
+"""From this many amplitudes in a block of W, torch's GEMMs nearly match the compiled loop."""
+
+_FILLED_LANES = 0.7
+"""They are then the quicker, unless the kets fill more than this share of the loop's lanes."""
+
+_COST_PER_PRODUCT = 5.0
+"""A complex product is four real multiply-adds, which run at four fifths of a large GEMM's rate."""
+
+_COST_PER_PAIR = 5e5
+"""The small matrices of a pair, and the passes over memory."""
 
 
 def doubles_of(frames: Frames) -> Doubles:
@@ -64,13 +77,27 @@ class Expansions(NamedTuple):
         return len(self.occupied[0]) // len(self.frames.energy)
 
 
+def _is_fused(kets: Expansions) -> bool:
+    """Whether the compiled loop serves these kets. It gives each ket of a group one SIMD lane."""
+    like = kets.occupied[0]
+    if kets.group == 1 or not compiles(like.device):
+        return False
+    from nosd_torch.kernels.fused.lanes import VECTOR_BYTES
+
+    lanes = VECTOR_BYTES // like.real.element_size()
+    filled = kets.group / (lanes * math.ceil(kets.group / lanes))
+    return filled > _FILLED_LANES or all(x[0].numel() < _LARGE_BLOCK for x in kets.doubles.values())
+
+
 class _Groups:
     """Rearranges a grid (B, K, ...) by the kets' frames, as (frames, pairs of each, ...)."""
 
-    def __init__(self, pairs: Pairs, group: int) -> None:
+    def __init__(self, pairs: Pairs, kets: Expansions) -> None:
+        group = kets.group
         self.bras = len(pairs.overlap)
         self.regular = pairs.origin is None
         self.group = group if self.regular else 1
+        self.fused = self.regular and _is_fused(kets)
         first = pairs.columns.start // group
         self.index: slice | Tensor = slice(first, pairs.columns.stop // group)
         if pairs.origin is not None:
@@ -80,6 +107,12 @@ class _Groups:
         swapped = values.unflatten(1, (values.shape[1] // self.group, self.group)).transpose(0, 1)
         return swapped.flatten(1, 2) if self.regular else swapped.flatten(0, 1)
 
+    def of_frames(self, tables: Tensor, values: Tensor) -> Tensor:
+        """Multiply each matrix of a grid (B, K, ...) from the left by its frame's table."""
+        if not self.regular:
+            return tables.unflatten(0, (-1, self.bras)).transpose(0, 1) @ values
+        return (tables[:, None] @ values.unflatten(1, (-1, self.group))).flatten(1, 2)
+
     def by_bra(self, values: Tensor) -> Tensor:
         count = values.shape[0] * values.shape[1] // (self.bras * self.group)
         swapped = values.reshape(count, self.bras, self.group, *values.shape[2:])
@@ -88,13 +121,16 @@ class _Groups:
 
 def _gram(left: Tensor, first: Tensor, second: Tensor, right: Tensor, groups: _Groups) -> Tensor:
     """einsum("nahc,nkab,nkcd,kbgd->nkhg", left, first, second, right by ket)."""
-    if groups.group > 1 and compiles(left.device):
+    if groups.fused:
         from nosd_torch.kernels.fused.gram import fused_gram
 
         return fused_gram(left, first, second, right[groups.index])
-    moved = torch.einsum("nkab,nahc->nkbhc", first, left)
-    met = torch.einsum("fpcd,fbgd->fpcbg", groups.by_frame(second), right[groups.index])
-    return torch.einsum("nkbhc,nkcbg->nkhg", moved, groups.by_bra(met))
+    # Three GEMMs, laid out so that only the tables are copied, and nothing that has a ket's index.
+    (count, _, h, c), (_, b, g, _) = left.shape, right.shape
+    moved = first.mT.flatten(1, 2) @ left.mT.flatten(2)  # [n, (k b), (c h)]
+    rows = right[groups.index].transpose(1, 2).flatten(1, 2)  # [f, (g b), d]
+    met = groups.of_frames(rows, second.mT.contiguous())  # [n, k, (g b), c]
+    return (met.view(count, -1, g, b * c) @ moved.view(count, -1, b * c, h)).mT
 
 
 def _spin_blocks(
@@ -139,14 +175,31 @@ def square_numbers(kets: Expansions) -> int:
         for u, v in zip(kets.occupied, kets.empty, strict=True)
     )
     holes = max((x.shape[2] ** 2 for x in kets.doubles.values()), default=0)
-    fused = kets.group > 1 and compiles(kets.occupied[0].device)
-    return small + 4 * holes + (0 if fused else 5 * largest)
+    return small + 4 * holes + (0 if _is_fused(kets) else 5 * largest)
+
+
+def square_cost(shapes: list[tuple[int, int]], rotated: bool) -> float:
+    """The cost of one pair in `square_elements`, in the unit of `elements.gradient_cost`.
+
+    `shapes` has the numbers of occupied and empty orbitals in each block of the bra.
+    """
+    blocks = []  # of W: the pairs of holes, and the two ranges of particles
+    for s, t in combinations_with_replacement(range(len(shapes)), 2):
+        (first, a), (second, c) = shapes[s], shapes[t]
+        blocks.append((math.comb(first, 2) if s == t else first * second, a, c))
+    meetings = list(zip(blocks, blocks, strict=True))
+    if rotated:  # every block meets every other, and the up-down blocks meet twice
+        meetings = [*product(blocks, blocks), (blocks[1], blocks[1])]
+    grams = sum(b * c * (h * a + g * d + h * g) for (h, a, c), (g, b, d) in meetings)
+    local = 2 * sum(o * v for o, v in shapes) ** 2
+    small = sum((o + v) ** 3 for o, v in shapes) * (4 if rotated else 1)
+    return _COST_PER_PRODUCT * (grams + local + small) + _COST_PER_PAIR
 
 
 def square_elements(frames: Frames, doubles: Doubles, kets: Expansions, pairs: Pairs) -> Tensor:
     """<I|(H - shift) M (H - shift)|J> / (<I|J> det R), shape (B, K)."""
     occupied, virtual = frames.spaces(pairs.kets)
-    groups = _Groups(pairs, kets.group)
+    groups = _Groups(pairs, kets)
     own = pairs.amplitudes()
     inverse, amplitudes, particles = [], [], []
     for s, t in enumerate(own):

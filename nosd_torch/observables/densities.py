@@ -125,7 +125,9 @@ def _density(psi: SlaterSum, bra: SlaterSum | None, rank: _Rank, by_spin: bool) 
         stack = _projected_by_spin(psi, rank)
     else:
         stack = _own_density(psi, rank, by_spin)
-    return checked_finite(stack if by_spin else stack.sum(0), "The density matrix")
+    if not by_spin:
+        stack = stack[0] + stack[1] if rank == 1 else stack[0]
+    return checked_finite(stack, "The density matrix")
 
 
 def rdm1(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False) -> Tensor:

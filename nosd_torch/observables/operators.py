@@ -85,7 +85,7 @@ def _checked_norm(value: float, coeffs: Tensor) -> float:
 
 def checked_finite(value: _Value, name: str) -> _Value:
     """Return a result as it is, unless some of it is not finite."""
-    if not (value.isfinite().all() if isinstance(value, Tensor) else cmath.isfinite(value)):
+    if not cmath.isfinite(value.sum().item() if isinstance(value, Tensor) else value):
         raise InputError(
             f"{name} is not finite. Check the arguments for such numbers, and test the device's "
             "arithmetic with `nosd check`."

@@ -1,5 +1,6 @@
 """The residual r = (H - E) Psi: its norm, and how that decays under a one-body operator."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,15 +10,23 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.frames import Frames, frame_numbers, frame_runs, frames_of
 from nosd_torch.kernels.linalg import complement, eye, generalise, real_matmul
 from nosd_torch.kernels.pairs import pair_grids, upper_weights
-from nosd_torch.kernels.square import Expansions, doubles_of, square_elements, square_numbers
+from nosd_torch.kernels.square import (
+    Expansions,
+    doubles_of,
+    square_cost,
+    square_elements,
+    square_numbers,
+)
 from nosd_torch.kernels.types import Blocks, chunks, in_precision, take, work_bytes
 from nosd_torch.kernels.workers import serial_torch, sum_over_bras
 from nosd_torch.observables.evaluator import Evaluator
 from nosd_torch.observables.operators import norm_square
 
 ROUNDING = 1e-8
-"""A variance or correction of the wrong sign counts as zero if it is smaller than this, as an exact
-state's can be. No error bar is smaller, so the zero hides nothing."""
+"""Rounding can give an exact state a variance or a correction of this size and the wrong sign."""
+
+_ORDINARY_LEVEL = 100.0
+"""That holds for a Fock matrix below this many hartree. Beyond, it grows as the square."""
 
 LOST_DIGITS_ADVICE = (
     "Nearly parallel determinants with large opposite coefficients can cause this, so try a state "
@@ -25,6 +34,7 @@ LOST_DIGITS_ADVICE = (
 )
 
 _TABLE_BYTES = 1 << 28  # for the frames of the kets that are held at one time
+_FRAME_COST = 24  # of the last three steps of an integral transform, over electrons^2 orbitals^3
 
 
 class Maps(NamedTuple):
@@ -103,16 +113,10 @@ def _expansions(
     return kets, (weights[..., None] * eye(factors.shape[1], weights)[:, None]).flatten(0, 2)
 
 
-@torch.no_grad()
-def residual_squares(
-    psi: SlaterSum,
-    prepared: Evaluator,
-    energy: float,
-    maps: Maps | None = None,
-    *,
-    single: bool = False,
+def _unnormalised(
+    psi: SlaterSum, prepared: Evaluator, energy: float, maps: Maps | None, single: bool
 ) -> Tensor:
-    """<r|M|r> for maps M that commute with the projector, over the working orbitals; or <r|r>."""
+    """The sum over the pairs of determinants, with the images of the evaluator's projector."""
     coeffs, dets = prepared.read(psi)
     virtual = tuple(complement(u) for u in dets)
     device = coeffs.device
@@ -159,4 +163,48 @@ def residual_squares(
 
     with serial_torch():
         sums = [columns(j, min(j + batch, psi.n_dets)) for j in range(0, psi.n_dets, batch)]
-    return torch.stack(sums).sum(0).real / norm_square(psi)
+    return torch.stack(sums).sum(0).real
+
+
+@torch.no_grad()
+def residual_squares(
+    psi: SlaterSum,
+    prepared: Evaluator,
+    energy: float,
+    maps: Maps | None = None,
+    *,
+    single: bool = False,
+) -> Tensor:
+    """<r|M|r> (T,) for maps M that commute with the projector, over the working orbitals.
+
+    Without maps it is <r|r>, shape (1,). The state is normalised first.
+    """
+    terms = [
+        weight * _unnormalised(psi, replace(prepared, projector=part), energy, maps, single)
+        for weight, part in prepared.projector.parts
+    ]
+    return torch.stack(terms).sum(0) / norm_square(psi)
+
+
+def rounding_error(prepared: Evaluator) -> float:
+    """How far below zero rounding alone can take a variance, or minus a correction."""
+    focks = prepared.integrals.fock(prepared.integrals.density)
+    largest = max(float(x.abs().max()) for x in focks)
+    return ROUNDING * max(1.0, largest / _ORDINARY_LEVEL) ** 2
+
+
+def residual_cost(like: SlaterSum, prepared: Evaluator, n_dets: int, n_maps: int) -> float:
+    """The cost of `residual_squares` for that many determinants of this kind, in single precision.
+
+    The unit is that of `kernels.elements.gradient_cost`.
+    """
+    shapes = [(u.shape[2], u.shape[1] - u.shape[2]) for u in like.orbitals]
+    electrons, size = sum(like.n_electrons), like.orbitals[0].shape[1]
+    frame = 2 * prepared.integrals.two_body.transform_cost(electrons)[0]
+    frame += _FRAME_COST * electrons**2 * size**3
+    total = 0.0
+    for _, part in prepared.projector.parts:
+        pairs = n_dets * (n_dets + 1) // 2 * part.n_images * n_maps
+        frames = n_dets * (1 + part.factors[0].n_images)
+        total += pairs * square_cost(shapes, part.rotates_spin) + frames * frame
+    return total

@@ -10,6 +10,8 @@ the variance with the kets' orbitals scaled. For a Hartree-Fock determinant, E2 
 """
 
 import logging
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,13 +19,22 @@ from torch import Tensor
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.kernels.elements import gradient_cost
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.observables.densities import rdm1
-from nosd_torch.observables.energy import cancellation, energy
-from nosd_torch.observables.evaluator import evaluator
+from nosd_torch.observables.energy import cancellation, energy, quotient
+from nosd_torch.observables.evaluator import Evaluator, evaluator
+from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
 from nosd_torch.observables.laplace import laplace_rule
 from nosd_torch.observables.operators import norm_square
-from nosd_torch.observables.residual import LOST_DIGITS_ADVICE, ROUNDING, Maps, residual_squares
+from nosd_torch.observables.residual import (
+    LOST_DIGITS_ADVICE,
+    Maps,
+    residual_cost,
+    residual_squares,
+    rounding_error,
+)
+from nosd_torch.observables.short_rules import short_rules, under_rule
 
 logger = logging.getLogger(__name__)
 
@@ -46,6 +57,75 @@ _SINGLE_NOISE = 1e-6
 _NOISE_SHARE = 0.01
 """Rounding errors may make up this share of the integral."""
 
+_LOWEST_SHARE = 0.5
+"""For a large spin-projected state, the denominators level off below this share of its own mean
+of F - F0. An optimised state has almost none of r there, and a narrow range takes fewer times."""
+
+_RULE_SHARE = 0.02
+"""A short spin quadrature may change the energy by this share of the correction."""
+
+_TYPICAL_SHARE = 0.03
+"""Before its first evaluation, the correction is taken as this share of the correlation energy."""
+
+_SET_UP_GRADIENTS = 3
+"""The energy in double precision, the density and the checks cost about this many gradients."""
+
+
+class _FockSpectrum(NamedTuple):
+    """The Fock operator of a state's spin-averaged density, over the working orbitals."""
+
+    levels: Tensor  # (m,), rising
+    orbitals: Tensor  # (m, m)
+    occupations: Tensor  # (m,): the natural ones, rising
+    mean: float  # of F - F0 in the state
+
+
+def _spin_counts(psi: SlaterSum) -> tuple[int, ...]:
+    """The numbers of up and down electrons in the lowest determinant."""
+    total = sum(psi.n_electrons)
+    return psi.n_electrons if len(psi.orbitals) == 2 else (total // 2, total - total // 2)
+
+
+def _is_large(psi: SlaterSum) -> bool:
+    return sum(n * (psi.n_orbitals - n) for n in _spin_counts(psi)) >= _MANY_EXCITATIONS
+
+
+def _fock_spectrum(psi: SlaterSum, prepared: Evaluator) -> _FockSpectrum:
+    size = psi.n_orbitals
+    density = prepared.basis.T @ rdm1(psi).real @ prepared.basis / 2  # of either spin
+    if len(psi.orbitals) == 1:
+        (both,) = prepared.integrals.fock((torch.block_diag(density, density),))
+        up, down = both[:size, :size], both[size:, size:]
+    else:
+        up, down = prepared.integrals.fock((density, density))
+    levels, orbitals = torch.linalg.eigh((up + down) / 2)
+    mean = ((up + down) * density).sum() - sum(levels[:n].sum() for n in _spin_counts(psi))
+    return _FockSpectrum(levels, orbitals, 2 * torch.linalg.eigvalsh(density), float(mean))
+
+
+def _time_rule(psi: SlaterSum, spectrum: _FockSpectrum) -> tuple[Tensor, Tensor]:
+    """Times and weights (T,) that give 1 / (F - F0) over the range where r has its weight.
+
+    That range runs from the gap to the highest double excitation. Many open shells move it up,
+    because the state itself then lies far above the lowest determinant.
+    """
+    levels = spectrum.levels.tolist()
+    gaps = [levels[n] - levels[n - 1] for n in _spin_counts(psi) if 0 < n < len(levels)]
+    spread = levels[-1] - levels[0]
+    lowest, highest = max(LEAST_GAP, min(gaps, default=0)), 2 * spread + LEAST_GAP
+    if spectrum.mean > spread:
+        highest += spectrum.mean
+    if _is_large(psi) and psi.projector.rotates_spin:
+        lowest = max(lowest, _LOWEST_SHARE * spectrum.mean)
+    tolerance = _COARSE_QUADRATURE if _is_large(psi) else _FINE_QUADRATURE
+    times, weights = laplace_rule(lowest, highest, tolerance)
+    return torch.from_numpy(times), torch.from_numpy(weights)
+
+
+def _with_rule(prepared: Evaluator, rule: Tensor) -> Evaluator:
+    """The evaluator with other rows (angle, weight) for its spin rotations."""
+    return replace(prepared, projector=replace(prepared.projector, quadrature=rule))
+
 
 class LaplaceSecondOrder:
     """The second-order correction of one state. Calling the object gives the integrand g(t).
@@ -57,83 +137,129 @@ class LaplaceSecondOrder:
 
     @torch.no_grad()
     def __init__(self, psi: SlaterSum, ham: Hamiltonian) -> None:
-        self.psi = psi
-        self.prepared = evaluator(psi, ham)
-        self.energy = float(energy(psi, ham))
-        self.norm = norm_square(psi)
-        self.counts = _spin_counts(psi)
-        density = self.prepared.basis.T @ rdm1(psi).real @ self.prepared.basis / 2
-        self.occupations = 2 * torch.linalg.eigvalsh(density)
-        self.levels, self.orbitals = torch.linalg.eigh(self._fock(density))
+        self.psi, ham = with_fewer_particles(psi, ham)
+        self.prepared = evaluator(self.psi, ham)
+        self.energy = float(energy(self.psi, ham))
+        self.norm = norm_square(self.psi)
+        self.spectrum = _fock_spectrum(self.psi, self.prepared)
+        occupations = self.spectrum.occupations
+        self.occupations = 2 - occupations.flip(0) if has_fewer_holes(psi) else occupations
 
-    def _fock(self, density: Tensor) -> Tensor:
-        """The spin-averaged Fock matrix (m, m), from the density (m, m) of either spin."""
-        integrals, size = self.prepared.integrals, len(density)
-        if len(self.psi.orbitals) == 1:
-            (both,) = integrals.fock((torch.block_diag(density, density),))
-            return (both[:size, :size] + both[size:, size:]) / 2
-        up, down = integrals.fock((density, density))
-        return (up + down) / 2
-
-    def limits(self) -> tuple[float, float]:
-        """The least value of F - F0 beyond zero, and about the largest that r reaches."""
-        levels = self.levels.tolist()
-        gaps = [levels[n] - levels[n - 1] for n in self.counts if 0 < n < len(levels)]
-        return max(LEAST_GAP, min(gaps, default=0)), 2 * (levels[-1] - levels[0]) + LEAST_GAP
-
-    def _lowest_weight(self) -> float:
-        """|<lowest determinant|r>|^2."""
-        prepared = self.prepared
+    def _amplitude_of_lowest(self, prepared: Evaluator) -> complex:
+        """<lowest determinant|H - E|Psi> under the evaluator's projector, not normalised."""
         coeffs, dets = prepared.read(self.psi)
-        bra = tuple(self.orbitals[None, :, :n].to(coeffs.dtype) for n in self.counts)
+        orbitals = self.spectrum.orbitals.to(coeffs.dtype)
+        bra = tuple(orbitals[None, :, :n] for n in _spin_counts(self.psi))
         elements = prepared.elements(generalise(bra) if len(dets) == 1 else bra, dets)[:, 0]
         h, s = elements @ prepared.projector.image_coeffs(coeffs)
-        return float((h - (self.energy - prepared.shift) * s).abs().square()) / self.norm
+        return complex(h - (self.energy - prepared.shift) * s)
 
-    def __call__(self, times: Tensor, *, single: bool = False) -> Tensor:
-        """g at each of the times (T,)."""
-        fermi = self.levels[max(0, min(self.counts) - 1) : max(self.counts) + 1].mean()
-        exponents = torch.outer(times.to(fermi), fermi - self.levels)
+    def _lowest_weight(self, prepared: Evaluator) -> float:
+        """The weight of the lowest determinant in r, times the squared norm of the state."""
+        right = left = self._amplitude_of_lowest(prepared)
+        if prepared.projector.rotates_spin:  # as in every pair, only the ket is rotated
+            left = self._amplitude_of_lowest(
+                _with_rule(prepared, prepared.projector.quadrature[:0])
+            )
+        return (left.conjugate() * right).real
+
+    @torch.no_grad()
+    def __call__(
+        self, times: Tensor, *, single: bool = False, rule: Tensor | None = None
+    ) -> Tensor:
+        """g at each of the times (T,), with `rule` in place of the state's own spin quadrature."""
+        psi, prepared, norm = self.psi, self.prepared, self.norm
+        if rule is not None:
+            psi, prepared = under_rule(psi, rule), _with_rule(prepared, rule)
+            norm = norm_square(psi)
+        levels, counts = self.spectrum.levels, _spin_counts(psi)
+        fermi = levels[max(0, min(counts) - 1) : max(counts) + 1].mean()
+        exponents = torch.outer(times.to(fermi), fermi - levels)
         exponents = exponents.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        filled = torch.cat([exponents[:, :n] for n in self.counts], dim=1).sum(1)
-        maps = Maps(self.orbitals, exponents, -filled)
-        squares = residual_squares(self.psi, self.prepared, self.energy, maps, single=single)
-        return squares - self._lowest_weight()
+        filled = torch.cat([exponents[:, :n] for n in counts], dim=1).sum(1)
+        maps = Maps(self.spectrum.orbitals, exponents, -filled)
+        squares = residual_squares(psi, prepared, self.energy, maps, single=single)
+        return squares - self._lowest_weight(prepared) / norm
 
-    def _integral(self, tolerance: float, *, single: bool) -> float | None:
+    def _integral(self, *, single: bool, rule: Tensor | None) -> float | None:
         """The integral of g, or None unless g is finite and, to rounding, nowhere negative."""
-        times, weights = map(torch.from_numpy, laplace_rule(*self.limits(), tolerance))
-        integrand = self(times, single=single).cpu()
+        times, weights = _time_rule(self.psi, self.spectrum)
+        integrand = self(times, single=single, rule=rule).cpu()
         total, least = float(integrand @ weights), float((integrand * weights).min())
-        if integrand.isfinite().all() and min(total, least) >= -max(ROUNDING, _NOISE_SHARE * total):
-            return total
+        allowed = max(rounding_error(self.prepared), _NOISE_SHARE * total)
+        return total if integrand.isfinite().all() and min(total, least) >= -allowed else None
+
+    def _checked_integral(self, rule: Tensor | None = None) -> float | None:
+        """The integral in single precision for a large system, unless its noise matters."""
+        psi = self.psi
+        if _is_large(psi):
+            noise = _SINGLE_NOISE * cancellation(unit_form(psi)[0], self.norm) / psi.n_images
+            value = self._integral(single=True, rule=rule)
+            if value is not None and noise < _NOISE_SHARE * value:
+                return value
+            logger.info("The second-order correction is computed again in double precision.")
+        return self._integral(single=False, rule=rule)
+
+    def _shift_under(self, rule: Tensor) -> float:
+        """By how much another spin quadrature would change the energy."""
+        prepared = _with_rule(self.prepared, rule)
+        coeffs, dets = prepared.read(self.psi)
+        found = quotient(coeffs, prepared.response(coeffs, dets))
+        return abs(found.value + prepared.shift - self.energy)
+
+    def _by_short_rule(self) -> float | None:
+        """The integral with the first short spin quadrature that is good enough, if there is one.
+
+        The other spins that a rule lets through change the correction by about as much as they
+        change the energy, or by less. That change is cheap to measure.
+        """
+        expected = _TYPICAL_SHARE * abs(self.energy - self.prepared.shift)
+        for rule in short_rules(self.psi, self.norm):
+            shift = self._shift_under(rule)
+            if not shift <= _RULE_SHARE * expected:
+                continue
+            value = self._checked_integral(rule)
+            if value is None or shift <= _RULE_SHARE * value:
+                logger.debug("The second-order correction takes %d spin rotations.", len(rule))
+                return value
+            expected = value
         return None
 
+    @torch.no_grad()
     def correction(self) -> float | None:
-        """E2 in hartree, or None if even double precision gives no number that can be trusted.
-
-        A large system is tried in single precision first.
-        """
-        psi = self.psi
-        large = sum(n * (psi.n_orbitals - n) for n in self.counts) >= _MANY_EXCITATIONS
-        tolerance = _COARSE_QUADRATURE if large else _FINE_QUADRATURE
-        if large:
-            noise = _SINGLE_NOISE * cancellation(unit_form(psi)[0], self.norm) / psi.n_images
-            value = self._integral(tolerance, single=True)
-            if value is not None and noise < _NOISE_SHARE * value:
-                return -value
-            logger.info("The second-order correction is computed again in double precision.")
-        value = self._integral(tolerance, single=False)
+        """E2 in hartree, or None if even double precision gives no number that can be trusted."""
+        value = self._by_short_rule() if _is_large(self.psi) else None
+        if value is None:
+            value = self._checked_integral()
         if value is None:
             logger.info("The second-order correction is not finite or not negative: withheld.")
             return None
-        return -max(0.0, value)  # only an exact state gets here with a value below zero
+        return -abs(value)  # of an exact state, that is the size of the rounding errors
 
 
-def _spin_counts(psi: SlaterSum) -> tuple[int, ...]:
-    """The numbers of up and down electrons in the lowest determinant."""
-    total = sum(psi.n_electrons)
-    return psi.n_electrons if len(psi.orbitals) == 2 else (total // 2, total - total // 2)
+@torch.no_grad()
+def second_order_cost(psi: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
+    """The cost of `LaplaceSecondOrder` and its correction for that many determinants like psi's.
+
+    The unit is that of `kernels.elements.gradient_cost`. A second attempt in double precision is
+    not counted. The answer depends on the state's density and spin contamination, so asking costs
+    about as much as a step or two of `psi`: ask once for each size.
+    """
+    psi, ham = with_fewer_particles(psi, ham)
+    prepared = evaluator(psi, ham)
+    n_times = len(_time_rule(psi, _fock_spectrum(psi, prepared))[0])
+    projector = psi.projector
+    gradient = gradient_cost(
+        prepared.integrals,
+        tuple(psi.orbitals),
+        n_dets,
+        n_dets * projector.n_images,
+        projector.rotates_spin,
+    )
+    if _is_large(psi):
+        rule = next(short_rules(psi, norm_square(psi)), projector.quadrature)
+        prepared = _with_rule(prepared, rule)
+    return _SET_UP_GRADIENTS * gradient + residual_cost(psi, prepared, n_dets, n_times)
 
 
 @torch.no_grad()
@@ -152,7 +278,8 @@ def second_order(psi: SlaterSum, ham: Hamiltonian) -> float:
         ham: The Hamiltonian.
 
     Returns:
-        The correction in hartree, good to 1 %. It is negative, or zero for an exact state.
+        The correction in hartree, good to 1 %, or to a few per cent for a large spin-projected
+        state. It is negative, or zero to rounding for an exact state.
 
     Raises:
         InputError: If the result is not finite or has the wrong sign, even in double precision.

@@ -12,7 +12,13 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import evaluator
-from nosd_torch.observables.residual import LOST_DIGITS_ADVICE, ROUNDING, residual_squares
+from nosd_torch.observables.holes import with_fewer_particles
+from nosd_torch.observables.residual import (
+    LOST_DIGITS_ADVICE,
+    ROUNDING,
+    residual_squares,
+    rounding_error,
+)
 
 _LEAST_STATES = 3
 
@@ -32,7 +38,7 @@ def variance(psi: SlaterSum, ham: Hamiltonian) -> float:
         ham: The Hamiltonian.
 
     Returns:
-        The variance in hartree squared. It is zero for an eigenstate.
+        The variance in hartree squared. It is zero to rounding for an eigenstate.
 
     Raises:
         InputError: If the result is not finite, or is negative by more than rounding explains.
@@ -42,13 +48,15 @@ def variance(psi: SlaterSum, ham: Hamiltonian) -> float:
         >>> round(nosd.variance(hartree_fock, ham), 3)
         0.05
     """
-    value = float(residual_squares(psi, evaluator(psi, ham), float(energy(psi, ham))))
-    if not -ROUNDING <= value < math.inf:
+    psi, ham = with_fewer_particles(psi, ham)
+    prepared = evaluator(psi, ham)
+    value = float(residual_squares(psi, prepared, float(energy(psi, ham))))
+    if not -rounding_error(prepared) <= value < math.inf:
         raise InputError(
             f"The variance is withheld: it came out as {value:.3g}, and must be finite and not "
             f"negative. {LOST_DIGITS_ADVICE}"
         )
-    return max(0.0, value)
+    return abs(value)  # of an exact state, that is the size of the rounding errors
 
 
 class Extrapolation(NamedTuple):

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -6,8 +8,12 @@ from hypothesis import strategies as st
 from pyscf import mp
 
 import nosd_torch as nosd
+from nosd_torch.ansatz.quadrature import spin_filter
+from nosd_torch.kernels import square
+from nosd_torch.observables import second_order
 from nosd_torch.observables.laplace import laplace_rule
-from nosd_torch.observables.second_order import LEAST_GAP, LaplaceSecondOrder
+from nosd_torch.observables.second_order import LEAST_GAP, LaplaceSecondOrder, second_order_cost
+from nosd_torch.observables.short_rules import short_rules, under_rule
 from tests import dense, systems
 from tests.kernels.test_energy import DEFICITS
 
@@ -77,6 +83,73 @@ def test_hartree_fock_gives_mp2_also_with_a_deep_core(system):
     psi = nosd.SlaterSum(torch.ones(1), [u[None].flip(2) for u in ham.reference.occupied])
     expected = mp.MP2(systems.mean_field(*system)).kernel()[0]
     assert nosd.second_order(psi, ham) == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"total_spin": 1.5}])
+def test_more_electrons_than_holes(options):
+    ham = systems.molecule(systems.chain(4, 1.2), spin=1, charge=-1)
+    psi = systems.random_state(ham, 2, **options)
+    check_integrand(psi, ham)
+    expected = torch.linalg.eigvalsh(nosd.rdm1(psi).real)
+    torch.testing.assert_close(LaplaceSecondOrder(psi, ham).occupations, expected)
+
+
+def test_large_blocks_in_unfilled_lanes_take_the_gemms(monkeypatch):
+    monkeypatch.setattr(square, "_LARGE_BLOCK", 0)
+    monkeypatch.setattr(square, "_FILLED_LANES", 1)
+    check_integrand(*systems.form("spin projected")[::-1])
+
+
+@pytest.mark.parametrize("name", ["spin projected", "open spin projected"])
+def test_the_filter_projects_exactly_where_there_is_no_higher_spin(name):
+    ham, psi = systems.form(name)
+    psi = systems.random_state(ham, 2, symmetry="auto,spin")
+    filtered = under_rule(psi, spin_filter(ham.n_electrons[0] - ham.n_electrons[1]))
+    times, (values, weights) = np.array([0, 0.4]), dense_spectrum(psi, ham)
+    found = LaplaceSecondOrder(filtered, ham)(torch.from_numpy(times))
+    np.testing.assert_allclose(found, np.exp(-np.outer(times, values)) @ weights, atol=1e-8, rtol=0)
+
+
+@cache
+def antiferromagnet(doping, sites=18):
+    """A spin-projected sum near the Néel state of a Hubbard ring, and its Hamiltonian."""
+    ham = nosd.Hamiltonian.hubbard(sites, 8.0, n_electrons=sites - doping, spin=doping)
+    psi = nosd.SlaterSum.from_reference(ham, 2, symmetry="spin")
+    rng = torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        for spin, u in enumerate(psi.orbitals):
+            u.copy_(torch.eye(sites)[:, spin::2][:, : u.shape[2]])
+            u += 0.05 * torch.randn(u.shape, generator=rng)
+    return psi, ham
+
+
+@pytest.mark.parametrize("doping", [0, 1])
+def test_many_open_shells_need_fewer_angles_and_times(doping, monkeypatch):
+    psi, ham = antiferromagnet(doping)
+    state = LaplaceSecondOrder(psi, ham)
+    times, weights = map(torch.from_numpy, laplace_rule(0.5, 100, 0.003))
+    expected = -float(state(times) @ weights)
+    taken, call = [], LaplaceSecondOrder.__call__
+
+    def counted(self, times, **options):
+        taken.append(len(times) * len(options["rule"]))
+        return call(self, times, **options)
+
+    monkeypatch.setattr(LaplaceSecondOrder, "__call__", counted)
+    assert state.correction() == pytest.approx(expected, rel=0.03)
+    assert sum(taken) <= 6 < 2 * len(psi.projector.quadrature)
+    costs = [second_order_cost(psi, ham, n) for n in (100, 200)]
+    assert costs[1] / costs[0] == pytest.approx(4, rel=0.05)
+
+
+def test_a_short_rule_that_moves_the_energy_is_not_used(monkeypatch):
+    psi, ham = antiferromagnet(0)
+    state = LaplaceSecondOrder(psi, ham)
+    expected = state.correction()
+    poor = next(short_rules(psi, state.norm))[:1]
+    monkeypatch.setattr(second_order, "short_rules", lambda *_: [poor])
+    monkeypatch.setattr(second_order, "_TYPICAL_SHARE", np.inf)
+    assert state.correction() == pytest.approx(expected, rel=0.01)
 
 
 @given(st.floats(0.1, 2), st.floats(1, 3000))

@@ -58,20 +58,20 @@ def test_a_fault_in_double_precision_is_withheld(fault, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "make",
+    "make, rounding",
     [
-        lambda: systems.molecule(systems.chain(2, 0.74)),
-        lambda: systems.molecule("H 0 0 0", "cc-pvdz", spin=1),
-        lambda: nosd.Hamiltonian.hubbard(2, 1000.0),
+        (lambda: systems.molecule(systems.chain(2, 0.74)), 1e-12),
+        (lambda: systems.molecule("H 0 0 0", "cc-pvdz", spin=1), 1e-12),
+        (lambda: nosd.Hamiltonian.hubbard(2, 1000.0), 1e-12 * 1000**2),
     ],
 )
-def test_an_exact_state_has_no_correction_and_no_variance(make):
+def test_an_exact_state_has_no_correction_and_no_variance(make, rounding):
     ham = make()
     psi = nosd.SlaterSum.from_reference(ham, 3, symmetry="none")
     optimizer = nosd.EIDOS(psi, ham)
     for _ in range(6):
         optimizer.step()
-    assert -1e-8 < nosd.second_order(psi, ham) <= 0 <= nosd.variance(psi, ham) < 1e-8
+    assert -rounding < nosd.second_order(psi, ham) <= 0 <= nosd.variance(psi, ham) < rounding
 
 
 @pytest.mark.parametrize(
