@@ -25,6 +25,7 @@ from nosd_torch.kernels.types import (
     to_double,
     work_bytes,
 )
+from nosd_torch.kernels.workers import stop_if_abandoned
 
 MAX_AMPLIFICATION = 1e4
 """A pair is split when |S| |inv(A)|^order, the growth of rounding errors, exceeds this."""
@@ -101,9 +102,9 @@ def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
         degree += small.sum(1)
     points = degree + 1
     index = torch.repeat_interleave(points)
-    turn = torch.arange(len(index), device=index.device) - (points.cumsum(0) - points)[index]
+    power = torch.arange(len(index), device=index.device) - (points.cumsum(0) - points)[index]
     share = 1 / points[index].to(kets[0].real.dtype)
-    roots = torch.exp(2j * math.pi * (turn * share))[:, None, None]
+    roots = torch.exp(2j * math.pi * (power * share))[:, None, None]
     return (
         index,
         share,
@@ -159,6 +160,7 @@ def pair_grids(
     frames = in_precision(tuple(torch.cat(x, dim=2) for x in zip(*spaces, strict=True)), kets[0])
     item = kets[0].element_size() * numbers * len(bras[0]) * group
     for part in chunks(len(kets[0]) // group, item, kets[0].device, start=start // group):
+        stop_if_abandoned()
         columns = slice(part.start * group, part.stop * group)
         pairs = _grid(columns, None, frames, tuple(u[None, columns].mT.contiguous() for u in kets))
         safe = is_regular(pairs.overlap, pairs.inverse, order=order)
@@ -181,6 +183,7 @@ def bra_runs(
     """
     runs = [share[x] for x in chunks(len(share), like.element_size() * numbers, like.device)]
     while runs:
+        stop_if_abandoned()
         run = runs.pop(0)
         if (
             end

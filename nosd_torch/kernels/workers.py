@@ -5,8 +5,9 @@ One single-threaded worker a core beats threading each small operation. Ranks ta
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
@@ -24,6 +25,7 @@ from nosd_torch.kernels.types import shrink_work
 _T = TypeVar("_T")
 _cores: ContextVar[int | None] = ContextVar("cores", default=None)
 _sharing: ContextVar[bool] = ContextVar("sharing", default=False)
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 _patient_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
@@ -104,19 +106,28 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, initializer=torch.set_num_threads, initargs=(1,))
 
 
+def stop_if_abandoned() -> None:
+    """In a worker, give up if the thread that waits for it has failed or was interrupted."""
+    event = _abandoned.get()
+    if event is not None and event.is_set():
+        raise CancelledError
+
+
+def _shares(items: list[int], count: int) -> list[list[int]]:
+    """Share the items out back and forth, which balances triangular sums."""
+    return [
+        sorted(items[k :: 2 * count] + items[2 * count - 1 - k :: 2 * count]) for k in range(count)
+    ]
+
+
 @full_precision()
 def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device) -> list[_T]:
-    """Deal this rank's share of `range(count)` to the workers, and return what each gives back.
+    """Share this rank's part of `range(count)` between the workers, and return what each gives.
 
-    The deal goes back and forth, which balances triangular sums, and is fixed, so results repeat.
-    Work that runs out of device memory starts again with smaller chunks.
+    The shares are fixed, so results repeat. Work that runs out of device memory starts again with
+    smaller chunks.
     """
-
-    def deal(items: list[int], hands: int) -> list[list[int]]:
-        return [
-            sorted(items[h :: 2 * hands] + items[2 * hands - 1 - h :: 2 * hands])
-            for h in range(hands)
-        ]
+    abandoned = threading.Event()
 
     def run(share: list[int]) -> _T:
         while True:
@@ -127,14 +138,22 @@ def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device)
                 if not shrink_work(device):
                     raise
 
+    def run_in_worker(share: list[int]) -> _T:
+        _abandoned.set(abandoned)
+        return run(share)
+
     rank, size = rank_and_size()
-    mine = deal(list(range(count)), size)[rank]
+    mine = _shares(list(range(count)), size)[rank]
     if device.type != "cpu" or len(mine) < 2:
         return [run(mine)]
     with serial_torch() as cores:
-        first, *others = deal(mine, min(cores, len(mine)))
-        futures = [_pool(cores - 1, os.getpid()).submit(run, share) for share in others]
-        return [run(first), *(future.result() for future in futures)]
+        first, *others = _shares(mine, min(cores, len(mine)))
+        futures = [_pool(cores - 1, os.getpid()).submit(run_in_worker, share) for share in others]
+        try:
+            return [run(first), *(future.result() for future in futures)]
+        finally:
+            abandoned.set()
+            wait(futures)
 
 
 def sum_over_bras(work: Callable[[list[int]], Tensor], count: int, device: torch.device) -> Tensor:
