@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from nosd_torch.kernels import elements
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -20,6 +22,7 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=["compiled", "frames"])
+@pytest.fixture(params=["compiled Fock loop", "compiled frames", "torch frames"])
 def kernel(request, monkeypatch):
-    monkeypatch.setenv("NOSD_FUSED", "1" if request.param == "compiled" else "0")
+    monkeypatch.setenv("NOSD_FUSED", "0" if request.param == "torch frames" else "1")
+    monkeypatch.setattr(elements, "_takes_fock_loop", lambda *_: "Fock" in request.param)

@@ -1,40 +1,45 @@
 """Hamiltonian matrix elements and their derivatives, by whichever kernel suits the data.
 
-The compiled loop serves the CPU while a pair's Fock build is cheaper than its share of a frame. The
-bra-frame formulas serve everything else. Kets in complex64 ask either for single precision. Kets of
-one block beside bras of two are rotated in spin.
+On the CPU, one compiled loop builds a Fock matrix for each pair, and another works in the frame of
+the bra; a count of the work chooses between them. Other devices take the frame's formulas in torch.
+
+The kets come in sets, which share each bra's frame. Kets in complex64 ask for single precision.
+Kets of one block beside bras of two are rotated in spin.
 """
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.frames import Frames, add_response, frame_runs, pair_elements, pair_numbers
+from nosd_torch.kernels.frames import (
+    Frames,
+    add_response,
+    frame_runs,
+    pair_elements,
+    pair_numbers,
+    transforms_compiled,
+)
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import complement
 from nosd_torch.kernels.pairs import Pairs, Rows, pair_grids
-from nosd_torch.kernels.types import Blocks, Response, zero_response
+from nosd_torch.kernels.types import Blocks, Response, compiles, zero_response
 from nosd_torch.kernels.workers import over_bras, sum_over_ranks
 
 if TYPE_CHECKING:
     from nosd_torch.kernels.fused.plan import Plan
 
 _CHEAP_PLAN = 64  # orbitals
+_BRA_OVERHEAD = 3e7  # the calls that prepare one bra's frame for the compiled loop
 _MAX_PLAN_VALUES = 100_000_000
 _plans: "WeakKeyDictionary[Integrals, Plan]" = WeakKeyDictionary()
-
-
-def compiles(device: torch.device) -> bool:
-    """Whether the compiled loops may serve this device."""
-    return device.type == "cpu" and os.environ.get("NOSD_FUSED") != "0"
 
 
 @contextmanager
@@ -65,105 +70,155 @@ def _plan_values(integrals: Integrals) -> int:
     return blocks * int((irreps[:, None] ^ irreps).flatten().bincount().square().sum()) // 2
 
 
-def _row_costs(
-    integrals: Integrals, bras: Blocks, n_kets: int, rotated: bool
-) -> tuple[float, float]:
-    """The time of one bra's row of a gradient, in the compiled loop and in the frames.
+class KetCounts(NamedTuple):
+    """The kets that each bra meets."""
 
-    The unit is a real multiply-add at a GEMM's rate. The loop visits half of the pairs.
+    plain: int
+    rotated: int = 0
+
+
+def _row_costs(integrals: Integrals, bras: Blocks, kets: KetCounts) -> tuple[float, float]:
+    """The time of one bra's row of a gradient, in the Fock loop and in the frame.
+
+    The unit is about one real multiply-add, and the factors are fitted to timings. The Fock loop
+    visits half of the pairs.
     """
-    size, electrons = bras[0].shape[1], sum(u.shape[2] for u in bras)
+    size = bras[0].shape[1]
+    electrons = sum(u.shape[2] for u in bras)
     small = sum(u.shape[2] ** 2 for u in bras) * size
     excitations = sum(u.shape[2] * (size - u.shape[2]) for u in bras)
+    if transforms_compiled(integrals):
+        frame = 2.5 * electrons * size**4 + 8 * (electrons * size) ** 2 * size + _BRA_OVERHEAD
+    else:
+        frame = 2 * integrals.two_body.transform_cost(electrons)[0] + 24 * electrons**2 * size**3
+    if not compiles(bras[0].device):
+        pair = 4 * excitations**2 + 20 * electrons * size**2 + 60 * small + 100_000
+        return math.inf, frame + pair * (kets.plain + 2 * kets.rotated)
     values = _plan_values(integrals)
-    loop = (
-        (3 * values if values <= _MAX_PLAN_VALUES else math.inf)
-        + 24 * electrons * size**2
-        + 60 * small
+    fock = 3 * values + 24 * electrons * size**2 + 60 * small
+    projections = 13 * electrons * size**2
+    plain = 5.2 * excitations**2 + projections + 30 * small
+    rotated = 7.8 * excitations**2 + 2 * projections + 140 * small
+    return (
+        fock * (kets.plain + 2 * kets.rotated) / 2 if values <= _MAX_PLAN_VALUES else math.inf,
+        frame + plain * kets.plain + rotated * kets.rotated,
     )
-    pair = 4 * excitations**2 + 20 * electrons * size**2 + 60 * small + 100_000
-    frame = 2 * integrals.two_body.transform_cost(electrons)[0] + 24 * electrons**2 * size**3
-    n_kets *= 1 + rotated
-    return loop * n_kets / 2, pair * n_kets + frame
 
 
-def gradient_cost(
-    integrals: Integrals, like: Blocks, n_bras: int, n_kets: int, rotated: bool
-) -> float:
+def gradient_cost(integrals: Integrals, like: Blocks, n_bras: int, kets: KetCounts) -> float:
     """The cost of a gradient by the kernel that would serve it, in the unit of `_row_costs`."""
-    loop, frames = _row_costs(integrals, like, n_kets, rotated)
-    return n_bras * (min(loop, frames) if compiles(like[0].device) else frames)
+    return n_bras * min(_row_costs(integrals, like, kets))
 
 
-def fused_plan(integrals: Integrals, bras: Blocks, kets: Blocks) -> "Plan | None":
-    """The tables of the compiled loop, if it is the faster kernel for these determinants."""
-    if not compiles(kets[0].device):
-        return None
-    loop, frames = _row_costs(integrals, bras, len(kets[0]), len(kets) < len(bras))
-    return _plan(integrals) if loop < frames else None
+def _takes_fock_loop(integrals: Integrals, bras: Blocks, ket_sets: Sequence[Blocks]) -> bool:
+    rotated = sum(len(kets[0]) for kets in ket_sets if len(kets) < len(bras))
+    plain = sum(len(kets[0]) for kets in ket_sets) - rotated
+    fock, frame = _row_costs(integrals, bras, KetCounts(plain, rotated))
+    return fock < frame
 
 
 def _grids(
-    integrals: Integrals, bras: Blocks, share: list[int], kets: Blocks, shift: float, order: int
-) -> Iterator[tuple[Rows, Frames, Pairs]]:
-    virtual, numbers = tuple(complement(u) for u in bras), pair_numbers(kets)
-    kets = tuple(u.mT.contiguous().mT for u in kets)  # as every grid wants them
-    for _, rows, frames in frame_runs(integrals, bras, virtual, share, kets, shift, numbers):
-        for pairs in pair_grids(
-            frames.occupied, kets, order=order, numbers=numbers, virtual=frames.virtual
-        ):
-            yield rows, frames, pairs
+    integrals: Integrals,
+    bras: Blocks,
+    share: list[int],
+    ket_sets: Sequence[Blocks],
+    shift: float,
+    order: int,
+) -> Iterator[tuple[int, Rows, Frames, Pairs]]:
+    """The grids of pairs in torch, each with the number of its set, its bras and their frames."""
+    virtual = tuple(complement(u) for u in bras)
+    ket_sets = [tuple(u.mT.contiguous().mT for u in kets) for kets in ket_sets]  # as grids want
+    largest = max(ket_sets, key=lambda kets: len(kets[0]) * pair_numbers(kets))
+    runs = frame_runs(integrals, bras, virtual, share, largest, shift, pair_numbers(largest))
+    for _, rows, frames in runs:
+        for number, kets in enumerate(ket_sets):
+            for pairs in pair_grids(
+                frames.occupied,
+                kets,
+                order=order,
+                numbers=pair_numbers(kets),
+                virtual=frames.virtual,
+            ):
+                yield number, rows, frames, pairs
+
+
+def _torch_elements(
+    integrals: Integrals, bras: Blocks, ket_sets: Sequence[Blocks], shift: float
+) -> list[Tensor]:
+    results = [bras[0].new_zeros(2, len(bras[0]), len(kets[0])) for kets in ket_sets]
+
+    def work(share: list[int]) -> None:
+        for number, rows, frames, pairs in _grids(integrals, bras, share, ket_sets, shift, order=2):
+            result = results[number]
+            found = pair_elements(frames, pairs).to(result.dtype)
+            if pairs.origin is not None:  # further pieces of pairs that were split
+                found += result[:, rows, pairs.columns]
+            result[:, rows, pairs.columns] = found
+
+    over_bras(work, len(bras[0]), bras[0].device)
+    return results
+
+
+def elements_of_sets(
+    integrals: Integrals, bras: Blocks, ket_sets: Sequence[Blocks], shift: float = 0.0
+) -> list[Tensor]:
+    """<I|H - shift|J> and <I|J>, shape (2, N, K) for each set. All ranks call this together."""
+    if not compiles(bras[0].device):
+        results = _torch_elements(integrals, bras, ket_sets, shift)
+    elif _takes_fock_loop(integrals, bras, ket_sets):
+        from nosd_torch.kernels.fused.driver import fused_elements
+
+        results = [fused_elements(_plan(integrals), bras, kets, shift) for kets in ket_sets]
+    else:
+        from nosd_torch.kernels.fused.framed import framed_elements
+
+        results = framed_elements(integrals, bras, ket_sets, shift)
+    sum_over_ranks(*results)
+    return results
 
 
 def elements(integrals: Integrals, bras: Blocks, kets: Blocks, shift: float = 0.0) -> Tensor:
-    """<I|H - shift|J> and <I|J>, shape (2, N, K)."""
-    plan = fused_plan(integrals, bras, kets)
-    if plan is None:
-        result = bras[0].new_zeros(2, len(bras[0]), len(kets[0]))
-
-        def work(share: list[int]) -> None:
-            for rows, frames, pairs in _grids(integrals, bras, share, kets, shift, order=2):
-                found = pair_elements(frames, pairs).to(result.dtype)
-                first = pairs.origin is None
-                result[:, rows, pairs.columns] = (
-                    found if first else found + result[:, rows, pairs.columns]
-                )
-
-        over_bras(work, len(bras[0]), result.device)
-    else:
-        from nosd_torch.kernels.fused.driver import fused_elements
-
-        result = fused_elements(plan, bras, kets, shift)
-    sum_over_ranks(result)
-    return result
+    """`elements_of_sets` for one set."""
+    return elements_of_sets(integrals, bras, [kets], shift)[0]
 
 
-def response(
+def _torch_responses(
+    integrals: Integrals, bras: Blocks, coeffs: Tensor, ket_sets: Sequence[Blocks], shift: float
+) -> list[Response]:
+    def work(share: list[int]) -> list[Response]:
+        totals = [zero_response(kets) for kets in ket_sets]
+        for number, rows, frames, pairs in _grids(integrals, bras, share, ket_sets, shift, order=3):
+            add_response(totals[number], frames, coeffs[rows], pairs)
+        return totals
+
+    shares = over_bras(work, len(coeffs), coeffs.device)
+    return [reduce(Response.plus, of_set) for of_set in zip(*shares, strict=True)]
+
+
+def responses(
     integrals: Integrals,
     bras: Blocks,
     coeffs: Tensor,
-    kets: Blocks,
+    ket_sets: Sequence[Blocks],
     shift: float,
-    *,
-    ket_coeffs: Tensor | None = None,
-) -> tuple[Response, Response]:
-    """<X|O|J> and its derivative for X = sum_I coeffs[I] |I>, in memory linear in N and K.
+    ket_coeffs: Sequence[Tensor | None],
+) -> list[tuple[Response, Response | None]]:
+    """For each set, <X|O|J> and its derivative, with X = sum_I coeffs[I] |I>.
 
-    Pass `ket_coeffs` when the kets are the images of the bras under a Hermitian projector,
-    determinant by determinant. The kernel may then visit half of the pairs, and return the rest as
-    a second response, <X|O P|I> for the bras themselves. The caller adds the two, and only their
-    sum over all ranks is complete.
+    The memory is linear in the numbers of bras and kets. Pass a set's `ket_coeffs` when its kets
+    are the images of the bras under a Hermitian projector, determinant by determinant. The kernel
+    may then visit half of the pairs, and return the rest as a second response, <X|O P|I> for the
+    bras themselves. The caller adds the two, and only their sum over all ranks is complete.
     """
-    plan = fused_plan(integrals, bras, kets)
-    if plan is not None:
+    if not compiles(coeffs.device):
+        return [(x, None) for x in _torch_responses(integrals, bras, coeffs, ket_sets, shift)]
+    if _takes_fock_loop(integrals, bras, ket_sets):
         from nosd_torch.kernels.fused.driver import fused_response
 
-        return fused_response(plan, bras, coeffs, kets, shift, ket_coeffs)
+        return [
+            fused_response(_plan(integrals), bras, coeffs, kets, shift, weights)
+            for kets, weights in zip(ket_sets, ket_coeffs, strict=True)
+        ]
+    from nosd_torch.kernels.fused.framed import framed_responses
 
-    def work(share: list[int]) -> Response:
-        total = zero_response(kets)
-        for rows, frames, pairs in _grids(integrals, bras, share, kets, shift, order=3):
-            add_response(total, frames, coeffs[rows], pairs)
-        return total
-
-    return reduce(Response.plus, over_bras(work, len(coeffs), coeffs.device)), zero_response(bras)
+    return [(x, None) for x in framed_responses(integrals, bras, coeffs, ket_sets, shift)]

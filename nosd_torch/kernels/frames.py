@@ -14,10 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.integrals import Dense, Factored, Integrals
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.kernels.pairs import Pairs, Rows, bra_runs
-from nosd_torch.kernels.types import Blocks, Response, in_precision, take
+from nosd_torch.kernels.types import Blocks, Response, compiles, in_precision, take
 
 
 class Frames(NamedTuple):
@@ -50,6 +50,33 @@ class Frames(NamedTuple):
         return generalise(self.occupied), generalise(self.virtual)
 
 
+def _two_body_frame(
+    two_body: Dense | Factored, dets: Blocks, virtual: Blocks
+) -> tuple[Tensor, Tensor]:
+    """W (B, X, X) in the precision of the orbitals, and O+ (J - K) (B, n, m) in double."""
+    blocks = range(len(dets))
+    fields = [torch.zeros_like(u.mT, dtype=torch.complex128) for u in dets]
+    grid: dict[tuple[int, int], Tensor] = {}
+    for (s, t), pair in two_body.occupied_pairs(dets).items():
+        pair = (pair - pair.transpose(1, 3) if s == t else pair).contiguous()
+        fields[s] += torch.einsum("biqjs,bsj->biq", pair, dets[t])
+        if s != t:
+            fields[t] += torch.einsum("bqi,biqjs->bjs", dets[s], pair)
+        pair = torch.einsum("biqjs,bsc->biqjc", pair, virtual[t])
+        grid[s, t] = (virtual[s].mT[:, None] @ pair.flatten(3)).flatten(1, 2)
+        grid[t, s] = grid[s, t].mT
+    coupling = torch.cat([torch.cat([grid[s, t] for t in blocks], dim=2) for s in blocks], dim=1)
+    return coupling, torch.cat(fields, dim=1)
+
+
+def transforms_compiled(integrals: Integrals) -> bool:
+    """Whether the frames of these integrals come from the compiled loop."""
+    two_body = integrals.two_body
+    return (
+        isinstance(two_body, Dense) and two_body.spin_free and compiles(two_body.tensors[0].device)
+    )
+
+
 def frames_of(
     integrals: Integrals, dets: Blocks, virtual: Blocks, shift: float, like: Tensor
 ) -> Frames:
@@ -57,30 +84,32 @@ def frames_of(
 
     The frames get the precision of `like`, but the large one-body terms are summed in double.
     """
-    occupied, empty, blocks = (
-        in_precision(dets, like),
-        in_precision(virtual, like),
-        range(len(dets)),
-    )
-    core_rows = [u.mH @ h.to(u.dtype) for u, h in zip(dets, integrals.one_body, strict=True)]
-    fock_rows = list(core_rows)
-    grid: dict[tuple[int, int], Tensor] = {}
-    for (s, t), pair in integrals.two_body.occupied_pairs(occupied).items():
-        pair = (pair - pair.transpose(1, 3) if s == t else pair).contiguous()
-        fock_rows[s] = fock_rows[s] + torch.einsum("biqjs,bsj->biq", pair, occupied[t])
-        if s != t:
-            fock_rows[t] = fock_rows[t] + torch.einsum("bqi,biqjs->bjs", occupied[s], pair)
-        pair = torch.einsum("biqjs,bsc->biqjc", pair, empty[t])
-        grid[s, t] = (empty[s].mT[:, None] @ pair.flatten(3)).flatten(1, 2)
-        grid[t, s] = grid[s, t].mT
-    twice = [((core_rows[s] + fock_rows[s]) * dets[s].mT).sum((1, 2)) for s in blocks]
+    occupied = in_precision(dets, like)
+    empty = in_precision(virtual, like)
+    if isinstance(integrals.two_body, Dense) and transforms_compiled(integrals):
+        from nosd_torch.kernels.fused.transform import two_body_frame
+
+        coupling, fields = two_body_frame(integrals.two_body, occupied, empty)
+    else:
+        coupling, fields = _two_body_frame(integrals.two_body, occupied, empty)
+    energy = fields.new_full((len(fields),), integrals.core - shift)
+    fock = []
+    by_block = fields.split([u.shape[2] for u in dets], dim=1)
+    for u, v, h, field in zip(dets, virtual, integrals.one_body, by_block, strict=True):
+        core = u.mH @ h.to(u.dtype)
+        energy += ((core + field / 2) * u.mT).sum((1, 2))
+        fock.append(((core + field) @ v.to(field.dtype)).flatten(1))
     return Frames(
-        occupied,
-        empty,
-        (integrals.core - shift + torch.stack(twice).sum(0) / 2).to(like.dtype),
-        torch.cat([(fock_rows[s] @ virtual[s]).flatten(1) for s in blocks], 1).to(like.dtype),
-        torch.cat([torch.cat([grid[s, t] for t in blocks], dim=2) for s in blocks], dim=1),
+        occupied, empty, energy.to(like.dtype), torch.cat(fock, 1).to(like.dtype), coupling
     )
+
+
+def exchange_coupling(frames: Frames, spin: int = 0) -> Tensor:
+    """The coupling [b, (i c), (j a)] of t's two spin-flip blocks.
+
+    The orbitals i and a have this spin, and j and c the other.
+    """
+    return frames.doubles(1 - spin, spin).transpose(1, 3).flatten(3).flatten(1, 2).neg()
 
 
 def frame_numbers(integrals: Integrals, dets: Blocks) -> int:
@@ -118,7 +147,9 @@ def local_energies(frames: Frames, amplitudes: Blocks) -> tuple[Tensor, Blocks]:
     """H / S - shift (B, K), and the Fock block F in the shape of the amplitudes."""
     if len(amplitudes) < len(frames.occupied):
         return _rotated_energies(frames, amplitudes[0])
-    flat, focks, twice = [t.flatten(2) for t in amplitudes], [], 2 * frames.energy[:, None]
+    flat = [t.flatten(2) for t in amplitudes]
+    focks = []
+    twice = 2 * frames.energy[:, None]
     for s, own in enumerate(frames.split(frames.fock)):
         couplings = [frames.doubles(t, s).flatten(3).flatten(1, 2) for t in range(len(flat))]
         fock = (flat[0] @ couplings[0]).add_(own.flatten(1)[:, None])
@@ -133,7 +164,7 @@ def _rotated_energies(frames: Frames, t: Tensor) -> tuple[Tensor, Blocks]:
     o, v = frames.shapes[0]
     lowering, raising = t[..., :o, v:], t[..., o:, :v]
     energy, (up, down) = local_energies(frames, (t[..., :o, :v], t[..., o:, v:]))
-    exchange = -frames.doubles(0, 1).transpose(2, 4).flatten(3).flatten(1, 2)  # [b, (i c), (j a)]
+    exchange = exchange_coupling(frames)
     fock = torch.empty_like(t)
     fock[..., :o, :v], fock[..., o:, v:] = up, down
     fock[..., :o, v:] = (raising.flatten(2) @ exchange.mT).view(lowering.shape)

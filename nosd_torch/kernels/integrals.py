@@ -33,7 +33,7 @@ def _field(half: Tensor, kind: str) -> Tensor:
     return half - exchange if kind == "J-K" else half if kind == "J" else exchange
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dense:
     """Four-index integrals: one tensor for all spins, or three (up-up, up-down, down-down)."""
 

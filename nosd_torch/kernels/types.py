@@ -6,6 +6,7 @@ orthonormal columns unless they say otherwise. They work in the precision of the
 """
 
 import math
+import os
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -27,10 +28,11 @@ class Response(NamedTuple):
     value: Tensor  # (2, K)
     derivative: Blocks  # (2, K, m, o_s): holomorphic, by the orbitals of J
 
-    def plus(self, other: "Response") -> "Response":
-        """The response to the sum of two bra states."""
-        parts = zip(self.derivative, other.derivative, strict=True)
-        return Response(self.value + other.value, tuple(a + b for a, b in parts))
+    def plus(self, other: "Response", weight: float = 1.0) -> "Response":
+        """The response to the sum of this bra state and a multiple of another."""
+        blocks = zip(self.derivative, other.derivative, strict=True)
+        value = self.value.add(other.value, alpha=weight)
+        return Response(value, tuple(a.add(b, alpha=weight) for a, b in blocks))
 
 
 def take(blocks: Blocks, index: int | slice | Tensor) -> Blocks:
@@ -46,6 +48,11 @@ def join(*sets: Blocks) -> Blocks:
 def to_double(blocks: Blocks) -> Blocks:
     """The blocks in complex128."""
     return tuple(block.to(torch.complex128) for block in blocks)
+
+
+def compiles(device: torch.device) -> bool:
+    """Whether the compiled loops may serve this device."""
+    return device.type == "cpu" and os.environ.get("NOSD_FUSED") != "0"
 
 
 def work_bytes(device: torch.device) -> int:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -15,11 +14,11 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
 from nosd_torch.hamiltonian.transforms import spin_orbital, symmetrised
-from nosd_torch.kernels.elements import elements, response
+from nosd_torch.kernels.elements import elements_of_sets, responses
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye, rotate_orbitals
 from nosd_torch.kernels.precision import full_precision
-from nosd_torch.kernels.types import Blocks, Response, to_double
+from nosd_torch.kernels.types import Blocks, Response, to_double, zero_response
 from nosd_torch.kernels.workers import sum_over_ranks
 
 _T = TypeVar("_T")
@@ -52,29 +51,22 @@ class Evaluator:
         coeffs, dets = unit_form(psi)
         return coeffs, self.inward(dets)
 
-    def _response(
-        self, projector: Projector, coeffs: Tensor, dets: Blocks, kets: Blocks | None, single: bool
-    ) -> Response:
-        own = kets is None
-        kets = dets if kets is None else kets
-        images = projector.images(_in_single(kets) if single else kets)
-        weights = projector.image_coeffs(coeffs) if own else None
-        direct, mirror = response(
-            self.integrals, dets, coeffs, images, self.shift, ket_coeffs=weights
-        )
-        total = projector.gather(direct, kets[0].shape[2])
-        return total.plus(mirror) if own else total
-
     @full_precision()
     def response(
         self, coeffs: Tensor, dets: Blocks, kets: Blocks | None = None, *, single: bool = False
     ) -> Response:
         """<Psi|O|J> and derivative, for Psi = P sum_I coeffs[I] |I> and J in `kets` or `dets`."""
-        parts = (
-            self._response(projector, weight * coeffs, dets, kets, single)
-            for weight, projector in self.projector.parts
-        )
-        total = reduce(Response.plus, parts)
+        is_own = kets is None
+        kets = dets if kets is None else kets
+        weights, projectors = zip(*self.projector.parts, strict=True)
+        ket_sets = [x.images(_in_single(kets) if single else kets) for x in projectors]
+        ket_coeffs = [x.image_coeffs(coeffs) if is_own else None for x in projectors]
+        found = responses(self.integrals, dets, coeffs, ket_sets, self.shift, ket_coeffs)
+        total = zero_response(kets)
+        for weight, projector, (direct, mirror) in zip(weights, projectors, found, strict=True):
+            total = total.plus(projector.gather(direct, kets[0].shape[2]), weight)
+            if mirror is not None:
+                total = total.plus(mirror, weight)
         derivative = to_double(total.derivative)
         total = Response(total.value.contiguous(), tuple(d.contiguous() for d in derivative))
         sum_over_ranks(total.value, *total.derivative)
@@ -84,13 +76,14 @@ class Evaluator:
     def elements(self, bras: Blocks, kets: Blocks, *, single: bool = False) -> Tensor:
         """<I|O|g J> for every image, shape (2, N, K * n_images)."""
         kets = _in_single(kets) if single else kets
-        parts = [
-            elements(self.integrals, bras, x.images(kets), self.shift).unflatten(
-                2, (-1, *x.weights.shape)
-            )
-            for _, x in self.projector.parts
+        projectors = [x for _, x in self.projector.parts]
+        found = elements_of_sets(
+            self.integrals, bras, [x.images(kets) for x in projectors], self.shift
+        )
+        by_image = [
+            y.unflatten(2, (-1, *x.weights.shape)) for x, y in zip(projectors, found, strict=True)
         ]
-        return (torch.cat(parts, dim=4) if len(parts) > 1 else parts[0]).flatten(2)
+        return (torch.cat(by_image, dim=4) if len(found) > 1 else by_image[0]).flatten(2)
 
 
 def _in_single(dets: Blocks) -> Blocks:

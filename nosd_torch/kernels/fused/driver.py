@@ -1,6 +1,5 @@
-"""Pack tensors for the compiled loop, run it on the workers, and unpack its sums."""
+"""Pack tensors for the compiled Fock loop, run it on the workers, and unpack its sums."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,26 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.fused.lanes import VECTOR_BYTES
 from nosd_torch.kernels.fused.plan import Plan
 from nosd_torch.kernels.fused.sweep import sweep
+from nosd_torch.kernels.fused.tiles import Tiles, flatten, unflatten
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.kernels.pairs import MAX_AMPLIFICATION, MAX_INVERSE, split_kets
 from nosd_torch.kernels.types import Blocks, Response, chunks, take, to_double
 from nosd_torch.kernels.workers import over_bras
 
 
-def _flatten(dets: Blocks, *extras: Tensor) -> Tensor:
-    columns = [u.flatten(1) for u in dets] + [x[:, None].to(dets[0].dtype) for x in extras]
-    return torch.view_as_real(torch.cat(columns, dim=1))
-
-
-def _unflatten(flat: Tensor, like: Blocks) -> Blocks:
-    parts = flat.split([u.shape[1] * u.shape[2] for u in like], dim=-1)
-    return tuple(x.unflatten(-1, u.shape[1:]) for x, u in zip(parts, like, strict=True))
-
-
-class _Job:
+class _Job(Tiles):
     """Bras and kets in the layout of `sweep`, in the precision of the kets.
 
     With `images` > 0 the kets are that many images of each bra in turn; pairs below the diagonal
@@ -44,29 +33,25 @@ class _Job:
         shift: float,
         images: int = 0,
     ) -> None:
-        self.plan, self.bras, self.coeffs, self.shift = plan, bras, coeffs, shift
-        self.kets, self.ket_coeffs, self.images = kets, ket_coeffs, images
-        self.dtype, self.count = kets[0].real.dtype, len(kets[0])
-        self.lanes = VECTOR_BYTES // self.dtype.itemsize
-        self.n_tiles = math.ceil(self.count / self.lanes)
-        self.entries, self.total = (sum(u[0].numel() for u in x) for x in (bras, kets))
-        flat = _flatten(kets, ket_coeffs, torch.arange(self.count, device="cpu") // max(1, images))
-        if self.count % self.lanes:  # copies of a real ket, so that no lane divides by zero
-            flat = torch.cat([flat, flat[-1:].expand(-self.count % self.lanes, -1, -1)])
-            flat[self.count :, -2:] = 0
-        self.tiles = flat.unflatten(0, (self.n_tiles, self.lanes)).permute(0, 2, 3, 1).contiguous()
-        self.rows = _flatten(tuple(u.conj() for u in bras), coeffs.conj()).to(self.dtype)
-
-    def zeros(self, *shape: int) -> Tensor:
-        """Zeroed lane elements."""
-        return self.tiles.new_zeros(*shape, 2, self.lanes)
+        owners = torch.arange(len(kets[0]), device="cpu") // max(1, images)
+        super().__init__(kets, (ket_coeffs, owners))
+        self.plan = plan
+        self.bras = bras
+        self.coeffs = coeffs
+        self.shift = shift
+        self.kets = kets
+        self.ket_coeffs = ket_coeffs
+        self.images = images
+        self.bra_entries = sum(u[0].numel() for u in bras)
+        self.rows = flatten(tuple(u.conj() for u in bras), coeffs.conj()).to(self.dtype)
 
     def run(
         self, share: list[int], ket_sums: Tensor, mirror: bool
     ) -> Iterator[tuple[list[int], Tensor, Tensor, Tensor]]:
         """Yield bras, their elements (2, B, K), the shares left undone (B, K) and their sums."""
-        size, rotated = self.bras[0].shape[1], self.total > self.entries
-        space = self.zeros(7 * self.total + 10 * size * (size + 1) + 3)
+        size = self.bras[0].shape[1]
+        rotated = self.entries > self.bra_entries
+        space = self.zeros(7 * self.entries + 10 * size * (size + 1) + 3)
         limits = (MAX_INVERSE[self.dtype] ** 2, MAX_AMPLIFICATION**2)
         inputs: tuple[Any, ...] = (
             np.array([size, *(u.shape[2] for u in self.bras)]),
@@ -74,22 +59,17 @@ class _Job:
             (self.plan.flips if rotated else self.plan).tables(self.dtype),
             np.array([self.plan.energy - self.shift, *limits]),
             self.rows.numpy(),
-            self.tiles.numpy(),
+            self.array.numpy(),
         )
-        for part in chunks(len(share), 128 * (self.count + 2 * self.total), space.device):
+        for part in chunks(len(share), 128 * (self.count + 2 * self.entries), space.device):
             index = share[part]
             jobs = np.array([(i, i * self.images // self.lanes, self.images) for i in index])
             found = self.zeros(len(index), self.n_tiles, 3)
-            bra_sums = self.zeros(len(index) * mirror, 2, self.entries)
+            bra_sums = self.zeros(len(index) if mirror else 0, 2, self.bra_entries)
             sweep(space.numpy(), *inputs, jobs, (found.numpy(), ket_sums.numpy(), bra_sums.numpy()))
             found = found.permute(2, 3, 0, 1, 4).flatten(3)[..., : self.count].double()
             sums = torch.view_as_complex(bra_sums.sum(-1)).transpose(0, 1)
             yield index, torch.complex(found[:2, 0], found[:2, 1]), found[2, 0], sums
-
-    def by_ket(self, ket_sums: Tensor) -> Tensor:
-        """Unpack the sums for the kets to (2, K, T)."""
-        unpacked = torch.view_as_complex(ket_sums.permute(1, 0, 4, 2, 3).contiguous())
-        return unpacked.flatten(1, 2)[:, : self.count]
 
     def repairs(
         self, index: list[int], undone: Tensor
@@ -117,7 +97,8 @@ def fused_elements(plan: Plan, bras: Blocks, kets: Blocks, shift: float) -> Tens
     """This rank's rows of <I|H - shift|J> and <I|J>, shape (2, N, K)."""
     like = bras[0]
     job = _Job(plan, bras, like.new_zeros(len(like)), kets, like.new_zeros(len(kets[0])), shift)
-    result, unwanted = like.new_zeros(2, len(like), job.count), job.zeros(0, 2, job.total)
+    result = like.new_zeros(2, len(like), job.count)
+    unwanted = job.zeros(0, 2, job.entries)
 
     def work(share: list[int]) -> None:
         for index, values, undone, _ in job.run(share, unwanted, mirror=False):
@@ -132,22 +113,22 @@ def fused_elements(plan: Plan, bras: Blocks, kets: Blocks, shift: float) -> Tens
 
 def fused_response(
     plan: Plan, bras: Blocks, coeffs: Tensor, kets: Blocks, shift: float, ket_coeffs: Tensor | None
-) -> tuple[Response, Response]:
-    """This rank's share of `kernels.elements.response`."""
-    mirror, count = ket_coeffs is not None, len(kets[0])
+) -> tuple[Response, Response | None]:
+    """This rank's share of `kernels.elements.responses`, for one set of kets."""
+    mirror = ket_coeffs is not None
+    count = len(kets[0])
     weights = coeffs.new_zeros(count) if ket_coeffs is None else ket_coeffs
-    job = _Job(plan, bras, coeffs, kets, weights, shift, mirror * count // len(coeffs))
-    bra_value, by_bra = (
-        coeffs.new_zeros(2, len(coeffs)),
-        coeffs.new_zeros(2, len(coeffs), job.entries),
-    )
+    job = _Job(plan, bras, coeffs, kets, weights, shift, count // len(coeffs) if mirror else 0)
+    bra_value = coeffs.new_zeros(2, len(coeffs))
+    by_bra = coeffs.new_zeros(2, len(coeffs), job.bra_entries)
 
     def work(share: list[int]) -> tuple[Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
-        ket_value, ket_sums = coeffs.new_zeros(2, count), job.zeros(job.n_tiles, 2, job.total)
+        ket_value = coeffs.new_zeros(2, count)
+        ket_sums = job.zeros(job.n_tiles, 2, job.entries)
         patches = []
         for index, values, undone, sums in job.run(share, ket_sums, mirror):
             for row, parent, weight, extra in job.repairs(index, undone):
-                extra_sums = extra.zeros(extra.n_tiles, 2, job.total)
+                extra_sums = extra.zeros(extra.n_tiles, 2, job.entries)
                 _, mended, _, more = next(extra.run([0], extra_sums, mirror))
                 values[:, row].index_add_(1, parent, mended[:, 0] * weight)
                 patches.append((parent, extra.by_ket(extra_sums) * weight[:, None].to(job.dtype)))
@@ -167,6 +148,5 @@ def fused_response(
     by_ket = job.by_ket(ket_sums)
     for parent, patch in patches:
         by_ket.index_add_(1, parent, patch)
-    return Response(ket_value, _unflatten(by_ket, kets)), Response(
-        bra_value, _unflatten(by_bra, bras)
-    )
+    direct = Response(ket_value, unflatten(by_ket, kets))
+    return direct, Response(bra_value, unflatten(by_bra, bras)) if mirror else None

@@ -11,42 +11,9 @@ import torch
 from torch import Tensor
 
 from nosd_torch.kernels.fused.cache import compiled
-from nosd_torch.kernels.fused.lanes import VECTOR_BYTES, add_product, load, splat, store
-from nosd_torch.kernels.fused.matrices import View, accumulate, inlined, product, put
-
-
-@inlined
-def _times(w: Any, total: Any, table: Any, place: Any, value: Any) -> Any:
-    real = np.uint64(place)
-    return add_product(total, splat(w, table[real], table[real + np.uint64(1)]), value)
-
-
-@inlined
-def _table_product(w: Any, c: View, table: Any, start: int, b: View, shape: View) -> None:
-    """C = T B, for a matrix T of complex scalars that lies by rows from `start` on."""
-    rows, inner, columns = shape
-    zero, step = splat(w, 0, 0), 2 * inner
-    for i in range(0, rows, 5):
-        last = rows - i - 1
-        r1, r2, r3, r4 = (
-            min(1, last) * step,
-            min(2, last) * step,
-            min(3, last) * step,
-            min(4, last) * step,
-        )
-        for j in range(columns):
-            p, q, place = 2 * start + i * step, b[0] + j * b[2], c[0] + i * c[1] + j * c[2]
-            x0 = x1 = x2 = x3 = x4 = zero
-            for _ in range(inner):
-                u = load(w, q)
-                x0, x1 = _times(w, x0, table, p, u), _times(w, x1, table, p + r1, u)
-                x2, x3 = _times(w, x2, table, p + r2, u), _times(w, x3, table, p + r3, u)
-                x4 = _times(w, x4, table, p + r4, u)
-                p += 2
-                q += b[1]
-            put(w, place, c[1], x0, x1, x2, x3, last + 1)
-            if last > 3:
-                store(w, place + 4 * c[1], x4)
+from nosd_torch.kernels.fused.lanes import VECTOR_BYTES, load, splat, store
+from nosd_torch.kernels.fused.matrices import accumulate, product
+from nosd_torch.kernels.fused.tables import as_table, table_product
 
 
 @compiled
@@ -61,12 +28,12 @@ def _grams(w: Any, sizes: Any, left: Any, right: Any, maps: Any, out: Any) -> No
         for i in range(count):
             store(w, i, load(maps, tile * count + i))
         for k in range(b):
-            _table_product(
-                w, (moved, unit, unit), left, bra * h * c * a, (k * a, unit, unit), (h * c, a, unit)
+            first = (bra * h * c * a, a, unit)
+            table_product(
+                w, (moved, unit, unit), left, first, w, (k * a, unit, unit), (h * c, a, unit), False
             )
-            _table_product(
-                w, (met, c, unit), right, (frame * b + k) * g * d, (a * b, c, unit), (g, d, c)
-            )
+            second = ((frame * b + k) * g * d, d, unit)
+            table_product(w, (met, c, unit), right, second, w, (a * b, c, unit), (g, d, c), False)
             product(w, (gram, g, unit), (moved, c, unit), (met, unit, c), (h, c, g))
             accumulate(out, tile * h * g, splat(w, 1, 0), w, gram, h * g)
 
@@ -83,9 +50,7 @@ def fused_gram(left: Tensor, first: Tensor, second: Tensor, right: Tensor) -> Te
     maps = flat.unflatten(2, (tiles, lanes)).movedim(3, -1).contiguous()
     out = maps.new_zeros(count, frames, tiles, h * g, 2, lanes)
     work = maps.new_empty(a * b + c * d + (h + g) * c + h * g, 2, lanes)
-    tables = (
-        torch.view_as_real(x.contiguous()).flatten().numpy() for x in (left.movedim(1, -1), right)
-    )
+    tables = as_table(left.movedim(1, -1)), as_table(right)
     _grams(work.numpy(), np.array([a, h, c, b, g, d]), *tables, maps.numpy(), out.numpy())
     grams = torch.view_as_complex(out.movedim(-1, 3).contiguous())
     return grams.flatten(2, 3)[:, :, :group].reshape(count, -1, h, g)

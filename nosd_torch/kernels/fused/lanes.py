@@ -113,6 +113,21 @@ def add_scaled(_: Any, total: Any, scale: Any, value: Any) -> Any:
     return total(total, types.float32 if total.bits == 32 else types.float64, value), emit
 
 
+@intrinsic
+def add_times_real(_: Any, total: Any, value: Any, array: Any, index: Any) -> Any:
+    """total + value * x, where x is vector `index` of a contiguous array of real lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[2]).data
+        base = builder.bitcast(data, total.vector.as_pointer())
+        place = builder.gep(base, [args[3]], inbounds=True, source_etype=total.vector)
+        factor = builder.load(place, align=4, typ=total.vector)
+        parts = zip(_unpack(builder, args[1]), _unpack(builder, args[0]), strict=True)
+        return cgutils.pack_array(builder, [_fma(builder, factor, x, y) for x, y in parts])
+
+    return total(total, value, array, types.intp), emit
+
+
 def _lanewise(formula: Callable[..., _Parts], *kinds: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.pack_array(builder, formula(builder, *(_unpack(builder, x) for x in args)))

@@ -104,6 +104,34 @@ def invert(w: Any, a: int, inverse: int, size: int) -> Any:
 
 
 @inlined
+def regular_inverses(
+    w: Any, a: int, inverse: int, sizes: Any, rotated: bool, limits: Any
+) -> tuple[Any, Any, Any]:
+    """Invert the overlap matrix A of each block of a ket, which begins where its orbitals would.
+
+    `sizes` holds m and each o_s, and `limits` the largest |inv(A)|^2 and |S|^2 |inv(A)|^6 of a
+    regular pair. Returns S, a 1 in the regular lanes, and |S|^2 |inv(A)|^6. In the other lanes,
+    S and inv(A) are set to zero.
+    """
+    zero, one = splat(w, 0, 0), splat(w, 1, 0)
+    overlap, largest = one, zero
+    for s in range(len(sizes) - 1 - rotated):
+        at, n = s * sizes[0] * sizes[1], sizes[1] + sizes[2] if rotated else sizes[s + 1]
+        overlap = overlap * invert(w, a + at, inverse + at, n)
+        for i in range(n * n):
+            size = abs_square(load(w, inverse + at + i))
+            largest = where_less(size, largest, largest, size) + (size - size)  # keeps NaN
+    growth = abs_square(overlap * largest) * largest
+    safe = where_less(largest, splat(w, limits[0], 0), one, zero)
+    safe = where_less(growth, splat(w, limits[1], 0), safe, zero)
+    for s in range(len(sizes) - 1 - rotated):
+        at, n = s * sizes[0] * sizes[1], sizes[1] + sizes[2] if rotated else sizes[s + 1]
+        for i in range(inverse + at, inverse + at + n * n):
+            store(w, i, where_less(zero, safe, load(w, i), zero))
+    return where_less(zero, safe, overlap, zero), safe, growth
+
+
+@inlined
 def accumulate(total: Any, place: int, scale: Any, w: Any, source: int, count: int) -> None:
     for i in range(count):
         store(total, place + i, add_product(load(total, place + i), scale, load(w, source + i)))

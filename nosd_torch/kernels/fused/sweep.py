@@ -19,7 +19,6 @@ import numpy as np
 
 from nosd_torch.kernels.fused.cache import compiled
 from nosd_torch.kernels.fused.lanes import (
-    abs_square,
     add_product,
     add_scaled,
     load,
@@ -27,7 +26,14 @@ from nosd_torch.kernels.fused.lanes import (
     store,
     where_less,
 )
-from nosd_torch.kernels.fused.matrices import WIDE, accumulate, inlined, invert, product, put
+from nosd_torch.kernels.fused.matrices import (
+    WIDE,
+    accumulate,
+    inlined,
+    product,
+    put,
+    regular_inverses,
+)
 
 PANEL_ROWS = 8 if WIDE else 6
 
@@ -167,21 +173,9 @@ def sweep(
                 o, own, at, n, first, base = _spin(sizes, s, rotated)
                 rows = (ket + at + (s - base) * m * n, n, unit)
                 product(w, (t0 + at + first * n, n, unit), (bra + own, unit, o), rows, (o, m, n))
-            overlap, largest = one, zero
-            for s in range(ket_blocks):
-                _, _, at, n, _, _ = _spin(sizes, s, rotated)
-                overlap = overlap * invert(w, t0 + at, inverse + at, n)
-                for i in range(n * n):
-                    size = abs_square(load(w, inverse + at + i))
-                    largest = where_less(size, largest, largest, size) + (size - size)  # keeps NaN
-            growth = abs_square(overlap * largest) * largest
-            safe = where_less(largest, splat(w, constants[1], 0), one, zero)
-            safe = where_less(growth, splat(w, constants[2], 0), safe, zero)
-            overlap = where_less(zero, safe, overlap, zero)
+            overlap, safe, _ = regular_inverses(w, t0, inverse, sizes, rotated, constants[1:])
             for s in range(ket_blocks):  # theta
                 _, _, at, n, _, _ = _spin(sizes, s, rotated)
-                for i in range(inverse + at, inverse + at + n * n):
-                    store(w, i, where_less(zero, safe, load(w, i), zero))
                 shape = (spins * m, n, n)
                 product(
                     w, (theta + at, n, unit), (ket + at, n, unit), (inverse + at, n, unit), shape
