@@ -19,7 +19,7 @@ from torch import Tensor
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.kernels.elements import gradient_cost
+from nosd_torch.kernels.elements import KetCounts, gradient_cost
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.energy import cancellation, energy, quotient
@@ -249,13 +249,9 @@ def second_order_cost(psi: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
     prepared = evaluator(psi, ham)
     n_times = len(_time_rule(psi, _fock_spectrum(psi, prepared))[0])
     projector = psi.projector
-    gradient = gradient_cost(
-        prepared.integrals,
-        tuple(psi.orbitals),
-        n_dets,
-        n_dets * projector.n_images,
-        projector.rotates_spin,
-    )
+    n_kets = n_dets * projector.n_images
+    kets = KetCounts(0, n_kets) if projector.rotates_spin else KetCounts(n_kets)
+    gradient = gradient_cost(prepared.integrals, tuple(psi.orbitals), n_dets, kets)
     if _is_large(psi):
         rule = next(short_rules(psi, norm_square(psi)), projector.quadrature)
         prepared = _with_rule(prepared, rule)

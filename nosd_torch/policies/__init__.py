@@ -7,6 +7,7 @@ Energies are in hartree.
 
 from dataclasses import dataclass
 
+from nosd_torch.policies.budget import BudgetPolicy
 from nosd_torch.policies.correction import CorrectionPolicy
 from nosd_torch.policies.growth import GrowthPolicy
 from nosd_torch.policies.precision import PrecisionPolicy
@@ -24,4 +25,5 @@ class Policies:
     spin: SpinPolicy = SpinPolicy()
     precision: PrecisionPolicy = PrecisionPolicy()
     correction: CorrectionPolicy = CorrectionPolicy()
+    budget: BudgetPolicy = BudgetPolicy()
     stopping: StoppingPolicy = StoppingPolicy()

@@ -36,8 +36,6 @@ class CorrectionPolicy:
         daring: The same factor before a growth, after which a measurement would cost more.
         shrunk_steps: Missing smaller points are made from shrunk copies of the state, each of
             which takes this many steps.
-        time_margin: A growth needs this many times the seconds of its final measurement, so that
-            some steps can come before it.
     """
 
     model: ErrorModel = ErrorModel()
@@ -47,7 +45,14 @@ class CorrectionPolicy:
     caution: float = 1.15
     daring: float = 0.95
     shrunk_steps: int = 20
-    time_margin: float = 1.5
+
+    def may_end_run(self, seen: Occasion) -> bool:
+        """Whether a measurement now is expected to show the accuracy that was asked for."""
+        if not seen.points:
+            return False
+        factor = self.daring if seen.outlook is Outlook.GROWING else self.caution
+        scale = factor * self.model.error_left(seen.points, seen.energy)
+        return self.model.is_accurate(seen.points, seen.accuracy, seen.state_accuracy, scale)
 
     def is_due(self, seen: Occasion) -> Decision[bool]:
         """Whether to measure the present state."""
@@ -58,13 +63,10 @@ class CorrectionPolicy:
         growing = seen.outlook is Outlook.GROWING
         if growing and left < self.spacing:
             return Decision(True, f"measures the correction, as the error has fallen to {left:.0%}")
-        settled = seen.steps_at_size >= self.settling_steps and seen.steps_since_point >= max(
-            seen.pause // 2, self.settling_steps
-        )
-        scale = left * (self.daring if growing else self.caution)
-        may_end = self.model.is_accurate(seen.points, seen.accuracy, seen.state_accuracy, scale)
+        pause = max(seen.pause // 2, self.settling_steps)
+        settled = seen.steps_at_size >= self.settling_steps and seen.steps_since_point >= pause
         return Decision(
-            may_end and (growing or settled),
+            (growing or settled) and self.may_end_run(seen),
             "measures the correction, as the error bar may now be small enough",
         )
 

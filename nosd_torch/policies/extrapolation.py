@@ -121,6 +121,19 @@ class ErrorModel:
         doubt = self._outside_decay(points, length) + rise + min(length, self.near_exact)
         return Estimate(last.energy - length, line + static + doubt + _ROUNDING)
 
+    def below(self, points: Sequence[Point], n_dets: int, energy: float) -> Estimate:
+        """The estimate in the light of a later state, whose correction was not measured.
+
+        The exact energy lies below that state, by at least what the steepest decay leaves. If the
+        estimate does not, it is moved there, and its error bar grows by as much.
+        """
+        found = self.estimate(points)
+        growth = n_dets / points[-1].n_dets
+        gain = max(0.0, points[-1].energy - energy)
+        least_error = gain / (growth ** max(self.decay_powers) - 1) if growth > 1 else 0.0
+        shift = max(0.0, found.energy - (energy - least_error))
+        return Estimate(found.energy - shift, found.uncertainty + shift)
+
     def is_accurate(
         self,
         points: Sequence[Point],

@@ -15,7 +15,6 @@ from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.policies.decision import Outlook
-from nosd_torch.policies.extrapolation import Estimate
 from nosd_torch.policies.stopping import Standing, StoppedBy
 from nosd_torch.run.opening import Opening
 from nosd_torch.run.reports import estimate_report, status_line, step_scalars
@@ -24,6 +23,7 @@ from nosd_torch.strategy.estimator import ErrorEstimator
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.search import Progress, Search
 from nosd_torch.strategy.starts import next_root
+from nosd_torch.strategy.timekeeper import Timekeeper
 
 _SPIN_EVERY = 25  # steps between the values of <S^2> that TensorBoard gets
 
@@ -63,6 +63,7 @@ class Optimisation:
             self.estimators[-1].count_step()  # the stored state has moved on from its last point
         self._deadline = deadline
         self._logs_spin = logs_spin
+        self._timekeeper: Timekeeper | None = None
         self._evaluated: _Evaluated | None = None
 
     def run(self, stop: Stop) -> Generator[Report, None, StoppedBy]:
@@ -81,74 +82,76 @@ class Optimisation:
 
     def seconds_to_end(self) -> float:
         """How long the run would take to end from where it stands."""
-        return self.estimators[-1].seconds_for_point(self.roots[-1].n_dets)
+        return self._timekeeper.reserve if self._timekeeper else 0.0
 
     def _optimise_root(self, stop: Stop) -> Generator[Report, None, StoppedBy]:
+        task = self.task
         estimator = self.estimators[-1]
         if estimator.is_current and estimator.is_accurate:  # it was resumed with nothing left to do
             return "accuracy"
+        *below, psi = self.roots
+        is_fresh = self.opening.earlier is None and not self.opening.starts
+        from_random = is_fresh and task.effort.init == "random"
+        search = Search(task, psi, below, self.journal, from_random=from_random)
+        share = (self._deadline - time.monotonic()) / (task.problem.roots - len(below))
+        timekeeper = self._timekeeper = Timekeeper(search, estimator, share)
         try:
-            reason = yield from self._steps(stop)
-            if self.task.effort.estimates and reason != "interrupt" and not estimator.is_current:
-                self.journal.note("correction", "measures the correction of its final state")
-                yield from self._measure(Outlook.CONVERGED)
+            reason = yield from self._steps(search, timekeeper, stop)
+            if task.effort.estimates and reason != "interrupt" and not estimator.is_current:
+                yield from self._measure_final_state(timekeeper, is_out_of_time=reason == "time")
         except Interrupted:
             return "interrupt"
         is_accurate = estimator.is_current and estimator.is_accurate
         return "accuracy" if is_accurate and reason not in ("interrupt", "callback") else reason
 
-    def _steps(self, stop: Stop) -> Generator[Report, None, StoppedBy]:
+    def _steps(
+        self, search: Search, timekeeper: Timekeeper, stop: Stop
+    ) -> Generator[Report, None, StoppedBy]:
         """Step the last root until the stopping policy or a callback ends that."""
-        task = self.task
-        effort = task.effort
-        *below, psi = self.roots
-        is_fresh = self.opening.earlier is None and not self.opening.starts
-        search = Search(
-            task, psi, below, self.journal, from_random=is_fresh and effort.init == "random"
-        )
-        roots_to_come = task.problem.roots - len(self.roots)
-        share_ends = time.monotonic() + (self._deadline - time.monotonic()) / (roots_to_come + 1)
+        effort = self.task.effort
+        estimator = self.estimators[-1]
+        is_last_root = len(self.roots) == self.task.problem.roots
         standing = Standing(steps_left=effort.steps)
         taken = 0
-        while (decision := task.policies.stopping.decide(standing)) is None:
+        while (decision := self.task.policies.stopping.decide(standing)) is None:
             if stop.reason:
                 self.journal.note("stopping", f"stops by {stop.reason}")
                 return cast(StoppedBy, stop.reason)
-            progress = yield from self._step(search, logs_spin=taken % _SPIN_EVERY == 0)
+            progress = yield from self._step(search, timekeeper, taken % _SPIN_EVERY == 0)
             taken += 1
             if effort.estimates and stop.reason is None:
-                is_due, why = self.estimators[-1].is_due(progress)
-                if is_due:
-                    self.journal.note("correction", why)
-                    yield from self._measure(progress.outlook)
-            seconds_left = agree(share_ends - time.monotonic())
-            if progress.outlook is Outlook.GROWING and not self._has_time_to_grow(seconds_left):
-                search.keep_size("keeps its size, as no time is left to measure a larger sum")
+                yield from self._measure_if_due(progress, timekeeper)
+            has_time, why_not = timekeeper.has_time_to_grow()
+            if progress.outlook is Outlook.GROWING and not has_time:
+                search.keep_size(why_not)
+            spare = timekeeper.account.left - timekeeper.reserve
             standing = Standing(
-                is_accurate=self.estimators[-1].is_current and self.estimators[-1].is_accurate,
-                reached_target=not roots_to_come and self._reached_target(progress),
+                is_accurate=estimator.is_current and estimator.is_accurate,
+                reached_target=is_last_root and self._reached_target(progress),
                 has_converged=progress.outlook is Outlook.CONVERGED,
                 lacked_time_to_grow=search.largest_size != effort.n_dets,
                 steps_left=None if effort.steps is None else effort.steps - taken,
-                seconds_left=seconds_left - agree(self.seconds_to_end())
-                if roots_to_come
-                else math.inf,
+                seconds_left=math.inf if is_last_root else spare,
             )
         self.journal.note("stopping", decision.reason)
         return decision.action
 
-    def _step(self, search: Search, logs_spin: bool) -> Generator[Report, None, Progress]:
+    def _step(
+        self, search: Search, timekeeper: Timekeeper, logs_spin: bool
+    ) -> Generator[Report, None, Progress]:
         begun = time.monotonic()
         self.journal.step = len(self.history) + 1
         with self.journal.timing("steps"):
             progress = search.step()
+        seconds = time.monotonic() - begun
         step = Step(self.journal.seconds, progress.energy, search.psi.n_dets, len(search.below))
         self.history.append(step)
         self.estimators[-1].count_step()
+        timekeeper.after_step(seconds)
         scalars = step_scalars(step, self.task.ham.reference_energy) | {
             "gradient_norm": search.stage.optimizer.gradient_norm,
             "cancellation": search.stage.optimizer.cancellation,
-            "step_time": time.monotonic() - begun,
+            "step_time": seconds,
         }
         if self._logs_spin and logs_spin:
             scalars["spin_square"] = spin_square(search.psi)
@@ -156,20 +159,40 @@ class Optimisation:
         yield Report(len(self.history), status, scalars, step)
         return progress
 
-    def _measure(self, outlook: Outlook) -> Iterator[Report]:
+    def _measure_if_due(self, progress: Progress, timekeeper: Timekeeper) -> Iterator[Report]:
+        policies = self.task.policies
+        occasion = self.estimators[-1].occasion(progress)
+        measures, why = policies.budget.measures(
+            timekeeper.account,
+            wish=policies.correction.is_due(occasion),
+            may_end=policies.correction.may_end_run(occasion),
+            is_growing=progress.outlook is Outlook.GROWING,
+        )
+        if measures:
+            yield from self._measure(why, progress.outlook, timekeeper)
+
+    def _measure_final_state(
+        self, timekeeper: Timekeeper, is_out_of_time: bool
+    ) -> Iterator[Report]:
+        account = timekeeper.account
+        has_time = not is_out_of_time and account.now.correction < account.left
+        if has_time or self.task.policies.budget.can_afford_correction(account):
+            why = "measures the correction of its final state"
+            yield from self._measure(why, Outlook.CONVERGED, timekeeper)
+        else:
+            self.journal.note("correction", "has no time to measure its final state")
+
+    def _measure(self, why: str, outlook: Outlook, timekeeper: Timekeeper) -> Iterator[Report]:
         estimator = self.estimators[-1]
+        self.journal.note("correction", why)
+        begun = time.monotonic()
         with self.journal.timing("correction"), interruptible():
             estimator.measure(outlook)
+        timekeeper.after_correction(time.monotonic() - begun)
         if estimator.estimate:
             root = len(self.roots) - 1
             mean_field = self.task.ham.reference_energy
             yield estimate_report(len(self.history), root, estimator.estimate, mean_field)
-
-    def _has_time_to_grow(self, seconds_left: float) -> bool:
-        policies = self.task.policies
-        size = policies.growth.next_size(self.roots[-1].n_dets)
-        needed = policies.correction.time_margin * self.estimators[-1].seconds_for_point(size)
-        return agree(needed < seconds_left)
 
     def _reached_target(self, progress: Progress) -> bool:
         """Whether the step reached the target. A rough energy is confirmed in double precision."""
@@ -201,10 +224,10 @@ class Optimisation:
         found = self._evaluate()
         n_roots = self.task.problem.roots
         estimates = [
-            _unless_refuted(estimator.estimate, bound)
+            estimator.final_estimate(bound)
             for estimator, bound in zip(self.estimators, found.energies, strict=True)
         ]
-        accurate = [x.is_accurate and y for x, y in zip(self.estimators, estimates, strict=True)]
+        accurate = [x.is_accurate for x in self.estimators]
         return Result(
             hamiltonian=self.task.ham,
             states=found.states,
@@ -222,8 +245,3 @@ class Optimisation:
             decisions=list(self.journal.entries),
             time_spent=dict(self.journal.time_spent),
         )
-
-
-def _unless_refuted(estimate: Estimate | None, bound: float) -> Estimate | None:
-    """Withhold an old estimate whose whole error bar lies above the variational energy."""
-    return None if estimate and estimate.energy - estimate.uncertainty > bound else estimate

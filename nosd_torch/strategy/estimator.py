@@ -1,6 +1,5 @@
 """The error estimator of one root: it measures the points from which the exact energy follows."""
 
-import time
 from collections.abc import Sequence
 
 import torch
@@ -13,7 +12,7 @@ from nosd_torch.observables.second_order import LaplaceSecondOrder
 from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.policies.correction import Occasion
-from nosd_torch.policies.decision import Decision, Outlook
+from nosd_torch.policies.decision import Outlook
 from nosd_torch.policies.extrapolation import Estimate, Point
 from nosd_torch.strategy.search import Progress
 from nosd_torch.strategy.size import wants_single
@@ -39,7 +38,6 @@ class ErrorEstimator:
         self.steps_since_point = 0
         self._sector = psi.projector.sector
         self._pause = 0
-        self._seconds_per_pair = 0.0
 
     @property
     def estimate(self) -> Estimate | None:
@@ -63,10 +61,6 @@ class ErrorEstimator:
             and self.points[-1].n_dets == self.psi.n_dets
         )
 
-    def seconds_for_point(self, n_dets: int) -> float:
-        """How long a measurement at this size would take, to judge by the last one."""
-        return self._seconds_per_pair * n_dets**2
-
     def count_step(self) -> None:
         """Note that the state has changed."""
         self.steps_since_point += 1
@@ -75,29 +69,32 @@ class ErrorEstimator:
             self.points = []
             self._pause = 0
 
-    def is_due(self, progress: Progress) -> Decision[bool]:
-        """Whether to measure after this step."""
+    def occasion(self, progress: Progress) -> Occasion:
+        """What the correction policy needs to know after this step."""
         effort = self.task.effort
-        return self.policy.is_due(
-            Occasion(
-                self.points,
-                progress.energy,
-                progress.outlook,
-                effort.accuracy,
-                effort.state_accuracy,
-                progress.steps_at_size,
-                self.steps_since_point,
-                self._pause,
-                has_fixed_size=effort.n_dets is not None,
-            )
+        return Occasion(
+            self.points,
+            progress.energy,
+            progress.outlook,
+            effort.accuracy,
+            effort.state_accuracy,
+            progress.steps_at_size,
+            self.steps_since_point,
+            self._pause,
+            has_fixed_size=effort.n_dets is not None,
         )
+
+    def final_estimate(self, energy: float) -> Estimate | None:
+        """The estimate to report beside the present state's energy."""
+        if not self.points or self.is_current:
+            return self.estimate
+        return self.policy.model.below(self.points, self.psi.n_dets, energy)
 
     def measure(self, outlook: Outlook) -> None:
         """Put the point of the present state on top, in place of any of its size.
 
         All ranks must call this together, and get the points of rank 0.
         """
-        begun = time.monotonic()
         size = self.psi.n_dets
         found = [point for point in self.points if point.n_dets < size]
         shrunk = self.psi
@@ -107,7 +104,6 @@ class ErrorEstimator:
         top = self._point(self.psi)
         if top:
             self.points = agree(found + top)
-        self._seconds_per_pair = (time.monotonic() - begun) / size**2
         self._pause = self.policy.pause_after(outlook, self.steps_since_point)
         self.steps_since_point = 0
 

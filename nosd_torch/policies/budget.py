@@ -1,0 +1,88 @@
+"""How a run with a time limit shares its seconds between steps, corrections and its end."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nosd_torch.policies.decision import Decision
+
+
+class Costs(NamedTuple):
+    """The predicted seconds of each piece of work at one size."""
+
+    step: float
+    evaluation: float  # the final energy in double precision
+    correction: float  # zero if the run makes no estimate
+
+
+class Account(NamedTuple):
+    """The seconds of one root."""
+
+    total: float
+    left: float
+    spent_on_corrections: float
+    now: Costs
+    after_growth: Costs
+    has_points: bool
+
+
+@dataclass(frozen=True)
+class BudgetPolicy:
+    """The state keeps growing to the end, and its error is estimated from affordable sizes.
+
+    Attributes:
+        correction_share: The share of the time that measurements of the correction may take.
+        first_point_share: The first measurement may take this share, as there is no estimate
+            without it.
+        trifle: A first measurement of fewer seconds than this is made under any limit.
+        steps_after_growth: A growth pays only if this many steps can follow it.
+    """
+
+    correction_share: float = 0.22
+    first_point_share: float = 0.5
+    trifle: float = 2.0
+    steps_after_growth: int = 7
+
+    def _allowance(self, account: Account) -> float:
+        return self.correction_share * account.total - account.spent_on_corrections
+
+    def can_afford_correction(self, account: Account) -> bool:
+        """Whether the present state could be measured within the correction's share."""
+        if account.has_points:
+            return account.now.correction <= self._allowance(account)
+        return account.now.correction <= max(self.trifle, self.first_point_share * account.total)
+
+    def measures(
+        self, account: Account, wish: Decision[bool], may_end: bool, is_growing: bool
+    ) -> Decision[bool]:
+        """Overrule the correction policy's wish where the time does not allow it, or calls for it.
+
+        `may_end` says that the measurement is expected to end the run.
+        """
+        now = account.now
+        allowance = self._allowance(account)
+        if now.correction + now.evaluation > account.left:
+            return Decision(False, "has no time left for the correction")
+        if wish.action and (
+            may_end or now.correction + account.after_growth.correction <= allowance
+        ):
+            return wish
+        is_last_chance = is_growing and account.after_growth.correction > allowance
+        if is_last_chance and self.can_afford_correction(account):
+            return Decision(True, "measures the correction, as no larger sum could afford that")
+        return Decision(False, "saves the correction's time for a larger sum")
+
+    def has_time_to_grow(self, account: Account) -> Decision[bool]:
+        """Whether a larger sum could take enough steps before the run must end."""
+        later = account.after_growth
+        needed = self.steps_after_growth * later.step + later.evaluation
+        if later.correction <= self._allowance(account):
+            needed += later.correction
+        if needed > account.left:
+            return Decision(False, f"keeps its size, as a larger sum would need {needed:.3g} s")
+        return Decision(True, "has time to grow")
+
+    def reserve(self, account: Account) -> float:
+        """The seconds before the limit at which the steps must end."""
+        now = account.now
+        correction = now.correction if self.can_afford_correction(account) else 0.0
+        return now.step / 2 + now.evaluation + correction
