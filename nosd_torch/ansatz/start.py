@@ -1,5 +1,6 @@
 """Starting orbitals."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal
 from weakref import WeakKeyDictionary
@@ -16,22 +17,28 @@ from nosd_torch.meanfield.reference import Reference
 Init = Literal["auto", "random"]
 
 _SPREAD = 0.17  # the size of the random amplitude of the lowest excitation
+_LONGEST = 1.6  # the largest expected length of all amplitudes of a determinant together
 _LEAST_GAP = 0.3  # hartree; smaller excitation energies count as this
 _SPIN_MIXING = 0.05  # the rotation that mixes the spins of a generalised start
 _broken_solutions: WeakKeyDictionary[Hamiltonian, Reference | None] = WeakKeyDictionary()
 
 
 def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> Blocks:
-    """U = O + V Z, with random Z that falls off with the excitation energy."""
+    """U = O + V Z, with random Z that falls off with the excitation energy.
+
+    In a large system Z is scaled down, or else its cost in energy would grow with the system.
+    """
     gaps = [
         (e[n:, None] - e[:n]).clamp(min=_LEAST_GAP)
         for e, n in zip(reference.levels, reference.counts, strict=True)
     ]
     smallest = min((float(gap.min()) for gap in gaps if gap.numel()), default=1.0)
+    length = math.sqrt(sum(float((smallest / gap).sum()) for gap in gaps))
+    spread = min(_SPREAD, _LONGEST / max(length, 1.0))
     dets = []
     for orbitals, n, gap in zip(reference.orbitals, reference.counts, gaps, strict=True):
         frame = orbitals.to(torch.complex128)
-        z = _SPREAD * (smallest / gap).sqrt() * random_normal((count, *gap.shape), frame, rng, real)
+        z = spread * (smallest / gap).sqrt() * random_normal((count, *gap.shape), frame, rng, real)
         dets.append(frame[:, :n] + frame[:, n:] @ z)
     return orthonormalise(tuple(dets))[0]
 
