@@ -17,6 +17,7 @@ from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.split import split
 from nosd_torch.policies.sector import Round, Score
 from nosd_torch.strategy.projection import projection_schedule
+from nosd_torch.strategy.stage import starts_in_single
 from nosd_torch.strategy.task import Task
 
 _STILL_STEPS = 5  # a round ends early once this many steps gain less than `_STILL_GAIN`
@@ -64,15 +65,20 @@ class Candidate:
         if self._optimizer is None:
             work = copied(self.psi, projection_schedule(task, self.psi)[0])
         elif n_dets > self.psi.n_dets:
-            work = split(self._optimizer.psi, task.work, n_dets, seed=task.effort.seed)
+            single = self._optimizer.in_single_precision
+            work = split(
+                self._optimizer.psi, task.work, n_dets, seed=task.effort.seed, single=single
+            )
         else:
             return self._optimizer
         share_parameters(self.psi, work)
-        self._optimizer = LBFGS(work, task.work)
+        self._optimizer = LBFGS(
+            work, task.work, mixed_precision=starts_in_single(task, work).action
+        )
         return self._optimizer
 
-    def steps(self, stage: Round) -> Iterator[None]:
-        """Grow to the round's size and take its steps. The score is up to date after each."""
+    def steps(self, stage: Round) -> Iterator[int]:
+        """Grow to the round's size, and step. Each step updates the score and yields the count."""
         projector = self.psi.projector
         policy = self.task.policies.sector
         optimizer = self._grown(
@@ -85,7 +91,7 @@ class Candidate:
             pace = curve[-1 - len(curve) // 3] - curve[-1]
             gain = before - curve[-1] if math.isfinite(before) else pace
             self.score = Score(curve[-1], pace, gain)
-            yield
+            yield len(curve)
             if len(curve) > _STILL_STEPS and curve[-1 - _STILL_STEPS] - curve[-1] <= _STILL_GAIN:
                 return
 

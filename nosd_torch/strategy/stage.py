@@ -13,7 +13,7 @@ from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.policies.decision import Decision
-from nosd_torch.strategy.size import n_pairs
+from nosd_torch.strategy.size import STEP_OVERHEAD, n_pairs, pair_cost
 from nosd_torch.strategy.task import Task
 
 
@@ -66,6 +66,12 @@ class Stage:
         self.energies.append(self.optimizer.step())
 
 
+def starts_in_single(task: Task, psi: SlaterSum) -> Decision[bool]:
+    """The precision policy's decision for an optimizer of this state."""
+    cost = pair_cost(psi, task.work, psi.n_dets) / STEP_OVERHEAD
+    return task.policies.precision.starts_in_single(n_pairs(psi), psi.n_orbitals, cost)
+
+
 def begin_stage(
     task: Task,
     psi: SlaterSum,
@@ -82,7 +88,7 @@ def begin_stage(
     objective = objective_for(psi, task.work, below)
     single = after is not None and after.optimizer.in_single_precision
     split(psi, objective, n_dets, seed=seed, single=single)
-    precision = task.policies.precision.starts_in_single(n_pairs(psi), psi.n_orbitals)
+    precision = starts_in_single(task, psi)
     optimizer: StateOptimizer
     if method == "eidos":
         memory = task.effort.memory
