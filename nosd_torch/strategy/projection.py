@@ -50,7 +50,8 @@ def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
         return [own]
     short = replace(exact, quadrature=spin_filter(up - down))
     uses_filter = (
-        image_cost(short) < policy.filter_cost * image_cost(exact)
+        exact.sector.total_spin == abs(up - down) / 2
+        and image_cost(short) < policy.filter_cost * image_cost(exact)
         and task.effort.optimizer != "eidos"
     )
     if not own.rotates_spin:

@@ -71,10 +71,14 @@ class Task:
 
     @property
     def chooses_projection(self) -> bool:
-        """Whether the run may take up the projection on S = |M| by itself."""
+        """Whether the run may take up a projection on total spin by itself.
+
+        A named irrep or spin parity allows it. The lowest state of any spin has no known spin.
+        """
         problem = self.problem
-        named = problem.irrep or problem.spin_parity or problem.total_spin is not None
-        free = "auto" in problem.symmetry.lower() and not (named or problem.generalised)
+        is_open = problem.irrep == "lowest" and problem.spin_parity is None
+        ruled_out = is_open or problem.total_spin is not None or problem.generalised
+        free = "auto" in problem.symmetry.lower() and not ruled_out
         return free and self.ham.spin_free and problem.roots == 1
 
     @property
