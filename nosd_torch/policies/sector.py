@@ -49,7 +49,9 @@ class SectorPolicy:
         full_rounds: After this many rounds, partners in one degenerate level end the comparison.
         many_images: Beyond this, as on lattices, and with spin rotations, rounds are half as large.
         pace_margin: A candidate may still gain this many times its pace.
-        time_share: Once this share of a time limit has passed, no further round begins.
+        least_steps: From this many steps of a round on, its pace is trusted, and a candidate that
+            would drop out anyway takes no more.
+        time_share: Once this share of a time limit has passed, no further candidate is run.
         penalty: The multiple of S^2 that holds the candidates to the lowest spin. It outweighs the
             exchange splittings of molecules.
         slipping: If a higher spin needs this many times that penalty, the candidates may have
@@ -77,6 +79,7 @@ class SectorPolicy:
     full_rounds: int = 3
     many_images: int = 128
     pace_margin: float = 3.0
+    least_steps: int = 6
     time_share: float = 0.5
     penalty: float = 0.1
     slipping: float = 1.4

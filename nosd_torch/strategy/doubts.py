@@ -33,11 +33,11 @@ def warn_of_rival(winner: Sector, rival: Sector, lag: float) -> None:
 
 
 def warn_of_unfinished_search(leader: Sector) -> None:
-    """Warn that the run was stopped while it compared sectors."""
+    """Warn that the run was stopped, or ran out of time, while it compared sectors."""
     warn(
-        f"The run was stopped before it had compared all sectors. The state is the best so far, in "
-        f"'{leader.label}', and another sector may lie lower. Give it more time, or name the "
-        f"sector with {option('irrep')}."
+        "The run had to go on before it had compared all sectors. Its state is in the best one so "
+        f"far, '{leader.label}', and another may lie lower. Give it more time, or name the sector "
+        f"with {option('irrep')}."
     )
 
 

@@ -1,5 +1,6 @@
 """Find the sector of the state that the user means: the lowest of its spin, over all irreps."""
 
+import math
 from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -12,6 +13,7 @@ from nosd_torch.driver.signals import interruptible
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.observables.term import multiplicity
 from nosd_torch.policies.decision import Decision
+from nosd_torch.policies.sector import Round
 from nosd_torch.strategy.candidates import (
     Candidate,
     CandidateSummary,
@@ -46,7 +48,7 @@ class SectorSearch:
     Args:
         task: The problem.
         journal: Takes the decisions.
-        is_late: Says that the search has had its share of the time, and should begin no round.
+        is_late: Says that the search has had its share of the time, and should run no more.
         must_stop: Says that the whole run is to end now.
     """
 
@@ -62,20 +64,24 @@ class SectorSearch:
         self.policy = task.policies.sector
         self._is_late = is_late
         self._must_stop = must_stop
+        self._left_out: list[Sector] = []  # sectors whose candidates found no time to run
 
     def run(self, preferred: Sequence[Sector] = ()) -> _Work[Choice]:
         """Clear the mean field's sector, or compare candidates. `preferred` sectors win a tie."""
         task = self.task
         own = task.projector()
-        is_named = task.problem.irrep not in (None, "lowest")
-        if is_named or not (own.orders or own.flip or task.holds_spin):
+        if not (own.orders or own.flip or task.holds_spin):
             return Choice(task, own)
+        if task.problem.irrep not in (None, "lowest"):
+            yield "looking for a mean field of broken symmetry"
+            with interruptible():
+                return Choice(task, self._projected_if_open([own])[0])
         yield "ranking the mean field's neighbours"
         with interruptible():
             self.survey = Survey(task)
             if not self._needs_candidates():
                 return Choice(task, own)
-            self.sectors = self._sectors_to_compare()
+            self.sectors = self._projected_if_open(self.survey.sectors)
         tried, finalists = yield from self._lowest_spin(self.policy.penalty)
         higher_spin, penalty = None, 0.0
         if self._checks_higher_spin and not self._must_stop():
@@ -120,13 +126,14 @@ class SectorSearch:
         has_rivals = len(self.survey.sectors) > 1 or self._checks_higher_spin
         return has_rivals or bool(broken_centres(self.task.ham))
 
-    def _sectors_to_compare(self) -> list[Projector]:
+    def _projected_if_open(self, sectors: list[Projector]) -> list[Projector]:
+        """The sectors, projected on total spin if the mean field has many open shells."""
         projects, reason = projects_from_start(self.task)
         if not projects:
             self.journal.note("spin projection", reason)
-            return self.survey.sectors
+            return sectors
         self.journal.note_choice("spin projection", reason)
-        return [on_lowest_spin(self.task.ham, x) for x in self.survey.sectors]
+        return [on_lowest_spin(self.task.ham, x) for x in sectors]
 
     def _penalised(self, penalty: float) -> Task:
         """The task with a spin penalty, unless the projection on total spin does that work."""
@@ -134,28 +141,36 @@ class SectorSearch:
 
     # The comparisons
 
+    def _drops_out(self, candidate: Candidate, best: float, stage: Round) -> Decision[bool]:
+        return self.policy.drops_out(candidate.score, best, self.survey.lowest_energy, stage)
+
     def _compare(
         self,
         candidates: Sequence[Candidate],
         is_decided: Callable[[list[Candidate], int], bool],
-        energy_to_beat: float = float("inf"),
+        energy_to_beat: float = math.inf,
     ) -> _Work[list[Candidate]]:
         """Run rounds until the comparison `is_decided` after so many. Returns those still in."""
         remaining = list(candidates)
         for number, stage in enumerate(self.policy.rounds, 1):
             for candidate in remaining:
-                if number > 1 and self._is_late():
+                if self._is_late() and (ranked(candidates) or math.isfinite(energy_to_beat)):
+                    self._left_out += [x.sector for x in remaining if not x.has_run]
                     break
-                for _ in candidate.steps(stage):
+                best = min([energy_to_beat, *(x.score.energy for x in remaining)])
+                for steps in candidate.steps(stage):
                     yield f"comparing sectors, round {number}: {candidate.sector.label}"
                     if self._must_stop():
                         return ranked(remaining)
+                    if (
+                        steps >= self.policy.least_steps
+                        and self._drops_out(candidate, best, stage).action
+                    ):
+                        break
             best = min([energy_to_beat, *(x.score.energy for x in remaining)])
             contenders, remaining = ranked(remaining), []
             for candidate in contenders:
-                drops_out, why = self.policy.drops_out(
-                    candidate.score, best, self.survey.lowest_energy, stage
-                )
+                drops_out, why = self._drops_out(candidate, best, stage)
                 if drops_out:
                     self.journal.note("sector", f"drops '{candidate.sector.label}', as {why}")
                 else:
@@ -224,7 +239,7 @@ class SectorSearch:
         self.journal.note("sector", f"solves '{winner.sector.label}', the lowest candidate")
         if winner.start:
             self.journal.note_choice("sector", f"starts around {winner.start}")
-        if self._must_stop():
+        if self._must_stop() or self._left_out:
             warn_of_unfinished_search(winner.sector)
             return winner
         for rival in finalists:
