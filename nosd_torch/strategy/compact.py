@@ -15,15 +15,15 @@ from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.energy import energy
-from nosd_torch.observables.evaluator import check_fit
-from nosd_torch.observables.operators import overlap
-from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
+from nosd_torch.observables.operators import overlap, spin_square
 from nosd_torch.optim.overlap_fit import fit_overlap
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.optim.split import split
-from nosd_torch.strategy.size import pair_cost, wants_single
+from nosd_torch.strategy.bounded_fit import Fit, bounded_fit
+from nosd_torch.strategy.size import pair_cost
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ LOSSLESS_SIZE = 4096
 QMC codes manage few more."""
 
 FIT_SIZE = 1024
-"""The number of written-out determinants in a fit that was given no limit."""
+"""A fit that was given no limit grows to at most this many written-out determinants."""
 
 FIT_SURPLUS = 4
 """A fit picks its determinants from this many times as many."""
@@ -103,24 +103,7 @@ def _candidates(source: SlaterSum, budget: int) -> Iterator[SlaterSum]:
         source = _without_one_factor(source)
 
 
-class _Fit:
-    """A candidate with its optimizer. `floor` is the energy of the original state."""
-
-    def __init__(self, psi: SlaterSum, ham: Hamiltonian, floor: float) -> None:
-        self.optimizer = LBFGS(psi, ham, mixed_precision=wants_single(psi))
-        self.floor = floor
-        self.cost = pair_cost(psi, ham, psi.n_dets)
-        self.energy = float(energy(psi, ham))
-
-    def run(self, steps: int) -> "_Fit":
-        """Take steps, but none below the floor, where an excited state would only collapse."""
-        for _ in range(steps):
-            if self.energy > self.floor:
-                self.energy = self.optimizer.step()
-        return self
-
-
-def _fitted(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -> SlaterSum:
+def _thorough_fit(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -> SlaterSum:
     """The lowest state found with at most `budget` determinants written out.
 
     A fit that reaches the original's energy as another state is made again by the overlap fit.
@@ -129,32 +112,70 @@ def _fitted(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -> Slat
     if psi.projector.rotates_spin:
         size = max(1, budget // without_rotations(psi).n_images)
         source = lowdin_expansion(shrink(psi, min(size, psi.n_dets)), FIT_SURPLUS * size)
-    fits: list[_Fit] = []
+    fits: list[Fit] = []
     for candidate in _candidates(source, budget):
         size = budget // candidate.n_images
         if fits and pair_cost(candidate, ham, size) > EXPENSIVE_STEP:
             break
         split(candidate, ham, size, seed=0)
-        fits.append(_Fit(candidate, ham, floor).run(SCREENING_STEPS))
+        fits.append(Fit(candidate, ham, floor).run(SCREENING_STEPS))
     best = min(fits, key=lambda fit: round(max(fit.energy, floor), _TIE_DIGITS))
-    best.run(SCREENING_STEPS if best.cost > EXPENSIVE_STEP else FINAL_STEPS)
-    found = best.optimizer.psi
+    found = best.psi
+    expensive = pair_cost(found, ham, found.n_dets) > EXPENSIVE_STEP
+    best.run(SCREENING_STEPS if expensive else FINAL_STEPS)
     if best.energy <= floor and abs(overlap(found, source)) ** 2 < SAME_STATE:
         candidates = islice(_candidates(source, budget), len(fits))
         copies = (fit_overlap(x, source, FINAL_STEPS) for x in candidates)
         found = max(copies, key=lambda x: round(abs(overlap(x, source)), _TIE_DIGITS))
-    return mixed_roots([found], ham)[0]
+    return found
 
 
-def _fit(psi: SlaterSum, ham: Hamiltonian, budget: int, original: float) -> Compact:
-    """A fit with its energy. Above half filling it is made for the holes, which are fewer."""
-    if ham.n_orbitals < sum(ham.n_electrons) < 2 * ham.n_orbitals:
-        state = particle_hole(_fitted(particle_hole(psi), for_holes(ham), budget, original))
-    else:
-        state = _fitted(copied(psi), ham, budget, original)
-    value = float(energy(state, ham))
-    logger.info("A fit of %d determinants loses %.3f mHa.", budget, 1e3 * (value - original))
-    return Compact(state, value, value - original)
+def _measured(fit: SlaterSum, ham: Hamiltonian, original: float) -> Compact:
+    """A fit, normalised, with its energy."""
+    value = float(energy(fit, ham))
+    found = Compact(mixed_roots([fit], ham)[0], value, value - original)
+    logger.info("A fit of %d determinants loses %.3f mHa.", found.n_written_out, 1e3 * found.loss)
+    return found
+
+
+def _default_fit(psi: SlaterSum, ham: Hamiltonian, original: float) -> Compact:
+    """The fit of bounded work. It keeps every determinant of `psi` if a QMC code can bear that."""
+    images = without_rotations(psi).n_images
+    least = max(1, min(psi.n_dets, LOSSLESS_SIZE // images))
+    sizes = range(least, max(least, FIT_SIZE // images) + 1)
+    return _measured(bounded_fit(psi, ham, sizes, original), ham, original)
+
+
+def _fit_within(
+    psi: SlaterSum, ham: Hamiltonian, original: float, budget: int, enough: float
+) -> Compact:
+    """The best fit of at most `budget` determinants, or the first that loses at most `enough`."""
+    found = []
+    size = budget // without_rotations(psi).n_images if psi.projector.rotates_spin else 0
+    if size >= psi.n_dets:
+        sizes = range(psi.n_dets, size + 1)
+        found.append(_measured(bounded_fit(psi, ham, sizes, original), ham, original))
+    if not found or found[0].loss > enough:
+        found.append(_measured(_thorough_fit(psi, ham, budget, original), ham, original))
+    return min(found, key=lambda x: x.loss)
+
+
+def _fit(
+    psi: SlaterSum, ham: Hamiltonian, original: float, max_dets: int | None, max_loss: float | None
+) -> Compact | None:
+    """A fit within the limits, or None if it would be no shorter than the lossless form."""
+    if max_loss is None:
+        if max_dets is None:
+            return _default_fit(psi, ham, original)
+        return _fit_within(psi, ham, original, max_dets, 0.0)
+    limit = max_dets or math.inf
+    budget = int(min(limit, FIT_SIZE))
+    while budget < _lossless_size(psi):
+        found = _fit_within(psi, ham, original, budget, max_loss)
+        if found.loss <= max_loss or budget == limit:
+            return found
+        budget = int(min(limit, 2 * budget))
+    return None
 
 
 def _lossless_size(psi: SlaterSum) -> int:
@@ -174,7 +195,8 @@ def _check(max_dets: int | None, max_loss: float | None) -> None:
 def _warn_of_loss(found: Compact, lossless_size: int) -> None:
     warn(
         f"The exported state has {found.n_written_out} determinants and the energy "
-        f"{found.energy:.8f} Ha, which loses {1e3 * found.loss:.3f} mHa. Set that with "
+        f"{found.energy:.8f} Ha, which loses {1e3 * found.loss:.3f} mHa. Its spin is not "
+        f"pure: <S^2> = {spin_square(found.state):.2f}. Set the size with "
         f"{option('max_loss')} or {option('max_dets')}; {lossless_size} determinants lose nothing."
     )
 
@@ -188,7 +210,8 @@ def compact(
     A state that is within the limits is kept as it is, and a spin-projected one is written out
     without loss by Löwdin's expansion if that is short. Otherwise the state is cut down and
     optimised again, under whichever factors of its projector give the lowest energy. If neither
-    limit is given, such a fit has 1024 determinants, and a warning gives its loss.
+    limit is given, the fit takes a fixed amount of work, about 20 seconds on one core, and a
+    warning gives its loss. A fitted state is not of pure spin.
 
     Args:
         psi: The state. It is not changed.
@@ -206,24 +229,17 @@ def compact(
         >>> found.n_written_out, round(found.loss, 2)
         (1, 0.02)
     """
-    check_fit(psi, ham)
+    work, work_ham = with_fewer_particles(psi, ham)
     _check(max_dets, max_loss)
-    original = float(energy(psi, ham))
+    original = float(energy(work, work_ham))
     rotates = psi.projector.rotates_spin
     whole = _lossless_size(psi)
-    limit = max_dets or math.inf
-    budget = max_dets if max_dets and max_loss is None else int(min(limit, FIT_SIZE))
-    short = whole <= limit and (not rotates or whole <= LOSSLESS_SIZE or max_loss == 0)
-    while budget < whole and not short:
-        found = _fit(psi, ham, budget, original)
-        if max_loss is None:
-            if max_dets is None:
-                _warn_of_loss(found, whole)
-            return found
-        if found.loss <= max_loss:
-            return found
-        if budget == limit:
-            _warn_of_loss(found, whole)
-            return found
-        budget = int(min(limit, 2 * budget))
-    return Compact(lowdin_expansion(psi) if rotates else copied(psi), original, 0.0)
+    wanted = max_loss == 0 or (max_loss is None and max_dets is not None)
+    lossless = whole <= (max_dets or math.inf) and (wanted or not rotates or whole <= LOSSLESS_SIZE)
+    found = None if lossless else _fit(work, work_ham, original, max_dets, max_loss)
+    if found is None:
+        return Compact(lowdin_expansion(psi) if rotates else copied(psi), original, 0.0)
+    unlimited = max_dets is None and max_loss is None
+    if unlimited or (max_loss is not None and found.loss > max_loss):
+        _warn_of_loss(found, whole)
+    return found._replace(state=particle_hole(found.state)) if has_fewer_holes(psi) else found

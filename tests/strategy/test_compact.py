@@ -5,10 +5,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from pyscf import fci
 
 import nosd_torch as nosd
 from nosd_torch.ansatz.lowdin import lowdin_expansion, lowdin_size
-from nosd_torch.strategy import compact
+from nosd_torch.strategy import bounded_fit, compact, size
 from tests import systems
 
 
@@ -55,6 +56,30 @@ def test_a_long_form_is_fitted_with_a_warning_or_to_a_given_loss(projected, monk
     assert data["energy"] == told.energy > projected.energy
     assert nosd.compact(psi, ham, max_loss=told.loss / 3).loss <= told.loss / 3
     assert nosd.compact(psi, ham, max_loss=0).energy == pytest.approx(projected.energy, abs=1e-10)
+
+
+@pytest.mark.parametrize("charge, spin, total_spin", [(0, 0, 0), (-1, 1, 0.5), (0, 0, 2)])
+def test_a_default_export_does_bounded_work_and_tells_its_loss(
+    charge, spin, total_spin, monkeypatch
+):
+    ham = systems.molecule(systems.chain(6, 1.6), spin=spin, charge=charge)
+    psi = nosd.SlaterSum.from_reference(ham, 2, symmetry="spin", total_spin=total_spin)
+    optimizer = nosd.LBFGS(psi, ham)
+    original = [optimizer.step() for _ in range(30)][-1]
+    monkeypatch.setattr(compact, "LOSSLESS_SIZE", 10)
+    monkeypatch.setattr(compact, "FIT_SIZE", 10)
+    monkeypatch.setattr(bounded_fit, "WORK", 35 * size.STEP_OVERHEAD)
+    steps, step = [], nosd.LBFGS.step
+    monkeypatch.setattr(nosd.LBFGS, "step", lambda self: steps.append(1) or step(self))
+    with pytest.warns(nosd.NosdWarning, match=r"loses .* mHa.*<S\^2>"):
+        found = nosd.compact(psi, ham)
+    assert len(steps) <= 25 and found.n_written_out <= 10
+    vector, own = (nosd.fci_vector(x).numpy() for x in (found.state, psi))
+    arrays = ham.integrals.one_body[0].numpy(), np.array(ham.integrals.two_body.block(0, 0))
+    parts = (np.array(x) for x in (vector.real, vector.imag))
+    value = sum(fci.direct_spin1.energy(*arrays, x, 6, ham.n_electrons) for x in parts)
+    assert original + found.loss == pytest.approx(value + ham.integrals.core, abs=1e-8)
+    assert found.loss < 0.02 and abs(np.vdot(vector, own)) ** 2 > 0.8
 
 
 def test_an_excited_state_does_not_collapse():
