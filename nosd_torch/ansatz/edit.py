@@ -54,14 +54,13 @@ def shrink(psi: SlaterSum, n_dets: int) -> SlaterSum:
         coeffs.conj()[:, None] * (parts[..., 0] * coeffs + parts[..., 1:].sum(-1) * coeffs.conj())
     ).real
     inverse = torch.linalg.inv(metric + 1e-10 * metric.diagonal().max() * eye(len(metric), metric))
-    weights, kept = metric.new_ones(len(metric)), metric.new_ones(len(metric), dtype=torch.bool)
+    weights = metric.new_ones(len(metric))
+    kept = metric.new_ones(len(metric), dtype=torch.bool)
     for _ in range(psi.n_dets - n_dets):
         drop = torch.where(kept, weights.square() / inverse.diagonal(), torch.inf).argmin()
         column = inverse[drop] / inverse[drop, drop]
-        weights, inverse = (
-            weights - weights[drop] * column,
-            inverse - torch.outer(column, inverse[drop]),
-        )
+        weights = weights - weights[drop] * column
+        inverse = inverse - torch.outer(column, inverse[drop])
         kept[drop] = False
     return SlaterSum((weights * coeffs)[kept], take(dets, kept), projector, real=psi.real)
 

@@ -46,7 +46,8 @@ def spin_filter(twice_m: int) -> Tensor:
 
 def spin_kept(quadrature: Tensor, twice_m: int) -> float:
     """The S on which an exact quadrature projects: the lowest that it does not remove."""
-    rows, low = quadrature.tolist(), abs(twice_m)
+    rows = quadrature.tolist()
+    low = abs(twice_m)
     for twice_s in itertools.count(low, 2):
         if sum(w * _wigner(twice_s, low, math.cos(angle)) for angle, w in rows) > 0.5:
             break

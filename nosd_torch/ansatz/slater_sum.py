@@ -296,7 +296,8 @@ class SlaterSum(nn.Module):
             if prefix + name in state_dict
         }
         if len(found) == len(names):
-            self.projector, self.real = Projector.from_tensors(found), bool(found["real"])
+            self.projector = Projector.from_tensors(found)
+            self.real = bool(found["real"])
         else:
             missing += [
                 prefix + name for name in names if name.removeprefix("projector.") not in found

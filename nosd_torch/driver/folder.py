@@ -63,7 +63,8 @@ class Folder:
 
     def _claim(self, may_be_taken: bool) -> str | None:
         """Lock the folder, or say why not. The system frees the lock however the process ends."""
-        path, out = self.path, option("out")
+        path = self.path
+        out = option("out")
         try:
             path.mkdir(parents=True, exist_ok=True)
             if self._lock is not None:

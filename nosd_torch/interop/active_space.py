@@ -155,7 +155,8 @@ def _admixtures(wfnsym: Wfnsym, result: Result, states: Sequence[CIState]) -> li
 
     It is 0 for a state with the wanted |Lambda|, and at least 1 for a state with another one.
     """
-    wanted, ham = wfnsym.momentum, result.hamiltonian
+    wanted = wfnsym.momentum
+    ham = result.hamiltonian
     if wanted is None or largest_momentum(wfnsym.orbsym, ham.n_electrons) < 2:
         return [0.0 for _ in states]
     generator = rotation_generator(ham, wfnsym.orbsym)

@@ -112,7 +112,8 @@ def _string_weights(
 
 def _of_unrestricted(psi: SlaterSum, threshold: float) -> LargeCoefficients:
     coeffs, (up, down) = unit_form(psi.expand())
-    strings, outside = [], 0.0
+    strings = []
+    outside = 0.0
     for own, other in ((up, down), (down, up)):
         weights, unseen = _string_weights(coeffs, own, other, threshold)
         heavy = sum(weight > threshold for weight in weights.values())

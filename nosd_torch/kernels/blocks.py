@@ -22,7 +22,8 @@ from nosd_torch.kernels.types import Blocks, in_precision
 
 def block_numbers(integrals: Integrals, bras: Blocks) -> tuple[int, int]:
     """The values that `BraBlocks` holds for each bra, and for each pair."""
-    size, electrons = bras[0].shape[1], sum(u.shape[2] for u in bras)
+    size = bras[0].shape[1]
+    electrons = sum(u.shape[2] for u in bras)
     return integrals.two_body.transform_cost(electrons)[1] + electrons * size**3, 10 * size**2
 
 
@@ -36,8 +37,11 @@ class BraBlocks:
         self, integrals: Integrals, bras: Blocks, spin: int, directions: Tensor, shift: float
     ) -> None:
         """bras: (B, m, o_s). directions (B, m, d) may replace that orbital, and set the dtype."""
-        self.bras, self.spin, self.directions = in_precision(bras, directions), spin, directions
-        two_body, blocks = integrals.two_body, range(len(bras))
+        self.bras = in_precision(bras, directions)
+        self.spin = spin
+        self.directions = directions
+        two_body = integrals.two_body
+        blocks = range(len(bras))
 
         def operator(s: int, t: int, kind: str) -> Tensor:
             """Maps theta^T of block t, as (i, r), to a transposed field on block s."""
@@ -52,7 +56,9 @@ class BraBlocks:
             self.fields[spin][t] if t == spin else operator(spin, t, "K") for t in blocks
         ]
         own = [u.mT.flatten(1)[:, None] for u in self.bras]
-        self.fock, self.rows, twice = {}, {}, []
+        self.fock = {}
+        self.rows = {}
+        twice = []
         for s in blocks:
             h = integrals.one_body[s].to(bras[s].dtype)
             core_rows = h @ bras[s].conj()
@@ -73,24 +79,30 @@ class BraBlocks:
         The first orbital of each ket's block `tau` varies, within `targets` (1 or B, K, d', m),
         which are transposed and carry the ket's weight.
         """
-        sigma, bras, thetas = self.spin, self.bras, pairs.thetas()
+        sigma = self.spin
+        bras = self.bras
+        thetas = pairs.thetas()
         changes = [x - u.mT[:, None] for x, u in zip(thetas, bras, strict=True)]
-        flat, grid = [x.flatten(2) for x in changes], pairs.overlap.shape
+        flat = [x.flatten(2) for x in changes]
+        grid = pairs.overlap.shape
         rows = {
             s: self._field(s, flat).view(*grid, *x.shape[2:]).add_(x) for s, x in self.fock.items()
         }
-        fock, rows[sigma] = rows[sigma], project(rows[sigma], bras[sigma])
+        fock = rows[sigma]
+        rows[sigma] = project(fock, bras[sigma])
         twice = [((self.rows[s] + f).mT * changes[s]).sum((2, 3)) for s, f in rows.items()]
         energy = (self.energy[:, None] + torch.stack(twice).sum(0) / 2)[..., None, None]
 
-        a, first_row = thetas[sigma][:, :, :1], pairs.inverse[tau][:, :, :1].mT
+        a = thetas[sigma][:, :, :1]
+        first_row = pairs.inverse[tau][:, :, :1].mT
         source = first_row * (-a if sigma == tau else a)
         middle = (source.flatten(2) @ self.exchange[tau]).view(fock.shape)
         b_fock = rows[tau] @ first_row
         right = targets * pairs.overlap[..., None, None]
         inside = project(right, bras[tau])
         right.flatten(0, 1).baddbmm_(inside.flatten(0, 1), thetas[tau].flatten(0, 1), alpha=-1)  # Q
-        row, turned = inside @ first_row, project(thetas[sigma], self.directions)
+        row = inside @ first_row
+        turned = project(thetas[sigma], self.directions)
 
         def summed(values: Tensor) -> Tensor:
             whole = pairs.onto_kets(values)

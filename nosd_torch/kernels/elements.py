@@ -45,7 +45,8 @@ _plans: "WeakKeyDictionary[Integrals, Plan]" = WeakKeyDictionary()
 @contextmanager
 def torch_only() -> Iterator[None]:
     """Take the path of other devices on the CPU too."""
-    saved, os.environ["NOSD_FUSED"] = os.environ.get("NOSD_FUSED", "1"), "0"
+    saved = os.environ.get("NOSD_FUSED", "1")
+    os.environ["NOSD_FUSED"] = "0"
     try:
         yield
     finally:
@@ -63,7 +64,8 @@ def _plan(integrals: Integrals) -> "Plan":
 
 def _plan_values(integrals: Integrals) -> int:
     """The numbers that map a density to its Fock matrix. A large plan is bounded, not built."""
-    blocks, size = len(integrals.one_body), len(integrals.one_body[0])
+    blocks = len(integrals.one_body)
+    size = len(integrals.one_body[0])
     if size <= _CHEAP_PLAN and compiles(integrals.one_body[0].device):
         return len(_plan(integrals).values)  # far below the bound on a lattice
     irreps = torch.tensor(integrals.irreps or [0] * size, device="cpu")

@@ -114,7 +114,8 @@ def exchange_coupling(frames: Frames, spin: int = 0) -> Tensor:
 
 def frame_numbers(integrals: Integrals, dets: Blocks) -> int:
     """The values held for each determinant while its frame is made."""
-    electrons, size = sum(u.shape[2] for u in dets), dets[0].shape[1]
+    electrons = sum(u.shape[2] for u in dets)
+    size = dets[0].shape[1]
     return integrals.two_body.transform_cost(electrons)[1] + 3 * (electrons * size) ** 2
 
 

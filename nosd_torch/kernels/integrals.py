@@ -79,7 +79,8 @@ class Dense:
 
         That is einsum("pqrs,bpi,brj->biqjs"), on real and imaginary parts by wide real GEMMs.
         """
-        pairs, (count, size, _) = {}, bras[0].shape
+        pairs = {}
+        count, size, _ = bras[0].shape
         parts = [torch.cat([u.real, -u.imag], dim=2).mT for u in bras]
         for t, right in enumerate(parts):
             for s in range(t, -1, -1):
@@ -224,7 +225,8 @@ class Integrals:
 
     def fock(self, densities: Blocks) -> Blocks:
         """h + J - K per block, for real densities (m, m)."""
-        two_body, blocks = self.two_body, range(len(densities))
+        two_body = self.two_body
+        blocks = range(len(densities))
         if two_body.spin_free:
             coulomb = [two_body.coulomb(0, 0, torch.stack(densities).sum(0))] * len(blocks)
         else:

@@ -61,7 +61,8 @@ class Pairs(NamedTuple):
         """From a value for each pair (B, K, ...) to their sums for each bra and column."""
         if self.origin is None:
             return values
-        count, width = len(values), self.columns.stop - self.columns.start
+        count = len(values)
+        width = self.columns.stop - self.columns.start
         index = self.origin + width * torch.arange(count, device=values.device)[:, None]
         total = values.new_zeros(count * width, *values.shape[2:])
         return add_rows(total, index.flatten(), values.flatten(0, 1)).unflatten(0, (count, width))
@@ -129,9 +130,12 @@ def _pieces(frames: Blocks, kets: Blocks, columns: slice, unsafe: Tensor) -> Ite
     parent, share, pieces = split_kets(to_double(take(bras, row)), to_double(take(kets, column)))
     row, column = row[parent], column[parent]
     slot = torch.arange(len(row), device=row.device) - torch.searchsorted(row, row)
-    width, count = int(slot.max()) + 1, len(bras[0])
-    origin, shares = row.new_zeros(count, width), bras[0].real.new_zeros(count, width)
-    origin[row, slot], shares[row, slot] = column, share.to(shares.dtype)
+    width = int(slot.max()) + 1
+    count = len(bras[0])
+    origin = row.new_zeros(count, width)
+    shares = bras[0].real.new_zeros(count, width)
+    origin[row, slot] = column
+    shares[row, slot] = share.to(shares.dtype)
     grid = tuple(u.mT[:, None].repeat(1, width, 1, 1) for u in bras)
     for block, piece in zip(grid, pieces, strict=True):
         block[row, slot] = piece.mT.to(block.dtype)

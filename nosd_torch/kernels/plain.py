@@ -45,12 +45,14 @@ def plain_elements(integrals: Integrals, bra: Blocks, ket: Blocks) -> Tensor:
             "pqrs,pi,qj,rk,sl->ijkl", eri, bra[s].conj(), ket[s], bra[t].conj(), ket[t]
         )
 
-    total, cofactors = integrals.core * others(), []
+    total = integrals.core * others()
+    cofactors = []
     for s, matrix in enumerate(overlaps):
         electrons = range(len(matrix))
         minors = [_minor(matrix, (i,), (j,)) for i in electrons for j in electrons]
         cofactors.append(torch.stack(minors).view_as(matrix) if minors else matrix)
-        one, two = bra[s].mH @ integrals.one_body[s].to(matrix.dtype) @ ket[s], two_body(s, s)
+        one = bra[s].mH @ integrals.one_body[s].to(matrix.dtype) @ ket[s]
+        two = two_body(s, s)
         within = (one * cofactors[s]).sum()
         for i, k in combinations(electrons, 2):
             for j, n in combinations(electrons, 2):

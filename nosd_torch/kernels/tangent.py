@@ -17,7 +17,8 @@ def tangent_overlaps(bras: Blocks, virtual: Blocks, kets: Blocks) -> Response:
     for pairs in pair_grids(
         bras, kets, order=2, virtual=virtual, numbers=2 * shape[2] * sum(u[0].numel() for u in bras)
     ):
-        amplitudes, overlap = pairs.amplitudes(), pairs.overlap[..., None]
+        amplitudes = pairs.amplitudes()
+        overlap = pairs.overlap[..., None]
         values = torch.cat([overlap, *(t.flatten(2) * overlap for t in amplitudes)], dim=2)
         value[:, pairs.columns] += pairs.onto_kets(values)
         for s, (o, v, t) in enumerate(zip(bras, virtual, amplitudes, strict=True)):

@@ -37,7 +37,8 @@ def frontier_gap(integrals: Integrals, reference: Reference) -> float:
 
     Orbitals do not relax. Near or below zero, the reference may have the wrong spin or irrep.
     """
-    filled, costs = densities(reference.occupied), []
+    filled = densities(reference.occupied)
+    costs = []
     for s, (c, n) in enumerate(zip(reference.orbitals, reference.counts, strict=True)):
         for t, (d, k) in enumerate(zip(reference.orbitals, reference.counts, strict=True)):
             if n and k < len(d):

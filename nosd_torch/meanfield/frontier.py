@@ -37,15 +37,14 @@ class Frontier:
     """Occupation numbers n cost E0 + F . dn + dn (J - K) dn / 2 in the reference's orbitals."""
 
     def __init__(self, integrals: Integrals, reference: Reference) -> None:
-        self.reference, size = reference, len(reference.levels[0])
+        self.reference = reference
+        size = len(reference.levels[0])
         self.windows = [
             slice(max(0, n - _WINDOW), min(size, n + _WINDOW)) for n in reference.counts
         ]
         near = [c[:, window] for c, window in zip(reference.orbitals, self.windows, strict=True)]
-        frames, fock = (
-            torch.stack(reference.orbitals),
-            integrals.fock(densities(reference.occupied)),
-        )
+        frames = torch.stack(reference.orbitals)
+        fock = integrals.fock(densities(reference.occupied))
         fields = [
             torch.cat([integrals.two_body.fields(s, t, x) for t, x in enumerate(near)])
             for s in (0, 1)
@@ -58,7 +57,8 @@ class Frontier:
 
     def _occupations(self, flips: int) -> Tensor:
         """Shape (C, 2, m): all that differ from the reference in at most two electrons."""
-        counts, size = self.reference.counts, self.fock.shape[1]
+        counts = self.reference.counts
+        size = self.fock.shape[1]
         found = [self.fock.new_zeros(0, 2, size)]
         for moves in ((a, b) for a in range(3) for b in range(3) if a + b + abs(flips) <= 2):
             blocks = []
@@ -74,7 +74,8 @@ class Frontier:
 
     def configurations(self, flips: int = 0) -> list[Configuration]:
         """The lowest, in rising order, with that many electrons turned from down to up."""
-        reference, filled = self.reference, self._occupations(flips)
+        reference = self.reference
+        filled = self._occupations(flips)
         own = torch.stack(
             [torch.arange(filled.shape[2], device="cpu") < n for n in reference.counts]
         )

@@ -61,14 +61,13 @@ def turned_from_high_spin(
     integrals: Integrals, solution: Reference, pairs: int, rng: torch.Generator
 ) -> Reference:
     """Open that many pairs of a solution, relax, and turn back the spins that gain most."""
-    (up, down), total = solution.counts, sum(solution.counts)
+    up, down = solution.counts
+    total = sum(solution.counts)
     closed = min(up, down) - pairs
     natural = torch.linalg.eigh(-torch.stack(densities(solution.occupied)).sum(0))[1]
     high = minimise(integrals, (total - closed, closed), (natural,), ROUGH)
     natural = torch.linalg.eigh(-torch.stack(densities(high.occupied)).sum(0))[1]
-    core, shells = (
-        natural[:, :closed],
-        _localised(integrals, natural[:, closed : total - closed], rng),
-    )
+    core = natural[:, :closed]
+    shells = _localised(integrals, natural[:, closed : total - closed], rng)
     ups = _best_spins(_couplings(integrals, high, shells), up - closed, rng)
     return canonical(integrals, tuple(torch.cat([core, shells[:, x]], dim=1) for x in (ups, ~ups)))

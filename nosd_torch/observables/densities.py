@@ -38,14 +38,17 @@ def _pair_sum(sides: Sandwich, rank: _Rank, by_spin: bool, *, upper: bool = Fals
     With `upper` the kets are the images of the bras, and only the Hermitian part counts, so the
     pairs I > J are left out.
     """
-    count, device = len(sides.bra_coeffs), sides.bra_coeffs.device
+    count = len(sides.bra_coeffs)
+    device = sides.bra_coeffs.device
     size = sides.bras[0].shape[1] * len(sides.bras) // 2
     images = len(sides.ket_coeffs) // count
     order = torch.arange(count, device=device)
     numbers = pair_numbers(sides.kets) * len(sides.ket_coeffs)
-    add, blocks = add_one_body, 2
+    add = add_one_body
+    blocks = 2
     if rank == 2:
-        add, blocks = add_two_body, 3 if by_spin else 1
+        add = add_two_body
+        blocks = 3 if by_spin else 1
         numbers += bra_numbers(sides.bras)
 
     def work(share: list[int]) -> Tensor:

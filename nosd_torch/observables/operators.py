@@ -163,7 +163,8 @@ def spin_square(psi: SlaterSum) -> float:
         return spin * (spin + 1)
     # The holes have the same total spin as the electrons.
     sides = half_projected(particle_hole(psi) if has_fewer_holes(psi) else psi)
-    images, device = psi.n_images, psi.coeffs.device
+    images = psi.n_images
+    device = psi.coeffs.device
     owners = torch.arange(len(sides.ket_coeffs), device=device) // images
     numbers = 8 * sum(u[0].numel() for u in sides.bras)
 
@@ -241,7 +242,8 @@ def fci_vector(psi: SlaterSum, n_up: int | None = None) -> Tensor:
         >>> tuple(nosd.fci_vector(psi).shape)
         (4, 4)
     """
-    size, total = psi.n_orbitals, sum(psi.n_electrons)
+    size = psi.n_orbitals
+    total = sum(psi.n_electrons)
     n_up = psi.n_electrons[0] if n_up is None and len(psi.orbitals) == 2 else n_up
     if n_up is None or not max(0, total - size) <= n_up <= min(total, size):
         raise InputError(

@@ -199,7 +199,8 @@ def residual_cost(like: SlaterSum, prepared: Evaluator, n_dets: int, n_maps: int
     The unit is that of `kernels.elements.gradient_cost`.
     """
     shapes = [(u.shape[2], u.shape[1] - u.shape[2]) for u in like.orbitals]
-    electrons, size = sum(like.n_electrons), like.orbitals[0].shape[1]
+    electrons = sum(like.n_electrons)
+    size = like.orbitals[0].shape[1]
     frame = 2 * prepared.integrals.two_body.transform_cost(electrons)[0]
     frame += _FRAME_COST * electrons**2 * size**3
     total = 0.0

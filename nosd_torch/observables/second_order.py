@@ -168,11 +168,15 @@ class LaplaceSecondOrder:
         self, times: Tensor, *, single: bool = False, rule: Tensor | None = None
     ) -> Tensor:
         """g at each of the times (T,), with `rule` in place of the state's own spin quadrature."""
-        psi, prepared, norm = self.psi, self.prepared, self.norm
+        psi = self.psi
+        prepared = self.prepared
+        norm = self.norm
         if rule is not None:
-            psi, prepared = under_rule(psi, rule), _with_rule(prepared, rule)
+            psi = under_rule(psi, rule)
+            prepared = _with_rule(prepared, rule)
             norm = norm_square(psi)
-        levels, counts = self.spectrum.levels, _spin_counts(psi)
+        levels = self.spectrum.levels
+        counts = _spin_counts(psi)
         fermi = levels[max(0, min(counts) - 1) : max(counts) + 1].mean()
         exponents = torch.outer(times.to(fermi), fermi - levels)
         exponents = exponents.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
@@ -185,7 +189,8 @@ class LaplaceSecondOrder:
         """The integral of g, or None unless g is finite and, to rounding, nowhere negative."""
         times, weights = _time_rule(self.psi, self.spectrum)
         integrand = self(times, single=single, rule=rule).cpu()
-        total, least = float(integrand @ weights), float((integrand * weights).min())
+        total = float(integrand @ weights)
+        least = float((integrand * weights).min())
         allowed = max(rounding_error(self.prepared), _NOISE_SHARE * total)
         return total if integrand.isfinite().all() and min(total, least) >= -allowed else None
 

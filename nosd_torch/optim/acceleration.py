@@ -57,5 +57,6 @@ def extrapolate_path(earlier: State, state: State, energy: Callable[[State], flo
         further = (coeffs + stride * (coeffs - earlier[0])) * factor, dets
         if not (value := energy(further)) < lowest:
             break
-        state, lowest = further, value
+        state = further
+        lowest = value
     return state

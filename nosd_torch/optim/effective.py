@@ -89,13 +89,17 @@ class _Seen(NamedTuple):
 
 
 def _as_seen(prepared: Evaluator, variation: Variation) -> _Seen:
-    projector, integrals = prepared.projector, prepared.integrals
-    dets, spins, directions = variation.dets, variation.spins, variation.directions
+    projector = prepared.projector
+    integrals = prepared.integrals
+    dets = variation.dets
+    spins = variation.spins
+    directions = variation.directions
     if not projector.rotates_spin:
         targets = projector.images((directions,) * len(dets))[0]
         return _Seen(integrals, dets, directions, spins.tolist(), projector.images(dets), targets)
     # One generalised block: move the orbital that varies to the front, with the sign that costs.
-    up, total = dets[0].shape[2], dets[0].shape[2] + dets[1].shape[2]
+    up = dets[0].shape[2]
+    total = dets[0].shape[2] + dets[1].shape[2]
 
     def to_front(block: Tensor, which: Tensor) -> Blocks:
         if 0 < up < total:

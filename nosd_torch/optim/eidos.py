@@ -153,8 +153,10 @@ class EIDOS(StateOptimizer):
                 state, gradient, self._fock, rng, psi.real
             )
         order = gains.argsort(descending=True, stable=True)
-        chosen, others = order[: options["subset"]].sort().values, order[options["subset"] :]
-        varied, spins = take(dets, chosen), spins[chosen]
+        chosen = order[: options["subset"]].sort().values
+        others = order[options["subset"] :]
+        varied = take(dets, chosen)
+        spins = spins[chosen]
         variation = Variation.of(varied, spins, psi.projector.conjugate, psi.real)
         # Scaled to unit length, the rest counts like one determinant in the solver's guard.
         length = torch.linalg.vector_norm(coeffs[others]).clamp(min=1e-300)
@@ -172,7 +174,8 @@ class EIDOS(StateOptimizer):
                     moved = (spins[:, None] == s) & (sizes > 1e-150)
                     u[:, :, 0] = torch.where(moved, first / sizes, u[:, :, 0])
                 dets[s][chosen] = u
-            coeffs[chosen], coeffs[others] = sizes[:, 0].to(coeffs.dtype), rest * solution[-1]
+            coeffs[chosen] = sizes[:, 0].to(coeffs.dtype)
+            coeffs[others] = rest * solution[-1]
         assign(psi, coeffs, prepared.outward(dets))
         return energy
 

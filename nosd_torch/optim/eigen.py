@@ -45,7 +45,8 @@ def _davidson(
         products[:, size - 1] = (matrices.flatten(0, 1) @ space[size - 1]).view(2, -1)
         values, vectors = all_roots(*(space[:size].conj() @ products[:, :size].mT))
         vectors = vectors.to(space.dtype)
-        best, (h_best, s_best) = vectors[:, 0] @ space[:size], vectors[:, 0] @ products[:, :size]
+        best = vectors[:, 0] @ space[:size]
+        h_best, s_best = vectors[:, 0] @ products[:, :size]
         history.append(float(values[0]))
         if size > 4 and history[-4] - history[-1] < _ENOUGH * (history[0] - history[-1]) + 1e-13:
             break

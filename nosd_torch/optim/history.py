@@ -17,7 +17,8 @@ class History:
         if "steps" not in state:
             state["steps"], state["changes"] = (like.new_zeros(capacity, len(like)) for _ in "sy")
             # s_i . y_j, for i no younger than j
-            state["products"], state["count"] = like.real.new_zeros(capacity, capacity), 0
+            state["products"] = like.real.new_zeros(capacity, capacity)
+            state["count"] = 0
         self.state = state
         self.steps, self.changes, self.products = (
             state[k] for k in ("steps", "changes", "products")

@@ -82,7 +82,8 @@ class TDVP:
 
     def _velocity(self, coeffs: Tensor, orbitals: Blocks) -> tuple[Blocks, float, float]:
         """The velocity of (coeffs, *orbitals), the energy, and the variance that is followed."""
-        prepared, projector = self._prepared, self._prepared.projector
+        prepared = self._prepared
+        projector = self._prepared.projector
         dets, triangles, factor = orthonormalise(orbitals)
         unit = coeffs * factor
         empty = tuple(complement(u) for u in dets)
@@ -112,7 +113,8 @@ class TDVP:
         sum_over_ranks(metric)
         metric /= found.norm
         metric[:, 1:] *= unit.conj()[:, None, None]
-        force, matrix = (force - found.value * own).flatten(), metric.flatten(0, 1)
+        force = (force - found.value * own).flatten()
+        matrix = metric.flatten(0, 1)
         shift = self._regularisation * float(matrix.diagonal().real.mean())
         solution = torch.linalg.solve(matrix + shift * eye(len(force), force), force)
         followed = float(torch.vdot(solution, 2 * force - matrix @ solution).real)

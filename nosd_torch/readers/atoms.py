@@ -78,7 +78,8 @@ def fields(line: str) -> list[str]:
 
 def atom_from(label: str, coordinates: list[str]) -> Atom | None:
     """An atom, if the words are an element and three finite numbers."""
-    symbol, position = element(label), [parse_number(word) for word in coordinates]
+    symbol = element(label)
+    position = [parse_number(word) for word in coordinates]
     if symbol is None or len(position) != 3 or None in position:
         return None
     return symbol, tuple(x for x in position if x is not None)

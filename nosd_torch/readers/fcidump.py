@@ -128,7 +128,8 @@ def _check_dialect(path: Path, header: Header, entries: Entries) -> None:
     flags = [key for key in _DIALECTS if header.is_set(key)]
     if not flags:
         return
-    listed, two_body = entries.indices[:, 1] > 0, entries.indices[:, 2] > 0
+    listed = entries.indices[:, 1] > 0
+    two_body = entries.indices[:, 2] > 0
     block = np.zeros(len(listed), np.int64)
     if _has_spin_blocks(header, entries):
         block = np.cumsum(~entries.indices.any(1)).clip(max=len(_BLOCK_SPINS))

@@ -45,7 +45,8 @@ def _folder() -> str | None:
 
 def compiled(function: Callable[..., None]) -> Any:
     """`njit` without the GIL. With nowhere to write, each process compiles for itself."""
-    loop, saved = njit(nogil=True, error_model="numpy")(function), config.CACHE_DIR
+    loop = njit(nogil=True, error_model="numpy")(function)
+    saved = config.CACHE_DIR
     if (folder := _folder()) is not None:
         config.CACHE_DIR = folder
         try:

@@ -76,7 +76,8 @@ class _Job(Tiles):
     ) -> Iterator[tuple[int, Tensor, Tensor, "_Job"]]:
         """For each bra with nearly orthogonal kets: its row, their parents, shares and job."""
         for row in undone.any(1).nonzero()[:, 0].tolist():
-            which, one = undone[row].nonzero()[:, 0], slice(index[row], index[row] + 1)
+            which = undone[row].nonzero()[:, 0]
+            one = slice(index[row], index[row] + 1)
             bra = take(self.bras, index[row])
             parent, share, kets = split_kets(
                 generalise(bra) if len(self.kets) == 1 else bra, to_double(take(self.kets, which))

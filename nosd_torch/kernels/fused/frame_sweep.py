@@ -67,7 +67,8 @@ def _local_energy(w: Any, t: int, f: int, sizes: Any, rotated: bool, frame: Any)
     if rotated:
         o, v, _, _, _, _ = _layout(sizes, np.int64(0), rotated)
         o2, v2, _, _, lowered, _ = _layout(sizes, np.int64(1), rotated)
-        raised, start = o * v, np.int64(0)
+        raised = o * v
+        start = np.int64(0)
         _matvec(w, f + lowered, lowering, start, o2 * v, t + raised, (o * v2, o2 * v))
         _matvec(w, f + raised, raising, start, o * v2, t + lowered, (o2 * v, o * v2))
     for s in range(len(sizes) - 1):
@@ -83,7 +84,9 @@ def _add_derivatives(
 ) -> None:
     """Add dH/dU and dS/dU to `sums` at the two places `at`. inv(A) holds the pair's weight."""
     t, f, inverse, y, z, scratch = places
-    m, unit, zero = sizes[0], np.int64(1), splat(w, 0, 0)
+    m = sizes[0]
+    unit = np.int64(1)
+    zero = splat(w, 0, 0)
     for s in range(len(sizes) - 1):
         o, v, n, first, rows, square = _layout(sizes, s, rotated)
         lower = (y + rows + o * n, n, unit)
@@ -121,7 +124,9 @@ def frame_sweep(w: Any, sizes: Any, frame: Any, constants: Any, kets: Any, out: 
     (tiles, 2, U, 2, L), which are empty if not wanted.
     """
     elements, sums = out
-    m, total, orbitals = sizes[0], kets.shape[1] - 2, frame[0]
+    m = sizes[0]
+    total = kets.shape[1] - 2
+    orbitals = frame[0]
     rotated = total > m * sizes[1:].sum()
     unit, zero, one = np.int64(1), splat(w, 0, 0), splat(w, 1, 0)
     a, b, inverse, t, f, y, z = [i * total for i in range(7)]

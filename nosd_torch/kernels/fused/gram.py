@@ -20,7 +20,8 @@ from nosd_torch.kernels.fused.tables import as_table, table_product
 def _grams(w: Any, sizes: Any, left: Any, right: Any, maps: Any, out: Any) -> None:
     """left (N, h, c, a) and right (F, b, g, d) are flat; maps (N, F, tiles, ab + cd) are lanes."""
     a, h, c, b, g, d = sizes[0], sizes[1], sizes[2], sizes[3], sizes[4], sizes[5]
-    unit, count = np.int64(1), a * b + c * d
+    unit = np.int64(1)
+    count = a * b + c * d
     moved, met = count, count + h * c
     gram = met + g * c
     for tile in range(maps.shape[0] * maps.shape[1] * maps.shape[2]):
@@ -41,7 +42,8 @@ def _grams(w: Any, sizes: Any, left: Any, right: Any, maps: Any, out: Any) -> No
 def fused_gram(left: Tensor, first: Tensor, second: Tensor, right: Tensor) -> Tensor:
     """einsum("nahc,nkab,nkcd,kbgd->nkhg"), where runs of kets k share one entry of `right`."""
     (count, a, h, c), (frames, b, g, d) = left.shape, right.shape
-    group, lanes = first.shape[1] // frames, VECTOR_BYTES // left.real.element_size()
+    group = first.shape[1] // frames
+    lanes = VECTOR_BYTES // left.real.element_size()
     tiles = -(-group // lanes)
     flat = torch.view_as_real(torch.cat([first.mT.flatten(2), second.mT.flatten(2)], dim=2))
     flat = flat.unflatten(1, (frames, group))

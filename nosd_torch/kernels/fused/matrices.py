@@ -75,7 +75,8 @@ def product(w: Any, c: View, a: View, b: View, shape: View) -> None:
 @inlined
 def invert(w: Any, a: int, inverse: int, size: int) -> Any:
     """Gauss-Jordan elimination, each lane with its own pivots. Destroys A and returns det A."""
-    zero, det = splat(w, 0, 0), splat(w, 1, 0)
+    zero = splat(w, 0, 0)
+    det = splat(w, 1, 0)
     for i in range(size):
         for j in range(size):
             store(w, inverse + i * size + j, det if i == j else zero)
@@ -90,7 +91,8 @@ def invert(w: Any, a: int, inverse: int, size: int) -> Any:
                     store(w, top + j, where_less(held, rival, y, x))
                     store(w, row + j, where_less(held, rival, x, y))
         pivot = load(w, a + top + k)
-        det, scale = det * pivot, reciprocal(pivot)
+        det = det * pivot
+        scale = reciprocal(pivot)
         for base, start in ((a, k + 1), (inverse, 0)):
             for j in range(base + start, base + size):
                 store(w, top + j, load(w, top + j) * scale)
@@ -114,9 +116,11 @@ def regular_inverses(
     S and inv(A) are set to zero.
     """
     zero, one = splat(w, 0, 0), splat(w, 1, 0)
-    overlap, largest = one, zero
+    overlap = one
+    largest = zero
     for s in range(len(sizes) - 1 - rotated):
-        at, n = s * sizes[0] * sizes[1], sizes[1] + sizes[2] if rotated else sizes[s + 1]
+        at = s * sizes[0] * sizes[1]
+        n = sizes[1] + sizes[2] if rotated else sizes[s + 1]
         overlap = overlap * invert(w, a + at, inverse + at, n)
         for i in range(n * n):
             size = abs_square(load(w, inverse + at + i))
@@ -125,7 +129,8 @@ def regular_inverses(
     safe = where_less(largest, splat(w, limits[0], 0), one, zero)
     safe = where_less(growth, splat(w, limits[1], 0), safe, zero)
     for s in range(len(sizes) - 1 - rotated):
-        at, n = s * sizes[0] * sizes[1], sizes[1] + sizes[2] if rotated else sizes[s + 1]
+        at = s * sizes[0] * sizes[1]
+        n = sizes[1] + sizes[2] if rotated else sizes[s + 1]
         for i in range(inverse + at, inverse + at + n * n):
             store(w, i, where_less(zero, safe, load(w, i), zero))
     return where_less(zero, safe, overlap, zero), safe, growth

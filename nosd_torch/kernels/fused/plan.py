@@ -53,7 +53,8 @@ class Plan:
 
 def _matrices(integrals: Integrals, p: Tensor, q: Tensor, coulomb: bool) -> NDArray[np.float64]:
     """The map among the pairs (p, q) for each parity, over pair, then spin sum or difference."""
-    blocks, pick = len(integrals.one_body), integrals.two_body.pick
+    blocks = len(integrals.one_body)
+    pick = integrals.two_body.pick
     spin = integrals.one_body[0].new_tensor([[1.0, 1.0], [1.0, -1.0]])[:blocks, :blocks]
     rows = p[:, None], q[:, None]
 
@@ -78,11 +79,13 @@ def _matrices(integrals: Integrals, p: Tensor, q: Tensor, coulomb: bool) -> NDAr
 
 def make_plan(integrals: Integrals, *, coulomb: bool = True) -> Plan:
     """Build the tables for integrals on the CPU, one irrep of orbital pairs at a time."""
-    blocks, size = len(integrals.one_body), len(integrals.one_body[0])
+    blocks = len(integrals.one_body)
+    size = len(integrals.one_body[0])
     p, q = torch.tril_indices(size, size, device="cpu")
     irreps = torch.tensor(integrals.irreps or [0] * size, device="cpu")
     slots = np.full((len(p), blocks, 2), -1)
-    panels, values = [0], [np.zeros(0)]
+    panels = [0]
+    values = [np.zeros(0)]
     for irrep in (irreps[p] ^ irreps[q]).unique():
         chosen = (irreps[p] ^ irreps[q] == irrep).nonzero()[:, 0]
         for parity, matrix in enumerate(_matrices(integrals, p[chosen], q[chosen], coulomb)):

@@ -46,7 +46,8 @@ def _fock(w: Any, g: int, x: int, y: int, m: int, blocks: int, tables: Any, sign
     """
     slots, panels, values, density, fock = tables
     zero, one = splat(w, 0, 0), splat(w, 1, 0)
-    n, entry = m * m, 0
+    n = m * m
+    entry = 0
     for p in range(m):  # sums and differences, over transposition and over spin
         for q in range(p + 1):
             up, across = load(w, g + p * m + q), load(w, g + q * m + p)
@@ -66,7 +67,8 @@ def _fock(w: Any, g: int, x: int, y: int, m: int, blocks: int, tables: Any, sign
         for row in range(first, last, PANEL_ROWS):
             y0 = y1 = y2 = y3 = y4 = y5 = y6 = y7 = zero
             for column in range(x + first, x + last):
-                u, k = load(w, column), np.uint64(place)
+                u = load(w, column)
+                k = np.uint64(place)
                 y0 = add_scaled(y0, values[k], u)
                 y1 = add_scaled(y1, values[k + np.uint64(1)], u)
                 y2 = add_scaled(y2, values[k + np.uint64(2)], u)
@@ -80,14 +82,16 @@ def _fock(w: Any, g: int, x: int, y: int, m: int, blocks: int, tables: Any, sign
             put(w, y + row, 1, y0, y1, y2, y3, last - row)
             if last - row > 4:
                 put(w, y + row + 4, 1, y4, y5, y6, y7, min(last - row, PANEL_ROWS) - 4)
-    energy, entry = zero, 0
+    energy = zero
+    entry = 0
     for p in range(m):
         symmetric = skew = linear = zero
         for q in range(p + 1):
             weight = 0.25 if p == q else 0.5
             even, odd = load(w, y + slots[entry]), load(w, y + slots[entry + 1])
             source = load(w, x + slots[entry])
-            term, shifted = source * even, add_scaled(zero, fock[entry], source)
+            term = source * even
+            shifted = add_scaled(zero, fock[entry], source)
             skew = add_product(skew, load(w, x + slots[entry + 1]), odd)
             even = add_scaled(even, fock[entry], one)
             if blocks == 2:
@@ -121,7 +125,8 @@ def _g_block(g: int, m: int, row: int, column: int) -> int:
 def _spin(sizes: Any, s: int, rotated: bool) -> tuple[int, int, int, int, int, int]:
     """For the bra's block s: its electrons and their place among the bra's entries; the place of
     its ket block, that block's columns, the first column that is its own, and its first spin."""
-    o, before = sizes[s + 1], sizes[1] * s
+    o = sizes[s + 1]
+    before = sizes[1] * s
     if rotated:
         return o, before * sizes[0], 0, sizes[1] + sizes[2], before, 0
     return o, before * sizes[0], before * sizes[0], o, 0, s
@@ -153,16 +158,22 @@ def sweep(
     (tiles, 2, U, 2, L) and for the bras (B, 2, T, 2, L), which are empty if not wanted.
     """
     elements, ket_sums, bra_sums = out
-    m, blocks, entries, total = sizes[0], len(sizes) - 1, bras.shape[1] - 1, kets.shape[1] - 2
+    m = sizes[0]
+    blocks = len(sizes) - 1
+    entries = bras.shape[1] - 1
+    total = kets.shape[1] - 2
     rotated = total > entries
-    spins, ket_blocks = 1 + rotated, blocks - rotated  # in each block of a ket, and their number
+    spins = 1 + rotated  # in each block of a ket
+    ket_blocks = blocks - rotated
     zero, one = splat(w, 0, 0), splat(w, 1, 0)
-    unit, span = np.int64(1), m * (m + 1) * blocks + 1
+    unit = np.int64(1)
+    span = m * (m + 1) * blocks + 1
     bra, ket, theta, inverse, t0, t1, t2 = [i * total for i in range(7)]
     g = 7 * total
     x = g + blocks * spins * m * m
     for job in range(len(jobs)):
-        index, triangle = jobs[job, 0], jobs[job, 2]
+        index = jobs[job, 0]
+        triangle = jobs[job, 2]
         for i in range(entries):
             store(w, bra + i, splat(w, bras[index, i, 0], bras[index, i, 1]))
         for tile in range(jobs[job, 1], len(kets)):
@@ -217,7 +228,9 @@ def sweep(
                     store(w, z + i, (energy if i % (n + 1) == 0 else zero) - load(w, z + i))
             for s in range(blocks):  # the derivatives by the ket's rows of this spin
                 o, own, at, n, first, base = _spin(sizes, s, rotated)
-                rows, result, count = (bra + own, o, unit), (t1, n, unit), m * n
+                rows = (bra + own, o, unit)
+                result = (t1, n, unit)
+                count = m * n
                 here = at + (s - base) * count
                 product(w, result, rows, (t2 + at + first, unit, n), (m, o, n))
                 accumulate(w, t0 + here, one, w, t1, count)
@@ -227,7 +240,8 @@ def sweep(
                 accumulate(ket_sums, (2 * tile + 1) * total + here, to_ket, w, t1, count)
             for s in range(blocks if len(bra_sums) else 0):  # those by the bra
                 o, own, at, n, first, base = _spin(sizes, s, rotated)
-                sums, here = 2 * job * entries + own, theta + at + (s - base) * m * n
+                sums = 2 * job * entries + own
+                here = theta + at + (s - base) * m * n
                 for r in range(spins):
                     block, right = _g_block(g, m, s, base + r), theta + at + r * m * n + first
                     product(w, (t1, o, unit), (block, m, unit), (right, n, unit), (m, m, o))

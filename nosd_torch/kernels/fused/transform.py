@@ -56,7 +56,8 @@ def _first_index(w: Any, integrals: Any, tile: int, occupied: Any, n: int, m: in
             first, second = np.uint64(2 * j * m), np.uint64(2 * min(j + 1, n - 1) * m)
             x0 = x1 = x2 = y0 = y1 = y2 = zero
             for r in range(m):
-                k, one = np.uint64(2 * r), np.uint64(1)
+                k = np.uint64(2 * r)
+                one = np.uint64(1)
                 u = splat(w, occupied[first + k], occupied[first + k + one])
                 x0 = add_times_real(x0, u, integrals, rows[0] + r)
                 x1 = add_times_real(x1, u, integrals, rows[1] + r)
@@ -78,7 +79,9 @@ def _first_index(w: Any, integrals: Any, tile: int, occupied: Any, n: int, m: in
 @compiled
 def _occupied_indices(w: Any, integrals: Any, occupied: Any, out: Any) -> None:
     """out[tile, i, j] = (iq|js), from integrals [tile, p, r] and the table conj(O)^T (n, m)."""
-    m, n, unit = integrals.shape[1], out.shape[1], np.int64(1)
+    m = integrals.shape[1]
+    n = out.shape[1]
+    unit = np.int64(1)
     start = np.int64(0)
     for tile in range(len(integrals)):
         _first_index(w, integrals, tile, occupied, n, m)
@@ -118,10 +121,8 @@ def _scatter(w: Any, block: Any, lane: int, coupling: Any, corner: Any) -> None:
     for a in range(rows):
         row = np.uint64(corner[0] + a)
         for b in range(columns):
-            source, column = (
-                np.uint64(place + a * row_stride + b * column_stride),
-                np.uint64(corner[1] + b),
-            )
+            source = np.uint64(place + a * row_stride + b * column_stride)
+            column = np.uint64(corner[1] + b)
             coupling[row, column, 0] = w[source, 0, lane]
             coupling[row, column, 1] = w[source, 1, lane]
 
@@ -139,7 +140,9 @@ def _empty_indices(
     """
     m, first, v, row, first2, v2, column = sizes
     left, right, occupied = tables
-    lanes, unit, start = w.shape[2], np.int64(1), np.int64(0)
+    lanes = w.shape[2]
+    unit = np.int64(1)
+    start = np.int64(0)
     middle, result, own, sums = m * m, 2 * m * m, 3 * m * m, 3 * m * m + 2 * m
     for begin in range(0, len(pairs), lanes):
         some = pairs[begin : begin + lanes]
