@@ -19,10 +19,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.elements import compiles
 from nosd_torch.kernels.frames import Frames, local_energies
 from nosd_torch.kernels.pairs import Pairs, project
-from nosd_torch.kernels.types import Blocks, take
+from nosd_torch.kernels.types import Blocks, compiles, take
 
 Doubles = dict[tuple[int, int], Tensor]
 
