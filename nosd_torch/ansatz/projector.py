@@ -92,7 +92,7 @@ class Projector:
         return swaps, replace(self, flip=0, conjugate=False)
 
     @cached_property
-    def parts(self) -> tuple[tuple[float, "Projector"], ...]:
+    def summands(self) -> tuple[tuple[float, "Projector"], ...]:
         """The projector as a weighted sum, in the order of the spin images.
 
         A rotation by 0 is none, and with one by pi it makes a spin flip. Such images cost less.

@@ -58,7 +58,7 @@ class Evaluator:
         """<Psi|O|J> and derivative, for Psi = P sum_I coeffs[I] |I> and J in `kets` or `dets`."""
         is_own = kets is None
         kets = dets if kets is None else kets
-        weights, projectors = zip(*self.projector.parts, strict=True)
+        weights, projectors = zip(*self.projector.summands, strict=True)
         ket_sets = [x.images(_in_single(kets) if single else kets) for x in projectors]
         ket_coeffs = [x.image_coeffs(coeffs) if is_own else None for x in projectors]
         found = responses(self.integrals, dets, coeffs, ket_sets, self.shift, ket_coeffs)
@@ -76,7 +76,7 @@ class Evaluator:
     def elements(self, bras: Blocks, kets: Blocks, *, single: bool = False) -> Tensor:
         """<I|O|g J> for every image, shape (2, N, K * n_images)."""
         kets = _in_single(kets) if single else kets
-        projectors = [x for _, x in self.projector.parts]
+        projectors = [x for _, x in self.projector.summands]
         found = elements_of_sets(
             self.integrals, bras, [x.images(kets) for x in projectors], self.shift
         )

@@ -180,8 +180,8 @@ def residual_squares(
     Without maps it is <r|r>, shape (1,). The state is normalised first.
     """
     terms = [
-        weight * _unnormalised(psi, replace(prepared, projector=part), energy, maps, single)
-        for weight, part in prepared.projector.parts
+        weight * _unnormalised(psi, replace(prepared, projector=summand), energy, maps, single)
+        for weight, summand in prepared.projector.summands
     ]
     return torch.stack(terms).sum(0) / norm_square(psi)
 
@@ -204,8 +204,8 @@ def residual_cost(like: SlaterSum, prepared: Evaluator, n_dets: int, n_maps: int
     frame = 2 * prepared.integrals.two_body.transform_cost(electrons)[0]
     frame += _FRAME_COST * electrons**2 * size**3
     total = 0.0
-    for _, part in prepared.projector.parts:
-        pairs = n_dets * (n_dets + 1) // 2 * part.n_images * n_maps
-        frames = n_dets * (1 + part.factors[0].n_images)
-        total += pairs * square_cost(shapes, part.rotates_spin) + frames * frame
+    for _, summand in prepared.projector.summands:
+        pairs = n_dets * (n_dets + 1) // 2 * summand.n_images * n_maps
+        frames = n_dets * (1 + summand.factors[0].n_images)
+        total += pairs * square_cost(shapes, summand.rotates_spin) + frames * frame
     return total

@@ -33,12 +33,14 @@ def wants_single(psi: SlaterSum) -> bool:
 
 def image_cost(projector: Projector) -> float:
     """The images of one determinant, each weighted by what it costs."""
-    return sum(x.n_images * (_ROTATED_WEIGHT if x.rotates_spin else 1) for _, x in projector.parts)
+    return sum(
+        x.n_images * (_ROTATED_WEIGHT if x.rotates_spin else 1) for _, x in projector.summands
+    )
 
 
 def pair_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
     """The cost of a gradient with that many determinants of this kind."""
-    projectors = [x for _, x in like.projector.parts]
+    projectors = [x for _, x in like.projector.summands]
     rotated = sum(x.n_images for x in projectors if x.rotates_spin)
     plain = sum(x.n_images for x in projectors) - rotated
     kets = KetCounts(n_dets * plain, n_dets * rotated)
