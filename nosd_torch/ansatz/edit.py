@@ -46,16 +46,17 @@ def shrink(psi: SlaterSum, n_dets: int) -> SlaterSum:
     elements = overlaps(
         generalise(dets) if projector.rotates_spin else dets, projector.images(dets)
     )
-    parts = (
+    projected = (
         elements.unflatten(1, (-1, *projector.weights.shape)) * projector.weights.to(elements)
     ).sum((-1, -2))
     # Real weights on the terms c_I |I> make the same problem with and without conjugation.
-    metric = (
-        coeffs.conj()[:, None] * (parts[..., 0] * coeffs + parts[..., 1:].sum(-1) * coeffs.conj())
+    gram = (
+        coeffs.conj()[:, None]
+        * (projected[..., 0] * coeffs + projected[..., 1:].sum(-1) * coeffs.conj())
     ).real
-    inverse = torch.linalg.inv(metric + 1e-10 * metric.diagonal().max() * eye(len(metric), metric))
-    weights = metric.new_ones(len(metric))
-    kept = metric.new_ones(len(metric), dtype=torch.bool)
+    inverse = torch.linalg.inv(gram + 1e-10 * gram.diagonal().max() * eye(len(gram), gram))
+    weights = gram.new_ones(len(gram))
+    kept = gram.new_ones(len(gram), dtype=torch.bool)
     for _ in range(psi.n_dets - n_dets):
         drop = torch.where(kept, weights.square() / inverse.diagonal(), torch.inf).argmin()
         column = inverse[drop] / inverse[drop, drop]

@@ -175,21 +175,21 @@ class Projector:
     def _spatial(self, blocks: Tensor, transpose: bool) -> Tensor:
         """Apply operation g to blocks (..., g or 1, rows, o), where rows is m or 2m."""
         size = self.generators.shape[1]
-        parts = blocks.unflatten(-2, (-1, size))
+        by_spin = blocks.unflatten(-2, (-1, size))
         if self._signs is not None:
-            return (parts * self._like(self._signs, blocks)[:, None]).flatten(-3, -2)
+            return (by_spin * self._like(self._signs, blocks)[:, None]).flatten(-3, -2)
         if self._sources is not None:
             rows = self._like(self._sources, blocks.new_empty(0, dtype=torch.long))[int(transpose)]
-            own = torch.arange(len(rows), device=rows.device)[:, None, None] % parts.shape[-4]
-            spin = torch.arange(parts.shape[-3], device=rows.device)[:, None]
+            own = torch.arange(len(rows), device=rows.device)[:, None, None] % by_spin.shape[-4]
+            spin = torch.arange(by_spin.shape[-3], device=rows.device)[:, None]
             index = ((own * len(spin) + spin) * size + rows[:, None]).flatten()
             return (
-                parts.flatten(-4, -2)
+                by_spin.flatten(-4, -2)
                 .index_select(-2, index)
                 .unflatten(-2, (len(rows), len(spin) * size))
             )
         operations = self._like(self.space[0], blocks.real)[:, None]
-        return real_matmul(operations.mT if transpose else operations, parts).flatten(-3, -2)
+        return real_matmul(operations.mT if transpose else operations, by_spin).flatten(-3, -2)
 
     def _spin(self, blocks: Tensor, transpose: bool) -> Tensor:
         """Apply rotation q to generalised blocks (..., q or 1, 2m, n)."""

@@ -58,8 +58,8 @@ def _check(mf: Any) -> None:
 
 def _orthonormal(orbitals: Array, overlap: Array) -> Array:
     """Remove the slight overlaps that an SCF leaves if it imposes a symmetry that nearly holds."""
-    metric = orbitals.T @ overlap @ orbitals
-    error = np.abs(metric - np.eye(len(metric))).max(initial=0)
+    gram = orbitals.T @ overlap @ orbitals
+    error = np.abs(gram - np.eye(len(gram))).max(initial=0)
     if error > _MAX_OVERLAP_ERROR:
         raise InputError(
             "The orbitals are not orthonormal. If the basis is linearly dependent, run the SCF "
@@ -67,7 +67,7 @@ def _orthonormal(orbitals: Array, overlap: Array) -> Array:
         )
     if error < _ORTHONORMAL:
         return orbitals
-    values, vectors = np.linalg.eigh(metric)
+    values, vectors = np.linalg.eigh(gram)
     return np.asarray(orbitals @ (vectors / np.sqrt(values)) @ vectors.T)
 
 

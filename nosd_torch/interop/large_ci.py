@@ -86,15 +86,15 @@ def _string_weights(
     def overlaps(orbitals: Tensor) -> Tensor:
         return torch.stack([torch.linalg.det(u.mH @ orbitals) for u in orbitals])
 
-    metric = coeffs.conj()[:, None] * overlaps(other) * coeffs
-    metric = metric / (metric * overlaps(own)).sum()
+    pair_weights = coeffs.conj()[:, None] * overlaps(other) * coeffs
+    pair_weights = pair_weights / (pair_weights * overlaps(own)).sum()
     weights: dict[String, float] = {}
     expanded: set[String] = set()
     new = sorted(set(leading_strings(own)))
     while new:
         minors = _minors(own, new)
         weights.update(
-            zip(new, (minors.conj() * (metric @ minors)).sum(0).real.tolist(), strict=True)
+            zip(new, (minors.conj() * (pair_weights @ minors)).sum(0).real.tolist(), strict=True)
         )
         weights = dict(sorted(weights.items(), key=lambda item: -item[1]))
         unseen = max(0.0, 1 - sum(weights.values()))

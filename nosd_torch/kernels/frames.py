@@ -36,8 +36,8 @@ class Frames(NamedTuple):
 
     def split(self, values: Tensor, dim: int = -1) -> Blocks:
         """Part an axis of X excitations into one (o_s, v_s) for each block."""
-        parts = values.split([o * v for o, v in self.shapes], dim)
-        return tuple(x.unflatten(dim, shape) for x, shape in zip(parts, self.shapes, strict=True))
+        blocks = values.split([o * v for o, v in self.shapes], dim)
+        return tuple(x.unflatten(dim, shape) for x, shape in zip(blocks, self.shapes, strict=True))
 
     def doubles(self, s: int, t: int) -> Tensor:
         """A block of W as [b, i, a, j, c]."""

@@ -84,12 +84,12 @@ def project(kets: Tensor, orbitals: Tensor) -> Tensor:
 
 def _grid(columns: slice, origin: Tensor | None, frames: Blocks, kets: Blocks) -> Pairs:
     """`frames` holds each bra's occupied orbitals, and perhaps its empty ones behind them."""
-    parts = [
+    projections = [
         project(u, x).tensor_split([u.shape[2]], dim=3) for x, u in zip(frames, kets, strict=True)
     ]
-    dets, inverse = zip(*(invert(own.mT) for own, _ in parts), strict=True)
+    dets, inverse = zip(*(invert(own.mT) for own, _ in projections), strict=True)
     overlap = math.prod(dets[1:], start=dets[0])
-    return Pairs(columns, origin, overlap, inverse, kets, tuple(rest for _, rest in parts))
+    return Pairs(columns, origin, overlap, inverse, kets, tuple(rest for _, rest in projections))
 
 
 def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
@@ -115,10 +115,10 @@ def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
 
 def is_regular(overlap: Tensor, inverse: Blocks, *, order: int) -> Tensor:
     """Which pairs a formula with `order` factors inv(A) can take as they are."""
-    parts = [
+    entries = [
         torch.view_as_real(a.detach().mT).abs().flatten(-3).amax(-1) for a in inverse if a.shape[-1]
     ]
-    largest = torch.stack([overlap.abs(), *parts]).amax(0)
+    largest = torch.stack([overlap.abs(), *entries]).amax(0)
     limit = MAX_INVERSE[largest.dtype]
     return (largest < limit) & (overlap.abs() * largest**order < MAX_AMPLIFICATION)
 

@@ -42,7 +42,7 @@ def take(blocks: Blocks, index: int | slice | Tensor) -> Blocks:
 
 def join(*sets: Blocks) -> Blocks:
     """Concatenate sets of determinants."""
-    return tuple(torch.cat(parts) for parts in zip(*sets, strict=True))
+    return tuple(torch.cat(blocks) for blocks in zip(*sets, strict=True))
 
 
 def to_double(blocks: Blocks) -> Blocks:

@@ -90,11 +90,11 @@ class TDVP:
         kets = projector.images(dets)
 
         def along_tangents(response: Response) -> Tensor:
-            parts = [
+            by_orbitals = [
                 (d.mT @ v).flatten(2) * unit[:, None]
                 for d, v in zip(response.derivative, empty, strict=True)
             ]
-            return torch.cat([response.value[:, :, None], *parts], dim=2)
+            return torch.cat([response.value[:, :, None], *by_orbitals], dim=2)
 
         response = prepared.response(unit, dets)
         found = quotient(unit, response)

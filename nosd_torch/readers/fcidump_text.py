@@ -29,8 +29,8 @@ class Header(dict[str, list[str]]):
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
-        parts = re.split(r"\b([A-Z]\w{0,63})\s*=", text.upper())
-        for key, values in zip(parts[1::2], parts[2::2], strict=True):
+        pieces = re.split(r"\b([A-Z]\w{0,63})\s*=", text.upper())
+        for key, values in zip(pieces[1::2], pieces[2::2], strict=True):
             words: list[str] = []
             for word in re.findall(r"[^\s,;()\[\]]+", values):
                 repeat = re.fullmatch(r"(\d{1,4})\*(.+)", word, re.A)
@@ -149,13 +149,13 @@ def read_header(path: Path) -> tuple[Header, Iterator[str], int]:
 
 def read_entries(path: Path, pieces: Iterator[str], line: int, n_orbitals: int) -> Entries:
     """Parse the body. A file may not hold more lines than its orbitals can explain."""
-    parts = []
+    parsed = []
     memory = available_memory()
     last_line = line + _MAX_REPEATS * (n_orbitals + 1) ** 4 + _SPARE_LINES
     start = line
     for text in pieces:
         body = text.lstrip()
-        parts.append(_parse_chunk(path, body, line + text.count("\n", 0, len(text) - len(body))))
+        parsed.append(_parse_chunk(path, body, line + text.count("\n", 0, len(text) - len(body))))
         line += text.count("\n")
         if line > last_line:
             raise InputError(
@@ -167,4 +167,4 @@ def read_entries(path: Path, pieces: Iterator[str], line: int, n_orbitals: int) 
                 f"{path}, line {line}: the integrals need more than the {memory / GIB:.1f} GiB of "
                 "free memory. Write fewer orbitals, or use a larger machine."
             )
-    return Entries(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    return Entries(*(np.concatenate(column) for column in zip(*parsed, strict=True)))

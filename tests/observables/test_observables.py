@@ -152,7 +152,7 @@ def test_conventions_are_those_of_pyscf(name):
     close(nosd.natural_orbitals(psi)[0], np.linalg.eigvalsh(one)[::-1])
 
 
-def test_parts_of_a_generalised_state_add_up():
+def test_components_of_a_generalised_state_add_up():
     psi = systems.form("generalised")[1]
     close(sum(float(nosd.fci_vector(psi, n).norm() ** 2) for n in range(5)), 1)
 

@@ -49,7 +49,7 @@ def test_a_square_leaves_the_sector_of_its_mean_field():
     ham = sectors.molecule(sectors.ring(4, 1.2), 0)
     result = nosd.solve(ham, 4)
     assert result.energy == pytest.approx(-1.96754988, abs=1e-7) and result.term == "¹B₁g"
-    assert len({trial.sector for trial in result.trials}) > 1
+    assert len({candidate.sector for candidate in result.trials}) > 1
 
 
 @pytest.mark.parametrize("options", [{"spin_parity": "odd"}, {"total_spin": 1}])

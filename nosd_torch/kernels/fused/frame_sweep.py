@@ -7,7 +7,7 @@ With the bra's frame [O|V] for each spin, and a ket U:
     dH/dU = S conj([O|V]) [Z; Y]      dS/dU = S conj(O) inv(A)^T
 
 An unrotated ket has a block for each spin. A ket that is rotated in spin has one block of all n
-columns, with rows of both spins; the parts of t that flip a spin meet through exchange only.
+columns, with rows of both spins; the blocks of t that flip a spin meet through exchange only.
 """
 
 from typing import Any
@@ -114,7 +114,7 @@ def frame_sweep(w: Any, sizes: Any, frame: Any, constants: Any, kets: Any, out: 
 
     w: work array (7 U + 1, 2, L), where a ket has U entries.
     sizes: m, then each o_s.
-    frame: flat tables of [O|V]+ for each spin, f, W, and the exchange blocks of W for the parts
+    frame: flat tables of [O|V]+ for each spin, f, W, and the exchange blocks of W for the blocks
     of t that lower and raise a spin, which are empty for unrotated kets.
     constants: E0 and the bra's conjugated coefficient, each as two reals; the largest
     |inv(A)|^2 and |S|^2 |inv(A)|^6 of a regular pair; and the |S|^2 |inv(A)|^6 below which a
