@@ -1,4 +1,4 @@
-"""The symmetry projector: one list of operations that turn a determinant into its images."""
+"""The symmetry projector: one list of operations that map a determinant to its images."""
 
 import hashlib
 import math

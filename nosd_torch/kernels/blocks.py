@@ -8,8 +8,8 @@ With sigma and tau the spins that vary, G = U_J inv(A) U_I+, Q = 1 - G and F = h
     H / S_IJ = e S / S_IJ + Q_sigma F_sigma a b + a b F_tau Q_tau - delta (b F a) Q_sigma
                + Q_sigma (K[a b] - delta J[a b] + alpha F_sigma) Q_tau
 
-G and b both end in U_I+, so integrals with one index turned into the bra's orbitals make a pair
-cost O(o m^3).
+G and b both end in U_I+, so integrals with one index transformed to the bra's orbitals make a
+pair cost O(o m^3).
 """
 
 import torch
@@ -102,13 +102,13 @@ class BraBlocks:
         inside = project(right, bras[tau])
         right.flatten(0, 1).baddbmm_(inside.flatten(0, 1), thetas[tau].flatten(0, 1), alpha=-1)  # Q
         row = inside @ first_row
-        turned = project(thetas[sigma], self.directions)
+        on_directions = project(thetas[sigma], self.directions)
 
         def summed(values: Tensor) -> Tensor:
             whole = pairs.onto_kets(values)
             return whole.unflatten(1, (-1, group)).sum(2) if group > 1 else whole
 
-        overlap = summed(row * turned[:, :, :1])
+        overlap = summed(row * on_directions[:, :, :1])
         if sigma == tau:
             alpha = first_row[:, :, :1]
             middle.addcmul_(alpha, fock)
@@ -118,5 +118,5 @@ class BraBlocks:
         x = (right @ middle).addcmul_(row, a @ fock)
         inside = project(x, bras[sigma])
         inside[..., :1] -= right @ b_fock + energy * row
-        hamiltonian = project(summed(x), self.directions) - summed(inside @ turned)
+        hamiltonian = project(summed(x), self.directions) - summed(inside @ on_directions)
         return torch.stack([hamiltonian, overlap]).mT

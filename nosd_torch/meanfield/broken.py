@@ -8,7 +8,7 @@ from torch import Tensor
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import random_normal, seeded
 from nosd_torch.kernels.workers import serial_torch
-from nosd_torch.meanfield.localised import turned_from_high_spin
+from nosd_torch.meanfield.localised import flipped_from_high_spin
 from nosd_torch.meanfield.reference import ROUGH, Reference, densities, minimise
 
 _NARROW_GAP = 0.1  # hartree
@@ -66,7 +66,7 @@ def lower_determinant(integrals: Integrals, reference: Reference) -> Reference |
     best = broken_symmetry(integrals, reference, rng, ROUGH)
     if pairs := open_pairs(best):
         with serial_torch():
-            turned = turned_from_high_spin(integrals, best, pairs, rng)
-            turned = minimise(integrals, turned.counts, turned.orbitals, ROUGH)
-        best = min(best, turned, key=lambda candidate: round(candidate.energy, 5))
+            flipped = flipped_from_high_spin(integrals, best, pairs, rng)
+            flipped = minimise(integrals, flipped.counts, flipped.orbitals, ROUGH)
+        best = min(best, flipped, key=lambda candidate: round(candidate.energy, 5))
     return best if best.energy < reference.energy - _WORTH_BREAKING else None

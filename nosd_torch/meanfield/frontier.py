@@ -73,7 +73,7 @@ class Frontier:
         return torch.cat(found)
 
     def configurations(self, flips: int = 0) -> list[Configuration]:
-        """The lowest, in rising order, with that many electrons turned from down to up."""
+        """The lowest configurations in rising order, with `flips` spins flipped from down to up."""
         reference = self.reference
         filled = self._occupations(flips)
         own = torch.stack(

@@ -1,4 +1,4 @@
-"""Broken symmetry as a chemist makes it: from the high-spin state, by turning local spins.
+"""Broken symmetry as a chemist makes it: from the high-spin state, by flipping local spins.
 
 Descent from the restricted mean field rarely finds the high-spin centres of a metal cluster. The
 state with all open shells parallel has no such traps.
@@ -22,13 +22,13 @@ def _localised(integrals: Integrals, space: Tensor, rng: torch.Generator) -> Ten
     The sum is convex, so the rotation nearest to its gradient never lowers it.
     """
     unit = eye(space.shape[1], space)
-    pull = unit + 0.3 * random_normal(unit.shape, unit, rng, real=True)
+    gradient = unit + 0.3 * random_normal(unit.shape, unit, rng, real=True)
     inner = integrals.two_body.rotated(space)
     for _ in range(_LOCALISING_STEPS):
-        left, _, right = torch.linalg.svd(pull)
-        turn: Tensor = left @ right
-        pull = torch.einsum("ipq,qi->pi", inner.fields(0, 1, turn), turn)
-    return space @ turn
+        left, _, right = torch.linalg.svd(gradient)
+        rotation: Tensor = left @ right
+        gradient = torch.einsum("ipq,qi->pi", inner.fields(0, 1, rotation), rotation)
+    return space @ rotation
 
 
 def _couplings(integrals: Integrals, high: Reference, orbitals: Tensor) -> Tensor:
@@ -57,10 +57,15 @@ def _best_spins(couplings: Tensor, n_up: int, rng: torch.Generator) -> Tensor:
     return spins[((spins @ couplings) * spins).sum(1).round(decimals=8).argmin()] > 0
 
 
-def turned_from_high_spin(
+def flipped_from_high_spin(
     integrals: Integrals, solution: Reference, pairs: int, rng: torch.Generator
 ) -> Reference:
-    """Open that many pairs of a solution, relax, and turn back the spins that gain most."""
+    """A broken-symmetry determinant, made by flipping local spins of a high-spin state.
+
+    That many electron `pairs` of the solution are unpaired, and the high-spin determinant is
+    relaxed. Its open shells are localised. The spins whose flip lowers the energy most are then
+    flipped, so that the result has as many up and down electrons as the solution.
+    """
     up, down = solution.counts
     total = sum(solution.counts)
     closed = min(up, down) - pairs

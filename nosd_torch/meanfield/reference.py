@@ -72,19 +72,19 @@ def minimise(
         """The frames times exp(K), with K = V diag(i angles) V+."""
         lower = (scale.new_tensor(values).view_as(scale) * scale).tril(-1)
         angles, vectors = torch.linalg.eigh(-1j * (lower - lower.mT))
-        turn = (vectors * (1j * angles).exp()[:, None]) @ vectors.mH
-        return occupied(tuple(stack @ turn.real)), angles, vectors
+        rotation = (vectors * (1j * angles).exp()[:, None]) @ vectors.mH
+        return occupied(tuple(stack @ rotation.real)), angles, vectors
 
     def evaluate(values: Any) -> tuple[float, Any]:
         """The exponential's derivative scales each element in K's eigenbasis (Daleckii, Krein)."""
         orbitals, angles, vectors = rotated(values)
         energy, fock = integrals.mean_field(densities(orbitals))
-        pull = torch.zeros_like(stack)
+        gradient = torch.zeros_like(stack)
         for s, (u, f) in enumerate(zip(orbitals, fock, strict=True)):
-            pull[s % len(stack), :, : u.shape[1]] += (f + f.T) @ u
+            gradient[s % len(stack), :, : u.shape[1]] += (f + f.T) @ u
         half = angles[:, :, None] / 2
         factors = (-1j * (half + half.mT)).exp() * ((half - half.mT) / math.pi).sinc()
-        inner = vectors.mH @ (stack.mT @ pull).to(vectors.dtype) @ vectors
+        inner = vectors.mH @ (stack.mT @ gradient).to(vectors.dtype) @ vectors
         slope = (vectors @ (factors * inner) @ vectors.mH).real
         return energy, ((slope - slope.mT).tril(-1) * scale).flatten().numpy()
 

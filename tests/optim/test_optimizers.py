@@ -103,7 +103,7 @@ def test_state_dict_round_trip(kind):
     )
 
 
-def test_optimizers_take_turns():
+def test_optimizers_can_alternate():
     ham, psi = systems.form("plain")
     optimizers = nosd.LBFGS(psi, ham), nosd.EIDOS(psi, ham)
     assert np.diff([optimizers[k % 2].step() for k in range(10)]).max() < 1e-10
