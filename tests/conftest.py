@@ -22,7 +22,7 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=["compiled Fock loop", "compiled frames", "torch frames"])
+@pytest.fixture(params=["compiled Fock loop", "compiled MO basis", "torch MO basis"])
 def kernel(request, monkeypatch):
-    monkeypatch.setenv("NOSD_FUSED", "0" if request.param == "torch frames" else "1")
+    monkeypatch.setenv("NOSD_FUSED", "0" if request.param == "torch MO basis" else "1")
     monkeypatch.setattr(elements, "_takes_fock_loop", lambda *_: "Fock" in request.param)

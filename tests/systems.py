@@ -72,14 +72,14 @@ def with_overlap(ham, values, seed=0):
     """Two determinants whose overlap matrices have these singular values, for each spin."""
     rng, size, blocks = torch.Generator().manual_seed(seed), ham.n_orbitals, []
     for n, small in zip(ham.n_electrons, values, strict=True):
-        frame, mixing = (
+        basis, mixing = (
             torch.linalg.qr(torch.randn(k, k, generator=rng, dtype=torch.complex128)).Q
             for k in (size, n)
         )
-        ket = frame[:, :n].clone()
+        ket = basis[:, :n].clone()
         for k, sigma in enumerate(small):
-            ket[:, k] = sigma * frame[:, k] + (1 - sigma**2) ** 0.5 * frame[:, n + k]
-        blocks.append(torch.stack([frame[:, :n], ket @ mixing]))
+            ket[:, k] = sigma * basis[:, k] + (1 - sigma**2) ** 0.5 * basis[:, n + k]
+        blocks.append(torch.stack([basis[:, :n], ket @ mixing]))
     return nosd.SlaterSum(torch.tensor([0.8, 0.3 - 0.5j]), blocks)
 
 

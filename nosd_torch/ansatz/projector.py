@@ -85,7 +85,10 @@ class Projector:
 
     @cached_property
     def factors(self) -> tuple["Projector", "Projector"]:
-        """Conjugation with the spin flip, and the rest, which leaves a frame's integrals alone."""
+        """The projector as two factors: conjugation with the spin flip, and all the rest.
+
+        The operations of the second factor leave a determinant's MO integrals unchanged.
+        """
         swaps = replace(
             self.identity(self.generators.shape[1]), flip=self.flip, conjugate=self.conjugate
         )

@@ -1,10 +1,10 @@
 """Hamiltonian matrix elements and their derivatives, by whichever kernel suits the data.
 
-On the CPU, one compiled loop builds a Fock matrix for each pair, and another works in the frame of
-the bra; a count of the work chooses between them. Other devices take the frame's formulas in torch.
+On the CPU, one compiled loop builds a Fock matrix for each pair, and another works in the bra's MO
+basis; a count of the work chooses between them. Other devices take the MO-basis formulas in torch.
 
-The kets come in sets, which share each bra's frame. Kets in complex64 ask for single precision.
-Kets of one block beside bras of two are rotated in spin.
+The kets come in sets, which share each bra's MO integrals. Kets in complex64 ask for single
+precision. Kets of one block beside bras of two are rotated in spin.
 """
 
 import math
@@ -19,16 +19,16 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.frames import (
-    Frames,
+from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.linalg import complement
+from nosd_torch.kernels.mo_basis import (
+    MOIntegrals,
     add_response,
-    frame_runs,
+    mo_runs,
     pair_elements,
     pair_numbers,
     transforms_compiled,
 )
-from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.linalg import complement
 from nosd_torch.kernels.pairs import Pairs, Rows, pair_grids
 from nosd_torch.kernels.types import Blocks, Response, compiles, zero_response
 from nosd_torch.kernels.workers import over_bras, sum_over_ranks
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from nosd_torch.kernels.fused.plan import Plan
 
 _CHEAP_PLAN = 64  # orbitals
-_BRA_OVERHEAD = 3e7  # the calls that prepare one bra's frame for the compiled loop
+_BRA_OVERHEAD = 3e7  # the calls that prepare one bra's MO integrals for the compiled loop
 _MAX_PLAN_VALUES = 100_000_000
 _plans: "WeakKeyDictionary[Integrals, Plan]" = WeakKeyDictionary()
 
@@ -80,7 +80,7 @@ class KetCounts(NamedTuple):
 
 
 def _row_costs(integrals: Integrals, bras: Blocks, kets: KetCounts) -> tuple[float, float]:
-    """The time of one bra's row of a gradient, in the Fock loop and in the frame.
+    """The time of one bra's row of a gradient, in the Fock loop and in the MO basis.
 
     The unit is about one real multiply-add, and the factors are fitted to timings. The Fock loop
     visits half of the pairs.
@@ -90,12 +90,14 @@ def _row_costs(integrals: Integrals, bras: Blocks, kets: KetCounts) -> tuple[flo
     small = sum(u.shape[2] ** 2 for u in bras) * size
     excitations = sum(u.shape[2] * (size - u.shape[2]) for u in bras)
     if transforms_compiled(integrals):
-        frame = 2.5 * electrons * size**4 + 8 * (electrons * size) ** 2 * size + _BRA_OVERHEAD
+        transform = 2.5 * electrons * size**4 + 8 * (electrons * size) ** 2 * size + _BRA_OVERHEAD
     else:
-        frame = 2 * integrals.two_body.transform_cost(electrons)[0] + 24 * electrons**2 * size**3
+        transform = (
+            2 * integrals.two_body.transform_cost(electrons)[0] + 24 * electrons**2 * size**3
+        )
     if not compiles(bras[0].device):
         pair = 4 * excitations**2 + 20 * electrons * size**2 + 60 * small + 100_000
-        return math.inf, frame + pair * (kets.plain + 2 * kets.rotated)
+        return math.inf, transform + pair * (kets.plain + 2 * kets.rotated)
     values = _plan_values(integrals)
     fock = 3 * values + 24 * electrons * size**2 + 60 * small
     projections = 13 * electrons * size**2
@@ -103,7 +105,7 @@ def _row_costs(integrals: Integrals, bras: Blocks, kets: KetCounts) -> tuple[flo
     rotated = 7.8 * excitations**2 + 2 * projections + 140 * small
     return (
         fock * (kets.plain + 2 * kets.rotated) / 2 if values <= _MAX_PLAN_VALUES else math.inf,
-        frame + plain * kets.plain + rotated * kets.rotated,
+        transform + plain * kets.plain + rotated * kets.rotated,
     )
 
 
@@ -115,8 +117,8 @@ def gradient_cost(integrals: Integrals, like: Blocks, n_bras: int, kets: KetCoun
 def _takes_fock_loop(integrals: Integrals, bras: Blocks, ket_sets: Sequence[Blocks]) -> bool:
     rotated = sum(len(kets[0]) for kets in ket_sets if len(kets) < len(bras))
     plain = sum(len(kets[0]) for kets in ket_sets) - rotated
-    fock, frame = _row_costs(integrals, bras, KetCounts(plain, rotated))
-    return fock < frame
+    fock, in_mo_basis = _row_costs(integrals, bras, KetCounts(plain, rotated))
+    return fock < in_mo_basis
 
 
 def _grids(
@@ -126,22 +128,25 @@ def _grids(
     ket_sets: Sequence[Blocks],
     shift: float,
     order: int,
-) -> Iterator[tuple[int, Rows, Frames, Pairs]]:
-    """The grids of pairs in torch, each with the number of its set, its bras and their frames."""
+) -> Iterator[tuple[int, Rows, MOIntegrals, Pairs]]:
+    """Yield the grids of pairs for the torch kernels.
+
+    Each comes after the number of its set of kets, the index of its bras, and their MO integrals.
+    """
     virtual = tuple(complement(u) for u in bras)
     ket_sets = [tuple(u.mT.contiguous().mT for u in kets) for kets in ket_sets]  # as grids want
     largest = max(ket_sets, key=lambda kets: len(kets[0]) * pair_numbers(kets))
-    runs = frame_runs(integrals, bras, virtual, share, largest, shift, pair_numbers(largest))
-    for _, rows, frames in runs:
+    runs = mo_runs(integrals, bras, virtual, share, largest, shift, pair_numbers(largest))
+    for _, rows, mo in runs:
         for number, kets in enumerate(ket_sets):
             for pairs in pair_grids(
-                frames.occupied,
+                mo.occupied,
                 kets,
                 order=order,
                 numbers=pair_numbers(kets),
-                virtual=frames.virtual,
+                virtual=mo.virtual,
             ):
-                yield number, rows, frames, pairs
+                yield number, rows, mo, pairs
 
 
 def _torch_elements(
@@ -150,9 +155,9 @@ def _torch_elements(
     results = [bras[0].new_zeros(2, len(bras[0]), len(kets[0])) for kets in ket_sets]
 
     def work(share: list[int]) -> None:
-        for number, rows, frames, pairs in _grids(integrals, bras, share, ket_sets, shift, order=2):
+        for number, rows, mo, pairs in _grids(integrals, bras, share, ket_sets, shift, order=2):
             result = results[number]
-            found = pair_elements(frames, pairs).to(result.dtype)
+            found = pair_elements(mo, pairs).to(result.dtype)
             if pairs.origin is not None:  # further pieces of pairs that were split
                 found += result[:, rows, pairs.columns]
             result[:, rows, pairs.columns] = found
@@ -172,9 +177,9 @@ def elements_of_sets(
 
         results = [fused_elements(_plan(integrals), bras, kets, shift) for kets in ket_sets]
     else:
-        from nosd_torch.kernels.fused.framed import framed_elements
+        from nosd_torch.kernels.fused.mo_driver import mo_elements
 
-        results = framed_elements(integrals, bras, ket_sets, shift)
+        results = mo_elements(integrals, bras, ket_sets, shift)
     sum_over_ranks(*results)
     return results
 
@@ -189,8 +194,8 @@ def _torch_responses(
 ) -> list[Response]:
     def work(share: list[int]) -> list[Response]:
         totals = [zero_response(kets) for kets in ket_sets]
-        for number, rows, frames, pairs in _grids(integrals, bras, share, ket_sets, shift, order=3):
-            add_response(totals[number], frames, coeffs[rows], pairs)
+        for number, rows, mo, pairs in _grids(integrals, bras, share, ket_sets, shift, order=3):
+            add_response(totals[number], mo, coeffs[rows], pairs)
         return totals
 
     shares = over_bras(work, len(coeffs), coeffs.device)
@@ -221,6 +226,6 @@ def responses(
             fused_response(_plan(integrals), bras, coeffs, kets, shift, weights)
             for kets, weights in zip(ket_sets, ket_coeffs, strict=True)
         ]
-    from nosd_torch.kernels.fused.framed import framed_responses
+    from nosd_torch.kernels.fused.mo_driver import mo_responses
 
-    return [(x, None) for x in framed_responses(integrals, bras, coeffs, ket_sets, shift)]
+    return [(x, None) for x in mo_responses(integrals, bras, coeffs, ket_sets, shift)]

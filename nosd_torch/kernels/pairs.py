@@ -82,10 +82,10 @@ def project(kets: Tensor, orbitals: Tensor) -> Tensor:
     return torch.bmm(rows, orbitals.conj().resolve_conj()).unflatten(1, kets.shape[1:3])
 
 
-def _grid(columns: slice, origin: Tensor | None, frames: Blocks, kets: Blocks) -> Pairs:
-    """`frames` holds each bra's occupied orbitals, and perhaps its empty ones behind them."""
+def _grid(columns: slice, origin: Tensor | None, bases: Blocks, kets: Blocks) -> Pairs:
+    """`bases` holds each bra's occupied orbitals, and perhaps its empty ones behind them."""
     projections = [
-        project(u, x).tensor_split([u.shape[2]], dim=3) for x, u in zip(frames, kets, strict=True)
+        project(u, x).tensor_split([u.shape[2]], dim=3) for x, u in zip(bases, kets, strict=True)
     ]
     dets, inverse = zip(*(invert(own.mT) for own, _ in projections), strict=True)
     overlap = math.prod(dets[1:], start=dets[0])
@@ -123,10 +123,10 @@ def is_regular(overlap: Tensor, inverse: Blocks, *, order: int) -> Tensor:
     return (largest < limit) & (overlap.abs() * largest**order < MAX_AMPLIFICATION)
 
 
-def _pieces(frames: Blocks, kets: Blocks, columns: slice, unsafe: Tensor) -> Iterator[Pairs]:
+def _pieces(bases: Blocks, kets: Blocks, columns: slice, unsafe: Tensor) -> Iterator[Pairs]:
     """Grids for the unsafe pairs (P, 2). Rows with fewer pieces are filled up with their bra."""
     row, column = unsafe.T
-    bras = tuple(x[:, :, : u.shape[2]] for x, u in zip(frames, kets, strict=True))
+    bras = tuple(x[:, :, : u.shape[2]] for x, u in zip(bases, kets, strict=True))
     parent, share, pieces = split_kets(to_double(take(bras, row)), to_double(take(kets, column)))
     row, column = row[parent], column[parent]
     slot = torch.arange(len(row), device=row.device) - torch.searchsorted(row, row)
@@ -141,7 +141,7 @@ def _pieces(frames: Blocks, kets: Blocks, columns: slice, unsafe: Tensor) -> Ite
         block[row, slot] = piece.mT.to(block.dtype)
     for start in range(0, width, len(kets[0])):
         part = slice(start, start + len(kets[0]))
-        pairs = _grid(columns, origin[:, part], frames, tuple(block[:, part] for block in grid))
+        pairs = _grid(columns, origin[:, part], bases, tuple(block[:, part] for block in grid))
         yield pairs._replace(overlap=pairs.overlap * shares[:, part])
 
 
@@ -161,12 +161,12 @@ def pair_grids(
     hold whole groups of kets. Each chunk reads one value back from the device, more if it splits.
     """
     spaces = [generalise(x) if len(kets) == 1 else x for x in (bras, virtual) if x]
-    frames = in_precision(tuple(torch.cat(x, dim=2) for x in zip(*spaces, strict=True)), kets[0])
+    bases = in_precision(tuple(torch.cat(x, dim=2) for x in zip(*spaces, strict=True)), kets[0])
     item = kets[0].element_size() * numbers * len(bras[0]) * group
     for part in chunks(len(kets[0]) // group, item, kets[0].device, start=start // group):
         stop_if_abandoned()
         columns = slice(part.start * group, part.stop * group)
-        pairs = _grid(columns, None, frames, tuple(u[None, columns].mT.contiguous() for u in kets))
+        pairs = _grid(columns, None, bases, tuple(u[None, columns].mT.contiguous() for u in kets))
         safe = is_regular(pairs.overlap, pairs.inverse, order=order)
         unsafe = (~safe).nonzero()
         if not len(unsafe):
@@ -174,7 +174,7 @@ def pair_grids(
             continue
         inverse = tuple(torch.where(safe[:, :, None, None], a, 0) for a in pairs.inverse)
         yield pairs._replace(overlap=torch.where(safe, pairs.overlap, 0), inverse=inverse)
-        yield from _pieces(frames, take(kets, columns), columns, unsafe)
+        yield from _pieces(bases, take(kets, columns), columns, unsafe)
 
 
 def bra_runs(

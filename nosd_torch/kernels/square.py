@@ -1,7 +1,7 @@
 """<I|H^2|J> in O(o^2 v^3) a pair.
 
-H maps a determinant to its single and double excitations, with the amplitudes of its frame. So
-the element is an overlap of two such expansions. By Wick's theorem, each side first contracts
+H maps a determinant to its single and double excitations, with its MO integrals as amplitudes.
+So the element is an overlap of two such expansions. By Wick's theorem, each side first contracts
 with itself, to an energy e and a Fock block F. What remains joins the two sides, through inv(A) for
 holes and Z = V_I+ (1 - G) V_J for particles:
 
@@ -19,7 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.frames import Frames, local_energies
+from nosd_torch.kernels.mo_basis import MOIntegrals, local_energies
 from nosd_torch.kernels.pairs import Pairs, project
 from nosd_torch.kernels.types import Blocks, compiles, take
 
@@ -38,11 +38,11 @@ _COST_PER_PAIR = 5e5
 """The small matrices of a pair, and the passes over memory."""
 
 
-def doubles_of(frames: Frames) -> Doubles:
+def doubles_of(mo: MOIntegrals) -> Doubles:
     """The blocks s <= t of W as [b, a, (i k), c]. Within one spin, i < k."""
     found = {}
-    for s, t in combinations_with_replacement(range(len(frames.occupied)), 2):
-        block = _packed(frames.doubles(s, t).transpose(1, 2), 2, s == t)
+    for s, t in combinations_with_replacement(range(len(mo.occupied)), 2):
+        block = _packed(mo.doubles(s, t).transpose(1, 2), 2, s == t)
         if block.numel():
             found[s, t] = block.contiguous()
     return found
@@ -57,7 +57,7 @@ def _packed(values: Tensor, dim: int, same_spin: bool) -> Tensor:
 
 
 class Expansions(NamedTuple):
-    """H|J> for K kets, in groups that share the amplitudes of one frame.
+    """H|J> for K kets, in groups that share one set of MO integrals.
 
     After a one-body map, the occupied orbitals are `occupied` R, and the empty ones are `empty`
     plus those occupied ones times `offsets`.
@@ -67,13 +67,13 @@ class Expansions(NamedTuple):
     empty: Blocks  # (K, v, m): transposed
     holes: Blocks  # (K, o, o): inv(R)
     offsets: Blocks  # (K, o, v)
-    frames: Frames  # conjugated, one for each group
+    mo: MOIntegrals  # conjugated, one for each group
     doubles: Doubles
 
     @property
     def group(self) -> int:
-        """The number of kets that share a frame."""
-        return len(self.occupied[0]) // len(self.frames.energy)
+        """The number of kets that share their MO integrals."""
+        return len(self.occupied[0]) // len(self.mo.energy)
 
 
 def _is_fused(kets: Expansions) -> bool:
@@ -89,7 +89,7 @@ def _is_fused(kets: Expansions) -> bool:
 
 
 class _Groups:
-    """Rearranges a grid (B, K, ...) by the kets' frames, as (frames, pairs of each, ...)."""
+    """Rearranges a grid (B, K, ...) by the kets' groups, as (groups, pairs of each, ...)."""
 
     def __init__(self, pairs: Pairs, kets: Expansions) -> None:
         group = kets.group
@@ -102,12 +102,12 @@ class _Groups:
         if pairs.origin is not None:
             self.index = first + pairs.origin.T.flatten() // group
 
-    def by_frame(self, values: Tensor) -> Tensor:
+    def by_group(self, values: Tensor) -> Tensor:
         swapped = values.unflatten(1, (values.shape[1] // self.group, self.group)).transpose(0, 1)
         return swapped.flatten(1, 2) if self.regular else swapped.flatten(0, 1)
 
-    def of_frames(self, tables: Tensor, values: Tensor) -> Tensor:
-        """Multiply each matrix of a grid (B, K, ...) from the left by its frame's table."""
+    def of_groups(self, tables: Tensor, values: Tensor) -> Tensor:
+        """Multiply each matrix of a grid (B, K, ...) from the left by its group's table."""
         if not self.regular:
             return tables.unflatten(0, (-1, self.bras)).transpose(0, 1) @ values
         return (tables[:, None] @ values.unflatten(1, (-1, self.group))).flatten(1, 2)
@@ -128,7 +128,7 @@ def _gram(left: Tensor, first: Tensor, second: Tensor, right: Tensor, groups: _G
     (count, _, h, c), (_, b, g, _) = left.shape, right.shape
     moved = first.mT.flatten(1, 2) @ left.mT.flatten(2)  # [n, (k b), (c h)]
     rows = right[groups.index].transpose(1, 2).flatten(1, 2)  # [f, (g b), d]
-    met = groups.of_frames(rows, second.mT.contiguous())  # [n, k, (g b), c]
+    met = groups.of_groups(rows, second.mT.contiguous())  # [n, k, (g b), c]
     return (met.view(count, -1, g, b * c) @ moved.view(count, -1, b * c, h)).mT
 
 
@@ -142,7 +142,7 @@ def _spin_blocks(
 
 
 def _double_terms(
-    frames: Frames,
+    mo: MOIntegrals,
     left: Doubles,
     right: Doubles,
     inverse: Blocks,
@@ -150,7 +150,7 @@ def _double_terms(
     groups: _Groups,
 ) -> Iterator[Tensor]:
     """W_I (inv(A) Z)^2 W_J / 4, block by block."""
-    o, v = map(list, zip(*frames.shapes, strict=True))
+    o, v = map(list, zip(*mo.shapes, strict=True))
     a = _spin_blocks(inverse, o, o)
     z = _spin_blocks(particles, v, v)
     rotated = len(inverse) < len(o)
@@ -195,9 +195,9 @@ def square_cost(shapes: list[tuple[int, int]], rotated: bool) -> float:
     return _COST_PER_PRODUCT * (grams + local + small) + _COST_PER_PAIR
 
 
-def square_elements(frames: Frames, doubles: Doubles, kets: Expansions, pairs: Pairs) -> Tensor:
+def square_elements(mo: MOIntegrals, doubles: Doubles, kets: Expansions, pairs: Pairs) -> Tensor:
     """<I|(H - shift) M (H - shift)|J> / (<I|J> det R), shape (B, K)."""
-    occupied, virtual = frames.spaces(pairs.kets)
+    occupied, virtual = mo.spaces(pairs.kets)
     groups = _Groups(pairs, kets)
     own = pairs.amplitudes()
     inverse, amplitudes, particles = [], [], []
@@ -207,19 +207,17 @@ def square_elements(frames: Frames, doubles: Doubles, kets: Expansions, pairs: P
         inverse.append(pairs.of_kets(kets.holes[s]) @ pairs.inverse[s])
         amplitudes.append(pairs.of_kets(kets.offsets[s]) + inverse[s] @ crossed.mT)
         particles.append((project(empty, virtual[s]) - crossed @ t).mT)
-    whole = kets.frames
-    theirs = Frames(
+    whole = kets.mo
+    theirs = MOIntegrals(
         take(whole.occupied, groups.index),
         take(whole.virtual, groups.index),
         *(x[groups.index] for x in whole[2:]),
     )
-    bra_energy, bra_fock = local_energies(frames, own)
-    ket_energy, ket_fock = local_energies(theirs, tuple(map(groups.by_frame, amplitudes)))
+    bra_energy, bra_fock = local_energies(mo, own)
+    ket_energy, ket_fock = local_energies(theirs, tuple(map(groups.by_group, amplitudes)))
     total = bra_energy * groups.by_bra(ket_energy)
     for a, left, z, right in zip(inverse, bra_fock, particles, ket_fock, strict=True):
         total += (a @ left @ z * groups.by_bra(right)).sum((2, 3))
-    for term in _double_terms(
-        frames, doubles, kets.doubles, tuple(inverse), tuple(particles), groups
-    ):
+    for term in _double_terms(mo, doubles, kets.doubles, tuple(inverse), tuple(particles), groups):
         total += term
     return total

@@ -28,8 +28,8 @@ def broken_symmetry(
         return orbitals @ torch.linalg.matrix_exp(kick - kick.T)
 
     with serial_torch():
-        frames = tuple(map(kicked, start.orbitals, start.levels, start.counts))
-        return minimise(integrals, start.counts, frames, tolerance)
+        bases = tuple(map(kicked, start.orbitals, start.levels, start.counts))
+        return minimise(integrals, start.counts, bases, tolerance)
 
 
 def frontier_gap(integrals: Integrals, reference: Reference) -> float:

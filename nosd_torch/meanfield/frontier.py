@@ -43,14 +43,14 @@ class Frontier:
             slice(max(0, n - _WINDOW), min(size, n + _WINDOW)) for n in reference.counts
         ]
         near = [c[:, window] for c, window in zip(reference.orbitals, self.windows, strict=True)]
-        frames = torch.stack(reference.orbitals)
+        bases = torch.stack(reference.orbitals)
         fock = integrals.fock(densities(reference.occupied))
         fields = [
             torch.cat([integrals.two_body.fields(s, t, x) for t, x in enumerate(near)])
             for s in (0, 1)
         ]
-        self.fock = frames.mT @ torch.stack(fock) @ frames  # (2, m, m)
-        self.fields = frames.mT @ torch.stack(fields, dim=1) @ frames  # (window, 2, m, m)
+        self.fock = bases.mT @ torch.stack(fock) @ bases  # (2, m, m)
+        self.fields = bases.mT @ torch.stack(fields, dim=1) @ bases  # (window, 2, m, m)
 
     def _inside(self, values: Tensor) -> Tensor:
         return torch.cat([values[..., s, window] for s, window in enumerate(self.windows)], dim=-1)

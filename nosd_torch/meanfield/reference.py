@@ -51,25 +51,26 @@ def canonical(integrals: Integrals, occupied: Blocks) -> Reference:
 
 
 def minimise(
-    integrals: Integrals, counts: tuple[int, ...], frames: Blocks, tolerance: float = 1e-7
+    integrals: Integrals, counts: tuple[int, ...], bases: Blocks, tolerance: float = 1e-7
 ) -> Reference:
-    """Rotate one frame for both spins, or one for each, to the nearest minimum of the energy.
+    """Rotate the orbitals to the nearest minimum of the mean-field energy.
 
-    Descent cannot oscillate as Roothaan's iteration does on a degenerate shell. `tolerance` is
-    that of the gradient.
+    `bases` holds one orthogonal matrix (m, m) for both spins, or one for each, with the occupied
+    orbitals first. Descent cannot oscillate as Roothaan's iteration does on a degenerate shell.
+    `tolerance` is that of the gradient.
     """
 
     def occupied(rotated: Blocks) -> Blocks:
         return tuple(rotated[s % len(rotated)][:, :n] for s, n in enumerate(counts))
 
-    fock = integrals.fock(densities(occupied(frames)))
-    levels = torch.stack([(c.T @ f @ c).diagonal() for c, f in zip(frames, fock, strict=False)])
+    fock = integrals.fock(densities(occupied(bases)))
+    levels = torch.stack([(c.T @ f @ c).diagonal() for c, f in zip(bases, fock, strict=False)])
     scale = ((levels[:, :, None] - levels[:, None, :]).abs() + 0.3).rsqrt() / 2
 
-    stack = torch.stack(frames)
+    stack = torch.stack(bases)
 
     def rotated(values: Any) -> tuple[Blocks, Tensor, Tensor]:
-        """The frames times exp(K), with K = V diag(i angles) V+."""
+        """The orbitals times exp(K), with K = V diag(i angles) V+."""
         lower = (scale.new_tensor(values).view_as(scale) * scale).tril(-1)
         angles, vectors = torch.linalg.eigh(-1j * (lower - lower.mT))
         rotation = (vectors * (1j * angles).exp()[:, None]) @ vectors.mH
@@ -105,8 +106,8 @@ def _aufbau(integrals: Integrals, counts: tuple[int, ...], guess: Blocks) -> Blo
     return fock
 
 
-def _shared_frame(reference: Reference) -> Blocks:
-    """One frame for both spins of a restricted solution: closed, open, then empty orbitals."""
+def _shared_orbitals(reference: Reference) -> Blocks:
+    """The orbitals that both spins of a restricted solution share: closed, open, then empty."""
     up, down = reference.occupied
     if up.shape == down.shape:
         return reference.orbitals[:1]
@@ -127,7 +128,7 @@ def find_reference(integrals: Integrals, counts: tuple[int, ...], *, restricted:
             tuple(unit[:, f.diagonal().argsort(stable=True)] for f in matrices),
             tuple(torch.linalg.eigh(f)[1] for f in matrices),
         ]
-        found = [minimise(integrals, counts, frames, ROUGH) for frames in starts]
+        found = [minimise(integrals, counts, bases, ROUGH) for bases in starts]
         lowest = min(reference.energy for reference in found)
         best = next(reference for reference in found if reference.energy < lowest + 1e-5)
-        return minimise(integrals, counts, _shared_frame(best) if restricted else best.orbitals)
+        return minimise(integrals, counts, _shared_orbitals(best) if restricted else best.orbitals)

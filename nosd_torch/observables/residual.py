@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.kernels.frames import Frames, frame_numbers, frame_runs, frames_of
 from nosd_torch.kernels.linalg import complement, eye, generalise, real_matmul
+from nosd_torch.kernels.mo_basis import MOIntegrals, mo_integrals, mo_numbers, mo_runs
 from nosd_torch.kernels.pairs import pair_grids, upper_weights
 from nosd_torch.kernels.square import (
     Expansions,
@@ -33,8 +33,10 @@ LOST_DIGITS_ADVICE = (
     "with fewer determinants. If that does not help, `nosd check` tests the device's arithmetic."
 )
 
-_TABLE_BYTES = 1 << 28  # for the frames of the kets that are held at one time
-_FRAME_COST = 24  # of the last three steps of an integral transform, over electrons^2 orbitals^3
+_TABLE_BYTES = 1 << 28  # for the MO integrals of the kets that are held at one time
+_TRANSFORM_COST = (
+    24  # of the last three steps of an integral transform, over electrons^2 orbitals^3
+)
 
 
 class Maps(NamedTuple):
@@ -84,12 +86,14 @@ def _expansions(
     swaps, rotations = prepared.projector.factors
     heads = swaps.images(dets)
     empty = tuple(complement(u) for u in heads)
-    item = like.element_size() * frame_numbers(prepared.integrals, heads)
+    item = like.element_size() * mo_numbers(prepared.integrals, heads)
     made = [
-        frames_of(prepared.integrals, take(heads, x), take(empty, x), energy, like)[2:]
+        mo_integrals(prepared.integrals, take(heads, x), take(empty, x), energy, like)[2:]
         for x in chunks(len(heads[0]), item, like.device)
     ]
-    frames = Frames(heads, empty, *(torch.cat(x).conj_physical_() for x in zip(*made, strict=True)))
+    mo = MOIntegrals(
+        heads, empty, *(torch.cat(x).conj_physical_() for x in zip(*made, strict=True))
+    )
     (occupied, empty, *inner), factors = _mapped(maps, heads, empty)
     holes, offsets = (
         tuple(
@@ -104,8 +108,8 @@ def _expansions(
         tuple(v.mT.contiguous() for v in empty),
         holes,
         offsets,
-        frames,
-        doubles_of(frames),
+        mo,
+        doubles_of(mo),
     )
     weights = (
         prepared.projector.image_coeffs(coeffs).view(len(factors), 1, -1) * factors[:, :, None]
@@ -136,21 +140,21 @@ def _unnormalised(
 
         def work(share: list[int]) -> Tensor:
             total = coeffs.new_zeros(weights.shape[1])
-            runs = frame_runs(
+            runs = mo_runs(
                 prepared.integrals, dets, virtual, share, kets.occupied, energy, numbers, last
             )
-            for lowest, rows, frames in runs:
-                doubles = doubles_of(frames)
+            for lowest, rows, mo in runs:
+                doubles = doubles_of(mo)
                 for pairs in pair_grids(
-                    frames.occupied,
+                    mo.occupied,
                     kets.occupied,
                     order=4,
                     numbers=numbers,
                     start=max(0, lowest - first) * each,
                     group=kets.group,
-                    virtual=frames.virtual,
+                    virtual=mo.virtual,
                 ):
-                    values = square_elements(frames, doubles, kets, pairs) * pairs.overlap
+                    values = square_elements(mo, doubles, kets, pairs) * pairs.overlap
                     values = values * upper_weights(rows, pairs, owners, psi.n_dets)
                     total += (
                         coeffs[rows].conj()
@@ -201,11 +205,11 @@ def residual_cost(like: SlaterSum, prepared: Evaluator, n_dets: int, n_maps: int
     shapes = [(u.shape[2], u.shape[1] - u.shape[2]) for u in like.orbitals]
     electrons = sum(like.n_electrons)
     size = like.orbitals[0].shape[1]
-    frame = 2 * prepared.integrals.two_body.transform_cost(electrons)[0]
-    frame += _FRAME_COST * electrons**2 * size**3
+    transform = 2 * prepared.integrals.two_body.transform_cost(electrons)[0]
+    transform += _TRANSFORM_COST * electrons**2 * size**3
     total = 0.0
     for _, summand in prepared.projector.summands:
         pairs = n_dets * (n_dets + 1) // 2 * summand.n_images * n_maps
-        frames = n_dets * (1 + summand.factors[0].n_images)
-        total += pairs * square_cost(shapes, summand.rotates_spin) + frames * frame
+        n_transforms = n_dets * (1 + summand.factors[0].n_images)
+        total += pairs * square_cost(shapes, summand.rotates_spin) + n_transforms * transform
     return total

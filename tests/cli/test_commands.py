@@ -9,7 +9,7 @@ from pyscf.tools import fcidump
 
 from nosd_torch.cli import commands
 from nosd_torch.cli.main import main
-from nosd_torch.kernels import frames
+from nosd_torch.kernels import mo_basis
 from nosd_torch.strategy.search import Search
 from tests import systems
 
@@ -124,9 +124,9 @@ def test_check_fails_if_a_kernel_differs(nosd, monkeypatch):
     status, output, _ = nosd("check --device cpu")
     assert status == 0 and "Bare GEMM" in output and "False" not in output
     assert "off in the kernels" in output
-    local = frames.local_energies
+    local = mo_basis.local_energies
     monkeypatch.setattr(
-        frames, "local_energies", lambda x, t: local(x._replace(fock=0 * x.fock), t)
+        mo_basis, "local_energies", lambda x, t: local(x._replace(fock=0 * x.fock), t)
     )
     status, output, _ = nosd("check --json")
     assert status == 1 and not json.loads(output)["kernels"][0]["passed"]

@@ -1,6 +1,6 @@
-"""Transform dense integrals into one bra's frame, in a compiled loop.
+"""Transform dense integrals to one bra's MO basis, in a compiled loop.
 
-The frame needs (iq|js) for the occupied orbitals i and j, and then both other indices in the empty
+That needs (iq|js) for the occupied orbitals i and j, and then both other indices in the empty
 ones. (iq|js) = (js|iq) halves the first part, which has a pair q >= s in each lane. Antisymmetry
 halves the second, which has a pair i < j in each lane. Sums over pairs are in double precision.
 """
@@ -182,10 +182,10 @@ def _pair_groups(counts: tuple[int, ...]) -> dict[tuple[int, int], Any]:
     }
 
 
-def two_body_frame(two_body: Dense, dets: Blocks, virtual: Blocks) -> tuple[Tensor, Tensor]:
+def transform_two_body(two_body: Dense, dets: Blocks, virtual: Blocks) -> tuple[Tensor, Tensor]:
     """W (B, X, X) in the precision of the orbitals, and O+ (J - K) (B, n, m) in double.
 
-    `dets` (B, m, o_s) and `virtual` (B, m, v_s) are the frames. One tensor serves all spins.
+    `dets` (B, m, o_s) and `virtual` (B, m, v_s) are the MO bases. One tensor serves all spins.
     """
     count, size, _ = dets[0].shape
     integrals = _tiled(two_body, dets[0].real.dtype)

@@ -1,6 +1,6 @@
-"""The formulas of `kernels.frames` as a compiled loop over the kets of one bra, one ket per lane.
+"""The formulas of `kernels.mo_basis` as a compiled loop over the kets of one bra, one ket per lane.
 
-With the bra's frame [O|V] for each spin, and a ket U:
+With the bra's MO basis [O|V] for each spin, and a ket U:
 
     A = O+ U      B = V+ U      t = (B inv(A))^T      F = f + W t      e = E0 + (f + F) . t / 2
     Y = F^T inv(A)^T      Z = e inv(A)^T - t Y
@@ -44,9 +44,9 @@ def _matvec(w: Any, y: int, table: Any, start: int, row: int, x: int, shape: Any
 
 
 @inlined
-def _local_energy(w: Any, t: int, f: int, sizes: Any, rotated: bool, frame: Any) -> Any:
+def _local_energy(w: Any, t: int, f: int, sizes: Any, rotated: bool, tables: Any) -> Any:
     """Fill F from t, both as [row of A, empty orbital] for each spin, and return e - E0."""
-    _, fock, coupling, lowering, raising = frame
+    _, fock, coupling, lowering, raising = tables
     zero = splat(w, 0, 0)
     side = len(fock) // 2
     twice = zero
@@ -109,12 +109,12 @@ def _add_derivatives(
 
 
 @compiled
-def frame_sweep(w: Any, sizes: Any, frame: Any, constants: Any, kets: Any, out: Any) -> None:
+def mo_sweep(w: Any, sizes: Any, tables: Any, constants: Any, kets: Any, out: Any) -> None:
     """Evaluate one bra against all tiles of kets.
 
     w: work array (7 U + 1, 2, L), where a ket has U entries.
     sizes: m, then each o_s.
-    frame: flat tables of [O|V]+ for each spin, f, W, and the exchange blocks of W for the blocks
+    tables: flat tables of [O|V]+ for each spin, f, W, and the exchange blocks of W for the blocks
     of t that lower and raise a spin, which are empty for unrotated kets.
     constants: E0 and the bra's conjugated coefficient, each as two reals; the largest
     |inv(A)|^2 and |S|^2 |inv(A)|^6 of a regular pair; and the |S|^2 |inv(A)|^6 below which a
@@ -126,7 +126,7 @@ def frame_sweep(w: Any, sizes: Any, frame: Any, constants: Any, kets: Any, out: 
     elements, sums = out
     m = sizes[0]
     total = kets.shape[1] - 2
-    orbitals = frame[0]
+    orbitals = tables[0]
     rotated = total > m * sizes[1:].sum()
     unit, zero, one = np.int64(1), splat(w, 0, 0), splat(w, 1, 0)
     a, b, inverse, t, f, y, z = [i * total for i in range(7)]
@@ -149,7 +149,7 @@ def frame_sweep(w: Any, sizes: Any, frame: Any, constants: Any, kets: Any, out: 
             empty = ((s * m + o) * m, m, unit)
             table_product(w, (b, n, unit), orbitals, empty, kets, ket, (v, m, n), False)
             product(w, (t + rows, v, unit), (inverse + square, unit, n), (b, unit, n), (n, n, v))
-        energy = _local_energy(w, t, f, sizes, rotated, frame) + splat(
+        energy = _local_energy(w, t, f, sizes, rotated, tables) + splat(
             w, constants[0], constants[1]
         )
         store(elements, 3 * tile, overlap * energy)

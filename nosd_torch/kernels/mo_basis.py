@@ -1,6 +1,7 @@
-"""Energy and gradient in the frame of the bra: one integral transform a bra, one GEMM for all kets.
+"""Energy and gradient in the bra's MO basis: one integral transform a bra, one GEMM for all kets.
 
-With [O|V] the bra's unitary frame, A = O+ U and t = V+ U inv(A) for a ket U,
+The molecular-orbital (MO) basis of a determinant is the unitary matrix [O|V] of its occupied and
+its empty orbitals. With that of the bra, A = O+ U and t = V+ U inv(A) for a ket U,
 
     F = f + W t,    H / S = E0 + (f + F) . t / 2,    W[ai, bj] = (ia|jb) - delta_st (ib|ja).
 
@@ -20,8 +21,11 @@ from nosd_torch.kernels.pairs import Pairs, Rows, bra_runs
 from nosd_torch.kernels.types import Blocks, Response, compiles, in_precision, take
 
 
-class Frames(NamedTuple):
-    """The integrals in the frames of B determinants. Excitations run over block, i, then a."""
+class MOIntegrals(NamedTuple):
+    """The integrals in the MO bases of B determinants.
+
+    The X single excitations i -> a are ordered by spin block, then by i, then by a.
+    """
 
     occupied: Blocks  # (B, m, o_s)
     virtual: Blocks  # (B, m, v_s)
@@ -50,7 +54,7 @@ class Frames(NamedTuple):
         return generalise(self.occupied), generalise(self.virtual)
 
 
-def _two_body_frame(
+def _transform_two_body(
     two_body: Dense | Factored, dets: Blocks, virtual: Blocks
 ) -> tuple[Tensor, Tensor]:
     """W (B, X, X) in the precision of the orbitals, and O+ (J - K) (B, n, m) in double."""
@@ -70,28 +74,29 @@ def _two_body_frame(
 
 
 def transforms_compiled(integrals: Integrals) -> bool:
-    """Whether the frames of these integrals come from the compiled loop."""
+    """Whether the compiled loop transforms these integrals to the MO basis."""
     two_body = integrals.two_body
     return (
         isinstance(two_body, Dense) and two_body.spin_free and compiles(two_body.tensors[0].device)
     )
 
 
-def frames_of(
+def mo_integrals(
     integrals: Integrals, dets: Blocks, virtual: Blocks, shift: float, like: Tensor
-) -> Frames:
-    """Transform the integrals into the frames of determinants (B, m, o_s) and their empty orbitals.
+) -> MOIntegrals:
+    """Transform the integrals to the MO basis of each determinant.
 
-    The frames get the precision of `like`, but the large one-body terms are summed in double.
+    `dets` (B, m, o_s) are the occupied orbitals, and `virtual` (B, m, v_s) the empty ones. The
+    result gets the precision of `like`, but the large one-body terms are summed in double.
     """
     occupied = in_precision(dets, like)
     empty = in_precision(virtual, like)
     if isinstance(integrals.two_body, Dense) and transforms_compiled(integrals):
-        from nosd_torch.kernels.fused.transform import two_body_frame
+        from nosd_torch.kernels.fused.transform import transform_two_body
 
-        coupling, fields = two_body_frame(integrals.two_body, occupied, empty)
+        coupling, fields = transform_two_body(integrals.two_body, occupied, empty)
     else:
-        coupling, fields = _two_body_frame(integrals.two_body, occupied, empty)
+        coupling, fields = _transform_two_body(integrals.two_body, occupied, empty)
     energy = fields.new_full((len(fields),), integrals.core - shift)
     fock = []
     by_block = fields.split([u.shape[2] for u in dets], dim=1)
@@ -99,21 +104,21 @@ def frames_of(
         core = u.mH @ h.to(u.dtype)
         energy += ((core + field / 2) * u.mT).sum((1, 2))
         fock.append(((core + field) @ v.to(field.dtype)).flatten(1))
-    return Frames(
+    return MOIntegrals(
         occupied, empty, energy.to(like.dtype), torch.cat(fock, 1).to(like.dtype), coupling
     )
 
 
-def exchange_coupling(frames: Frames, spin: int = 0) -> Tensor:
+def exchange_coupling(mo: MOIntegrals, spin: int = 0) -> Tensor:
     """The coupling [b, (i c), (j a)] of t's two spin-flip blocks.
 
     The orbitals i and a have this spin, and j and c the other.
     """
-    return frames.doubles(1 - spin, spin).transpose(1, 3).flatten(3).flatten(1, 2).neg()
+    return mo.doubles(1 - spin, spin).transpose(1, 3).flatten(3).flatten(1, 2).neg()
 
 
-def frame_numbers(integrals: Integrals, dets: Blocks) -> int:
-    """The values held for each determinant while its frame is made."""
+def mo_numbers(integrals: Integrals, dets: Blocks) -> int:
+    """The values held for each determinant while its integrals are transformed."""
     electrons = sum(u.shape[2] for u in dets)
     size = dets[0].shape[1]
     return integrals.two_body.transform_cost(electrons)[1] + 3 * (electrons * size) ** 2
@@ -124,7 +129,7 @@ def pair_numbers(kets: Blocks) -> int:
     return 5 * sum(u.shape[1] * u.shape[2] for u in kets)
 
 
-def frame_runs(
+def mo_runs(
     integrals: Integrals,
     bras: Blocks,
     virtual: Blocks,
@@ -133,26 +138,29 @@ def frame_runs(
     shift: float,
     numbers: int,
     end: int = 0,
-) -> Iterator[tuple[int, Rows, Frames]]:
-    """`bra_runs` with their frames, for a formula that holds `numbers` values a pair."""
-    each = frame_numbers(integrals, bras) + numbers * len(kets[0])
+) -> Iterator[tuple[int, Rows, MOIntegrals]]:
+    """Yield the batches of `bra_runs`, each with the MO integrals of its bras.
+
+    The batches are sized for a formula that holds `numbers` values for each pair.
+    """
+    each = mo_numbers(integrals, bras) + numbers * len(kets[0])
     for first, rows in bra_runs(share, each, kets[0], end):
         yield (
             first,
             rows,
-            frames_of(integrals, take(bras, rows), take(virtual, rows), shift, kets[0]),
+            mo_integrals(integrals, take(bras, rows), take(virtual, rows), shift, kets[0]),
         )
 
 
-def local_energies(frames: Frames, amplitudes: Blocks) -> tuple[Tensor, Blocks]:
+def local_energies(mo: MOIntegrals, amplitudes: Blocks) -> tuple[Tensor, Blocks]:
     """H / S - shift (B, K), and the Fock block F in the shape of the amplitudes."""
-    if len(amplitudes) < len(frames.occupied):
-        return _rotated_energies(frames, amplitudes[0])
+    if len(amplitudes) < len(mo.occupied):
+        return _rotated_energies(mo, amplitudes[0])
     flat = [t.flatten(2) for t in amplitudes]
     focks = []
-    twice = 2 * frames.energy[:, None]
-    for s, own in enumerate(frames.split(frames.fock)):
-        couplings = [frames.doubles(t, s).flatten(3).flatten(1, 2) for t in range(len(flat))]
+    twice = 2 * mo.energy[:, None]
+    for s, own in enumerate(mo.split(mo.fock)):
+        couplings = [mo.doubles(t, s).flatten(3).flatten(1, 2) for t in range(len(flat))]
         fock = (flat[0] @ couplings[0]).add_(own.flatten(1)[:, None])
         for x, coupling in zip(flat[1:], couplings[1:], strict=True):
             fock.baddbmm_(x, coupling)
@@ -161,11 +169,11 @@ def local_energies(frames: Frames, amplitudes: Blocks) -> tuple[Tensor, Blocks]:
     return twice / 2, tuple(focks)
 
 
-def _rotated_energies(frames: Frames, t: Tensor) -> tuple[Tensor, Blocks]:
-    o, v = frames.shapes[0]
+def _rotated_energies(mo: MOIntegrals, t: Tensor) -> tuple[Tensor, Blocks]:
+    o, v = mo.shapes[0]
     lowering, raising = t[..., :o, v:], t[..., o:, :v]
-    energy, (up, down) = local_energies(frames, (t[..., :o, :v], t[..., o:, v:]))
-    exchange = exchange_coupling(frames)
+    energy, (up, down) = local_energies(mo, (t[..., :o, :v], t[..., o:, v:]))
+    exchange = exchange_coupling(mo)
     fock = torch.empty_like(t)
     fock[..., :o, :v], fock[..., o:, v:] = up, down
     fock[..., :o, v:] = (raising.flatten(2) @ exchange.mT).view(lowering.shape)
@@ -173,13 +181,13 @@ def _rotated_energies(frames: Frames, t: Tensor) -> tuple[Tensor, Blocks]:
     return energy + (fock[..., :o, v:] * lowering).sum((2, 3)), (fock,)
 
 
-def pair_elements(frames: Frames, pairs: Pairs) -> Tensor:
+def pair_elements(mo: MOIntegrals, pairs: Pairs) -> Tensor:
     """<I|H - shift|J> and <I|J> for the columns of `pairs`, shape (2, B, K)."""
-    energy = local_energies(frames, pairs.amplitudes())[0]
+    energy = local_energies(mo, pairs.amplitudes())[0]
     return pairs.onto_kets(torch.stack([energy * pairs.overlap, pairs.overlap], 2)).movedim(2, 0)
 
 
-def add_response(total: Response, frames: Frames, coeffs: Tensor, pairs: Pairs) -> None:
+def add_response(total: Response, mo: MOIntegrals, coeffs: Tensor, pairs: Pairs) -> None:
     """Add sum_I conj(coeffs[I]) <I|O|J> and its derivative by the orbitals of J to `total`.
 
     With B = V+ U:  de/dB = F inv(A)^T,  de/dA = -t^T F inv(A)^T,  dlog(S)/dA = inv(A)^T.
@@ -190,9 +198,9 @@ def add_response(total: Response, frames: Frames, coeffs: Tensor, pairs: Pairs) 
         rows = pairs.onto_kets(values).permute(1, 2, 0, 3).flatten(2).flatten(0, 1)
         sums[pairs.columns].mT.flatten(0, 1).addmm_(rows, orbitals.mH.flatten(0, 1).resolve_conj())
 
-    occupied, virtual = frames.spaces(pairs.kets)
+    occupied, virtual = mo.spaces(pairs.kets)
     amplitudes = pairs.amplitudes()
-    energy, fock = local_energies(frames, amplitudes)
+    energy, fock = local_energies(mo, amplitudes)
     weight = coeffs.conj().to(energy.dtype)[:, None] * pairs.overlap
     values = pairs.onto_kets(torch.stack([energy * weight, weight], 2))
     total.value[:, pairs.columns] += values.sum(0, dtype=total.value.dtype).T

@@ -1,4 +1,4 @@
-"""Run the compiled loop of the bra's frame on the workers, for several sets of kets at once."""
+"""Run the compiled loop in the bra's MO basis on the workers, for several sets of kets at once."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.frames import exchange_coupling, frames_of
-from nosd_torch.kernels.fused.frame_sweep import frame_sweep
+from nosd_torch.kernels.fused.mo_sweep import mo_sweep
 from nosd_torch.kernels.fused.tables import as_table
 from nosd_torch.kernels.fused.tiles import Tiles, unflatten
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import complement, generalise
+from nosd_torch.kernels.mo_basis import exchange_coupling, mo_integrals
 from nosd_torch.kernels.pairs import MAX_AMPLIFICATION, MAX_INVERSE, overlaps, split_kets
 from nosd_torch.kernels.types import Blocks, Response, chunks, take, to_double
 from nosd_torch.kernels.workers import over_bras, stop_if_abandoned
@@ -23,7 +23,7 @@ the integrals, is below this. In a metal cluster, that holds for every spin-flip
 
 
 class _Bra:
-    """One bra's frame as the tables of `frame_sweep`."""
+    """One bra's MO integrals as the tables of `mo_sweep`."""
 
     def __init__(
         self, occupied: Blocks, tables: Sequence[Tensor], energy: complex, coeff: complex
@@ -42,7 +42,7 @@ class _Bra:
         found = kets.zeros(kets.n_tiles, 3)
         work = kets.zeros(7 * kets.entries + 1).numpy()
         out = found.numpy(), sums.numpy()
-        frame_sweep(work, self._sizes, self._tables, self._constants, kets.array.numpy(), out)
+        mo_sweep(work, self._sizes, self._tables, self._constants, kets.array.numpy(), out)
         found = found.permute(1, 2, 0, 3).flatten(2)[..., : kets.count].double()
         return torch.complex(found[:2, 0], found[:2, 1]), found[2, 0] > 0
 
@@ -106,7 +106,7 @@ class _Job:
         self.shift = shift
 
     def prepared(self, share: list[int], coeffs: Sequence[complex]) -> Iterator[tuple[int, _Bra]]:
-        """The bras of a share with their frames, which are made a few at a time."""
+        """The bras of a share with their MO integrals, which are made a few at a time."""
         like = self.sets[0].kets[0]
         numbers = (
             8
@@ -115,21 +115,21 @@ class _Job:
         )
         for part in chunks(len(share), like.element_size() * numbers, like.device):
             index = torch.tensor(share[part], device=like.device)
-            frames = frames_of(
+            mo = mo_integrals(
                 self.integrals, take(self.bras, index), take(self.virtual, index), self.shift, like
             )
-            spaces = zip(frames.occupied, frames.virtual, strict=True)
+            spaces = zip(mo.occupied, mo.virtual, strict=True)
             adjoints = torch.stack([torch.cat(x, dim=2).mH for x in spaces], dim=1)
-            exchange = [frames.fock[:, :0]] * 2
+            exchange = [mo.fock[:, :0]] * 2
             if any(x.is_rotated for x in self.sets):
-                exchange = [exchange_coupling(frames, spin) for spin in (0, 1)]
-            tables = zip(adjoints, frames.fock, frames.coupling, *exchange, strict=True)
-            for bra, own, energy in zip(share[part], tables, frames.energy.tolist(), strict=True):
+                exchange = [exchange_coupling(mo, spin) for spin in (0, 1)]
+            tables = zip(adjoints, mo.fock, mo.coupling, *exchange, strict=True)
+            for bra, own, energy in zip(share[part], tables, mo.energy.tolist(), strict=True):
                 stop_if_abandoned()
                 yield bra, _Bra(take(self.bras, bra), own, energy, coeffs[bra])
 
 
-def framed_elements(
+def mo_elements(
     integrals: Integrals, bras: Blocks, ket_sets: Sequence[Blocks], shift: float
 ) -> list[Tensor]:
     """This rank's rows of <I|H - shift|J> and <I|J>, shape (2, N, K) for each set of kets."""
@@ -146,7 +146,7 @@ def framed_elements(
     return results
 
 
-def framed_responses(
+def mo_responses(
     integrals: Integrals, bras: Blocks, coeffs: Tensor, ket_sets: Sequence[Blocks], shift: float
 ) -> list[Response]:
     """This rank's share of <X|O|J> and its derivative, for each set of kets."""
