@@ -20,6 +20,10 @@ from nosd_torch.meanfield.reference import Reference
 
 KINDS = ("point", "flip", "conjugation", "axial", "lattice", "spin")
 _AUTO = {"point", "flip", "conjugation", "lattice"}
+_SAME = 1e-6  # operations, or characters, that differ by less than this are equal
+_NEGLIGIBLE_IMAGINARY = 1e-9  # a character with a smaller imaginary part is real
+_TYPED_CHARACTER = 1e-3  # how far a character in `irrep` may lie from the one that it stands for
+_WEIGHT_DIGITS = 8  # of sectors whose weights agree to these digits, the first is taken
 
 
 def kinds_of(symmetry: str) -> set[str]:
@@ -37,14 +41,16 @@ def _character(projector: Projector, matrix: Tensor) -> complex | None:
     """The eigenvalue of an operation in the projector's sector, or None outside the group."""
     operations, weights = projector.space
     distance = (operations - matrix).abs().amax((1, 2))
-    return 1 / complex(weights[distance.argmin()] * len(weights)) if distance.min() < 1e-6 else None
+    if distance.min() < _SAME:
+        return 1 / complex(weights[distance.argmin()] * len(weights))
+    return None
 
 
 def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
     """The sectors into which one more generator splits a sector: none if it maps it to another."""
     for generator, character in zip(projector.generators, projector.characters, strict=True):
         moved = _character(projector, matrix @ generator @ matrix.T)
-        if moved is None or abs(moved - character) > 1e-6:
+        if moved is None or abs(moved - character) > _SAME:
             return []
     order = 1
     power = matrix
@@ -60,7 +66,9 @@ def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
             orders=(*projector.orders, order),
             characters=(*projector.characters, root),
         )
-        for root in (complex(round(x.real)) if abs(x.imag) < 1e-9 else x for x in roots)
+        for root in (
+            complex(round(x.real)) if abs(x.imag) < _NEGLIGIBLE_IMAGINARY else x for x in roots
+        )
         if order > 1
     ]
 
@@ -91,7 +99,9 @@ def equivalent(ham: Hamiltonian, first: Projector, second: Projector) -> bool:
     for move in (a @ b for a in (unit, *moves) for b in (unit, *moves)):
         moved = [_character(first, move @ g @ move.T) for g in second.generators]
         for wanted in (second.characters, [x.conjugate() for x in second.characters]):
-            if all(x is not None and abs(x - y) < 1e-6 for x, y in zip(moved, wanted, strict=True)):
+            if all(
+                x is not None and abs(x - y) < _SAME for x, y in zip(moved, wanted, strict=True)
+            ):
                 return True
     return False
 
@@ -233,14 +243,18 @@ def choose_projector(
     for operation in operations:
         options = _extensions(projector, operation.matrix)
         if operation.name in wanted:
-            options = [p for p in options if abs(p.characters[-1] - wanted[operation.name]) < 1e-3]
+            options = [
+                p
+                for p in options
+                if abs(p.characters[-1] - wanted[operation.name]) < _TYPED_CHARACTER
+            ]
             if not options:
                 raise InputError(
                     f"No state has that character of {operation.name} together with the others in "
                     f"{irrep!r}."
                 )
         if options:
-            projector = max(options, key=lambda p: round(reference_weight(ham, p), 8))
+            projector = max(options, key=lambda p: round(reference_weight(ham, p), _WEIGHT_DIGITS))
             characters[operation.name] = projector.characters[-1]
     conjugate = "conjugation" in kinds and not any(x.imag for x in projector.characters)
     sector = replace(

@@ -11,6 +11,8 @@ from nosd_torch.kernels.linalg import complement, eye, generalise, rotate_orbita
 from nosd_torch.kernels.pairs import overlaps
 from nosd_torch.kernels.types import join, take
 
+_RIDGE = 1e-10  # times the largest diagonal entry; it keeps the Gram matrix invertible
+
 
 def particle_hole(psi: SlaterSum) -> SlaterSum:
     """The state of the holes: each determinant's complement. Applied twice it is a fixed sign."""
@@ -54,7 +56,7 @@ def shrink(psi: SlaterSum, n_dets: int) -> SlaterSum:
         coeffs.conj()[:, None]
         * (projected[..., 0] * coeffs + projected[..., 1:].sum(-1) * coeffs.conj())
     ).real
-    inverse = torch.linalg.inv(gram + 1e-10 * gram.diagonal().max() * eye(len(gram), gram))
+    inverse = torch.linalg.inv(gram + _RIDGE * gram.diagonal().max() * eye(len(gram), gram))
     weights = gram.new_ones(len(gram))
     kept = gram.new_ones(len(gram), dtype=torch.bool)
     for _ in range(psi.n_dets - n_dets):

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_KEPT_WEIGHT = 0.5  # a projector gives each spin the weight 0 or 1, and this tells them apart
+
 
 def _wigner(twice_s: int, twice_m: int, cosine: float) -> float:
     """d^S_MM at an angle with this cosine."""
@@ -49,6 +51,6 @@ def spin_kept(quadrature: Tensor, twice_m: int) -> float:
     rows = quadrature.tolist()
     low = abs(twice_m)
     for twice_s in itertools.count(low, 2):
-        if sum(w * _wigner(twice_s, low, math.cos(angle)) for angle, w in rows) > 0.5:
+        if sum(w * _wigner(twice_s, low, math.cos(angle)) for angle, w in rows) > _KEPT_WEIGHT:
             break
     return twice_s / 2

@@ -18,6 +18,7 @@ from torch import Tensor
 from nosd_torch.kernels.types import Blocks
 
 _Layout = tuple[tuple[int, int], torch.dtype, str]  # the spin blocks, the precision and the order
+_RANK_TOLERANCE = 1e-14  # singular values below this share of the largest count as zero
 
 
 def _contract_first(orbitals: Tensor, tensor: Tensor) -> Tensor:
@@ -192,7 +193,8 @@ class Factored:
     def exchange(self, s: int, density: Tensor) -> Tensor:
         """K_pq = (ps|rq) D_sr for a real density."""
         left, values, right = torch.linalg.svd(density)
-        rank = values > 1e-14 * values[0]  # a determinant's density has rank o, far below m
+        # A determinant's density has rank o, far below m.
+        rank = values > _RANK_TOLERANCE * values[0]
         first = self.vectors @ (left * values)[:, rank] * self.signs[:, None]
         second = torch.tensordot(right[rank], self.vectors, dims=1)
         unit = torch.eye(len(density), dtype=density.dtype, device=density.device)

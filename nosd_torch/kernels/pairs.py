@@ -33,7 +33,13 @@ MAX_AMPLIFICATION = 1e4
 MAX_INVERSE = {torch.float64: 1e6, torch.float32: 1e3}
 """A pair is also split when an entry of inv(A) exceeds this."""
 
-_SMALL = 0.3
+_SMALL_SINGULAR_VALUE = 0.3
+"""When a pair is split, the singular values of A below this are shifted."""
+
+_SPAN_DIVISOR = 3
+_SHORT_SPAN = 2
+"""In a Hermitian sum on a CPU, a run of bras is halved if it spans more than the remaining
+determinants over `_SPAN_DIVISOR`, unless its span is at most `_SHORT_SPAN`."""
 
 
 Rows = slice | Tensor
@@ -98,7 +104,7 @@ def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
     degree = torch.zeros(len(kets[0]), dtype=torch.long, device=kets[0].device)
     for bra, ket in zip(bras, kets, strict=True):
         left, values, right = torch.linalg.svd(torch.nan_to_num(bra.mH @ ket).detach())
-        small = values < _SMALL
+        small = values < _SMALL_SINGULAR_VALUE
         shifts.append(bra.detach() @ (left * small[:, None, :]) @ right)
         degree += small.sum(1)
     points = degree + 1
@@ -189,14 +195,12 @@ def bra_runs(
     while runs:
         stop_if_abandoned()
         run = runs.pop(0)
-        if (
-            end
-            and work_bytes(like.device) <= CACHE_BYTES
-            and 3 * (run[-1] - run[0]) > max(6, end - run[0])
-        ):
+        span = run[-1] - run[0]
+        is_wasteful = span > _SHORT_SPAN and _SPAN_DIVISOR * span > end - run[0]
+        if end and work_bytes(like.device) <= CACHE_BYTES and is_wasteful:
             runs[:0] = run[: len(run) // 2], run[len(run) // 2 :]
             continue
-        whole = run[-1] - run[0] == len(run) - 1
+        whole = span == len(run) - 1
         yield run[0], slice(run[0], run[-1] + 1) if whole else torch.tensor(run, device=like.device)
 
 

@@ -14,6 +14,7 @@ from nosd_torch.meanfield.reference import ROUGH, Reference, densities, minimise
 _NARROW_GAP = 0.1  # hartree
 _WORTH_BREAKING = 0.05  # hartree
 _OPEN_OVERLAP = 0.8  # corresponding orbitals that overlap less are two open shells
+_ENERGY_DIGITS = 5  # of solutions that agree to these digits, the first is taken
 
 
 def broken_symmetry(
@@ -68,5 +69,5 @@ def lower_determinant(integrals: Integrals, reference: Reference) -> Reference |
         with serial_torch():
             flipped = flipped_from_high_spin(integrals, best, pairs, rng)
             flipped = minimise(integrals, flipped.counts, flipped.orbitals, ROUGH)
-        best = min(best, flipped, key=lambda candidate: round(candidate.energy, 5))
+        best = min(best, flipped, key=lambda candidate: round(candidate.energy, _ENERGY_DIGITS))
     return best if best.energy < reference.energy - _WORTH_BREAKING else None

@@ -14,6 +14,7 @@ _WINDOW = 6  # orbitals of each spin on each side of the Fermi level: a d shell 
 _RELAXED = 256  # occupations whose relaxation is estimated
 _KEPT = 64
 _LEAST_GAP = 1.0  # hartree; keeps the estimate of the relaxation finite
+_ENERGY_DIGITS = 8  # configurations that agree to these digits keep their order
 
 
 class Configuration(NamedTuple):
@@ -84,7 +85,7 @@ class Frontier:
             self._inside(x.diagonal(dim1=-2, dim2=-1)) for x in (self.fock, self.fields)
         )
         energies = reference.energy + ((levels + change @ repulsion / 2) * change).sum(1)
-        lowest = energies.round(decimals=8).argsort(stable=True)[:_RELAXED]
+        lowest = energies.round(decimals=_ENERGY_DIGITS).argsort(stable=True)[:_RELAXED]
         filled, energies = filled[lowest], energies[lowest]
         fock = self.fock + torch.tensordot(change[lowest], self.fields, dims=1)
         levels = fock.diagonal(dim1=-2, dim2=-1)
@@ -103,5 +104,5 @@ class Frontier:
                 counts=(reference.counts[0] + flips, reference.counts[1] - flips),
             )
 
-        kept = relaxed.round(decimals=8).argsort(stable=True)[:_KEPT].tolist()
+        kept = relaxed.round(decimals=_ENERGY_DIGITS).argsort(stable=True)[:_KEPT].tolist()
         return [Configuration(float(relaxed[k]), determinant(k)) for k in kept]

@@ -14,6 +14,8 @@ from nosd_torch.meanfield.reference import ROUGH, Reference, canonical, densitie
 _LOCALISING_STEPS = 40
 _CHAINS = 64
 _LEAST_REPULSION = 0.1  # hartree
+_LEAST_GAIN = 1e-10  # hartree; an exchange of two spins that gains less is not made
+_ENERGY_DIGITS = 8  # of Ising states that agree to these digits, the first is taken
 
 
 def _localised(integrals: Integrals, space: Tensor, rng: torch.Generator) -> Tensor:
@@ -53,8 +55,10 @@ def _best_spins(couplings: Tensor, n_up: int, rng: torch.Generator) -> Tensor:
         change = fields[:, None, :] - fields[:, :, None] - 2 * couplings  # [chain, up, down]
         gain, best = change.where(spins[:, :, None] > spins[:, None, :], 0).flatten(1).min(1)
         pair = torch.stack([best // size, best % size], dim=1)
-        spins = spins.scatter(1, pair, spins.gather(1, pair) * (1 - 2 * (gain < -1e-10))[:, None])
-    return spins[((spins @ couplings) * spins).sum(1).round(decimals=8).argmin()] > 0
+        spins = spins.scatter(
+            1, pair, spins.gather(1, pair) * (1 - 2 * (gain < -_LEAST_GAIN))[:, None]
+        )
+    return spins[((spins @ couplings) * spins).sum(1).round(decimals=_ENERGY_DIGITS).argmin()] > 0
 
 
 def flipped_from_high_spin(

@@ -17,6 +17,10 @@ from nosd_torch.kernels.workers import serial_torch
 ROUGH = 1e-4
 """The gradient at which a minimum is good enough to compare, or to start from."""
 
+_SAME_MINIMUM = 1e-5  # hartree; of rough minima this close to the lowest, the first is taken
+_GAP_SHIFT = 0.3  # hartree; it keeps the scale of a rotation between degenerate levels finite
+_ROOTHAAN_STEPS = 20
+
 
 @dataclass(frozen=True)
 class Reference:
@@ -65,7 +69,7 @@ def minimise(
 
     fock = integrals.fock(densities(occupied(bases)))
     levels = torch.stack([(c.T @ f @ c).diagonal() for c, f in zip(bases, fock, strict=False)])
-    scale = ((levels[:, :, None] - levels[:, None, :]).abs() + 0.3).rsqrt() / 2
+    scale = ((levels[:, :, None] - levels[:, None, :]).abs() + _GAP_SHIFT).rsqrt() / 2
 
     stack = torch.stack(bases)
 
@@ -98,7 +102,7 @@ def minimise(
 
 def _aufbau(integrals: Integrals, counts: tuple[int, ...], guess: Blocks) -> Blocks:
     """Damped Roothaan steps, which choose the occupations. Returns each spin's Fock matrix."""
-    for _ in range(20):
+    for _ in range(_ROOTHAAN_STEPS):
         fock = integrals.fock(guess)
         orbitals = torch.linalg.eigh(fock[0] + fock[1])[1]
         filled = densities(tuple(orbitals[:, :n] for n in counts))
@@ -130,5 +134,5 @@ def find_reference(integrals: Integrals, counts: tuple[int, ...], *, restricted:
         ]
         found = [minimise(integrals, counts, bases, ROUGH) for bases in starts]
         lowest = min(reference.energy for reference in found)
-        best = next(reference for reference in found if reference.energy < lowest + 1e-5)
+        best = next(reference for reference in found if reference.energy < lowest + _SAME_MINIMUM)
         return minimise(integrals, counts, _shared_orbitals(best) if restricted else best.orbitals)

@@ -16,7 +16,7 @@ from nosd_torch.observables.evaluator import Evaluator, evaluator
 MAX_CANCELLATION = 1e9
 """Beyond this sum |c|^2 / <Psi|Psi>, rounding errors in the energy can exceed a microhartree."""
 
-_HOPELESS_CANCELLATION = 1e3 * MAX_CANCELLATION
+HOPELESS_CANCELLATION = 1e3 * MAX_CANCELLATION
 """Beyond this they can exceed a millihartree, and the energy is refused."""
 
 
@@ -51,7 +51,7 @@ class _Energy(torch.autograd.Function):
         dets, ctx.triangles, ctx.factor = orthonormalise(orbitals)
         unit = coeffs * ctx.factor
         found = quotient(unit, prepared.response(unit, prepared.inward(dets)))
-        if not cancellation(unit, found.norm) < _HOPELESS_CANCELLATION:
+        if not cancellation(unit, found.norm) < HOPELESS_CANCELLATION:
             raise InputError(
                 "The state is zero, not finite, or lost in the cancellation of its determinants, "
                 "so it has no energy. Check its coefficients and its symmetry sector."

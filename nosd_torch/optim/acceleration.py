@@ -10,6 +10,8 @@ from nosd_torch.kernels.types import Blocks
 from nosd_torch.optim.preconditioner import canonical_orbitals
 
 State = tuple[Tensor, Blocks]
+_TIE_BREAKING_NOISE = 1e-9
+_STRIDES = (0.5, 1.0, 2.0, 4.0)  # of an extrapolation, in units of the path so far
 
 
 def steepest_first(
@@ -31,7 +33,7 @@ def steepest_first(
             continue
         holes, particles, gaps = canonical_orbitals(u, f)
         pull = particles @ (particles.mH @ g @ u.mH @ holes / gaps.sqrt()) @ holes.mH @ u
-        pull = torch.nan_to_num(pull) + 1e-9 * random_normal(u.shape, u, rng, real)  # breaks ties
+        pull = torch.nan_to_num(pull) + _TIE_BREAKING_NOISE * random_normal(u.shape, u, rng, real)
         values, vectors = torch.linalg.eigh((pull.mH @ pull).real if real else pull.mH @ pull)
         first = vectors[:, :, -1:].to(u.dtype)
         rotation = torch.cat([first, complement(first)], dim=2)
@@ -51,7 +53,7 @@ def extrapolate_path(earlier: State, state: State, energy: Callable[[State], flo
         aligned.append(u @ left @ right)
         coeffs = coeffs / torch.linalg.det(left @ right)
     lowest = energy(state)
-    for stride in (0.5, 1.0, 2.0, 4.0):
+    for stride in _STRIDES:
         moved = (u + stride * (u - old) for u, old in zip(aligned, earlier[1], strict=True))
         dets, _, factor = orthonormalise(tuple(moved))
         further = (coeffs + stride * (coeffs - earlier[0])) * factor, dets

@@ -11,7 +11,13 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.workers import agree, serial_torch
-from nosd_torch.observables.energy import MAX_CANCELLATION, Quotient, cancellation, quotient
+from nosd_torch.observables.energy import (
+    HOPELESS_CANCELLATION,
+    MAX_CANCELLATION,
+    Quotient,
+    cancellation,
+    quotient,
+)
 from nosd_torch.optim.acceleration import State, extrapolate_path, steepest_first
 from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.budget import default_budget, plan_eidos
@@ -22,6 +28,7 @@ from nosd_torch.optim.objective import Objective, objective_for
 _EXTRAPOLATE_EVERY = 5  # steps; doing so after each one measured no better than never
 _PATH_CANCELLATION = 1e6  # an extrapolated state that cancels more than this is not taken
 _SINGLE_RIDGE = 2e-5  # hartree: the price of cancellation that outweighs single precision's noise
+_VANISHING_NORM = 1e-150  # a new orbital of smaller norm cannot be normalised, so the old one stays
 
 
 class EIDOS(StateOptimizer):
@@ -119,7 +126,7 @@ class EIDOS(StateOptimizer):
         products = matrices @ start
         before, norm = (products @ start.conj()).real.tolist()
         self.cancellation = cancellation(start, norm)
-        current = before / norm if self.cancellation < 1e3 * MAX_CANCELLATION else math.inf
+        current = before / norm if self.cancellation < HOPELESS_CANCELLATION else math.inf
         residual = 2 * (products[0] - current * products[1])
         self.gradient_norm = float(residual.norm() * start.norm() / norm)
         unchanged = None, current - ridge * self.cancellation if math.isfinite(current) else current
@@ -171,7 +178,7 @@ class EIDOS(StateOptimizer):
             sizes = torch.linalg.vector_norm(first, dim=1, keepdim=True)
             for s, u in enumerate(varied):
                 if u.shape[2]:
-                    moved = (spins[:, None] == s) & (sizes > 1e-150)
+                    moved = (spins[:, None] == s) & (sizes > _VANISHING_NORM)
                     u[:, :, 0] = torch.where(moved, first / sizes, u[:, :, 0])
                 dets[s][chosen] = u
             coeffs[chosen] = sizes[:, 0].to(coeffs.dtype)

@@ -9,9 +9,15 @@ RIDGE = 1e-10
 """The solvers minimise (v+ H v + RIDGE v+ v) / v+ S v. That rules out the null space of S, and
 vectors whose energy would be lost in the cancellation of their determinants."""
 
-_DENSE_SIZE = 160
-_DEPENDENT = 1e-11
-_ENOUGH = 1e-2  # the iteration ends when three rounds add less than this share of the gain
+_DENSE_SIZE = 160  # problems up to this size are diagonalised
+_DEPENDENT = 1e-11  # eigenvalues of S below this share of the largest are dropped
+_WINDOW = 3  # the number of Davidson iterations over which progress is judged
+_ENOUGH = 1e-2  # the iteration ends when those add less than this share of the whole gain
+_NEGLIGIBLE_GAIN = 1e-13  # hartree
+_NOISE_LENGTH = 50  # in machine epsilons; a shorter new direction is rounding noise
+_SHIFT_MARGINS = (0.05, 1.0, 20.0, 400.0, 1e4)  # hartree below the start's energy, tried in order
+_ITERATIONS_WITH_FACTOR = 30
+_ITERATIONS_WITH_BLOCKS = 80
 
 
 def all_roots(hamiltonian: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,7 +45,7 @@ def _davidson(
         for _ in range(2):
             vector = vector - (space[: size - 1].conj() @ vector) @ space[: size - 1]
         length = torch.linalg.vector_norm(vector)
-        if not length > 50 * torch.finfo(length.dtype).eps:
+        if not length > _NOISE_LENGTH * torch.finfo(length.dtype).eps:
             break
         space[size - 1] = vector / length
         products[:, size - 1] = (matrices.flatten(0, 1) @ space[size - 1]).view(2, -1)
@@ -48,8 +54,10 @@ def _davidson(
         best = vectors[:, 0] @ space[:size]
         h_best, s_best = vectors[:, 0] @ products[:, :size]
         history.append(float(values[0]))
-        if size > 4 and history[-4] - history[-1] < _ENOUGH * (history[0] - history[-1]) + 1e-13:
-            break
+        if size > _WINDOW + 1:
+            recent_gain = history[-1 - _WINDOW] - history[-1]
+            if recent_gain < _ENOUGH * (history[0] - history[-1]) + _NEGLIGIBLE_GAIN:
+                break
         vector = precondition(h_best + RIDGE * best - values[0] * s_best)
     return best
 
@@ -59,7 +67,7 @@ def _shift_invert(matrices: Tensor, value: float) -> Callable[[Tensor], Tensor] 
     # Column-major, which LAPACK factors in place: no fourth matrix exists at any time.
     factor = torch.empty_like(matrices[0]).mT
     info = torch.zeros((), dtype=torch.int32, device=factor.device)
-    for margin in (0.05, 1.0, 20.0, 400.0, 1e4):
+    for margin in _SHIFT_MARGINS:
         torch.add(matrices[0], matrices[1], alpha=margin - value, out=factor.mT)
         factor.diagonal().add_(100 * RIDGE)
         torch.linalg.cholesky_ex(factor, out=(factor, info))
@@ -105,6 +113,8 @@ def lowest_root(matrices: Tensor, start: Tensor, *, block: int, factorise: bool)
     numerator, norm = ((matrices @ start) @ start.conj()).real
     value = float(numerator / norm)
     solve = _shift_invert(matrices, value) if factorise else None
+    if solve:
+        return _davidson(matrices, start, solve, _ITERATIONS_WITH_FACTOR)
     return _davidson(
-        matrices, start, solve or _block_jacobi(matrices, value, block), 30 if solve else 80
+        matrices, start, _block_jacobi(matrices, value, block), _ITERATIONS_WITH_BLOCKS
     )
