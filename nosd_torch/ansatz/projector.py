@@ -64,7 +64,7 @@ class Projector:
             math.prod(self.orders)
             * (1 + abs(self.flip))
             * max(1, len(self.quadrature))
-            * (1 + self.conjugate)
+            * (2 if self.conjugate else 1)
         )
 
     @property
@@ -103,7 +103,7 @@ class Projector:
         angles = self.quadrature[:, 0].tolist()
         if angles[:1] != [0]:
             return ((1.0, self),)
-        count = 1 + (math.pi in angles)
+        count = 2 if math.pi in angles else 1
         ends = replace(self, flip=count - 1, quadrature=self.quadrature[:0])
         inner = replace(self, quadrature=self.quadrature[count:])
         return (float(self.quadrature[:count, 1].sum()), ends), (1.0, inner)

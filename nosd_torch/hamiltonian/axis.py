@@ -61,7 +61,8 @@ def c4_rotation(integrals: Integrals, orbsym: Sequence[int]) -> Tensor | None:
     ]
     if pairs:
         left, values, right = torch.linalg.svd(_generator(integrals, pairs, odd | (momenta == 0)))
-        rotation += angles.sin().round()[:, None] * (left * (values > _MIN_SINGULAR_VALUE)) @ right
+        left = left.where(values > _MIN_SINGULAR_VALUE, 0)
+        rotation += angles.sin().round()[:, None] * left @ right
     # The determinant is 1 in size if every orbital found its partner, and otherwise 0.
     is_orthogonal = round(abs(float(rotation.det()))) == 1
     return rotation if is_orthogonal and violation(integrals, rotation) < NEAR_SYMMETRY else None

@@ -13,9 +13,8 @@ from nosd_torch.hamiltonian.from_arrays import stored_integrals
 from nosd_torch.meanfield.electrons import split_electrons
 from nosd_torch.readers.fcidump import read_fcidump
 
-_MIN_CORE_WEIGHT = (
-    0.99  # the part of an orbital that must lie in the mean field's core to freeze it
-)
+_MIN_CORE_WEIGHT = 0.99
+"""An orbital can be frozen if this share of it lies in the mean field's core."""
 
 
 def _frozen(contents: Contents, n_core: int, orbsym: Sequence[int]) -> Contents:

@@ -67,7 +67,8 @@ def _svd_form(tensor: Tensor, bra: Tensor, kets: Tensor) -> Tensor:
     used = eye(count, values)
     for _ in range(tensor.ndim - 1):
         used = (used[:, None] + eye(count, values)).flatten(0, 1)
-    weights = torch.where(used > 0, 1, values[:, None]).prod(2) * (used.amax(1) < 2)
+    is_distinct = used.amax(1) < 2  # no orbital is annihilated twice
+    weights = torch.where(used > 0, 1, values[:, None]).prod(2).where(is_distinct, 0)
     return torch.linalg.det(left @ right) * (terms * weights).sum(1)
 
 

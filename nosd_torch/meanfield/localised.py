@@ -55,9 +55,8 @@ def _best_spins(couplings: Tensor, n_up: int, rng: torch.Generator) -> Tensor:
         change = fields[:, None, :] - fields[:, :, None] - 2 * couplings  # [chain, up, down]
         gain, best = change.where(spins[:, :, None] > spins[:, None, :], 0).flatten(1).min(1)
         pair = torch.stack([best // size, best % size], dim=1)
-        spins = spins.scatter(
-            1, pair, spins.gather(1, pair) * (1 - 2 * (gain < -_LEAST_GAIN))[:, None]
-        )
+        signs = torch.where(gain < -_LEAST_GAIN, -1, 1)
+        spins = spins.scatter(1, pair, spins.gather(1, pair) * signs[:, None])
     return spins[((spins @ couplings) * spins).sum(1).round(decimals=_ENERGY_DIGITS).argmin()] > 0
 
 

@@ -132,7 +132,7 @@ class _Kets(NamedTuple):
 
 def _by_block(projector: Projector, seen: _Seen, like: Tensor) -> dict[int, _Kets]:
     flips = 1 + abs(projector.flip)
-    conjugates = 1 + projector.conjugate
+    conjugates = 2 if projector.conjugate else 1
     weights = projector.weights_like(seen.targets).flatten().repeat(len(seen.spins))
     targets = (seen.targets * weights[:, None, None]).mT
     heads = len(seen.spins) * conjugates * flips
@@ -181,10 +181,10 @@ def effective_matrices(
     sources = seen.sources.to(torch.complex64) if single else seen.sources
     count, _, width = sources.shape
     device = sources.device
-    conjugates = 1 + projector.conjugate
+    conjugates = 2 if projector.conjugate else 1
     kets = _by_block(projector, seen, sources)
     group = projector.factors[1].n_images
-    side = width * (1 + variation.conjugate)
+    side = width * (2 if variation.conjugate else 1)
     like = sources.real if variation.conjugate or variation.real else sources
     result = like.new_zeros(2, count * side + border, count * side + border)
     strips = result[:, : count * side, : count * side].unflatten(1, (count, side))

@@ -118,7 +118,8 @@ def _fock(w: Any, g: int, x: int, y: int, m: int, blocks: int, tables: Any, sign
 @inlined
 def _g_block(g: int, m: int, row: int, column: int) -> int:
     """Where a spin block of G or F lies: the two that keep the spin, then the two that flip it."""
-    return g + (row + 2 * (row != column)) * m * m
+    block = row if row == column else row + 2
+    return g + block * m * m
 
 
 @inlined
@@ -163,8 +164,8 @@ def sweep(
     entries = bras.shape[1] - 1
     total = kets.shape[1] - 2
     rotated = total > entries
-    spins = 1 + rotated  # in each block of a ket
-    ket_blocks = blocks - rotated
+    spins = 2 if rotated else 1  # in each block of a ket
+    ket_blocks = blocks - 1 if rotated else blocks
     zero, one = splat(w, 0, 0), splat(w, 1, 0)
     unit = np.int64(1)
     span = m * (m + 1) * blocks + 1

@@ -47,7 +47,7 @@ class StringMoves:
         if not self.generalised:
             size = strings.shape[1] // 2
             spins = torch.arange(2 * size, device=strings.device) // size
-            empty = empty * (spins == hole // size)
+            empty = empty.where(spins == hole // size, 0)
         particle = (uniform(strings.shape, strings.device, rng) * empty).argmax(1, keepdim=True)
         particle = particle.where(empty.any(1, keepdim=True), hole)
         return strings.scatter(1, hole, 0.0).scatter(1, particle, 1.0)
