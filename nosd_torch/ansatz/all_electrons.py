@@ -25,7 +25,10 @@ class PlainSum(NamedTuple):
 
 
 def with_core(dets: Blocks, n_core: int) -> Blocks:
-    """Put doubly occupied orbitals in front of the columns, and of each spin's rows."""
+    """Add `n_core` doubly occupied orbitals to determinants (N, m, o).
+
+    They come first among the columns, and first among the rows of each spin.
+    """
     spins = 2 // len(dets)  # in each block
     blocks = []
     for u in dets:

@@ -38,7 +38,7 @@ def kinds_of(symmetry: str) -> set[str]:
 
 
 def _character(projector: Projector, matrix: Tensor) -> complex | None:
-    """The eigenvalue of an operation in the projector's sector, or None outside the group."""
+    """The eigenvalue of an operation (m, m) in the sector, or None if it is outside the group."""
     operations, weights = projector.space
     distance = (operations - matrix).abs().amax((1, 2))
     if distance.min() < _SAME:
@@ -47,7 +47,10 @@ def _character(projector: Projector, matrix: Tensor) -> complex | None:
 
 
 def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
-    """The sectors into which one more generator splits a sector: none if it maps it to another."""
+    """The sectors into which one more generator (m, m) splits the projector's sector.
+
+    There are none if the generator is already in the group, or maps the sector to another one.
+    """
     for generator, character in zip(projector.generators, projector.characters, strict=True):
         moved = _character(projector, matrix @ generator @ matrix.T)
         if moved is None or abs(moved - character) > _SAME:

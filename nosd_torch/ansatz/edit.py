@@ -15,7 +15,10 @@ _RIDGE = 1e-10  # times the largest diagonal entry; it keeps the Gram matrix inv
 
 
 def particle_hole(psi: SlaterSum) -> SlaterSum:
-    """The state of the holes: each determinant's complement. Applied twice it is a fixed sign."""
+    """The same state written for the holes, with each determinant replaced by its complement.
+
+    Applied twice, this gives the state back, up to a fixed sign.
+    """
     coeffs, dets = unit_form(psi)
     empty = tuple(complement(u) for u in dets)
     for u, v in zip(dets, empty, strict=True):
@@ -35,7 +38,10 @@ def rotated(psi: SlaterSum, matrix: Tensor) -> SlaterSum:
 
 
 def combine(states: Sequence[SlaterSum], weights: Tensor) -> SlaterSum:
-    """The weighted sum of states with one projector. Under conjugation the weights must be real."""
+    """The sum of k states that share one projector, with `weights` (k,).
+
+    If the projector includes complex conjugation, the weights must be real.
+    """
     coeffs, dets = zip(*map(unit_form, states), strict=True)
     weighted = torch.cat([w * c for w, c in zip(weights, coeffs, strict=True)])
     return SlaterSum(weighted, join(*dets), states[0].projector, real=states[0].real)

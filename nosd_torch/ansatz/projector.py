@@ -48,7 +48,7 @@ class Projector:
 
     @classmethod
     def identity(cls, n_orbitals: int) -> "Projector":
-        """No projection."""
+        """The projector that leaves every state as it is."""
         empty = torch.zeros(0, n_orbitals, n_orbitals, dtype=torch.float64, device="cpu")
         return cls(empty, (), (), 0, empty.new_zeros(0, 2), False, Sector())
 
@@ -96,9 +96,10 @@ class Projector:
 
     @cached_property
     def summands(self) -> tuple[tuple[float, "Projector"], ...]:
-        """The projector as a weighted sum, in the order of the spin images.
+        """The projector as a sum of (weight, projector), in the order of the spin images.
 
-        A rotation by 0 is none, and with one by pi it makes a spin flip. Such images cost less.
+        A spin rotation by 0 is the identity, and one by pi is the spin flip. Their images stay
+        unrestricted determinants and cost less, so they form a summand of their own.
         """
         angles = self.quadrature[:, 0].tolist()
         if angles[:1] != [0]:
@@ -110,7 +111,7 @@ class Projector:
 
     @cached_property
     def key(self) -> str:
-        """Equal for projectors that act alike."""
+        """A hash that is equal for projectors that act alike."""
         arrays = (
             value.contiguous().numpy() for name, value in self.tensors().items() if name != "sector"
         )
@@ -218,7 +219,7 @@ class Projector:
         return tuple(self._spatial(u[..., None, :, :], transpose=False).flatten(0, 3) for u in dets)
 
     def image_coeffs(self, coeffs: Tensor) -> Tensor:
-        """The coefficient of each image, its weight included."""
+        """The coefficients (N * n_images,) of the weighted images, from `coeffs` (N,)."""
         both = torch.stack([coeffs, coeffs.conj()], dim=1) if self.conjugate else coeffs[:, None]
         return (both[:, :, None, None] * self.weights_like(coeffs)).flatten()
 
@@ -258,7 +259,7 @@ class Projector:
         return Response(self.gather_values(response.value), derivative)
 
     def rotated(self, basis: Tensor) -> "Projector":
-        """The same projector over the orbitals in the columns of `basis`."""
+        """The same projector over the orbitals in the columns of `basis` (m, m)."""
         return replace(self, generators=basis.T @ self.generators @ basis)
 
     def tensors(self) -> dict[str, Tensor]:

@@ -11,7 +11,7 @@ _KEPT_WEIGHT = 0.5  # a projector gives each spin the weight 0 or 1, and this te
 
 
 def _wigner(twice_s: int, twice_m: int, cosine: float) -> float:
-    """d^S_MM at an angle with this cosine."""
+    """Wigner's small d-matrix element d^S_MM, at an angle with this cosine."""
     plus, minus = (twice_s + twice_m) // 2, (twice_s - twice_m) // 2
     return sum(
         math.comb(plus, k)
@@ -47,7 +47,7 @@ def spin_filter(twice_m: int) -> Tensor:
 
 
 def spin_kept(quadrature: Tensor, twice_m: int) -> float:
-    """The S on which an exact quadrature projects: the lowest that it does not remove."""
+    """The total spin S on which a quadrature (q, 2) projects: the lowest that it keeps."""
     rows = quadrature.tolist()
     low = abs(twice_m)
     for twice_s in itertools.count(low, 2):

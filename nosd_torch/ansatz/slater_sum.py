@@ -332,6 +332,6 @@ def unit_form(psi: SlaterSum) -> tuple[Tensor, Blocks]:
 
 @torch.no_grad()
 def assign(psi: SlaterSum, coeffs: Tensor, dets: Blocks) -> None:
-    """Overwrite the parameters in place."""
+    """Overwrite the parameters in place, with `coeffs` (N,) and `dets` (N, m, o)."""
     for parameter, value in zip((psi.coeffs, *psi.orbitals), (coeffs, *dets), strict=True):
         parameter.copy_(value)

@@ -82,7 +82,10 @@ def spin_violation(integrals: Integrals) -> float:
 
 
 def adapted_basis(reflections: Sequence[Tensor], fock: Tensor) -> Tensor:
-    """Orbitals that diagonalise commuting reflections, and `fock` within each of their irreps."""
+    """Symmetry-adapted orbitals, as the columns of an (m, m) matrix.
+
+    They diagonalise the commuting `reflections` (m, m), and `fock` (m, m) within each irrep.
+    """
     codes = sum((2**k * (r + r.T) / 4 for k, r in enumerate(reflections)), torch.zeros_like(fock))
     values, vectors = torch.linalg.eigh(codes)
     irreps = (values - values[0]).round()

@@ -88,10 +88,11 @@ def spin_orbital(integrals: Integrals) -> Integrals:
 
 
 def symmetrised(integrals: Integrals, matrix: Tensor, order: int) -> Integrals:
-    """The mean of g H inv(g) over the first `order` powers of an operation.
+    """The mean of g H inv(g) over the first `order` powers g of an operation `matrix` (m, m).
 
-    An eigenstate of the operation has the same energy under both, and only the mean commutes with
-    the projector. For a dense tensor and a sign change, the mean also clears rounding noise.
+    An eigenstate of the operation has the same energy under H and under the mean, but only the mean
+    commutes with the projector. For a dense tensor and a sign change, the mean also clears rounding
+    noise.
     """
     two_body = integrals.two_body
     masked = isinstance(two_body, Dense) and order == 2 and is_diagonal(matrix)

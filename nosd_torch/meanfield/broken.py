@@ -51,15 +51,16 @@ def frontier_gap(integrals: Integrals, reference: Reference) -> float:
 
 
 def open_pairs(solution: Reference) -> int:
-    """The pairs whose two electrons sit apart."""
+    """The number of electron pairs whose up and down corresponding orbitals overlap little."""
     up, down = solution.occupied
     return int((torch.linalg.svdvals(up.T @ down) < _OPEN_OVERLAP).sum())
 
 
 def lower_determinant(integrals: Integrals, reference: Reference) -> Reference | None:
-    """For stretched bonds and clusters, the unrestricted minimum with the best spins.
+    """A broken-symmetry determinant far below the reference, or None if none is found.
 
-    There is none where breaking the reference's symmetry gains little.
+    Stretched bonds and metal clusters have one. It is the lower of two unrestricted minima, one
+    reached from a random rotation of the orbitals and one from the high-spin state.
     """
     if frontier_gap(integrals, reference) > _NARROW_GAP:
         return None

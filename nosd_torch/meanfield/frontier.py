@@ -25,7 +25,10 @@ class Configuration(NamedTuple):
 
 
 def _fillings(size: int, count: int, change: int, moves: int) -> list[list[int]]:
-    """Occupations of one spin's window with `change` more electrons, after lifting `moves`."""
+    """All occupations of `size` orbitals of one spin, of which the first `count` were filled.
+
+    Each has `change` more electrons, and `moves` further electrons excited to empty orbitals.
+    """
     filled, empty = range(count), range(count, size)
     return [
         [int((k < count and k not in holes) or k in particles) for k in range(size)]
@@ -35,7 +38,11 @@ def _fillings(size: int, count: int, change: int, moves: int) -> list[list[int]]
 
 
 class Frontier:
-    """Occupation numbers n cost E0 + F . dn + dn (J - K) dn / 2 in the reference's orbitals."""
+    """The energies of other occupations of the reference's orbitals near the Fermi level.
+
+    If the occupation numbers change by dn and the orbitals stay fixed, the energy is E0 + F . dn +
+    dn (J - K) dn / 2.
+    """
 
     def __init__(self, integrals: Integrals, reference: Reference) -> None:
         self.reference = reference
@@ -54,10 +61,11 @@ class Frontier:
         self.fields = bases.mT @ torch.stack(fields, dim=1) @ bases  # (window, 2, m, m)
 
     def _inside(self, values: Tensor) -> Tensor:
+        """From values (..., 2, m) to those of the orbitals in the two windows, (..., window)."""
         return torch.cat([values[..., s, window] for s, window in enumerate(self.windows)], dim=-1)
 
     def _occupations(self, flips: int) -> Tensor:
-        """Shape (C, 2, m): all that differ from the reference in at most two electrons."""
+        """All occupations (C, 2, m) with `flips` spin flips and at most two electrons moved."""
         counts = self.reference.counts
         size = self.fock.shape[1]
         found = [self.fock.new_zeros(0, 2, size)]

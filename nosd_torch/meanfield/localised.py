@@ -34,7 +34,11 @@ def _localised(integrals: Integrals, space: Tensor, rng: torch.Generator) -> Ten
 
 
 def _couplings(integrals: Integrals, high: Reference, orbitals: Tensor) -> Tensor:
-    """What parallel spins cost over opposite ones, (k, k): superexchange less direct exchange."""
+    """The Ising couplings (k, k) between the localised open shells `orbitals` (m, k).
+
+    Each is the energy of parallel spins less that of opposite ones, which is superexchange less
+    direct exchange. `high` is the high-spin determinant.
+    """
     same, opposite = (
         torch.einsum("ipq,pj,qj->ij", integrals.two_body.fields(0, s, orbitals), *[orbitals] * 2)
         for s in (0, 1)
@@ -46,7 +50,10 @@ def _couplings(integrals: Integrals, high: Reference, orbitals: Tensor) -> Tenso
 
 
 def _best_spins(couplings: Tensor, n_up: int, rng: torch.Generator) -> Tensor:
-    """Which sites (k,) are up in the lowest Ising state that exchanges of two spins reach."""
+    """A mask (k,) of the `n_up` up spins in the lowest Ising state found for `couplings` (k, k).
+
+    Each of several random starts descends by exchanging an up spin with a down spin.
+    """
     size = len(couplings)
     order = torch.rand(_CHAINS, size, device="cpu", generator=rng).argsort(1)
     spins = 2 * (order < n_up).to(couplings) - 1

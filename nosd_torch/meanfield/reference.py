@@ -38,12 +38,12 @@ class Reference:
 
 
 def densities(occupied: Blocks) -> Blocks:
-    """The density matrix of each spin."""
+    """The density matrix (m, m) of each spin, from its occupied orbitals (m, o)."""
     return tuple(u @ u.T for u in occupied)
 
 
 def canonical(integrals: Integrals, occupied: Blocks) -> Reference:
-    """The reference that these orthonormal orbitals span."""
+    """The determinant of the orthonormal orbitals (m, o) of each spin, in canonical orbitals."""
     energy, fock = integrals.mean_field(densities(occupied))
     orbitals, levels = [], []
     for u, f in zip(occupied, fock, strict=True):
@@ -122,7 +122,11 @@ def _shared_orbitals(reference: Reference) -> Blocks:
 
 
 def find_reference(integrals: Integrals, counts: tuple[int, ...], *, restricted: bool) -> Reference:
-    """The lowest determinant found from evenly spread electrons and from the given order."""
+    """The lowest mean-field determinant that is found from three starts.
+
+    One start fills the orbitals in their given order. The others fill them by the diagonal, and by
+    the eigenvectors, of a Fock matrix that is iterated from evenly spread electrons.
+    """
     unit = eye(len(integrals.one_body[0]), integrals.one_body[0])
     with serial_torch():
         fock = _aufbau(integrals, counts, tuple(unit * n / len(unit) for n in counts))
