@@ -49,12 +49,15 @@ def log_sum(terms: Tensor, log_scales: Tensor) -> Tensor:
 
 
 def scaled(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Matrices with unit columns, and the log of the factor that left their determinants."""
+    """Normalise the columns of matrices (..., m, o).
+
+    Returns them with the logarithm (...) of the product of the columns' former lengths.
+    """
     lengths = torch.linalg.vector_norm(matrices.detach(), dim=-2, keepdim=True)
     lengths = torch.where(lengths > 0, lengths, 1)
     return matrices / lengths, lengths.log().sum((-1, -2))
 
 
 def occupied_orbitals(occupations: Tensor, count: int) -> Tensor:
-    """The `count` first occupied positions of each string, in rising order."""
+    """The first `count` occupied orbitals (..., count) of strings (..., m), in rising order."""
     return torch.argsort(occupations == 0, dim=-1, stable=True)[..., :count]

@@ -21,7 +21,7 @@ from nosd_torch.kernels.types import Blocks, in_precision
 
 
 def block_numbers(integrals: Integrals, bras: Blocks) -> tuple[int, int]:
-    """The values that `BraBlocks` holds for each bra, and for each pair."""
+    """How many numbers `BraBlocks` holds in memory for each bra, and for each pair."""
     size = bras[0].shape[1]
     electrons = sum(u.shape[2] for u in bras)
     return integrals.two_body.transform_cost(electrons)[1] + electrons * size**3, 10 * size**2
@@ -30,13 +30,18 @@ def block_numbers(integrals: Integrals, bras: Blocks) -> tuple[int, int]:
 class BraBlocks:
     """The integrals that B bras need when the first orbital of block `spin` varies.
 
-    Matrices are held transposed, and as changes from the bra's own, which spares single precision.
+    Matrices are held transposed. They are computed as changes from the bra's own matrices, which
+    loses fewer digits in single precision.
     """
 
     def __init__(
         self, integrals: Integrals, bras: Blocks, spin: int, directions: Tensor, shift: float
     ) -> None:
-        """bras: (B, m, o_s). directions (B, m, d) may replace that orbital, and set the dtype."""
+        """Transform the integrals for `bras` (B, m, o_s).
+
+        The orbital that varies may be replaced by any of the `directions` (B, m, d), whose dtype
+        sets the precision.
+        """
         self.bras = in_precision(bras, directions)
         self.spin = spin
         self.directions = directions

@@ -21,12 +21,12 @@ _SPIN_PAIRS = ((0, 0), (0, 1), (1, 1))
 
 
 def pair_numbers(kets: Blocks) -> int:
-    """The values held for each pair by the sums here."""
+    """How many numbers the sums of this module hold in memory for each pair."""
     return 4 * sum(u[0].numel() for u in kets)
 
 
 def bra_numbers(bras: Blocks) -> int:
-    """The values held for each bra by `add_two_body`."""
+    """How many numbers `add_two_body` holds in memory for each bra."""
     size = bras[0].shape[1] * len(bras) // 2
     return 3 * sum(u[0].numel() for u in bras) * size**2
 

@@ -44,7 +44,7 @@ _plans: "WeakKeyDictionary[Integrals, Plan]" = WeakKeyDictionary()
 
 @contextmanager
 def torch_only() -> Iterator[None]:
-    """Take the path of other devices on the CPU too."""
+    """Within this block, the CPU uses the torch kernels of other devices, not its compiled ones."""
     saved = os.environ.get("NOSD_FUSED", "1")
     os.environ["NOSD_FUSED"] = "0"
     try:
@@ -63,7 +63,10 @@ def _plan(integrals: Integrals) -> "Plan":
 
 
 def _plan_values(integrals: Integrals) -> int:
-    """The numbers that map a density to its Fock matrix. A large plan is bounded, not built."""
+    """How many numbers the Fock loop reads to map a density to its Fock matrix.
+
+    For many orbitals this is an upper bound, so that their plan need not be built.
+    """
     blocks = len(integrals.one_body)
     size = len(integrals.one_body[0])
     if size <= _CHEAP_PLAN and compiles(integrals.one_body[0].device):
@@ -73,7 +76,7 @@ def _plan_values(integrals: Integrals) -> int:
 
 
 class KetCounts(NamedTuple):
-    """The kets that each bra meets."""
+    """The numbers of kets, without and with a spin rotation, that each bra is paired with."""
 
     plain: int
     rotated: int = 0
@@ -169,7 +172,10 @@ def _torch_elements(
 def elements_of_sets(
     integrals: Integrals, bras: Blocks, ket_sets: Sequence[Blocks], shift: float = 0.0
 ) -> list[Tensor]:
-    """<I|H - shift|J> and <I|J>, shape (2, N, K) for each set. All ranks call this together."""
+    """<I|H - shift|J> and <I|J>, shape (2, N, K), for each set of kets.
+
+    The bras are (N, m, o_s), and a set of kets is (K, m, o_s). All ranks must call this together.
+    """
     if not compiles(bras[0].device):
         results = _torch_elements(integrals, bras, ket_sets, shift)
     elif _takes_fock_loop(integrals, bras, ket_sets):
@@ -185,7 +191,7 @@ def elements_of_sets(
 
 
 def elements(integrals: Integrals, bras: Blocks, kets: Blocks, shift: float = 0.0) -> Tensor:
-    """`elements_of_sets` for one set."""
+    """<I|H - shift|J> and <I|J>, shape (2, N, K), for bras (N, m, o_s) and kets (K, m, o_s)."""
     return elements_of_sets(integrals, bras, [kets], shift)[0]
 
 
@@ -211,6 +217,8 @@ def responses(
     ket_coeffs: Sequence[Tensor | None],
 ) -> list[tuple[Response, Response | None]]:
     """For each set, <X|O|J> and its derivative, with X = sum_I coeffs[I] |I>.
+
+    The bras are (N, m, o_s) with `coeffs` (N,), and a set of kets is (K, m, o_s).
 
     The memory is linear in the numbers of bras and kets. Pass a set's `ket_coeffs` when its kets
     are the images of the bras under a Hermitian projector, determinant by determinant. The kernel

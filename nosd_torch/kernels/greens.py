@@ -38,7 +38,10 @@ def _eliminate(matrices: Tensor) -> Tensor:
 
 
 class Greens:
-    """A trial of coefficients (K,) and unrestricted determinants (K, m, o), to call on walkers."""
+    """A trial wavefunction of coefficients (K,) and unrestricted determinants (K, m, o).
+
+    Calling it on walkers gives their overlaps and Green's functions.
+    """
 
     def __init__(self, coeffs: Tensor, dets: Blocks) -> None:
         # Mixing each determinant's orbitals at random stands in for pivoting: a leading minor then

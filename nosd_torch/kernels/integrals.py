@@ -99,11 +99,11 @@ class Dense:
         return 2 * electrons * size**4, 2 * electrons * size**3
 
     def coulomb(self, s: int, t: int, density: Tensor) -> Tensor:
-        """J_pq = (pq|rs) D_sr for a real density."""
+        """J_pq = (pq|rs) D_sr for a real density (m, m)."""
         return torch.tensordot(self.block(s, t), density.T, dims=2)
 
     def exchange(self, s: int, density: Tensor) -> Tensor:
-        """K_pq = (ps|rq) D_sr for a real density."""
+        """K_pq = (ps|rq) D_sr for a real density (m, m)."""
         return density.flatten() @ self.block(s, s).flatten(1, 2)
 
     def fields(self, s: int, t: int, orbitals: Tensor) -> Tensor:
@@ -113,7 +113,7 @@ class Dense:
         return coulomb - torch.einsum("prqi,ri->ipq", half, orbitals) if s == t else coulomb
 
     def rotated(self, basis: Tensor) -> "Dense":
-        """The integrals over the real orbitals in the columns of `basis`."""
+        """The integrals over the real orbitals in the columns of `basis` (m, k)."""
 
         def rotate(tensor: Tensor) -> Tensor:
             for _ in range(4):
@@ -186,12 +186,12 @@ class Factored:
         return (2 + 3 * electrons) * electrons * rank * size**2, 3 * electrons * rank * size
 
     def coulomb(self, s: int, t: int, density: Tensor) -> Tensor:
-        """J_pq = (pq|rs) D_sr for a real density."""
+        """J_pq = (pq|rs) D_sr for a real density (m, m)."""
         weights = torch.bmm(self.vectors, density.T[:, :, None]).sum((0, 2)) * self.signs
         return weights @ self.vectors - self.swap * density
 
     def exchange(self, s: int, density: Tensor) -> Tensor:
-        """K_pq = (ps|rq) D_sr for a real density."""
+        """K_pq = (ps|rq) D_sr for a real density (m, m)."""
         left, values, right = torch.linalg.svd(density)
         # A determinant's density has rank o, far below m.
         rank = values > _RANK_TOLERANCE * values[0]
@@ -207,7 +207,7 @@ class Factored:
         return torch.stack(each) if each else dyads
 
     def rotated(self, basis: Tensor) -> "Factored":
-        """The integrals over the real orbitals in the columns of `basis`."""
+        """The integrals over the real orbitals in the columns of `basis` (m, k)."""
         return replace(self, vectors=torch.tensordot(basis.T, self.vectors @ basis, dims=1))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Factored":
@@ -241,13 +241,13 @@ class Integrals:
         )
 
     def mean_field(self, densities: Blocks) -> tuple[float, Blocks]:
-        """Energy and Fock matrices of the determinant with these real densities."""
+        """The energy and the Fock matrices of the determinant with these real densities (m, m)."""
         fock = self.fock(densities)
         terms = zip(self.one_body, fock, densities, strict=True)
         return self.core + sum(float(((h + f) * d.T).sum()) for h, f, d in terms) / 2, fock
 
     def rotated(self, basis: Tensor) -> "Integrals":
-        """The integrals over the real orbitals in the columns of `basis`."""
+        """The integrals over the real orbitals in the columns of `basis` (m, k)."""
         return Integrals(
             self.core,
             tuple(basis.T @ h @ basis for h in self.one_body),

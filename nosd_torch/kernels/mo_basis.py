@@ -39,7 +39,7 @@ class MOIntegrals(NamedTuple):
         return [(o.shape[2], v.shape[2]) for o, v in zip(self.occupied, self.virtual, strict=True)]
 
     def split(self, values: Tensor, dim: int = -1) -> Blocks:
-        """Part an axis of X excitations into one (o_s, v_s) for each block."""
+        """Split an axis of X excitations into two axes (o_s, v_s) for each spin block."""
         blocks = values.split([o * v for o, v in self.shapes], dim)
         return tuple(x.unflatten(dim, shape) for x, shape in zip(blocks, self.shapes, strict=True))
 
@@ -118,14 +118,14 @@ def exchange_coupling(mo: MOIntegrals, spin: int = 0) -> Tensor:
 
 
 def mo_numbers(integrals: Integrals, dets: Blocks) -> int:
-    """The values held for each determinant while its integrals are transformed."""
+    """How many numbers the integral transform holds in memory for each determinant."""
     electrons = sum(u.shape[2] for u in dets)
     size = dets[0].shape[1]
     return integrals.two_body.transform_cost(electrons)[1] + 3 * (electrons * size) ** 2
 
 
 def pair_numbers(kets: Blocks) -> int:
-    """The values held for each pair by the formulas here."""
+    """How many numbers the formulas of this module hold in memory for each pair."""
     return 5 * sum(u.shape[1] * u.shape[2] for u in kets)
 
 
@@ -153,7 +153,10 @@ def mo_runs(
 
 
 def local_energies(mo: MOIntegrals, amplitudes: Blocks) -> tuple[Tensor, Blocks]:
-    """H / S - shift (B, K), and the Fock block F in the shape of the amplitudes."""
+    """H / S - shift (B, K) and the Fock block F, from Thouless amplitudes t (B, K, o_s, v_s).
+
+    F has the shape of the amplitudes.
+    """
     if len(amplitudes) < len(mo.occupied):
         return _rotated_energies(mo, amplitudes[0])
     flat = [t.flatten(2) for t in amplitudes]
@@ -190,6 +193,7 @@ def pair_elements(mo: MOIntegrals, pairs: Pairs) -> Tensor:
 def add_response(total: Response, mo: MOIntegrals, coeffs: Tensor, pairs: Pairs) -> None:
     """Add sum_I conj(coeffs[I]) <I|O|J> and its derivative by the orbitals of J to `total`.
 
+    `coeffs` (B,) belongs to the bras of `pairs`.
     With B = V+ U:  de/dB = F inv(A)^T,  de/dA = -t^T F inv(A)^T,  dlog(S)/dA = inv(A)^T.
     """
 

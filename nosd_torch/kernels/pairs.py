@@ -60,7 +60,7 @@ class Pairs(NamedTuple):
     beyond: Blocks  # (B, K, o_s, v_s): (V+ U)^T, if the bras came with empty orbitals V
 
     def of_kets(self, values: Tensor) -> Tensor:
-        """From a value for each of all kets, to one for each pair (1 or B, K, ...)."""
+        """From values (all kets, ...) to those of each pair's ket, (1 or B, K, ...)."""
         return values[self.columns][None if self.origin is None else self.origin]
 
     def onto_kets(self, values: Tensor) -> Tensor:
@@ -99,7 +99,11 @@ def _grid(columns: slice, origin: Tensor | None, bases: Blocks, kets: Blocks) ->
 
 
 def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
-    """Kets that are regular against the bra or bras, with each one's parent and share of it."""
+    """Split kets (K, m, o_s) into pieces whose overlap matrices with the bras are safe to invert.
+
+    The bras are one determinant (m, o_s), or one for each ket. Returns the ket that each of the P
+    pieces comes from (P,), its weight in that ket (P,), and the pieces (P, m, o_s).
+    """
     shifts = []
     degree = torch.zeros(len(kets[0]), dtype=torch.long, device=kets[0].device)
     for bra, ket in zip(bras, kets, strict=True):
@@ -120,7 +124,10 @@ def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
 
 
 def is_regular(overlap: Tensor, inverse: Blocks, *, order: int) -> Tensor:
-    """Which pairs a formula with `order` factors inv(A) can take as they are."""
+    """A mask (...) of the pairs that a formula with `order` factors inv(A) can take unsplit.
+
+    `overlap` (...) holds det A, and `inverse` (..., o_s, o_s) holds inv(A) for each block.
+    """
     entries = [
         torch.view_as_real(a.detach().mT).abs().flatten(-3).amax(-1) for a in inverse if a.shape[-1]
     ]
@@ -186,10 +193,11 @@ def pair_grids(
 def bra_runs(
     share: list[int], numbers: int, like: Tensor, end: int = 0
 ) -> Iterator[tuple[int, Rows]]:
-    """Cut a share of the bras, which hold `numbers` values each. Yields the first and the index.
+    """Cut a share of the bras into runs that fit in memory, at `numbers` values for each bra.
 
-    In a Hermitian sum up to determinant `end`, a run also meets the kets between its own bras. A
-    CPU keeps that waste small, where an accelerator prefers few calls.
+    Yields the first bra of each run, and an index of all its bras. In a Hermitian sum up to
+    determinant `end`, a run also evaluates needless pairs below the diagonal. A CPU keeps that
+    waste small by short runs, whereas an accelerator prefers few calls.
     """
     runs = [share[x] for x in chunks(len(share), like.element_size() * numbers, like.device)]
     while runs:
@@ -205,13 +213,16 @@ def bra_runs(
 
 
 def upper_weights(rows: Rows, pairs: Pairs, owners: Tensor, count: int) -> Tensor:
-    """For a Hermitian sum over `count` determinants: 2 above the diagonal, 1 on it, 0 below."""
+    """The weights (B, K) of pairs in a Hermitian sum: 2 above the diagonal, 1 on it, 0 below.
+
+    `owners` (all kets,) says which of the `count` determinants each ket is an image of.
+    """
     own = torch.arange(count, device=owners.device)[rows]
     return 1 + (pairs.of_kets(owners) - own[:, None]).sign()
 
 
 def overlaps(bras: Blocks, kets: Blocks) -> Tensor:
-    """<I|J>, shape (N, K). The orbitals need not be orthonormal."""
+    """<I|J> (N, K) for bras (N, m, o_s) and kets (K, m, o_s), which need not be orthonormal."""
     result = kets[0].new_ones(len(bras[0]), len(kets[0]))
     per_bra = 16 * sum(len(u) * u.shape[-1] ** 2 for u in kets)
     for part in chunks(len(result), per_bra, result.device):

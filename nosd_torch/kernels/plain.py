@@ -66,7 +66,7 @@ def plain_elements(integrals: Integrals, bra: Blocks, ket: Blocks) -> Tensor:
 
 
 def plain_energy(integrals: Integrals, coeffs: Tensor, dets: Blocks) -> Tensor:
-    """The energy of a plain sum, pair by pair."""
+    """The energy of a sum of `coeffs` (N,) and `dets` (N, m, o_s), computed pair by pair."""
     singles = list(zip(coeffs, zip(*dets, strict=True), strict=True))
     terms = [
         c.conj() * d * plain_elements(integrals, bra, ket)

@@ -24,7 +24,10 @@ def allows_reduced_precision() -> bool:
 
 @contextmanager
 def _without_tf32() -> Iterator[None]:
-    """torch has an older and a newer setting, and raises an error where the two disagree."""
+    """Set full float32 precision, and restore both of torch's settings for it afterwards.
+
+    torch has an older and a newer setting, and raises an error where the two disagree.
+    """
     newer = [backend.fp32_precision for backend in _backends()]
     try:
         older = torch.get_float32_matmul_precision()

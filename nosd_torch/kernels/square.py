@@ -49,7 +49,7 @@ def doubles_of(mo: MOIntegrals) -> Doubles:
 
 
 def _packed(values: Tensor, dim: int, same_spin: bool) -> Tensor:
-    """Join two axes of holes."""
+    """Join the hole axes `dim` and `dim + 1` into one. For equal spins, only i < k is kept."""
     if not same_spin:
         return values.flatten(dim, dim + 1)
     i, k = torch.triu_indices(values.shape[dim], values.shape[dim], 1, device=values.device)
@@ -167,7 +167,7 @@ def _double_terms(
 
 
 def square_numbers(kets: Expansions) -> int:
-    """The values held for each pair by `square_elements`."""
+    """How many numbers `square_elements` holds in memory for each pair."""
     largest = max((x[0].numel() for x in kets.doubles.values()), default=0)
     small = sum(
         3 * v.shape[1] ** 2 + 12 * u[0].numel()

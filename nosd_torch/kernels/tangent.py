@@ -7,9 +7,11 @@ from nosd_torch.kernels.types import Blocks, Response
 
 
 def tangent_overlaps(bras: Blocks, virtual: Blocks, kets: Blocks) -> Response:
-    """<T|J> and its derivative by J's orbitals. Axis 0 is T: each bra, then its excitations.
+    """The overlaps <T|J> with tangent vectors T, and their derivatives by J's orbitals.
 
-    An excitation (i, a) has overlap S t_ai, and dt_ai/dU_pj = (V+ - t O+)_ap inv(A)_ji.
+    The bras are (B, m, o_s), their empty orbitals `virtual` are (B, m, v_s), and the kets are (K,
+    m, o_s). Axis 0 of the result is T: each bra, followed by its single excitations. An excitation
+    (i, a) has the overlap S t_ai, and dt_ai/dU_pj = (V+ - t O+)_ap inv(A)_ji.
     """
     sizes = [o.shape[2] * v.shape[2] for o, v in zip(bras, virtual, strict=True)]
     shape = (len(bras[0]), len(kets[0]), 1 + sum(sizes))

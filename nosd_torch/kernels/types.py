@@ -3,6 +3,9 @@
 A set of determinants is a tuple of spin blocks: two (up, down) for unrestricted determinants, one
 for generalised ones. Block s has shape (..., m, o_s), one orbital per column. Kernels expect
 orthonormal columns unless they say otherwise. They work in the precision of the kets.
+
+There are m orbitals, of which block s has o_s occupied and v_s empty. N counts the determinants of
+a sum, B the bras of one batch, and K the kets.
 """
 
 import math
@@ -56,7 +59,11 @@ def compiles(device: torch.device) -> bool:
 
 
 def work_bytes(device: torch.device) -> int:
-    """The size of a kernel's temporaries. It follows the device's whole memory, so sums repeat."""
+    """The number of bytes to which a kernel cuts its temporaries on this device.
+
+    It depends on the device's total memory and not on what is free, so that the order of a sum, and
+    with it the rounding, is reproducible.
+    """
     if device.type == "cpu":
         return WORK_BYTES
     if device not in _work_bytes:

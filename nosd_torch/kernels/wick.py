@@ -54,12 +54,17 @@ def _contract(tensor: Tensor, factors: Tensor) -> Tensor:
 
 
 def _regular_form(tensor: Tensor, bra: Tensor, kets: Tensor) -> Tensor:
+    """The elements (P,) between a bra (2m, n) and kets (P, 2m, n), by Wick's theorem."""
     overlap, inverse = invert(bra.mH @ kets)
     return overlap * _contract(tensor, (kets @ inverse @ bra.mH).mT.flatten(1)[:, None]).flatten()
 
 
 def _svd_form(tensor: Tensor, bra: Tensor, kets: Tensor) -> Tensor:
-    """With A made diagonal, each term keeps the singular values that it leaves alone."""
+    """The same elements as `_regular_form`, without dividing by the overlap matrix A.
+
+    In the orbitals that make A diagonal, each term is weighted by the singular values of the
+    orbitals that the operator does not act on.
+    """
     left, values, right = torch.linalg.svd(bra.mH @ kets)
     dyads = torch.einsum("kpi,kqi->kipq", (bra @ left).conj(), kets @ right.mH).flatten(2)
     terms = _contract(tensor, dyads).flatten(1)

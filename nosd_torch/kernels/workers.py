@@ -63,7 +63,10 @@ def _patient_group(world: Any) -> Any:
 
 
 def agree(value: _T) -> _T:
-    """Rank 0's value, for decisions that depend on a clock, a file or a signal."""
+    """Rank 0's value, for decisions that depend on a clock, a file or a signal.
+
+    All ranks must call this together.
+    """
     box = [value]
     if _sharing.get():
         dist.broadcast_object_list(box, src=0, group=_patient_group(dist.group.WORLD))
@@ -72,9 +75,9 @@ def agree(value: _T) -> _T:
 
 @contextmanager
 def serial_torch() -> Iterator[int]:
-    """Keep torch's own threads asleep, which otherwise spin against the workers.
+    """Limit torch to one thread, and yield the number of threads that it had.
 
-    Yields the cores.
+    Its idle threads would otherwise spin, and compete with the workers for the cores.
     """
     cores = _cores.get()
     if cores is not None:
@@ -92,16 +95,17 @@ def serial_torch() -> Iterator[int]:
 
 @cache
 def keep_freed_memory() -> None:
-    """Spare temporaries their page faults, which can cost more than their arithmetic.
+    """Make glibc keep freed memory, as page faults can cost more than a temporary's arithmetic.
 
-    glibc returns freed memory beyond twice the largest block seen, up to 32 MiB. This shows it one.
+    glibc returns freed memory to the system once it exceeds twice the largest block seen, for
+    blocks of up to 32 MiB. So one block of nearly that size is allocated and freed here.
     """
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 @cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process, since a forked child has none of its parent's threads."""
+    """The worker threads of a process. A forked child needs its own, as it inherits no threads."""
     keep_freed_memory()
     return ThreadPoolExecutor(size, initializer=torch.set_num_threads, initargs=(1,))
 

@@ -17,7 +17,10 @@ _HERE = os.path.dirname(os.path.abspath(__file__))
 
 
 def _key() -> str:
-    """numba watches only the file of a loop, and knows nothing of the lane width."""
+    """The name of the cache's folder, from the lane width and the source of all compiled loops.
+
+    numba's own key covers only the file that defines a loop, and not the lane width.
+    """
     digest = hashlib.sha256()
     for name in sorted(glob(os.path.join(_HERE, "*.py"))):
         with open(name, "rb") as file:
@@ -27,7 +30,7 @@ def _key() -> str:
 
 @cache
 def _folder() -> str | None:
-    """The first that is writable of numba's own setting, the installation and the user's cache."""
+    """The first writable cache folder: numba's own, the installation's, or else the user's."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for root in (
         config.CACHE_DIR,

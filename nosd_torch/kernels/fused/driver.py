@@ -48,7 +48,12 @@ class _Job(Tiles):
     def run(
         self, share: list[int], ket_sums: Tensor, mirror: bool
     ) -> Iterator[tuple[list[int], Tensor, Tensor, Tensor]]:
-        """Yield bras, their elements (2, B, K), the shares left undone (B, K) and their sums."""
+        """Run the compiled loop for the bras of a share, and add their derivatives to `ket_sums`.
+
+        Each batch yields the indices of its B bras, their elements (2, B, K), the weights (B, K) of
+        the nearly orthogonal pairs that were left out, and with `mirror` the derivatives by the
+        bras.
+        """
         size = self.bras[0].shape[1]
         rotated = self.entries > self.bra_entries
         space = self.zeros(7 * self.entries + 10 * size * (size + 1) + 3)
@@ -74,7 +79,11 @@ class _Job(Tiles):
     def repairs(
         self, index: list[int], undone: Tensor
     ) -> Iterator[tuple[int, Tensor, Tensor, "_Job"]]:
-        """For each bra with nearly orthogonal kets: its row, their parents, shares and job."""
+        """Split the nearly orthogonal pairs, whose weights are `undone` (B, K), into regular ones.
+
+        For each bra that has any, this yields its row, the ket that each piece comes from, the
+        pieces' weights, and a job that evaluates the pieces.
+        """
         for row in undone.any(1).nonzero()[:, 0].tolist():
             which = undone[row].nonzero()[:, 0]
             one = slice(index[row], index[row] + 1)

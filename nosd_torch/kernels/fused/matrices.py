@@ -27,6 +27,7 @@ inlined = njit(
 
 @inlined
 def put(w: Any, place: int, step: int, x0: Any, x1: Any, x2: Any, x3: Any, count: int) -> None:
+    """Store the first `count` of four lane elements, `step` apart from `place` on."""
     store(w, place, x0)
     if count > 1:
         store(w, place + step, x1)
@@ -138,5 +139,6 @@ def regular_inverses(
 
 @inlined
 def accumulate(total: Any, place: int, scale: Any, w: Any, source: int, count: int) -> None:
+    """Add `scale` times `count` elements of `w`, from `source` on, to `total` from `place` on."""
     for i in range(count):
         store(total, place + i, add_product(load(total, place + i), scale, load(w, source + i)))

@@ -124,8 +124,12 @@ def _g_block(g: int, m: int, row: int, column: int) -> int:
 
 @inlined
 def _spin(sizes: Any, s: int, rotated: bool) -> tuple[int, int, int, int, int, int]:
-    """For the bra's block s: its electrons and their place among the bra's entries; the place of
-    its ket block, that block's columns, the first column that is its own, and its first spin."""
+    """Where the bra's spin block s, and the ket block that it meets, lie in the work array.
+
+    Returns the bra block's number of electrons and its offset; the ket block's offset and its
+    number of columns; the first of those columns that belongs to spin s; and the first spin in the
+    ket block.
+    """
     o = sizes[s + 1]
     before = sizes[1] * s
     if rotated:
