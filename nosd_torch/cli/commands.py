@@ -122,7 +122,7 @@ def _solve(ham: nosd.Hamiltonian, out: Path, options: dict[str, Any]) -> dict[st
 
 
 def _own_device(name: str) -> str:
-    """Under torchrun, each rank has a GPU of its own."""
+    """The checked name of this process's device. Under torchrun, each rank has its own GPU."""
     name = f"cuda:{os.environ['LOCAL_RANK']}" if _launched() and name.startswith("cuda") else name
     checked_device(name)
     return name

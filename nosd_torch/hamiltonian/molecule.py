@@ -17,7 +17,10 @@ def _copy(array: Array) -> Array:
 
 
 def _numbers_only(value: Any) -> Any:
-    """PySCF evaluates text in places where it expects numbers, so stored text must not reach it."""
+    """Return nested lists of numbers as they are, and refuse anything else.
+
+    PySCF evaluates text in places where it expects numbers, so stored text must not reach it.
+    """
     if isinstance(value, list):
         return [_numbers_only(item) for item in value]
     if not isinstance(value, int | float):

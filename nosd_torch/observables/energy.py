@@ -30,7 +30,10 @@ class Quotient(NamedTuple):
 
 
 def quotient(coeffs: Tensor, response: Response) -> Quotient:
-    """E = <Psi|H|Psi> / <Psi|Psi> and 2 conj(<Psi|H - E|d Psi>) / <Psi|Psi>."""
+    """The energy and its gradient, from the coefficients (N,) and the state's own response.
+
+    They are E = <Psi|H|Psi> / <Psi|Psi> and 2 conj(<Psi|H - E|d Psi>) / <Psi|Psi>.
+    """
     numerator, norm = (response.value @ coeffs).real
     value = numerator / norm
     by_coeffs, *by_orbitals = (
@@ -41,7 +44,10 @@ def quotient(coeffs: Tensor, response: Response) -> Quotient:
 
 
 def cancellation(coeffs: Tensor, norm: float) -> float:
-    """sum |c|^2 / <Psi|Psi> for unit determinants. Rounding errors in the energy grow with it."""
+    """sum |c|^2 / <Psi|Psi>, for the coefficients (N,) of normalised determinants.
+
+    It measures how far the determinants cancel. Rounding errors in the energy grow with it.
+    """
     return float(coeffs.abs().square().sum()) / norm if norm > 0 else float("inf")
 
 

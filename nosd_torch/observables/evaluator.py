@@ -39,11 +39,11 @@ class Evaluator:
     shift: float
 
     def inward(self, dets: Blocks) -> Blocks:
-        """From the user's orbitals to the working ones."""
+        """Transform determinants (N, m, o) from the user's orbitals to the working ones."""
         return rotate_orbitals(self.basis.T, dets)
 
     def outward(self, dets: Blocks) -> Blocks:
-        """From the working orbitals to the user's."""
+        """Transform determinants (N, m, o) from the working orbitals to the user's."""
         return rotate_orbitals(self.basis, dets)
 
     def read(self, psi: SlaterSum) -> tuple[Tensor, Blocks]:
@@ -55,7 +55,11 @@ class Evaluator:
     def response(
         self, coeffs: Tensor, dets: Blocks, kets: Blocks | None = None, *, single: bool = False
     ) -> Response:
-        """<Psi|O|J> and derivative, for Psi = P sum_I coeffs[I] |I> and J in `kets` or `dets`."""
+        """<Psi|O|J> and its derivative by J's orbitals, for O = H - shift and O = 1.
+
+        Psi = P sum_I coeffs[I] |I> has `coeffs` (N,) and `dets` (N, m, o). J runs over `kets` (K,
+        m, o), or by default over `dets`. All ranks must call this together.
+        """
         is_own = kets is None
         kets = dets if kets is None else kets
         weights, projectors = zip(*self.projector.summands, strict=True)
@@ -74,7 +78,10 @@ class Evaluator:
 
     @full_precision()
     def elements(self, bras: Blocks, kets: Blocks, *, single: bool = False) -> Tensor:
-        """<I|O|g J> for every image, shape (2, N, K * n_images)."""
+        """<I|H - shift|g J> and <I|g J> for every image g J, shape (2, N, K * n_images).
+
+        The bras are (N, m, o), and the kets (K, m, o). All ranks must call this together.
+        """
         kets = _in_single(kets) if single else kets
         projectors = [x for _, x in self.projector.summands]
         found = elements_of_sets(

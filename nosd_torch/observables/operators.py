@@ -51,9 +51,10 @@ class Sandwich(NamedTuple):
 
 
 def half_projected(psi: SlaterSum) -> Sandwich:
-    """Images on the ket's side only: enough for real operators that commute with the projector.
+    """The two sides of <Psi|O|Psi>, with the symmetry images on the ket's side only.
 
-    The real part of the result counts. It is not normalised.
+    That is enough for a real operator that commutes with the projector. Only the real part of the
+    result counts, and it is not normalised.
     """
     coeffs, dets = unit_form(psi)
     return Sandwich(
@@ -69,7 +70,7 @@ def mean_of_rotation(psi: SlaterSum, rotation: Tensor) -> float:
 
 
 def norm_square(psi: SlaterSum) -> float:
-    """<Psi|Psi>."""
+    """The squared norm <Psi|Psi>. A state that is zero or not finite is refused."""
     sides = half_projected(particle_hole(psi) if has_fewer_holes(psi) else psi)
     return _checked_norm(sides.overlap().real, sides.bra_coeffs)
 
@@ -94,7 +95,7 @@ def checked_finite(value: _Value, name: str) -> _Value:
 
 
 def written_out(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
-    """Both states normalised, with all their images."""
+    """The two sides of <bra|O|ket>, each normalised and with all its images written out."""
     if bra.n_orbitals != ket.n_orbitals or sum(bra.n_electrons) != sum(ket.n_electrons):
         raise InputError(
             "The two states differ in their numbers of orbitals or electrons. Pass states of one "
@@ -109,9 +110,10 @@ def written_out(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
 
 
 def for_spin_free(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
-    """Both states normalised, with the images that an operator needs which ignores spin.
+    """The two sides of <bra|O|ket> for a spin-free operator, each normalised.
 
-    Such an operator commutes with the projector on total spin, so the ket's alone serves both.
+    Such an operator commutes with the projector on total spin, so only the ket needs spin
+    rotations.
     """
     left, right = bra.projector, ket.projector
     same_space = (bra.n_orbitals, bra.n_electrons) == (ket.n_orbitals, ket.n_electrons)

@@ -82,7 +82,11 @@ def _expansions(
     maps: Maps | None,
     like: Tensor,
 ) -> tuple[Expansions, Tensor]:
-    """The kets, numbered by determinant, swap, map and rotation, and their weights (K, T)."""
+    """The expansions H|J> of the images of `dets` (N, m, o), and their weights (K, T).
+
+    The K kets are ordered by determinant, by the first of `Projector.factors`, by map, and by the
+    second factor. `coeffs` is (N,), and `like` sets the precision.
+    """
     swaps, rotations = prepared.projector.factors
     heads = swaps.images(dets)
     empty = tuple(complement(u) for u in heads)

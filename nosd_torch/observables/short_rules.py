@@ -55,9 +55,10 @@ def _angle_shares(psi: SlaterSum) -> Tensor:
 
 
 def short_rules(psi: SlaterSum, norm: float) -> Iterator[Tensor]:
-    """Rules (angles, 2) that keep the squared `norm` of a state, the shortest Gauss rule first.
+    """Yield quadratures (angles, 2) that keep the squared `norm` of a state, the shortest first.
 
-    There are none for a state without spin rotations, or one under the filter, which is short.
+    There are none for a state without spin rotations, or for one under `spin_filter`, which is
+    already short. All ranks must call this together.
     """
     own = psi.projector.quadrature
     if not psi.projector.rotates_spin or own[0, 0] == 0:

@@ -44,7 +44,10 @@ def _axial_momentum(psi: SlaterSum, ham: Hamiltonian) -> int | None:
 
 @torch.no_grad()
 def term_symbol(psi: SlaterSum, ham: Hamiltonian, spin_square: float) -> str:
-    """Such as ³B₁ or ³Σg⁻; without a point group, the multiplicity and any characters."""
+    """The term symbol of a state, such as ³B₁ or ³Σg⁻.
+
+    Without a point group, it is the multiplicity in words, followed by any characters.
+    """
     sector = psi.projector.sector
     count = multiplicity(spin_square, sum(psi.n_electrons), psi.projector.flip)
     return sector.term(count, _axial_momentum(psi, ham) if sector.has_named_irrep else None)

@@ -17,10 +17,11 @@ _STRIDES = (0.5, 1.0, 2.0, 4.0)  # of an extrapolation, in units of the path so 
 def steepest_first(
     state: State, gradient: Blocks, fock: Blocks, rng: torch.Generator, real: bool
 ) -> tuple[State, Tensor, Tensor]:
-    """Mix each determinant's orbitals so that the first can gain most.
+    """Mix each determinant's orbitals so that varying the first one can gain most.
 
-    That orbital is the leading singular vector of the gradient over the root of the gaps. Returns
-    the same state, the best block of each determinant, and its expected gain.
+    That orbital is the leading singular vector of the `gradient` (N, m, o) divided by the square
+    root of the orbital energy gaps, which come from `fock` (m, m). Returns the same state in the
+    mixed orbitals, the best spin block of each determinant (N,), and its expected gain (N,).
     """
     coeffs, dets = state
     mixed, gains = [], []

@@ -30,7 +30,10 @@ class StateOptimizer(torch.optim.Optimizer):
         self.rejection: str | None = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """There is one group. torch's own method would spend seconds importing its compiler."""
+        """Add the state's parameters as the only group, and refuse any other.
+
+        torch's own method would spend seconds importing its compiler.
+        """
         if self.param_groups:
             raise InputError(
                 "This optimizer works on its state alone. Give other parameters an optimizer of "
@@ -45,7 +48,7 @@ class StateOptimizer(torch.optim.Optimizer):
 
     @property
     def exact(self) -> bool:
-        """The opposite of `in_single_precision`."""
+        """Whether the steps are in double precision: the opposite of `in_single_precision`."""
         return not self.in_single_precision
 
     @property

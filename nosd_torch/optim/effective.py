@@ -37,7 +37,7 @@ class Variation:
 
     @classmethod
     def of(cls, dets: Blocks, spins: Tensor, conjugate: bool, real: bool) -> "Variation":
-        """For orthonormal determinants."""
+        """The variation of the blocks `spins` (N,) of orthonormal determinants (N, m, o)."""
         size = dets[0].shape[1]
         width = max(size - u.shape[2] + 1 for u in dets if u.shape[2])
         directions = dets[0].new_zeros(len(spins), size, width)
@@ -54,7 +54,7 @@ class Variation:
         return (values.real if self.real else values).flatten(-2)
 
     def orbitals(self, unknowns: Tensor) -> Tensor:
-        """The new first orbitals (N, m), not normalised."""
+        """The new first orbitals (N, m), not normalised, from a vector of unknowns (n,)."""
         values = unknowns.unflatten(0, (len(self.spins), -1))
         values = (
             torch.complex(*values.chunk(2, dim=1))
@@ -73,12 +73,12 @@ class Variation:
 
 
 def with_border(couplings: Tensor, last: Tensor) -> Tensor:
-    """Couplings (..., n) to the unknowns, with that (...) to one more unknown behind them."""
+    """Append `last` (...), the coupling to one more unknown, to `couplings` (..., n)."""
     return torch.cat([couplings, (last if couplings.is_complex() else last.real)[..., None]], -1)
 
 
 class _Seen(NamedTuple):
-    """A variation as the kernel sees it."""
+    """A variation in the form that the kernel takes, with the kets' symmetry images written out."""
 
     integrals: Integrals
     bras: Blocks

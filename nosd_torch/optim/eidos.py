@@ -119,7 +119,11 @@ class EIDOS(StateOptimizer):
         return matrices
 
     def _solved(self, matrices: Tensor, start: Tensor, block: int) -> tuple[Tensor | None, float]:
-        """The normalised lowest root in the phase of `start`, if it is a gain, and the energy."""
+        """The lowest root (n,) of `matrices` (2, n, n), and the energy after the step.
+
+        The root is normalised and has the phase of `start` (n,). It is None if it does not lower
+        the energy, or cannot be trusted.
+        """
         ridge = _SINGLE_RIDGE if self.in_single_precision else 0.0
         start = start.to(matrices.dtype)
         matrices[0].diagonal().add_(ridge)

@@ -21,7 +21,10 @@ _ITERATIONS_WITH_BLOCKS = 80
 
 
 def all_roots(hamiltonian: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
-    """Every root, by canonical orthogonalisation. It bears any linear dependence."""
+    """All eigenvalues (k,) and eigenvectors (n, k) of H v = e S v, for matrices (n, n).
+
+    Canonical orthogonalisation drops linearly dependent directions, so k may be less than n.
+    """
     double = torch.promote_types(overlap.dtype, torch.float64)
     hamiltonian, overlap = hamiltonian.to(double), overlap.to(double)
     weights, vectors = torch.linalg.eigh(overlap)
@@ -36,7 +39,10 @@ def all_roots(hamiltonian: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
 def _davidson(
     matrices: Tensor, start: Tensor, precondition: Callable[[Tensor], Tensor], limit: int
 ) -> Tensor:
-    """Rayleigh-Ritz in a growing space that holds the start, so that the quotient cannot rise."""
+    """Davidson's iteration for the lowest root of `matrices` (2, n, n), from `start` (n,).
+
+    The subspace always holds the start, so the Rayleigh quotient cannot rise.
+    """
     space = start.new_zeros(limit + 1, len(start))
     products = start.new_zeros(2, limit + 1, len(start))
     vector, best = start, start
@@ -63,7 +69,11 @@ def _davidson(
 
 
 def _shift_invert(matrices: Tensor, value: float) -> Callable[[Tensor], Tensor] | None:
-    """Factor H - s S for s below the lowest root. A failure says that s was too high."""
+    """A preconditioner that solves with H - s S, for `matrices` (2, n, n) and s below `value`.
+
+    The Cholesky factorisation fails unless s lies below the lowest root, so s is lowered until it
+    succeeds. The result is None if it never does.
+    """
     # Column-major, which LAPACK factors in place: no fourth matrix exists at any time.
     factor = torch.empty_like(matrices[0]).mT
     info = torch.zeros((), dtype=torch.int32, device=factor.device)
@@ -85,6 +95,7 @@ def _shift_invert(matrices: Tensor, value: float) -> Callable[[Tensor], Tensor] 
 
 
 def _block_jacobi(matrices: Tensor, value: float, block: int) -> Callable[[Tensor], Tensor]:
+    """A preconditioner from the diagonal blocks of H - value S, for `matrices` (2, n, n)."""
     count = matrices.shape[1] // block
     square = (
         matrices[:, : count * block, : count * block]

@@ -38,7 +38,7 @@ class History:
         return steps, changes
 
     def push(self, step: Tensor, change: Tensor) -> None:
-        """Remember a pair, in place of the oldest if the memory is full."""
+        """Remember a step (n,) and its change of gradient (n,), dropping the oldest if need be."""
         slot = self.state["count"] % len(self.steps)
         self.steps[slot], self.changes[slot] = step, change
         self.state["count"] += 1
@@ -46,7 +46,7 @@ class History:
         self.products[: len(steps), slot] = steps @ changes[slot]
 
     def solve(self, gradient: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
-        """Apply the estimate of the inverse Hessian that starts from `precondition`."""
+        """Apply to `gradient` (n,) the inverse Hessian estimate that starts from `precondition`."""
         if not len(self):
             return precondition(gradient)
         steps, changes = self._rows()

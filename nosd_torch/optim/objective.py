@@ -31,7 +31,10 @@ class Objective:
         self.states: list[tuple[Tensor, Blocks]] = []
 
     def response(self, coeffs: Tensor, dets: Blocks, *, single: bool = False) -> Response:
-        """The numerator's and the denominator's <Psi|O|J>, with their derivatives."""
+        """The numerator's and the denominator's <Psi|O|J>, with their derivatives.
+
+        Psi has `coeffs` (N,) and the orthonormal working determinants `dets` (N, m, o).
+        """
         return self.evaluator.response(coeffs, dets, single=single)
 
     def adjust_matrices(

@@ -25,6 +25,7 @@ _LONGEST = 0.1  # the largest rotation of a determinant, or of the state, in one
 
 
 def _respected(psi: SlaterSum, ham: Hamiltonian) -> bool:
+    """Whether time evolution under `ham` can keep the state's projector."""
     projector = psi.projector
     if projector.conjugate or projector.rotates_spin or (projector.flip and not ham.spin_free):
         return False
@@ -81,7 +82,10 @@ class TDVP:
         )
 
     def _velocity(self, coeffs: Tensor, orbitals: Blocks) -> tuple[Blocks, float, float]:
-        """The velocity of (coeffs, *orbitals), the energy, and the variance that is followed."""
+        """The time derivative of `coeffs` (N,) and `orbitals` (N, m, o), and two numbers.
+
+        They are the energy, and the part of the variance that this velocity accounts for.
+        """
         prepared = self._prepared
         projector = self._prepared.projector
         dets, triangles, factor = orthonormalise(orbitals)

@@ -71,7 +71,10 @@ def _fill(
     size: int,
     symmetric: bool,
 ) -> Array:
-    """Average the chosen entries, never add them: many programs repeat equivalent integrals."""
+    """A matrix (size, size) of the chosen entries, at their `rows` (n,) and `columns` (n,).
+
+    Repeated entries are averaged and never added, as many programs list equivalent integrals.
+    """
     rows, columns, values = rows[chosen], columns[chosen], entries.values[chosen]
     if symmetric:
         rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)

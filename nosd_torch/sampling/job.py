@@ -1,4 +1,4 @@
-"""`run_vmc`: the entry of a VMC run, which hands its stages and its folder to the driver."""
+"""`run_vmc`: the entry of a VMC run, which passes its stages and its folder to the driver."""
 
 import math
 import os

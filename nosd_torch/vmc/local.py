@@ -20,7 +20,7 @@ from nosd_torch.vmc.real_space.wavefunction import real_space_in
 
 
 def _evaluates_as(wavefunction: nn.Module, kind: type[nn.Module]) -> bool:
-    """A subclass with a `forward` of its own is another function, and gets no shortcut."""
+    """Whether the module has the `forward` of `kind`, so that the fast formulas hold for it."""
     return type(wavefunction).forward is kind.forward
 
 

@@ -51,7 +51,10 @@ class Tally(NamedTuple):
         )
 
     def estimate(self) -> Estimate:
-        """Walkers are independent, so the spread of their means holds all the autocorrelation."""
+        """The mean energy with its error bar, from the samples so far.
+
+        Walkers are independent, so the spread of their means allows for all autocorrelation.
+        """
         means = self.sums / self.samples
         n_walkers = means.shape[1]
         count = self.samples * n_walkers

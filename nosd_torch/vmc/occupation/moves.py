@@ -30,7 +30,7 @@ class StringMoves:
         self.psi = next((x for x in sums if fits(x, ham)), None)
 
     def _redraws(self) -> Redraws:
-        """They follow the present orbitals, which training may have changed."""
+        """The redraw moves for the present orbitals, which training may have changed."""
         mixture = self.reference if self.psi is None else Mixture.of_state(self.psi)
         return Redraws(
             mixture, self.wavefunction, None if self.generalised else self.n_electrons[0]

@@ -179,7 +179,7 @@ class JastrowTerms:
         return torch.zeros_like(mask)
 
     def recompute(self, walkers: Tensor) -> None:
-        """Its updates stay accurate, so there is nothing to do."""
+        """Do nothing, because the updates of a Jastrow factor stay accurate."""
 
     def _by_weights(self, electron: int, envelopes: Tensor) -> Tensor:
         """dlog(psi)/dweights: the electron's share, then the gradient by it, as (weights, 4, W)."""

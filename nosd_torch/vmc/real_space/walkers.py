@@ -64,7 +64,7 @@ class _Afresh:
         return (torch.stack(logs, dim=1) - self.log[walkers, None]).exp()
 
     def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
-        """Its derivatives are too expensive for a drift, so they count as zero."""
+        """The ratio at points (W, 3). Derivatives would cost too much, and count as zero."""
         self._new = self.log if points is None else self._moved(electron, points, slice(None))
         ratio = (self._new - self.log).exp()
         return Slopes(ratio, ratio.new_zeros(len(ratio), 3), torch.zeros_like(ratio))
@@ -75,7 +75,7 @@ class _Afresh:
         return torch.zeros_like(mask)
 
     def recompute(self, walkers: Tensor) -> None:
-        """Its values are always fresh."""
+        """Do nothing, because every value is computed afresh."""
 
 
 def is_analytic(wavefunction: nn.Module) -> bool:
