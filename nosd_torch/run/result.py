@@ -66,7 +66,7 @@ class Result:
 
     Examples:
         >>> result.term, round(result.energy, 3)
-        ('singlet', -1.152)
+        ('¹Σg⁺', -1.152)
     """
 
     hamiltonian: Hamiltonian

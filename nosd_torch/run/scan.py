@@ -123,7 +123,7 @@ def scan(
     Examples:
         >>> with open("curve.xyz", "w") as file:
         ...     for r in (0.74, 1.0):
-        ...         print(f"2\\\\n\\\\nH 0 0 0\\\\nH 0 0 {r}", file=file)
+        ...         print(f"2\\n\\nH 0 0 0\\nH 0 0 {r}", file=file)
         >>> [round(x.estimate, 3) for x in nosd.scan("curve.xyz", "6-31g")]
         [-1.152, -1.127]
     """
