@@ -10,6 +10,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.linalg import complement, eye, generalise, real_matmul
 from nosd_torch.kernels.mo_basis import MOIntegrals, mo_integrals, mo_numbers, mo_runs
 from nosd_torch.kernels.pairs import pair_grids, upper_weights
+from nosd_torch.kernels.precision import full_precision
 from nosd_torch.kernels.square import (
     Expansions,
     doubles_of,
@@ -175,6 +176,7 @@ def _unnormalised(
 
 
 @torch.no_grad()
+@full_precision()
 def residual_squares(
     psi: SlaterSum,
     prepared: Evaluator,

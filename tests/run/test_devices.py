@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import nosd_torch as nosd
 from nosd_torch.kernels import types
 from nosd_torch.kernels.workers import over_bras
+from nosd_torch.observables.second_order import LaplaceSecondOrder
 from nosd_torch.optim.budget import default_budget
 from nosd_torch.run.devices import checked_device
 from nosd_torch.strategy.search import Search
@@ -133,6 +134,7 @@ def test_tf32_is_off_in_every_product_of_a_step_and_the_setting_returns(monkeypa
         with Watching():
             nosd.LBFGS(psi, ham, mixed_precision=True).step()
             nosd.EIDOS(psi, ham, mixed_precision=True).step()
+            LaplaceSecondOrder(psi, ham)(torch.ones(1), single=True)
         assert seen == {"ieee"} and matmul.fp32_precision == "tf32"
         assert not older_setting or torch.get_float32_matmul_precision() == "high"
     finally:
