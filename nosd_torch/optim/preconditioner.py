@@ -1,9 +1,12 @@
 """The preconditioner of L-BFGS: a cheap model of the Hessian <dPsi|H - E|dPsi>.
 
 It is the sum of two inverses. The first treats each determinant alone, with the orbital gaps of its
-canonical orbitals. The second couples the determinants. Near the reference, an excitation a <- i
-acts alike on all of them, so the Hessian is about (H - E S)_IJ + gap_ai S_IJ, with N x N matrices
-that depend on the excitation through its irrep only.
+canonical orbitals. The second couples the determinants. They all lie near one determinant, the
+centre, so an excitation a <- i of the centre acts alike on all of them. The Hessian is then about
+(H - E S)_IJ + gap_ai S_IJ, with N x N matrices that depend on the excitation through its irrep only.
+
+The centre is usually the mean field. The determinants of a metal cluster share a pattern of local
+spins instead, and lie far from the mean field. Their own mean density then gives the centre.
 """
 
 import math
@@ -12,26 +15,36 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.projector import Projector
 from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
+from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import complement, eye
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.observables.evaluator import Evaluator
 
 _GAP_SHIFT = 0.5  # hartree, added to each gap between a determinant's canonical orbitals
 _WEIGHT_FLOOR = 0.1  # of the mean |c|^2, so that a weak determinant does not run away
-_OWN_SHARE = 0.3
-_DAMPING = 0.01
+_OWN_SHARE = 0.3  # the weight of the first inverse, where there is a second
+_DAMPING = 0.01  # is added to the overlaps, so that nearly parallel determinants take finite steps
 _COEFF_SHIFT = 0.3  # hartree
 _COEFF_DAMPING = 0.5
 _LEAST_GAP = 0.1  # hartree
-_SYMMETRIC_DENSITY = (
-    0.2  # the coupled model needs a reference that the group changes less than this
-)
+_SYMMETRIC_DENSITY = 0.2  # the coupled model needs a centre that the group changes less than this
+_POLARISED = 0.6  # an eigenvalue of the spin density beyond this marks an open shell
+_OPEN_PAIRS = 2  # from this many open shells of each spin, the state gives the centre
 _MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate the memory
 
 
+class _Centre(NamedTuple):
+    """A determinant near all those of the state, as its density and Fock matrix for each spin."""
+
+    density: Blocks
+    fock: Blocks
+    has_local_spins: bool
+
+
 class _Excitations(NamedTuple):
-    """The reference's excitations in one spin block, or in the sum or difference of the two."""
+    """The centre's excitations in one spin block, or in the sum or difference of the two."""
 
     occupied: Tensor  # (m, o)
     virtual: Tensor  # (m, v)
@@ -40,9 +53,29 @@ class _Excitations(NamedTuple):
     members: Tensor  # (irreps, 1, v o): which excitations belong to each irrep
 
 
-def _excitations(
-    basis: Tensor, fock: Tensor, density: Tensor, count: int, operations: Tensor
-) -> _Excitations:
+def _centre_with_local_spins(integrals: Integrals, coeffs: Tensor, dets: Blocks) -> _Centre | None:
+    """The centre of determinants (N, m, o) that share open shells of both spins, if they do."""
+    if len(dets) == 1:
+        return None
+    shares = coeffs.abs().square()
+    shares = (shares / shares.sum()).to(coeffs.dtype)
+    means = tuple(torch.einsum("n,npi,nqi->pq", shares, u, u.conj()).real for u in dets)
+    spins = torch.linalg.eigvalsh(means[0] - means[1])
+    if torch.minimum(spins[-_OPEN_PAIRS:].min(), -spins[:_OPEN_PAIRS].max()) < _POLARISED:
+        return None
+    natural = (torch.linalg.eigh(-x)[1][:, : u.shape[2]] for x, u in zip(means, dets, strict=True))
+    return _Centre(tuple(x @ x.T for x in natural), integrals.fock(means), has_local_spins=True)
+
+
+def _excitations(centre: _Centre, spin: int, count: int, projector: Projector) -> _Excitations:
+    density, fock = centre.density[spin], centre.fock[spin]
+    operations = projector.space[0].to(density)
+    signs = [g.to(density) for g in projector.generators if is_diagonal(g)]
+    separated = fock
+    if centre.has_local_spins:  # it is no mean field, so its Fock matrix mixes the two spaces
+        empty = eye(len(density), density) - density
+        separated = density @ fock @ density + empty @ fock @ empty + fock.norm() * empty
+    basis = adapted_basis(signs, separated)
     order = (basis.T @ density @ basis).diagonal().argsort(descending=True)
     spaces = basis[:, order[:count]], basis[:, order[count:]]
     low, high = ((x.T @ fock @ x).diagonal() for x in spaces)
@@ -101,42 +134,56 @@ class Preconditioner:
 
     def __init__(self, prepared: Evaluator, dets: Blocks) -> None:
         self.prepared = prepared
-        projector, integrals = prepared.projector, prepared.integrals
-        density = integrals.density
-        self.fock = integrals.fock(density)
-        self.shared: list[_Excitations] = []
+        integrals = prepared.integrals
+        self.couples = len(dets[0]) ** 2 * prepared.projector.n_images <= _MAX_PAIRS
+        self._mean_field = _Centre(integrals.density, integrals.fock(integrals.density), False)
+        self._centre_on(self._mean_field, dets)
+
+    def _centre_on(self, centre: _Centre, dets: Blocks) -> None:
+        """List the excitations that the determinants share, or none if the model cannot serve."""
+        projector = self.prepared.projector
+        self.centre = centre
         balanced = dets[0].shape == dets[-1].shape
-        self.swaps = bool(projector.flip) or (projector.rotates_spin and balanced)
-        self.couples = len(dets[0]) ** 2 * projector.n_images <= _MAX_PAIRS
-        if self.couples and len(dets) == 2 and all(0 < u.shape[2] < u.shape[1] for u in dets):
-            operations = projector.space[0].to(density[0])
-            kept = all(
-                (operations @ d @ operations.mT - d).abs().max() < _SYMMETRIC_DENSITY
-                for d in density
-            )
-            if kept and (self.swaps or not projector.rotates_spin):
-                signs = [g.to(density[0]) for g in projector.generators if is_diagonal(g)]
-                self.shared = [
-                    _excitations(
-                        adapted_basis(signs, self.fock[s]),
-                        self.fock[s],
-                        density[s],
-                        dets[s].shape[2],
-                        operations,
-                    )
-                    for s in ((0, 0) if self.swaps else (0, 1))
-                ]
+        exchanges_spins = bool(projector.flip) or (projector.rotates_spin and balanced)
+        self.swaps = exchanges_spins and not centre.has_local_spins
+        self.shared: list[_Excitations] = []
+        if not (self.couples and len(dets) == 2 and all(0 < u.shape[2] < u.shape[1] for u in dets)):
+            return
+        operations = projector.space[0].to(centre.density[0])
+        is_symmetric = all(
+            (operations @ d @ operations.mT - d).abs().max() < _SYMMETRIC_DENSITY
+            for d in centre.density
+        )
+        if is_symmetric and (balanced or centre.has_local_spins or not projector.rotates_spin):
+            spins = (0, 0) if self.swaps else (0, 1)
+            self.shared = [_excitations(centre, s, dets[s].shape[2], projector) for s in spins]
+
+    def _follow_state(self, coeffs: Tensor, dets: Blocks) -> None:
+        """Centre on the state's own local spins, if it has any that the coupled model can use."""
+        own = _centre_with_local_spins(self.prepared.integrals, coeffs, dets)
+        if own is not None:
+            self._centre_on(own, dets)
+        if self.centre.has_local_spins and (own is None or not self.shared):
+            self._centre_on(self._mean_field, dets)
+
+    def _spin_factors(self, block: int, like: Tensor) -> Tensor:
+        """How much of an excitation is left in each spin image, shape (spin images,)."""
+        cosines = like.new_tensor(self.prepared.projector.cosines)
+        if self.centre.has_local_spins:
+            return (1 + cosines) / 2  # the share of an electron that keeps its spin
+        return cosines**block  # a singlet excitation commutes with rotations, unlike a triplet
 
     def refresh(
         self, coeffs: Tensor, dets: Blocks, energy: float, norm: float, single: bool
     ) -> None:
         """Fit the model to orthonormal determinants; `energy` counts from the evaluator's shift."""
+        self._follow_state(coeffs, dets)
         projector = self.prepared.projector
         count = len(coeffs)
         size = coeffs.abs().square()
         weight = (size + _WEIGHT_FLOOR * size.mean()) * 2 / norm
         self.canonical = []
-        for u, f in zip(dets, self.fock, strict=True):
+        for u, f in zip(dets, self.centre.fock, strict=True):
             holes, particles, gaps = canonical_orbitals(u, f)
             scale = (_OWN_SHARE if self.shared else 1) / (gaps * weight[:, None, None])
             self.canonical.append((holes, particles, scale))
@@ -152,10 +199,8 @@ class Preconditioner:
         self.by_coeffs = vectors / (roots + _COEFF_SHIFT) @ vectors.T
         damping = _DAMPING * torch.diag(weight.repeat(2))
         self.modes = []
-        cosines = size.new_tensor(projector.cosines)
         for k, block in enumerate(self.shared):
-            # A singlet excitation commutes with spin rotations; a triplet one keeps the cosine.
-            by_space = (elements * cosines[:, None] ** k).sum(-2)
+            by_space = (elements * self._spin_factors(k, size)[:, None]).sum(-2)
             h, s = _real_form((by_space @ block.characters.to(by_space)).movedim(-1, 1), coeffs)
             roots, vectors = _pencil(h + _GAP_SHIFT * damping, s + damping)
             self.modes.append((vectors, block.members / (roots[:, :, None] + block.gaps)))
