@@ -5,7 +5,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import nosd_torch as nosd
 from nosd_torch.observables.second_order import LaplaceSecondOrder
-from nosd_torch.strategy.estimator import ErrorEstimator
+from nosd_torch.strategy.forecast import Forecast
 from tests import systems
 
 CHAIN = systems.chain(4, 1.0), "6-31g"
@@ -67,15 +67,16 @@ def test_each_root_has_its_own_estimate():
     assert (abs(np.array(result.estimates) - exact) < result.uncertainties).all()
 
 
-def test_a_run_with_no_time_for_a_larger_point_goes_on_at_its_size(monkeypatch):
+def test_a_run_with_no_time_for_a_larger_point_grows_on_and_keeps_an_error_bar(monkeypatch):
     ham = systems.molecule(*STRETCHED)
     first = nosd.solve(ham, steps=1).state.n_dets
     monkeypatch.setattr(
-        ErrorEstimator, "seconds_for_point", lambda self, n_dets: 1e9 if n_dets > first else 0.0
+        Forecast, "correction", lambda self, psi, n_dets, _: 1e9 if n_dets > first else 0.0
     )
     with pytest.warns(nosd.NosdWarning, match="fell short"):
         result = nosd.solve(ham, accuracy=1e-7, max_time=1e3, steps=80)
-    assert result.steps == 80 and result.state.n_dets == first
+    assert result.steps == 80 and result.state.n_dets > first == result.points[0][-1].n_dets
+    assert result.estimate < result.energy
     check_error_bar(result, STRETCHED)
 
 

@@ -75,7 +75,7 @@ def test_a_default_export_does_bounded_work_and_tells_its_loss(
         found = nosd.compact(psi, ham)
     assert len(steps) <= 25 and found.n_written_out <= 10
     vector, own = (nosd.fci_vector(x).numpy() for x in (found.state, psi))
-    arrays = ham.integrals.one_body[0].numpy(), np.array(ham.integrals.two_body.block(0, 0))
+    arrays = ham.integrals.one_body[0].numpy(), ham.integrals.two_body.block(0, 0).numpy()
     parts = (np.array(x) for x in (vector.real, vector.imag))
     value = sum(fci.direct_spin1.energy(*arrays, x, 6, ham.n_electrons) for x in parts)
     assert original + found.loss == pytest.approx(value + ham.integrals.core, abs=1e-8)

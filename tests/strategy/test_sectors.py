@@ -70,7 +70,12 @@ def test_the_lowest_spin_is_held_against_a_lower_one_also_after_resuming(tmp_pat
 def test_a_final_spin_that_is_off_is_reported():
     ham = systems.molecule(systems.chain(6, 3.0))
     with pytest.warns(nosd.NosdWarning, match="final <S.2> .* total_spin=0"):
-        nosd.solve(ham, 1, irrep="Ag", steps=30)
+        nosd.solve(ham, 1, irrep="Ag", symmetry="point,flip,conjugation", steps=30)
+
+
+def test_a_named_irrep_keeps_the_automatic_projection_on_total_spin():
+    result = nosd.solve(systems.molecule(systems.chain(6, 3.0)), 1, irrep="Ag", steps=60)
+    assert result.state.projector.rotates_spin and abs(result.spin_square) < 1e-8
 
 
 def test_the_warning_of_a_close_rival_names_its_irrep():
