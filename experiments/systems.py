@@ -78,7 +78,7 @@ TITLES = {
     **{name: name.translate(_SUBSCRIPTS) for name in GEOMETRIES},
     **{name: name.translate(_SUBSCRIPTS).replace("/fc", ", frozen core") for name in FROZEN},
     **{f"N2-{r}": f"N₂ at {r} bohr" for r in (3.0, 3.6, 4.2)},
-    "H2O-2Re": "H₂O, doubled bonds",
+    "H2O-2Re": "H₂O at twice the bond length",
     "H2O/tz": "H₂O, cc-pVTZ",
     "N2/tz": "N₂, cc-pVTZ",
     "mn_salen": "oxo-Mn(salen)",
