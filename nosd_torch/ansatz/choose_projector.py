@@ -3,7 +3,7 @@
 import cmath
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import torch
@@ -40,9 +40,9 @@ def kinds_of(symmetry: str) -> set[str]:
 def _character(projector: Projector, matrix: Tensor) -> complex | None:
     """The eigenvalue of an operation (m, m) in the sector, or None if it is outside the group."""
     operations, weights = projector.space
-    distance = (operations - matrix).abs().amax((1, 2))
-    if distance.min() < _SAME:
-        return 1 / complex(weights[distance.argmin()] * len(weights))
+    nearest = (operations.flatten(1) @ matrix.flatten()).argmax()  # all have the same norm
+    if (operations[nearest] - matrix).abs().max() < _SAME:
+        return 1 / complex(weights[nearest] * len(weights))
     return None
 
 
@@ -76,21 +76,33 @@ def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
     ]
 
 
-def sector_weights(determinants: Sequence[Reference], projector: Projector) -> Tensor:
-    """The share of each determinant that lies in a sector."""
+def _self_overlaps(determinants: Sequence[Reference], projector: Projector) -> Tensor:
+    """The overlap of each determinant with each of its images, shape (determinants, images)."""
     blocks = zip(*(x.occupied for x in determinants), strict=True)
     dets = tuple(torch.stack(x).to(torch.complex128) for x in blocks)
-    projector = projector.linear
-    pairs = zip(
-        generalise(dets) if projector.rotates_spin else dets, projector.images(dets), strict=True
-    )
-    overlaps = [torch.linalg.det(u.mH[:, None] @ x.unflatten(0, (len(u), -1))) for u, x in pairs]
-    return (torch.stack(overlaps).prod(0) @ projector.weights.flatten()).real
+    bras = generalise(dets) if projector.rotates_spin else dets
+    overlaps = []
+    for bra, images in zip(bras, projector.images(dets), strict=True):
+        images = images.real.unflatten(0, (len(bra), -1))
+        overlaps.append(torch.linalg.det(torch.einsum("npi,ngpj->ngij", bra.real, images)))
+    return torch.stack(overlaps).prod(0)
+
+
+def weights_in_sectors(determinants: Sequence[Reference], sectors: Sequence[Projector]) -> Tensor:
+    """The share of each determinant that lies in each sector, shape (sectors, determinants)."""
+    overlaps: dict[Hashable, Tensor] = {}  # sectors of one group have the same images
+    weights = []
+    for sector in (x.linear for x in sectors):
+        group = sector.generators.numpy().tobytes(), abs(sector.flip), *sector.cosines
+        if group not in overlaps:
+            overlaps[group] = _self_overlaps(determinants, sector)
+        weights.append(overlaps[group] @ sector.weights.flatten().real)
+    return torch.stack(weights)
 
 
 def reference_weight(ham: Hamiltonian, projector: Projector) -> float:
     """The share of the reference determinant that lies in a sector."""
-    return float(sector_weights([ham.reference], projector))
+    return float(weights_in_sectors([ham.reference], [projector]))
 
 
 def equivalent(ham: Hamiltonian, first: Projector, second: Projector) -> bool:

@@ -10,7 +10,7 @@ from nosd_torch.ansatz.choose_projector import (
     equivalent,
     kinds_of,
     reference_weight,
-    sector_weights,
+    weights_in_sectors,
 )
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.sector import SpinParity
@@ -86,9 +86,9 @@ class Survey:
         limit = self.same_spin[0].relaxed + policy.clear_gap
         close = [x.determinant for x in self.same_spin if x.relaxed < limit]
         elsewhere = 0.0
-        if not task.irrep and sector_weights(close, own).min() <= policy.certain_weight:
-            weights = (float(sector_weights(close, x).max()) for x in self.sectors[1:])
-            elsewhere = max(weights, default=0.0)
+        is_all_own = weights_in_sectors(close, [own]).min() > policy.certain_weight
+        if not (task.irrep or is_all_own) and len(self.sectors) > 1:
+            elsewhere = float(weights_in_sectors(close, self.sectors[1:]).max())
         return LowConfigurations(reference_weight(task.ham, own), self.higher_spin_gap, elsewhere)
 
     def higher_spin_task(self) -> Task:
@@ -107,16 +107,22 @@ def make_candidates(
 ) -> list[Candidate]:
     """A candidate for each sector that holds a state, around that sector's lowest determinants.
 
-    A mean field of broken symmetry joins them. It may also be a trap, so with `both_starts` the
-    first sector has one candidate around it alone, and one without it.
+    After the first sector, those with lower determinants come earlier, as time may run out.
+    A broken-symmetry mean field joins the determinants. It may lead to a poor minimum, so with
+    `both_starts` the first sector has one candidate around it alone, and one without it.
     """
     policy = task.policies.sector
     determinants = [x.determinant for x in pool]
     broken = broken_centres(task.ham)
     candidates = []
-    for sector in sectors:
-        weights = zip(determinants, sector_weights(determinants, sector).tolist(), strict=True)
-        lowest = [x for x, weight in weights if weight > policy.some_weight] or determinants
+    ranks = [
+        [k for k, weight in enumerate(row) if weight > policy.some_weight]
+        for row in weights_in_sectors(determinants, sectors).tolist()
+    ]
+    others = sorted(range(1, len(sectors)), key=lambda k: min(ranks[k], default=len(pool)))
+    for number in [0, *others]:
+        sector = sectors[number]
+        lowest = [determinants[k] for k in ranks[number]] or determinants
         starts = {"": broken + lowest}
         if broken and both_starts and sector is sectors[0]:
             starts = {"the mean field of broken symmetry": broken, "the mean field": lowest}
