@@ -52,6 +52,8 @@ class SectorPolicy:
         least_steps: From this many steps of a round on, its pace is trusted, and a candidate that
             would drop out anyway takes no more.
         time_share: Once this share of a time limit has passed, no further candidate is run.
+        hopeless_share: A search whose first round could not end within `time_share` gives up after
+            this share, and leaves the time to the leading sector.
         penalty: The multiple of S^2 that holds the candidates to the lowest spin. It outweighs the
             exchange splittings of molecules.
         slipping: If a higher spin needs this many times that penalty, the candidates may have
@@ -81,6 +83,7 @@ class SectorPolicy:
     pace_margin: float = 3.0
     least_steps: int = 6
     time_share: float = 0.5
+    hopeless_share: float = 0.15
     penalty: float = 0.1
     slipping: float = 1.4
     second_penalty: float = 4.0
@@ -104,6 +107,12 @@ class SectorPolicy:
     def candidate_size(self, stage: Round, n_images: int, rotates_spin: bool) -> int:
         """The number of determinants in a round."""
         return stage.n_dets // 2 if n_images > self.many_images or rotates_spin else stage.n_dets
+
+    def is_out_of_time(self, time_used: float, candidates_run: float) -> bool:
+        """Decide from the share of the time limit that has passed, and of the candidates run."""
+        if time_used > self.time_share:
+            return True
+        return time_used > max(self.hopeless_share, self.time_share * candidates_run)
 
     def drops_out(self, own: Score, best: float, mean_field: float, stage: Round) -> Decision[bool]:
         """Whether neither a candidate's pace nor the missing correlation can close its lag."""

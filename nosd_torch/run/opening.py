@@ -83,8 +83,12 @@ def begun(
     if isinstance(start, Result):
         start = over_orbitals_of(task.ham, start).states
     starts = [start] if isinstance(start, SlaterSum) else start or []
-    until = time.monotonic() + task.policies.sector.time_share * task.effort.time_limit
-    search = SectorSearch(task, journal, lambda: agree(time.monotonic() > until), must_stop)
+    began = time.monotonic()
+
+    def time_used() -> float:
+        return agree((time.monotonic() - began) / task.effort.time_limit)
+
+    search = SectorSearch(task, journal, time_used, must_stop)
     with journal.timing("sector search"):
         choice = yield from search.run([psi.projector.sector for psi in starts[:1]])
     return Opening(

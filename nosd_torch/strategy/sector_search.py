@@ -48,7 +48,7 @@ class SectorSearch:
     Args:
         task: The problem.
         journal: Takes the decisions.
-        is_late: Says that the search has had its share of the time, and should run no more.
+        time_used: Gives the share of the run's time limit that has passed.
         must_stop: Says that the whole run is to end now.
     """
 
@@ -56,13 +56,13 @@ class SectorSearch:
         self,
         task: Task,
         journal: Journal,
-        is_late: Callable[[], bool] = lambda: False,
+        time_used: Callable[[], float] = lambda: 0.0,
         must_stop: Callable[[], bool] = lambda: False,
     ) -> None:
         self.task = task
         self.journal = journal
         self.policy = task.policies.sector
-        self._is_late = is_late
+        self._time_used = time_used
         self._must_stop = must_stop
         self._left_out: list[Sector] = []  # sectors whose candidates found no time to run
 
@@ -83,8 +83,9 @@ class SectorSearch:
                 return Choice(task, own)
             self.sectors = self._projected_if_open(self.survey.sectors)
         tried, finalists = yield from self._lowest_spin(self.policy.penalty)
-        higher_spin, penalty = None, 0.0
-        if self._checks_higher_spin and not self._must_stop():
+        higher_spin = None
+        penalty = self.policy.penalty if self._left_out else 0.0  # a higher spin may lie lower
+        if self._checks_higher_spin and not (self._must_stop() or self._left_out):
             others, leader = yield from self._higher_spin(finalists[0].score.energy)
             if leader is not None:
                 needed = self._penalty_against(leader, finalists[0].score.energy).action
@@ -141,6 +142,12 @@ class SectorSearch:
 
     # The comparisons
 
+    def _is_out_of_time(self, candidates: Sequence[Candidate]) -> bool:
+        # The higher spin's candidates come last, so most of the search is then behind the run.
+        has_own_spin = candidates[0].task.ham is self.task.ham
+        share_run = len(ranked(candidates)) / len(candidates) if has_own_spin else 1.0
+        return self.policy.is_out_of_time(self._time_used(), share_run)
+
     def _drops_out(self, candidate: Candidate, best: float, stage: Round) -> Decision[bool]:
         return self.policy.drops_out(candidate.score, best, self.survey.lowest_energy, stage)
 
@@ -154,7 +161,9 @@ class SectorSearch:
         remaining = list(candidates)
         for number, stage in enumerate(self.policy.rounds, 1):
             for candidate in remaining:
-                if self._is_late() and (ranked(candidates) or math.isfinite(energy_to_beat)):
+                if self._is_out_of_time(candidates) and (
+                    ranked(candidates) or math.isfinite(energy_to_beat)
+                ):
                     self._left_out += [x.sector for x in remaining if not x.has_run]
                     break
                 best = min([energy_to_beat, *(x.score.energy for x in remaining)])
@@ -168,14 +177,15 @@ class SectorSearch:
                     ):
                         break
             best = min([energy_to_beat, *(x.score.energy for x in remaining)])
-            contenders, remaining = ranked(remaining), []
+            contenders = ranked(remaining)
+            remaining = []
             for candidate in contenders:
                 drops_out, why = self._drops_out(candidate, best, stage)
                 if drops_out:
                     self.journal.note("sector", f"drops '{candidate.sector.label}', as {why}")
                 else:
                     remaining.append(candidate)
-            if not remaining or self._is_late() or is_decided(remaining, number):
+            if not remaining or self._is_out_of_time(candidates) or is_decided(remaining, number):
                 break
         return remaining
 
