@@ -40,6 +40,8 @@ class GrowthPolicy:
         pace_steps: The gain of a step varies widely, so the pace is the mean over this many.
         patience: A run that estimates its error stays this much longer at each size, since a
             measurement of the correction costs some thirty steps.
+        long_stay: Beyond this many steps at one size, ever less slowing is asked for. On a plateau
+            the steps gain little but steadily, and would otherwise never seem to slow down.
         stall: A gain below this many times the tolerance counts as none.
         enough: A run that nothing else stops grows no further once a growth gains less than this.
     """
@@ -50,6 +52,7 @@ class GrowthPolicy:
     opening_steps: int = 10
     pace_steps: int = 4
     patience: float = 2.0
+    long_stay: int = 25
     stall: float = 10.0
     enough: float = 5e-5
 
@@ -94,6 +97,7 @@ class GrowthPolicy:
         recent = (energies[-1 - self.pace_steps] - energies[-1]) / self.pace_steps
         mean = (energies[0] - energies[-1]) / steps
         ratio = pace.cost_ratio * self.patience if pace.estimates else pace.cost_ratio
+        ratio **= min(1.0, self.long_stay / steps) ** 2
         return Decision(
             recent < mean / ratio,
             f"a step gained {1e3 * recent:.2g} mHa, against {1e3 * mean:.2g} on average",
