@@ -1,5 +1,6 @@
 """How a run with a time limit shares its seconds between steps, corrections and its end."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ class Costs(NamedTuple):
     step: float
     evaluation: float  # the final energy in double precision
     correction: float  # zero if the run makes no estimate
+    measured_size: int = 0  # of the state, or of the shrunk copy that the correction is for
 
 
 class Account(NamedTuple):
@@ -31,8 +33,8 @@ class BudgetPolicy:
 
     Attributes:
         correction_share: The share of the time that measurements of the correction may take.
-        first_point_share: The first measurement may take this share, as there is no estimate
-            without it.
+        first_point_share: If even one determinant needs more, its measurement may take this share,
+            as there is no estimate without it.
         trifle: A first measurement of fewer seconds than this is made under any limit.
         steps_after_growth: A growth pays only if this many steps can follow it.
     """
@@ -45,8 +47,16 @@ class BudgetPolicy:
     def _allowance(self, account: Account) -> float:
         return self.correction_share * account.total - account.spent_on_corrections
 
+    def first_measured_size(self, n_dets: int, total: float, cost: Callable[[int], float]) -> int:
+        """The size at which to measure a first point: the state's own, or a shrunk copy's.
+
+        `cost` gives the seconds of a measurement at each size, and `total` is the root's time.
+        """
+        allowed = max(self.trifle, self.correction_share * total)
+        return next((size for size in range(n_dets, 1, -1) if cost(size) <= allowed), 1)
+
     def can_afford_correction(self, account: Account) -> bool:
-        """Whether the present state could be measured within the correction's share."""
+        """Whether a measurement could be made now within the correction's share."""
         if account.has_points:
             return account.now.correction <= self._allowance(account)
         return account.now.correction <= max(self.trifle, self.first_point_share * account.total)

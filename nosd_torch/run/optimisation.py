@@ -137,7 +137,7 @@ class Optimisation:
         return decision.action
 
     def _step(
-        self, search: Search, timekeeper: Timekeeper, logs_spin: bool
+        self, search: Search, timekeeper: Timekeeper, is_spin_due: bool
     ) -> Generator[Report, None, Progress]:
         begun = time.monotonic()
         self.journal.step = len(self.history) + 1
@@ -153,7 +153,7 @@ class Optimisation:
             "cancellation": search.stage.optimizer.cancellation,
             "step_time": seconds,
         }
-        if self._logs_spin and logs_spin:
+        if self._logs_spin and is_spin_due:
             scalars["spin_square"] = spin_square(search.psi)
         status = status_line(step, progress.is_bound, self.estimators[-1].estimate)
         yield Report(len(self.history), status, scalars, step)
@@ -187,7 +187,7 @@ class Optimisation:
         self.journal.note("correction", why)
         begun = time.monotonic()
         with self.journal.timing("correction"), interruptible():
-            estimator.measure(outlook)
+            estimator.measure(outlook, timekeeper.account.now.measured_size)
         timekeeper.after_correction(time.monotonic() - begun)
         if estimator.estimate:
             root = len(self.roots) - 1

@@ -90,18 +90,20 @@ class ErrorEstimator:
             return self.estimate
         return self.policy.model.below(self.points, self.psi.n_dets, energy)
 
-    def measure(self, outlook: Outlook) -> None:
-        """Put the point of the present state on top, in place of any of its size.
+    def measure(self, outlook: Outlook, size: int | None = None) -> None:
+        """Put the point of the present state on top, or that of a copy shrunk to `size`.
 
-        All ranks must call this together, and get the points of rank 0.
+        It replaces any point of its size. All ranks must call this together, and get the points of
+        rank 0.
         """
-        size = self.psi.n_dets
+        size = size or self.psi.n_dets
+        largest = self.psi if size == self.psi.n_dets else self._relaxed(shrink(self.psi, size))
         found = [point for point in self.points if point.n_dets < size]
-        shrunk = self.psi
+        shrunk = largest
         for smaller in self.policy.missing_sizes(found, size):
             shrunk = self._relaxed(shrink(shrunk, smaller))
             found = [*self._point(shrunk), *found]
-        top = self._point(self.psi)
+        top = self._point(largest)
         if top:
             self.points = agree(found + top)
         self._pause = self.policy.pause_after(outlook, self.steps_since_point)

@@ -62,7 +62,7 @@ class Forecast:
         return self._rate * gradients * cost
 
     def _correction_cost(self, psi: SlaterSum, n_dets: int) -> float:
-        """It is a n + b n^2, whose coefficients are found once. All ranks call this together."""
+        """The cost a n + b n^2 of n determinants. All ranks call this together, to fit a and b."""
         sector = psi.projector.sector
         if sector not in self._correction_costs:
             one, many = (second_order_cost(psi, self._task.plain, n) for n in (1, _PROBE_SIZE))
@@ -72,9 +72,11 @@ class Forecast:
         size = self._n_below + n_dets
         return STEP_OVERHEAD + linear * size + quadratic * size**2
 
-    def time_correction(self, psi: SlaterSum, seconds: float, had_points: bool) -> None:
-        """Learn from the time that a measurement of the correction took."""
-        cost = self._correction_cost(psi, psi.n_dets) * (1 if had_points else _SHRUNK_COPIES)
+    def time_correction(
+        self, psi: SlaterSum, n_dets: int, seconds: float, had_points: bool
+    ) -> None:
+        """Learn from the time that a measurement of the correction took at that size."""
+        cost = self._correction_cost(psi, n_dets) * (1 if had_points else _SHRUNK_COPIES)
         self._correction_rate = min(seconds / cost, _SLOWEST_CORRECTION * self._rate)
 
     def correction(self, psi: SlaterSum, n_dets: int, has_points: bool) -> float:

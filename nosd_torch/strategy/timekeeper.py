@@ -45,15 +45,19 @@ class Timekeeper:
         """Whether a larger sum could take enough steps."""
         return self._search.task.policies.budget.has_time_to_grow(self.account)
 
-    def _costs(self, n_dets: int) -> Costs:
+    def _correction(self, n_dets: int) -> float:
         search = self._search
-        correction = 0.0
-        if search.task.effort.estimates:
-            correction = self._forecast.correction(search.psi, n_dets, bool(self._estimator.points))
+        if not search.task.effort.estimates:
+            return 0.0
+        return self._forecast.correction(search.psi, n_dets, bool(self._estimator.points))
+
+    def _costs(self, n_dets: int, measured_size: int) -> Costs:
+        search = self._search
         return Costs(
             self._forecast.step(search.stage, n_dets),
             self._forecast.evaluation(search.psi, n_dets),
-            correction,
+            self._correction(measured_size),
+            measured_size,
         )
 
     def _update(self) -> None:
@@ -61,25 +65,31 @@ class Timekeeper:
             return
         size = self._search.psi.n_dets
         later = self._search.largest_size or self._search.task.policies.growth.next_size(size)
+        measured = size
+        if not self._estimator.points:
+            budget = self._search.task.policies.budget
+            measured = budget.first_measured_size(size, self._total, self._correction)
         account = Account(
             self._total,
             self._deadline - time.monotonic(),
             self._spent_on_corrections,
-            self._costs(size),
-            self._costs(later),
+            self._costs(size, measured),
+            self._costs(later, later),
             bool(self._estimator.points),
         )
         self.account = agree(account)
 
     def after_step(self, seconds: float) -> None:
-        """Book a step."""
+        """Book a step. All ranks must call this together."""
         if math.isfinite(self._total):
             self._forecast.time_step(self._search.stage, seconds)
             self._update()
 
     def after_correction(self, seconds: float) -> None:
-        """Book a measurement of the correction."""
+        """Book a measurement of the correction. All ranks must call this together."""
         if math.isfinite(self._total):
             self._spent_on_corrections += seconds
-            self._forecast.time_correction(self._search.psi, seconds, self.account.has_points)
+            self._forecast.time_correction(
+                self._search.psi, self.account.now.measured_size, seconds, self.account.has_points
+            )
             self._update()
