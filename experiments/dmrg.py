@@ -3,10 +3,28 @@
 import gzip
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from pyscf import lib, mp
+from pyscf import ao2mo, cc, gto, lib, mp, scf
 from pyscf.tools import fcidump
+
+LOCALISING_STEPS = 300
+CHROMIUM_OCCUPIED = (4, 2, 2, 1, 1, 1, 1, 0)  # in each irrep of D2h, in the order of Molpro
+
+
+class Problem(NamedTuple):
+    """Integrals, with how block2 orders the orbitals and fills them at the start."""
+
+    size: int
+    electrons: int
+    spin: int
+    core: float
+    h: np.ndarray
+    eri: np.ndarray
+    irreps: list[int]
+    order: str | None = None
+    occupations: np.ndarray | None = None
 
 
 def molecule(mf):
@@ -14,21 +32,86 @@ def molecule(mf):
     from pyblock2._pyscf.ao2mo import integrals
 
     occupations = np.diag(mp.MP2(mf).run().make_rdm1()).clip(0.35, 1.65)
-    return *integrals.get_rhf_integrals(mf, g2e_symm=8), "irrep", occupations
+    return Problem(*integrals.get_rhf_integrals(mf, g2e_symm=8), "irrep", occupations)
 
 
-def active_space(path, localised):
-    """From an FCIDUMP. Localised orbitals keep their order and start at random."""
+def as_given(path):
+    """The problem in an FCIDUMP. Its orbitals keep their order, and start at random."""
     with tempfile.NamedTemporaryFile() as plain:
         data = Path(path).read_bytes()
         plain.write(gzip.decompress(data) if str(path).endswith(".gz") else data)
         plain.flush()
         read = fcidump.read(plain.name, verbose=False)
-    size = read["NORB"]
-    electrons = read["NELEC"]
-    occupations = np.where(np.arange(size) < electrons // 2, 1.65, 0.35)
-    start = (None, None) if localised else ("fiedler", occupations)
-    return size, electrons, 0, read["ECORE"], read["H1"], read["H2"], [0] * size, *start
+    irreps = [x - 1 for x in read["ORBSYM"]]
+    return Problem(read["NORB"], read["NELEC"], 0, read["ECORE"], read["H1"], read["H2"], irreps)
+
+
+def _filled_in_order(problem):
+    occupations = np.where(np.arange(problem.size) < problem.electrons // 2, 1.65, 0.35)
+    return problem._replace(order="fiedler", occupations=occupations)
+
+
+def _rotated(problem, orbitals):
+    h = orbitals.T @ problem.h @ orbitals
+    return problem._replace(h=h, eri=ao2mo.restore(8, ao2mo.full(problem.eri, orbitals), len(h)))
+
+
+def reordered(path):
+    """For an FCIDUMP whose first orbitals are the occupied ones."""
+    return _filled_in_order(as_given(path))
+
+
+def iron_sulfur(path):
+    """For a [4Fe-4S] cluster with sixteen orbitals of sulfur, and then twenty of iron."""
+    return as_given(path)._replace(order="fiedler", occupations=np.repeat([1.8, 1.26], [16, 20]))
+
+
+def chromium_dimer(path):
+    """For Cr2 with 24 electrons in 30 orbitals: CCSD's natural orbitals, each of one irrep."""
+    problem = as_given(path)
+    irreps = np.array(problem.irreps)
+
+    def eigh_by_irrep(matrix):
+        values, vectors = np.zeros(problem.size), np.zeros_like(matrix)
+        for members in (np.flatnonzero(irreps == x) for x in set(irreps)):
+            block = np.ix_(members, members)
+            values[members], vectors[block] = np.linalg.eigh(matrix[block])
+        return values, vectors
+
+    mol = gto.M(verbose=0)
+    mol.nelectron = problem.electrons
+    mol.incore_anyway = True
+    mf = scf.RHF(mol)
+    mf.get_hcore = lambda *_: problem.h
+    mf.get_ovlp = lambda *_: np.eye(problem.size)
+    mf._eri = problem.eri
+    mf.eig = lambda fock, *_, **__: eigh_by_irrep(fock)
+    place = np.array([(irreps[:k] == x).sum() for k, x in enumerate(irreps)])  # within its irrep
+    mf.get_occ = lambda *_: 2.0 * (place < np.array(CHROMIUM_OCCUPIED)[irreps])
+    mf.run(np.diag(mf.get_occ()), max_cycle=200)
+    order = np.argsort(-mf.mo_occ, kind="stable")
+    mf.mo_coeff, mf.mo_energy, mf.mo_occ = (
+        x[..., order] for x in (mf.mo_coeff, mf.mo_energy, mf.mo_occ)
+    )
+    density = cc.CCSD(mf).run(max_cycle=200).make_rdm1(ao_repr=True)
+    occupations, natural = eigh_by_irrep(density)
+    order = np.argsort(-occupations)
+    problem = _rotated(problem, natural[:, order])._replace(irreps=irreps[order].tolist())
+    return _filled_in_order(problem)
+
+
+def in_localised_orbitals(path):
+    """The problem over Edmiston-Ruedenberg orbitals, each with one electron, as in a π system."""
+    problem = as_given(path)
+    eri = ao2mo.restore(1, problem.eri, problem.size)
+    pull = np.random.default_rng(0).normal(size=problem.h.shape)
+    for _ in range(LOCALISING_STEPS):
+        left, _, right = np.linalg.svd(pull)
+        orbitals = left @ right
+        pull = np.einsum("pqri,qi,ri->pi", eri @ orbitals, orbitals, orbitals)
+    return _rotated(problem, orbitals)._replace(
+        irreps=[0] * problem.size, order="fiedler", occupations=np.ones(problem.size)
+    )
 
 
 def sweeps(problem, schedule, seed=0):

@@ -1,38 +1,51 @@
 """Strongly correlated systems, solved with no option but a target energy, against block2.
 
-    python -m experiments.hard --fe2s2 PATH --mn-salen PATH --impurity PATH
+    python -m experiments.hard --fe2s2 PATH --fe4s4 PATH --cr2 PATH ...
 
-docs/performance.md says where the three FCIDUMP files are; each is measured only if its path is
-given. Each run has a process of its own, and is timed from the file or the converged SCF on, after
-a warm-up. Run it on a quiet machine. --systems, --programs and --seeds choose the runs that are
-measured again; all others keep their stored results.
+docs/performance.md says where the FCIDUMP files are; each is measured only if its path is given.
+Each run has a process of its own, and is timed from the file or the converged SCF on, after a
+warm-up. Preparing block2's orbitals is not timed.
+
+Run it on a quiet machine. --systems, --programs and --seeds choose the runs that are measured
+again; all others keep their stored results.
 """
 
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import nosd_torch as nosd
+from experiments import dmrg
 from experiments.common import (
     benchmark_parser,
-    error_axes,
     in_own_process,
     panels,
     save,
     stored,
     with_run,
 )
-from experiments.dmrg import active_space, molecule, sweeps
-from experiments.systems import CHEMICAL_ACCURACY, MN_SALEN, PUBLISHED, RESULTS, mean_field
+from experiments.systems import (
+    CHEMICAL_ACCURACY,
+    MN_SALEN,
+    PENTACENE,
+    PUBLISHED,
+    RESULTS,
+    mean_field,
+)
 
 
 class Case(NamedTuple):
-    """A run stops within `tolerance` of the energy `reference`, or ours after `max_time`."""
+    """A run stops within `tolerance` of the energy `reference`, or after `max_time`.
+
+    block2 is given three times as long, and ends the sweep that it has begun.
+    """
 
     title: str
     reference: float
     tolerance: float
     max_time: float
     dmrg_sweeps: list | None = None
+    dmrg_problem: Callable = dmrg.as_given
 
 
 # block2's sweeps, each with its bond dimension, noise and Davidson threshold.
@@ -41,19 +54,33 @@ CLUSTER = [
     for m in (50, 50, 50, 100, 100, 200, 200, 200, 300, 300, 400, 400, 500, 500, 600, 600, 800)
 ]
 NITROGEN = [(m, 1e-3, 1e-5) for m in (150, 150, 250, 400, 500, 600, 700, 800, 900, 1000)]
+CUBANE = [(m, 1e-4, 1e-6) for m in (*[50] * 4, *[100] * 4, *[200] * 4, *[400] * 4)]
+CHROMIUM = [(m, 1e-3, 1e-6) for m in (100, 100, 200, 200, 300, *range(400, 1100, 100))]
+ACENE = [(m, 1e-4, 1e-6) for m in (50, 50, 100, 100, 200, 200, 300, 300)]
 SYSTEMS = {
+    # The exact energy is unknown, and lies some tens of mHa below this target.
+    "fe4s4": Case("[4Fe-4S] (54e, 36o)", -325.315, 0.0, 150, CUBANE, dmrg.iron_sulfur),
+    "cr2": Case("Cr₂ (24e, 30o)", -2086.411, 0.0, 200, CHROMIUM, dmrg.chromium_dimer),
     # The reference is by DMRG: Li and Chan (2017).
     "fe2s2": Case("[2Fe-2S] (30e, 20o)", -116.6056091, CHEMICAL_ACCURACY, 100, CLUSTER),
     "N2-3.6": Case("N₂ at 3.6 bohr", PUBLISHED["N2-3.6"], CHEMICAL_ACCURACY, 200, NITROGEN),
     "N2-4.2": Case("N₂ at 4.2 bohr", PUBLISHED["N2-4.2"], CHEMICAL_ACCURACY, 200, NITROGEN),
-    "mn_salen": Case("oxo-Mn(salen) (28e, 22o)", MN_SALEN[0], 1.9e-3, 70, CLUSTER),
+    "mn_salen": Case("oxo-Mn(salen) (28e, 22o)", MN_SALEN[0], 1.9e-3, 200, CLUSTER, dmrg.reordered),
+    "pentacene": Case(
+        "Pentacene (22e, 22o)",
+        PENTACENE[0],
+        CHEMICAL_ACCURACY,
+        60,
+        ACENE,
+        dmrg.in_localised_orbitals,
+    ),
     # The exact energy is unknown, so this is a target only. Lower energies are known.
     "impurity": Case("Anderson model (32e, 32o)", -62.2594, 0.0, 200),
     # The references are exact, and the tolerance is 0.1 % of them.
     "hubbard-16": Case("Hubbard model, 16 electrons", -13.621855, 13.6e-3, 600),
     "hubbard-14": Case("Hubbard model, 14 electrons", -15.74459, 15.7e-3, 600),
 }
-FROM_FILES = ("fe2s2", "mn_salen", "impurity")
+FROM_FILES = ("fe4s4", "cr2", "fe2s2", "mn_salen", "pentacene", "impurity")
 HUBBARD_ELECTRONS = {"hubbard-16": 16, "hubbard-14": 14}
 
 
@@ -80,14 +107,13 @@ def ours(name, path, seed):
 
 def block2(name, path, seed):
     case = SYSTEMS[name]
-    list(sweeps(molecule(mean_field("LiH", "sto-3g")), [(20, 1e-3, 1e-5)]))
-    mf = mean_field(name) if name in PUBLISHED else None
+    list(dmrg.sweeps(dmrg.molecule(mean_field("LiH", "sto-3g")), [(20, 1e-3, 1e-5)]))
+    problem = dmrg.molecule(mean_field(name)) if name in PUBLISHED else case.dmrg_problem(path)
     curve = []
     start = time.monotonic()
-    problem = active_space(path, localised=name == "fe2s2") if mf is None else molecule(mf)
-    for energy, _ in sweeps(problem, case.dmrg_sweeps, seed):
+    for energy, _ in dmrg.sweeps(problem, case.dmrg_sweeps, seed):
         curve.append((time.monotonic() - start, energy))
-        if energy < case.reference + case.tolerance:
+        if energy < case.reference + case.tolerance or curve[-1][0] > 3 * case.max_time:
             break
     return curve, {}
 
@@ -103,18 +129,23 @@ def measure(program, name, path, seed):
 
 
 def draw(data):
-    compared = {name: programs for name, programs in data.items() if "block2" in programs}
-    figure, grid = panels(2, rows=2)
+    compared = {name: data[name] for name in SYSTEMS if "block2" in data.get(name, {})}
+    figure, grid = panels(3, rows=2)
     for axes, (name, programs) in zip(grid.flat, compared.items(), strict=False):
-        for colour, (program, runs) in enumerate(programs.items()):
+        for colour, program in enumerate(PROGRAMS):
+            runs = programs.get(program, [])
             for run in runs:
+                seconds, errors = zip(*run["seconds_and_mha"], strict=True)
                 axes.plot(
-                    *zip(*run["seconds_and_mha"], strict=True),
+                    seconds,
+                    [x - 1e3 * SYSTEMS[name].tolerance for x in errors],
                     f"C{colour}",
                     label=program if run is runs[0] else None,
                 )
-        error_axes(axes, "Wall time (s)")
-        axes.set(title=SYSTEMS[name].title, ylim=(1, 300), xlim=(1, 300))
+        axes.set(title=SYSTEMS[name].title, xlabel="Wall time (s)", xscale="log", xlim=(1, 1000))
+        axes.set(ylabel="Energy above the target (mHa)", ylim=(0, 300))
+        axes.set_yscale("symlog", linthresh=1)
+        axes.legend()
     return figure
 
 
@@ -124,7 +155,6 @@ def main():
         parser.add_argument("--" + name.replace("_", "-"), metavar="PATH")
     parser.add_argument("--programs", nargs="*", choices=PROGRAMS, default=list(PROGRAMS))
     args = parser.parse_args()
-    data = stored("hard")
     for name, case in SYSTEMS.items():
         path = vars(args).get(name)
         if path is None and name not in args.systems:
@@ -132,11 +162,13 @@ def main():
         for program in args.programs:
             if program == "block2" and case.dmrg_sweeps is None:
                 continue
-            programs = data.setdefault(name, {})
             for seed in args.seeds:
                 run = in_own_process(measure, program, name, path, seed)
+                data = stored("hard")
+                programs = data.setdefault(name, {})
                 programs[program] = with_run(programs.get(program, []), run)
                 save(RESULTS, "hard", data)
+    data = stored("hard")
     save(RESULTS, "hard", data, draw(data))
 
 

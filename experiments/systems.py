@@ -59,6 +59,7 @@ FROZEN = {
     "N2/tz": ("N 0 0 0; N 0 0 1.09809", "cc-pvtz", 0, -109.3746, 3e-4),
 }
 MN_SALEN = -2251.7990, 5e-4  # the FCIDUMP in tests/SHCI/integrals of the repository sanshar/Dice
+PENTACENE = -841.61787, 1e-3  # extrapolated heat-bath CI, from jamesETsmith/JCTC-11-5468
 
 # H2O: full CI, Olsen et al. (1996). N2 at 3.0 bohr: DMRG, Chan, Kallay and Gauss (2004).
 # The others: CDFCI, Wang, Li and Lu (2019).
