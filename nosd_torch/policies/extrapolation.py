@@ -52,6 +52,10 @@ class ErrorModel:
         per_bend: What each unit of bend adds to it.
         per_unpaired: The Fock operator does not see static correlation. Each strongly unpaired
             electron widens the error bar by this share of the extrapolation.
+        least_static: Two measured slopes show whether static correlation bends the line. Its part
+            of the error bar is then at most this share of the extrapolation, and the next term.
+        per_unpaired_on_line: For each unpaired electron, this share of the line's own error bar.
+        slowest_decay: Nor does its part exceed what this power of the size would leave.
         paired: Natural occupations within this of 0 or 2 count as paired.
         near_exact: Within microhartrees of the exact state, the correction's share drifts unseen
             and can exceed one. So the whole extrapolation is doubted, up to this energy.
@@ -67,6 +71,9 @@ class ErrorModel:
     per_excess_slope: float = 0.25
     per_bend: float = 0.5
     per_unpaired: float = 0.2
+    least_static: float = 0.05
+    per_unpaired_on_line: float = 0.1
+    slowest_decay: float = 0.2
     paired: float = 0.1
     near_exact: float = 1e-6
     decay_powers: tuple[float, float] = (2.0, 0.4)
@@ -86,17 +93,32 @@ class ErrorModel:
                 near = far
         return slopes
 
-    def _outside_decay(self, points: Sequence[Point], length: float) -> float:
-        """How far an extrapolation lies outside what the gain of the last doubling implies."""
+    def _error_by_decay(self, points: Sequence[Point], power: float) -> float | None:
+        """The last point's error, if the gain of the last doubling follows this power of the size."""
         last = points[-1]
         half = next((x for x in reversed(points) if 2 * x.n_dets <= last.n_dets + 1), last)
         if half.n_dets == last.n_dets:
-            return 0.0
+            return None
         gain = max(0.0, half.energy - last.energy)
-        growth = last.n_dets / half.n_dets
-        least, most = (gain / (growth**power - 1) for power in self.decay_powers)
+        return float(gain / ((last.n_dets / half.n_dets) ** power - 1))
+
+    def _outside_decay(self, points: Sequence[Point], length: float) -> float:
+        """How far an extrapolation lies outside what the gain of the last doubling implies."""
+        least, most = (self._error_by_decay(points, power) for power in self.decay_powers)
+        if least is None or most is None:
+            return 0.0
         # A small system ends on its exact state, far quicker than any power.
-        return float(max(0.0, min(least - length, 2 * length), length - most))
+        return max(0.0, min(least - length, 2 * length), length - most)
+
+    def _static(self, points: Sequence[Point], length: float, line: float) -> float:
+        """The error bar's part for static correlation, given the part `line` for all the rest."""
+        unpaired = points[-1].unpaired
+        limits = [self.per_unpaired * unpaired * length]
+        if len(self._slopes(points)) > 1:
+            limits.append(self.least_static * length + self.per_unpaired_on_line * unpaired * line)
+        if largest_error := self._error_by_decay(points, self.slowest_decay):
+            limits.append(max(length, largest_error - length))
+        return min(limits)
 
     def estimate(self, points: Sequence[Point]) -> Estimate:
         """The estimate from at least one usable point, in rising order of quality."""
@@ -115,13 +137,13 @@ class ErrorModel:
         line = size * math.hypot(
             self.floor + self.per_excess_slope * abs(slope - 1), self.per_bend * bend
         )
-        static = self.per_unpaired * last.unpaired * length
         # The energy rises from one point to the next if small sums mix with a lower-lying spin.
         rise = max([0.0, *(b.energy - a.energy for a, b in pairwise(points[-3:]))])
         doubt = self._outside_decay(points, length) + rise + min(length, self.near_exact)
-        return Estimate(last.energy - length, line + static + doubt + _ROUNDING)
+        static = self._static(points, length, line + doubt)
+        return Estimate(last.energy - length, line + doubt + static + _ROUNDING)
 
-    def below(self, points: Sequence[Point], n_dets: int, energy: float) -> Estimate:
+    def bounded_by(self, points: Sequence[Point], n_dets: int, energy: float) -> Estimate:
         """The estimate in the light of a later state, whose correction was not measured.
 
         The exact energy lies below that state, by at least what the steepest decay leaves. If the

@@ -88,7 +88,7 @@ class ErrorEstimator:
         """The estimate to report beside the present state's energy."""
         if not self.points or self.is_current:
             return self.estimate
-        return self.policy.model.below(self.points, self.psi.n_dets, energy)
+        return self.policy.model.bounded_by(self.points, self.psi.n_dets, energy)
 
     def measure(self, outlook: Outlook, size: int | None = None) -> None:
         """Put the point of the present state on top, or that of a copy shrunk to `size`.

@@ -41,6 +41,20 @@ def test_each_kind_of_evidence_widens_the_error_bar():
         assert estimate(doubtful).uncertainty > 1.5 * straight
 
 
+def test_static_correlation_counts_less_once_the_line_is_seen_to_be_straight():
+    one_slope, two_slopes = (estimate(ladder([0.8] * 3, unpaired=4)[k:]) for k in (1, 0))
+    assert two_slopes.uncertainty < one_slope.uncertainty / 4
+
+
+def test_a_later_state_moves_an_estimate_only_if_it_contradicts_it():
+    points = ladder([0.8] * 3)
+    alone = estimate(points)
+    assert ErrorModel().bounded_by(points, 16, 0.005) == alone
+    moved = ErrorModel().bounded_by(points, 16, -0.002)
+    assert moved.energy < -0.002
+    assert moved.energy + moved.uncertainty == pytest.approx(alone.energy + alone.uncertainty)
+
+
 def test_the_decay_with_size_objects_to_a_correction_that_sees_too_little():
     points = [Point(4, 0.03, -1e-4, 0), Point(8, 0.02, -1e-4, 0)]
     assert estimate(points).uncertainty > 2 * estimate(points[-1:]).uncertainty
