@@ -134,6 +134,7 @@ class SectorSearch:
             self.journal.note("spin projection", reason)
             return sectors
         self.journal.note_choice("spin projection", reason)
+        self.journal.note_choice("sector", "may end in a local minimum; compare another seed")
         return [on_lowest_spin(self.task.ham, x) for x in sectors]
 
     def _penalised(self, penalty: float) -> Task:
