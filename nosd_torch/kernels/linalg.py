@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.types import Blocks
+from nosd_torch.kernels.types import Blocks, compiles
+
+_WELL_CONDITIONED = 1e-3
+"""The Cholesky QR is used if its first pass leaves the columns this close to orthonormal."""
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -29,9 +32,29 @@ def rotate_orbitals(matrix: Tensor, dets: Blocks) -> Blocks:
     )
 
 
+def _cholesky_pass(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and R from the Gram matrix. Dependent columns give useless numbers, and no error."""
+    r = torch.linalg.cholesky_ex(matrices.mH @ matrices, upper=True)[0]
+    return torch.linalg.solve_triangular(r, matrices, upper=True, left=False), r
+
+
+def _batched_qr(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The QR decomposition of (N, m, o). On CUDA, torch's own takes one matrix at a time.
+
+    A pass of the Cholesky QR squares the condition number, and a second pass restores the digits.
+    """
+    if matrices.numel() and not compiles(matrices.device):
+        q, first = _cholesky_pass(matrices)
+        q, second = _cholesky_pass(q)
+        if (second - eye(second.shape[-1], second)).abs().max() < _WELL_CONDITIONED:
+            return q, second @ first
+    q, r = torch.linalg.qr(matrices)
+    return q, r
+
+
 def orthonormalise(dets: Blocks) -> tuple[Blocks, Blocks, Tensor]:
     """Return Q, R and a factor such that U = Q R and |U> = factor |Q>, for blocks (N, m, o)."""
-    qs, rs = zip(*(torch.linalg.qr(u) for u in dets), strict=True)
+    qs, rs = zip(*(_batched_qr(u) for u in dets), strict=True)
     factor = torch.cat([r.diagonal(dim1=-2, dim2=-1) for r in rs], dim=-1).prod(-1)
     return qs, rs, factor
 
