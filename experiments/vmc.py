@@ -29,7 +29,7 @@ JOINT_TRAINING = [(35, 0.05, 1e-2), (20, 0.015, 1e-2)]
 def record(found, training, sampling):
     row = dict(zip(("energy", "error", "variance", "tau"), map(float, found), strict=True))
     scaled = sampling * (row["error"] / ERROR_BAR) ** 2
-    return row | {"training": training, "sampling_to_bar": scaled}
+    return row | {"training": training, "sampling_to_error_bar": scaled}
 
 
 def ours(psi, ham, samples, three_body=True):

@@ -74,7 +74,7 @@ def reader():
 
 
 def _sampling_seconds(row):
-    return row["sampling_to_bar"]
+    return row["sampling_to_error_bar"]
 
 
 def pyqmc():

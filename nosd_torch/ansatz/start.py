@@ -37,9 +37,9 @@ def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> 
     spread = min(_SPREAD, _LONGEST / max(length, 1.0))
     dets = []
     for orbitals, n, gap in zip(reference.orbitals, reference.counts, gaps, strict=True):
-        frame = orbitals.to(torch.complex128)
-        z = spread * (smallest / gap).sqrt() * random_normal((count, *gap.shape), frame, rng, real)
-        dets.append(frame[:, :n] + frame[:, n:] @ z)
+        basis = orbitals.to(torch.complex128)
+        z = spread * (smallest / gap).sqrt() * random_normal((count, *gap.shape), basis, rng, real)
+        dets.append(basis[:, :n] + basis[:, n:] @ z)
     return orthonormalise(tuple(dets))[0]
 
 

@@ -44,9 +44,9 @@ def gradient_bytes(psi: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
         if isinstance(two_body, Dense)
         else size**2 * len(two_body.signs)
     )
-    frames = workers * 4 * 16 * (size * electrons) ** 2
+    mo_integrals = workers * 4 * 16 * (size * electrons) ** 2
     kets = n_dets * 16 * rows * electrons * (psi.n_images * (9 + 2 * workers) + 120)
-    return _RUNTIME + 4 * stored + frames + kets
+    return _RUNTIME + 4 * stored + mo_integrals + kets
 
 
 def require(needed: float, budget: float, what: str, advice: str) -> None:
@@ -65,11 +65,9 @@ def plan_eidos(
     if subset is not None and subset < 1:
         raise InputError(f"A subset needs at least one determinant, not {subset}.")
     rows, electrons = _shape(psi)
-    fixed = (
-        gradient_bytes(psi, ham, psi.n_dets)
-        + _workers(psi) * 5 * 16 * electrons * rows**3
-        + 24 * rows**4 * isinstance(ham.integrals.two_body, Dense)  # the tables of the fields
-    )
+    fixed = gradient_bytes(psi, ham, psi.n_dets) + _workers(psi) * 5 * 16 * electrons * rows**3
+    if isinstance(ham.integrals.two_body, Dense):
+        fixed += 24 * rows**4  # the tables of the fields
     side = eidos_unknowns(psi) // psi.n_dets
     per_square = side**2 * (8 if psi.real else 32 if psi.projector.conjugate else 16)
     require(

@@ -14,7 +14,12 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import eye, orthonormalise
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.kernels.workers import serial_torch
-from nosd_torch.observables.energy import MAX_CANCELLATION, cancellation, quotient
+from nosd_torch.observables.energy import (
+    HOPELESS_CANCELLATION,
+    MAX_CANCELLATION,
+    cancellation,
+    quotient,
+)
 from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.history import History
 from nosd_torch.optim.objective import Objective, objective_for
@@ -195,7 +200,7 @@ class LBFGS(StateOptimizer):
         if self.in_single_precision and not bears_single:
             self._memory["single"] = False
             point = self._evaluate(x)
-        if not (math.isfinite(point.value) and point.cancellation < 1e3 * MAX_CANCELLATION):
+        if not (math.isfinite(point.value) and point.cancellation < HOPELESS_CANCELLATION):
             raise InputError(
                 "The state is zero, not finite, or has a determinant of dependent orbitals, so "
                 "L-BFGS cannot start from it. Check its symmetry sector, or take an EIDOS step."

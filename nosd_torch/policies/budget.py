@@ -35,13 +35,13 @@ class BudgetPolicy:
         correction_share: The share of the time that measurements of the correction may take.
         first_point_share: If even one determinant needs more, its measurement may take this share,
             as there is no estimate without it.
-        trifle: A first measurement of fewer seconds than this is made under any limit.
+        negligible_seconds: A first measurement of fewer seconds than this is made under any limit.
         steps_after_growth: A growth pays only if this many steps can follow it.
     """
 
     correction_share: float = 0.22
     first_point_share: float = 0.5
-    trifle: float = 2.0
+    negligible_seconds: float = 2.0
     steps_after_growth: int = 7
 
     def _allowance(self, account: Account) -> float:
@@ -52,19 +52,21 @@ class BudgetPolicy:
 
         `cost` gives the seconds of a measurement at each size, and `total` is the root's time.
         """
-        allowed = max(self.trifle, self.correction_share * total)
+        allowed = max(self.negligible_seconds, self.correction_share * total)
         return next((size for size in range(n_dets, 1, -1) if cost(size) <= allowed), 1)
 
     def can_afford_correction(self, account: Account) -> bool:
         """Whether a measurement could be made now within the correction's share."""
         if account.has_points:
             return account.now.correction <= self._allowance(account)
-        return account.now.correction <= max(self.trifle, self.first_point_share * account.total)
+        return account.now.correction <= max(
+            self.negligible_seconds, self.first_point_share * account.total
+        )
 
     def measures(
-        self, account: Account, wish: Decision[bool], may_end: bool, is_growing: bool
+        self, account: Account, requested: Decision[bool], may_end: bool, is_growing: bool
     ) -> Decision[bool]:
-        """Overrule the correction policy's wish where the time does not allow it, or calls for it.
+        """Overrule the correction policy's requested where the time does not allow it, or calls for it.
 
         `may_end` says that the measurement is expected to end the run.
         """
@@ -72,10 +74,10 @@ class BudgetPolicy:
         allowance = self._allowance(account)
         if now.correction + now.evaluation > account.left:
             return Decision(False, "has no time left for the correction")
-        if wish.action and (
+        if requested.action and (
             may_end or now.correction + account.after_growth.correction <= allowance
         ):
-            return wish
+            return requested
         is_last_chance = is_growing and account.after_growth.correction > allowance
         if is_last_chance and self.can_afford_correction(account):
             return Decision(True, "measures the correction, as no larger sum could afford that")

@@ -31,9 +31,9 @@ class CorrectionPolicy:
         spacing: A point that cannot end the run waits until the error has fallen to this share.
         settling_steps: The steps after a growth or a measurement before the next measurement.
         least_pause: The steps between measurements at a size that stays. The pause then doubles.
-        caution: While a size still gains, a measurement waits until the predicted error bar times
+        margin_while_gaining: While a size still gains, a measurement waits until the predicted error bar times
             this is small enough.
-        daring: The same factor before a growth, after which a measurement would cost more.
+        margin_before_growth: The same factor before a growth, after which a measurement would cost more.
         shrunk_steps: Missing smaller points are made from shrunk copies of the state, each of
             which takes this many steps.
     """
@@ -42,15 +42,19 @@ class CorrectionPolicy:
     spacing: float = 0.35
     settling_steps: int = 8
     least_pause: int = 20
-    caution: float = 1.15
-    daring: float = 0.95
+    margin_while_gaining: float = 1.15
+    margin_before_growth: float = 0.95
     shrunk_steps: int = 20
 
     def may_end_run(self, seen: Occasion) -> bool:
         """Whether a measurement now is expected to show the accuracy that was asked for."""
         if not seen.points:
             return False
-        factor = self.daring if seen.outlook is Outlook.GROWING else self.caution
+        factor = (
+            self.margin_before_growth
+            if seen.outlook is Outlook.GROWING
+            else self.margin_while_gaining
+        )
         scale = factor * self.model.error_left(seen.points, seen.energy)
         return self.model.is_accurate(seen.points, seen.accuracy, seen.state_accuracy, scale)
 

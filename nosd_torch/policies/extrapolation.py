@@ -42,7 +42,7 @@ class ErrorModel:
     A slope is that of the energy against the size of the correction.
 
     Attributes:
-        lever: A slope is taken between points whose corrections differ by at least this factor.
+        least_ratio: A slope is taken between points whose corrections differ by at least this factor.
         usual_slope: The slope near equilibrium. It stands in until one has been measured.
         unknown_bend: The change of slope that is assumed until two slopes have been seen.
         flattening: The correction's share of the error rises slowly as the sum grows, so the
@@ -63,7 +63,7 @@ class ErrorModel:
             without the correction.
     """
 
-    lever: float = 1.5
+    least_ratio: float = 1.5
     usual_slope: float = 1.3
     unknown_bend: float = 0.6
     flattening: float = 0.85
@@ -88,7 +88,7 @@ class ErrorModel:
         slopes = []
         near = points[-1]
         for far in reversed(points[:-1]):
-            if -far.second_order > -self.lever * near.second_order + _ROUNDING:
+            if -far.second_order > -self.least_ratio * near.second_order + _ROUNDING:
                 slopes.append((far.energy - near.energy) / (near.second_order - far.second_order))
                 near = far
         return slopes
@@ -173,5 +173,5 @@ class ErrorModel:
 
     def error_left(self, points: Sequence[Point], energy: float) -> float:
         """The share of the last point's error that a state of this energy still has."""
-        exact = self.estimate(points).energy
-        return (energy - exact) / max(_ROUNDING, points[-1].energy - exact)
+        estimate = self.estimate(points).energy
+        return (energy - estimate) / max(_ROUNDING, points[-1].energy - estimate)

@@ -43,7 +43,7 @@ class GrowthPolicy:
         long_stay: Beyond this many steps at one size, ever less slowing is asked for. On a plateau
             the steps gain little but steadily, and would otherwise never seem to slow down.
         stall: A gain below this many times the tolerance counts as none.
-        enough: A run that nothing else stops grows no further once a growth gains less than this.
+        least_gain: A run that nothing else stops grows no further once a growth gains less than this.
     """
 
     factor: float = 1.5
@@ -54,7 +54,7 @@ class GrowthPolicy:
     patience: float = 2.0
     long_stay: int = 25
     stall: float = 10.0
-    enough: float = 5e-5
+    least_gain: float = 5e-5
 
     def next_size(self, n_dets: int) -> int:
         """The size after one growth."""
@@ -70,7 +70,9 @@ class GrowthPolicy:
 
     def may_grow(self, room: Room) -> Decision[bool]:
         """Whether another growth is possible and worth trying."""
-        if not room.last_gain > (self.enough if room.open_ended else self.stall * room.tolerance):
+        if not room.last_gain > (
+            self.least_gain if room.open_ended else self.stall * room.tolerance
+        ):
             gain = 1e3 * room.last_gain
             return Decision(False, f"keeps its size, as the last growth gained {gain:.2g} mHa")
         if not room.fits_in_memory:

@@ -11,11 +11,11 @@ from nosd_torch.policies.decision import Decision
 
 
 class Round(NamedTuple):
-    """A candidate stays if it trails by less than `doubt` times the correlation energy found."""
+    """The size and the steps of the candidates in one round of the comparison."""
 
     n_dets: int
     steps: int
-    doubt: float
+    missing_correlation: float  # what a candidate may still lack, over the correlation energy found
 
 
 class LowConfigurations(NamedTuple):
@@ -45,7 +45,7 @@ class SectorPolicy:
         certain_weight: A determinant with more than this share in one sector belongs to it.
         some_weight: A determinant with less than this share in a sector is no start for it.
         rounds: Four determinants find about nine tenths of the correlation energy, and each
-            doubling half of the rest. A round's doubt is what they may still miss, with a margin.
+            doubling half of the rest. What they may still miss is given with a margin.
         full_rounds: After this many rounds, partners in one degenerate level end the comparison.
         many_images: Beyond this, as on lattices, and with spin rotations, rounds are half as large.
         pace_margin: A candidate may still gain this many times its pace.
@@ -56,10 +56,13 @@ class SectorPolicy:
             this share, and leaves the time to the leading sector.
         penalty: The multiple of S^2 that holds the candidates to the lowest spin. It outweighs the
             exchange splittings of molecules.
-        slipping: If a higher spin needs this many times that penalty, the candidates may have
-            slipped into it. They are then run again with `second_penalty` times the need.
-        second_penalty: See `slipping`.
+        weak_penalty_ratio: If a higher spin needs this many times that penalty, the candidates may
+            have slipped into that spin.
+        second_penalty: They are then run again, with this many times the penalty that is needed.
         spin_margin: The run's own penalty lifts a higher spin at least this far above its state.
+        gain_scatter: Equally good candidates differ by up to this share of their last gain.
+        higher_spin_credit: High spins converge sooner, so such a candidate is expected to gain only
+            this share of its last gain.
         tie: Candidates closer than this have the same energy.
         same_energy: States closer than this are degenerate for the user, and get no warning.
         same_level: One-body levels closer than this form a shell.
@@ -85,9 +88,11 @@ class SectorPolicy:
     time_share: float = 0.5
     hopeless_share: float = 0.15
     penalty: float = 0.1
-    slipping: float = 1.4
+    weak_penalty_ratio: float = 1.4
     second_penalty: float = 4.0
     spin_margin: float = 0.01
+    gain_scatter: float = 0.25
+    higher_spin_credit: float = 0.5
     tie: float = 1e-6
     same_energy: float = 2e-4
     same_level: float = 2e-3
@@ -104,9 +109,9 @@ class SectorPolicy:
             return Decision(False, "compares sectors, as a determinant of another one lies close")
         return Decision(True, "takes the sector of the mean field, as no other lies close")
 
-    def candidate_size(self, stage: Round, n_images: int, rotates_spin: bool) -> int:
+    def candidate_size(self, round_: Round, n_images: int, rotates_spin: bool) -> int:
         """The number of determinants in a round."""
-        return stage.n_dets // 2 if n_images > self.many_images or rotates_spin else stage.n_dets
+        return round_.n_dets // 2 if n_images > self.many_images or rotates_spin else round_.n_dets
 
     def is_out_of_time(self, time_used: float, candidates_run: float) -> bool:
         """Decide from the share of the time limit that has passed, and of the candidates run."""
@@ -114,10 +119,16 @@ class SectorPolicy:
             return True
         return time_used > max(self.hopeless_share, self.time_share * candidates_run)
 
-    def drops_out(self, own: Score, best: float, mean_field: float, stage: Round) -> Decision[bool]:
+    def drops_out(
+        self, own: Score, best: float, mean_field: float, round_: Round
+    ) -> Decision[bool]:
         """Whether neither a candidate's pace nor the missing correlation can close its lag."""
         lag = own.energy - best
-        reach = self.pace_margin * own.pace + stage.doubt * abs(mean_field - best) + self.tie
+        reach = (
+            self.pace_margin * own.pace
+            + round_.missing_correlation * abs(mean_field - best)
+            + self.tie
+        )
         return Decision(
             lag > reach, f"it trails by {1e3 * lag:.1f} mHa, and may make up {1e3 * reach:.1f}"
         )
@@ -125,11 +136,11 @@ class SectorPolicy:
     def is_tie(self, preferred: Score, best: Score, are_partners: bool) -> bool:
         """Whether a preferred sector does as well as the best, or is its degenerate partner."""
         lag = preferred.energy - best.energy
-        return lag < self.tie or (are_partners and lag < best.gain / 4)
+        return lag < self.tie or (are_partners and lag < self.gain_scatter * best.gain)
 
     def is_too_close(self, winner: Score, rival: Score) -> bool:
         """Whether the rival, which may still gain more than the winner, could end below it."""
-        reach = max(rival.gain - winner.gain, 0) + min(rival.gain, winner.gain) / 4
+        reach = max(rival.gain - winner.gain, 0) + self.gain_scatter * min(rival.gain, winner.gain)
         return reach - (rival.energy - winner.energy) > self.same_energy
 
     def penalty_against(self, lead: float, twice_m: int) -> Decision[float]:

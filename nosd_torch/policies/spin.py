@@ -41,7 +41,7 @@ class SpinPolicy:
             penalty would close the pairs, into minima 70 mHa too high on an iron-sulfur cluster.
         comparison_steps: The steps in which growth and projection show what they gain. A size
             lasts about as long.
-        lag: A state that was shaped without the projection shows only part of its gain in those
+        projection_bonus: A state that was shaped without the projection shows only part of its gain in those
             steps, so that gain is multiplied by this.
         filter_cost: The filter is used if it costs less than this share of the exact quadrature.
     """
@@ -50,7 +50,7 @@ class SpinPolicy:
     large_contamination: float = 0.05
     many_open_pairs: int = 3
     comparison_steps: int = 10
-    lag: float = 1.5
+    projection_bonus: float = 1.5
     filter_cost: float = 0.8
 
     def projects_from_start(self, open_pairs: int, is_complete: bool) -> Decision[bool]:
@@ -84,7 +84,7 @@ class SpinPolicy:
         """
         by_growth, by_projection = (x.energy / math.log(x.cost_ratio) for x in (growth, projection))
         return Decision(
-            self.lag * by_projection > by_growth,
+            self.projection_bonus * by_projection > by_growth,
             f"projecting on total spin gained {1e3 * projection.energy:.2g} mHa, and growth "
             f"{1e3 * growth.energy:.2g}",
         )

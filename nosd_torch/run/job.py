@@ -7,7 +7,7 @@ from typing import cast
 from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Report, Stop
 from nosd_torch.errors import option, warn
-from nosd_torch.run.opening import Opening, Start, begun, matching_checkpoint, resumed
+from nosd_torch.run.opening import Opening, Start, begin_run, matching_checkpoint, resume_run
 from nosd_torch.run.optimisation import Optimisation
 from nosd_torch.run.result import Result
 from nosd_torch.run.store import Checkpoint, save
@@ -88,8 +88,8 @@ class SolveJob:
 
     def _open(self, stop: Stop) -> Generator[Report, None, Opening]:
         if self._checkpoint is not None:
-            return resumed(self.task, self._checkpoint)
-        work = begun(self.task, self._start, self.journal, lambda: stop.reason is not None)
+            return resume_run(self.task, self._checkpoint)
+        work = begin_run(self.task, self._start, self.journal, lambda: stop.reason is not None)
         while True:
             try:
                 status = next(work)

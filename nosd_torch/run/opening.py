@@ -60,7 +60,7 @@ def _as_on_rank_zero(states: list[SlaterSum], device: torch.device) -> list[Slat
     return [SlaterSum.from_state_dict(x).to(device) for x in records]
 
 
-def resumed(task: Task, checkpoint: Checkpoint) -> Opening:
+def resume_run(task: Task, checkpoint: Checkpoint) -> Opening:
     """Go on with a stored run. `task` holds the stored Hamiltonian and problem."""
     n_stored = checkpoint.unmixed_roots[-1].n_dets
     if (task.effort.n_dets or n_stored) < n_stored:
@@ -74,7 +74,7 @@ def resumed(task: Task, checkpoint: Checkpoint) -> Opening:
     return Opening(task, _as_on_rank_zero(roots, task.device), earlier, candidates=earlier.trials)
 
 
-def begun(
+def begin_run(
     task: Task, start: Start, journal: Journal, must_stop: Callable[[], bool]
 ) -> Generator[str, None, Opening]:
     """Begin a new run. It yields a line for the progress bar after each step of a candidate."""

@@ -155,7 +155,7 @@ class Optimisation:
         }
         if self._logs_spin and is_spin_due:
             scalars["spin_square"] = spin_square(search.psi)
-        status = status_line(step, progress.is_bound, self.estimators[-1].estimate)
+        status = status_line(step, progress.is_variational, self.estimators[-1].estimate)
         yield Report(len(self.history), status, scalars, step)
         return progress
 
@@ -164,7 +164,7 @@ class Optimisation:
         occasion = self.estimators[-1].occasion(progress)
         measures, why = policies.budget.measures(
             timekeeper.account,
-            wish=policies.correction.is_due(occasion),
+            requested=policies.correction.is_due(occasion),
             may_end=policies.correction.may_end_run(occasion),
             is_growing=progress.outlook is Outlook.GROWING,
         )
@@ -199,7 +199,7 @@ class Optimisation:
         target = self.task.effort.target
         if target is None or progress.energy > target:
             return False
-        if progress.is_bound or len(self.roots) > 1:
+        if progress.is_variational or len(self.roots) > 1:
             return True
         return agree(self._evaluate().energies[0] <= target)
 

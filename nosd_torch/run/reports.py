@@ -18,10 +18,10 @@ def describe_settings(task: Task, log: EventLog) -> None:
     log.band("Exact energy, from the mean field", "correlation_estimate")
 
 
-def status_line(step: Step, is_bound: bool, estimate: Estimate | None) -> str:
+def status_line(step: Step, is_variational: bool, estimate: Estimate | None) -> str:
     """The state after a step. A ~ marks an energy that is not yet the state's own bound."""
     words = [
-        f"E = {step.energy:.7f}" if is_bound else f"E ~ {step.energy:.5f}",
+        f"E = {step.energy:.7f}" if is_variational else f"E ~ {step.energy:.5f}",
         f"{step.n_dets} determinants",
     ]
     if step.root:

@@ -34,7 +34,7 @@ OTHER_STEPS = 10
 """Making the starts and measuring the result cost as much as this many steps."""
 
 PLANNED_STEPS = 20
-"""The fit is as large as leaves work for this many steps. Determinants gain more than steps do."""
+"""The fit is the largest that can take this many steps. Determinants gain more than steps do."""
 
 MOST_STEPS = 150
 """A fit whose steps are cheap takes this many."""
@@ -48,23 +48,23 @@ HOPELESS = 4.0
 LOWDIN_SURPLUS = 2
 """The determinants are picked from a Löwdin expansion with this many times as many."""
 
-SAME_STATE = 0.9
+LEAST_FIDELITY = 0.9
 """A fit of less fidelity has slipped towards another state."""
 
 
 class Fit:
-    """A state with its optimizer. `floor` is the energy of the original state."""
+    """A state with its optimizer. `original` is the energy of the state that is fitted."""
 
-    def __init__(self, psi: SlaterSum, ham: Hamiltonian, floor: float) -> None:
+    def __init__(self, psi: SlaterSum, ham: Hamiltonian, original: float) -> None:
         self.psi = psi
         self.optimizer = LBFGS(psi, ham, mixed_precision=wants_single(psi))
-        self.floor = floor
+        self.original = original
         self.energy = float(energy(psi, ham))
 
     def run(self, steps: int) -> "Fit":
-        """Take steps, but none below the floor, where an excited state would only collapse."""
+        """Take steps, but none below that energy, where an excited state would only collapse."""
         for _ in range(steps):
-            if self.energy > self.floor:
+            if self.energy > self.original:
                 self.energy = self.optimizer.step()
         return self
 
@@ -109,23 +109,23 @@ def _plan(psi: SlaterSum, ham: Hamiltonian, sizes: range) -> tuple[int, int]:
     return size, min(max(0, steps(size)), MOST_STEPS)
 
 
-def bounded_fit(psi: SlaterSum, ham: Hamiltonian, sizes: range, floor: float) -> SlaterSum:
-    """A fit to a spin-projected state of the energy `floor`, with one of `sizes` determinants.
+def bounded_fit(psi: SlaterSum, ham: Hamiltonian, sizes: range, original: float) -> SlaterSum:
+    """A fit to a spin-projected state of the energy `original`, with one of `sizes` determinants.
 
     It is not normalised. If it slips towards another state, the best start is returned instead.
     """
     size, steps = _plan(psi, ham, sizes)
     logger.info("The export fits %d determinants in at most %d steps.", size, steps)
     starts = list(_starts(psi, size))
-    losses = [abs(float(energy(x, ham)) - floor) for x in starts]
+    losses = [abs(float(energy(x, ham)) - original) for x in starts]
     tried = [x for x, loss in zip(starts, losses, strict=True) if loss <= HOPELESS * min(losses)]
     if steps < len(tried) * COMPARISON_STEPS:
         return starts[losses.index(min(losses))]
     grown = (split(copied(x), ham, size, seed=0, single=wants_single(x)) for x in tried)
-    best = min((Fit(x, ham, floor).run(COMPARISON_STEPS) for x in grown), key=lambda x: x.energy)
+    best = min((Fit(x, ham, original).run(COMPARISON_STEPS) for x in grown), key=lambda x: x.energy)
     best.run(steps - len(tried) * COMPARISON_STEPS)
     fidelity = _fidelity(best.psi, psi)
     logger.info("The fit has a fidelity of %.4f.", fidelity)
-    if fidelity >= SAME_STATE:
+    if fidelity >= LEAST_FIDELITY:
         return best.psi
     return max([best.psi, *starts], key=lambda x: _fidelity(x, psi))

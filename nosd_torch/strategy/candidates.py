@@ -77,16 +77,16 @@ class Candidate:
         )
         return self._optimizer
 
-    def steps(self, stage: Round) -> Iterator[int]:
+    def steps(self, round_: Round) -> Iterator[int]:
         """Grow to the round's size, and step. Each step updates the score and yields the count."""
         projector = self.psi.projector
         policy = self.task.policies.sector
         optimizer = self._grown(
-            policy.candidate_size(stage, projector.n_images, projector.rotates_spin)
+            policy.candidate_size(round_, projector.n_images, projector.rotates_spin)
         )
         before = self.score.energy
         curve: list[float] = []
-        while len(curve) < stage.steps:
+        while len(curve) < round_.steps:
             curve.append(optimizer.step())
             pace = curve[-1 - len(curve) // 3] - curve[-1]
             gain = before - curve[-1] if math.isfinite(before) else pace

@@ -38,19 +38,19 @@ FIT_SURPLUS = 4
 """A fit picks its determinants from this many times as many."""
 
 SCREENING_STEPS = 25
-"""Every candidate takes this many steps. The best takes as many again if they are expensive."""
+"""Every start takes this many steps. The best takes as many again if they are expensive."""
 
 FINAL_STEPS = 150
-"""The best candidate takes this many further steps if they are cheap."""
+"""The best start takes this many further steps if they are cheap."""
 
 EXPENSIVE_STEP = 2e10
-"""A step of this cost takes about a quarter of a second. No further candidate above it is tried."""
+"""A step of this cost takes about a quarter of a second. No further start above it is tried."""
 
 SAME_STATE = 0.98
 """A fit as low as the original, but of less fidelity, has slipped towards a lower state."""
 
 _TIE_DIGITS = 6
-"""Among candidates that agree to this many decimals, the one with the most symmetry is chosen."""
+"""Among starts that agree to this many decimals, the one with the most symmetry is chosen."""
 
 
 class Compact(NamedTuple):
@@ -91,7 +91,7 @@ def _without_one_factor(psi: SlaterSum) -> SlaterSum:
     return SlaterSum(written.image_coeffs(coeffs), written.images(dets), kept, real=psi.real)
 
 
-def _candidates(source: SlaterSum, budget: int) -> Iterator[SlaterSum]:
+def _starts(source: SlaterSum, budget: int) -> Iterator[SlaterSum]:
     """States within the budget, with ever fewer images and so ever more determinants."""
     while True:
         size = budget // source.n_images
@@ -103,7 +103,7 @@ def _candidates(source: SlaterSum, budget: int) -> Iterator[SlaterSum]:
         source = _without_one_factor(source)
 
 
-def _thorough_fit(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -> SlaterSum:
+def _thorough_fit(psi: SlaterSum, ham: Hamiltonian, budget: int, original: float) -> SlaterSum:
     """The lowest state found with at most `budget` determinants written out.
 
     A fit that reaches the original's energy as another state is made again by the overlap fit.
@@ -113,19 +113,19 @@ def _thorough_fit(psi: SlaterSum, ham: Hamiltonian, budget: int, floor: float) -
         size = max(1, budget // without_rotations(psi).n_images)
         source = lowdin_expansion(shrink(psi, min(size, psi.n_dets)), FIT_SURPLUS * size)
     fits: list[Fit] = []
-    for candidate in _candidates(source, budget):
-        size = budget // candidate.n_images
-        if fits and pair_cost(candidate, ham, size) > EXPENSIVE_STEP:
+    for start in _starts(source, budget):
+        size = budget // start.n_images
+        if fits and pair_cost(start, ham, size) > EXPENSIVE_STEP:
             break
-        split(candidate, ham, size, seed=0)
-        fits.append(Fit(candidate, ham, floor).run(SCREENING_STEPS))
-    best = min(fits, key=lambda fit: round(max(fit.energy, floor), _TIE_DIGITS))
+        split(start, ham, size, seed=0)
+        fits.append(Fit(start, ham, original).run(SCREENING_STEPS))
+    best = min(fits, key=lambda fit: round(max(fit.energy, original), _TIE_DIGITS))
     found = best.psi
     expensive = pair_cost(found, ham, found.n_dets) > EXPENSIVE_STEP
     best.run(SCREENING_STEPS if expensive else FINAL_STEPS)
-    if best.energy <= floor and abs(overlap(found, source)) ** 2 < SAME_STATE:
-        candidates = islice(_candidates(source, budget), len(fits))
-        copies = (fit_overlap(x, source, FINAL_STEPS) for x in candidates)
+    if best.energy <= original and abs(overlap(found, source)) ** 2 < SAME_STATE:
+        starts = islice(_starts(source, budget), len(fits))
+        copies = (fit_overlap(x, source, FINAL_STEPS) for x in starts)
         found = max(copies, key=lambda x: round(abs(overlap(x, source)), _TIE_DIGITS))
     return found
 

@@ -42,12 +42,10 @@ def warn_of_unfinished_search(leader: Sector) -> None:
 
 
 def warn_of_higher_spin(task: Task, higher: HigherSpin, energy: float) -> None:
-    """Warn of a higher spin below the final energy.
-
-    High spins converge sooner, so such a candidate is credited with half of what it may still gain.
-    """
+    """Warn of a higher spin that is expected to end below the final energy."""
     same_energy = task.policies.sector.same_energy
-    if higher.score.energy - higher.score.gain / 2 >= min(energy, higher.expected) - same_energy:
+    credit = task.policies.sector.higher_spin_credit * higher.score.gain
+    if higher.score.energy - credit >= min(energy, higher.expected) - same_energy:
         return
     lead = energy - higher.score.energy
     amount = f"about {1e3 * lead:.1f} mHa" if lead > same_energy else "probably just"

@@ -18,12 +18,12 @@ from nosd_torch.strategy.size import image_cost, is_complete
 from nosd_torch.strategy.task import Task
 
 
-def spin_contamination(psi: SlaterSum, exact: Projector) -> float:
+def spin_contamination(psi: SlaterSum, full: Projector) -> float:
     """The share of a state that the exact projector would remove.
 
     All ranks must call this together, and get the value of rank 0.
     """
-    kept, whole = (half_projected(x).overlap().real for x in (copied(psi, exact), psi))
+    kept, whole = (half_projected(x).overlap().real for x in (copied(psi, full), psi))
     return agree(1 - kept / whole)
 
 
@@ -45,17 +45,17 @@ def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
     up, down = task.ham.n_electrons
     if task.problem.roots > 1 or not (own.rotates_spin or task.chooses_projection):
         return [own]
-    exact = on_lowest_spin(task.ham, own)
-    if own.rotates_spin and not torch.equal(own.quadrature, exact.quadrature):
+    full = on_lowest_spin(task.ham, own)
+    if own.rotates_spin and not torch.equal(own.quadrature, full.quadrature):
         return [own]
-    short = replace(exact, quadrature=spin_filter(up - down))
+    short = replace(full, quadrature=spin_filter(up - down))
     uses_filter = (
-        exact.sector.total_spin == abs(up - down) / 2
-        and image_cost(short) < policy.filter_cost * image_cost(exact)
+        full.sector.total_spin == abs(up - down) / 2
+        and image_cost(short) < policy.filter_cost * image_cost(full)
         and task.effort.optimizer != "eidos"
     )
     if not own.rotates_spin:
-        return [own, short, exact] if uses_filter else [own, exact]
-    if uses_filter and spin_contamination(copied(psi, short), exact) < policy.large_contamination:
+        return [own, short, full] if uses_filter else [own, full]
+    if uses_filter and spin_contamination(copied(psi, short), full) < policy.large_contamination:
         return [short, own]
     return [own]

@@ -27,7 +27,7 @@ class Progress(NamedTuple):
     """The outcome of a step."""
 
     energy: float
-    is_bound: bool  # whether that is the reported state's own energy, in double precision
+    is_variational: bool  # whether that is the reported state's own energy, in double precision
     outlook: Outlook
     steps_at_size: int
 
@@ -36,7 +36,7 @@ class _SpinQuestion(Enum):
     """Whether the state may still need a finer projection on total spin."""
 
     OPEN = auto()
-    GROWTH_WON = auto()  # a comparison; only a large contamination can reopen it
+    GROWTH_WON = auto()  # growth has won a comparison, so only a large contamination matters
     SETTLED = auto()
 
 
@@ -171,7 +171,7 @@ class Search:
             self._step()
             projected.step()
             if left:
-                yield Progress(grown.energies[-1], self._is_bound, Outlook.GAINING, 0)
+                yield Progress(grown.energies[-1], self._is_variational, Outlook.GAINING, 0)
         before = pair_cost(grown.psi, self.task.work, projected.psi.n_dets)
         gains = (
             Gain(x.gain, pair_cost(x.psi, self.task.work, x.psi.n_dets) / before)
@@ -187,7 +187,7 @@ class Search:
     # Steps, and what they show
 
     @property
-    def _is_bound(self) -> bool:
+    def _is_variational(self) -> bool:
         return not (self.stage.optimizer.in_single_precision or self.stage.uses_filter)
 
     @property
@@ -221,7 +221,7 @@ class Search:
         """The outlook after a step, and the reason if the steps have slowed."""
         stage = self.stage
         may_grow, why_not = self._may_grow()
-        slowed, why = False, ""
+        slowed, why = Decision(False, "has no use for a verdict on its pace")
         if may_grow or self._watches_spin or self.task.effort.estimates:
             slowed, why = self.task.policies.growth.has_slowed(self._pace())
         still = was_double and self._gained_less(self._tolerance)
@@ -232,7 +232,7 @@ class Search:
             self.journal.note("growth", why_not)
         else:
             outlook = Outlook.SLOWED if slowed else Outlook.GAINING
-        return Progress(stage.energies[-1], self._is_bound, outlook, len(stage.energies)), why
+        return Progress(stage.energies[-1], self._is_variational, outlook, len(stage.energies)), why
 
     def _gained_less(self, amount: float) -> bool:
         return self.task.policies.stopping.gained_less(self.stage.energies, amount)
@@ -267,13 +267,13 @@ class Search:
 
     def _spin_decision(self, will_grow: bool) -> Decision[SpinAction]:
         psi = self.stage.psi
-        exact = self.stage.schedule[-1]
+        full = self.stage.schedule[-1]
         if not self._watches_spin:
             return Decision("wait", "keeps its projection")
-        if not self._fits(copied(psi, exact), psi.n_dets):
+        if not self._fits(copied(psi, full), psi.n_dets):
             return Decision(
                 "settle", "keeps its projection, as a finer one would not fit in memory"
             )
         was_compared = self._spin_question is _SpinQuestion.GROWTH_WON
-        seen = Contamination(spin_contamination(psi, exact), will_grow, was_compared)
+        seen = Contamination(spin_contamination(psi, full), will_grow, was_compared)
         return self.task.policies.spin.after_slowing(seen)

@@ -149,8 +149,8 @@ class SectorSearch:
         share_run = len(ranked(candidates)) / len(candidates) if has_own_spin else 1.0
         return self.policy.is_out_of_time(self._time_used(), share_run)
 
-    def _drops_out(self, candidate: Candidate, best: float, stage: Round) -> Decision[bool]:
-        return self.policy.drops_out(candidate.score, best, self.survey.lowest_energy, stage)
+    def _drops_out(self, candidate: Candidate, best: float, round_: Round) -> Decision[bool]:
+        return self.policy.drops_out(candidate.score, best, self.survey.lowest_energy, round_)
 
     def _compare(
         self,
@@ -160,7 +160,7 @@ class SectorSearch:
     ) -> _Work[list[Candidate]]:
         """Run rounds until the comparison `is_decided` after so many. Returns those still in."""
         remaining = list(candidates)
-        for number, stage in enumerate(self.policy.rounds, 1):
+        for number, round_ in enumerate(self.policy.rounds, 1):
             for candidate in remaining:
                 if self._is_out_of_time(candidates) and (
                     ranked(candidates) or math.isfinite(energy_to_beat)
@@ -168,20 +168,20 @@ class SectorSearch:
                     self._left_out += [x.sector for x in remaining if not x.has_run]
                     break
                 best = min([energy_to_beat, *(x.score.energy for x in remaining)])
-                for steps in candidate.steps(stage):
+                for steps in candidate.steps(round_):
                     yield f"comparing sectors, round {number}: {candidate.sector.label}"
                     if self._must_stop():
                         return ranked(remaining)
                     if (
                         steps >= self.policy.least_steps
-                        and self._drops_out(candidate, best, stage).action
+                        and self._drops_out(candidate, best, round_).action
                     ):
                         break
             best = min([energy_to_beat, *(x.score.energy for x in remaining)])
             contenders = ranked(remaining)
             remaining = []
             for candidate in contenders:
-                drops_out, why = self._drops_out(candidate, best, stage)
+                drops_out, why = self._drops_out(candidate, best, round_)
                 if drops_out:
                     self.journal.note("sector", f"drops '{candidate.sector.label}', as {why}")
                 else:
@@ -223,7 +223,7 @@ class SectorSearch:
 
     def _may_have_slipped(self, needed: float) -> bool:
         """Whether the candidates' penalty was too weak to keep them out of the higher spin."""
-        too_weak = needed > self.policy.slipping * self.policy.penalty
+        too_weak = needed > self.policy.weak_penalty_ratio * self.policy.penalty
         return too_weak and self._penalised(needed) is not self.task
 
     def _weigh_higher_spin(self, higher: Candidate, lowest: Candidate) -> tuple[HigherSpin, float]:
@@ -233,7 +233,7 @@ class SectorSearch:
         self.journal.note("sector", reason)
         # A candidate that has just left a trap will not gain as much again.
         correlation = abs(self.survey.lowest_energy - energy)
-        missing = min(lowest.score.gain, self.policy.rounds[0].doubt * correlation)
+        missing = min(lowest.score.gain, self.policy.rounds[0].missing_correlation * correlation)
         count = multiplicity(spin_square(higher.psi), sum(self.task.ham.n_electrons))
         return HigherSpin(count, higher.score, energy - missing), penalty
 
