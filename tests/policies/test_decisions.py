@@ -5,8 +5,9 @@ import math
 import pytest
 
 from nosd_torch.policies import Policies
+from nosd_torch.policies.budget import Account, Costs
 from nosd_torch.policies.correction import Occasion
-from nosd_torch.policies.decision import Outlook
+from nosd_torch.policies.decision import Decision, Outlook
 from nosd_torch.policies.growth import Pace, Room
 from nosd_torch.policies.sector import LowConfigurations, Score
 from nosd_torch.policies.spin import Contamination, Gain
@@ -163,3 +164,55 @@ def test_convergence_and_the_least_finished_root():
     assert policy.gained_less([0.0] * 6, 1e-6) and not policy.gained_less(STEADY, 1e-6)
     assert policy.of_all_roots(["accuracy", "time", "converged"]) == "time"
     assert policy.default_tolerance(4) == 1e-9 and policy.default_tolerance(500) == 1e-5
+
+
+def test_a_size_ends_on_a_plateau_where_the_steps_hardly_slow_down():
+    creeping = [-(k**0.7) for k in range(1, 81)]
+    paces = (Pace(creeping[:steps], 0.0, 2.25, False, False, False) for steps in (20, 80))
+    assert [POLICIES.growth.has_slowed(x).action for x in paces] == [False, True]
+
+
+@pytest.mark.parametrize(
+    "time_used, candidates_run, gives_up",
+    [(0.1, 0.01, False), (0.2, 0.1, True), (0.2, 0.5, False), (0.4, 1, False), (0.6, 1, True)],
+)
+def test_a_sector_search_that_cannot_finish_gives_up_early(time_used, candidates_run, gives_up):
+    assert POLICIES.sector.is_out_of_time(time_used, candidates_run) == gives_up
+
+
+def account(correction, later, **changes):
+    """Half of 100 seconds are left, and a step takes one second now and two after a growth."""
+    return Account(100, 50, 0, Costs(1, 2, correction), Costs(2, 4, later), True)._replace(
+        **changes
+    )
+
+
+@pytest.mark.parametrize(
+    "seen, requested, may_end, measures",
+    [
+        (account(2, 4), True, False, True),
+        (account(2, 4), False, False, False),
+        (account(8, 16), True, False, False),  # the next size can use that time better
+        (account(8, 16), True, True, True),
+        (account(15, 30), False, False, True),  # no larger sum could be measured
+        (account(15, 30, spent_on_corrections=10), True, False, False),
+        (account(2, 4, left=3), True, True, False),
+    ],
+)
+def test_the_correction_keeps_to_its_share_of_the_time(seen, requested, may_end, measures):
+    decision = POLICIES.budget.measures(seen, Decision(requested, ""), may_end, is_growing=True)
+    assert decision.action == measures
+
+
+def test_a_growth_needs_time_for_its_steps_and_the_end_of_the_run():
+    policy = POLICIES.budget
+    assert policy.has_time_to_grow(account(2, 4)).action
+    assert not policy.has_time_to_grow(account(2, 4, left=20)).action
+    assert policy.reserve(account(2, 4)) == policy.reserve(account(90, 200)) + 2
+
+
+def test_a_first_point_is_measured_at_the_largest_size_that_is_affordable():
+    sizes = [
+        POLICIES.budget.first_measured_size(8, total, lambda n: n**2) for total in (1, 100, 1e3)
+    ]
+    assert sizes == [1, 4, 8]

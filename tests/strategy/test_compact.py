@@ -58,22 +58,24 @@ def test_a_long_form_is_fitted_with_a_warning_or_to_a_given_loss(projected, monk
     assert nosd.compact(psi, ham, max_loss=0).energy == pytest.approx(projected.energy, abs=1e-10)
 
 
-@pytest.mark.parametrize("charge, spin, total_spin", [(0, 0, 0), (-1, 1, 0.5), (0, 0, 2)])
+@pytest.mark.parametrize(
+    "charge, spin, total_spin, most", [(0, 0, 0, 10), (-1, 1, 0.5, 10), (0, 0, 2, 32)]
+)
 def test_a_default_export_does_bounded_work_and_tells_its_loss(
-    charge, spin, total_spin, monkeypatch
+    charge, spin, total_spin, most, monkeypatch
 ):
     ham = systems.molecule(systems.chain(6, 1.6), spin=spin, charge=charge)
     psi = nosd.SlaterSum.from_reference(ham, 2, symmetry="spin", total_spin=total_spin)
     optimizer = nosd.LBFGS(psi, ham)
     original = [optimizer.step() for _ in range(30)][-1]
-    monkeypatch.setattr(compact, "LOSSLESS_SIZE", 10)
-    monkeypatch.setattr(compact, "FIT_SIZE", 10)
+    monkeypatch.setattr(compact, "LOSSLESS_SIZE", most)
+    monkeypatch.setattr(compact, "FIT_SIZE", most)
     monkeypatch.setattr(bounded_fit, "WORK", 35 * size.STEP_OVERHEAD)
     steps, step = [], nosd.LBFGS.step
     monkeypatch.setattr(nosd.LBFGS, "step", lambda self: steps.append(1) or step(self))
     with pytest.warns(nosd.NosdWarning, match=r"loses .* mHa.*<S\^2>"):
         found = nosd.compact(psi, ham)
-    assert len(steps) <= 25 and found.n_written_out <= 10
+    assert len(steps) <= 25 and found.n_written_out <= most
     vector, own = (nosd.fci_vector(x).numpy() for x in (found.state, psi))
     arrays = ham.integrals.one_body[0].numpy(), ham.integrals.two_body.block(0, 0).numpy()
     parts = (np.array(x) for x in (vector.real, vector.imag))
