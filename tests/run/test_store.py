@@ -22,6 +22,7 @@ from tests import systems
 
 FORMAT_1 = Path(__file__).parent / "format1"
 FORMAT_2 = Path(__file__).parent / "format2"
+FORMAT_3 = Path(__file__).parent / "format3"
 
 
 @pytest.fixture
@@ -191,3 +192,19 @@ def test_a_run_of_format_2_opens_whole_and_resumes(tmp_path):
     shutil.copytree(FORMAT_2, tmp_path / "run")
     resumed = nosd.solve(result.hamiltonian, steps=2, out=tmp_path / "run", resume=True)
     assert (resumed.points, resumed.sector) == (result.points, result.sector)
+
+
+def test_a_run_of_format_3_opens_whole_and_resumes(tmp_path):
+    """LiH at 2.4 angstrom in 6-31G, with two electrons in five active orbitals."""
+    by_pyscf = -7.9527124935
+    result = nosd.load(FORMAT_3)
+    assert nosd.energy(result.state, result.hamiltonian).item() == pytest.approx(by_pyscf, abs=1e-8)
+    stored = json.loads((FORMAT_3 / "summary.json").read_text())
+    for key in ("estimate", "uncertainty", "term", "sector", "time_spent"):
+        assert result.summary()[key] == stored[key]
+    space = result.hamiltonian.molecule.orbitals
+    assert [x.shape[1] for x in (space.core, space.active, space.external)] == [1, 5, 5]
+    shutil.copytree(FORMAT_3, tmp_path / "run")
+    resumed = nosd.solve(result.hamiltonian, steps=2, out=tmp_path / "run", resume=True)
+    assert resumed.decisions[: len(result.decisions)] == result.decisions
+    assert resumed.energy == pytest.approx(by_pyscf, abs=1e-8)
