@@ -3,7 +3,8 @@
 It is the sum of two inverses. The first treats each determinant alone, with the orbital gaps of its
 canonical orbitals. The second couples the determinants. They all lie near one determinant, the
 centre, so an excitation a <- i of the centre acts alike on all of them. The Hessian is then about
-(H - E S)_IJ + gap_ai S_IJ, with N x N matrices that depend on the excitation through its irrep only.
+(H - E S)_IJ + gap_ai S_IJ, with N x N matrices that depend on the excitation through its irrep
+only.
 
 The centre is usually the mean field. The determinants of a metal cluster share a pattern of local
 spins instead, and lie far from the mean field. Their own mean density then gives the centre.

@@ -66,7 +66,7 @@ class BudgetPolicy:
     def measures(
         self, account: Account, requested: Decision[bool], may_end: bool, is_growing: bool
     ) -> Decision[bool]:
-        """Overrule the correction policy's requested where the time does not allow it, or calls for it.
+        """Overrule the correction policy where the time forbids a measurement, or calls for one.
 
         `may_end` says that the measurement is expected to end the run.
         """

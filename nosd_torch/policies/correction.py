@@ -31,9 +31,10 @@ class CorrectionPolicy:
         spacing: A point that cannot end the run waits until the error has fallen to this share.
         settling_steps: The steps after a growth or a measurement before the next measurement.
         least_pause: The steps between measurements at a size that stays. The pause then doubles.
-        margin_while_gaining: While a size still gains, a measurement waits until the predicted error bar times
-            this is small enough.
-        margin_before_growth: The same factor before a growth, after which a measurement would cost more.
+        margin_while_gaining: While a size still gains, a measurement waits until the predicted
+            error bar times this is small enough.
+        margin_before_growth: The same factor before a growth, after which a measurement would cost
+            more.
         shrunk_steps: Missing smaller points are made from shrunk copies of the state, each of
             which takes this many steps.
     """

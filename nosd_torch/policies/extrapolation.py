@@ -42,7 +42,8 @@ class ErrorModel:
     A slope is that of the energy against the size of the correction.
 
     Attributes:
-        least_ratio: A slope is taken between points whose corrections differ by at least this factor.
+        least_ratio: A slope is taken between points whose corrections differ by at least this
+            factor.
         usual_slope: The slope near equilibrium. It stands in until one has been measured.
         unknown_bend: The change of slope that is assumed until two slopes have been seen.
         flattening: The correction's share of the error rises slowly as the sum grows, so the
@@ -94,7 +95,7 @@ class ErrorModel:
         return slopes
 
     def _error_by_decay(self, points: Sequence[Point], power: float) -> float | None:
-        """The last point's error, if the gain of the last doubling follows this power of the size."""
+        """The last point's error, if the last doubling's gain follows this power of the size."""
         last = points[-1]
         half = next((x for x in reversed(points) if 2 * x.n_dets <= last.n_dets + 1), last)
         if half.n_dets == last.n_dets:

@@ -43,7 +43,8 @@ class GrowthPolicy:
         long_stay: Beyond this many steps at one size, ever less slowing is asked for. On a plateau
             the steps gain little but steadily, and would otherwise never seem to slow down.
         stall: A gain below this many times the tolerance counts as none.
-        least_gain: A run that nothing else stops grows no further once a growth gains less than this.
+        least_gain: A run that nothing else stops grows no further once a growth gains less than
+            this.
     """
 
     factor: float = 1.5

@@ -41,8 +41,8 @@ class SpinPolicy:
             penalty would close the pairs, into minima 70 mHa too high on an iron-sulfur cluster.
         comparison_steps: The steps in which growth and projection show what they gain. A size
             lasts about as long.
-        projection_bonus: A state that was shaped without the projection shows only part of its gain in those
-            steps, so that gain is multiplied by this.
+        projection_bonus: A state that was shaped without the projection shows only part of its gain
+            in those steps, so that gain is multiplied by this.
         filter_cost: The filter is used if it costs less than this share of the exact quadrature.
     """
 

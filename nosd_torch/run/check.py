@@ -90,7 +90,8 @@ def _tf32_report(device: torch.device) -> tuple[str, bool]:
 def check_device(ham: Hamiltonian, device: torch.device) -> dict[str, Any]:
     """The torch kernels on `device` against the CPU's own, in double precision.
 
-    Each time is also given in bare products: those of W in the bra's MO basis with every ket's amplitudes.
+    Each time is also given in bare products: those of W in the bra's MO basis with every ket's
+    amplitudes.
     """
     tf32, tf32_is_off = _tf32_report(device)
     rates = {False: _gemm_rate(device, torch.complex128), True: _gemm_rate(device, torch.complex64)}
