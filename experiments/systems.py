@@ -60,6 +60,7 @@ FROZEN = {
 }
 MN_SALEN = -2251.7990, 5e-4  # the FCIDUMP in tests/SHCI/integrals of the repository sanshar/Dice
 PENTACENE = -841.61787, 1e-3  # extrapolated heat-bath CI, from jamesETsmith/JCTC-11-5468
+ANDERSON_BOUND = -62.2600537  # by block2 with bond dimension 1500, in QuantumBFS/quantum.harness
 
 # H2O: full CI, Olsen et al. (1996). N2 at 3.0 bohr: DMRG, Chan, Kallay and Gauss (2004).
 # The others: CDFCI, Wang, Li and Lu (2019).

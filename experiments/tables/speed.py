@@ -4,15 +4,14 @@ from statistics import median
 
 from experiments import hard
 from experiments.common import stored
-from experiments.systems import CHEMICAL_ACCURACY, TITLES
+from experiments.systems import ANDERSON_BOUND, CHEMICAL_ACCURACY, TITLES
 from experiments.tables.text import fixed, listing, paragraph, rounded, span, stacked, table
 
 TIMING_NOISE = 4 / 3  # two times within this ratio count as equal
 NOT_RUN = "not run"
 
-# Upper bounds on the energy of the Anderson model; `impurity` names their sources.
+# An upper bound on the energy of the Anderson model; `impurity` names its source.
 TRACKER_BOUND = -62.256682
-BLOCK2_BOUND = -62.2600537
 
 
 def seconds(runs):
@@ -178,13 +177,13 @@ def impurity():
         ),
         (ours, f"This package, with {data['n_dets']} determinants"),
         (
-            BLOCK2_BOUND,
+            ANDERSON_BOUND,
             "DMRG by block2 with bond dimension 1500 (quoted from the GitHub repository "
             "`QuantumBFS/quantum.harness`)",
         ),
     ]
-    gap = rounded(1e3 * abs(ours - BLOCK2_BOUND), 1)
-    if ours > BLOCK2_BOUND:
+    gap = rounded(1e3 * abs(ours - ANDERSON_BOUND), 1)
+    if ours > ANDERSON_BOUND:
         finding = f"**block2's bound is the better one**: it lies {gap} mHa below ours."
     else:
         finding = f"Our bound lies {gap} mHa below block2's."
