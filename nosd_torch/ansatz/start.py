@@ -9,7 +9,7 @@ import torch
 
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.kernels.linalg import generalise, orthonormalise, random_normal
+from nosd_torch.kernels.linalg import generalise, orthonormal_columns, random_normal
 from nosd_torch.kernels.types import Blocks, join
 from nosd_torch.meanfield.broken import lower_determinant
 from nosd_torch.meanfield.reference import Reference
@@ -40,7 +40,7 @@ def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> 
         basis = orbitals.to(torch.complex128)
         z = spread * (smallest / gap).sqrt() * random_normal((count, *gap.shape), basis, rng, real)
         dets.append(basis[:, :n] + basis[:, n:] @ z)
-    return orthonormalise(tuple(dets))[0]
+    return orthonormal_columns(tuple(dets))
 
 
 def broken_centres(ham: Hamiltonian) -> list[Reference]:
@@ -70,7 +70,7 @@ def starting_orbitals(
     if init == "random":
         like = ham.reference.orbitals[0].to(torch.complex128)
         shapes = [(count, ham.n_orbitals, n) for n in ham.n_electrons]
-        dets = orthonormalise(tuple(random_normal(x, like, rng, real) for x in shapes))[0]
+        dets = orthonormal_columns(tuple(random_normal(x, like, rng, real) for x in shapes))
     else:
         centres = (centres or [*broken_centres(ham), ham.reference])[:count]
         shares = [len(range(k, count, len(centres))) for k in range(len(centres))]
@@ -81,4 +81,4 @@ def starting_orbitals(
 def kicked(dets: Blocks, size: float, rng: torch.Generator, real: bool) -> Blocks:
     """Orthonormal determinants a random rotation of about `size` away from these."""
     moved = tuple(u + size * random_normal(u.shape, u, rng, real) / u.shape[1] ** 0.5 for u in dets)
-    return orthonormalise(moved)[0]
+    return orthonormal_columns(moved)

@@ -59,6 +59,11 @@ def orthonormalise(dets: Blocks) -> tuple[Blocks, Blocks, Tensor]:
     return qs, rs, factor
 
 
+def orthonormal_columns(dets: Blocks) -> Blocks:
+    """Q alone, for blocks (N, m, o). Unlike in `orthonormalise`, its signs agree on all devices."""
+    return tuple(torch.linalg.qr(u)[0] for u in dets)
+
+
 def complement(orbitals: Tensor) -> Tensor:
     """Orthonormal columns (..., m, m - o) orthogonal to `orbitals` (..., m, o)."""
     size, count = orbitals.shape[-2:]

@@ -112,11 +112,12 @@ while True:
 
 
 @pytest.mark.parametrize("fused", ["0", "1"])
-def test_two_ranks_agree_with_one_process(start, tmp_path, fused):
+def test_two_ranks_agree_with_one_process(start, tmp_path, fused, monkeypatch):
     processes = [
         start("-m", "tests.run.ranks", tmp_path / "meeting", rank, NOSD_FUSED=fused)
         for rank in (0, 1)
     ]
+    monkeypatch.setenv("NOSD_FUSED", fused)
     expected = ranks.compute()
     for process in processes:
         output, errors = process.communicate(timeout=120)
