@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 WORK = 2.5e11
 """The work of a whole export, in the unit of `kernels.elements.gradient_cost`. One core of a
-modest CPU does it in 15 to 20 seconds."""
+modest CPU does it in 5 to 20 seconds."""
 
 ENERGY_STEPS = 2
 """An energy in double precision costs as much as this many steps."""

@@ -210,7 +210,7 @@ def compact(
     A state that is within the limits is kept as it is, and a spin-projected one is written out
     without loss by Löwdin's expansion if that is short. Otherwise the state is cut down and
     optimised again, under whichever factors of its projector give the lowest energy. If neither
-    limit is given, the fit takes a fixed amount of work, about 20 seconds on one core, and a
+    limit is given, the fit takes a fixed amount of work, at most 20 s on one core, and a
     warning gives its loss. A fitted state is not of pure spin.
 
     Args:

@@ -76,8 +76,8 @@ def test_a_run_with_no_time_for_a_larger_point_grows_on_and_keeps_an_error_bar(m
     with pytest.warns(nosd.NosdWarning, match="fell short"):
         result = nosd.solve(ham, accuracy=1e-7, max_time=1e3, steps=80)
     assert result.steps == 80 and result.state.n_dets > first == result.points[0][-1].n_dets
-    assert result.estimate < result.energy
-    check_error_bar(result, STRETCHED)
+    assert result.second_order is None and result.estimate < result.energy
+    assert abs(result.estimate - systems.full_ci(*STRETCHED)) < result.uncertainty
 
 
 @pytest.mark.parametrize("correction", [None, float("nan"), 1e-3])

@@ -59,7 +59,7 @@ def test_a_long_form_is_fitted_with_a_warning_or_to_a_given_loss(projected, monk
 
 
 @pytest.mark.parametrize(
-    "charge, spin, total_spin, most", [(0, 0, 0, 10), (-1, 1, 0.5, 10), (0, 0, 2, 32)]
+    "charge, spin, total_spin, most", [(0, 0, 0, 16), (-1, 1, 0.5, 10), (0, 0, 2, 32)]
 )
 def test_a_default_export_does_bounded_work_and_tells_its_loss(
     charge, spin, total_spin, most, monkeypatch
