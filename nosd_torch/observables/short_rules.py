@@ -54,6 +54,11 @@ def _angle_shares(psi: SlaterSum) -> Tensor:
     return (by_angle / by_angle.sum()).cpu()
 
 
+def without_negligible_angles(psi: SlaterSum) -> Tensor:
+    """The rows of a state's quadrature that matter to it. All ranks must call this together."""
+    return psi.projector.quadrature[agree(_angle_shares(psi) > _NEGLIGIBLE_ANGLE)]
+
+
 def short_rules(psi: SlaterSum, norm: float) -> Iterator[Tensor]:
     """Yield quadratures (angles, 2) that keep the squared `norm` of a state, the shortest first.
 
@@ -74,7 +79,7 @@ def short_rules(psi: SlaterSum, norm: float) -> Iterator[Tensor]:
         whole = spin_quadrature(twice_s, twice_m, 4 * (points - 1) - twice_s)
         if not keeps_norm(whole):
             continue
-        cut = whole[agree(_angle_shares(under_rule(psi, whole)) > _NEGLIGIBLE_ANGLE)]
+        cut = without_negligible_angles(under_rule(psi, whole))
         if 0 < len(cut) < points and keeps_norm(cut):
             yield cut
         if points < len(own):

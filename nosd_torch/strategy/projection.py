@@ -13,6 +13,7 @@ from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.kernels.workers import agree
 from nosd_torch.meanfield.broken import open_pairs
 from nosd_torch.observables.operators import half_projected
+from nosd_torch.observables.short_rules import without_negligible_angles
 from nosd_torch.policies.decision import Decision
 from nosd_torch.strategy.size import image_cost, is_complete
 from nosd_torch.strategy.task import Task
@@ -58,4 +59,9 @@ def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
         return [own, short, full] if uses_filter else [own, full]
     if uses_filter and spin_contamination(copied(psi, short), full) < policy.large_contamination:
         return [short, own]
+    cut = replace(own, quadrature=without_negligible_angles(psi))
+    if cut.n_images < own.n_images and task.effort.optimizer != "eidos":
+        change = abs(spin_contamination(copied(psi, cut), full))
+        if change < policy.negligible_angles:
+            return [cut, own]
     return [own]

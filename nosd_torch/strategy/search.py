@@ -275,5 +275,5 @@ class Search:
                 "settle", "keeps its projection, as a finer one would not fit in memory"
             )
         was_compared = self._spin_question is _SpinQuestion.GROWTH_WON
-        seen = Contamination(spin_contamination(psi, full), will_grow, was_compared)
+        seen = Contamination(abs(spin_contamination(psi, full)), will_grow, was_compared)
         return self.task.policies.spin.after_slowing(seen)
