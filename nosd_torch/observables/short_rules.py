@@ -54,9 +54,9 @@ def _angle_shares(psi: SlaterSum) -> Tensor:
     return (by_angle / by_angle.sum()).cpu()
 
 
-def without_negligible_angles(psi: SlaterSum) -> Tensor:
+def without_negligible_angles(psi: SlaterSum, least_share: float = _NEGLIGIBLE_ANGLE) -> Tensor:
     """The rows of a state's quadrature that matter to it. All ranks must call this together."""
-    return psi.projector.quadrature[agree(_angle_shares(psi) > _NEGLIGIBLE_ANGLE)]
+    return psi.projector.quadrature[agree(_angle_shares(psi) > least_share)]
 
 
 def short_rules(psi: SlaterSum, norm: float) -> Iterator[Tensor]:

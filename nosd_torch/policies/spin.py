@@ -44,9 +44,10 @@ class SpinPolicy:
         projection_bonus: A state that was shaped without the projection shows only part of its gain
             in those steps, so that gain is multiplied by this.
         filter_cost: The filter is used if it costs less than this share of the exact quadrature.
-        negligible_angles: A state of very many open shells is too contaminated for the filter, but
-            nearly orthogonal to its images at large angles. The steps leave those out if that
-            changes its squared norm by less than this share.
+        least_angle_share: A state of very many open shells is too contaminated for the filter, but
+            nearly orthogonal to its images at large angles. The steps leave out the angles that
+            have less than this share in a bound on the matrix elements.
+        largest_change: They do so only if that changes the squared norm by less than this share.
     """
 
     some_contamination: float = 1.5e-3
@@ -55,7 +56,8 @@ class SpinPolicy:
     comparison_steps: int = 10
     projection_bonus: float = 1.5
     filter_cost: float = 0.8
-    negligible_angles: float = 1e-4
+    least_angle_share: float = 1e-3
+    largest_change: float = 1e-4
 
     def projects_from_start(self, open_pairs: int, is_complete: bool) -> Decision[bool]:
         """Decide from the open pairs of the broken-symmetry mean field.

@@ -59,9 +59,9 @@ def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
         return [own, short, full] if uses_filter else [own, full]
     if uses_filter and spin_contamination(copied(psi, short), full) < policy.large_contamination:
         return [short, own]
-    cut = replace(own, quadrature=without_negligible_angles(psi))
+    cut = replace(own, quadrature=without_negligible_angles(psi, policy.least_angle_share))
     if cut.n_images < own.n_images and task.effort.optimizer != "eidos":
         change = abs(spin_contamination(copied(psi, cut), full))
-        if change < policy.negligible_angles:
+        if change < policy.largest_change:
             return [cut, own]
     return [own]

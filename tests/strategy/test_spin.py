@@ -92,3 +92,11 @@ def test_every_export_works_after_that(chosen, tmp_path):
         vmc.RealSpace(psi, ham)(x).detach().exp(), sign * np.exp(log), rtol=1e-7
     )
     assert nosd.to_ipie(psi, ham, max_dets=4)[1].num_dets <= 4
+
+
+def test_the_steps_leave_out_the_angles_at_which_many_open_shells_are_orthogonal():
+    ham = nosd.Hamiltonian.hubbard(20, 20.0, periodic=False)
+    result = nosd.solve(ham, 2, symmetry="spin,conjugation", steps=5)
+    assert any("while optimising" in choice for choice in result.choices)
+    assert abs(result.spin_square) < 1e-8
+    assert result.history[-1].energy == pytest.approx(result.energy, abs=1e-4)
