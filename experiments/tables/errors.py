@@ -5,6 +5,7 @@ from statistics import mean
 from experiments.accuracy import BLIND, HEAT
 from experiments.common import stored
 from experiments.systems import TITLES
+from experiments.tables import large
 from experiments.tables.text import fixed, paragraph, span, stacked, table
 
 
@@ -30,7 +31,10 @@ def headline():
     return paragraph(
         "In",
         "[our test on small molecules](docs/accuracy.md#how-reliable-the-error-bar-is), the error",
-        f"bar covers the true error in {_coverage(_runs(stored('accuracy')))}.",
+        f"bar covers the true error in {_coverage(_runs(stored('accuracy')))}. Of these,",
+        f"{len(_runs(BLIND))} are on molecules that played no part in its calibration. On",
+        "[large systems](docs/accuracy.md#on-large-systems), it does so in",
+        f"{large.coverage(large.with_reference())} runs.",
     )
 
 
@@ -79,4 +83,14 @@ def sectors():
         f"In {len(lower)} systems a state of higher spin lies lower, and the run says so in",
         f"{sum(run['told_of_spin'] for run in lower)} of them. The number of runs with any other",
         f"warning, such as that of a close call, is {sum(bool(run['unfounded']) for run in runs)}.",
+    )
+
+
+def sampler():
+    systems = stored("sampler_sweep").values()
+    spaces = ("real_space", "occupation_space")
+    largest = max(abs(x[space]["standard_errors"]) for x in systems for space in spaces)
+    return paragraph(
+        f"On {len(systems)} systems, in both spaces, the sampled energy of the bare determinants",
+        f"differs from the analytic one by at most {largest:.1f} standard errors.",
     )

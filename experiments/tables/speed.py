@@ -32,7 +32,13 @@ def time_to(runs, tolerance=CHEMICAL_ACCURACY):
         return NOT_RUN
     time = f"{rounded(seconds(runs))} s"
     missing = shortfall(runs, tolerance)
-    return f"{rounded(missing, 1)} mHa short after {time}" if missing else time
+    return (
+        f"{rounded(missing, 1 if missing < 1 else 2)} mHa short after {time}" if missing else time
+    )
+
+
+def time_and_seeds(runs, tolerance):
+    return f"{time_to(runs, tolerance)} ({len(runs)})" if runs else NOT_RUN
 
 
 def error_and_time(runs):
@@ -78,20 +84,25 @@ def selected_ci_verdict():
 
 
 def headline():
-    rows = [
-        [
-            f"{TITLES[name]}, cc-pVDZ",
-            *(time_to(x[k]) for k in ("our estimate", "nosd_torch", "block2")),
-        ]
-        for name, x in stored("race").items()
-    ]
-    for name in ("N2-4.2", "fe2s2", "mn_salen"):
+    rows = []
+    for name in ("fe4s4", "fe2s2", "cr2", "mn_salen", "pentacene", "N2-4.2"):
         case = hard.SYSTEMS[name]
         times = [time_to(stored("hard")[name][x], case.tolerance) for x in hard.PROGRAMS]
-        rows.append([case.title, NOT_RUN, *times])
+        target = "chemical accuracy"
+        if case.tolerance != CHEMICAL_ACCURACY:
+            target = f"{fixed(case.reference + case.tolerance, 4)} Ha"
+        rows.append([case.title, target, *times])
+    for name, programs in stored("race").items():
+        times = [time_to(programs[x]) for x in hard.PROGRAMS]
+        rows.append([f"{TITLES[name]}, cc-pVDZ", "chemical accuracy", *times])
+    estimates = [f"{time_to(x['our estimate'])} for {TITLES[k]}" for k, x in stored("race").items()]
     return stacked(
-        table(["System", "Our estimate", "Our variational energy", "DMRG (block2)"], rows),
-        paragraph("Selected CI (PyCI) also gives an estimate.", selected_ci_verdict()),
+        table(["System", "Target", "This package", "DMRG (block2)"], rows),
+        paragraph(
+            f"A run with `--accuracy 1e-3` stops by itself, after {listing(estimates)}.",
+            "Selected CI (PyCI) also gives such an estimate.",
+            selected_ci_verdict(),
+        ),
     )
 
 
@@ -155,9 +166,9 @@ def strong_correlation():
             [
                 case.title,
                 fixed(case.reference + case.tolerance, 4),
-                time_to(ours, case.tolerance),
+                time_and_seeds(ours, case.tolerance),
                 span([run["n_dets"] for run in ours], str),
-                time_to(data[name].get("block2"), case.tolerance),
+                time_and_seeds(data[name].get("block2"), case.tolerance),
             ]
         )
     spin = max(abs(run["spin_square"]) for x in data.values() for run in x["nosd_torch"])

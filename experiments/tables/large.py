@@ -1,0 +1,126 @@
+"""Two-minute runs on large systems, and the costs on a cluster."""
+
+from statistics import median
+
+from experiments.common import stored
+from experiments.large import BLIND, MAX_TIME, SYSTEMS
+from experiments.tables.text import (
+    fixed,
+    listing,
+    paragraph,
+    rounded,
+    span,
+    stacked,
+    table,
+    with_error,
+)
+
+NO_VALUE = "none"
+
+
+def _measured():
+    data = stored("large")
+    return {name: data[name] for name in SYSTEMS if name in data}
+
+
+def _share(runs, activity):
+    return span(
+        [100 * x["time_spent"].get(activity, 0) / x["seconds"] for x in runs], "{:.0f}".format
+    )
+
+
+def time_spent():
+    rows = [
+        [
+            SYSTEMS[name].title,
+            len(runs),
+            span([run["seconds"] for run in runs], "{:.0f}".format),
+            *(_share(runs, x) for x in ("sector search", "steps", "correction")),
+            span([run["n_dets"] for run in runs], str),
+            span([run["energy"] for run in runs], lambda x: fixed(x, 4)),
+        ]
+        for name, runs in _measured().items()
+    ]
+    header = ["System", "Seeds", "Seconds", "Sector search (%)", "Steps (%)", "Correction (%)"]
+    runs = [run for own in _measured().values() for run in own]
+    timed = [run["seconds"] for run in runs if run["stopped_by"] == "time"]
+    return stacked(
+        table([*header, "Determinants", "Variational energy"], rows),
+        paragraph(
+            f"The {len(timed)} runs that did not reach the accuracy ended at",
+            f"{span([100 * x / MAX_TIME for x in timed], '{:.0f}'.format)} % of their time limit.",
+            f"The largest peak memory is {max(run['peak_gib'] for run in runs):.1f} GiB.",
+        ),
+    )
+
+
+def _judged(names):
+    """For each run: its error, its error bar, its variational error, and whether it is covered."""
+    for name in names:
+        exact, allowance = SYSTEMS[name].reference
+        for run in _measured()[name]:
+            if run["estimate"] is not None:
+                error = run["estimate"] - exact
+                covers = abs(error) <= run["uncertainty"] + allowance
+                yield error, run["uncertainty"], run["energy"] - exact, covers
+
+
+def with_reference():
+    return [name for name in _measured() if SYSTEMS[name].reference]
+
+
+def coverage(names):
+    verdicts = [covers for *_, covers in _judged(names)]
+    return f"{sum(verdicts)} of {len(verdicts)}"
+
+
+def error_bars():
+    known = with_reference()
+    rows = []
+    for name in known:
+        *columns, _ = list(zip(*_judged([name]), strict=True)) or [[]] * 4
+        cells = [span([1e3 * x for x in values]) if values else NO_VALUE for values in columns]
+        rows.append(
+            [SYSTEMS[name].title, "yes" if name in BLIND else "no", *cells, coverage([name])]
+        )
+    header = ["System", "Blind", "Error of the estimate", "Error bar", "Variational error"]
+    ratio = median(error_bar / bound for _, error_bar, bound, _ in _judged(BLIND))
+    unknown = [
+        f"{with_error(runs[0]['estimate'], runs[0]['uncertainty'])} for {SYSTEMS[name].title}"
+        for name, runs in _measured().items()
+        if name not in known and runs[0]["estimate"] is not None
+    ]
+    return stacked(
+        paragraph(
+            f"The error bar covers the reference energy in {coverage(known)} runs, and in",
+            f"{coverage(BLIND)} runs of the blind systems. Among those, the median error bar is",
+            f"{rounded(ratio)} times the error of the variational energy.",
+        ),
+        table([*header, "Covered"], rows),
+        paragraph(
+            "For the other systems we have no reference energy that we could check. The estimates",
+            f"of their first seeds are {listing(unknown)}.",
+        ),
+    )
+
+
+def cluster_costs():
+    data = stored("cluster_costs")
+    rows = [
+        [
+            size,
+            f"{rounded(x['step'])} s",
+            *(f"{x[key] / x['step']:.0f} steps" for key in ("rdm2", "second_order")),
+            f"{rounded(x['export'])} s",
+        ]
+        for size, x in data["sizes"].items()
+    ]
+    return stacked(
+        table(["Determinants", "One step", "`rdm2`", "`second_order`", "A default export"], rows),
+        paragraph(
+            "With 32 determinants under the spin filter, a gradient in single precision takes",
+            f"{rounded(1e6 * data['pair'])} µs for each pair, the transformation of the integrals",
+            f"for each bra included. That is {rounded(data['pair'] / data['gemm'])} times the",
+            "pair's bare matrix product.",
+        ),
+    )
