@@ -1,5 +1,6 @@
 """How a run begins: from its checkpoint, or from a start, and alike on every rank."""
 
+import math
 import time
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
@@ -86,7 +87,9 @@ def begin_run(
     began = time.monotonic()
 
     def time_used() -> float:
-        return agree((time.monotonic() - began) / task.effort.time_limit)
+        """Rank 0's share of the time limit. All ranks must call this together."""
+        limit = task.effort.time_limit
+        return agree((time.monotonic() - began) / limit if limit else math.inf)
 
     search = SectorSearch(task, journal, time_used, must_stop)
     with journal.timing("sector search"):

@@ -36,8 +36,8 @@ def warn_of_unfinished_search(leader: Sector) -> None:
     """Warn that the run was stopped, or ran out of time, while it compared sectors."""
     warn(
         "The run had to go on before it had compared all sectors. Its state is in the best one so "
-        f"far, '{leader.label}', and another may lie lower. Give it more time, or name the sector "
-        f"with {option('irrep')}."
+        f"far, '{leader.label}', and another may lie lower. Give a new run more time, or name the "
+        f"sector with {option('irrep')}."
     )
 
 

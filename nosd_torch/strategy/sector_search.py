@@ -64,7 +64,7 @@ class SectorSearch:
         self.policy = task.policies.sector
         self._time_used = time_used
         self._must_stop = must_stop
-        self._left_out: list[Sector] = []  # sectors whose candidates found no time to run
+        self._ran_out_of_time = False
 
     def run(self, preferred: Sequence[Sector] = ()) -> _Work[Choice]:
         """Clear the mean field's sector, or compare candidates. `preferred` sectors win a tie."""
@@ -84,16 +84,18 @@ class SectorSearch:
             self.sectors = self._projected_if_open(self.survey.sectors)
         tried, finalists = yield from self._lowest_spin(self.policy.penalty)
         higher_spin = None
-        penalty = self.policy.penalty if self._left_out else 0.0  # a higher spin may lie lower
-        if self._checks_higher_spin and not (self._must_stop() or self._left_out):
+        penalty = 0.0
+        if self._checks_higher_spin and not (self._must_stop() or self._ran_out_of_time):
             others, leader = yield from self._higher_spin(finalists[0].score.energy)
             if leader is not None:
                 needed = self._penalty_against(leader, finalists[0].score.energy).action
-                if self._may_have_slipped(needed) and not self._must_stop():
+                if self._may_have_slipped(needed) and self._has_time_to_repeat():
                     second_penalty = self.policy.second_penalty * needed
                     tried, finalists = yield from self._lowest_spin(second_penalty)
                 higher_spin, penalty = self._weigh_higher_spin(leader, finalists[0])
             tried += ranked(others)
+        if self._ran_out_of_time:  # a higher spin may lie lower, unseen
+            penalty = max(penalty, self.policy.penalty)
         winner = self._winner(finalists, [*preferred, own.sector])
         summaries = sorted((x.summary() for x in tried), key=lambda summary: summary.energy)
         return Choice(
@@ -143,7 +145,12 @@ class SectorSearch:
 
     # The comparisons
 
+    def _has_time_to_repeat(self) -> bool:
+        """Whether the search could take as long again. All ranks must call this together."""
+        return not (self._must_stop() or self.policy.is_out_of_time(2 * self._time_used(), 1.0))
+
     def _is_out_of_time(self, candidates: Sequence[Candidate]) -> bool:
+        """Whether no further candidate should run. All ranks must call this together."""
         # The higher spin's candidates come last, so most of the search is then behind the run.
         has_own_spin = candidates[0].task.ham is self.task.ham
         share_run = len(ranked(candidates)) / len(candidates) if has_own_spin else 1.0
@@ -165,8 +172,8 @@ class SectorSearch:
                 if self._is_out_of_time(candidates) and (
                     ranked(candidates) or math.isfinite(energy_to_beat)
                 ):
-                    self._left_out += [x.sector for x in remaining if not x.has_run]
-                    break
+                    self._ran_out_of_time = True
+                    return ranked(remaining)
                 best = min([energy_to_beat, *(x.score.energy for x in remaining)])
                 for steps in candidate.steps(round_):
                     yield f"comparing sectors, round {number}: {candidate.sector.label}"
@@ -186,7 +193,7 @@ class SectorSearch:
                     self.journal.note("sector", f"drops '{candidate.sector.label}', as {why}")
                 else:
                     remaining.append(candidate)
-            if not remaining or self._is_out_of_time(candidates) or is_decided(remaining, number):
+            if not remaining or is_decided(remaining, number):
                 break
         return remaining
 
@@ -250,7 +257,9 @@ class SectorSearch:
         self.journal.note("sector", f"solves '{winner.sector.label}', the lowest candidate")
         if winner.start:
             self.journal.note_choice("sector", f"starts around {winner.start}")
-        if self._must_stop() or self._left_out:
+        if self._ran_out_of_time:
+            self.journal.note_choice("sector", "had no time to compare all sectors")
+        if self._must_stop() or self._ran_out_of_time:
             warn_of_unfinished_search(winner.sector)
             return winner
         for rival in finalists:

@@ -6,6 +6,7 @@ from experiments import sectors
 from nosd_torch.ansatz.sector import Sector
 from nosd_torch.meanfield.frontier import Frontier
 from nosd_torch.meanfield.reference import densities
+from nosd_torch.policies.sector import SectorPolicy
 from nosd_torch.strategy.doubts import warn_of_rival
 from nosd_torch.strategy.options import Effort, Problem
 from nosd_torch.strategy.sectors import Survey
@@ -95,3 +96,14 @@ def test_a_poor_reference_does_not_hide_the_lowest_configuration():
 
     assert holds_it(Survey(Task(ham, Problem(), Effort(), "cpu")).same_spin)
     assert not holds_it(Frontier(ham.integrals, ham.reference).configurations())
+
+
+def test_a_search_without_time_gives_a_state_and_says_so_after_resuming_too(tmp_path, monkeypatch):
+    ham = nosd.Hamiltonian.hubbard((2, 3), 4.0)
+    with pytest.warns(nosd.NosdWarning):
+        assert nosd.solve(ham, max_time=0).stopped_by == "time"
+    monkeypatch.setattr(SectorPolicy, "is_out_of_time", lambda *_: True)
+    with pytest.warns(nosd.NosdWarning, match="before it had compared all sectors"):
+        nosd.solve(ham, steps=2, out=tmp_path)
+    resumed = nosd.solve(ham, steps=2, out=tmp_path, resume=True)
+    assert any("no time to compare" in choice for choice in resumed.choices)
