@@ -36,12 +36,13 @@ class GrowthPolicy:
         factor: The factor by which a sum grows. Doubling is about as quick, but leaves larger sums.
         first_sizes: A run starts with the most determinants in this range whose step is cheap.
         cheap_step: A step is cheap up to this many times the overhead that every step has.
-        opening_steps: The first steps undo the random start, and say nothing about growth.
+        ignored_first_steps: The first steps undo the random start, and say nothing about growth.
         pace_steps: The gain of a step varies widely, so the pace is the mean over this many.
         patience: A run that estimates its error stays this much longer at each size, since a
             measurement of the correction costs some thirty steps.
-        long_stay: Beyond this many steps at one size, ever less slowing is asked for. On a plateau
-            the steps gain little but steadily, and would otherwise never seem to slow down.
+        long_stay: Beyond this many steps at one size, a smaller drop in the gain of a step is
+            enough for a growth. On a plateau the steps gain little but steadily, and would
+            otherwise never seem to slow down.
         stall: A gain below this many times the tolerance counts as none.
         least_gain: A run that nothing else stops grows no further once a growth gains less than
             this.
@@ -50,7 +51,7 @@ class GrowthPolicy:
     factor: float = 1.5
     first_sizes: tuple[int, int] = (2, 12)
     cheap_step: float = 2.0
-    opening_steps: int = 10
+    ignored_first_steps: int = 10
     pace_steps: int = 4
     patience: float = 2.0
     long_stay: int = 25
@@ -91,7 +92,7 @@ class GrowthPolicy:
         if pace.is_complete and not pace.estimates:
             return Decision(False, "the sum can already describe any state of its sector")
         if math.isinf(pace.energy_before):
-            energies = pace.energies[self.opening_steps :]
+            energies = pace.energies[self.ignored_first_steps :]
         else:
             energies = [pace.energy_before, *pace.energies]
         steps = len(energies) - 1

@@ -1,5 +1,6 @@
 """Optimise one state through its stages, growing it and projecting it as the policies decide."""
 
+import math
 from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from typing import Literal, NamedTuple
@@ -19,8 +20,8 @@ from nosd_torch.strategy.size import is_complete, n_excitations, pair_cost, step
 from nosd_torch.strategy.stage import Stage, begin_stage
 from nosd_torch.strategy.task import Task
 
-_OPENING_STEPS = 6  # steps of EIDOS that bring random orbitals within reach of L-BFGS
-_OPENING_UNKNOWNS = 600  # up to this many, a step of EIDOS costs about as much as a gradient
+_EIDOS_STEPS = 6  # steps of EIDOS that bring random orbitals within reach of L-BFGS
+_EIDOS_UNKNOWNS = 600  # up to this many, a step of EIDOS costs about as much as a gradient
 
 
 class Progress(NamedTuple):
@@ -42,6 +43,8 @@ class _SpinQuestion(Enum):
 
 class Search:
     """The steps of one state, which is changed in place. `_steps` is the whole procedure.
+
+    All ranks must build it together, and step it together.
 
     Args:
         task: The problem and its policies.
@@ -72,13 +75,15 @@ class Search:
         self._memory = agree(default_budget(effort.memory, task.device))
         self._spin_question = _SpinQuestion.OPEN
         self._rejections: set[str] = set()
-        opens = (
-            from_random and effort.optimizer == "auto" and eidos_unknowns(psi) <= _OPENING_UNKNOWNS
+        warms_up = (
+            from_random and effort.optimizer == "auto" and eidos_unknowns(psi) <= _EIDOS_UNKNOWNS
         )
-        self._enter(self._begin(projection_schedule(task, psi), method="eidos" if opens else None))
+        self._enter(
+            self._begin(projection_schedule(task, psi), method="eidos" if warms_up else None)
+        )
         if self.stage.uses_filter:
             journal.note_choice("spin projection", f"projects {self.stage.angles}")
-        self._procedure = self._steps(_OPENING_STEPS if opens else 0)
+        self._procedure = self._steps(_EIDOS_STEPS if warms_up else 0)
 
     def step(self) -> Progress:
         """Take one step, after any growth or projection that the last one called for."""
@@ -89,10 +94,10 @@ class Search:
         self.largest_size = self.psi.n_dets
         self.journal.note("growth", reason)
 
-    def _steps(self, opening_steps: int) -> Iterator[Progress]:
-        for _ in range(opening_steps):
+    def _steps(self, eidos_steps: int) -> Iterator[Progress]:
+        for _ in range(eidos_steps):
             yield self._step_and_judge()[0]
-        if opening_steps:
+        if eidos_steps:
             self._enter(self._begin(self.stage.schedule))
         while True:
             progress, why = self._step_and_judge()
@@ -137,6 +142,7 @@ class Search:
         self.journal.note_choice(
             "spin projection", f"projects on total spin {stage.angles}, as {why}"
         )
+        stage.follows_projection = True
         if self._spin_question is _SpinQuestion.GROWTH_WON:
             self._spin_question = _SpinQuestion.OPEN
         self._enter(stage)
@@ -198,6 +204,8 @@ class Search:
         optimizer = self.stage.optimizer
         was_single = optimizer.in_single_precision
         self.stage.step()
+        if self.stage.follows_projection and self.stage.gain < 0:  # a higher spin lay lower
+            self.stage.energy_before = math.inf
         if was_single and not optimizer.in_single_precision:
             self.journal.note("precision", "goes on in double precision, as rounding hid the gains")
         if optimizer.rejection and optimizer.rejection not in self._rejections:
@@ -245,9 +253,8 @@ class Search:
             return Decision(False, f"keeps its size of {self.largest_size} determinants")
         policy = self.task.policies.growth
         fits = self._fits(self.psi, policy.next_size(self.psi.n_dets))
-        return policy.may_grow(
-            Room(self.stage.gain, self._tolerance, self.task.effort.open_ended, fits)
-        )
+        gain = math.inf if self.stage.follows_projection else self.stage.gain
+        return policy.may_grow(Room(gain, self._tolerance, self.task.effort.open_ended, fits))
 
     def _pace(self) -> Pace:
         stage = self.stage

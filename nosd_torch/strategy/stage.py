@@ -25,6 +25,7 @@ class Stage:
         schedule: The projection schedule, from the optimizer's projector to the exact one.
         precision: Whether the optimizer began in single precision, and why.
         energy_before: The energy with which the stage before ended, or infinity.
+        follows_projection: Whether it began with a finer projection, and not with a growth.
     """
 
     optimizer: StateOptimizer
@@ -32,6 +33,7 @@ class Stage:
     precision: Decision[bool]
     energy_before: float
     energies: list[float] = field(default_factory=list)
+    follows_projection: bool = False
 
     @property
     def psi(self) -> SlaterSum:

@@ -1,5 +1,6 @@
 """The run takes up the projection on total spin by itself, and every export keeps working."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -100,3 +101,12 @@ def test_the_steps_leave_out_the_angles_at_which_many_open_shells_are_orthogonal
     assert any("while optimising" in choice for choice in result.choices)
     assert abs(result.spin_square) < 1e-8
     assert result.history[-1].energy == pytest.approx(result.energy, abs=1e-4)
+
+
+def test_a_sum_grows_on_after_a_projection_that_raised_its_energy():
+    """The quartet of the N atom lies far below the doublets of its irrep."""
+    ham = systems.molecule("N 0 0 0", "6-31g", spin=1)
+    with warnings.catch_warnings(action="ignore"):
+        result = nosd.solve(ham, irrep="Au")
+    assert result.spin_square == pytest.approx(0.75, abs=1e-6)
+    assert not any("gained -" in entry.reason for entry in result.decisions)
