@@ -45,6 +45,8 @@ class ErrorModel:
         least_ratio: A slope is taken between points whose corrections differ by at least this
             factor.
         usual_slope: The slope near equilibrium. It stands in until one has been measured.
+        newest_weight: One slope is noisy, as the points are not converged. The newest has this
+            weight, and the one before it the rest.
         unknown_bend: The change of slope that is assumed until two slopes have been seen.
         flattening: The correction's share of the error rises slowly as the sum grows, so the
             slope's excess over one is cut to this share.
@@ -54,18 +56,23 @@ class ErrorModel:
         per_unpaired: The Fock operator does not see static correlation. Each strongly unpaired
             electron widens the error bar by this share of the extrapolation.
         least_static: Two measured slopes show whether static correlation bends the line. Its part
-            of the error bar is then at most this share of the extrapolation, and the next term.
+            of the error bar is then at most this share of the extrapolation, plus the term of
+            `per_unpaired_on_line`.
         per_unpaired_on_line: For each unpaired electron, this share of the line's own error bar.
-        slowest_decay: Nor does its part exceed what this power of the size would leave.
+        slowest_decay: That part is also capped by the error that would remain if it fell as the
+            size to minus this power.
         paired: Natural occupations within this of 0 or 2 count as paired.
         near_exact: Within microhartrees of the exact state, the correction's share drifts unseen
             and can exceed one. So the whole extrapolation is doubted, up to this energy.
         decay_powers: The error falls as a power of the size between these two. That brackets it
             without the correction.
+        largest_shortfall: A small system ends on its exact state, far quicker than any power. So
+            the bracket adds at most this many times the extrapolation.
     """
 
     least_ratio: float = 1.5
     usual_slope: float = 1.3
+    newest_weight: float = 2 / 3
     unknown_bend: float = 0.6
     flattening: float = 0.85
     floor: float = 0.05
@@ -78,6 +85,7 @@ class ErrorModel:
     paired: float = 0.1
     near_exact: float = 1e-6
     decay_powers: tuple[float, float] = (2.0, 0.4)
+    largest_shortfall: float = 2.0
 
     def unpaired(self, occupations: Sequence[float], excess_spin: int) -> float:
         """The strongly unpaired electrons, beyond the |n_up - n_down| of any determinant."""
@@ -108,8 +116,7 @@ class ErrorModel:
         least, most = (self._error_by_decay(points, power) for power in self.decay_powers)
         if least is None or most is None:
             return 0.0
-        # A small system ends on its exact state, far quicker than any power.
-        return max(0.0, min(least - length, 2 * length), length - most)
+        return max(0.0, min(least - length, self.largest_shortfall * length), length - most)
 
     def _static(self, points: Sequence[Point], length: float, line: float) -> float:
         """The error bar's part for static correlation, given the part `line` for all the rest."""
@@ -127,8 +134,8 @@ class ErrorModel:
             raise ValueError(f"No estimate can rest on these points: {points}")
         last = points[-1]
         slopes = self._slopes(points)
-        if len(slopes) > 1:  # one slope is noisy, as the points are not converged
-            slope = (2 * slopes[0] + slopes[1]) / 3
+        if len(slopes) > 1:
+            slope = self.newest_weight * slopes[0] + (1 - self.newest_weight) * slopes[1]
             bend = abs(slopes[0] - slopes[1])
         else:
             slope = slopes[0] if slopes else self.usual_slope
@@ -153,8 +160,12 @@ class ErrorModel:
         found = self.estimate(points)
         growth = n_dets / points[-1].n_dets
         gain = max(0.0, points[-1].energy - energy)
-        least_error = gain / (growth ** max(self.decay_powers) - 1) if growth > 1 else 0.0
-        shift = max(0.0, found.energy - (energy - least_error))
+        least_error = 0.0
+        if growth >= self.least_ratio:  # between closer sizes, most of the gain comes from steps
+            least_error = gain / (growth ** max(self.decay_powers) - 1)
+        shift = found.energy - (energy - least_error)
+        if shift < _ROUNDING:
+            return found
         return Estimate(found.energy - shift, found.uncertainty + shift)
 
     def is_accurate(

@@ -195,7 +195,7 @@ class Optimisation:
             yield estimate_report(len(self.history), root, estimator.estimate, mean_field)
 
     def _reached_target(self, progress: Progress) -> bool:
-        """Whether the step reached the target. A rough energy is confirmed in double precision."""
+        """Whether the step reached the target. A single root's rough energy is confirmed first."""
         target = self.task.effort.target
         if target is None or progress.energy > target:
             return False
@@ -227,7 +227,10 @@ class Optimisation:
             estimator.final_estimate(bound)
             for estimator, bound in zip(self.estimators, found.energies, strict=True)
         ]
-        accurate = [x.is_accurate for x in self.estimators]
+        accurate = [  # an error bar that the final energy has widened no longer counts
+            estimator.is_accurate and final == estimator.estimate
+            for estimator, final in zip(self.estimators, estimates, strict=True)
+        ]
         return Result(
             hamiltonian=self.task.ham,
             states=found.states,

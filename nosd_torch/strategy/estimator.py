@@ -15,7 +15,7 @@ from nosd_torch.policies.correction import Occasion
 from nosd_torch.policies.decision import Outlook
 from nosd_torch.policies.extrapolation import Estimate, Point
 from nosd_torch.strategy.search import Progress
-from nosd_torch.strategy.size import wants_single
+from nosd_torch.strategy.stage import starts_in_single
 from nosd_torch.strategy.task import Task
 
 
@@ -38,6 +38,7 @@ class ErrorEstimator:
         self.steps_since_point = 0
         self._sector = psi.projector.sector
         self._pause = 0
+        self._was_withheld = False
 
     @property
     def estimate(self) -> Estimate | None:
@@ -57,6 +58,7 @@ class ErrorEstimator:
         """Whether the last point is that of the present state."""
         return (
             bool(self.points)
+            and not self._was_withheld
             and self.steps_since_point == 0
             and self.points[-1].n_dets == self.psi.n_dets
         )
@@ -85,9 +87,9 @@ class ErrorEstimator:
         )
 
     def final_estimate(self, energy: float) -> Estimate | None:
-        """The estimate to report beside the present state's energy."""
-        if not self.points or self.is_current:
-            return self.estimate
+        """The estimate to report beside this root's final energy, which it must not contradict."""
+        if not self.points:
+            return None
         return self.policy.model.bounded_by(self.points, self.psi.n_dets, energy)
 
     def measure(self, outlook: Outlook, size: int | None = None) -> None:
@@ -104,13 +106,15 @@ class ErrorEstimator:
             shrunk = self._relaxed(shrink(shrunk, smaller))
             found = [*self._point(shrunk), *found]
         top = self._point(largest)
+        self._was_withheld = not top
         if top:
             self.points = agree(found + top)
         self._pause = self.policy.pause_after(outlook, self.steps_since_point)
         self.steps_since_point = 0
 
     def _relaxed(self, psi: SlaterSum) -> SlaterSum:
-        optimizer = LBFGS(psi, self.task.work, mixed_precision=wants_single(psi), below=self.below)
+        single = starts_in_single(self.task, psi).action
+        optimizer = LBFGS(psi, self.task.work, mixed_precision=single, below=self.below)
         for _ in range(self.policy.shrunk_steps):
             optimizer.step()
         return psi
