@@ -83,7 +83,8 @@ def begin_run(
         task = replace(task, ham=from_record(agree(to_record(task.ham))))
     if isinstance(start, Result):
         start = over_orbitals_of(task.ham, start).states
-    starts = [start] if isinstance(start, SlaterSum) else start or []
+    starts = [start] if isinstance(start, SlaterSum) else list(start or [])
+    starts = _as_on_rank_zero(starts, task.device)
     began = time.monotonic()
 
     def time_used() -> float:
