@@ -32,14 +32,14 @@ class Forecast:
         self._task = task
         self._n_below = n_below
         self._root = root
-        self._step_rates: deque[float] = deque(maxlen=5)
+        self._step_rates: deque[float] = deque([_USUAL_RATE], maxlen=5)
         self._correction_rate: float | None = None
         self._correction_costs: dict[Sector, tuple[float, float]] = {}
 
     @property
     def _rate(self) -> float:
-        """The seconds for a unit of cost. The median leaves out the steps that follow a growth."""
-        return statistics.median_low(self._step_rates) if self._step_rates else _USUAL_RATE
+        """The seconds for a unit of cost. The median leaves out steps that compile or grow."""
+        return statistics.median_low(self._step_rates)
 
     def _step_cost(self, stage: Stage, n_dets: int) -> float:
         task = self._task
