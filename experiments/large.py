@@ -3,8 +3,9 @@
     python -m experiments.large --fe4s4 PATH --cr2 PATH --trail-basis PATH ...
 
 Each run has `accuracy=1e-3` and `max_time=120`, and no other option. A system that needs a file is
-measured only if its path is given; docs/performance.md says where the files are. --systems and
---seeds choose the runs that are measured again, and all others keep their stored results.
+measured only if its path is given; docs/performance.md says where the files are. The systems
+without a file all run unless --systems lists some or none. Runs that are not repeated keep their
+results.
 """
 
 import tempfile
@@ -52,7 +53,7 @@ def from_fcidump(name, reference=None):
 def hubbard(side, u, electrons, exact=None):
     build = partial(nosd.Hamiltonian.hubbard, (side, side), u, n_electrons=electrons)
     title = f"Hubbard {side} by {side}, U = {u}, {electrons}e"
-    return Case(title, build, exact and (exact, 0.0))
+    return Case(title, build, None if exact is None else (exact, 0.0))
 
 
 def in_trail_basis(atoms, spin, basis_path):
@@ -85,9 +86,11 @@ SYSTEMS = {
     "mn_salen": from_fcidump("mn_salen", MN_SALEN),
     "N2-3.6": Case("N₂ at 3.6 bohr", partial(hamiltonian, "N2-3.6"), (PUBLISHED["N2-3.6"], 0.0)),
     "pentacene": from_fcidump("pentacene", PENTACENE),
+    # This reference is an upper bound, which we take to be converged to 0.1 mHa.
     "impurity": from_fcidump("impurity", (ANDERSON_BOUND, 1e-4)),
     # The energy is that of `hydrogen_chain_by_dmrg`, which --check-chain prints.
     "H16": Case("H₁₆ chain, 1.6 Å, STO-6G", hydrogen_chain, (-7.948422, 1e-6)),
+    # The energies of the 4 by 4 lattice are the usual ones from exact diagonalisation.
     "hubbard-16": hubbard(4, 4, 16, -13.621855),
     "hubbard-16-u8": hubbard(4, 8, 16, -8.468875),
     "hubbard-10-u8": hubbard(4, 8, 10, -17.510367),
@@ -118,6 +121,8 @@ def measure(name, path, seed):
         "seed": seed,
         "seconds": round(time.monotonic() - begun, 1),
         "time_spent": {key: round(value, 1) for key, value in result.time_spent.items()},
+        "sector": result.sector,
+        "choices": result.choices,
         "stopped_by": result.stopped_by,
         "n_dets": result.state.n_dets,
         "energy": result.energy,

@@ -33,6 +33,7 @@ _LEAST_GAP = 0.1  # hartree
 _SYMMETRIC_DENSITY = 0.2  # the coupled model needs a centre that the group changes less than this
 _POLARISED = 0.6  # an eigenvalue of the spin density beyond this marks an open shell
 _OPEN_PAIRS = 2  # from this many open shells of each spin, the state gives the centre
+_LEAST_MASS = 1e-4  # of the largest eigenvalue of an overlap matrix that is not positive
 _MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate the memory
 
 
@@ -80,8 +81,10 @@ def _excitations(centre: _Centre, spin: int, count: int, projector: Projector) -
     order = (basis.T @ density @ basis).diagonal().argsort(descending=True)
     spaces = basis[:, order[:count]], basis[:, order[count:]]
     low, high = ((x.T @ fock @ x).diagonal() for x in spaces)
-    holes, particles = ((x.T @ operations @ x).diagonal(dim1=1, dim2=2) for x in spaces)
-    products = (particles[:, :, None] * holes[:, None, :]).flatten(1).round(decimals=3)
+    occupied_signs, virtual_signs = (
+        (x.T @ operations @ x).diagonal(dim1=1, dim2=2) for x in spaces
+    )
+    products = (virtual_signs[:, :, None] * occupied_signs[:, None, :]).flatten(1).round(decimals=3)
     characters, irrep = products.unique(dim=1, return_inverse=True)
     members = irrep == torch.arange(characters.shape[1], device=irrep.device)[:, None, None]
     occupied, virtual = (x.to(torch.complex128) for x in spaces)
@@ -122,7 +125,8 @@ def _pencil(stiffness: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     if failed.any():  # rounding, or characters that are only approximate
         weights, vectors = torch.linalg.eigh(mass)
         half = (
-            vectors * weights.abs().clamp(min=1e-4 * float(weights.max())).rsqrt()[..., None, :]
+            vectors
+            * weights.abs().clamp(min=_LEAST_MASS * float(weights.max())).rsqrt()[..., None, :]
         ).mT
     else:
         half = torch.linalg.solve_triangular(factor, eye(mass.shape[-1], mass), upper=False)
@@ -133,21 +137,21 @@ def _pencil(stiffness: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
 class Preconditioner:
     """Maps a gradient to a step. Orbital steps are generators X, applied as U -> U + X U."""
 
-    def __init__(self, prepared: Evaluator, dets: Blocks) -> None:
-        self.prepared = prepared
-        integrals = prepared.integrals
-        self.couples = len(dets[0]) ** 2 * prepared.projector.n_images <= _MAX_PAIRS
+    def __init__(self, evaluator: Evaluator, dets: Blocks) -> None:
+        self.evaluator = evaluator
+        integrals = evaluator.integrals
+        self.couples = len(dets[0]) ** 2 * evaluator.projector.n_images <= _MAX_PAIRS
         self._mean_field = _Centre(integrals.density, integrals.fock(integrals.density), False)
         self._centre_on(self._mean_field, dets)
 
     def _centre_on(self, centre: _Centre, dets: Blocks) -> None:
         """List the excitations that the determinants share, or none if the model cannot serve."""
-        projector = self.prepared.projector
+        projector = self.evaluator.projector
         self.centre = centre
         balanced = dets[0].shape == dets[-1].shape
-        exchanges_spins = bool(projector.flip) or (projector.rotates_spin and balanced)
-        self.swaps = exchanges_spins and not centre.has_local_spins
-        self.shared: list[_Excitations] = []
+        mixes_spins = bool(projector.flip) or (projector.rotates_spin and balanced)
+        self.exchanges_spins = mixes_spins and not centre.has_local_spins
+        self.excitations: list[_Excitations] = []
         if not (self.couples and len(dets) == 2 and all(0 < u.shape[2] < u.shape[1] for u in dets)):
             return
         operations = projector.space[0].to(centre.density[0])
@@ -156,20 +160,20 @@ class Preconditioner:
             for d in centre.density
         )
         if is_symmetric and (balanced or centre.has_local_spins or not projector.rotates_spin):
-            spins = (0, 0) if self.swaps else (0, 1)
-            self.shared = [_excitations(centre, s, dets[s].shape[2], projector) for s in spins]
+            spins = (0, 0) if self.exchanges_spins else (0, 1)
+            self.excitations = [_excitations(centre, s, dets[s].shape[2], projector) for s in spins]
 
     def _follow_state(self, coeffs: Tensor, dets: Blocks) -> None:
         """Centre on the state's own local spins, if it has any that the coupled model can use."""
-        own = _centre_with_local_spins(self.prepared.integrals, coeffs, dets)
+        own = _centre_with_local_spins(self.evaluator.integrals, coeffs, dets)
         if own is not None:
             self._centre_on(own, dets)
-        if self.centre.has_local_spins and (own is None or not self.shared):
+        if self.centre.has_local_spins and (own is None or not self.excitations):
             self._centre_on(self._mean_field, dets)
 
     def _spin_factors(self, block: int, like: Tensor) -> Tensor:
         """How much of an excitation is left in each spin image, shape (spin images,)."""
-        cosines = like.new_tensor(self.prepared.projector.cosines)
+        cosines = like.new_tensor(self.evaluator.projector.cosines)
         if self.centre.has_local_spins:
             return (1 + cosines) / 2  # the share of an electron that keeps its spin
         return cosines**block  # a singlet excitation commutes with rotations, unlike a triplet
@@ -179,51 +183,53 @@ class Preconditioner:
     ) -> None:
         """Fit the model to orthonormal determinants; `energy` counts from the evaluator's shift."""
         self._follow_state(coeffs, dets)
-        projector = self.prepared.projector
+        projector = self.evaluator.projector
         count = len(coeffs)
         size = coeffs.abs().square()
         weight = (size + _WEIGHT_FLOOR * size.mean()) * 2 / norm
         self.canonical = []
         for u, f in zip(dets, self.centre.fock, strict=True):
             holes, particles, gaps = canonical_orbitals(u, f)
-            scale = (_OWN_SHARE if self.shared else 1) / (gaps * weight[:, None, None])
+            scale = (_OWN_SHARE if self.excitations else 1) / (gaps * weight[:, None, None])
             self.canonical.append((holes, particles, scale))
-        self.by_coeffs = size.new_tensor(norm / 2)
+        self.coeff_inverse = size.new_tensor(norm / 2)
         if not self.couples:
             return
-        elements = self.prepared.elements(dets, dets, single=single)
+        elements = self.evaluator.elements(dets, dets, single=single)
         elements[0] -= energy * elements[1]
         elements = elements.unflatten(2, (count, *projector.weights.shape))
         elements *= projector.weights_like(elements) * 2 / norm
         h, s = _real_form(elements.sum((-1, -2)), torch.ones_like(coeffs))
         roots, vectors = _pencil(h, s + _COEFF_DAMPING * 2 / norm * eye(2 * count, h))
-        self.by_coeffs = vectors / (roots + _COEFF_SHIFT) @ vectors.T
+        self.coeff_inverse = vectors / (roots + _COEFF_SHIFT) @ vectors.T
         damping = _DAMPING * torch.diag(weight.repeat(2))
         self.modes = []
-        for k, block in enumerate(self.shared):
+        for k, block in enumerate(self.excitations):
             by_space = (elements * self._spin_factors(k, size)[:, None]).sum(-2)
             h, s = _real_form((by_space @ block.characters.to(by_space)).movedim(-1, 1), coeffs)
             roots, vectors = _pencil(h + _GAP_SHIFT * damping, s + damping)
             self.modes.append((vectors, block.members / (roots[:, :, None] + block.gaps)))
 
     def _by_parity(self, blocks: list[Tensor]) -> list[Tensor]:
-        if not self.swaps:
+        if not self.exchanges_spins:
             return blocks
         return [(blocks[0] + blocks[1]) / math.sqrt(2), (blocks[0] - blocks[1]) / math.sqrt(2)]
 
     def apply(self, by_coeffs: Tensor, by_orbitals: Blocks, dets: Blocks) -> tuple[Tensor, Blocks]:
         """The step for a gradient by the coefficients and by the orbitals `dets`, (N, m, o)."""
         flat_coeffs = torch.cat([by_coeffs.real, by_coeffs.imag])
-        flat_coeffs = self.by_coeffs @ flat_coeffs if self.couples else self.by_coeffs * flat_coeffs
+        flat_coeffs = (
+            self.coeff_inverse @ flat_coeffs if self.couples else self.coeff_inverse * flat_coeffs
+        )
         steps = []
         for g, u, (o, v, scale) in zip(by_orbitals, dets, self.canonical, strict=True):
             overlap = o.mH @ u
             steps.append(v @ (((v.mH @ g @ overlap.mH) * scale) @ overlap))
-        if self.shared:
-            overlaps = [x.occupied.mH @ u for x, u in zip(self.shared, dets, strict=True)]
+        if self.excitations:
+            overlaps = [x.occupied.mH @ u for x, u in zip(self.excitations, dets, strict=True)]
             pulls = [
                 x.virtual.mH @ g @ t.mH
-                for x, g, t in zip(self.shared, by_orbitals, overlaps, strict=True)
+                for x, g, t in zip(self.excitations, by_orbitals, overlaps, strict=True)
             ]
             moves = []
             for pull, (vectors, scale) in zip(self._by_parity(pulls), self.modes, strict=True):
@@ -231,7 +237,7 @@ class Preconditioner:
                 flat = (vectors @ ((vectors.mT @ flat) * scale)).sum(0)
                 moves.append(torch.complex(*flat.chunk(2)).view_as(pull))
             for step, x, move, overlap in zip(
-                steps, self.shared, self._by_parity(moves), overlaps, strict=True
+                steps, self.excitations, self._by_parity(moves), overlaps, strict=True
             ):
                 step += x.virtual @ (move @ overlap)
         return torch.complex(*flat_coeffs.chunk(2)), tuple(steps)

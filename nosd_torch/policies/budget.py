@@ -33,8 +33,8 @@ class BudgetPolicy:
 
     Attributes:
         correction_share: The share of the time that measurements of the correction may take.
-        first_point_share: If even one determinant needs more, its measurement may take this share,
-            as there is no estimate without it.
+        first_point_share: The first measurement may take this larger share, as there is no estimate
+            without it.
         negligible_seconds: A first measurement of fewer seconds than this is made under any limit.
         steps_after_growth: A growth pays only if this many steps can follow it.
     """
@@ -80,7 +80,7 @@ class BudgetPolicy:
             return requested
         is_last_chance = is_growing and account.after_growth.correction > allowance
         if is_last_chance and self.can_afford_correction(account):
-            return Decision(True, "measures the correction, as no larger sum could afford that")
+            return Decision(True, "measures the correction, as a larger sum would take too long")
         return Decision(False, "saves the correction's time for a larger sum")
 
     def has_time_to_grow(self, account: Account) -> Decision[bool]:

@@ -1,4 +1,4 @@
-"""When the optimisation of one root ends. Time limits and signals are the driver's callbacks."""
+"""When one root ends. The whole run's time limit and signals are the driver's callbacks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -60,7 +60,9 @@ class StoppingPolicy:
         if standing.reached_target:
             return Decision("target", "stops, as the energy has reached the target")
         if standing.has_converged and standing.lacked_time_to_grow:
-            return Decision("time", "stops, converged at a size that it had no time to leave")
+            return Decision(
+                "time", "stops, as it has converged at this size and has no time to grow"
+            )
         if standing.has_converged:
             return Decision("converged", "stops, as neither steps nor growth gain any more")
         if standing.steps_left == 0:

@@ -67,7 +67,9 @@ class SolveJob:
         """The number of the last step, if the call limits the steps."""
         steps = self.task.effort.steps
         roots_done = len(self._checkpoint.unmixed_roots) - 1 if self._checkpoint else 0
-        return steps and self.steps_before + steps * (self.task.problem.roots - roots_done)
+        if steps is None:
+            return None
+        return self.steps_before + steps * (self.task.problem.roots - roots_done)
 
     def __call__(self, stop: Stop) -> Generator[Report, None, str]:
         with self.journal.timing("other"):

@@ -112,7 +112,8 @@ def solve(
             close to it, error bar included. Neither accuracy sets a time limit.
         tolerance: Stop when 20 steps gain less than this. The default rises from 1e-9 to 1e-5
             hartree with the size of the system.
-        seed: The seed of the start. On one machine and thread count, it fixes the steps.
+        seed: The seed of the start. On one machine and thread count, it fixes the steps until a
+            time limit comes near.
         device: Where to compute, such as "cpu" or "cuda".
         memory: A budget in GiB, by default most of what is free.
         out: A folder for checkpoints and TensorBoard. Without it, nothing is written.

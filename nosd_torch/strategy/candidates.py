@@ -22,6 +22,7 @@ from nosd_torch.strategy.task import Task
 
 _STILL_STEPS = 5  # a round ends early once this many steps gain less than `_STILL_GAIN`
 _STILL_GAIN = 1e-7
+_PACE_PARTS = 3  # the pace is the gain of the last of this many parts of a round
 _DIGITS = 7  # energies that agree to this many decimals keep their order, on any machine
 
 
@@ -60,7 +61,7 @@ class Candidate:
         """Whether it has taken a step."""
         return math.isfinite(self.score.energy)
 
-    def _grown(self, n_dets: int) -> LBFGS:
+    def _grow(self, n_dets: int) -> LBFGS:
         task = self.task
         if self._optimizer is None:
             work = copied(self.psi, projection_schedule(task, self.psi)[0])
@@ -81,14 +82,14 @@ class Candidate:
         """Grow to the round's size, and step. Each step updates the score and yields the count."""
         projector = self.psi.projector
         policy = self.task.policies.sector
-        optimizer = self._grown(
+        optimizer = self._grow(
             policy.candidate_size(round_, projector.n_images, projector.rotates_spin)
         )
         before = self.score.energy
         curve: list[float] = []
         while len(curve) < round_.steps:
             curve.append(optimizer.step())
-            pace = curve[-1 - len(curve) // 3] - curve[-1]
+            pace = curve[-1 - len(curve) // _PACE_PARTS] - curve[-1]
             gain = before - curve[-1] if math.isfinite(before) else pace
             self.score = Score(curve[-1], pace, gain)
             yield len(curve)

@@ -40,7 +40,10 @@ def projects_from_start(task: Task) -> Decision[bool]:
 
 
 def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
-    """The projectors that a state may still take, from the one to work on now to the exact one."""
+    """The projectors that a state may still take, from the one to work on now to the full one.
+
+    All ranks must call this together.
+    """
     own = psi.projector
     policy = task.policies.spin
     up, down = task.ham.n_electrons

@@ -12,6 +12,7 @@ from nosd_torch.policies.precision import PrecisionPolicy
 STEP_OVERHEAD = 5e8
 """What a step costs beside its pairs of determinants."""
 
+_COMPLETE = 2  # with this many parameters for each state, a sum can describe them all
 _EIDOS_WEIGHT = 3  # its pairs cost ten times those of a gradient, and its overhead three times
 _ROTATED_WEIGHT = 2.5  # what a pair with a spin-rotated ket costs beside an ordinary one
 
@@ -56,4 +57,4 @@ def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int, optimizer: str) ->
 def is_complete(psi: SlaterSum, ham: Hamiltonian) -> bool:
     """Whether the sum has about as many parameters as its sector has states."""
     states = math.prod(math.comb(ham.n_orbitals, n) for n in ham.n_electrons)
-    return psi.n_dets * psi.n_images * (n_excitations(ham) + 1) > 2 * states
+    return psi.n_dets * psi.n_images * (n_excitations(ham) + 1) > _COMPLETE * states
