@@ -73,7 +73,7 @@ class SpinPolicy:
 
     def after_slowing(self, seen: Contamination) -> Decision[SpinAction]:
         """Project more finely, compare that with growth, wait, or settle on this projection."""
-        finding = f"{100 * seen.share:.2g} % of the state had another spin"
+        finding = f"{100 * seen.share:.3g} % of the state had another spin"
         if seen.share > self.large_contamination:
             return Decision("project", finding)
         if not seen.will_grow or seen.share < self.some_contamination:

@@ -1,6 +1,5 @@
 """The run takes up the projection on total spin by itself, and every export keeps working."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -106,7 +105,7 @@ def test_the_steps_leave_out_the_angles_at_which_many_open_shells_are_orthogonal
 def test_a_sum_grows_on_after_a_projection_that_raised_its_energy():
     """The quartet of the N atom lies far below the doublets of its irrep."""
     ham = systems.molecule("N 0 0 0", "6-31g", spin=1)
-    with warnings.catch_warnings(action="ignore"):
-        result = nosd.solve(ham, irrep="Au")
+    result = nosd.solve(ham, irrep="Au", steps=55)
+    projected_at = next(x.step for x in result.decisions if x.reason.startswith("projects on"))
+    assert result.state.n_dets > result.history[projected_at].n_dets
     assert result.spin_square == pytest.approx(0.75, abs=1e-6)
-    assert not any("gained -" in entry.reason for entry in result.decisions)
