@@ -179,3 +179,18 @@ def test_extrapolation():
     assert "not variational" in str(estimate)
     with pytest.raises(nosd.InputError, match="three"):
         nosd.extrapolate([1, 2], [1, 2])
+
+
+@pytest.mark.parametrize("symmetry", ["auto", "auto,spin", "lattice"])
+def test_transition_densities_under_one_projector_equal_those_written_out(symmetry):
+    ham = nosd.Hamiltonian.hubbard(4, 4.0)
+    irrep = "T0=0.25turn" if symmetry == "lattice" else None
+    bra, ket = (
+        nosd.SlaterSum.from_reference(ham, n, symmetry=symmetry, irrep=irrep, init="random", seed=n)
+        for n in (2, 3)
+    )
+    for density in (nosd.rdm1, nosd.rdm2):
+        for by_spin in (False, True):
+            found = density(ket, bra=bra, by_spin=by_spin)
+            expected = density(ket, bra=bra.expand(), by_spin=by_spin)
+            close(found, expected)
