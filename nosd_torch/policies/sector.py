@@ -49,8 +49,9 @@ class SectorPolicy:
         full_rounds: After this many rounds, partners in one degenerate level end the comparison.
         many_images: Beyond this, as on lattices, and with spin rotations, rounds are half as large.
         pace_margin: A candidate may still gain this many times its pace.
-        least_steps: From this many steps of a round on, its pace is trusted, and a candidate that
-            would drop out anyway takes no more.
+        least_steps: From this many steps of a round on, a candidate of a higher spin stops as soon
+            as it would drop out. Those of the state's own spin always take the whole round, since
+            the right sector can linger at a saddle point, as a quartet of stretched CN does.
         time_share: Once this share of a time limit has passed, no further candidate is run.
         hopeless_share: A search whose first round could not end within `time_share` gives up after
             this share, and leaves the time to the leading sector.

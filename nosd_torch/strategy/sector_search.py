@@ -174,15 +174,12 @@ class SectorSearch:
                 ):
                     self._ran_out_of_time = True
                     return ranked(remaining)
-                best = min([energy_to_beat, *(x.score.energy for x in remaining)])
                 for steps in candidate.steps(round_):
                     yield f"comparing sectors, round {number}: {candidate.sector.label}"
                     if self._must_stop():
                         return ranked(remaining)
-                    if (
-                        steps >= self.policy.least_steps
-                        and self._drops_out(candidate, best, round_).action
-                    ):
+                    has_a_pace = steps >= self.policy.least_steps
+                    if has_a_pace and self._drops_out(candidate, energy_to_beat, round_).action:
                         break
             best = min([energy_to_beat, *(x.score.energy for x in remaining)])
             contenders = ranked(remaining)

@@ -107,3 +107,8 @@ def test_a_search_without_time_gives_a_state_and_says_so_after_resuming_too(tmp_
         nosd.solve(ham, steps=2, out=tmp_path)
     resumed = nosd.solve(ham, steps=2, out=tmp_path, resume=True)
     assert any("no time to compare" in choice for choice in resumed.choices)
+
+
+def test_a_candidate_that_lingers_at_a_saddle_point_is_not_dropped():
+    ham = sectors.molecule("C 0 0 0; N 0 0 1.8", 3)
+    assert nosd.solve(ham, steps=1).term == "⁴Σ⁺"
