@@ -17,6 +17,13 @@ from experiments.tables.text import (
 
 NO_VALUE = "none"
 
+FEMOCO_ORBITALS = 76
+FEMOCO_ELECTRONS = (58, 55)
+FEMOCO_IMAGES = 6  # three angles, and complex conjugation
+FEMOCO_SIZES = (256, 1024)
+N_GPUS = 8
+GPU_FLOPS = 2e13
+
 
 def _measured():
     data = stored("large")
@@ -123,4 +130,22 @@ def cluster_costs():
             f"for each bra included. That is {rounded(data['pair'] / data['gemm'])} times the",
             "pair's bare matrix product.",
         ),
+    )
+
+
+def femoco():
+    """The model of docs/performance.md, with the torch kernel's measured overhead."""
+    rates = stored("costs")["gradient"]
+    overhead = rates["torch_only_rotated_us_per_pair"] / rates["bare_gemm_us_per_pair"]
+    excitations = sum(n * (FEMOCO_ORBITALS - n) for n in FEMOCO_ELECTRONS)
+    pair = overhead * 8 * excitations**2 / (N_GPUS * GPU_FLOPS)
+    steps = [f"{rounded(n**2 * FEMOCO_IMAGES * pair)} s with {n}" for n in FEMOCO_SIZES]
+    return paragraph(
+        f"FeMoco, with {sum(FEMOCO_ELECTRONS)} electrons in {FEMOCO_ORBITALS} orbitals, has",
+        f"$X = {excitations}$. Assume {FEMOCO_IMAGES} spin-rotated images, as for the [4Fe-4S]",
+        f"cluster, and {N_GPUS} GPUs that each reach {GPU_FLOPS / 1e12:.0f} Tflop/s. For such",
+        f"kets, the factor that we measured on the CPU is {rounded(overhead)} in place of 3.",
+        f"In this model, a step would take {listing(steps)} determinants.",
+        "The model does not say how many determinants",
+        "FeMoco needs.",
     )
