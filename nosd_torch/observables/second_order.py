@@ -10,6 +10,7 @@ the variance with the kets' orbitals scaled. For a Hartree-Fock determinant, E2 
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -243,24 +244,28 @@ class LaplaceSecondOrder:
 
 
 @torch.no_grad()
-def second_order_cost(psi: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
-    """The cost of `LaplaceSecondOrder` and its correction for that many determinants like psi's.
+def second_order_costs(psi: SlaterSum, ham: Hamiltonian, sizes: Sequence[int]) -> list[float]:
+    """The cost of `LaplaceSecondOrder` and its correction, for states like psi of these sizes.
 
     The unit is that of `kernels.elements.gradient_cost`. A second attempt in double precision is
     not counted. The answer depends on the state's density and spin contamination, so asking costs
-    about as much as a step or two of `psi`: ask once for each size.
+    as much as several steps of `psi`.
     """
     psi, ham = with_fewer_particles(psi, ham)
     prepared = evaluator(psi, ham)
     n_times = len(_time_rule(psi, _fock_spectrum(psi, prepared))[0])
     projector = psi.projector
-    n_kets = n_dets * projector.n_images
-    kets = KetCounts(0, n_kets) if projector.rotates_spin else KetCounts(n_kets)
-    gradient = gradient_cost(prepared.integrals, tuple(psi.orbitals), n_dets, kets)
     if _is_large(psi):
         rule = next(short_rules(psi, norm_square(psi)), projector.quadrature)
         prepared = _with_rule(prepared, rule)
-    return _SET_UP_GRADIENTS * gradient + residual_cost(psi, prepared, n_dets, n_times)
+
+    def cost(n_dets: int) -> float:
+        n_kets = n_dets * projector.n_images
+        kets = KetCounts(0, n_kets) if projector.rotates_spin else KetCounts(n_kets)
+        gradient = gradient_cost(prepared.integrals, tuple(psi.orbitals), n_dets, kets)
+        return _SET_UP_GRADIENTS * gradient + residual_cost(psi, prepared, n_dets, n_times)
+
+    return [cost(n_dets) for n_dets in sizes]
 
 
 @torch.no_grad()

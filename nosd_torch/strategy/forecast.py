@@ -5,7 +5,7 @@ from collections import deque
 
 from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.observables.second_order import second_order_cost
+from nosd_torch.observables.second_order import second_order_costs
 from nosd_torch.strategy.size import STEP_OVERHEAD, pair_cost, step_cost
 from nosd_torch.strategy.stage import Stage
 from nosd_torch.strategy.task import Task
@@ -65,7 +65,7 @@ class Forecast:
         """The cost a n + b n^2 of n determinants. All ranks call this together, to fit a and b."""
         sector = psi.projector.sector
         if sector not in self._correction_costs:
-            one, many = (second_order_cost(psi, self._task.plain, n) for n in (1, _PROBE_SIZE))
+            one, many = second_order_costs(psi, self._task.plain, (1, _PROBE_SIZE))
             quadratic = (many / _PROBE_SIZE - one) / (_PROBE_SIZE - 1)
             self._correction_costs[sector] = one - quadratic, quadratic
         linear, quadratic = self._correction_costs[sector]

@@ -12,7 +12,7 @@ from nosd_torch.ansatz.quadrature import spin_filter
 from nosd_torch.kernels import square
 from nosd_torch.observables import second_order
 from nosd_torch.observables.laplace import laplace_rule
-from nosd_torch.observables.second_order import LEAST_GAP, LaplaceSecondOrder, second_order_cost
+from nosd_torch.observables.second_order import LEAST_GAP, LaplaceSecondOrder, second_order_costs
 from nosd_torch.observables.short_rules import short_rules, under_rule
 from tests import dense, systems
 from tests.kernels.test_energy import DEFICITS
@@ -138,7 +138,7 @@ def test_many_open_shells_need_fewer_angles_and_times(doping, monkeypatch):
     monkeypatch.setattr(LaplaceSecondOrder, "__call__", counted)
     assert state.correction() == pytest.approx(expected, rel=0.03)
     assert sum(taken) <= 6 < 2 * len(psi.projector.quadrature)
-    costs = [second_order_cost(psi, ham, n) for n in (100, 200)]
+    costs = second_order_costs(psi, ham, (100, 200))
     assert costs[1] / costs[0] == pytest.approx(4, rel=0.05)
 
 
