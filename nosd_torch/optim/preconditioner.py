@@ -31,8 +31,10 @@ _COEFF_SHIFT = 0.3  # hartree
 _COEFF_DAMPING = 0.5
 _LEAST_GAP = 0.1  # hartree
 _SYMMETRIC_DENSITY = 0.2  # the coupled model needs a centre that the group changes less than this
-_POLARISED = 0.6  # an eigenvalue of the spin density beyond this marks an open shell
-_OPEN_PAIRS = 2  # from this many open shells of each spin, the state gives the centre
+_POLARISED = 0.9  # an eigenvalue of the spin density beyond this marks a fully open shell
+_OPEN_PAIRS = 3
+"""From this many open shells of each spin, the state gives the centre. The model then neglects its
+spin-flipped image, which slows the steps if the two overlap, as with fewer open shells."""
 _LEAST_MASS = 1e-4  # of the largest eigenvalue of an overlap matrix that is not positive
 _MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate the memory
 
@@ -57,7 +59,7 @@ class _Excitations(NamedTuple):
 
 def _centre_with_local_spins(integrals: Integrals, coeffs: Tensor, dets: Blocks) -> _Centre | None:
     """The centre of determinants (N, m, o) that share open shells of both spins, if they do."""
-    if len(dets) == 1:
+    if len(dets) == 1 or dets[0].shape[1] < 2 * _OPEN_PAIRS:
         return None
     shares = coeffs.abs().square()
     shares = (shares / shares.sum()).to(coeffs.dtype)
