@@ -31,8 +31,8 @@ _COEFF_SHIFT = 0.3  # hartree
 _COEFF_DAMPING = 0.5
 _LEAST_GAP = 0.1  # hartree
 _SYMMETRIC_DENSITY = 0.2  # the coupled model needs a centre that the group changes less than this
-_POLARISED = 0.9  # an eigenvalue of the spin density beyond this marks a fully open shell
-_OPEN_PAIRS = 3
+_POLARISED = 0.85  # an eigenvalue of the spin density beyond this marks a fully open shell
+_OPEN_PAIRS = 5
 """From this many open shells of each spin, the state gives the centre. The model then neglects its
 spin-flipped image, which slows the steps if the two overlap, as with fewer open shells."""
 _LEAST_MASS = 1e-4  # of the largest eigenvalue of an overlap matrix that is not positive
