@@ -52,7 +52,7 @@ def from_fcidump(name, reference=None):
 
 def hubbard(side, u, electrons, exact=None):
     build = partial(nosd.Hamiltonian.hubbard, (side, side), u, n_electrons=electrons)
-    title = f"Hubbard {side} by {side}, U = {u}, {electrons}e"
+    title = f"Hubbard {side} × {side}, U = {u}, {electrons}e"
     return Case(title, build, None if exact is None else (exact, 0.0))
 
 

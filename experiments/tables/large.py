@@ -15,8 +15,6 @@ from experiments.tables.text import (
     with_error,
 )
 
-NO_VALUE = "none"
-
 FEMOCO_ORBITALS = 76
 FEMOCO_ELECTRONS = (58, 55)
 FEMOCO_IMAGES = 6  # three angles, and complex conjugation
@@ -28,6 +26,10 @@ GPU_FLOPS = 2e13
 def _measured():
     data = stored("large")
     return {name: data[name] for name in SYSTEMS if name in data}
+
+
+def _estimated():
+    return {name: runs for name, runs in _measured().items() if runs[0]["estimate"] is not None}
 
 
 def _share(runs, activity):
@@ -73,7 +75,8 @@ def _judged(names):
 
 
 def with_reference():
-    return [name for name in _measured() if SYSTEMS[name].reference]
+    """The systems that have both a reference energy and an estimate."""
+    return [name for name in _estimated() if SYSTEMS[name].reference]
 
 
 def coverage(names):
@@ -85,8 +88,8 @@ def error_bars():
     known = with_reference()
     rows = []
     for name in known:
-        *columns, _ = list(zip(*_judged([name]), strict=True)) or [[]] * 4
-        cells = [span([1e3 * x for x in values]) if values else NO_VALUE for values in columns]
+        *columns, _ = zip(*_judged([name]), strict=True)
+        cells = [span([1e3 * x for x in values]) for values in columns]
         rows.append(
             [SYSTEMS[name].title, "yes" if name in BLIND else "no", *cells, coverage([name])]
         )
@@ -94,9 +97,10 @@ def error_bars():
     ratio = median(error_bar / bound for _, error_bar, bound, _ in _judged(BLIND))
     unknown = [
         f"{with_error(runs[0]['estimate'], runs[0]['uncertainty'])} for {SYSTEMS[name].title}"
-        for name, runs in _measured().items()
-        if name not in known and runs[0]["estimate"] is not None
+        for name, runs in _estimated().items()
+        if name not in known
     ]
+    without = [SYSTEMS[name].title for name in _measured() if name not in _estimated()]
     return stacked(
         paragraph(
             f"The error bar covers the reference energy in {coverage(known)} runs, and in",
@@ -107,6 +111,7 @@ def error_bars():
         paragraph(
             "For the other systems we have no reference energy that we could check. The estimates",
             f"of their first seeds are {listing(unknown)}.",
+            f"Two minutes are too short for any correction in these systems: {'; '.join(without)}.",
         ),
     )
 
