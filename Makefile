@@ -7,8 +7,9 @@ PIP = $(VENV)/bin/pip install --quiet --constraint constraints.txt
 demo: $(VENV)/.installed
 	$(VENV)/bin/nosd demo
 
+# Two workers share two cores, so the libraries must not start threads of their own.
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/pytest --quiet --numprocesses 2
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(VENV)/bin/pytest --quiet --numprocesses 2
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
