@@ -16,6 +16,7 @@ LAYERS = [
     "driver",
     "readers",
     "meanfield",
+    "orbitals",
     "hamiltonian",
     "ansatz",
     "observables",
