@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, option
 
 MAX_ORBITALS = 400
 MAX_DETERMINANTS = 100_000
@@ -48,12 +48,14 @@ def require_memory_for(n_orbitals: int) -> None:
     """Refuse a basis whose integrals cannot be prepared, before anything is allocated."""
     if n_orbitals > MAX_ORBITALS:
         raise InputError(
-            f"{n_orbitals} orbitals are more than the limit of {MAX_ORBITALS}. Use a smaller basis."
+            f"{n_orbitals} orbitals are more than the limit of {MAX_ORBITALS}. Use a smaller basis, "
+            f"or a smaller active space, as with {option('active', 'auto')}."
         )
     needed = _BYTES_PER_INTEGRAL * n_orbitals**4
     free = available_memory()
     if needed > free:
         raise InputError(
             f"The integrals of {n_orbitals} orbitals need about {needed / GIB:.0f} GiB, but "
-            f"{free / GIB:.0f} GiB are free. Use a smaller basis or an active space."
+            f"{free / GIB:.0f} GiB are free. Use a smaller basis or an active space, as with "
+            f"{option('active', 'auto')}."
         )

@@ -13,7 +13,7 @@ import torch
 from nosd_torch.errors import InputError, option
 from nosd_torch.files import replacing
 
-FORMAT = 3
+FORMAT = 4
 _DAMAGE = (
     zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, LookupError, TypeError, ValueError,
     EOFError, AttributeError, OSError,

@@ -10,15 +10,15 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.symmetry import violation
 from nosd_torch.kernels.linalg import eye
+from nosd_torch.orbitals.selection import overlap_power
 
 _SAME_INTEGRALS = 1e-8  # hartree
 _SAME_WITH_FROZEN_CORE = 1e-5  # a frozen core is only as reproducible as the SCF that made it
 
 
-def _over_lowdin_orbitals(molecule: Molecule) -> NDArray[np.float64]:
-    """The active orbitals over Löwdin's orthogonal atomic orbitals, which move with their atoms."""
-    values, vectors = np.linalg.eigh(molecule.build().intor_symmetric("int1e_ovlp"))
-    return np.asarray(vectors * np.sqrt(values.clip(min=0)) @ vectors.T @ molecule.mo_coeff)
+def over_lowdin_orbitals(molecule: Molecule, orbitals: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Orbitals (AOs, n) over Löwdin's orthogonal atomic orbitals, which move with their atoms."""
+    return overlap_power(molecule.build().intor_symmetric("int1e_ovlp"), 0.5) @ orbitals
 
 
 def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
@@ -37,9 +37,8 @@ def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
         or old.molecule.mo_coeff.shape != new.molecule.mo_coeff.shape
     ):
         return eye(new.n_orbitals, new.integrals.one_body[0])
-    left, _, right = np.linalg.svd(
-        _over_lowdin_orbitals(new.molecule).T @ _over_lowdin_orbitals(old.molecule)
-    )
+    before, after = (over_lowdin_orbitals(x, x.mo_coeff) for x in (old.molecule, new.molecule))
+    left, _, right = np.linalg.svd(after.T @ before)
     return torch.from_numpy(left @ right)
 
 

@@ -1,15 +1,17 @@
 """Integrals over the orbitals of a PySCF object, checked against the object's own energy."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pyscf import ao2mo, dft, lib, mcscf, scf
+from pyscf import ao2mo, df, dft, lib, mcscf, scf
 from pyscf.data import elements
 
 from nosd_torch.errors import InputError, option, warn
+from nosd_torch.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.hamiltonian.contents import Contents, with_stated_irrep
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.orbital_space import OrbitalSpace, orthogonal_complement
@@ -18,8 +20,11 @@ from nosd_torch.hamiltonian.storage import store_two_body
 from nosd_torch.hamiltonian.symmetry import labelled_symmetries
 from nosd_torch.hamiltonian.transforms import check_frozen
 from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.types import Blocks
 from nosd_torch.limits import require_memory_for
 from nosd_torch.meanfield.reference import Reference, canonical, densities, find_reference
+from nosd_torch.orbitals.request import Active, read_request
+from nosd_torch.orbitals.selection import select
 from nosd_torch.readers.core_check import core_defect
 
 Array = NDArray[np.float64]
@@ -227,22 +232,53 @@ def _point_charges(mf: Any) -> Array:
     return np.column_stack([charges.atom_charges(), charges.atom_coords()])
 
 
-def _completed(
-    mf: Any, integrals: Integrals, reference: Reference, orbitals: OrbitalSpace
-) -> Contents:
-    """Add the symmetries and, unless the object is a model, the molecule."""
-    if _is_model(mf):
-        return Contents(integrals, reference, labelled_symmetries(integrals, []))
+def _molecule(
+    mf: Any, counts: Sequence[int], orbitals: OrbitalSpace, fitting: Any = None
+) -> Molecule:
+    """The molecule with these active electrons. `fitting` is PySCF's density fitting, if used."""
     _warn_of_missing_cores(mf)
-    up, down = (n + orbitals.core.shape[1] for n in reference.counts)
+    up, down = (n + orbitals.core.shape[1] for n in counts)
     mol = mf.mol.copy()
     mol.charge = int(mol.atom_charges().sum()) - up - down
     mol.spin = up - down
     hcore = np.reshape(mf.get_hcore(), (-1, mol.nao, mol.nao))[0]
-    point_charges = _point_charges(mf)
-    molecule = Molecule.from_pyscf(mol, orbitals, hcore, point_charges)
-    symmetries = molecular_symmetries(mf.mol, orbitals.active, integrals, point_charges)
+    return Molecule.from_pyscf(
+        mol,
+        orbitals,
+        hcore,
+        _point_charges(mf),
+        auxiliary_basis=fitting and df.make_auxmol(mf.mol, fitting.auxbasis)._basis,
+        x2c=getattr(mf, "with_x2c", None) is not None,
+    )
+
+
+def _with_symmetries(
+    mol: Any, integrals: Integrals, reference: Reference, molecule: Molecule
+) -> Contents:
+    symmetries = molecular_symmetries(mol, molecule.mo_coeff, integrals, molecule.point_charges)
     return Contents(integrals, reference, symmetries, molecule)
+
+
+def _completed(
+    mf: Any, integrals: Integrals, reference: Reference, orbitals: OrbitalSpace, fitting: Any = None
+) -> Contents:
+    """Add the symmetries and, unless the object is a model, the molecule."""
+    if _is_model(mf):
+        return Contents(integrals, reference, labelled_symmetries(integrals, []))
+    molecule = _molecule(mf, reference.counts, orbitals, fitting)
+    return _with_symmetries(mf.mol, integrals, reference, molecule)
+
+
+def n_correlated_core(mol: Any, n_core: int, frozen: int | str) -> int:
+    """How many of an active space's core orbitals `frozen` leaves to NEVPT2 and AFQMC."""
+    if frozen == "auto":
+        return max(0, n_core - int(elements.chemcore(mol)))
+    if isinstance(frozen, str) or not 0 <= frozen <= n_core:
+        raise InputError(
+            f"Cannot freeze {frozen!r} orbitals, as the active space has a core of {n_core}. Pass "
+            f"{option('frozen')} as a number from 0 to {n_core}, or as auto."
+        )
+    return n_core - int(frozen)
 
 
 def is_active_space(source: Any) -> bool:
@@ -258,8 +294,7 @@ def read_active_space(mc: Any, frozen: int | str) -> Contents:
             f"{type(mc).__name__} has no restricted orbitals. Run its mean field first; UCASCI "
             "and UCASSCF are not supported."
         )
-    if frozen not in (0, "auto"):
-        raise InputError(f"An active space has its own core. Leave out {option('frozen')}.")
+    n_correlated = n_correlated_core(mc.mol, int(mc.ncore), frozen)
     if getattr(mc, "with_solvent", None) or getattr(mc._scf, "with_solvent", None):
         warn(_LEFT_OUT["with_solvent"])
     if _LEFT_OUT["dispersion"] in _left_out(mc._scf):
@@ -276,15 +311,16 @@ def read_active_space(mc: Any, frozen: int | str) -> Contents:
     integrals = Integrals(float(constant), one_body, two_body, one_body)
     reference = find_reference(integrals, tuple(map(int, mc.nelecas)), restricted=True)
     integrals = replace(integrals, density=densities(reference.occupied))
-    contents = _completed(mc._scf, integrals, reference, OrbitalSpace(core, active, external))
+    space = OrbitalSpace(core, active, external, n_correlated)
+    fitting = mc.with_df if isinstance(mc, mcscf.df._DFCAS) and not _own_vectors(mc._scf) else None
+    contents = _completed(mc._scf, integrals, reference, space, fitting)
     irrep = getattr(mc.fcisolver, "wfnsym", None)
     if isinstance(irrep, str):
         return with_stated_irrep(contents, irrep, f"wfnsym={irrep!r}")
     return contents
 
 
-def read_mean_field(mf: Any, frozen: int | str) -> Contents:
-    """The Hamiltonian with a mean field's own electrons, one-body and two-body integrals."""
+def _check_solved(mf: Any) -> None:
     _check(mf)
     if mf.mo_coeff is None:
         raise InputError("The mean field has no orbitals yet. Call its run() or kernel() first.")
@@ -293,6 +329,49 @@ def read_mean_field(mf: Any, frozen: int | str) -> Contents:
             "The SCF has not converged. Energies stay variational, but the start may be poor; "
             "with frozen orbitals the result depends on them."
         )
+
+
+def _projected(filled: list[Array], space: OrbitalSpace, overlap: Array) -> Blocks:
+    """Each spin's occupied orbitals (AOs, n), as nearly as the active orbitals can hold them."""
+    n_core = space.core.shape[1]
+    return tuple(
+        torch.from_numpy(
+            np.linalg.svd(space.active.T @ overlap @ u)[0][:, : u.shape[1] - n_core].copy()
+        )
+        for u in filled
+    )
+
+
+def read_chosen_space(mf: Any, active: Active, frozen: int | str) -> Contents:
+    """The Hamiltonian of an active space among a mean field's orbitals, with its density fit."""
+    _check_solved(mf)
+    if _is_model(mf) or _own_vectors(mf) or _counts(mf) != list(mf.mol.nelec):
+        raise InputError(
+            f"{option('active')} needs a mean field with its molecule's own atoms, electrons and "
+            "integrals. For a model, pass a CASCI object instead."
+        )
+    for message in set(_left_out(mf)) - {_LEFT_OUT["with_df"]}:
+        warn(message)
+    overlap = mf.get_ovlp()
+    chosen = select(mf, read_request(active, mf.mol), _point_charges(mf))
+    chosen = chosen._replace(orbitals=_orthonormal(chosen.orbitals, overlap))
+    core, orbitals, external = chosen.blocks()
+    n_correlated = n_correlated_core(mf.mol, chosen.n_core, frozen)
+    space = OrbitalSpace(core, orbitals, external, n_correlated, chosen.origin)
+    counts = tuple(n - chosen.n_core for n in mf.mol.nelec)
+    molecule = _molecule(mf, counts, space, getattr(mf, "with_df", None))
+    integrals = BasisIntegrals.of(molecule, mf).of_active_space(core, orbitals)
+    reference = canonical(integrals, _projected(_occupied(mf)[1], space, overlap))
+    if abs(reference.energy - mf.e_tot) > _AGREEMENT:  # the space does not hold the mean field
+        found = find_reference(integrals, counts, restricted=True)
+        reference = min(reference, found, key=lambda x: x.energy)
+    integrals = replace(integrals, density=densities(reference.occupied))
+    return _with_symmetries(mf.mol, integrals, reference, molecule)
+
+
+def read_mean_field(mf: Any, frozen: int | str) -> Contents:
+    """The Hamiltonian with a mean field's own electrons, one-body and two-body integrals."""
+    _check_solved(mf)
     overlap = mf.get_ovlp()
     orbitals, filled, order = _occupied(mf)
     orbitals = _orthonormal(orbitals, overlap)
@@ -321,12 +400,9 @@ def read_mean_field(mf: Any, frozen: int | str) -> Contents:
         4, ao2mo.full(mf.mol if eri is None else eri, active, max_memory=1000), size
     )
     one_body = tuple(torch.from_numpy(active.T @ (h + h.T) @ active / 2) for h in hcore)
-    occupied = tuple(
-        torch.from_numpy(np.linalg.svd(active.T @ overlap @ u)[0][:, : u.shape[1] - n_core].copy())
-        for u in filled
-    )
+    space = OrbitalSpace(core, active, external=active[:, :0])
+    occupied = _projected(filled, space, overlap)
     integrals = Integrals(constant, one_body, store_two_body([packed], size), densities(occupied))
     del packed
     _compare(mf, eri, _own_energy(mf, eri, integrals, core, active))
-    space = OrbitalSpace(core, active, external=active[:, :0])
     return _completed(mf, integrals, canonical(integrals, occupied), space)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -18,6 +18,9 @@ from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.symmetry import ROUNDING, Symmetries, spin_violation
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.meanfield.reference import Reference, canonical, densities
+
+if TYPE_CHECKING:
+    from nosd_torch.orbitals.request import Active
 
 _SAME_FOR_BOTH_SPINS = ROUNDING / 10
 
@@ -80,17 +83,24 @@ class Hamiltonian:
         return f"Hamiltonian(n_orbitals={self.n_orbitals}, n_electrons={self.n_electrons})"
 
     @classmethod
-    def from_pyscf(cls, mf: Any, *, frozen: int | Literal["auto"] = 0) -> "Hamiltonian":
+    def from_pyscf(
+        cls, mf: Any, *, frozen: int | Literal["auto"] = 0, active: "Active | None" = None
+    ) -> "Hamiltonian":
         """Build the Hamiltonian of a PySCF mean field or active space.
 
         The object's own electrons and integrals are used, so core potentials, X2C and point
-        charges are kept. Dispersion, a solvent and density fitting are left out, with a warning.
+        charges are kept. Dispersion and a solvent are left out, with a warning. So is density
+        fitting, except for an active space.
 
         Args:
             mf: An RHF, ROHF, UHF or Kohn-Sham object that has been run, or a CASCI or CASSCF
                 object, which gives its active space.
             frozen: The number of doubly occupied orbitals to freeze, or "auto" for the chemical
-                core. An active space has its own core.
+                core. Beside an active space, these stay uncorrelated in NEVPT2 and AFQMC too.
+            active: The active space of a mean field. "auto" chooses it from MP2's natural
+                occupations. A pair (electrons, orbitals) takes the mean field's orbitals around
+                the Fermi level. Labels such as "Fe 3d,S 3p" take the orbitals that resemble those
+                atomic ones. A text such as "orbitals.molden:12-20" takes them from a file.
 
         Returns:
             The Hamiltonian over the object's orbitals, which for UHF are those of the up spin.
@@ -99,15 +109,22 @@ class Hamiltonian:
             >>> ham = nosd.Hamiltonian.from_pyscf(mf)
             >>> round(ham.reference_energy, 5)
             -1.12676
+            >>> nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
+            Hamiltonian(n_orbitals=2, n_electrons=(1, 1))
         """
         from nosd_torch.hamiltonian.from_pyscf import (
             is_active_space,
             read_active_space,
+            read_chosen_space,
             read_mean_field,
         )
 
-        read = read_active_space if is_active_space(mf) else read_mean_field
-        return cls(*read(mf, frozen))
+        if active is None:
+            read = read_active_space if is_active_space(mf) else read_mean_field
+            return cls(*read(mf, frozen))
+        if is_active_space(mf):
+            raise InputError(f"This object has its own active space. Leave out {option('active')}.")
+        return cls(*read_chosen_space(mf, active, frozen))
 
     @classmethod
     def from_xyz(
@@ -121,6 +138,8 @@ class Hamiltonian:
         frozen: int | Literal["auto"] = 0,
         frame: int | None = None,
         ecp: str | os.PathLike[str] | None = None,
+        active: "Active | None" = None,
+        x2c: bool = False,
     ) -> "Hamiltonian":
         """Read a geometry, run Hartree-Fock, and build the Hamiltonian.
 
@@ -140,6 +159,9 @@ class Hamiltonian:
                 are several.
             ecp: The effective core potential: a name, a file, "none", or a list by element. By
                 default each element takes the potential that belongs to its basis, if any.
+            active: An active space, as for `from_pyscf`. With more than 200 basis functions, its
+                integrals are density-fitted.
+            x2c: Whether to include scalar relativity, by the spin-free X2C Hamiltonian.
 
         Returns:
             The Hamiltonian over the RHF or ROHF orbitals.
@@ -148,12 +170,12 @@ class Hamiltonian:
             >>> nosd.Hamiltonian.from_xyz("h2.xyz", "cc-pvdz", charge=1, spin=1)
             Hamiltonian(n_orbitals=10, n_electrons=(1, 0))
         """
-        from nosd_torch.meanfield.scf import mean_field
+        from nosd_torch.hamiltonian.from_geometry import checked_mean_field
         from nosd_torch.readers.geometry import read_geometry
 
         geometry = read_geometry(Path(path), charge=charge, spin=spin, unit=unit, frame=frame)
-        mf = mean_field(geometry, os.fspath(basis), None if ecp is None else os.fspath(ecp))
-        return cls.from_pyscf(mf, frozen=frozen)
+        mf = checked_mean_field(geometry, basis, ecp, active=active, frozen=frozen, x2c=x2c)
+        return cls.from_pyscf(mf, frozen=frozen, active=active)
 
     @classmethod
     def from_fcidump(

@@ -1,7 +1,7 @@
 """The molecule behind a Hamiltonian, as plain data that can be stored."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,7 @@ class Molecule:
 
     Attributes:
         description: The atoms, the basis, the core potentials, the charge and the spin, as JSON.
+            It also holds the auxiliary basis of any density fitting, and whether X2C is used.
         orbitals: The core, active and external orbitals.
         hcore: The mean field's own one-electron Hamiltonian, (AOs, AOs). It includes the terms of
             core potentials, point charges and X2C.
@@ -79,7 +80,14 @@ class Molecule:
 
     @classmethod
     def from_pyscf(
-        cls, mol: Any, orbitals: OrbitalSpace, hcore: Array, point_charges: Array
+        cls,
+        mol: Any,
+        orbitals: OrbitalSpace,
+        hcore: Array,
+        point_charges: Array,
+        *,
+        auxiliary_basis: Any = None,
+        x2c: bool = False,
     ) -> "Molecule":
         """Record a built PySCF molecule, with copies of the arrays."""
         record = {
@@ -91,10 +99,33 @@ class Molecule:
             "charge": int(mol.charge),
             "spin": int(mol.spin),
             "omega": float(mol.omega),
+            "auxiliary_basis": auxiliary_basis,
+            "x2c": x2c,
         }
         text = json.dumps(record, default=lambda array: array.tolist())
-        blocks = (orbitals.core, orbitals.active, orbitals.external)
-        return cls(text, OrbitalSpace(*map(_copy, blocks)), _copy(hcore), _copy(point_charges))
+        blocks: dict[str, Any] = {
+            name: _copy(getattr(orbitals, name)) for name in ("core", "active", "external")
+        }
+        return cls(text, replace(orbitals, **blocks), _copy(hcore), _copy(point_charges))
+
+    @property
+    def auxiliary_basis(self) -> dict[str, Any] | None:
+        """The shells of each element that fit the two-electron integrals, or None if exact."""
+        shells = json.loads(self.description).get("auxiliary_basis")
+        return shells and {name: _numbers_only(list(rows)) for name, rows in shells.items()}
+
+    @property
+    def uses_x2c(self) -> bool:
+        """Whether `hcore` is the scalar relativistic Hamiltonian of X2C."""
+        return bool(json.loads(self.description).get("x2c"))
+
+    def nuclear_repulsion(self) -> float:
+        """The energy of the nuclei with each other and with the point charges."""
+        mol = self.build()
+        real = mol.atom_charges() != 0
+        offsets = mol.atom_coords()[real, None] - self.point_charges[:, 1:]
+        potentials = (self.point_charges[:, 0] / np.linalg.norm(offsets, axis=2)).sum(1)
+        return float(mol.energy_nuc() + mol.atom_charges()[real] @ potentials)
 
     def build(self) -> Any:
         """The PySCF molecule. It knows nothing of point charges or other terms in `hcore`."""

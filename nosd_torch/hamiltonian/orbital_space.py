@@ -16,15 +16,25 @@ class OrbitalSpace:
     """Three blocks of orthonormal orbitals, as columns of coefficients over the atomic orbitals.
 
     Attributes:
-        core: The frozen orbitals, which are doubly occupied in every determinant; (AOs, n_core).
+        core: The orbitals that are doubly occupied in every determinant; (AOs, n_core).
         active: The orbitals that the Hamiltonian and its states refer to; (AOs, m).
-        external: The orbitals that are empty in every determinant; (AOs, n_external). These are
-            the virtual orbitals of a CASCI or CASSCF object. A mean field has none.
+        external: The orbitals that are empty in every determinant; (AOs, n_external). Only an
+            active space has any.
+        n_correlated_core: How many of the highest core orbitals NEVPT2 and AFQMC correlate. The
+            others are frozen there too.
+        origin: Where the active orbitals come from, in words, if `active` chose them.
     """
 
     core: Array
     active: Array
     external: Array
+    n_correlated_core: int = 0
+    origin: str = ""
+
+    @property
+    def n_frozen(self) -> int:
+        """The number of core orbitals that no method correlates."""
+        return int(self.core.shape[1]) - self.n_correlated_core
 
 
 def orthogonal_complement(orbitals: Array, overlap: Array) -> Array:

@@ -1,6 +1,6 @@
 """A Hamiltonian as tensors and plain values, which load without running pickled code."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -15,13 +15,15 @@ from nosd_torch.kernels.integrals import Dense, Factored, Integrals
 from nosd_torch.meanfield.reference import Reference
 
 _ORBITAL_KEYS = {"core": "core_coeff", "active": "mo_coeff", "external": "external_coeff"}
+_ADDED_IN_FORMAT_4 = ("n_correlated_core", "origin")
 
 
 def _molecule_record(molecule: Molecule) -> dict[str, Any]:
     arrays = {key: getattr(molecule.orbitals, block) for block, key in _ORBITAL_KEYS.items()}
     arrays |= {"hcore": molecule.hcore, "point_charges": molecule.point_charges}
     tensors = {key: torch.from_numpy(array) for key, array in arrays.items()}
-    return {"description": molecule.description, **tensors}
+    facts = {name: getattr(molecule.orbitals, name) for name in _ADDED_IN_FORMAT_4}
+    return {"description": molecule.description, **tensors, **facts}
 
 
 def _migrated_to_format_3(stored: dict[str, Any]) -> dict[str, Any]:
@@ -39,7 +41,10 @@ def _migrated_to_format_3(stored: dict[str, Any]) -> dict[str, Any]:
 def _stored_molecule(stored: dict[str, Any]) -> Molecule:
     if "external_coeff" not in stored:
         stored = _migrated_to_format_3(stored)
-    orbitals = OrbitalSpace(**{block: stored[key].numpy() for block, key in _ORBITAL_KEYS.items()})
+    blocks = {block: stored[key].numpy() for block, key in _ORBITAL_KEYS.items()}
+    orbitals = OrbitalSpace(**blocks, **{x: stored[x] for x in _ADDED_IN_FORMAT_4 if x in stored})
+    if "n_correlated_core" not in stored and orbitals.external.size:  # from a CASCI object
+        orbitals = replace(orbitals, n_correlated_core=orbitals.core.shape[1])
     return Molecule(
         stored["description"], orbitals, stored["hcore"].numpy(), stored["point_charges"].numpy()
     )
@@ -73,7 +78,7 @@ def to_record(ham: Hamiltonian) -> dict[str, Any]:
 
 
 def from_record(record: dict[str, Any]) -> Hamiltonian:
-    """The inverse of `to_record`. It also opens the records of formats 1 and 2."""
+    """The inverse of `to_record`. It also opens the records of all earlier formats."""
     stored = record["two_body"]
     groups = record["symmetries"]
     pair: Tensor = torch.from_numpy(pair_numbers(len(record["one_body"][0])))

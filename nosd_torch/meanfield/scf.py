@@ -2,16 +2,17 @@
 
 import logging
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import gto, qmmm, scf, symm
-from pyscf.lib.exceptions import PointGroupSymmetryError
+from pyscf import df, gto, qmmm, scf, symm
+from pyscf.lib.exceptions import BasisNotFoundError, PointGroupSymmetryError
 
-from nosd_torch.errors import InputError
-from nosd_torch.limits import require_memory_for
+from nosd_torch.errors import InputError, option
+from nosd_torch.limits import available_memory
 from nosd_torch.meanfield.electrons import split_electrons
 from nosd_torch.readers.basis import choose_basis
 from nosd_torch.readers.geometry import Geometry
@@ -25,6 +26,9 @@ ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
 _SYMMETRY_TOLERANCE = 1e-8  # bohr; an SCF may impose only a symmetry that holds to rounding
 _CONVERGENCE = 1e-11  # hartree
+_FITTED_CONVERGENCE = 1e-9  # a large molecule's energy has no more digits
+_MEMORY_SHARE = 0.25  # of the free memory, for PySCF's integrals; it puts the rest on the disk
+_LAST_UNIVERSAL_ELEMENT = 36  # beyond it, def2's fitting basis is made for core potentials
 _MIN_CHARGE_DISTANCE = 1e-3  # bohr, between a point charge and a nucleus
 # PySCF's search for a point group is slow for more sites, and loses precision for more kinds.
 _MAX_CHARGES_IN_SEARCH = 200
@@ -75,9 +79,22 @@ def find_point_group(mol: Any, tolerance: float, point_charges: Array | None = N
     return PointGroup(full, ABELIAN.get(name, name), origin, axes)
 
 
-def _molecule(geometry: Geometry, basis: str, ecp: str | None) -> Any:
+def build_molecule(geometry: Geometry, basis: str, ecp: str | None, *, x2c: bool = False) -> Any:
+    """The PySCF molecule. With `x2c`, a basis that is contracted for relativity is admitted.
+
+    Args:
+        geometry: The atoms, and their charge and spin.
+        basis: A name, a file, or a list by element.
+        ecp: The core potentials, or None for those that belong to the basis.
+        x2c: Whether the Hamiltonian will be that of X2C.
+    """
     symbols = [symbol for symbol, _ in geometry.atoms]
-    chosen = choose_basis(basis, ecp, list(dict.fromkeys(symbols)))
+    chosen = choose_basis(basis, ecp, list(dict.fromkeys(symbols)), relativistic=x2c)
+    if x2c and chosen.potentials:
+        raise InputError(
+            f"{option('x2c')} cannot go with a core potential, which holds relativity already. "
+            "Leave it out, or choose an all-electron basis such as cc-pvdz-dk."
+        )
     total = sum(chosen.n_electrons(symbol) for symbol in symbols) - geometry.charge
     up, down = split_electrons(total, geometry.spin)
     mol = gto.M(
@@ -89,7 +106,6 @@ def _molecule(geometry: Geometry, basis: str, ecp: str | None) -> Any:
         **chosen.tables(),
     )
     split_electrons(total, up - down, mol.nao)  # refuses electrons that do not fit in the basis
-    require_memory_for(mol.nao)
     return mol
 
 
@@ -102,10 +118,10 @@ def _with_symmetry(mol: Any) -> Any:
     return mol
 
 
-def _among_point_charges(mf: Any, geometry: Geometry) -> Any:
+def _among_point_charges(mf: Any, point_charges: Sequence[Any]) -> Any:
     """Add the charges' interaction with the electrons and the nuclei, but not with each other."""
-    charges = np.array([charge for charge, _ in geometry.point_charges], dtype=float)
-    positions = np.array([position for _, position in geometry.point_charges], dtype=float)
+    charges = np.array([charge for charge, _ in point_charges], dtype=float)
+    positions = np.array([position for _, position in point_charges], dtype=float)
     nuclei = mf.mol.atom_coords()[mf.mol.atom_charges() != 0]
     if (np.linalg.norm(positions[:, None] - nuclei, axis=2) < _MIN_CHARGE_DISTANCE).any():
         raise InputError(
@@ -117,33 +133,76 @@ def _among_point_charges(mf: Any, geometry: Geometry) -> Any:
     return qmmm.add_mm_charges(mf, positions, charges, unit="bohr")
 
 
-def mean_field(geometry: Geometry, basis: str, ecp: str | None = None) -> Any:
+def auxiliary_basis(mol: Any, name: str) -> dict[str, Any]:
+    """The basis that fits each element's integrals.
+
+    It is the one that was made for the basis `name`, or else def2's universal one, or else an
+    even-tempered one.
+    """
+    own = df.addons.DEFAULT_AUXBASIS.get(gto.basis._format_basis_name(name), [None])[0]
+    shells = df.aug_etb(mol)
+    for label in shells:
+        is_light = gto.charge(label) <= _LAST_UNIVERSAL_ELEMENT
+        for candidate in filter(None, ["def2-universal-jkfit" if is_light else None, own]):
+            with suppress(BasisNotFoundError), warnings.catch_warnings(action="ignore"):
+                shells[label] = gto.format_basis({label: candidate})[label]
+    return dict(shells)
+
+
+def with_memory(mf: Any) -> Any:
+    """The mean field, with leave to hold its integrals in a share of the free memory."""
+    mf.max_memory = max(mf.max_memory, _MEMORY_SHARE * available_memory() / 1e6)
+    return mf
+
+
+def with_density_fitting(mf: Any, shells: dict[str, Any]) -> Any:
+    """The mean field with its two-electron integrals fitted in these auxiliary shells."""
+    fitted = mf.density_fit(auxbasis=shells)
+    fitted.with_df.max_memory = mf.max_memory
+    return fitted
+
+
+def run_mean_field(
+    mol: Any,
+    point_charges: Sequence[Any] = (),
+    *,
+    x2c: bool = False,
+    fitting: dict[str, Any] | None = None,
+    guess: Array | None = None,
+) -> Any:
     """Run RHF or ROHF, with a second-order solver where the plain one does not converge.
 
     Args:
-        geometry: The atoms, their charge and spin, and any point charges.
-        basis: A name, a file, or a list by element.
-        ecp: The core potentials, or None for those that belong to the basis.
+        mol: The PySCF molecule.
+        point_charges: Pairs of a charge and its position in bohr.
+        x2c: Whether to use the spin-free X2C Hamiltonian.
+        fitting: The auxiliary basis for density fitting, or None for exact integrals.
+        guess: A density matrix to start from.
 
     Returns:
         The PySCF object. Its orbitals are symmetry-adapted unless there are point charges, which
         PySCF's symmetry ignores.
     """
-    mol = _molecule(geometry, basis, ecp)
-    if not geometry.point_charges:
+    if not point_charges:
         mol = _with_symmetry(mol)
     method = scf.RHF if mol.spin == 0 else scf.ROHF
-    mf = method(mol).set(conv_tol=_CONVERGENCE, chkfile=None)
-    if geometry.point_charges:
-        mf = _among_point_charges(mf, geometry)
+    mf = with_memory(method(mol).set(conv_tol=_CONVERGENCE, chkfile=None))
+    if x2c:
+        mf = mf.sfx2c1e()
+    if fitting is not None:
+        mf = with_density_fitting(mf, fitting).set(conv_tol=_FITTED_CONVERGENCE)
+    if point_charges:
+        mf = _among_point_charges(mf, point_charges)
+    hcore = mf.get_hcore()  # with core potentials it takes a second, and is asked for many times
+    mf.get_hcore = lambda *_: hcore
     if not hasattr(mf, "check_linear_dependency"):  # older PySCF must be asked to drop them
         mf = scf.addons.remove_linear_dep_(mf)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF's remarks on ill-conditioned overlaps
-        mf.kernel()
+        mf.kernel(dm0=guess)
         if not mf.converged and max(mol.nelec) < mol.nao:
             mf = mf.newton().run(mf.mo_coeff, mf.mo_occ)
-    if geometry.point_charges and mol.nelectron == 1:
+    if point_charges and mol.nelectron == 1:
         mf.e_tot = mf.energy_tot()  # PySCF's one-electron shortcut forgets the nuclei's share
     logger.info("Mean field: %.8f Ha in %d basis functions.", mf.e_tot, mol.nao)
     return mf

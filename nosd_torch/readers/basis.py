@@ -163,17 +163,17 @@ def _chosen_potentials(choice: str, symbols: list[str]) -> dict[str, Potential |
     return chosen
 
 
-def _check_all_electron(name: str, symbol: str, shells: list[Any]) -> None:
+def _check_all_electron(name: str, symbol: str, shells: list[Any], relativistic: bool) -> None:
     """Refuse a basis that leaves the core electrons of an atom no place."""
     defect = core_defect(shells, elements.charge(symbol))
-    if defect is None:
+    if defect is None or (relativistic and defect.seems_relativistic):
         return
     cause = f"Basis {name!r} cannot describe the core electrons of {symbol}: {defect}."
     if defect.seems_relativistic:
         raise InputError(
-            f"{cause} It seems to be contracted for a relativistic Hamiltonian. Choose a basis "
-            "with a core potential, such as def2-svp, or pass an X2C mean field to "
-            "Hamiltonian.from_pyscf."
+            f"{cause} It seems to be contracted for a relativistic Hamiltonian. Pass "
+            f"{option('x2c', True)} for X2C, or choose a basis with a core potential, such as "
+            "def2-svp."
         )
     raise InputError(
         f"{cause} It seems to be made for a core potential, but none was found for {symbol}. Give "
@@ -207,7 +207,9 @@ def _describe(potentials: dict[str, Potential]) -> str:
     )
 
 
-def choose_basis(basis: str, ecp: str | None, symbols: list[str]) -> AtomicBasis:
+def choose_basis(
+    basis: str, ecp: str | None, symbols: list[str], *, relativistic: bool = False
+) -> AtomicBasis:
     """Load the shells and core potentials, and check that they can hold each atom's electrons.
 
     Args:
@@ -215,6 +217,7 @@ def choose_basis(basis: str, ecp: str | None, symbols: list[str]) -> AtomicBasis
         ecp: A name, a file, "none", or a list of these by element. With None, each element takes
             the potential that belongs to its basis.
         symbols: The distinct elements and ghost atoms.
+        relativistic: Whether the Hamiltonian is one that a relativistic contraction suits.
 
     Returns:
         The shells and potentials of these symbols.
@@ -245,7 +248,7 @@ def choose_basis(basis: str, ecp: str | None, symbols: list[str]) -> AtomicBasis
                     f"{option('ecp', 'gth-hf-rev')}."
                 )
             if potential is None:
-                _check_all_electron(name, symbol, own.shells[symbol])
+                _check_all_electron(name, symbol, own.shells[symbol], relativistic)
             else:
                 result.potentials[symbol] = potential
         implied = {s: x for s, x in own.potentials.items() if s not in chosen}

@@ -9,7 +9,7 @@ from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.hamiltonian.point_group import c8_rotation
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.hamiltonian.unfrozen import cholesky_form
-from nosd_torch.meanfield.scf import mean_field
+from nosd_torch.meanfield.scf import build_molecule, run_mean_field
 from nosd_torch.readers.geometry import Geometry
 from tests import dense
 
@@ -19,7 +19,7 @@ P_SHELLS = "6-31g**"
 
 
 def ours(atoms, charges, basis="6-31g", frozen=0, charge=0, spin=None):
-    mf = mean_field(Geometry(atoms, charge, spin, tuple(charges)), basis)
+    mf = run_mean_field(build_molecule(Geometry(atoms, charge, spin), basis, None), charges)
     return nosd.Hamiltonian.from_pyscf(mf, frozen=frozen)
 
 

@@ -1,0 +1,35 @@
+"""The mean field of a geometry, which is run only once the other options are known to fit."""
+
+import os
+from typing import Any
+
+from nosd_torch.hamiltonian.from_pyscf import n_correlated_core
+from nosd_torch.limits import require_memory_for
+from nosd_torch.meanfield.scf import auxiliary_basis, build_molecule, run_mean_field
+from nosd_torch.orbitals.request import Active, Counts, read_request
+from nosd_torch.readers.geometry import Geometry
+
+MAX_EXACT_FUNCTIONS = 200
+"""An active space in a larger basis is density-fitted. The exact integrals take 1.6 GB here."""
+
+
+def checked_mean_field(
+    geometry: Geometry,
+    basis: str | os.PathLike[str],
+    ecp: str | os.PathLike[str] | None,
+    *,
+    active: Active | None,
+    frozen: int | str,
+    x2c: bool,
+) -> Any:
+    """Run RHF or ROHF. The arguments are those of `Hamiltonian.from_xyz`."""
+    basis = os.fspath(basis)
+    mol = build_molecule(geometry, basis, None if ecp is None else os.fspath(ecp), x2c=x2c)
+    if active is None:
+        require_memory_for(mol.nao)
+        return run_mean_field(mol, geometry.point_charges, x2c=x2c)
+    request = read_request(active, mol)
+    n_active = request.electrons if isinstance(request, Counts) else abs(mol.spin)
+    n_correlated_core(mol, (mol.nelectron - n_active) // 2, frozen)
+    fitting = auxiliary_basis(mol, basis) if mol.nao > MAX_EXACT_FUNCTIONS else None
+    return run_mean_field(mol, geometry.point_charges, x2c=x2c, fitting=fitting)
