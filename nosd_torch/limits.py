@@ -48,8 +48,8 @@ def require_memory_for(n_orbitals: int) -> None:
     """Refuse a basis whose integrals cannot be prepared, before anything is allocated."""
     if n_orbitals > MAX_ORBITALS:
         raise InputError(
-            f"{n_orbitals} orbitals are more than the limit of {MAX_ORBITALS}. Use a smaller basis, "
-            f"or a smaller active space, as with {option('active', 'auto')}."
+            f"{n_orbitals} orbitals are more than the limit of {MAX_ORBITALS}. Use a smaller "
+            f"basis, or a smaller active space, as with {option('active', 'auto')}."
         )
     needed = _BYTES_PER_INTEGRAL * n_orbitals**4
     free = available_memory()

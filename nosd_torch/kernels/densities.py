@@ -31,11 +31,12 @@ def bra_numbers(bras: Blocks) -> int:
     return 3 * sum(u[0].numel() for u in bras) * size**2
 
 
-def _weighted_grids(
-    bras: Blocks, kets: Blocks, weights: Tensor, start: int, order: int
+def weighted_grids(
+    bras: Blocks, kets: Blocks, weights: Tensor, start: int, order: int, numbers: int = 0
 ) -> Iterator[tuple[Pairs, Tensor]]:
     """The grids of pairs, each with its weights times its overlaps (B, K)."""
-    for pairs in pair_grids(bras, kets, order=order, numbers=pair_numbers(kets), start=start):
+    numbers += pair_numbers(kets)
+    for pairs in pair_grids(bras, kets, order=order, numbers=numbers, start=start):
         own = weights[:, pairs.columns]
         yield pairs, pairs.overlap * (own if pairs.origin is None else own.gather(1, pairs.origin))
 
@@ -47,7 +48,7 @@ def add_one_body(total: Tensor, bras: Blocks, kets: Blocks, weights: Tensor, sta
     """
     bras = generalise(bras) if len(kets) == 1 else bras
     sums = [u.new_zeros(u.shape) for u in bras]
-    for pairs, weight in _weighted_grids(bras, kets, weights, start, order=1):
+    for pairs, weight in weighted_grids(bras, kets, weights, start, order=1):
         for x, u, a in zip(sums, pairs.kets, pairs.inverse, strict=True):
             x += u.flatten(1, 2).mT @ (weight[..., None, None] * a).flatten(1, 2)
     for block, x, u in zip(total, _by_spin(tuple(sums)), _by_spin(bras), strict=True):
@@ -59,7 +60,7 @@ def _by_spin(dets: Blocks) -> Blocks:
     return dets if len(dets) == 2 else dets[0].chunk(2, dim=1)
 
 
-def _theta_blocks(bras: Blocks, pairs: Pairs) -> dict[tuple[int, int], Tensor]:
+def theta_blocks(bras: Blocks, pairs: Pairs) -> dict[tuple[int, int], Tensor]:
     """theta^T for the bra's columns of spin s and the rows of spin t, as (B, K, o_s * m)."""
     thetas = pairs.thetas()
     if len(thetas) == 2:
@@ -83,8 +84,8 @@ def add_two_body(total: Tensor, bras: Blocks, kets: Blocks, weights: Tensor, sta
     widths = [u.shape[2] * size for u in rows]
     direct = {(s, t): weights.new_zeros(count, widths[s], widths[t]) for s, t in _SPIN_PAIRS}
     flipped = weights.new_zeros(count, *widths)
-    for pairs, weight in _weighted_grids(bras, kets, weights, start, order=2):
-        theta = _theta_blocks(bras, pairs)
+    for pairs, weight in weighted_grids(bras, kets, weights, start, order=2):
+        theta = theta_blocks(bras, pairs)
         for (s, t), moments in direct.items():
             moments.baddbmm_(theta[s, s].mT * weight[:, None], theta[t, t])
         if (0, 1) in theta:
