@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from nosd_torch.optim.eidos import EIDOS
     from nosd_torch.optim.lbfgs import LBFGS
     from nosd_torch.optim.tdvp import TDVP
+    from nosd_torch.perturbation.nevpt2 import nevpt2
     from nosd_torch.run.result import Result, Step
     from nosd_torch.run.scan import scan
     from nosd_torch.run.scanner import Scanner
@@ -38,7 +39,7 @@ __version__ = "0.1.0"
 __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
     "Scanner", "SlaterSum", "Step", "compact", "dipole", "energy", "expectation", "export",
-    "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "overlap", "rdm1", "rdm2",
+    "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "nevpt2", "overlap", "rdm1", "rdm2",
     "run_vmc", "scan", "second_order", "solve", "spin_square", "to_ipie", "to_pyqmc", "variance",
     "vmc",
 ]  # fmt: skip
@@ -57,6 +58,7 @@ _HOMES = {
     "optim.eidos": ("EIDOS",),
     "optim.lbfgs": ("LBFGS",),
     "optim.tdvp": ("TDVP",),
+    "perturbation.nevpt2": ("nevpt2",),
     "run.result": ("Result", "Step"),
     "run.scan": ("scan",),
     "run.scanner": ("Scanner",),

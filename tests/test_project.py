@@ -21,6 +21,7 @@ LAYERS = [
     "ansatz",
     "observables",
     "optim",
+    "perturbation",
     "policies",
     "strategy",
     "run",

@@ -9,9 +9,12 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from nosd_torch.kernels.workers import agree
+
+_T = TypeVar("_T")
+_U = TypeVar("_U")
 
 
 @dataclass(frozen=True)
@@ -89,3 +92,24 @@ def drive(job: Job, callbacks: Sequence[Callback]) -> str:
         for callback in callbacks:
             callback.on_end(stopped_by)
     return stopped_by
+
+
+def reporting(
+    work: Generator[_U, None, _T], report: Callable[[_U], Report]
+) -> Generator[Report, None, _T]:
+    """Pass on what a piece of work yields, as reports, and return its result."""
+    while True:
+        try:
+            progress = next(work)
+        except StopIteration as end:
+            return cast(_T, end.value)
+        yield report(progress)
+
+
+def finished(work: Generator[Any, None, _T]) -> _T:
+    """Do a piece of work with nobody watching, and return its result."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return cast(_T, end.value)

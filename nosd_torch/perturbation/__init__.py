@@ -1,0 +1,1 @@
+"""Strongly contracted NEVPT2, for the correlation outside an active space."""
