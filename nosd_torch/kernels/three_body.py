@@ -30,9 +30,7 @@ from nosd_torch.kernels.types import Blocks
 
 Line = tuple[int, int]
 _Thetas = dict[Line, Tensor]  # (B, K, o, m)
-_Factor = Callable[
-    [Line, Line], Tensor
-]  # gives [bra, ket, i, j, s, t], for the bra's orbitals i, j
+_Factor = Callable[[Line, Line], Tensor]  # gives [bra, ket, i, j, s, t]
 
 
 def bra_numbers(bras: Blocks, rank: int, n_rows: int) -> int:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from nosd_torch.policies.budget import BudgetPolicy
 from nosd_torch.policies.correction import CorrectionPolicy
 from nosd_torch.policies.growth import GrowthPolicy
+from nosd_torch.policies.orbitals import OrbitalPolicy
 from nosd_torch.policies.precision import PrecisionPolicy
 from nosd_torch.policies.sector import SectorPolicy
 from nosd_torch.policies.spin import SpinPolicy
@@ -27,3 +28,4 @@ class Policies:
     correction: CorrectionPolicy = CorrectionPolicy()
     budget: BudgetPolicy = BudgetPolicy()
     stopping: StoppingPolicy = StoppingPolicy()
+    orbitals: OrbitalPolicy = OrbitalPolicy()
