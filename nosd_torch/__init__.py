@@ -39,9 +39,9 @@ __version__ = "0.1.0"
 __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
     "Scanner", "SlaterSum", "Step", "compact", "dipole", "energy", "expectation", "export",
-    "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "nevpt2", "overlap", "rdm1", "rdm2",
-    "run_vmc", "scan", "second_order", "solve", "spin_square", "to_ipie", "to_pyqmc", "variance",
-    "vmc",
+    "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "nevpt2", "overlap",
+    "rdm1", "rdm2", "run_vmc", "scan", "second_order", "solve", "spin_square", "to_ipie",
+    "to_pyqmc", "variance", "vmc",
 ]  # fmt: skip
 
 _HOMES = {

@@ -36,6 +36,13 @@ def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
     add("--spin", type=int, help="n_up - n_down, as in PySCF; not the multiplicity")
     add("--unit", type=str.lower, choices=["angstrom", "bohr"], help="default: angstrom")
     add("--frozen", type=_frozen, default=0, metavar="N|auto", help="core orbitals to freeze")
+    add(
+        "--active",
+        metavar="SPACE",
+        help="an active space: auto, electrons and orbitals as in 10,22, labels as in "
+        "'Fe 3d,S 3p', or a Molden file with a range as in orbitals.molden:12-20",
+    )
+    add("--x2c", action="store_true", help="scalar relativity, by the spin-free X2C Hamiltonian")
     if one:
         add(
             "--core-energy",
@@ -63,6 +70,8 @@ def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
     add("--total-spin", type=float, metavar="S", help="project on this total spin")
     add("--spin-penalty", type=float, metavar="HARTREE", help="add this times S^2 while optimising")
     add("--roots", type=int, metavar="K", help="find the K lowest states of one sector")
+    add("--casscf", action="store_true", help="optimise the orbitals of the active space")
+    add("--nevpt2", action="store_true", help="add the correlation outside the active space")
     add("--real", action="store_true", help="keep the orbitals real")
     add("--generalised", action="store_true", help="let each orbital mix the spins")
 

@@ -33,8 +33,8 @@ _WATER_FULL_CI = -76.241860
 def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
     path = Path(args.input)
     if input_kind(path) == "fcidump":
-        for flag in ("basis", "ecp", "unit", "frame"):
-            if getattr(args, flag) is not None:
+        for flag in ("basis", "ecp", "unit", "frame", "active", "x2c"):
+            if getattr(args, flag) not in (None, False):
                 raise InputError(
                     f"{path} is an FCIDUMP, which has its own integrals. Leave out --{flag}."
                 )
@@ -63,6 +63,8 @@ def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
         frozen=args.frozen,
         frame=args.frame,
         ecp=args.ecp,
+        active=args.active,
+        x2c=args.x2c,
     )
 
 
@@ -135,6 +137,12 @@ def _options(args: Namespace) -> dict[str, Any]:
     options["device"] = _own_device(options.get("device", "cpu"))
     if args.out is None and (options.get("resume") or options.get("overwrite")):
         raise InputError("--resume and --overwrite need the run's folder. Pass it as --out.")
+    for name in ("casscf", "nevpt2"):
+        if options.get(name) and args.active is None:
+            raise InputError(
+                f"--{name} needs an active space in a geometry's basis. Choose one, as with "
+                "--active auto."
+            )
     if "start" in options:
         options["start"] = nosd.load(options["start"])
     return options
@@ -154,7 +162,8 @@ def _scan(args: Namespace) -> dict[str, Any] | None:
     if args.basis is None:
         raise InputError("A scan needs a basis. Pass one, as in --basis cc-pvdz.")
     system: dict[str, Any] = {
-        name: getattr(args, name) for name in ("charge", "spin", "unit", "frozen", "ecp")
+        name: getattr(args, name)
+        for name in ("charge", "spin", "unit", "frozen", "ecp", "active", "x2c")
     }
     with _ranks(options) as rank, _folder(args.out, path.stem, rank == 0) as out:
 

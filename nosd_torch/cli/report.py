@@ -12,10 +12,18 @@ _LINES = {
     "second_order": "Second order        {:.8f} Ha (a correction to that energy)",
     "estimate": "Exact energy        {:.6f} Ha (estimated, not variational)",
     "uncertainty": "Its uncertainty     {:.6f} Ha",
+    "nevpt2": "NEVPT2              {:.8f} Ha (the correlation outside the active space)",
+    "total_energy": "Total energy        {:.6f} Ha (not variational)",
+    "uncertainty_covers": "The error bar       covers {}",
     "published": "Published full CI   {:.6f} Ha",
     "reference_energy": "Mean field          {:.8f} Ha",
     "error": "State above full CI {:.6f} Ha (chemical accuracy is 0.001594)",
     "term": "State               {}",
+    "active_space": "Active space        {0[electrons]} electrons in {0[orbitals]} orbitals, from "
+    "{0[origin]}\nOther orbitals      {0[frozen]} frozen, {0[core]} core, {0[external]} external",
+    "density_fitting": "Density fitting     {}",
+    "x2c": "Relativity by X2C   {}",
+    "orbitals_converged": "Orbitals converged  {}",
     "sector": "Sector              {} (the energy is the lowest found in this sector only)",
     "trials": "Sectors tried       {}",
     "choices": "Choices             {}",
@@ -27,6 +35,8 @@ _LINES = {
     "energies": "Roots               {} Ha",
     "estimates": "Exact roots         {} Ha (estimated, not variational)",
     "uncertainties": "Their uncertainties {} Ha",
+    "nevpt2s": "NEVPT2 by root      {} Ha",
+    "total_energies": "Totals by root      {} Ha",
     "spin_squares": "<S^2> by root       {}",
     "excitation_energies": "Excitation energies {} Ha",
     "oscillator_strengths": "Oscillator strength {}",
@@ -76,14 +86,16 @@ def _text(key: str, value: Any) -> Any:
     if key == "time_spent":
         activities = sorted(value, key=value.get, reverse=True)
         return ", ".join(f"{name} {value[name]:.1f}" for name in activities)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if not isinstance(value, list):
         return value
     if key == "choices":
         return ("\n" + 20 * " ").join(value)
     if key in _ROWS:
+        line = _ROWS[key] + (", total {total_energy:.6f} Ha" if "total_energy" in value[0] else "")
         rows = (
-            _ROWS[key].format(**{k: math.nan if v is None else v for k, v in x.items()})
-            for x in value
+            line.format(**{k: math.nan if v is None else v for k, v in x.items()}) for x in value
         )
         return ("\n" + 20 * " ").join(rows)
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)

@@ -119,6 +119,26 @@ class Molecule:
         """Whether `hcore` is the scalar relativistic Hamiltonian of X2C."""
         return bool(json.loads(self.description).get("x2c"))
 
+    def summary(self) -> dict[str, Any]:
+        """What a run's summary says of the active space, of density fitting and of X2C."""
+        space = self.orbitals
+        facts: dict[str, Any] = {}
+        if space.origin:
+            electrons = self.build().nelectron - 2 * space.core.shape[1]
+            facts["active_space"] = {
+                "electrons": electrons,
+                "orbitals": space.active.shape[1],
+                "origin": space.origin,
+                "frozen": space.n_frozen,
+                "core": space.n_correlated_core,
+                "external": space.external.shape[1],
+            }
+        if space.origin or self.auxiliary_basis:
+            facts["density_fitting"] = self.auxiliary_basis is not None
+        if self.uses_x2c:
+            facts["x2c"] = True
+        return facts
+
     def nuclear_repulsion(self) -> float:
         """The energy of the nuclei with each other and with the point charges."""
         mol = self.build()

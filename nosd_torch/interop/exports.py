@@ -17,7 +17,7 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.interop.qmcpack import check_file_name, write_qmcpack
-from nosd_torch.observables.densities import natural_orbitals
+from nosd_torch.observables.densities import write_natural_orbitals
 from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.strategy.compact import Compact, compact
 
@@ -47,8 +47,6 @@ def _write_npz(
 
 
 def _write_molden(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
-    from pyscf.tools import molden
-
     molecule = molecule_of(ham, "A Molden file")
     mol = molecule.build()
     if any(mol.bas_angular(i) > _HIGHEST_MOLDEN_SHELL for i in range(mol.nbas)):
@@ -56,11 +54,7 @@ def _write_molden(psi: SlaterSum, ham: Hamiltonian, path: Path) -> None:
             "The Molden format ends at g functions, and this basis has higher ones. Use "
             "nosd.natural_orbitals."
         )
-    occupations, natural = (x.cpu().numpy() for x in natural_orbitals(psi))
-    occupations = np.concatenate([np.full(molecule.core_coeff.shape[1], 2.0), occupations])
-    orbitals = np.hstack([molecule.core_coeff, molecule.mo_coeff @ natural])
-    with replacing(path) as temporary:
-        molden.from_mo(mol, str(temporary), orbitals, occ=occupations, ene=-occupations)
+    write_natural_orbitals(psi, molecule, path)
 
 
 def export(

@@ -1,6 +1,7 @@
 """Density matrices in PySCF's conventions, and what follows from them."""
 
 import math
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_kept
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.kernels.densities import add_one_body, add_two_body, bra_numbers, pair_numbers
 from nosd_torch.kernels.linalg import real_matmul
 from nosd_torch.kernels.pairs import bra_runs
@@ -28,6 +30,7 @@ from nosd_torch.observables.operators import (
     norm_square,
     written_out,
 )
+from nosd_torch.orbitals.molden import write_molden
 
 _Rank = Literal[1, 2]
 
@@ -214,6 +217,14 @@ def natural_orbitals(psi: SlaterSum) -> tuple[Tensor, Tensor]:
     """
     occupations, orbitals = torch.linalg.eigh(rdm1(psi).real)
     return occupations.flip(0), orbitals.flip(1)
+
+
+def write_natural_orbitals(psi: SlaterSum, molecule: Molecule, path: Path) -> None:
+    """Write the core orbitals and then the state's natural ones to a Molden file."""
+    occupations, natural = (x.cpu().numpy() for x in natural_orbitals(psi))
+    occupations = np.concatenate([np.full(molecule.core_coeff.shape[1], 2.0), occupations])
+    orbitals = np.hstack([molecule.core_coeff, molecule.mo_coeff @ natural])
+    write_molden(molecule.build(), orbitals, occupations, path)
 
 
 def dipole(

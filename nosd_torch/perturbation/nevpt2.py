@@ -33,6 +33,7 @@ class Workload:
 
     Attributes:
         most_work: A state that needs more is shortened. This is about five minutes on one core.
+        slight_work: A state that needs less is never shortened.
         error_share: The correction of a shortened state is off by about this share of the energy
             that the state has lost.
         notable_error: An expected error above this many hartree gets a warning.
@@ -40,6 +41,7 @@ class Workload:
     """
 
     most_work: float = 7e12
+    slight_work: float = 1e11
     error_share: float = 0.12
     notable_error: float = 2e-4
     fitting_steps: int = 60
@@ -58,6 +60,13 @@ class Workload:
         """The most determinants within `most_work`, and at least one."""
         sizes = range(1, psi.n_dets + 1)
         return max((n for n in sizes if self.work(psi, n) <= self.most_work), default=1)
+
+    def sizes(self, psi: SlaterSum, max_dets: int | None, *, shortest_first: bool) -> list[int]:
+        """The rising sizes to try. The last is the largest that is allowed."""
+        sizes = [min(psi.n_dets, max_dets or self.affordable_size(psi))]
+        while shortest_first and sizes[0] > 1 and self.work(psi, sizes[0]) > self.slight_work:
+            sizes.insert(0, 2 * sizes[0] // 3)
+        return sizes
 
 
 class Nevpt2(NamedTuple):
@@ -98,17 +107,24 @@ def check_nevpt2(psi: SlaterSum, ham: Hamiltonian) -> None:
 
 
 def correction_steps(
-    psi: SlaterSum, ham: Hamiltonian, max_dets: int | None = None
+    psi: SlaterSum, ham: Hamiltonian, max_dets: int | None = None, *, allowed_loss: float = 0.0
 ) -> Generator[float, None, Nevpt2]:
-    """Compute the correction. It yields the share of its longest part that is done."""
+    """Compute the correction. It yields the share of its longest part that is done.
+
+    A state whose work is not slight is shortened as far as that loses at most `allowed_loss`.
+    """
     check_nevpt2(psi, ham)
     checked_integrals(ham, "NEVPT2")
     rule = Workload()
-    size = min(psi.n_dets, max_dets or rule.affordable_size(psi))
-    loss = 0.0
-    if size < psi.n_dets:
-        whole, psi = psi, _shortened(psi, ham, size, rule.fitting_steps)
-        loss = float(energy(psi, ham).detach() - energy(whole, ham).detach())
+    whole = psi
+    for size in rule.sizes(whole, max_dets, shortest_first=allowed_loss > 0):
+        psi, loss = whole, 0.0
+        if size < whole.n_dets:
+            psi = _shortened(whole, ham, size, rule.fitting_steps)
+            loss = float(energy(psi, ham).detach() - energy(whole, ham).detach())
+        if abs(loss) <= allowed_loss:
+            break
+    else:
         if rule.error_share * abs(loss) > rule.notable_error:
             warn(
                 f"NEVPT2 uses {size} of the {whole.n_dets} determinants, which lose "

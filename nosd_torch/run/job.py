@@ -2,11 +2,15 @@
 
 from collections.abc import Generator
 from dataclasses import replace
-from typing import cast
 
 from nosd_torch.driver.folder import Folder
-from nosd_torch.driver.loop import Report, Stop
+from nosd_torch.driver.loop import Report, Stop, reporting
+from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.errors import option, warn
+from nosd_torch.observables.densities import write_natural_orbitals
+from nosd_torch.perturbation.nevpt2 import correction_steps
+from nosd_torch.policies.stopping import StoppedBy
+from nosd_torch.run.casscf import OrbitalOptimisation
 from nosd_torch.run.opening import Opening, Start, begin_run, matching_checkpoint, resume_run
 from nosd_torch.run.optimisation import Optimisation
 from nosd_torch.run.result import Result
@@ -14,6 +18,10 @@ from nosd_torch.run.store import Checkpoint, save
 from nosd_torch.strategy.doubts import warn_of_higher_spin, warn_of_spin_contamination
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.task import Task
+
+ORBITALS_FILE = "orbitals.molden"
+
+_NEVPT2_LOSS = 3e-4  # hartree; a shorter state that loses no more gives the same correction
 
 
 class SolveJob:
@@ -39,6 +47,10 @@ class SolveJob:
         self._start = start
         self._folder = folder
         self._checkpoint: Checkpoint | None = None
+        self._first_hamiltonian = task.ham
+        self._nevpt2s: list[float] = []
+        self._orbitals: OrbitalOptimisation | None = None
+        self._orbitals_converged = False if task.problem.casscf else None
         self._optimisation: Optimisation | None = None
         if folder is not None and folder.resumes:
             self._take_up(matching_checkpoint(folder, task.ham, task.problem))
@@ -50,6 +62,8 @@ class SolveJob:
             self.task, ham=earlier.hamiltonian, problem=checkpoint.problem, effort=effort
         )
         self.deadline = self.journal.origin + effort.time_limit
+        self._first_hamiltonian = checkpoint.first_hamiltonian
+        self._orbitals_converged = earlier.orbitals_converged
         if not checkpoint.sector_is_settled:
             return  # no step was taken, and the search for the sector begins again
         self._checkpoint = checkpoint
@@ -74,13 +88,27 @@ class SolveJob:
     def __call__(self, stop: Stop) -> Generator[Report, None, str]:
         with self.journal.timing("other"):
             opening = yield from self._open(stop)
-            self._optimisation = Optimisation(
-                opening, self.journal, self.deadline, logs_spin=self._folder is not None
-            )
-            yield Report(self.steps_before, f"{opening.roots[-1].n_dets} determinants")
+            logs = self._folder is not None
+            status = Report(self.steps_before, f"{opening.roots[-1].n_dets} determinants")
+            if self._orbitals_converged is False:
+                self._orbitals = OrbitalOptimisation(
+                    opening, self.journal, self.deadline, logs=logs
+                )
+                self._write_orbitals(self._orbitals.round)
+                yield status
+                opening = yield from self._orbitals.run(stop)
+                self._orbitals_converged = self._orbitals.has_settled
+            self._optimisation = Optimisation(opening, self.journal, self.deadline, logs_spin=logs)
+            self._write_orbitals(self._optimisation)
+            yield replace(status, number=len(self._optimisation.history))
             stopped_by = yield from self._optimisation.run(stop)
-        result = self.result = self._optimisation.result(stopped_by)
+        if self.task.effort.nevpt2 and stopped_by not in ("interrupt", "callback"):
+            stopped_by = yield from self._correct(stopped_by)
+        result = self.result = self._result(stopped_by)
+        self._write_orbitals(self._optimisation)
         final = {"final_energy": result.energy, "spin_square": result.spin_square}
+        if result.total_energy is not None:
+            final["total_energy"] = result.total_energy
         yield Report(result.steps, f"E = {result.energy:.7f}, stopped by {stopped_by}", final)
         _warn_if_short(result)
         if opening.higher_spin:
@@ -92,16 +120,55 @@ class SolveJob:
         if self._checkpoint is not None:
             return resume_run(self.task, self._checkpoint)
         work = begin_run(self.task, self._start, self.journal, lambda: stop.reason is not None)
-        while True:
-            try:
-                status = next(work)
-            except StopIteration as end:
-                return cast(Opening, end.value)
-            yield Report(0, status)
+        return (yield from reporting(work, lambda status: Report(0, status)))
+
+    def _correct(self, stopped_by: StoppedBy) -> Generator[Report, None, StoppedBy]:
+        """Compute NEVPT2 for each root. An interrupt drops it, and keeps the states."""
+        result = self._result(stopped_by)
+        if self._folder is not None:
+            self.save("running")
+        found = []
+        try:
+            for psi in result.states:
+                with self.journal.timing("NEVPT2"), interruptible():
+                    correction = yield from reporting(
+                        correction_steps(psi, result.hamiltonian, allowed_loss=_NEVPT2_LOSS),
+                        lambda done: Report(result.steps, f"NEVPT2: {done:.0%}"),
+                    )
+                found.append(correction.energy)
+                if correction.n_dets < psi.n_dets:
+                    self.journal.note_choice(
+                        "NEVPT2",
+                        f"takes NEVPT2 from {correction.n_dets} determinants, which lose "
+                        f"{1e3 * correction.loss:.2g} mHa",
+                    )
+        except Interrupted:
+            return "interrupt"
+        self._nevpt2s = found
+        return stopped_by
+
+    def _write_orbitals(self, optimisation: Optimisation) -> None:
+        """Write the natural orbitals of an active space that `active` chose, for viewing."""
+        task = optimisation.task
+        molecule = task.ham.molecule
+        if self._folder and self._folder.leads and molecule and molecule.orbitals.origin:
+            psi = task.convert(optimisation.roots[0])
+            write_natural_orbitals(psi, molecule, self._folder.path / ORBITALS_FILE)
+
+    @property
+    def _current(self) -> Optimisation:
+        """The steps under way: the final ones, or else a round of the orbital optimisation."""
+        current = self._optimisation or (self._orbitals and self._orbitals.round)
+        assert current is not None
+        return current
+
+    def _result(self, stopped_by: StoppedBy) -> Result:
+        result = self._current.result(stopped_by)
+        return replace(result, nevpt2s=self._nevpt2s, orbitals_converged=self._orbitals_converged)
 
     def has_state(self) -> bool:
         """Whether there is anything to save yet."""
-        return self._optimisation is not None
+        return self._optimisation is not None or self._orbitals is not None
 
     def seconds_to_end(self) -> float:
         """How long the run would take to end from where it stands."""
@@ -109,16 +176,18 @@ class SolveJob:
 
     def save(self, stopped_by: str) -> None:
         """Store the state as of now, or the final result. All ranks must call this together."""
-        optimisation = self._optimisation
-        assert optimisation is not None and self._folder is not None
+        optimisation = self._current
+        assert self._folder is not None
         task = optimisation.task
         is_settled = optimisation.opening.sector_is_settled
         with self.journal.timing("checkpoints"):
-            result = optimisation.result("running") if stopped_by == "running" else self.result
+            result = self._result("running") if stopped_by == "running" else self.result
             roots = [task.convert(x) for x in optimisation.roots]
             # A search that begins again must not inherit the penalty that the first one chose.
             problem = task.problem if is_settled else self.task.problem
-            save(self._folder, Checkpoint(result, problem, roots, task.effort.n_dets, is_settled))
+            first = self._first_hamiltonian if problem.casscf else task.ham
+            size = self.task.effort.n_dets
+            save(self._folder, Checkpoint(result, problem, roots, size, is_settled, first))
 
 
 def _warn_if_short(result: Result) -> None:

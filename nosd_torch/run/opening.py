@@ -44,10 +44,11 @@ class Opening(NamedTuple):
 def matching_checkpoint(folder: Folder, ham: Hamiltonian, problem: Problem) -> Checkpoint:
     """The checkpoint in a folder, if it belongs to this Hamiltonian and this problem."""
     checkpoint = read_checkpoint(folder.path)
-    if not same_physics(checkpoint.result.hamiltonian, ham):
+    stored = checkpoint.first_hamiltonian, checkpoint.result.hamiltonian
+    if not any(same_physics(x, ham) for x in stored):
         raise InputError(
             f"The run in {folder.path} belongs to another Hamiltonian. Resume with its geometry, "
-            f"basis, charge, spin and frozen core, or choose another {option('out')}."
+            f"basis, charge, spin, frozen core and active space, or choose another {option('out')}."
         )
     folder.check_settings(checkpoint.problem, problem)
     return checkpoint

@@ -63,6 +63,8 @@ class Result:
         choices: The decisions that changed what kind of state this is, as sentences.
         decisions: Every decision, each with its `step`, `seconds`, `policy` and `reason`.
         time_spent: The seconds that went into each activity, such as "steps" or "correction".
+        nevpt2s: The NEVPT2 correction of each root, if that was asked for.
+        orbitals_converged: Whether CASSCF's orbitals have converged, or None without `casscf`.
 
     Examples:
         >>> result.term, round(result.energy, 3)
@@ -83,6 +85,8 @@ class Result:
     choices: list[str] = field(default_factory=list)
     decisions: list[Entry] = field(default_factory=list)
     time_spent: dict[str, float] = field(default_factory=dict)
+    nevpt2s: list[float] = field(default_factory=list)
+    orbitals_converged: bool | None = None
 
     def __repr__(self) -> str:
         fields = [f"term={self.term!r}", f"energy={self.energy:.8f}"]
@@ -96,7 +100,8 @@ class Result:
     @property
     def converged(self) -> bool:
         """Whether the run ended by convergence, by its accuracy or at its target."""
-        return self.stopped_by in ("converged", "accuracy", "target")
+        has_ended = self.stopped_by in ("converged", "accuracy", "target")
+        return has_ended and self.orbitals_converged is not False
 
     @property
     def state(self) -> SlaterSum:
@@ -154,6 +159,25 @@ class Result:
         """`uncertainty` for each root."""
         return [self._estimated(root)[2] for root in range(len(self.states))]
 
+    @property
+    def nevpt2(self) -> float | None:
+        """The lowest state's correlation energy outside the active space, if it was asked for."""
+        return self.nevpt2s[0] if self.nevpt2s else None
+
+    @property
+    def total_energies(self) -> list[float]:
+        """`total_energy` for each root."""
+        inside = zip(self.energies, self.estimates, self.nevpt2s, strict=False)
+        return [(bound if found is None else found) + outside for bound, found, outside in inside]
+
+    @property
+    def total_energy(self) -> float | None:
+        """`nevpt2` plus `estimate`, or plus `energy` if there is no estimate.
+
+        It is not variational, and `uncertainty` covers only its part from the active space.
+        """
+        return self.total_energies[0] if self.nevpt2s else None
+
     def of_root(self, root: int) -> "Result":
         """The result as if one root were the only one.
 
@@ -168,7 +192,7 @@ class Result:
                 f"The run holds {len(self.states)} state(s). Pass {option('root')} from 0 to "
                 f"{len(self.states) - 1}."
             )
-        names = "states", "energies", "spin_squares", "points", "extrapolations"
+        names = "states", "energies", "spin_squares", "points", "extrapolations", "nevpt2s"
         return replace(self, **{name: getattr(self, name)[root : root + 1] for name in names})
 
     @property
@@ -235,7 +259,16 @@ class Result:
         estimates = self.estimate is not None or self.fell_short
         if estimates:
             names += ["second_order", "estimate", "uncertainty", "fell_short"]
+        if self.orbitals_converged is not None:
+            names.append("orbitals_converged")
+        if self.nevpt2s:
+            names += ["nevpt2", "total_energy"]
+            record["uncertainty_covers"] = "the active space only"
+        if self.hamiltonian.molecule is not None:
+            record |= self.hamiltonian.molecule.summary()
         if len(self.states) > 1:
+            if self.nevpt2s:
+                names += ["nevpt2s", "total_energies"]
             names += ["energies", "spin_squares", "excitation_energies"]
             if estimates:
                 names += ["second_orders", "estimates", "uncertainties"]

@@ -18,6 +18,7 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.workers import rank_and_size, sharing_bras
+from nosd_torch.orbitals.request import Active
 from nosd_torch.readers.geometry import read_frames
 from nosd_torch.run.result import Result
 from nosd_torch.run.scanner import Scanner
@@ -62,6 +63,8 @@ def table(results: Sequence[Result]) -> tuple[list[dict[str, Any]], str]:
     for number, (x, result) in enumerate(zip(coordinates, results, strict=True), 1):
         summary = result.summary()
         values = {key: summary.get(key) for key in _COLUMNS}
+        if results[0].nevpt2s:
+            values |= {key: summary.get(key) for key in ("nevpt2", "total_energy")}
         rows.append({"frame": number, "coordinate": round(float(x), 8), **values})
     return rows, name
 
@@ -92,6 +95,8 @@ def scan(
     unit: Literal["angstrom", "bohr"] | None = None,
     frozen: int | Literal["auto"] = 0,
     ecp: str | os.PathLike[str] | None = None,
+    active: Active | None = None,
+    x2c: bool = False,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     on_frame: Callable[[list[Result]], object] | None = None,
@@ -109,6 +114,8 @@ def scan(
         unit: The unit of length. By default it is what the file states, or else angstrom.
         frozen: The number of doubly occupied orbitals to freeze, or "auto" for the chemical core.
         ecp: The effective core potential, as for `Hamiltonian.from_xyz`.
+        active: An active space, as for `Hamiltonian.from_pyscf`. All frames keep that of the first.
+        x2c: Whether to include scalar relativity, by the spin-free X2C Hamiltonian.
         out: A folder for `scan.csv`, and for each frame's stored run. Without it, nothing is
             written.
         resume: Whether to go on with the scan in `out`.
@@ -130,7 +137,7 @@ def scan(
     if resume and out is None:
         raise InputError(f"{option('resume', True)} needs the scan's folder as {option('out')}.")
     n_frames = count_frames(Path(path))
-    scanner = Scanner(**options)
+    scanner = Scanner(active=active, **options)
     results: list[Result] = []
 
     def hamiltonian(frame: int) -> Hamiltonian:
@@ -146,6 +153,8 @@ def scan(
                 frozen=frozen,
                 frame=frame,
                 ecp=ecp,
+                active=scanner.active,
+                x2c=x2c,
             )
 
     def job(stop: Stop) -> Generator[Report, None, str]:

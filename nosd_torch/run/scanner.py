@@ -7,8 +7,10 @@ from typing import Any, Literal
 from nosd_torch.ansatz.edit import rotated, shrink
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.compare import over_lowdin_orbitals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.operators import overlap
+from nosd_torch.orbitals.request import Active, Carried
 from nosd_torch.policies.growth import GrowthPolicy
 from nosd_torch.run.opening import over_orbitals_of
 from nosd_torch.run.result import Result
@@ -39,6 +41,8 @@ class Scanner:
         mol: A PySCF molecule, which gives the basis, the charge and the spin. It may be left out
             if every call brings its own molecule or Hamiltonian.
         frozen: The number of doubly occupied orbitals to freeze, or "auto" for the chemical core.
+        active: An active space, as for `Hamiltonian.from_pyscf`. It is chosen at the first
+            geometry, and then followed: later geometries get the orbitals that are most like it.
         **options: Keywords of `solve`. Without `state_accuracy`, `accuracy` is 1e-3 by default.
 
     Examples:
@@ -48,7 +52,12 @@ class Scanner:
     """
 
     def __init__(
-        self, mol: Any = None, *, frozen: int | Literal["auto"] = 0, **options: Any
+        self,
+        mol: Any = None,
+        *,
+        frozen: int | Literal["auto"] = 0,
+        active: Active | None = None,
+        **options: Any,
     ) -> None:
         self.mol = mol
         self.frozen = frozen
@@ -56,6 +65,8 @@ class Scanner:
         if options.get("state_accuracy") is None:
             self.options = {"accuracy": _DEFAULT_ACCURACY} | options
         self._anchor: Result | None = None
+        self.active = active
+        self._rule = active
 
     def __call__(self, geometry: Any, **options: Any) -> Result:
         """Solve the next geometry.
@@ -74,6 +85,11 @@ class Scanner:
             options |= self._warm_start(self._anchor, ham, options)
             ham = replace(ham, stated_irrep=_characters(options["start"][0], ham))
         result = solve(ham, **options)
+        molecule = result.hamiltonian.molecule
+        if self._rule is not None and molecule is not None:
+            space = molecule.orbitals
+            core, active = (over_lowdin_orbitals(molecule, x) for x in (space.core, space.active))
+            self.active = Carried(self._rule, core, active, result.orbitals_converged is not None)
         # Where levels cross, the irreps here may mix them. The next call then starts further back.
         if self._anchor is None or ham.stated_irrep or not ham.symmetries.matrices("point"):
             self._anchor = result
@@ -90,7 +106,7 @@ class Scanner:
                 )
             geometry = self.mol.set_geom_(geometry, inplace=False)
         mf = scf.RHF(geometry).run(conv_tol=1e-11, chkfile=None)
-        return Hamiltonian.from_pyscf(mf, frozen=self.frozen)
+        return Hamiltonian.from_pyscf(mf, frozen=self.frozen, active=self.active)
 
     @staticmethod
     def _warm_start(before: Result, ham: Hamiltonian, options: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from nosd_torch.driver.displays import ProgressBar, TensorBoard
 from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Callback, drive
 from nosd_torch.errors import InputError, option
+from nosd_torch.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import rank_and_size, sharing_bras
 from nosd_torch.run.devices import checked_device, naming_full_memory
@@ -60,6 +61,8 @@ def solve(
     real: bool = False,
     generalised: bool = False,
     roots: int = 1,
+    casscf: bool = False,
+    nevpt2: bool = False,
     init: Init = "auto",
     start: Start = None,
     steps: int | None = None,
@@ -101,6 +104,11 @@ def solve(
         real: Whether to keep the orbitals real, as fixed-node diffusion Monte Carlo needs.
         generalised: Whether each orbital may mix the two spins.
         roots: The number of states, all in one sector. They share the time, but not the steps.
+        casscf: Whether to optimise the orbitals of an active space first, for the mean of the
+            roots. The result's `hamiltonian` then has the new orbitals. `steps` and `target` apply
+            once they have settled.
+        nevpt2: Whether to add the correlation outside the active space at the end, beyond any time
+            limit. Unless an accuracy is given, it implies `accuracy=1e-4`.
         init: "auto" starts near the mean field, and "random" from random orbitals.
         start: A state to go on from, or one for each root, which is grown or shrunk to `n_dets`.
             A `Result` may belong to another geometry of the molecule. The sector is this call's.
@@ -145,6 +153,7 @@ def solve(
         real=real,
         generalised=generalised,
         roots=roots,
+        casscf=casscf,
     )
     effort = Effort(
         n_dets=n_dets,
@@ -159,7 +168,8 @@ def solve(
         checkpoint_every=checkpoint_every,
         accuracy=accuracy,
         state_accuracy=state_accuracy,
-    )
+        nevpt2=nevpt2,
+    ).with_implied_accuracy()
     if not isinstance(ham, Hamiltonian):
         raise InputError(
             f"Expected a Hamiltonian, not {type(ham).__name__}. Build one with "
@@ -167,6 +177,14 @@ def solve(
         )
     if resume and out is None:
         raise InputError(f"{option('resume', True)} needs the run's folder as {option('out')}.")
+    for name, is_wanted in (("casscf", casscf), ("nevpt2", nevpt2)):
+        if is_wanted:
+            require_inactive_orbitals(ham, option(name))
+        if is_wanted and (generalised or distributed):
+            raise InputError(
+                f"{option(name)} works in one process and on unrestricted determinants. Run it "
+                f"without torchrun and without {option('generalised')}."
+            )
     task = Task(ham, problem, effort, checked_device(device))
     with naming_full_memory(), sharing_bras(distributed), ExitStack() as stack:
         folder = None
@@ -176,4 +194,4 @@ def solve(
             )
         job = SolveJob(task, start, folder, started)
         drive(job, _callbacks(job, folder, progress, callback))
-    return over_orbitals_of(ham, job.result)
+    return job.result if job.task.problem.casscf else over_orbitals_of(ham, job.result)

@@ -12,6 +12,7 @@ from torch import Tensor
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.folder import Folder, Layout
 from nosd_torch.driver.records import reading
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.policies.extrapolation import Estimate, Point
 from nosd_torch.run.result import Result, Step
@@ -25,6 +26,9 @@ _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "trials": [], "points": [], "extrapolations": [], "fell_short": False, "choices": [],
 }  # fmt: skip
 _ADDED_IN_FORMAT_3: dict[str, Any] = {"decisions": [], "time_spent": {}, "sector_is_settled": True}
+_ADDED_IN_FORMAT_4: dict[str, Any] = {
+    "nevpt2s": [], "orbitals_converged": None, "optimised_hamiltonian": None,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,12 @@ class Checkpoint:
     unmixed_roots: list[SlaterSum]  # one state for each root begun, as it was optimised
     n_dets: int | None  # the size asked for
     sector_is_settled: bool  # false if the run was stopped within its sector search
+    first_hamiltonian: Hamiltonian  # the result's, unless CASSCF has changed the orbitals
 
 
 def _migrated(record: dict[str, Any]) -> dict[str, Any]:
     """A record of any released format in today's. States and Hamiltonians migrate themselves."""
-    return _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | record
+    return _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | _ADDED_IN_FORMAT_4 | record
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -49,12 +54,13 @@ def read_checkpoint(path: Path) -> Checkpoint:
     with reading(folder / LAYOUT.checkpoint) as stored_state:
         record = _migrated(stored_state)
         with reading(folder / LAYOUT.hamiltonian) as stored_hamiltonian:
-            ham = from_record(stored_hamiltonian)
+            first = from_record(stored_hamiltonian)
+        optimised = record["optimised_hamiltonian"]
         states, unmixed_roots = (
             [SlaterSum.from_state_dict(x) for x in record[key]] for key in ("states", "parts")
         )
         result = Result(
-            hamiltonian=ham,
+            hamiltonian=first if optimised is None else from_record(optimised),
             states=states,
             energies=record["energies"],
             spin_squares=record["spin_squares"],
@@ -68,6 +74,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
             choices=list(record["choices"]),
             decisions=[Entry(*row) for row in record["decisions"]],
             time_spent=dict(record["time_spent"]),
+            nevpt2s=list(record["nevpt2s"]),
+            orbitals_converged=record["orbitals_converged"],
         )
         return Checkpoint(
             result,
@@ -75,6 +83,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             unmixed_roots or states,
             record["n_dets"],
             record["sector_is_settled"],
+            first,
         )
 
 
@@ -118,6 +127,12 @@ def _record(checkpoint: Checkpoint) -> dict[str, Any]:
         "decisions": [list(entry) for entry in result.decisions],
         "time_spent": result.time_spent,
         "sector_is_settled": checkpoint.sector_is_settled,
+        "nevpt2s": result.nevpt2s,
+        "orbitals_converged": result.orbitals_converged,
+        # The orbitals stand in one file with the states, so that the two are replaced together.
+        "optimised_hamiltonian": to_record(result.hamiltonian)
+        if checkpoint.problem.casscf
+        else None,
         # The user's settings may be NumPy numbers, which a safe load would refuse.
         **json.loads(json.dumps(settings, default=lambda number: number.item())),
     }
@@ -125,5 +140,8 @@ def _record(checkpoint: Checkpoint) -> dict[str, Any]:
 
 def save(folder: Folder, checkpoint: Checkpoint) -> None:
     """Replace the folder's checkpoint. All ranks must call this together."""
-    result = checkpoint.result
-    folder.save(lambda: _record(checkpoint), lambda: to_record(result.hamiltonian), result.summary)
+    folder.save(
+        lambda: _record(checkpoint),
+        lambda: to_record(checkpoint.first_hamiltonian),
+        checkpoint.result.summary,
+    )

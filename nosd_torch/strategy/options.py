@@ -1,7 +1,7 @@
 """The settings of a run, checked once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from nosd_torch.ansatz.sector import SpinParity
@@ -11,6 +11,8 @@ from nosd_torch.driver.callbacks import DEFAULT_SECONDS
 from nosd_torch.errors import InputError, option
 
 Optimizer = Literal["auto", "eidos", "lbfgs"]
+
+_NEVPT2_ACCURACY = 1e-4  # hartree; the state then gives the correction to about as much
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +27,7 @@ class Problem:
     real: bool = False
     generalised: bool = False
     roots: int = 1
+    casscf: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.spin_penalty < math.inf:
@@ -49,6 +52,7 @@ class Effort:
     checkpoint_every: float = 30.0
     accuracy: float | None = None
     state_accuracy: float | None = None
+    nevpt2: bool = False
 
     def __post_init__(self) -> None:
         if self.n_dets is not None:
@@ -86,3 +90,10 @@ class Effort:
         """In seconds."""
         limit = DEFAULT_SECONDS if self.open_ended else self.max_time
         return math.inf if limit is None else limit
+
+    def with_implied_accuracy(self) -> "Effort":
+        """The effort with an estimate of the exact energy, if a total energy will need one."""
+        if self.estimates or not self.nevpt2:
+            return self
+        limit = DEFAULT_SECONDS if self.open_ended else self.max_time
+        return replace(self, accuracy=_NEVPT2_ACCURACY, max_time=limit)
