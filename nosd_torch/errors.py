@@ -1,5 +1,6 @@
 """The exception and the warning that users are expected to meet, and how they name an option."""
 
+import importlib
 import shlex
 import warnings
 from collections.abc import Iterator
@@ -21,6 +22,20 @@ class NosdWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `NosdWarning`."""
     warnings.warn(message, NosdWarning, stacklevel=3)
+
+
+class MissingPackage(InputError, ImportError):
+    """An optional package that the call needs is not installed."""
+
+
+def require_package(name: str, purpose: str) -> None:
+    """Refuse, and say how to install it, if an optional package is missing."""
+    try:
+        importlib.import_module(name)
+    except ImportError:
+        raise MissingPackage(
+            f"{purpose} needs the optional package {name}. Install it with: pip install {name}"
+        ) from None
 
 
 @contextmanager

@@ -23,6 +23,12 @@ class PlainSum(NamedTuple):
         """The same determinants as one block (K, 2m, n)."""
         return generalise((self.up, self.down))[0]
 
+    def embedded(self, n_core: int, size: int) -> "PlainSum":
+        """The sum among `size` orbitals: first a doubly occupied core, and last the empty ones."""
+        blocks = with_core((self.up, self.down), n_core)
+        pad = torch.nn.functional.pad
+        return PlainSum(self.coeffs, *(pad(u, (0, 0, 0, size - u.shape[1])) for u in blocks))
+
 
 def with_core(dets: Blocks, n_core: int) -> Blocks:
     """Add `n_core` doubly occupied orbitals to determinants (N, m, o).

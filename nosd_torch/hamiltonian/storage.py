@@ -13,7 +13,7 @@ CHOLESKY_TOLERANCE = 1e-10
 MAX_ASYMMETRY = 1e-7
 """Integrals that should be equal by the symmetry of their indices may differ by this much."""
 
-_MAX_CHOLESKY_RESIDUAL = 1e3 * CHOLESKY_TOLERANCE  # a larger one shows an indefinite matrix
+_MAX_RESIDUAL = 1e3  # in tolerances; a larger one shows an indefinite matrix
 
 
 def pair_numbers(size: int) -> NDArray[np.int64]:
@@ -25,20 +25,22 @@ def pair_numbers(size: int) -> NDArray[np.int64]:
     return numbers
 
 
-def factorise(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def factorise(
+    matrix: NDArray[np.float64], tolerance: float = CHOLESKY_TOLERANCE
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Columns L and signs with matrix = L diag(signs) L^T.
 
     A positive semidefinite matrix takes a pivoted Cholesky decomposition, and any other is
     diagonalised.
     """
-    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=CHOLESKY_TOLERANCE, lower=1)
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=tolerance, lower=1)
     vectors = np.tril(factor[:, :rank])[np.argsort(pivots)]
     del factor
     probe = np.random.default_rng(0).standard_normal(len(matrix))
-    if np.abs(matrix @ probe - vectors @ (vectors.T @ probe)).max() < _MAX_CHOLESKY_RESIDUAL:
+    if np.abs(matrix @ probe - vectors @ (vectors.T @ probe)).max() < _MAX_RESIDUAL * tolerance:
         return vectors, np.ones(rank)
     values, vectors = np.linalg.eigh(matrix)
-    kept = np.abs(values) > CHOLESKY_TOLERANCE
+    kept = np.abs(values) > tolerance
     return vectors[:, kept] * np.sqrt(np.abs(values[kept])), np.sign(values[kept])
 
 

@@ -4,26 +4,51 @@ import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
+from nosd_torch.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.unfrozen import Cholesky, cholesky_form
+from nosd_torch.hamiltonian.unfrozen import (
+    Cholesky,
+    cholesky_form,
+    full_basis_form,
+    with_canonical_core,
+)
+from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.energy import energy
 
 _AGREEMENT = 1e-6  # hartree
 
 
+def takes_full_basis(ham: Hamiltonian, active_only: bool, full_basis: bool) -> bool:
+    """Whether an export has the external orbitals. It does by default if `active` was used."""
+    if active_only and full_basis:
+        raise InputError(
+            f"{option('active_only', True)} cannot go with {option('full_basis', True)}. Choose one."
+        )
+    if full_basis:
+        require_inactive_orbitals(ham, option("full_basis", True))
+    was_chosen = ham.molecule is not None and bool(ham.molecule.orbitals.origin)
+    return full_basis or (was_chosen and not active_only)
+
+
 @torch.no_grad()
-def checked_form(psi: SlaterSum, ham: Hamiltonian, active_only: bool) -> Cholesky:
+def checked_form(
+    psi: SlaterSum, ham: Hamiltonian, active_only: bool, full_basis: bool = False
+) -> Cholesky:
     """The Hamiltonian in Cholesky form, after a check that the trial has the same energy in it.
 
     Args:
         psi: The trial wavefunction.
         ham: The Hamiltonian that was solved.
-        active_only: Whether to leave a frozen core out. Otherwise its orbitals come first.
+        active_only: Whether to leave a core out. Otherwise its orbitals come first.
+        full_basis: Whether to add the external orbitals, and fold only the frozen ones in.
 
     Returns:
         The constant, the one-body matrix and the Cholesky vectors.
     """
-    form = cholesky_form(ham, active_only=active_only)
+    if takes_full_basis(ham, active_only, full_basis):
+        form = full_basis_form(with_canonical_core(ham, rdm1(psi).real.cpu().numpy()))
+    else:
+        form = cholesky_form(ham, active_only=active_only)
     difference = float(energy(psi, form.active(ham)) - energy(psi, ham))
     if not abs(difference) < _AGREEMENT:
         raise InputError(

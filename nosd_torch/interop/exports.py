@@ -64,6 +64,7 @@ def export(
     *,
     to: Format = "npz",
     active_only: bool = False,
+    full_basis: bool = False,
     sparse: bool = False,
     max_dets: int | None = None,
     max_loss: float | None = None,
@@ -81,6 +82,8 @@ def export(
             QMCPACK's AFQMC, with the Hamiltonian, and puts an input file beside it whose name has
             a further ".xml". "molden" writes the natural orbitals and their occupations.
         active_only: For QMCPACK, leave a frozen core out of the trial and the Hamiltonian.
+        full_basis: For QMCPACK, give the active space of a CASCI or CASSCF object its external
+            orbitals too. One that `active` chose gets them by default.
         sparse: For QMCPACK, write the Cholesky vectors in the sparse form, which its real and its
             complex build both read. Only the real build reads the dense form.
         max_dets: The largest number of determinants to write.
@@ -99,7 +102,8 @@ def export(
     path = Path(path)
     if to not in get_args(Format):
         raise InputError(f"Unknown format {to!r}: use {', '.join(get_args(Format))}.")
-    for keyword, given in (("active_only", active_only), ("sparse", sparse)):
+    for_qmcpack = {"active_only": active_only, "full_basis": full_basis, "sparse": sparse}
+    for keyword, given in for_qmcpack.items():
         if given and to != "qmcpack":
             raise InputError(f"{option(keyword)} is for QMCPACK's file. Leave it out.")
     check_fit(psi, ham)
@@ -116,7 +120,7 @@ def export(
         require_unrestricted(psi, "QMCPACK's NOMSD trial")
     found = compact(psi, ham, max_dets=max_dets, max_loss=max_loss)
     if to == "qmcpack":
-        write_qmcpack(found.state, ham, path, found.energy, active_only=active_only, sparse=sparse)
+        write_qmcpack(found.state, ham, path, found.energy, **for_qmcpack)
     else:
         spin_projected = psi.projector.rotates_spin
         _write_npz(found.state, ham, path, found.energy, also_generalised=spin_projected)

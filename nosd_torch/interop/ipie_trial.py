@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import torch
 from ipie.estimators.energy import local_energy
 from ipie.hamiltonians.generic import GenericRealChol
@@ -13,8 +14,11 @@ from ipie.utils.mpi import MPIHandler
 from ipie.walkers.uhf_walkers import UHFWalkers
 from torch import Tensor
 
-from nosd_torch.ansatz.all_electrons import PlainSum
+from nosd_torch.ansatz.all_electrons import PlainSum, plain_sum
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.unfrozen import Cholesky
+from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.mixed import Mixed
 
 # An overlap below this share of the largest coefficient is rounding noise: symmetry forbids it.
@@ -37,24 +41,38 @@ def _array(tensor: Tensor) -> Any:
 class BatchedNOCI(NOCI):
     """A trial wavefunction for ipie that treats all walkers and determinants at once.
 
-    It fills the walkers' Green's functions `Ga` and `Gb`, from which ipie takes the force bias.
-
     Args:
-        trial: The sum of determinants.
-        density: The trial's own one-body density for each spin, shape (2, m, m).
+        trial: The sum of determinants, over its own m orbitals.
+        n_core: The number of doubly occupied orbitals that come before those.
+        density: The trial's own one-body density for each spin, over all M orbitals; (2, M, M).
         device: Where the overlaps, Green's functions and local energies are computed.
     """
 
-    def __init__(self, trial: PlainSum, density: Any, device: torch.device) -> None:
+    def __init__(self, trial: PlainSum, n_core: int, density: Any, device: torch.device) -> None:
         self.G = density
-        coeffs, up, down = trial
+        coeffs, up, down = trial.embedded(n_core, density.shape[1])
         orbitals = torch.cat([up, down], dim=2)
         super().__init__(
             (coeffs.numpy(), orbitals.numpy()), (up.shape[2], down.shape[2]), up.shape[1]
         )
-        self.mixed = Mixed(trial, device)
+        self.mixed = Mixed(trial, n_core, device)
         self._hamiltonian: Any = None  # the one whose integrals `mixed` holds
         self.half_rotated = True  # nothing here reads half-rotated vectors
+
+    @classmethod
+    def of(cls, psi: SlaterSum, form: Cholesky) -> "BatchedNOCI":
+        """The trial for a state without spin rotations, over the orbitals of a Hamiltonian."""
+        plain = plain_sum(psi, None)
+        order = plain.coeffs.abs().argsort(
+            descending=True, stable=True
+        )  # walkers start at the first
+        external = np.zeros((len(form.one_body) - form.n_core - psi.n_orbitals,) * 2)
+        density = [
+            scipy.linalg.block_diag(np.eye(form.n_core), d.T, external)
+            for d in rdm1(psi, by_spin=True).cpu().numpy()
+        ]
+        sorted_sum = PlainSum(*(x[order] for x in plain))
+        return cls(sorted_sum, form.n_core, np.array(density), psi.coeffs.device)
 
     def build_one_rdm(self) -> Any:
         """The trial's density, which sets ipie's mean-field shift.
@@ -95,16 +113,25 @@ class BatchedNOCI(NOCI):
     def calc_greens_function(self, walkers: Any) -> Any:
         """Store the Green's functions in the walkers, and return the overlaps."""
         overlaps, greens = self.mixed.greens(_orbitals(walkers))
-        walkers.Ga, walkers.Gb = map(_array, greens)
+        for whole, rows in zip((walkers.Ga, walkers.Gb), greens, strict=True):
+            whole[:, : rows.shape[1]] = _array(rows)
         return _array(overlaps)
 
-    def local_energies(self, hamiltonian: Any, walkers: Any) -> Any:
-        """The total, one-body and two-body local energies of each walker."""
+    def _use(self, hamiltonian: Any) -> None:
         if self._hamiltonian is not hamiltonian:
             self.mixed.use(
                 float(hamiltonian.ecore), _tensor(hamiltonian.H1), _tensor(hamiltonian.chol)
             )
             self._hamiltonian = hamiltonian
+
+    def calc_force_bias(self, hamiltonian: Any, walkers: Any, mpi_handler: Any = None) -> Any:
+        """The mixed estimates of the Cholesky vectors, from the walkers' Green's functions."""
+        self._use(hamiltonian)
+        return _array(self.mixed.force_bias(_tensor(walkers.Ga), _tensor(walkers.Gb)))
+
+    def local_energies(self, hamiltonian: Any, walkers: Any) -> Any:
+        """The total, one-body and two-body local energies of each walker."""
+        self._use(hamiltonian)
         return _array(self.mixed.energies(_orbitals(walkers)))
 
 

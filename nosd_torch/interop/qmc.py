@@ -1,40 +1,25 @@
 """Trial wavefunctions for PyQMC and ipie, exported in memory."""
 
-from importlib import import_module
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from pyscf import scf
 
 from nosd_torch.ansatz.all_electrons import (
-    PlainSum,
     orbitals_with_core,
     plain_sum,
     require_unrestricted,
 )
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError, warn
+from nosd_torch.errors import InputError, require_package, warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.interop.afqmc import checked_form
-from nosd_torch.observables.densities import rdm1
 from nosd_torch.strategy.compact import compact
 
 _SAME_INTEGRALS = 1e-8  # hartree
 _SAME_ENERGY = 1e-6  # hartree
 _ROUNDING = 1e-14  # an imaginary part below this does not make a wavefunction complex
-
-
-def _extra(name: str) -> Any:
-    """Import a module of an optional package, or say how to install it."""
-    try:
-        return import_module(name)
-    except ImportError:
-        package = name.partition(".")[0]
-        raise ImportError(
-            f"This needs the optional package {package}. Install it with: pip install {package}"
-        ) from None
 
 
 def _check_bare_molecule(ham: Hamiltonian, molecule: Molecule, mol: Any) -> None:
@@ -84,7 +69,9 @@ def to_pyqmc(
         >>> mol.nelec, round(wavefunction.energy, 2)
         ((1, 1), -1.15)
     """
-    slater = _extra("pyqmc.wf.slater")
+    require_package("pyqmc", "This export")
+    from pyqmc.wf import slater
+
     molecule = molecule_of(ham, "PyQMC")
     require_unrestricted(psi, "PyQMC")
     mol = molecule.build()
@@ -112,6 +99,7 @@ def to_ipie(
     ham: Hamiltonian,
     *,
     active_only: bool = False,
+    full_basis: bool = False,
     max_dets: int | None = None,
     max_loss: float | None = None,
 ) -> tuple[Any, Any]:
@@ -123,7 +111,9 @@ def to_ipie(
         psi: A state of unrestricted determinants.
         ham: The Hamiltonian that the state belongs to. Its interaction must be repulsive and the
             same for both spins.
-        active_only: Whether to leave a frozen core out of the trial and the Hamiltonian.
+        active_only: Whether to leave a core out of the trial and the Hamiltonian.
+        full_basis: Whether the active space of a CASCI or CASSCF object gets its external orbitals
+            too, with only the `frozen` ones left out. One that `active` chose does by default.
         max_dets: The largest number of determinants to export, as for `compact`.
         max_loss: The energy in hartree that a shorter sum may lose, as for `compact`.
 
@@ -136,17 +126,14 @@ def to_ipie(
         >>> trial.num_elec, round(trial.energy, 2)
         ((1, 1), -1.15)
     """
-    generic = _extra("ipie.hamiltonians.generic")
+    require_package("ipie", "This export")
+    from ipie.hamiltonians import generic
+
     from nosd_torch.interop.ipie_trial import BatchedNOCI
 
     require_unrestricted(psi, "ipie")
     found = compact(psi, ham, max_dets=max_dets, max_loss=max_loss)
-    psi = found.state
-    core, one_body, vectors = checked_form(psi, ham, active_only)
-    plain = plain_sum(psi, None if active_only else ham.molecule)
-    order = plain.coeffs.abs().argsort(descending=True, stable=True)  # walkers start from the first
-    frozen = np.eye(len(one_body) - psi.n_orbitals)
-    density = [scipy.linalg.block_diag(frozen, d.T) for d in rdm1(psi, by_spin=True).cpu().numpy()]
-    trial = BatchedNOCI(PlainSum(*(x[order] for x in plain)), np.array(density), psi.coeffs.device)
+    form = checked_form(found.state, ham, active_only, full_basis)
+    trial = BatchedNOCI.of(found.state, form)
     trial.energy = found.energy
-    return generic.Generic(np.array([one_body, one_body]), vectors, core), trial
+    return generic.Generic(np.array([form.one_body] * 2), form.vectors, form.core), trial

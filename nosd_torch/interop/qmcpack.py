@@ -114,7 +114,14 @@ def _write_input(path: Path, trial: PlainSum) -> None:
 
 
 def write_qmcpack(
-    psi: SlaterSum, ham: Hamiltonian, path: Path, energy: float, *, active_only: bool, sparse: bool
+    psi: SlaterSum,
+    ham: Hamiltonian,
+    path: Path,
+    energy: float,
+    *,
+    active_only: bool,
+    full_basis: bool,
+    sparse: bool,
 ) -> None:
     """Write a trial wavefunction and its Hamiltonian, and an input file beside them.
 
@@ -124,11 +131,21 @@ def write_qmcpack(
         path: The HDF5 file. The input's name has a further ".xml".
         energy: The state's variational energy, which is stored as an attribute.
         active_only: Whether to leave a frozen core out.
+        full_basis: Whether to add the external orbitals.
         sparse: Whether to write the Cholesky vectors in the sparse form.
     """
     import h5py
 
-    trial = plain_sum(psi, None if active_only else ham.molecule)
+    try:
+        form = checked_form(psi, ham, active_only, full_basis)
+    except NoCholeskyForm:
+        form = None
+        cause = "the interaction is attractive" if ham.spin_free else "the integrals differ by spin"
+        warn(f"{path} holds the trial alone. QMCPACK cannot take the Hamiltonian, as {cause}.")
+    if form is None:
+        trial = plain_sum(psi, None if active_only else ham.molecule)
+    else:
+        trial = plain_sum(psi, None).embedded(form.n_core, len(form.one_body))
     exchanged = trial.down.shape[2] > trial.up.shape[2]
     if exchanged:
         trial = PlainSum(trial.coeffs, up=trial.down, down=trial.up)
@@ -136,12 +153,6 @@ def write_qmcpack(
             f"QMCPACK cannot take more down than up electrons, so {path} holds the state with the "
             "two spins exchanged. Its spin densities have the opposite sign."
         )
-    try:
-        form = checked_form(psi, ham, active_only)
-    except NoCholeskyForm:
-        form = None
-        cause = "the interaction is attractive" if ham.spin_free else "the integrals differ by spin"
-        warn(f"{path} holds the trial alone. QMCPACK cannot take the Hamiltonian, as {cause}.")
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
         _write_trial(file, trial)
         file["Wavefunction"].attrs.update(energy=energy, spins_exchanged=exchanged)

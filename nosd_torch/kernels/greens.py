@@ -56,7 +56,10 @@ class Greens:
         ]
 
     def __call__(self, walkers: Blocks) -> tuple[Tensor, Blocks]:
-        """Overlaps (W,) and Green's functions (W, m, m) of walkers (W, m, o) for each spin."""
+        """The overlaps (W,) of walkers (W, m, o), and each spin's half Green's function (W, m, o).
+
+        The Green's function is that half times the walker's transpose.
+        """
         kets = [u.permute(1, 2, 0).contiguous() for u in walkers]
         device = self.coeffs.device
         per_det = 16 * max(1, sum(u[0].numel() * u.shape[1] for u in kets))
@@ -83,6 +86,4 @@ class Greens:
 
         sums = over_bras(work, -(-len(self.coeffs) // size), device)
         total, *halves = (torch.stack(x).sum(0) for x in zip(*sums, strict=True))
-        return total, tuple(
-            (half / total).permute(2, 1, 0) @ u.mT for half, u in zip(halves, walkers, strict=True)
-        )
+        return total, tuple((half / total).permute(2, 1, 0) for half in halves)
