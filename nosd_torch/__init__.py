@@ -11,6 +11,7 @@ from nosd_torch.errors import InputError, NosdWarning
 
 if TYPE_CHECKING:
     from nosd_torch import vmc
+    from nosd_torch.afqmc.job import run_afqmc
     from nosd_torch.ansatz.slater_sum import SlaterSum
     from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
     from nosd_torch.interop.exports import export
@@ -40,11 +41,12 @@ __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
     "Scanner", "SlaterSum", "Step", "compact", "dipole", "energy", "expectation", "export",
     "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "nevpt2", "overlap",
-    "rdm1", "rdm2", "run_vmc", "scan", "second_order", "solve", "spin_square", "to_ipie",
-    "to_pyqmc", "variance", "vmc",
+    "rdm1", "rdm2", "run_afqmc", "run_vmc", "scan", "second_order", "solve", "spin_square",
+    "to_ipie", "to_pyqmc", "variance", "vmc",
 ]  # fmt: skip
 
 _HOMES = {
+    "afqmc.job": ("run_afqmc",),
     "ansatz.slater_sum": ("SlaterSum",),
     "hamiltonian.hamiltonian": ("Hamiltonian",),
     "interop.exports": ("export",),

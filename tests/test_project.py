@@ -28,6 +28,7 @@ LAYERS = [
     "vmc",
     "sampling",
     "interop",
+    "afqmc",
     "cli",
 ]
 UNKNOWN_TO = {

@@ -130,6 +130,27 @@ def _add_vmc(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
 
 
+def _add_afqmc(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", help="a run's folder")
+    parser.add_argument("--out", metavar="FOLDER", help="default: afqmc, inside the run's folder")
+    parser.add_argument("--device", default="cpu", help="for the trial: cpu (default) or cuda")
+    parser.add_argument("--resume", action="store_true", help="go on with the stored AFQMC run")
+    parser.add_argument("--overwrite", action="store_true", help="replace the stored AFQMC run")
+    add = parser.add_argument_group("the work", argument_default=argparse.SUPPRESS).add_argument
+    add("--root", type=int, help="which state, from 0")
+    add("--max-dets", type=int, metavar="K", help="the trial's largest size; default: up to 256")
+    add("--walkers", type=int, metavar="N", help="over all MPI ranks; default: 128")
+    add("--timestep", type=float, metavar="TAU", help="in atomic units; default: 0.01")
+    add("--seed", type=int, help="default: 0")
+    add = parser.add_argument_group(
+        "the end (default: 1 mHa or 600 s)", argument_default=argparse.SUPPRESS
+    ).add_argument
+    add("--error", type=float, metavar="HARTREE", help="stop at this statistical error bar")
+    add("--blocks", type=int, metavar="N", help="stop after N blocks of 0.2 atomic units in all")
+    add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """The parser for all commands."""
     parser = _Parser(
@@ -169,6 +190,9 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("file", help="the file to write")
     export.add_argument("--active-only", action="store_true", help="for qmcpack: no frozen core")
     export.add_argument(
+        "--full-basis", action="store_true", help="for qmcpack: a CASSCF object's external orbitals"
+    )
+    export.add_argument(
         "--sparse", action="store_true", help="for qmcpack: sparse Cholesky vectors"
     )
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
@@ -183,7 +207,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     vmc = commands.add_parser("vmc", help="train a Jastrow factor on a stored state, and sample")
     _add_vmc(vmc)
-    for command in (run, scan, demo, inspect, check, export, vmc):
+    afqmc = commands.add_parser("afqmc", help="run ipie's AFQMC with a stored state as the trial")
+    _add_afqmc(afqmc)
+    for command in commands.choices.values():
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.add_argument("--verbose", action="store_true", help="log each decision, and why")
     for command in (inspect, export):

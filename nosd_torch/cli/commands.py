@@ -253,7 +253,7 @@ def _export(args: Namespace) -> dict[str, Any]:
     result = nosd.load(args.run).of_root(args.root)
     options = {
         name: getattr(args, name)
-        for name in ("to", "active_only", "sparse", "max_dets", "max_loss")
+        for name in ("to", "active_only", "full_basis", "sparse", "max_dets", "max_loss")
     }
     found = nosd.export(result.state, result.hamiltonian, args.file, **options)
     if found is None:
@@ -275,6 +275,11 @@ def _vmc(args: Namespace) -> dict[str, Any] | None:
     return summary if rank == 0 else None
 
 
+def _afqmc(args: Namespace) -> dict[str, Any] | None:
+    keywords = inspect.signature(nosd.run_afqmc).parameters
+    return nosd.run_afqmc(progress=True, **{k: v for k, v in vars(args).items() if k in keywords})
+
+
 def dispatch(args: Namespace) -> int:
     """Run a parsed command, and return its status. Standard output gets only its summary."""
     commands = {
@@ -284,10 +289,11 @@ def dispatch(args: Namespace) -> int:
         "inspect": _inspect,
         "export": _export,
         "vmc": _vmc,
+        "afqmc": _afqmc,
         "check": _check,
     }
     with redirect_stdout(sys.stderr), naming_full_memory(), absorbing_signals():
         summary = commands[args.command](args)
     if summary is not None:
-        report(summary, args.json, sampled=args.command == "vmc")
+        report(summary, args.json, args.command)
     return int(summary is not None and summary.get("passed") is False)

@@ -73,6 +73,22 @@ _SAMPLED = {
     "samples": "Samples of each     {}",
     **{key: _LINES[key] for key in ("n_written_out", "seconds", "stopped_by", "out")},
 }
+_AFQMC = {
+    "energy": "AFQMC energy        {:.6f} Ha (not variational)",
+    "error": _SAMPLED["error"],
+    "not_in_error": "That leaves out     {}",
+    "error_is_reliable": "Enough blocks       {}",
+    "trial_energy": "Trial's energy      {:.6f} Ha (variational)",
+    "n_written_out": _LINES["n_written_out"],
+    "n_orbitals": "Correlated orbitals {}",
+    "walkers": _SAMPLED["walkers"],
+    "ranks": "MPI ranks           {}",
+    "timestep": "Time step           {} a.u.",
+    "blocks": "Blocks              {}",
+    "equilibration_blocks": "Of which discarded  {}",
+    **{key: _LINES[key] for key in ("seconds", "stopped_by", "out")},
+}
+_OF_COMMAND = {"vmc": _SAMPLED, "afqmc": _AFQMC}
 _ROWS = {
     "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
     "{uncertainty:.6f} Ha",
@@ -101,13 +117,13 @@ def _text(key: str, value: Any) -> Any:
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
 
 
-def report(summary: dict[str, Any], as_json: bool, *, sampled: bool = False) -> None:
+def report(summary: dict[str, Any], as_json: bool, command: str = "run") -> None:
     """Write to standard output, also where it cannot show the symbols of a state."""
     if as_json:
         print(json.dumps(summary))
         return
     encoding = sys.stdout.encoding or "utf-8"
-    for key, line in (_SAMPLED if sampled else _LINES).items():
+    for key, line in _OF_COMMAND.get(command, _LINES).items():
         if summary.get(key) not in (None, [], {}) and (key != "fell_short" or summary[key]):
             text = line.format(_text(key, summary[key]))
             plain = text if encoding.lower() == "utf-8" else unicodedata.normalize("NFKC", text)

@@ -76,16 +76,23 @@ class Checkpoints(Callback):
         every: Seconds between checkpoints, or 0 for every step. The interval is lengthened where
             saving would take more than `LARGEST_SHARE` of the time.
         ready: Whether the job has anything to save yet.
+        saves_on_failure: Whether the job is still worth saving once it has failed.
     """
 
     LARGEST_SHARE = 0.1
 
     def __init__(
-        self, save: Callable[[str], object], every: float, ready: Callable[[], bool] = lambda: True
+        self,
+        save: Callable[[str], object],
+        every: float,
+        ready: Callable[[], bool] = lambda: True,
+        *,
+        saves_on_failure: bool = True,
     ) -> None:
         self._save = save
         self._every = every
         self._ready = ready
+        self._saves_on_failure = saves_on_failure
         self._due = 0.0
 
     def on_report(self, report: Report) -> None:
@@ -106,6 +113,6 @@ class Checkpoints(Callback):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        if isinstance(error, _FAILURES) and self._ready():
+        if isinstance(error, _FAILURES) and self._saves_on_failure and self._ready():
             with sharing_bras(False), suppress(*_FAILURES):  # the other ranks may be gone
                 self._save("running")

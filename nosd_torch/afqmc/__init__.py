@@ -1,0 +1,1 @@
+"""`nosd afqmc`: phaseless auxiliary-field Monte Carlo in ipie, on a stored state."""

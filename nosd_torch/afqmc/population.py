@@ -1,0 +1,146 @@
+"""ipie's walkers, propagator and population control, one block at a time. This needs ipie.
+
+Under MPI, rank 0 runs the job, and tells the other ranks what to do next. They wait in `follow`.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from ipie.hamiltonians.generic import Generic
+from ipie.propagation.phaseless_generic import PhaselessGeneric
+from ipie.utils.mpi import MPIHandler
+from ipie.walkers.pop_controller import PopController
+from ipie.walkers.uhf_walkers import UHFWalkers
+
+from nosd_torch.afqmc.store import Plan, WalkerState
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError, option
+from nosd_torch.hamiltonian.unfrozen import Cholesky
+from nosd_torch.interop.ipie_trial import BatchedNOCI
+
+_CONTROL_EVERY = 10  # steps between population controls, each with a new orthonormalisation
+_LARGEST_SHARE = 0.1  # of the total weight, for one walker
+
+
+class Setup(NamedTuple):
+    """All that a rank needs to begin."""
+
+    plan: Plan
+    form: Cholesky
+    trial: dict[str, torch.Tensor]  # a state dict
+    walkers: WalkerState | None
+    blocks_done: int
+    device: str
+
+
+class Population:
+    """This rank's share of the walkers. All ranks must call each method together."""
+
+    def __init__(self, setup: Setup, mpi: MPIHandler) -> None:
+        plan, form = setup.plan, setup.form
+        self._plan = plan
+        self._comm = mpi.comm
+        count = plan.walkers // mpi.size
+        psi = SlaterSum.from_state_dict(setup.trial).to(setup.device)
+        self._trial = BatchedNOCI.of(psi, form)
+        self._hamiltonian = Generic(np.array([form.one_body] * 2), form.vectors, form.core)
+        try:
+            self._walkers = self._trial.restricted_walkers(count)
+        except InputError:  # as for an open-shell singlet
+            first = self._trial.psi[0]
+            self._walkers = UHFWalkers(first, *self._trial.num_elec, len(first), count, mpi)
+        self._shift = 0.0  # with this, ipie does not bound the hybrid energy
+        if setup.walkers is not None:
+            walkers = self._walkers
+            own = slice(mpi.rank * count, (mpi.rank + 1) * count)
+            arrays = (x[own].numpy().copy() for x in setup.walkers[:4])
+            walkers.phia, walkers.phib, walkers.weight, walkers.hybrid_energy = arrays
+            self._shift = setup.walkers.shift
+        self._walkers.build(self._trial)
+        self._propagator = PhaselessGeneric(plan.timestep)
+        self._propagator.build(self._hamiltonian, self._trial, self._walkers, mpi)
+        self._control = PopController(count, plan.steps_in_block, mpi)
+        seeds = np.random.SeedSequence([plan.seed, mpi.rank, setup.blocks_done])
+        np.random.seed(seeds.generate_state(4))  # ipie draws from NumPy's global generator
+
+    def _from_all_ranks(self, value: Any) -> list[Any]:
+        return list(self._comm.allgather(value)) if self._comm.size > 1 else [value]
+
+    def _weighted_mean(self, values: Any) -> float:
+        weights = self._walkers.weight
+        sums = np.sum(self._from_all_ranks([weights @ values, weights.sum()]), axis=0)
+        if not sums[1] > 0:
+            raise InputError(
+                f"All walkers have died. Use more with {option('walkers')}, a shorter "
+                f"{option('timestep')}, or a better trial."
+            )
+        return float(sums[0] / sums[1])
+
+    def advance(self) -> float:
+        """Propagate for one block, and return the mixed estimate of the energy after it."""
+        walkers = self._walkers
+        steps = self._plan.steps_in_block
+        hybrid = []
+        for step in range(1, steps + 1):
+            self._propagator.propagate_walkers(walkers, self._hamiltonian, self._trial, self._shift)
+            hybrid.append(self._weighted_mean(walkers.hybrid_energy.real))
+            if not self._shift:  # the first step has given the weights their scale
+                walkers.weight = np.ones(walkers.nwalkers)
+                self._shift = hybrid[0]
+            walkers.weight = walkers.weight.clip(max=_LARGEST_SHARE * self._plan.walkers)
+            if step % _CONTROL_EVERY == 0 or step == steps:
+                self._control.pop_control(walkers, self._comm)
+                walkers.orthogonalise()
+        self._shift = float(np.mean(hybrid))
+        # The usual bound on a local energy, which vanishes with the time step, tames rare outliers.
+        energies = self._trial.local_energies(self._hamiltonian, walkers)[:, 0].real
+        centre = float(np.median(np.concatenate(self._from_all_ranks(energies))))
+        bound = self._propagator.ebound
+        return self._weighted_mean(energies.clip(centre - bound, centre + bound))
+
+    def state(self) -> WalkerState:
+        """The walkers of all ranks."""
+        walkers = self._walkers
+        arrays = walkers.phia, walkers.phib, walkers.weight, walkers.hybrid_energy
+        up, down, weights, hybrid = (
+            torch.from_numpy(np.concatenate(self._from_all_ranks(x))) for x in arrays
+        )
+        return WalkerState(up, down, weights, hybrid, self._shift)
+
+
+class Ranks:
+    """The processes of ipie's MPI, or this one alone if mpi4py is missing."""
+
+    def __init__(self) -> None:
+        self._mpi = MPIHandler()
+        self.leads = self._mpi.rank == 0
+        self.size = int(self._mpi.size)
+        self._population: Population | None = None
+
+    def _carry_out(self, order: Any) -> Any:
+        if isinstance(order, Setup):
+            self._population = Population(order, self._mpi)
+            return None
+        return getattr(self._population, order)()
+
+    def order(self, order: Setup | str) -> Any:
+        """From rank 0, have all ranks begin with a setup, or call a method of `Population`."""
+        return self._carry_out(self._mpi.comm.bcast(order, root=0))
+
+    def follow(self) -> None:
+        """On any other rank, carry out orders until there are no more."""
+        while (order := self._mpi.comm.bcast(None, root=0)) is not None:
+            self._carry_out(order)
+
+    @contextmanager
+    def leading(self) -> Iterator[None]:
+        """On rank 0, release the others when the block ends, and restore NumPy's generator."""
+        generator = np.random.get_state()
+        try:
+            yield
+        finally:
+            np.random.set_state(generator)
+            self._mpi.comm.bcast(None, root=0)
