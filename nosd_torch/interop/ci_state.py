@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.interop.large_ci import amplitudes, leading_strings
 from nosd_torch.observables.densities import rdm2
+from nosd_torch.observables.large_ci import amplitudes, leading_strings
 from nosd_torch.observables.operators import MAX_STRINGS, fci_vector, overlap
 
 Array = NDArray[np.float64]
