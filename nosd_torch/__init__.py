@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from nosd_torch.interop.exports import export
     from nosd_torch.interop.qmc import to_ipie, to_pyqmc
     from nosd_torch.interop.solver import FCISolver
+    from nosd_torch.observables.analysis import analyse
     from nosd_torch.observables.densities import dipole, natural_orbitals, rdm1, rdm2
     from nosd_torch.observables.energy import energy
     from nosd_torch.observables.operators import expectation, fci_vector, overlap, spin_square
@@ -39,10 +40,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
-    "Scanner", "SlaterSum", "Step", "compact", "dipole", "energy", "expectation", "export",
-    "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "nevpt2", "overlap",
-    "rdm1", "rdm2", "run_afqmc", "run_vmc", "scan", "second_order", "solve", "spin_square",
-    "to_ipie", "to_pyqmc", "variance", "vmc",
+    "Scanner", "SlaterSum", "Step", "analyse", "compact", "dipole", "energy", "expectation",
+    "export", "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "nevpt2",
+    "overlap", "rdm1", "rdm2", "run_afqmc", "run_vmc", "scan", "second_order", "solve",
+    "spin_square", "to_ipie", "to_pyqmc", "variance", "vmc",
 ]  # fmt: skip
 
 _HOMES = {
@@ -52,6 +53,7 @@ _HOMES = {
     "interop.exports": ("export",),
     "interop.qmc": ("to_ipie", "to_pyqmc"),
     "interop.solver": ("FCISolver",),
+    "observables.analysis": ("analyse",),
     "observables.densities": ("dipole", "natural_orbitals", "rdm1", "rdm2"),
     "observables.energy": ("energy",),
     "observables.operators": ("expectation", "fci_vector", "overlap", "spin_square"),

@@ -173,8 +173,22 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument("run", nargs="+", help="a run's folder; three or more to extrapolate")
     inspect.add_argument("--variance", action="store_true", help="the energy variance")
     inspect.add_argument("--second-order", action="store_true", help="the second-order correction")
-    inspect.add_argument("--plot", metavar="FILE", help="draw the convergence, as PNG, PDF or SVG")
+    inspect.add_argument(
+        "--plot", metavar="FILE", help="draw the convergence or the analysis, as PNG, PDF or SVG"
+    )
     inspect.add_argument("--occupations", action="store_true", help="natural occupation numbers")
+    inspect.add_argument(
+        "--analyse",
+        "--analyze",
+        action="store_true",
+        help="occupations, configurations, entropies and local spins, with a plot",
+    )
+    inspect.add_argument(
+        "--group",
+        action="append",
+        metavar="NAME=ORBITALS",
+        help="for --analyse, in place of the atoms: orbitals from 1, as in Fe1=3-7; repeat it",
+    )
     inspect.add_argument("--dipole", action="store_true", help="the dipole moment in atomic units")
     inspect.add_argument(
         "--extrapolate", action="store_true", help="to zero variance, over the runs"

@@ -14,11 +14,12 @@ import torch
 import torch.distributed as dist
 
 import nosd_torch as nosd
-from nosd_torch.cli.plots import draw_run, draw_scan
+from nosd_torch.cli.plots import draw_analysis, draw_run, draw_scan
 from nosd_torch.cli.report import report
 from nosd_torch.driver.signals import absorbing_signals
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.compare import same_physics
+from nosd_torch.orbitals.molden import orbital_numbers
 from nosd_torch.readers.kind import input_kind
 from nosd_torch.run.check import check_device
 from nosd_torch.run.devices import checked_device, naming_full_memory
@@ -209,6 +210,21 @@ def _root(path: str, root: int) -> nosd.Result:
     return result.of_root(root) if root else result
 
 
+def _analysis(result: nosd.Result, args: Namespace) -> dict[str, Any]:
+    groups = {}
+    for text in args.group or []:
+        name, has_name, numbers = text.rpartition("=")
+        members = orbital_numbers(numbers, result.hamiltonian.n_orbitals, "the state")
+        groups[name if has_name else numbers] = members
+    found = nosd.analyse(result.state, result.hamiltonian, groups=groups or None)
+    path = Path(args.plot or Path(args.run[0].removesuffix("state.pt"), "analysis.png"))
+    if not (args.plot or os.access(path.parent, os.W_OK)):
+        warn(f"{path.parent} is read-only, so there is no plot. Name a file with --plot.")
+        return found
+    draw_analysis(found, path)
+    return found | {"plot": str(path)}
+
+
 @torch.no_grad()
 def _inspect(args: Namespace) -> dict[str, Any]:
     if len(args.run) > 1 and not args.extrapolate:
@@ -236,7 +252,9 @@ def _inspect(args: Namespace) -> dict[str, Any]:
         }
     if args.second_order:
         summary["second_order"] = nosd.second_order(psi, ham)
-    if args.plot:
+    if args.analyse or args.group:
+        summary |= _analysis(results[0], args)
+    elif args.plot:
         draw_run(results[0], args.root, Path(args.plot))
     if args.occupations:
         summary["occupations"] = nosd.natural_orbitals(psi)[0].tolist()

@@ -1,4 +1,4 @@
-"""Figures of a run and of a scan."""
+"""Figures that the commands draw."""
 
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,8 @@ def _save(figure: Any, path: Path) -> None:
     if kind not in ("png", "pdf", "svg"):
         raise InputError(f"Cannot tell the format of {path}. End its name in .png, .pdf or .svg.")
     for axes in figure.axes:
-        axes.legend()
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend()
     with replacing(path) as temporary:
         figure.savefig(temporary, format=kind, dpi=120)
 
@@ -84,4 +85,25 @@ def draw_scan(rows: list[dict[str, Any]], label: str, path: Path) -> None:
             label="estimate, not variational",
         )
     axes.set(xlabel=label, ylabel="Energy (Ha)")
+    _save(figure, path)
+
+
+def draw_analysis(found: dict[str, Any], path: Path) -> None:
+    """The natural occupations, the orbital entropies, and the spin correlations of any parts."""
+    names = [x["name"] for x in found["local_spins"]]
+    figure, row = _panels(3 if names else 2)
+    numbers = range(1, len(found["occupations"]) + 1)
+    row[0].bar(numbers, found["occupations"])
+    row[0].set(xlabel="Natural orbital", ylabel="Occupation", ylim=(0, 2))
+    row[1].bar(numbers, found["orbital_entropies"], color="C1")
+    row[1].set(xlabel="Orbital", ylabel="Entropy")
+    for axes in row[:2]:
+        axes.locator_params(axis="x", integer=True)
+    if names:
+        largest = max(abs(x) for line in found["spin_correlations"] for x in line)
+        image = row[2].imshow(found["spin_correlations"], "RdBu_r", vmin=-largest, vmax=largest)
+        row[2].set_xticks(range(len(names)), names, rotation=90)
+        row[2].set_yticks(range(len(names)), names)
+        row[2].grid(False)
+        figure.colorbar(image, label=r"$\langle S_A \cdot S_B \rangle$")
     _save(figure, path)

@@ -41,6 +41,11 @@ _LINES = {
     "excitation_energies": "Excitation energies {} Ha",
     "oscillator_strengths": "Oscillator strength {}",
     "occupations": "Natural occupations {}",
+    "configurations": "Configurations      {}",
+    "orbital_entropies": "Orbital entropies   {}",
+    "local_spins": "Local spins         {}",
+    "spin_correlations": "<S_A . S_B>         {}",
+    "plot": "Plot                {}",
     "dipole": "Dipole              {} a.u.",
     "extrapolated_energy": "Extrapolated        {:.6f} Ha (not variational)",
     "extrapolation_uncertainty": "Uncertainty         {:.6f} Ha",
@@ -92,6 +97,8 @@ _OF_COMMAND = {"vmc": _SAMPLED, "afqmc": _AFQMC}
 _ROWS = {
     "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
     "{uncertainty:.6f} Ha",
+    "configurations": "{occupation}  {coefficient:+.4f}, weight {weight:.4f}",
+    "local_spins": "{name:6} {electrons:7.3f} electrons, <S_z> {spin_z:+.3f}, <S^2> {spin_square:.3f}",
     "trials": "{energy:.6f} Ha with {n_dets:2} determinants: {term}",
     "kernels": "{kernel:23} error {error:.0e}, {pairs_per_second:8.0f} pairs/s, "
     "{bare_products:5.1f} bare products; passed {passed}, repeats {repeats}",
@@ -114,6 +121,8 @@ def _text(key: str, value: Any) -> Any:
             line.format(**{k: math.nan if v is None else v for k, v in x.items()}) for x in value
         )
         return ("\n" + 20 * " ").join(rows)
+    if isinstance(value[0], list):
+        return ("\n" + 20 * " ").join("  ".join(f"{x:+10.6f}" for x in row) for row in value)
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
 
 

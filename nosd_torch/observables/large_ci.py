@@ -5,6 +5,7 @@ The weight of a string is the sum of the squared coefficients of all pairs that 
 coefficient above t needs two strings whose weights are both above t^2, and there are few of those.
 """
 
+import cmath
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
-from nosd_torch.observables.operators import norm_square
+from nosd_torch.observables.operators import norm_square, overlap
 
 String = tuple[int, ...]
 
@@ -51,6 +52,19 @@ def amplitudes(psi: SlaterSum, up: list[String], down: list[String]) -> Tensor:
     ]
     values: Tensor = psi(torch.cat(blocks, dim=1)).exp()
     return values
+
+
+@torch.no_grad()
+def make_real(psi: SlaterSum) -> None:
+    """Change a state's phase in place, to be as real as it can with a positive leading term."""
+    if not psi.projector.conjugate:
+        conjugate = SlaterSum(psi.coeffs.conj(), [u.conj() for u in psi.orbitals], psi.projector)
+        psi.coeffs.mul_(cmath.exp(-0.5j * cmath.phase(overlap(conjugate, psi))))
+    if len(psi.orbitals) == 2:
+        up, down = (leading_strings(u) for u in psi.orbitals)
+        values = amplitudes(psi, up, down).real
+        if values[values.abs().argmax()] < 0:
+            psi.coeffs.neg_()
 
 
 def _minors(orbitals: Tensor, strings: list[String]) -> Tensor:

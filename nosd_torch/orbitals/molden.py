@@ -37,7 +37,7 @@ def write_molden(mol: Any, orbitals: Array, occupations: Array, path: Path) -> N
         molden.from_mo(mol, str(temporary), orbitals, occ=occupations, ene=-occupations)
 
 
-def _numbers(text: str, count: int, path: Path) -> list[int]:
+def orbital_numbers(text: str, count: int, source: object) -> list[int]:
     """The indices from 0 that a list such as "5,8-12" names, where it counts from 1."""
     numbers: list[int] = []
     for word in text.split(","):
@@ -45,8 +45,8 @@ def _numbers(text: str, count: int, path: Path) -> list[int]:
         is_valid = len(ends) <= 2 and all(x.isdecimal() and 1 <= int(x) <= count for x in ends)
         if not is_valid or int(ends[0]) > int(ends[-1]):
             raise InputError(
-                f"{word.strip()!r} names no orbitals of {path}, which has those from 1 to {count}. "
-                "Write a range such as 12-20, or a list such as 5,8-12."
+                f"{word.strip()!r} names no orbitals of {source}, which has those from 1 to "
+                f"{count}. Write a range such as 12-20, or a list such as 5,8-12."
             )
         numbers += range(int(ends[0]) - 1, int(ends[-1]))
     return sorted(set(numbers))
@@ -84,7 +84,7 @@ def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
     from pyscf import gto
 
     theirs, orbitals, occupations = _load(path)
-    active = _numbers(numbers, orbitals.shape[1], path)
+    active = orbital_numbers(numbers, orbitals.shape[1], path)
     electrons = float(occupations[active].sum())
     n_core = max(0, (mol.nelectron - round(electrons)) // 2)
     core = [k for k in np.argsort(-occupations, kind="stable") if k not in active][:n_core]

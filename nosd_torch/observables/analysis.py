@@ -1,0 +1,148 @@
+"""What a chemist reads from a state: occupations, configurations, entropies and local spins."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import entr
+
+from nosd_torch.ansatz.edit import rotated
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError
+from nosd_torch.hamiltonian.compare import over_lowdin_orbitals
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.hamiltonian.symmetry import adapted_basis
+from nosd_torch.observables.densities import rdm1, rdm2
+from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.observables.large_ci import large_coefficients, make_real
+
+Array = NDArray[np.float64]
+
+_LEAST_COEFFICIENT = 0.05
+_MOST_CONFIGURATIONS = 10
+
+
+def _configurations(psi: SlaterSum) -> list[dict[str, Any]]:
+    """The largest CI coefficients. Each orbital is spelled 2, u, d or 0."""
+    if len(psi.orbitals) == 1:
+        return []
+    make_real(psi)
+    block = large_coefficients(psi, _LEAST_COEFFICIENT)
+    values = block.values.cpu().numpy()
+    largest = np.argsort(-abs(values), axis=None, kind="stable")[:_MOST_CONFIGURATIONS]
+    found: list[dict[str, Any]] = []
+    for a, b in zip(*np.unravel_index(largest, values.shape), strict=True):
+        if found and abs(values[a, b]) < _LEAST_COEFFICIENT:
+            break
+        letters = (
+            "0ud2"[(p in block.up[a]) + 2 * (p in block.down[b])] for p in range(psi.n_orbitals)
+        )
+        value = float(values[a, b])
+        found.append({"occupation": "".join(letters), "coefficient": value, "weight": value**2})
+    return found
+
+
+def _entropies(by_spin: Array, two_body: Array) -> Array:
+    """Each orbital's von Neumann entropy, from the probabilities of its four occupations."""
+    up, down = by_spin.diagonal(axis1=1, axis2=2)
+    both = np.einsum("pppp->p", two_body) / 2
+    probabilities = np.array([both, up - both, down - both, 1 - up - down + both])
+    return np.asarray(entr(probabilities.clip(0, 1)).sum(0))
+
+
+def _projectors(ham: Hamiltonian, groups: Mapping[str, Iterable[int]] | None) -> dict[str, Array]:
+    """Each group's or each atom's share of the orbitals, as a matrix (m, m)."""
+    size = ham.n_orbitals
+    if groups is not None:
+        listed = {name: list(members) for name, members in groups.items()}
+        for name, members in listed.items():
+            if not members or not set(members) <= set(range(size)):
+                raise InputError(
+                    f"The group {name!r} is empty, or names an orbital beyond the {size} that the "
+                    "state has. They count from 0 in Python, and from 1 on the command line."
+                )
+        return {name: np.diag(np.isin(range(size), x) * 1.0) for name, x in listed.items()}
+    if ham.molecule is None:
+        return {}
+    mol = ham.molecule.build()
+    orbitals = over_lowdin_orbitals(ham.molecule, ham.molecule.mo_coeff)
+    return {
+        f"{mol.atom_pure_symbol(atom)}{atom + 1}": orbitals[start:stop].T @ orbitals[start:stop]
+        for atom, (*_, start, stop) in enumerate(mol.aoslice_by_atom())
+    }
+
+
+def _spin_correlations(projectors: Array, one_body: Array, two_body: Array) -> Array:
+    """<S_A . S_B> for projectors (groups, m, m), from the spin-summed densities."""
+    kernel = -two_body / 4 - two_body.transpose(0, 3, 2, 1) / 2
+    pairs = np.einsum("apq,pqrs,brs->ab", projectors, kernel, projectors, optimize=True)
+    own = np.einsum("apq,bqs,ps->ab", projectors, projectors, one_body, optimize=True)
+    return np.asarray(pairs + 3 / 4 * own)
+
+
+@torch.no_grad()
+def analyse(
+    psi: SlaterSum, ham: Hamiltonian, *, groups: Mapping[str, Iterable[int]] | None = None
+) -> dict[str, Any]:
+    r"""Describe a state by its occupations, configurations, entropies and local spins.
+
+    Configurations and entropies refer to the natural orbitals of a molecule, and to the
+    Hamiltonian's own orbitals otherwise. The spin of a part $A$ is
+    $\mathbf S_A = \sum_{pq} P^A_{pq}\, \mathbf s_{pq}$, where $P^A$ projects on a group of
+    orbitals, or on an atom's Löwdin orbitals within the active space. The correlations of all
+    atoms add up to $\langle S^2 \rangle$. A covalent bond alone gives its atoms $-3/8$.
+
+    Args:
+        psi: The state.
+        ham: Its Hamiltonian.
+        groups: Names, each with some of the Hamiltonian's orbitals, counted from 0. By default the
+            parts are the atoms, or there are none.
+
+    Returns:
+        A dictionary of plain values. `occupations` are the natural ones. `configurations` lists the
+        leading determinants, each with its `occupation`, `coefficient` and `weight`.
+        `orbital_entropies` run from 0 to ln 4. `local_spins` gives each part's `name`,
+        `electrons`, `spin_z` and `spin_square`, and `spin_correlations` is the matrix
+        $\langle \mathbf S_A \cdot \mathbf S_B \rangle$.
+
+    Examples:
+        >>> found = nosd.analyse(psi, ham)
+        >>> found["configurations"][0]["occupation"], found["local_spins"][0]["name"]
+        ('2000', 'H1')
+    """
+    check_fit(psi, ham)
+    parts = _projectors(ham, groups)
+    by_spin, two_body = (x.real.cpu().numpy() for x in (rdm1(psi, by_spin=True), rdm2(psi)))
+    one_body = by_spin.sum(0)
+    projectors = np.reshape(list(parts.values()), (-1, *one_body.shape))
+    correlations = _spin_correlations(projectors, one_body, two_body)
+    local_spins = [
+        {
+            "name": name,
+            "electrons": float(np.vdot(projector, one_body)),
+            "spin_z": float(np.vdot(projector, by_spin[0] - by_spin[1]) / 2),
+            "spin_square": float(square),
+        }
+        for (name, projector), square in zip(parts.items(), correlations.diagonal(), strict=True)
+    ]
+    basis = np.eye(ham.n_orbitals)
+    if ham.molecule is not None:
+        basis = natural_basis(torch.from_numpy(one_body), ham.symmetries.matrices("point")).numpy()
+        for _ in range(4):
+            two_body = np.tensordot(two_body, basis, axes=(0, 0))
+    return {
+        "occupations": np.linalg.eigvalsh(one_body)[::-1].tolist(),
+        "configurations": _configurations(rotated(psi, torch.from_numpy(basis.T))),
+        "orbital_entropies": _entropies(basis.T @ by_spin @ basis, two_body).tolist(),
+        "local_spins": local_spins,
+        "spin_correlations": correlations.tolist(),
+    }
+
+
+def natural_basis(density: torch.Tensor, reflections: list[torch.Tensor]) -> torch.Tensor:
+    """Natural orbitals (m, m) of one irrep each, by falling occupation."""
+    basis = adapted_basis(reflections, density)
+    occupations = (basis.T @ density @ basis).diagonal()
+    return basis[:, occupations.round(decimals=9).argsort(descending=True, stable=True)]
