@@ -20,6 +20,7 @@ from nosd_torch.interop.ci_state import CIState
 from nosd_torch.interop.wfnsym import USE_SUBGROUP, Wfnsym
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import fits
+from nosd_torch.observables.large_ci import make_real
 from nosd_torch.run.result import Result
 from nosd_torch.run.solve import solve
 
@@ -46,7 +47,7 @@ class Request(NamedTuple):
         wfnsym: The spatial symmetry of the states.
         total_spin: S, if it is fixed.
         n_roots: The number of states.
-        n_dets: The number of determinants for each.
+        n_dets: The number of determinants for each, or None to grow the sums as that pays.
         effort: The arguments `tolerance` and `steps` of `solve`.
         options: The user's arguments of `solve`, which override all others.
         approximate: Whether a few steps from the last solution are enough.
@@ -59,7 +60,7 @@ class Request(NamedTuple):
     wfnsym: Wfnsym
     total_spin: float | None
     n_roots: int
-    n_dets: int
+    n_dets: int | None
     effort: dict[str, Any]
     options: dict[str, Any]
     approximate: bool
@@ -229,9 +230,9 @@ def solve_active_space(request: Request, given: Any, last: Solution | None) -> S
             if method.extra_roots:
                 raise InputError(missing) from error
             raise
-        states = [CIState.of(x, wfnsym.number) for x in result.states]
+        states = [CIState.of(x, wfnsym.number, ham.integrals) for x in result.states]
         for state in states:
-            state.fix_phase()
+            make_real(state)
         shares = _admixtures(wfnsym, result, states)
         # The roots that have mostly the wanted |Lambda| come first, in the order of their energies.
         order = sorted(range(len(states)), key=lambda k: max(shares[k], _MOSTLY))

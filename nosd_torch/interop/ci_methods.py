@@ -54,7 +54,10 @@ class _HiddenFromProbes:
 def _rotate(ci: Any, norb: Any, nelec: Any, u: Any, spin: int | None) -> Any:
     """The state over the orbitals in the columns of `u`, which may be a pair for the two spins."""
     if isinstance(ci, SlaterSum) and np.ndim(u) == 2:
-        return CIState.of(rotated(ci, torch.from_numpy(np.array(u).T)), getattr(ci, "wfnsym", None))
+        matrix = torch.from_numpy(np.array(u))
+        integrals = getattr(ci, "integrals", None)
+        wfnsym = getattr(ci, "wfnsym", None)
+        return CIState.of(rotated(ci, matrix.T), wfnsym, integrals and integrals.rotated(matrix))
     return _pyscf_solver(spin).transform_ci_for_orbital_rotation(np.asarray(ci), norb, nelec, u)
 
 

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.observables.densities import rdm2
-from nosd_torch.observables.large_ci import amplitudes, leading_strings
-from nosd_torch.observables.operators import MAX_STRINGS, fci_vector, overlap
+from nosd_torch.observables.operators import MAX_STRINGS, fci_vector
 
 Array = NDArray[np.float64]
 
@@ -41,9 +40,11 @@ class CIState(SlaterSum):
 
     Attributes:
         wfnsym: PySCF's number of the irrep that the state was solved in, if there was one.
+        integrals: Those that it was solved with, over its present orbitals, if they are known.
     """
 
     wfnsym: int | None = None
+    integrals: Any = None
     ndim = 2
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -52,29 +53,12 @@ class CIState(SlaterSum):
         self._cached_for: torch.Tensor | None = None  # the parameters that the cache belongs to
 
     @classmethod
-    def of(cls, psi: SlaterSum, wfnsym: int | None = None) -> "CIState":
+    def of(cls, psi: SlaterSum, wfnsym: int | None = None, integrals: Any = None) -> "CIState":
         """A copy of a state."""
         state = cls(psi.coeffs, list(psi.orbitals), psi.projector, real=psi.real)
         state.wfnsym = wfnsym
+        state.integrals = integrals
         return state
-
-    @torch.no_grad()
-    def fix_phase(self) -> None:
-        """Make the state as real as it can be, with a positive leading coefficient.
-
-        The phase is changed in the state itself, so the dense vector and the transition densities
-        agree on it.
-        """
-        if not self.projector.conjugate:
-            conjugate = SlaterSum(
-                self.coeffs.conj(), [u.conj() for u in self.orbitals], self.projector
-            )
-            self.coeffs.mul_(complex(np.exp(-0.5j * np.angle(overlap(conjugate, self)))))
-        if len(self.orbitals) == 2:
-            up, down = (leading_strings(u) for u in self.orbitals)
-            values = amplitudes(self, up, down).real
-            if values[values.abs().argmax()] < 0:
-                self.coeffs.neg_()
 
     def _remembered(self, name: str, compute: Callable[[], Array]) -> Array:
         """The result of `compute`, which is kept until the parameters change."""
@@ -103,7 +87,7 @@ class CIState(SlaterSum):
     def _dense_vector(self) -> Array:
         if self.size > MAX_STRINGS:
             raise InputError(
-                "This needs the dense CI vector, as NEVPT2, chk_ci and mcscf.spin_square do, and "
+                "This needs the dense CI vector, as chk_ci and mcscf.spin_square do, and "
                 f"its {self.size:.1e} entries do not fit. The methods of mc.fcisolver, such as "
                 "spin_square, large_ci and make_rdm12, need none. To store the state, use "
                 "torch.save(mc.ci.state_dict(), path)."
@@ -121,7 +105,7 @@ class CIState(SlaterSum):
 
     def copy(self) -> "CIState":
         """A copy with its own parameters."""
-        return self.of(self, self.wfnsym)
+        return self.of(self, self.wfnsym, self.integrals)
 
     @property
     def ctypes(self) -> Any:

@@ -1,14 +1,16 @@
 """A solver for the active space of PySCF's CASCI and CASSCF."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pyscf import fci, gto, lib
 
 from nosd_torch.errors import InputError, warn
 from nosd_torch.interop.active_space import Request, Solution, solve_active_space
+from nosd_torch.interop.automatic_size import AutomaticSize
 from nosd_torch.interop.ci_methods import CIMethods
+from nosd_torch.interop.nevpt_hooks import NevptHooks
 from nosd_torch.interop.wfnsym import Wfnsym, irrep_of_first_determinant
 from nosd_torch.run.result import Result
 
@@ -23,7 +25,7 @@ _SETTINGS = {
 }  # fmt: skip
 
 
-class FCISolver(CIMethods, lib.StreamObject):
+class FCISolver(CIMethods, NevptHooks, lib.StreamObject):
     """A solver for the active space of PySCF's CASCI and CASSCF, in place of its full CI.
 
     Assign it to `mc.fcisolver`. After a run, `mc.ci` is a `SlaterSum`, or a list with one for each
@@ -35,7 +37,8 @@ class FCISolver(CIMethods, lib.StreamObject):
 
     Args:
         *first: A molecule, as for PySCF's solvers, or `n_dets`, or both.
-        n_dets: The number of determinants for each root.
+        n_dets: The number of determinants for each root. With "auto", the sum grows for as long as
+            that gains 0.05 mHa. In CASSCF it starts small, and grows as the orbitals settle.
         nroots: The number of states.
         mol: The molecule. It is needed only to give `wfnsym` by name for a non-linear molecule.
         **options: Further arguments of `solve`.
@@ -52,7 +55,12 @@ class FCISolver(CIMethods, lib.StreamObject):
     """
 
     def __init__(
-        self, *first: Any, n_dets: int = 16, nroots: int = 1, mol: Any = None, **options: Any
+        self,
+        *first: Any,
+        n_dets: int | Literal["auto"] | None = 16,
+        nroots: int = 1,
+        mol: Any = None,
+        **options: Any,
     ) -> None:
         for argument in first:
             if argument is None or isinstance(argument, gto.MoleBase):
@@ -74,13 +82,14 @@ class FCISolver(CIMethods, lib.StreamObject):
         self._last_energy = math.nan  # the mean over the roots, in the last call of `kernel`
         self._last_gain = 0.0  # how much that changed in the last macro-iteration of CASSCF
         self._inner_calls = 0  # of `approx_kernel`, since the last call of `kernel`
+        self._size = AutomaticSize()
         self._approximate: tuple[Any, Any] = None, None
 
     def dump_flags(self, verbose: Any = None) -> "FCISolver":
         """Write the settings to PySCF's log."""
         log = lib.logger.new_logger(self, verbose)
         log.info(
-            "nosd_torch: %d determinants, %d roots, %s", self.n_dets, self.nroots, self.options
+            "nosd_torch: %s determinants, %d roots, %s", self.n_dets, self.nroots, self.options
         )
         return self
 
@@ -153,6 +162,16 @@ class FCISolver(CIMethods, lib.StreamObject):
         n_electrons = self._electrons(norb, nelec)
         # While CASSCF's orbitals still gain much, the state need not be converged far beyond that.
         gain = self._last_gain if self._inner_calls else 0.0
+        n_dets: Any = self.n_dets
+        effort: dict[str, Any] = {
+            "tolerance": max(self.conv_tol, _ORBITAL_SHARE * gain),
+            "steps": _STEPS_A_CYCLE * self.max_cycle,
+        }
+        if n_dets == "auto":
+            # CASSCF passes four-index integrals with its logger, and CASCI passes packed ones.
+            is_casscf = approximate or (np.ndim(integrals[1]) == 4 and "verbose" in given)
+            n_dets = self._size.n_dets if is_casscf else None
+            effort |= {} if is_casscf else {"steps": None}
         request = Request(
             one_body=np.array(integrals[0]),
             two_body=integrals[1],
@@ -161,11 +180,8 @@ class FCISolver(CIMethods, lib.StreamObject):
             wfnsym=self._wfnsym(norb, nelec, ci0, given),
             total_spin=self._total_spin(n_electrons),
             n_roots=given.get("nroots") or self.nroots,
-            n_dets=self.n_dets,
-            effort={
-                "tolerance": max(self.conv_tol, _ORBITAL_SHARE * gain),
-                "steps": _STEPS_A_CYCLE * self.max_cycle,
-            },
+            n_dets=n_dets,
+            effort=effort,
             options=self.options,
             approximate=approximate,
         )
@@ -218,6 +234,8 @@ class FCISolver(CIMethods, lib.StreamObject):
         mean = float(np.mean(energies))
         within_casscf = self._inner_calls > 0 and not math.isnan(self._last_energy)
         self._last_gain = abs(mean - self._last_energy) if within_casscf else 0.0
+        if within_casscf:
+            self._size.after_iteration(self._last_gain)
         self._last_energy = mean
         self._inner_calls = 0
         return energies, states

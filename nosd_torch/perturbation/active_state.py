@@ -10,15 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.edit import particle_hole
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.hamiltonian import transforms
+from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.pairs import bra_runs
 from nosd_torch.kernels.three_body import add_density, bra_numbers
 from nosd_torch.kernels.types import chunks, take
 from nosd_torch.kernels.workers import sum_over_bras
 from nosd_torch.observables.densities import rdm1
-from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
+from nosd_torch.observables.holes import has_fewer_holes
 from nosd_torch.observables.operators import half_projected, norm_square
 from nosd_torch.perturbation.normal_order import Factor, Term, mean, mean_of_commutator
 
@@ -65,17 +67,18 @@ class _Pending(NamedTuple):
 
 
 class ActiveState:
-    """A state with its Hamiltonian. Above half filling it works with the holes.
+    """A state with its integrals. Above half filling it works with the holes.
 
     Attributes:
         density: The electrons' spin-summed one-body density, (m, m).
     """
 
     @torch.no_grad()
-    def __init__(self, psi: SlaterSum, ham: Hamiltonian) -> None:
+    def __init__(self, psi: SlaterSum, integrals: Integrals) -> None:
         self.density = rdm1(psi).real
         self._holes = has_fewer_holes(psi)
-        psi, ham = with_fewer_particles(psi, ham)
+        if self._holes:
+            psi, integrals = particle_hole(psi), transforms.particle_hole(integrals)
         self._sides = half_projected(psi)
         self._norm = norm_square(psi)
         like = self.density
@@ -83,8 +86,8 @@ class ActiveState:
         self._generators = list(zip(projector.generators.to(like), projector.orders, strict=True))
         self._tensors = {
             "unit": eye(len(like), like),
-            "h": ham.integrals.one_body[0].to(like),
-            "g": ham.integrals.two_body.block(0, 0).to(like),
+            "h": integrals.one_body[0].to(like),
+            "g": integrals.two_body.block(0, 0).to(like),
             "D1": 2 * eye(len(like), like) - like if self._holes else like,
         }
         self._tensors |= {name: self._whole(name) for name in ("D2", "T2")}

@@ -133,7 +133,7 @@ def correction_steps(
                 "with max_dets."
             )
     molecule = require_inactive_orbitals(ham, "NEVPT2")
-    found = yield from strongly_contracted(ActiveState(psi, ham), molecule)
+    found = yield from strongly_contracted(ActiveState(psi, ham.integrals), molecule)
     if found.largest_weight > _INTRUDER_WEIGHT:
         warn(
             f"One excitation out of the active space has the weight {found.largest_weight:.2f}, "

@@ -13,8 +13,9 @@ from pyscf import fci, gto, mcscf, scf
 from pyscf.tools import wfn_format
 
 import nosd_torch as nosd
-from nosd_torch.interop import ci_methods, ci_state, large_ci
+from nosd_torch.interop import ci_methods, ci_state
 from nosd_torch.interop.ci_state import CIState
+from nosd_torch.observables import large_ci
 from tests import systems
 
 LIH = scf.RHF(gto.M(atom=systems.LIH, verbose=0)).run()
@@ -24,7 +25,7 @@ PYSCF = fci.direct_spin1.FCISolver()
 def state(seed=0, size=4, counts=(2, 1), **options):
     ham = systems.random_hamiltonian(size, counts)
     psi = CIState.of(systems.random_state(ham, 2, seed, **options))
-    psi.fix_phase()
+    large_ci.make_real(psi)
     return psi
 
 
@@ -80,7 +81,7 @@ def test_a_phase_is_taken_out_of_a_state_without_conjugation():
         psi.coeffs.copy_(psi.coeffs.real)
         expected = np.asarray(psi)
         psi.coeffs *= np.exp(1.2j)
-    psi.fix_phase()
+    large_ci.make_real(psi)
     assert abs(np.vdot(psi, expected)) == pytest.approx(1)
 
 

@@ -177,7 +177,7 @@ def test_pyqmc_takes_core_potentials_and_warns_of_another_interaction():
 
 
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyqmc.wf.slater", None)
+    monkeypatch.setitem(sys.modules, "pyqmc", None)
     with pytest.raises(ImportError, match="pip install pyqmc"):
         nosd.to_pyqmc(*systems.form("plain")[::-1])
 

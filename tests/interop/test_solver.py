@@ -5,7 +5,7 @@ import pytest
 from pyscf import fci, gto, mcpdft, mcscf, mrpt, scf, solvent
 
 import nosd_torch as nosd
-from nosd_torch.interop import active_space
+from nosd_torch.interop import active_space, ci_state, nevpt_hooks
 from tests import systems
 
 WATER = systems.mean_field(systems.WATER)
@@ -166,3 +166,21 @@ def test_sigma_is_told_from_delta(kind, spin, wfnsym):
     mf = scf.ROHF(mol).run()
     electrons = 4 + spin // 2, 4 - spin // 2
     both(lambda: kind(mf, 6, electrons), lambda mc: mc.fcisolver.set(wfnsym=wfnsym, spin=spin))
+
+
+def test_pyscfs_nevpt2_needs_no_dense_vector(monkeypatch):
+    monkeypatch.setattr(nevpt_hooks, "_MOST_DENSE_ORBITALS", 0)
+    monkeypatch.setattr(ci_state, "MAX_STRINGS", 0)
+    mc = mcscf.CASCI(systems.mean_field(systems.WATER, "6-31g"), 5, 6)
+    mc.fcisolver = nosd.FCISolver(n_dets=2, steps=3)
+    mc.kernel()
+    ours = nosd.nevpt2(mc.ci, nosd.Hamiltonian.from_pyscf(mc))
+    assert mrpt.NEVPT(mc).kernel() == pytest.approx(ours, abs=1e-8)
+
+
+def test_the_automatic_size_grows_within_casscf():
+    mf = systems.mean_field(systems.chain(6, 1.1), "6-31g")
+    mc = mcscf.CASSCF(mf, 6, 6)
+    mc.fcisolver = nosd.FCISolver(n_dets="auto", symmetry="point,flip")
+    assert mc.kernel()[0] == pytest.approx(mcscf.CASSCF(mf, 6, 6).kernel()[0], abs=5e-5)
+    assert mc.ci.n_dets > 4
