@@ -1,0 +1,231 @@
+"""From a geometry to an answer in the full basis: CASSCF, NEVPT2 and AFQMC on real molecules.
+
+    python -m experiments.full_basis nitrogen 10          NEVPT2 beside block2, with 10 orbitals
+    python -m experiments.full_basis size 24 XYZ          the cost of NEVPT2 in cc-pVTZ
+    python -m experiments.full_basis porphyrin 4 XYZ      CASSCF with n_up - n_down = 4
+    python -m experiments.full_basis afqmc ScO PATH       PATH is the basis file, or the geometry
+    python -m experiments.full_basis others ScO PATH      the Hartree-Fock trial, and CCSD(T)
+    python -m experiments.full_basis scaling              what a determinant costs in AFQMC
+
+docs/full_basis.md says where the files are. Runs are stored under runs/full_basis, and AFQMC goes
+on from there, so a repeated command narrows its error bar. Each result has its own file.
+"""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+from pyscf import ao2mo, cc, lib, mcscf, symm
+
+import nosd_torch as nosd
+from experiments.common import peak_gib, save, stored
+from experiments.systems import RESULTS, mean_field
+from nosd_torch.hamiltonian.from_geometry import checked_mean_field
+from nosd_torch.readers.geometry import read_geometry
+
+RUNS = Path("runs", "full_basis")
+FOLDER = RESULTS / "full_basis"
+NITROGEN = "N 0 0 0; N 0 0 1.0977"
+OXIDES = {"ScO": ("Sc", 1.668, 1), "CrO": ("Cr", 1.621, 4)}  # the metal, angstrom, and the spin
+AFQMC_ERROR = 1.5e-3
+REFERENCES = {
+    # Heat-bath CI by Williams et al., Phys. Rev. X 10, 011041 (2020).
+    "ScO": (-62.42004, 0.0),
+    "CrO": (-102.55837, 0.0),
+    # Free-projection AFQMC, from the repository ankit76/fp_afqmc.
+    "rectangle": (-154.2455, 7e-4),
+    "square": (-154.232, 1e-3),
+}
+PORPHYRIN = {4: -2245.03175, 2: -2245.00528}  # heat-bath CI, from jamesETsmith/JCTC-11-5468
+
+
+def measured(name):
+    return stored(f"full_basis/{name}")
+
+
+def facts(result, *keys):
+    summary = result.summary()
+    common = "energy", "estimate", "uncertainty", "term", "n_dets", "n_orbitals", "n_electrons"
+    return {key: summary.get(key) for key in (*common, *keys)}
+
+
+def dmrg_nevpt2(mc, bond_dimension=400):
+    """block2's energy and its strongly contracted NEVPT2, from its four-body density."""
+    from pyblock2.driver.core import DMRGDriver, SymmetryTypes
+    from pyblock2.icmr import eri_helper, scnevpt2
+
+    h, constant = mc.get_h1eff()
+    with tempfile.TemporaryDirectory() as scratch:
+        driver = DMRGDriver(
+            4 << 30, scratch, symm_type=SymmetryTypes.SU2, n_threads=lib.num_threads()
+        )
+        labels = mc._scf.mol.irrep_id, mc._scf.mol.symm_orb
+        active = mc.mo_coeff[:, mc.ncore : mc.ncore + mc.ncas]
+        irreps = symm.label_orb_symm(mc.mol, *labels, active).tolist()
+        driver.initialize_system(mc.ncas, sum(mc.nelecas), 0, orb_sym=irreps)
+        eri = ao2mo.restore(8, mc.get_h2eff(), mc.ncas)
+        mpo = driver.get_qc_mpo(h, eri, constant, integral_cutoff=1e-9, iprint=0)
+        state = driver.get_random_mps("KET", bond_dim=100)
+        sizes = [100] * 4 + [bond_dimension] * 4
+        noises = [1e-3] * 4 + [1e-5] * 2 + [0] * 2
+        energy = driver.dmrg(mpo, state, 8, 1e-6, sizes, noises, [1e-7] * 8)
+        densities = [
+            driver.get_npdm(state, pdm_type=n).transpose(*range(n), *reversed(range(n, 2 * n)))
+            for n in (1, 2, 3, 4)
+        ]
+    mc.mo_coeff, _, mc.mo_energy = mc.canonicalize(casdm1=densities[0])
+    mc.e_tot = energy
+    solver = scnevpt2.WickSCNEVPT2(mc)
+    solver.canonicalized = True
+    with mock.patch.object(eri_helper, "init_pdms", return_value=densities):
+        solver.run()
+    return energy + solver.e_corr
+
+
+def nitrogen(size, seconds):
+    """Both programs get the same CASSCF orbitals, whose optimisation is timed apart."""
+    mf = mean_field(NITROGEN, "cc-pvtz")
+    chosen = nosd.Hamiltonian.from_pyscf(mf, active=(10, size))
+    optimised = nosd.solve(chosen, casscf=True, accuracy=1e-3)
+    ham = optimised.hamiltonian
+    ours = nosd.solve(ham, nevpt2=True)
+    data = facts(ours, "total_energy", "seconds", "time_spent", "choices")
+    data["casscf_seconds"] = optimised.seconds
+    save(FOLDER, f"nitrogen_{size}", data)
+    if seconds:
+        space = ham.molecule.orbitals
+        mc = mcscf.casci.CASCI(mf, size, 10)
+        mc.mo_coeff = np.hstack([space.core, space.active, space.external])
+        begun = time.monotonic()
+        data["block2"] = {"total_energy": dmrg_nevpt2(mc), "seconds": time.monotonic() - begun}
+        data["block2"]["peak_gib"] = peak_gib()
+    return f"nitrogen_{size}", data
+
+
+def size_of_nevpt2(size, path):
+    """Half filling is the most expensive case."""
+    begun = time.monotonic()
+    ham = nosd.Hamiltonian.from_xyz(path, "cc-pvtz", active=(size, size), frozen="auto")
+    prepared = time.monotonic() - begun
+    result = nosd.solve(ham, nevpt2=True, max_time=40)
+    data = facts(result, "nevpt2", "time_spent", "choices")
+    data |= {"functions": len(ham.molecule.mo_coeff), "mean_field_seconds": prepared}
+    return f"size_{size}", data | {"peak_gib": peak_gib()}
+
+
+def porphyrin(spin, path, seconds):
+    begun = time.monotonic()
+    ham = nosd.Hamiltonian.from_xyz(path, "cc-pvdz", spin=spin, active="Fe 3d,C 2pz,N 2pz")
+    result = nosd.solve(
+        ham,
+        casscf=True,
+        accuracy=1e-3,
+        max_time=seconds,
+        out=RUNS / f"porphyrin_{spin}",
+        overwrite=True,
+        progress=True,
+    )
+    data = facts(result, "orbitals_converged", "time_spent", "choices", "trials")
+    return f"porphyrin_{spin}", data | {"seconds": time.monotonic() - begun, "peak_gib": peak_gib()}
+
+
+def molecule_mean_field(name, path):
+    """The mean field, and the value of `frozen`. The oxides have core potentials instead."""
+    basis, spin, frozen = "cc-pvdz", 0, "auto"
+    if name in OXIDES:
+        metal, length, spin = OXIDES[name]
+        basis, frozen = path, 0
+        path = RUNS / f"{name}.xyz"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"2\n\n{metal} 0 0 0\nO 0 0 {length}\n")
+    geometry = read_geometry(Path(path), spin=spin)
+    return checked_mean_field(geometry, basis, None, active=None, frozen=0, x2c=False), frozen
+
+
+def sampled(folder, seconds):
+    resume = (folder / "afqmc" / "afqmc.pt").exists()
+    summary = nosd.run_afqmc(
+        folder, error=AFQMC_ERROR, max_time=seconds, resume=resume, progress=True
+    )
+    return {key: value for key, value in summary.items() if key not in ("out", "not_in_error")}
+
+
+def afqmc(name, path, seconds):
+    folder = RUNS / name
+    if not (folder / "state.pt").exists():
+        mf, frozen = molecule_mean_field(name, path)
+        ham = nosd.Hamiltonian.from_pyscf(mf, active="auto", frozen=frozen)
+        nosd.solve(ham, casscf=True, accuracy=2e-3, max_time=120, out=folder, progress=True)
+    state = facts(nosd.load(folder), "seconds", "orbitals_converged")
+    return f"afqmc_{name}", {"state": state, "afqmc": sampled(folder, seconds)}
+
+
+def others(name, path, seconds):
+    """The same AFQMC with one restricted determinant as its trial, and CCSD(T)."""
+    mf, frozen = molecule_mean_field(name, path)
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(mf.mol.spin + 2,) * 2, frozen=frozen)
+    folder = RUNS / f"{name}_hartree_fock"
+    if not (folder / "state.pt").exists():
+        start = nosd.SlaterSum(torch.ones(1), [u[None] for u in ham.reference.occupied])
+        nosd.solve(ham, 1, start=start, steps=0, symmetry="none", out=folder)
+    coupled = cc.CCSD(mf, frozen=ham.molecule.orbitals.n_frozen or None)
+    coupled.run(max_cycle=60, conv_tol=1e-6, conv_tol_normt=1e-4)
+    data = {"ccsd_t": coupled.e_tot + coupled.ccsd_t(), "ccsd_converged": bool(coupled.converged)}
+    return f"others_{name}", data | {"afqmc": sampled(folder, seconds)}
+
+
+def seconds_a_block(ham, psi):
+    """The quickest of a few blocks, without the set-up."""
+    times = []
+    with tempfile.TemporaryDirectory() as folder:
+        nosd.solve(ham, psi.n_dets, start=psi, steps=0, symmetry="none", out=folder)
+        options = {"walkers": 32, "blocks": 6, "max_dets": psi.n_dets}
+        nosd.run_afqmc(folder, callback=lambda _: times.append(time.monotonic()), **options)
+    return float(np.diff(times)[1:].min())
+
+
+def scaling():
+    """N2 with ten electrons in eight orbitals, in 28 and in 60 basis functions."""
+    data = {}
+    for basis in ("cc-pvdz", "cc-pvtz"):
+        ham = nosd.Hamiltonian.from_pyscf(mean_field(NITROGEN, basis), active=(10, 8))
+        few, many = (
+            seconds_a_block(ham, nosd.SlaterSum.from_reference(ham, n, symmetry="none"))
+            for n in (16, 1040)
+        )
+        each = (many - few) / 1024 / 32 / 20
+        data[len(ham.molecule.mo_coeff)] = {"microseconds": 1e6 * each, "block": few}
+    return "scaling", data
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "what", choices=["nitrogen", "size", "porphyrin", "afqmc", "others", "scaling"]
+    )
+    parser.add_argument("case", nargs="?")
+    parser.add_argument("path", nargs="?")
+    parser.add_argument(
+        "--seconds", type=float, default=2700, help="the time limit; for nitrogen, 0 omits block2"
+    )
+    args = parser.parse_args()
+    name, data = {
+        "nitrogen": lambda: nitrogen(int(args.case), args.seconds),
+        "size": lambda: size_of_nevpt2(int(args.case), args.path),
+        "porphyrin": lambda: porphyrin(int(args.case), args.path, args.seconds),
+        "afqmc": lambda: afqmc(args.case, args.path, args.seconds),
+        "others": lambda: others(args.case, args.path, args.seconds),
+        "scaling": scaling,
+    }[args.what]()
+    print(name, data)
+    save(FOLDER, name, data)
+
+
+if __name__ == "__main__":
+    main()
