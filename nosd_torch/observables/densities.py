@@ -1,6 +1,7 @@
 """Density matrices in PySCF's conventions, and what follows from them."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -13,6 +14,7 @@ from nosd_torch.ansatz.edit import particle_hole
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_kept
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
+from nosd_torch.hamiltonian.full_basis import Densities
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.kernels.densities import add_one_body, add_two_body, bra_numbers, pair_numbers
@@ -198,6 +200,17 @@ def rdm2(psi: SlaterSum, *, bra: SlaterSum | None = None, by_spin: bool = False)
         2.0
     """
     return _density(psi, bra, 2, by_spin)
+
+
+def mean_densities(
+    states: Sequence[SlaterSum], weights: Sequence[float] | None = None
+) -> Densities:
+    """The weighted mean of the states' densities. By default the weights are equal."""
+    one, two = (
+        np.average([density(psi).real.cpu().numpy() for psi in states], axis=0, weights=weights)
+        for density in (rdm1, rdm2)
+    )
+    return Densities(one, two)
 
 
 def natural_orbitals(psi: SlaterSum) -> tuple[Tensor, Tensor]:

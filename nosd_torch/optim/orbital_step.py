@@ -13,7 +13,12 @@ from numpy.typing import NDArray
 from pyscf.mcscf.mc1step import CASSCF
 
 from nosd_torch.hamiltonian.basis_integrals import BasisIntegrals
-from nosd_torch.hamiltonian.full_basis import space_operations, with_orbitals
+from nosd_torch.hamiltonian.full_basis import (
+    Densities,
+    generalised_fock,
+    space_operations,
+    with_orbitals,
+)
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.orbitals.operations import eigenorbitals
 
@@ -24,46 +29,6 @@ _KEYFRAMES = 2  # PySCF computes the gradient anew at each, and takes four inner
 _PROBE = 1e-4  # the length of the rotation in a finite difference of gradients
 _LEAST_CURVATURE = 0.2  # hartree, for each electron by which two occupations differ
 _ROUNDING = 1e-9
-
-
-class Densities(NamedTuple):
-    """The spin-summed densities of the active space, in PySCF's convention."""
-
-    one: Array  # (m, m)
-    two: Array  # (m, m, m, m)
-
-    def energy(self, ham: Hamiltonian) -> float:
-        """Their energy under a Hamiltonian."""
-        integrals = ham.integrals
-        h, eri = integrals.one_body[0].numpy(), integrals.two_body.block(0, 0).numpy()
-        return float(integrals.core + np.vdot(h, self.one) + np.vdot(eri, self.two) / 2)
-
-    def rotated(self, matrix: Array) -> "Densities":
-        """The densities over the orbitals in the columns of a matrix (m, m)."""
-        two = self.two
-        for _ in range(4):
-            two = np.tensordot(two, matrix, axes=(0, 0))
-        return Densities(matrix.T @ self.one @ matrix, two)
-
-
-def generalised_fock(
-    basis: BasisIntegrals, orbitals: Array, n_core: int, densities: Densities
-) -> tuple[Array, Array]:
-    """The generalised Fock matrix F and the mean-field one, over all orbitals (AOs, n).
-
-    The energy changes by 2 sum F[p, q] X[p, q] if the orbitals are multiplied by 1 + X.
-    """
-    size = len(densities.one)
-    core, active = orbitals[:, :n_core], orbitals[:, n_core : n_core + size]
-    of_core = basis.with_core(core)[1]
-    mean = of_core + basis.active_field(active, densities.one)
-    eri = basis.transformed(active, active, orbitals, active).reshape(size**2, -1, size)
-    fock = np.zeros((orbitals.shape[1],) * 2)
-    fock[:, :n_core] = 2 * orbitals.T @ mean @ core
-    fock[:, n_core : n_core + size] = orbitals.T @ of_core @ active @ densities.one + np.tensordot(
-        eri, densities.two.reshape(size**2, size, size), axes=([0, 2], [0, 2])
-    )
-    return fock, orbitals.T @ mean @ orbitals
 
 
 class _FittedCASSCF(CASSCF):

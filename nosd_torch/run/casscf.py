@@ -2,19 +2,18 @@
 
 import math
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
 
-from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import Report, Stop
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.errors import option, warn
 from nosd_torch.hamiltonian.full_basis import checked_integrals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.observables.densities import rdm1, rdm2
-from nosd_torch.optim.orbital_step import Densities, rotate_orbitals
+from nosd_torch.observables.densities import mean_densities
+from nosd_torch.optim.orbital_step import rotate_orbitals
 from nosd_torch.policies.orbitals import Rotations
 from nosd_torch.run.opening import Opening
 from nosd_torch.run.optimisation import Optimisation
@@ -22,17 +21,6 @@ from nosd_torch.run.result import Result
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.size import is_complete, n_excitations
 from nosd_torch.strategy.starts import resized
-
-
-def mean_densities(
-    states: Sequence[SlaterSum], weights: Sequence[float] | None = None
-) -> Densities:
-    """The weighted mean of the states' densities. By default the weights are equal."""
-    one, two = (
-        np.average([density(psi).real.cpu().numpy() for psi in states], axis=0, weights=weights)
-        for density in (rdm1, rdm2)
-    )
-    return Densities(one, two)
 
 
 class OrbitalOptimisation:
