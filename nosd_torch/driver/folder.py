@@ -30,6 +30,7 @@ class Folder:
 
     The rule is the same for every job. A folder that holds a checkpoint needs `resume` or
     `overwrite`, and `resume` without a checkpoint starts from the beginning, with a warning.
+    Without `locks`, it adds files to a folder that another job holds, and leaves that job's logs.
 
     Attributes:
         resumes: Whether the job is to go on from the checkpoint in the folder.
@@ -37,7 +38,9 @@ class Folder:
         events: The folder for TensorBoard's files.
     """
 
-    def __init__(self, path: Path, layout: Layout, *, resume: bool, overwrite: bool) -> None:
+    def __init__(
+        self, path: Path, layout: Layout, *, resume: bool, overwrite: bool, locks: bool = True
+    ) -> None:
         if resume and overwrite:
             raise InputError(
                 f"{option('resume', True)} cannot go with {option('overwrite', True)}. Choose one."
@@ -46,7 +49,9 @@ class Folder:
         self.layout = layout
         self.events = path / "tensorboard"
         self.leads = rank_and_size()[0] == 0
-        self._lock = filelock.FileLock(path / ".lock", blocking=False) if self.leads else None
+        self._lock = (
+            filelock.FileLock(path / ".lock", blocking=False) if self.leads and locks else None
+        )
         refusal = agree(self._claim(resume or overwrite) if self.leads else None)
         if refusal:
             self.close()
@@ -58,7 +63,7 @@ class Folder:
             )
         self.resumes = resume and has_checkpoint
         self._holds_this_job = self.resumes
-        replaces = has_checkpoint and overwrite
+        replaces = has_checkpoint and overwrite and locks
         self._old_logs = list(self.events.glob("events.out.tfevents.*")) if replaces else []
 
     def _claim(self, may_be_taken: bool) -> str | None:

@@ -24,6 +24,9 @@ from nosd_torch.optim.overlap_fit import fit_overlap
 from nosd_torch.perturbation.active_state import ActiveState
 from nosd_torch.perturbation.classes import strongly_contracted
 
+HARMLESS_LOSS = 3e-4
+"""A shorter state that loses no more than this many hartree gives the same correction."""
+
 _INTRUDER_WEIGHT = 0.1  # one perturber with a larger share of the state is beyond second order
 
 
@@ -107,7 +110,7 @@ def check_nevpt2(psi: SlaterSum, ham: Hamiltonian) -> None:
 
 
 def correction_steps(
-    psi: SlaterSum, ham: Hamiltonian, max_dets: int | None = None, *, allowed_loss: float = 0.0
+    psi: SlaterSum, ham: Hamiltonian, max_dets: int | None = None, allowed_loss: float = 0.0
 ) -> Generator[float, None, Nevpt2]:
     """Compute the correction. It yields the share of its longest part that is done.
 

@@ -8,20 +8,20 @@ from nosd_torch.driver.loop import Report, Stop, reporting
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.errors import option, warn
 from nosd_torch.observables.densities import write_natural_orbitals
-from nosd_torch.perturbation.nevpt2 import correction_steps
+from nosd_torch.observables.forces import forces
+from nosd_torch.perturbation.nevpt2 import HARMLESS_LOSS, correction_steps
 from nosd_torch.policies.stopping import StoppedBy
 from nosd_torch.run.casscf import OrbitalOptimisation
 from nosd_torch.run.opening import Opening, Start, begin_run, matching_checkpoint, resume_run
 from nosd_torch.run.optimisation import Optimisation
 from nosd_torch.run.result import Result
+from nosd_torch.run.stationary import make_stationary, with_states
 from nosd_torch.run.store import Checkpoint, save
 from nosd_torch.strategy.doubts import warn_of_higher_spin, warn_of_spin_contamination
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.task import Task
 
 ORBITALS_FILE = "orbitals.molden"
-
-_NEVPT2_LOSS = 3e-4  # hartree; a shorter state that loses no more gives the same correction
 
 
 class SolveJob:
@@ -104,7 +104,10 @@ class SolveJob:
             stopped_by = yield from self._optimisation.run(stop)
         if self.task.effort.nevpt2 and stopped_by not in ("interrupt", "callback"):
             stopped_by = yield from self._correct(stopped_by)
-        result = self.result = self._result(stopped_by)
+        self.result = self._result(stopped_by)
+        if self.task.effort.forces and stopped_by not in ("interrupt", "callback"):
+            stopped_by = yield from self._add_forces()
+        result = self.result
         self._write_orbitals(self._optimisation)
         final = {"final_energy": result.energy, "spin_square": result.spin_square}
         if result.total_energy is not None:
@@ -132,7 +135,7 @@ class SolveJob:
             for psi in result.states:
                 with self.journal.timing("NEVPT2"), interruptible():
                     correction = yield from reporting(
-                        correction_steps(psi, result.hamiltonian, allowed_loss=_NEVPT2_LOSS),
+                        correction_steps(psi, result.hamiltonian, allowed_loss=HARMLESS_LOSS),
                         lambda done: Report(result.steps, f"NEVPT2: {done:.0%}"),
                     )
                 found.append(correction.energy)
@@ -146,6 +149,26 @@ class SolveJob:
             return "interrupt"
         self._nevpt2s = found
         return stopped_by
+
+    def _add_forces(self) -> Generator[Report, None, StoppedBy]:
+        """Converge the result on its gradient norm. An interrupt keeps it as it was."""
+        result = self.result
+        roots = [self._current.task.convert(x) for x in self._current.roots]
+        work = make_stationary(roots, result.hamiltonian, casscf=self.task.problem.casscf)
+        try:
+            with self.journal.timing("forces"), interruptible():
+                found = yield from reporting(work, lambda status: Report(result.steps, status))
+                on_nuclei = forces(found.states[0], found.ham).tolist()
+        except Interrupted:
+            self.result = replace(result, stopped_by="interrupt")
+            return "interrupt"
+        self.result = replace(
+            with_states(result, found),
+            forces=on_nuclei,
+            seconds=self.journal.seconds,
+            time_spent=dict(self.journal.time_spent),
+        )
+        return result.stopped_by
 
     def _write_orbitals(self, optimisation: Optimisation) -> None:
         """Write the natural orbitals of an active space that `active` chose, for viewing."""

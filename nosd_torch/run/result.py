@@ -65,6 +65,7 @@ class Result:
         time_spent: The seconds that went into each activity, such as "steps" or "correction".
         nevpt2s: The NEVPT2 correction of each root, if that was asked for.
         orbitals_converged: Whether CASSCF's orbitals have converged, or None without `casscf`.
+        forces: With `forces=True`, those on the nuclei in the lowest state; (atoms, 3).
 
     Examples:
         >>> result.term, round(result.energy, 3)
@@ -87,6 +88,7 @@ class Result:
     time_spent: dict[str, float] = field(default_factory=dict)
     nevpt2s: list[float] = field(default_factory=list)
     orbitals_converged: bool | None = None
+    forces: list[list[float]] | None = None
 
     def __repr__(self) -> str:
         fields = [f"term={self.term!r}", f"energy={self.energy:.8f}"]
@@ -193,7 +195,8 @@ class Result:
                 f"{len(self.states) - 1}."
             )
         names = "states", "energies", "spin_squares", "points", "extrapolations", "nevpt2s"
-        return replace(self, **{name: getattr(self, name)[root : root + 1] for name in names})
+        own = {name: getattr(self, name)[root : root + 1] for name in names}
+        return replace(self, forces=None if root else self.forces, **own)
 
     @property
     def sector(self) -> str:
@@ -261,12 +264,15 @@ class Result:
             names += ["second_order", "estimate", "uncertainty", "fell_short"]
         if self.orbitals_converged is not None:
             names.append("orbitals_converged")
+        if self.forces is not None:
+            names.append("forces")
         if self.nevpt2s:
             names += ["nevpt2", "total_energy"]
             record["uncertainty_covers"] = "the active space only"
         if self.hamiltonian.molecule is not None:
             record |= self.hamiltonian.molecule.summary()
         if len(self.states) > 1:
+            record["roots_are"] = "the lowest of one sector; nosd spectrum covers all irreps"
             if self.nevpt2s:
                 names += ["nevpt2s", "total_energies"]
             names += ["energies", "spin_squares", "excitation_energies"]

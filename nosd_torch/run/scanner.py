@@ -7,10 +7,10 @@ from typing import Any, Literal
 from nosd_torch.ansatz.edit import rotated, shrink
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.compare import over_lowdin_orbitals
+from nosd_torch.hamiltonian.compare import carried_space
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.operators import overlap
-from nosd_torch.orbitals.request import Active, Carried
+from nosd_torch.orbitals.request import Active
 from nosd_torch.policies.growth import GrowthPolicy
 from nosd_torch.run.opening import over_orbitals_of
 from nosd_torch.run.result import Result
@@ -87,9 +87,8 @@ class Scanner:
         result = solve(ham, **options)
         molecule = result.hamiltonian.molecule
         if self._rule is not None and molecule is not None:
-            space = molecule.orbitals
-            core, active = (over_lowdin_orbitals(molecule, x) for x in (space.core, space.active))
-            self.active = Carried(self._rule, core, active, result.orbitals_converged is not None)
+            is_optimised = result.orbitals_converged is not None
+            self.active = carried_space(molecule, self._rule, is_optimised)
         # Where levels cross, the irreps here may mix them. The next call then starts further back.
         if self._anchor is None or ham.stated_irrep or not ham.symmetries.matrices("point"):
             self._anchor = result

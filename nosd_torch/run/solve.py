@@ -18,6 +18,7 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import rank_and_size, sharing_bras
+from nosd_torch.observables.forces import check_forces
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.job import SolveJob
 from nosd_torch.run.opening import Start, over_orbitals_of
@@ -63,6 +64,7 @@ def solve(
     roots: int = 1,
     casscf: bool = False,
     nevpt2: bool = False,
+    forces: bool = False,
     init: Init = "auto",
     start: Start = None,
     steps: int | None = None,
@@ -109,6 +111,8 @@ def solve(
             once they have settled.
         nevpt2: Whether to add the correlation outside the active space at the end, beyond any time
             limit. Unless an accuracy is given, it implies `accuracy=1e-4`.
+        forces: Whether to go on at the final size until the gradient vanishes, beyond any limit on
+            time or steps, and then compute the forces on the nuclei.
         init: "auto" starts near the mean field, and "random" from random orbitals.
         start: A state to go on from, or one for each root, which is grown or shrunk to `n_dets`.
             A `Result` may belong to another geometry of the molecule. The sector is this call's.
@@ -169,6 +173,7 @@ def solve(
         accuracy=accuracy,
         state_accuracy=state_accuracy,
         nevpt2=nevpt2,
+        forces=forces,
     ).with_implied_accuracy()
     if not isinstance(ham, Hamiltonian):
         raise InputError(
@@ -185,6 +190,8 @@ def solve(
                 f"{option(name)} works in one process and on unrestricted determinants. Run it "
                 f"without torchrun and without {option('generalised')}."
             )
+    if forces:
+        check_forces(ham)
     task = Task(ham, problem, effort, checked_device(device))
     with naming_full_memory(), sharing_bras(distributed), ExitStack() as stack:
         folder = None

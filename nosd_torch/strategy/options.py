@@ -53,6 +53,7 @@ class Effort:
     accuracy: float | None = None
     state_accuracy: float | None = None
     nevpt2: bool = False
+    forces: bool = False
 
     def __post_init__(self) -> None:
         if self.n_dets is not None:
@@ -69,6 +70,11 @@ class Effort:
                 raise InputError(
                     f"{option(name)} must be a positive energy in hartree, not {value}."
                 )
+        if self.forces and self.nevpt2:
+            raise InputError(
+                f"There is no gradient of NEVPT2. Leave out {option('nevpt2')} or "
+                f"{option('forces')}."
+            )
         if self.target is not None and not math.isfinite(self.target):
             raise InputError(
                 f"{option('target')} must be a finite energy in hartree, not {self.target}."

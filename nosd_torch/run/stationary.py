@@ -1,0 +1,95 @@
+"""Converge states on their gradient norm, as forces need."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+
+from nosd_torch.ansatz.edit import copied, particle_hole
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import warn
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.observables.densities import mean_densities
+from nosd_torch.observables.energy import energy
+from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
+from nosd_torch.observables.operators import spin_square
+from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.orbital_step import rotate_orbitals
+from nosd_torch.optim.roots import mixed_roots
+from nosd_torch.run.result import Result
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """When a state counts as stationary.
+
+    Attributes:
+        gradient_norm: The norm of its gradient must be below this.
+        orbital_gradient_norm: With CASSCF, that of the orbitals' gradient must be below this.
+        most_steps: A state is given up after this many steps in a row.
+        most_rotations: And the orbitals after this many rotations.
+    """
+
+    gradient_norm: float = 5e-5
+    orbital_gradient_norm: float = 2e-5
+    most_steps: int = 1500
+    most_rotations: int = 60
+
+
+class Stationary(NamedTuple):
+    """States with their Hamiltonian, which has new orbitals after CASSCF."""
+
+    ham: Hamiltonian
+    roots: list[SlaterSum]  # as they were optimised, each with the lower ones projected out
+    states: list[SlaterSum]  # orthogonal and normalised
+
+
+def _converged_roots(
+    roots: Sequence[SlaterSum], ham: Hamiltonian, rule: Convergence
+) -> Generator[str, None, tuple[list[SlaterSum], list[SlaterSum]]]:
+    working: list[SlaterSum] = []
+    for root in roots:
+        psi, work = with_fewer_particles(copied(root), ham)
+        optimizer = LBFGS(psi, work, below=list(working), history=40)
+        energies = [float("inf")] * 2
+        for _ in range(rule.most_steps):
+            energies.append(optimizer.step())
+            yield f"gradient norm {optimizer.gradient_norm:.1e}"
+            if optimizer.gradient_norm < rule.gradient_norm or energies[-1] >= energies[-3]:
+                break
+        if optimizer.gradient_norm > 10 * rule.gradient_norm:
+            warn(
+                f"The gradient norm is still {optimizer.gradient_norm:.0e}, so the forces have "
+                "about that error. Fewer determinants converge sooner."
+            )
+        working.append(psi)
+    back = particle_hole if has_fewer_holes(roots[0]) else copied
+    return [back(x) for x in working], [back(x) for x in mixed_roots(working, work)]
+
+
+def make_stationary(
+    roots: Sequence[SlaterSum], ham: Hamiltonian, *, casscf: bool, rule: Convergence | None = None
+) -> Generator[str, None, Stationary]:
+    """Optimise states of fixed sizes until their gradients vanish. It yields a line for each step."""
+    rule = rule or Convergence()
+    roots, states = yield from _converged_roots(roots, ham, rule)
+    for _ in range(rule.most_rotations if casscf else 0):
+        rotation = rotate_orbitals(ham, mean_densities(states), rule.orbital_gradient_norm**2)
+        if rotation.gradient_norm < rule.orbital_gradient_norm:
+            break
+        ham = rotation.ham
+        roots, states = yield from _converged_roots(roots, ham, rule)
+    return Stationary(ham, list(roots), states)
+
+
+@torch.no_grad()
+def with_states(result: Result, found: Stationary) -> Result:
+    """The result with its states replaced by stationary ones."""
+    return replace(
+        result,
+        hamiltonian=found.ham,
+        states=found.states,
+        energies=[float(energy(x, found.ham)) for x in found.states],
+        spin_squares=[spin_square(x) for x in found.states],
+    )
