@@ -1,6 +1,7 @@
 """New states from old ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -33,6 +34,27 @@ def rotated(psi: SlaterSum, matrix: Tensor) -> SlaterSum:
         coeffs,
         rotate_orbitals(matrix.to(coeffs.device), dets),
         psi.projector.rotated(matrix.T),
+        real=psi.real,
+    )
+
+
+def without_generators(psi: SlaterSum, which: Sequence[int]) -> SlaterSum:
+    """The same state, with some of its commuting spatial generators written out."""
+    own = psi.projector
+
+    def only(projector: Projector, kept: Sequence[int]) -> Projector:
+        orders, characters = (tuple(x[k] for k in kept) for x in (own.orders, own.characters))
+        generators = own.generators[list(kept)]
+        return replace(projector, generators=generators, orders=orders, characters=characters)
+
+    written = only(Projector.identity(psi.n_orbitals), which)
+    rest = only(own, [k for k in range(len(own.orders)) if k not in which])
+    sector = replace(own.sector, group=None, irrep=None, characters=())
+    coeffs, dets = unit_form(psi)
+    return SlaterSum(
+        written.image_coeffs(coeffs),
+        written.images(dets),
+        replace(rest, sector=sector),
         real=psi.real,
     )
 

@@ -10,6 +10,7 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.hamiltonian.symmetry import violation
 from nosd_torch.kernels.linalg import eye
+from nosd_torch.orbitals.request import Active, Carried
 from nosd_torch.orbitals.selection import overlap_power
 
 _SAME_INTEGRALS = 1e-8  # hartree
@@ -19,6 +20,13 @@ _SAME_WITH_FROZEN_CORE = 1e-5  # a frozen core is only as reproducible as the SC
 def over_lowdin_orbitals(molecule: Molecule, orbitals: NDArray[np.float64]) -> NDArray[np.float64]:
     """Orbitals (AOs, n) over Löwdin's orthogonal atomic orbitals, which move with their atoms."""
     return overlap_power(molecule.build().intor_symmetric("int1e_ovlp"), 0.5) @ orbitals
+
+
+def carried_space(molecule: Molecule, rule: Active, is_optimised: bool) -> Carried:
+    """The value of `active` that keeps a molecule's active space at another geometry."""
+    space = molecule.orbitals
+    core, active = (over_lowdin_orbitals(molecule, x) for x in (space.core, space.active))
+    return Carried(rule, core, active, is_optimised)
 
 
 def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:

@@ -21,15 +21,19 @@ def checked_mean_field(
     active: Active | None,
     frozen: int | str,
     x2c: bool,
+    guess: Any = None,
 ) -> Any:
-    """Run RHF or ROHF. The arguments are those of `Hamiltonian.from_xyz`."""
+    """Run RHF or ROHF. The arguments are those of `Hamiltonian.from_xyz`.
+
+    `guess` holds the density matrices of the two spins at a nearby geometry.
+    """
     basis = os.fspath(basis)
     mol = build_molecule(geometry, basis, None if ecp is None else os.fspath(ecp), x2c=x2c)
     if active is None:
         require_memory_for(mol.nao)
-        return run_mean_field(mol, geometry.point_charges, x2c=x2c)
+        return run_mean_field(mol, geometry.point_charges, x2c=x2c, guess=guess)
     request = read_request(active, mol)
     n_active = request.electrons if isinstance(request, Counts) else abs(mol.spin)
     n_correlated_core(mol, (mol.nelectron - n_active) // 2, frozen)
     fitting = auxiliary_basis(mol, basis) if mol.nao > MAX_EXACT_FUNCTIONS else None
-    return run_mean_field(mol, geometry.point_charges, x2c=x2c, fitting=fitting)
+    return run_mean_field(mol, geometry.point_charges, x2c=x2c, fitting=fitting, guess=guess)

@@ -177,7 +177,7 @@ def run_mean_field(
         point_charges: Pairs of a charge and its position in bohr.
         x2c: Whether to use the spin-free X2C Hamiltonian.
         fitting: The auxiliary basis for density fitting, or None for exact integrals.
-        guess: A density matrix to start from.
+        guess: The density matrices of the two spins to start from.
 
     Returns:
         The PySCF object. Its orbitals are symmetry-adapted unless there are point charges, which
@@ -199,7 +199,7 @@ def run_mean_field(
         mf = scf.addons.remove_linear_dep_(mf)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF's remarks on ill-conditioned overlaps
-        mf.kernel(dm0=guess)
+        mf.kernel(dm0=guess if guess is None or mol.spin else guess.sum(0))
         if not mf.converged and max(mol.nelec) < mol.nao:
             mf = mf.newton().run(mf.mo_coeff, mf.mo_occ)
     if point_charges and mol.nelectron == 1:

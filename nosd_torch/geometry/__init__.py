@@ -1,0 +1,1 @@
+"""Moving the nuclei: a calculator for ASE, geometry optimisation and harmonic frequencies."""
