@@ -62,6 +62,13 @@ _LOWEST_SHARE = 0.5
 """For a large spin-projected state, the denominators level off below this share of its own mean
 of F - F0. An optimised state has almost none of r there, and a narrow range takes fewer times."""
 
+_PAIRED = 0.1
+"""In a state's own configuration, natural occupations this close to 0 and 2 count as those."""
+
+_LOWEST_OVER_SHIFT = 1.5
+"""An excited state's denominators level off below this many times its own excitation. They then
+stay finite for the configurations below it."""
+
 _RULE_SHARE = 0.02
 """A short spin quadrature may change the energy by this share of the correction."""
 
@@ -79,6 +86,7 @@ class _FockSpectrum(NamedTuple):
     orbitals: Tensor  # (m, m)
     occupations: Tensor  # (m,): the natural ones, rising
     mean: float  # of F - F0 in the state
+    excitation: float  # of F - F0 in the state's own configuration, without its correlation
 
 
 def _spin_counts(psi: SlaterSum) -> tuple[int, ...]:
@@ -101,11 +109,21 @@ def _fock_spectrum(psi: SlaterSum, prepared: Evaluator) -> _FockSpectrum:
         up, down = prepared.integrals.fock((density, density))
     levels, orbitals = torch.linalg.eigh((up + down) / 2)
     mean = ((up + down) * density).sum() - sum(levels[:n].sum() for n in _spin_counts(psi))
-    return _FockSpectrum(levels, orbitals, 2 * torch.linalg.eigvalsh(density), float(mean))
+    occupations, natural = torch.linalg.eigh(2 * density)
+    sharpened = ((occupations - _PAIRED) / (1 - _PAIRED)).clamp(0, 2)
+    natural_levels = (natural.T @ (up + down) @ natural).diagonal() / 2
+    counts = _spin_counts(psi)
+    fermi = levels[max(0, min(counts) - 1) : max(counts) + 1].mean()
+    excitation = sharpened @ (natural_levels - fermi) - sum(
+        (levels[:n] - fermi).sum() for n in counts
+    )
+    return _FockSpectrum(levels, orbitals, occupations, float(mean), max(0.0, float(excitation)))
 
 
-def _time_rule(psi: SlaterSum, spectrum: _FockSpectrum) -> tuple[Tensor, Tensor]:
-    """Times and weights (T,) that give 1 / (F - F0) over the range where r has its weight.
+def _time_rule(
+    psi: SlaterSum, spectrum: _FockSpectrum, shift: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Times and weights (T,) that give 1 / (F - F0 - shift) over the range where r has its weight.
 
     That range runs from the gap to the highest double excitation. Many open shells move it up,
     because the state itself then lies far above the lowest determinant.
@@ -119,8 +137,10 @@ def _time_rule(psi: SlaterSum, spectrum: _FockSpectrum) -> tuple[Tensor, Tensor]
     if _is_large(psi) and psi.projector.rotates_spin:
         lowest = max(lowest, _LOWEST_SHARE * spectrum.mean)
     tolerance = _COARSE_QUADRATURE if _is_large(psi) else _FINE_QUADRATURE
-    times, weights = laplace_rule(lowest, highest, tolerance)
-    return torch.from_numpy(times), torch.from_numpy(weights)
+    lowest = max(lowest, _LOWEST_OVER_SHIFT * shift)
+    rule = laplace_rule(lowest, max(highest, 2 * lowest) if shift else highest, tolerance)
+    times, weights = map(torch.from_numpy, rule)
+    return times, weights * (shift * times).exp()
 
 
 def _with_rule(prepared: Evaluator, rule: Tensor) -> Evaluator:
@@ -131,18 +151,21 @@ def _with_rule(prepared: Evaluator, rule: Tensor) -> Evaluator:
 class LaplaceSecondOrder:
     """The second-order correction of one state. Calling the object gives the integrand g(t).
 
+    With `is_excited`, F0 is the value of F in the state's own configuration.
+
     Attributes:
         energy: The variational energy of the state.
         occupations: Its natural occupations (m,), in rising order.
     """
 
     @torch.no_grad()
-    def __init__(self, psi: SlaterSum, ham: Hamiltonian) -> None:
+    def __init__(self, psi: SlaterSum, ham: Hamiltonian, *, is_excited: bool = False) -> None:
         self.psi, ham = with_fewer_particles(psi, ham)
         self.prepared = evaluator(self.psi, ham)
         self.energy = float(energy(self.psi, ham))
         self.norm = norm_square(self.psi)
         self.spectrum = _fock_spectrum(self.psi, self.prepared)
+        self._shift = self.spectrum.excitation if is_excited else 0.0
         occupations = self.spectrum.occupations
         self.occupations = 2 - occupations.flip(0) if has_fewer_holes(psi) else occupations
 
@@ -188,7 +211,7 @@ class LaplaceSecondOrder:
 
     def _integral(self, *, single: bool, rule: Tensor | None) -> float | None:
         """The integral of g, or None unless g is finite and, to rounding, nowhere negative."""
-        times, weights = _time_rule(self.psi, self.spectrum)
+        times, weights = _time_rule(self.psi, self.spectrum, self._shift)
         integrand = self(times, single=single, rule=rule).cpu()
         total = float(integrand @ weights)
         least = float((integrand * weights).min())

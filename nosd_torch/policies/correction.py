@@ -37,6 +37,8 @@ class CorrectionPolicy:
             more.
         shrunk_steps: Missing smaller points are made from shrunk copies of the state, each of
             which takes this many steps.
+        expects_excited: Whether even the lowest root may be an excited state. The correction of a
+            higher root always counts its denominators from the state's own configuration.
     """
 
     model: ErrorModel = ErrorModel()
@@ -46,6 +48,7 @@ class CorrectionPolicy:
     margin_while_gaining: float = 1.15
     margin_before_growth: float = 0.95
     shrunk_steps: int = 20
+    expects_excited: bool = False
 
     def may_end_run(self, seen: Occasion) -> bool:
         """Whether a measurement now is expected to show the accuracy that was asked for."""

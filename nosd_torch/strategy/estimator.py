@@ -123,7 +123,9 @@ class ErrorEstimator:
     def _point(self, psi: SlaterSum) -> list[Point]:
         """The point of a state, or none if its correction cannot be trusted."""
         task = self.task
-        state = LaplaceSecondOrder(mixed_roots([*self.below, psi], task.work)[-1], task.plain)
+        root = mixed_roots([*self.below, psi], task.work)[-1]
+        is_excited = bool(self.below) or self.policy.expects_excited
+        state = LaplaceSecondOrder(root, task.plain, is_excited=is_excited)
         correction = state.correction()
         up, down = task.ham.n_electrons
         unpaired = self.policy.model.unpaired(state.occupations.tolist(), abs(up - down))
