@@ -23,6 +23,11 @@ def spin_name(multiplicity: int) -> str:
     return _SPIN_NAMES[multiplicity - 1]
 
 
+def multiplicity_symbol(multiplicity: int) -> str:
+    """The raised number with which a term symbol begins."""
+    return str(multiplicity).translate(_SUPERSCRIPTS)
+
+
 def spell_character(operation: str, character: complex) -> str:
     """An operation's eigenvalue as `irrep` takes it: "T0=-1", or "T0=0.25turn" for i."""
     if character.imag == 0:
@@ -94,7 +99,7 @@ class Sector:
         if self.irrep is None or not self.has_named_irrep:
             numbered = [f"irrep {self.irrep}"] if self.irrep else []
             return ", ".join([spin_name(multiplicity), *numbered, *self._spelled_characters()])
-        symbol = str(multiplicity).translate(_SUPERSCRIPTS)
+        symbol = multiplicity_symbol(multiplicity)
         if axial_momentum is None:
             return symbol + self.irrep.translate(_SUBSCRIPTS)
         symbol += "ΣΠΔΦΓ"[axial_momentum]

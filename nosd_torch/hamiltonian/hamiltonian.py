@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian import transforms
@@ -304,6 +305,12 @@ def with_reference(ham: Hamiltonian, reference: Reference) -> Hamiltonian:
     """The same integrals with another reference determinant, which may have another spin."""
     integrals = replace(ham.integrals, density=densities(reference.occupied))
     return replace(ham, integrals=integrals, reference=reference)
+
+
+def with_electrons(ham: Hamiltonian, counts: tuple[int, int], orbitals: Tensor) -> Hamiltonian:
+    """The Hamiltonian with another spin. Its reference fills the first of these orbitals (m, m)."""
+    moved = with_reference(ham, canonical(ham.integrals, tuple(orbitals[:, :n] for n in counts)))
+    return replace(moved, molecule=ham.molecule and ham.molecule.with_spin(counts[0] - counts[1]))
 
 
 def penalised(ham: Hamiltonian, strength: float) -> Hamiltonian:

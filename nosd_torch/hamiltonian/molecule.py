@@ -119,6 +119,10 @@ class Molecule:
         """Whether `hcore` is the scalar relativistic Hamiltonian of X2C."""
         return bool(json.loads(self.description).get("x2c"))
 
+    def with_spin(self, spin: int) -> "Molecule":
+        """The same molecule with another n_up - n_down."""
+        return replace(self, description=json.dumps(json.loads(self.description) | {"spin": spin}))
+
     def summary(self) -> dict[str, Any]:
         """What a run's summary says of the active space, of density fitting and of X2C."""
         space = self.orbitals

@@ -7,6 +7,8 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.elements import KetCounts, gradient_cost
 from nosd_torch.observables.evaluator import evaluator
+from nosd_torch.policies.decision import Decision
+from nosd_torch.policies.growth import GrowthPolicy
 from nosd_torch.policies.precision import PrecisionPolicy
 
 STEP_OVERHEAD = 5e8
@@ -52,6 +54,13 @@ def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int, optimizer: str) ->
     """The cost of a whole step."""
     weight = _EIDOS_WEIGHT if optimizer == "eidos" else 1
     return STEP_OVERHEAD + weight * pair_cost(like, ham, n_dets)
+
+
+def first_size(
+    like: SlaterSum, ham: Hamiltonian, policy: GrowthPolicy, optimizer: str
+) -> Decision[int]:
+    """The number of determinants that a state of this kind starts with."""
+    return policy.first_size(lambda n_dets: step_cost(like, ham, n_dets, optimizer) / STEP_OVERHEAD)
 
 
 def is_complete(psi: SlaterSum, ham: Hamiltonian) -> bool:

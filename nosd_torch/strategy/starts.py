@@ -14,7 +14,7 @@ from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.sector_search import Choice
-from nosd_torch.strategy.size import STEP_OVERHEAD, step_cost
+from nosd_torch.strategy.size import first_size
 from nosd_torch.strategy.task import Task
 
 _NOTHING_LEFT = 1e-9  # of a state's norm, once the lower roots are projected out
@@ -64,9 +64,7 @@ def _fresh(
     like = task.fresh(1, effort.seed + root, projector)
     size = effort.n_dets
     if size is None:
-        size, reason = task.policies.growth.first_size(
-            lambda n_dets: step_cost(like, task.work, n_dets, effort.optimizer) / STEP_OVERHEAD
-        )
+        size, reason = first_size(like, task.work, task.policies.growth, effort.optimizer)
         journal.note("growth", reason)
     _require(task, like, size)
     return task.fresh(size, effort.seed + root, projector)
