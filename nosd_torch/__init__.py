@@ -1,7 +1,8 @@
 """Near-exact electronic ground states as short sums of non-orthogonal Slater determinants.
 
-The names in `__all__`, and those in `nosd_torch.vmc.__all__`, are the public interface. They are
-imported on first use, so that the command line can answer without torch.
+The names in `__all__`, and those in `nosd_torch.vmc.__all__`, are the public interface. So is
+`Calculator`, which is not listed there because it needs ASE. All are imported on first use, so that
+the command line can answer without torch.
 """
 
 from importlib import import_module
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from nosd_torch import vmc
     from nosd_torch.afqmc.job import run_afqmc
     from nosd_torch.ansatz.slater_sum import SlaterSum
+    from nosd_torch.geometry.calculator import Calculator as Calculator
+    from nosd_torch.geometry.relax import relax
     from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
     from nosd_torch.interop.exports import export
     from nosd_torch.interop.qmc import to_ipie, to_pyqmc
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from nosd_torch.observables.analysis import analyse
     from nosd_torch.observables.densities import dipole, natural_orbitals, rdm1, rdm2
     from nosd_torch.observables.energy import energy
+    from nosd_torch.observables.forces import forces
     from nosd_torch.observables.operators import expectation, fci_vector, overlap, spin_square
     from nosd_torch.observables.second_order import second_order
     from nosd_torch.observables.variance import extrapolate, variance
@@ -34,21 +38,26 @@ if TYPE_CHECKING:
     from nosd_torch.run.store import load
     from nosd_torch.sampling.job import run_vmc
     from nosd_torch.sampling.store import load_vmc
+    from nosd_torch.spectra.result import Spectrum
+    from nosd_torch.spectra.spectrum import spectrum
     from nosd_torch.strategy.compact import compact
 
 __version__ = "0.1.0"
 
 __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
-    "Scanner", "SlaterSum", "Step", "analyse", "compact", "dipole", "energy", "expectation",
-    "export", "extrapolate", "fci_vector", "load", "load_vmc", "natural_orbitals", "nevpt2",
-    "overlap", "rdm1", "rdm2", "run_afqmc", "run_vmc", "scan", "second_order", "solve",
-    "spin_square", "to_ipie", "to_pyqmc", "variance", "vmc",
+    "Scanner", "SlaterSum", "Spectrum", "Step", "analyse", "compact", "dipole", "energy",
+    "expectation", "export", "extrapolate", "fci_vector", "forces", "load", "load_vmc",
+    "natural_orbitals", "nevpt2", "overlap", "rdm1", "rdm2", "relax", "run_afqmc", "run_vmc",
+    "scan", "second_order", "solve", "spectrum", "spin_square", "to_ipie", "to_pyqmc", "variance",
+    "vmc",
 ]  # fmt: skip
 
 _HOMES = {
     "afqmc.job": ("run_afqmc",),
     "ansatz.slater_sum": ("SlaterSum",),
+    "geometry.calculator": ("Calculator",),
+    "geometry.relax": ("relax",),
     "hamiltonian.hamiltonian": ("Hamiltonian",),
     "interop.exports": ("export",),
     "interop.qmc": ("to_ipie", "to_pyqmc"),
@@ -56,6 +65,7 @@ _HOMES = {
     "observables.analysis": ("analyse",),
     "observables.densities": ("dipole", "natural_orbitals", "rdm1", "rdm2"),
     "observables.energy": ("energy",),
+    "observables.forces": ("forces",),
     "observables.operators": ("expectation", "fci_vector", "overlap", "spin_square"),
     "observables.second_order": ("second_order",),
     "observables.variance": ("extrapolate", "variance"),
@@ -70,6 +80,8 @@ _HOMES = {
     "run.store": ("load",),
     "sampling.job": ("run_vmc",),
     "sampling.store": ("load_vmc",),
+    "spectra.result": ("Spectrum",),
+    "spectra.spectrum": ("spectrum",),
     "strategy.compact": ("compact",),
 }
 

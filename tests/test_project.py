@@ -25,6 +25,8 @@ LAYERS = [
     "policies",
     "strategy",
     "run",
+    "spectra",
+    "geometry",
     "vmc",
     "sampling",
     "interop",

@@ -1,6 +1,7 @@
 """The command line's flags. Nothing here imports torch."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from nosd_torch import __version__
@@ -21,14 +22,10 @@ def _frozen(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
-    """The flags of `run`, which solves `one` system, and of `scan`."""
-    parser.add_argument(
-        "input",
-        help="a geometry in any common format, or an FCIDUMP"
-        if one
-        else "a file of several geometries",
-    )
+def _add_system(parser: argparse.ArgumentParser, *, frames: bool, fcidump: bool) -> None:
+    """The input. It is all `frames` of a file or one of them, and may be an `fcidump` or not."""
+    kind = "a file of several geometries" if frames else "a geometry in any common format"
+    parser.add_argument("input", help=f"{kind}, or an FCIDUMP" if fcidump else kind)
     add = parser.add_argument_group("the system").add_argument
     add("--basis", help="for a geometry: a name such as cc-pvdz, a file, or Li:sto-3g,H:6-31g")
     add("--ecp", metavar="NAME|FILE|none", help="core potentials; default: those of the basis")
@@ -43,15 +40,28 @@ def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
         "'Fe 3d,S 3p', or a Molden file with a range as in orbitals.molden:12-20",
     )
     add("--x2c", action="store_true", help="scalar relativity, by the spin-free X2C Hamiltonian")
-    if one:
+    if fcidump:
         add(
             "--core-energy",
             type=float,
             metavar="HARTREE",
             help="for an FCIDUMP without a core line",
         )
+    if not frames:
         add("--frame", type=int, help="which geometry of several, from 1")
 
+
+def _add_storage(add: Callable[..., object]) -> None:
+    add("--seed", type=int, help="default: 0")
+    add("--device", help="cpu (default) or cuda")
+    add("--memory", type=float, metavar="GIB", help="default: most of what is free")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
+    add("--resume", action="store_true", help="go on with the run in --out")
+    add("--overwrite", action="store_true", help="replace the run in --out")
+
+
+def _add_solve(parser: argparse.ArgumentParser, *, several_roots: bool = True) -> None:
+    """The flags that are keywords of `solve`."""
     add = parser.add_argument_group("the state", argument_default=argparse.SUPPRESS).add_argument
     add(
         "--dets",
@@ -69,7 +79,13 @@ def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
     add("--spin-parity", choices=["even", "odd"], help="even or odd total spin, for --spin 0")
     add("--total-spin", type=float, metavar="S", help="project on this total spin")
     add("--spin-penalty", type=float, metavar="HARTREE", help="add this times S^2 while optimising")
-    add("--roots", type=int, metavar="K", help="find the K lowest states of one sector")
+    if several_roots:
+        add(
+            "--roots",
+            type=int,
+            metavar="K",
+            help="the K lowest states of one sector; for those of all irreps, see nosd spectrum",
+        )
     add("--casscf", action="store_true", help="optimise the orbitals of the active space")
     add("--nevpt2", action="store_true", help="add the correlation outside the active space")
     add("--real", action="store_true", help="keep the orbitals real")
@@ -95,12 +111,40 @@ def _add_run(parser: argparse.ArgumentParser, *, one: bool) -> None:
         help="stop when the state is this close to it",
     )
     add("--tolerance", type=float, metavar="HARTREE", help="stop when 20 steps gain less")
-    add("--seed", type=int, help="default: 0")
-    add("--device", help="cpu (default) or cuda")
-    add("--memory", type=float, metavar="GIB", help="default: most of what is free")
-    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
-    add("--resume", action="store_true", help="go on with the run in --out")
-    add("--overwrite", action="store_true", help="replace the run in --out")
+    _add_storage(add)
+
+
+def _add_relax(parser: argparse.ArgumentParser) -> None:
+    _add_system(parser, frames=False, fcidump=False)
+    add = parser.add_argument_group("the nuclei", argument_default=argparse.SUPPRESS).add_argument
+    add("--root", type=int, help="which state of its sector to relax, from 0")
+    add("--frequencies", action="store_true", help="add the harmonic frequencies")
+    add("--max-force", type=float, metavar="F", help="in hartree per bohr; default: 1e-4")
+    add("--max-geometries", type=int, metavar="N", help="the most steps; default: 100")
+    _add_solve(parser, several_roots=False)
+
+
+def _add_spectrum(parser: argparse.ArgumentParser) -> None:
+    _add_system(parser, frames=False, fcidump=True)
+    add = parser.add_argument_group(
+        "the levels above the ground state (default: three of its own spin)",
+        argument_default=argparse.SUPPRESS,
+    ).add_argument
+    for name in ("singlets", "doublets", "triplets", "quartets", "quintets", "sextets"):
+        add(f"--{name}", type=int, metavar="N")
+    add("--spin-ladder", action="store_true", help="the lowest state of each total spin instead")
+    add("--max-spin", type=float, metavar="S", help="the ladder's top; default: all open shells")
+    add = parser.add_argument_group("the work", argument_default=argparse.SUPPRESS).add_argument
+    add("--casscf", action="store_true", help="optimise the active orbitals for all the levels")
+    add("--nevpt2", action="store_true", help="add the correlation outside the active space")
+    add(
+        "--accuracy",
+        type=float,
+        metavar="HARTREE",
+        help="of each excitation energy; default: 0.0011, or 0.03 eV, and 0.0003 for a ladder",
+    )
+    add("--max-time", type=float, metavar="SECONDS", help="default: 1500")
+    _add_storage(add)
 
 
 def _add_vmc(parser: argparse.ArgumentParser) -> None:
@@ -160,13 +204,22 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"nosd {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
     run = commands.add_parser("run", help="optimise a state")
-    _add_run(run, one=True)
+    _add_system(run, frames=False, fcidump=True)
+    _add_solve(run)
+    run.add_argument(
+        "--forces", action="store_true", help="converge on the gradient, and add the forces"
+    )
     scan = commands.add_parser("scan", help="follow one state through several geometries")
-    _add_run(scan, one=False)
+    _add_system(scan, frames=True, fcidump=False)
+    _add_solve(scan)
+    spectrum = commands.add_parser("spectrum", help="find the lowest levels, or a spin ladder")
+    _add_spectrum(spectrum)
+    relax = commands.add_parser("relax", help="optimise a geometry")
+    _add_relax(relax)
     demo = commands.add_parser(
         "demo", help="solve water until it knows that it is chemically accurate"
     )
-    for command in (run, scan, demo):
+    for command in (run, scan, spectrum, relax, demo):
         command.add_argument("--out", metavar="FOLDER", help="default: a new folder under runs/")
 
     inspect = commands.add_parser("inspect", help="evaluate a stored run")
@@ -189,6 +242,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME=ORBITALS",
         help="for --analyse, in place of the atoms: orbitals from 1, as in Fe1=3-7; repeat it",
     )
+    inspect.add_argument("--forces", action="store_true", help="those on the nuclei, in Ha/bohr")
     inspect.add_argument("--dipole", action="store_true", help="the dipole moment in atomic units")
     inspect.add_argument(
         "--extrapolate", action="store_true", help="to zero variance, over the runs"

@@ -5,7 +5,7 @@ import itertools
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 import nosd_torch as nosd
-from nosd_torch.cli.plots import draw_analysis, draw_run, draw_scan
+from nosd_torch.cli.plots import draw_analysis, draw_run, draw_scan, draw_spectrum
 from nosd_torch.cli.report import report
 from nosd_torch.driver.signals import absorbing_signals
 from nosd_torch.errors import InputError, warn
@@ -131,9 +131,9 @@ def _own_device(name: str) -> str:
     return name
 
 
-def _options(args: Namespace) -> dict[str, Any]:
-    """The arguments of `solve`, checked before anything slow begins."""
-    names = inspect.signature(nosd.solve).parameters
+def _options(args: Namespace, function: Callable[..., Any] = nosd.solve) -> dict[str, Any]:
+    """The flags that are arguments of a function, checked before anything slow begins."""
+    names = inspect.signature(function).parameters
     options = {name: value for name, value in vars(args).items() if name in names and name != "out"}
     options["device"] = _own_device(options.get("device", "cpu"))
     if args.out is None and (options.get("resume") or options.get("overwrite")):
@@ -180,6 +180,23 @@ def _scan(args: Namespace) -> dict[str, Any] | None:
     if len(results) < count_frames(path) or results[-1].stopped_by == "interrupt":
         summary["stopped_by"] = "interrupt"
     return summary
+
+
+def _relax(args: Namespace) -> dict[str, Any]:
+    if args.basis is None:
+        raise InputError("A relaxation needs a geometry and a basis, as with --basis cc-pvdz.")
+    options = _options(args, nosd.relax) | _options(args)
+    with _folder(args.out, Path(args.input).stem, True) as out:
+        return nosd.relax(args.input, out=out, progress=True, **options)
+
+
+def _spectrum(args: Namespace) -> dict[str, Any]:
+    options = _options(args, nosd.spectrum)
+    ham = _hamiltonian(args)
+    with _folder(args.out, Path(args.input).stem, True) as out:
+        summary = nosd.spectrum(ham, out=out, progress=True, **options).summary()
+        draw_spectrum(summary, out / "spectrum.png")
+    return summary | {"out": str(out)}
 
 
 def _water() -> nosd.Hamiltonian:
@@ -258,6 +275,10 @@ def _inspect(args: Namespace) -> dict[str, Any]:
         draw_run(results[0], args.root, Path(args.plot))
     if args.occupations:
         summary["occupations"] = nosd.natural_orbitals(psi)[0].tolist()
+    if args.forces:
+        if results[0].nevpt2s:
+            warn("These are the forces of the variational energy. NEVPT2 has no gradient.")
+        summary["forces"] = nosd.forces(psi, ham).tolist()
     if args.dipole:
         summary["dipole"] = nosd.dipole(psi, ham).tolist()
     return summary
@@ -303,6 +324,8 @@ def dispatch(args: Namespace) -> int:
     commands = {
         "run": _run,
         "scan": _scan,
+        "spectrum": _spectrum,
+        "relax": _relax,
         "demo": _demo,
         "inspect": _inspect,
         "export": _export,

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from pyscf.data.nist import HARTREE2EV
+
 from nosd_torch.errors import InputError
 from nosd_torch.files import replacing
 from nosd_torch.run.result import Result
@@ -107,3 +109,28 @@ def draw_analysis(found: dict[str, Any], path: Path) -> None:
         row[2].grid(False)
         figure.colorbar(image, label=r"$\langle S_A \cdot S_B \rangle$")
     _save(figure, path)
+
+
+def draw_spectrum(summary: dict[str, Any], path: Path) -> None:
+    """The levels with their error bars, and any oscillator strengths or the fit of a ladder."""
+    states = summary["states"]
+    heights = [x["excitation_energy_ev"] for x in states]
+    has_strengths = any(x["oscillator_strength"] for x in states)
+    figure, row = _panels(2 if has_strengths else 1)
+    errors = [HARTREE2EV * (x["uncertainty"] or 0) for x in states]
+    row[0].errorbar(range(len(states)), heights, errors, fmt="_", markersize=20, capsize=3)
+    row[0].set_xticks(range(len(states)), [_typeset(x["term"]) for x in states], rotation=45)
+    row[0].set(ylabel="Excitation energy (eV)")
+    if summary.get("exchange_coupling") is not None:
+        fitted = [HARTREE2EV * x for x in summary["fitted_excitation_energies"]]
+        row[0].plot(fitted, "C1:", label="Heisenberg model of two spins")
+    if has_strengths:
+        strengths = [x["oscillator_strength"] or 0 for x in states[1:]]
+        row[1].stem(heights[1:], strengths, basefmt=" ")
+        row[1].set(xlabel="Excitation energy (eV)", ylabel="Oscillator strength")
+    _save(figure, path)
+
+
+def _typeset(term: str) -> str:
+    """A long name of a state in words is cut to its spin."""
+    return term.partition(",")[0].replace("state of multiplicity ", "2S+1 = ")

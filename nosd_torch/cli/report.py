@@ -35,6 +35,7 @@ _LINES = {
     "energies": "Roots               {} Ha",
     "estimates": "Exact roots         {} Ha (estimated, not variational)",
     "uncertainties": "Their uncertainties {} Ha",
+    "roots_are": "The roots are       {}",
     "nevpt2s": "NEVPT2 by root      {} Ha",
     "total_energies": "Totals by root      {} Ha",
     "spin_squares": "<S^2> by root       {}",
@@ -47,6 +48,7 @@ _LINES = {
     "spin_correlations": "<S_A . S_B>         {}",
     "plot": "Plot                {}",
     "dipole": "Dipole              {} a.u.",
+    "forces": "Forces (Ha/bohr)    {}",
     "extrapolated_energy": "Extrapolated        {:.6f} Ha (not variational)",
     "extrapolation_uncertainty": "Uncertainty         {:.6f} Ha",
     "coordinate": "Coordinate          {}",
@@ -93,7 +95,22 @@ _AFQMC = {
     "equilibration_blocks": "Of which discarded  {}",
     **{key: _LINES[key] for key in ("seconds", "stopped_by", "out")},
 }
-_OF_COMMAND = {"vmc": _SAMPLED, "afqmc": _AFQMC}
+_RELAXED = {
+    **{key: _LINES[key] for key in ("energy", "term")},
+    "positions": "Positions (Å)       {}",
+    "largest_force": "Largest force       {:.1e} Ha/bohr",
+    "frequencies": "Frequencies (1/cm)  {}",
+    **{key: _LINES[key] for key in ("dipole", "n_dets", "steps", "seconds", "stopped_by", "out")},
+}
+_SPECTRUM = {
+    "states": "{}",
+    "exchange_coupling_cm": "Exchange coupling   J = {:.2f} 1/cm",
+    "convention": "Its convention      {}",
+    "residual_cm": "Largest residual    {:.2f} 1/cm",
+    **{key: _LINES[key] for key in ("uncertainty_covers", "active_space", "density_fitting")},
+    **{key: _LINES[key] for key in ("orbitals_converged", "seconds", "stopped_by", "out")},
+}
+_OF_COMMAND = {"relax": _RELAXED, "spectrum": _SPECTRUM, "vmc": _SAMPLED, "afqmc": _AFQMC}
 _ROWS = {
     "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
     "{uncertainty:.6f} Ha",
@@ -105,7 +122,30 @@ _ROWS = {
 }
 
 
+def _levels(states: list[dict[str, Any]]) -> str:
+    """A table of a spectrum. The energy is the estimate, plus any NEVPT2 correction."""
+    columns = {
+        "Energy (Ha)": ("total_energy" if "total_energy" in states[0] else "estimate", ".6f"),
+        "eV": ("excitation_energy_ev", ".4f"),
+        "+- eV": ("uncertainty_ev", ".4f"),
+        "nm": ("wavelength_nm", ".1f"),
+        "Strength": ("oscillator_strength", ".4f"),
+    }
+    width = max(len(x["term"]) for x in [*states, {"term": "State"}])
+    lines = ["State".ljust(width) + "".join(f"{title:>14}" for title in columns)]
+    for state in states:
+        cells = (
+            "" if state[key] is None else format(state[key], form) for key, form in columns.values()
+        )
+        lines.append(state["term"].ljust(width) + "".join(f"{x:>14}" for x in cells))
+    return "\n".join(lines)
+
+
 def _text(key: str, value: Any) -> Any:
+    if key == "states":
+        return _levels(value)
+    if key == "frequencies":
+        return "  ".join(f"{x:.1f}" for x in value)
     if key == "time_spent":
         activities = sorted(value, key=value.get, reverse=True)
         return ", ".join(f"{name} {value[name]:.1f}" for name in activities)

@@ -1,0 +1,1 @@
+"""`nosd spectrum`: the lowest levels over all irreps, and spin ladders."""

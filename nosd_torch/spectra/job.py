@@ -1,0 +1,315 @@
+"""A spectrum as a job for the driver: the survey, any CASSCF, the refinement, and checkpoints."""
+
+import time
+from collections.abc import Generator, Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+from nosd_torch.ansatz.sector import spin_name
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.folder import Folder, Layout
+from nosd_torch.driver.loop import Report, Stop, reporting
+from nosd_torch.driver.records import reading
+from nosd_torch.driver.signals import Interrupted, interruptible
+from nosd_torch.errors import InputError, option, warn
+from nosd_torch.hamiltonian.compare import same_physics
+from nosd_torch.hamiltonian.record import from_record, to_record
+from nosd_torch.observables.full_irrep import Name
+from nosd_torch.perturbation.nevpt2 import HARMLESS_LOSS, correction_steps
+from nosd_torch.policies.levels import LevelPolicy
+from nosd_torch.run.store import result_fields, result_from_fields, store_as_run
+from nosd_torch.spectra.ladder import Ladder
+from nosd_torch.spectra.levels import Level, SpinLevels
+from nosd_torch.spectra.result import Spectrum, states_of
+from nosd_torch.spectra.sector import Root, Sector, Session
+from nosd_torch.spectra.shared_orbitals import optimise_shared_orbitals
+from nosd_torch.strategy.journal import Journal
+from nosd_torch.strategy.task import Task
+
+LAYOUT = Layout("spectrum", "spectrum.pt", "hamiltonian.pt", "spectrum.json")
+
+_SPIN_TOLERANCE = 0.1  # of <S^2>
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What is asked for. A resumed run keeps it. The fields are arguments of `spectrum`."""
+
+    singlets: int | None = None
+    doublets: int | None = None
+    triplets: int | None = None
+    quartets: int | None = None
+    quintets: int | None = None
+    sextets: int | None = None
+    spin_ladder: bool = False
+    max_spin: float | None = None
+    casscf: bool = False
+
+    def counts(self) -> dict[int, int]:
+        """The number of levels above the ground state, for each multiplicity that was named."""
+        named = list(asdict(self).values())[:6]
+        return {k: count for k, count in enumerate(named, 1) if count is not None}
+
+
+class SpectrumJob:
+    """The work of one call of `spectrum`.
+
+    Args:
+        task: It gives the Hamiltonian, the accuracy of a difference, the time limit and `nevpt2`.
+        wanted: The levels.
+        started: The reading of `time.monotonic` at which the call began.
+
+    Attributes:
+        steps: The steps so far, over all states and resumptions.
+    """
+
+    def __init__(self, task: Task, wanted: Wanted, started: float) -> None:
+        self._first_hamiltonian = task.ham
+        self._effort = task.effort
+        self._wanted = wanted
+        self._policy = LevelPolicy()
+        self._accuracy = self._policy.state_accuracy(task.effort.accuracy or 0)
+        self.deadline = started + task.effort.time_limit
+        self._journal = Journal(started)
+        self._orbitals_converged = False if wanted.casscf else None
+        self._task = task
+        self._spins: list[SpinLevels] = []
+        self._ladder: Ladder | None = None
+        self.steps = 0
+
+    def _begin(self) -> None:
+        """Seed the searches over the present orbitals."""
+        wanted = self._wanted
+        if wanted.spin_ladder:
+            self._ladder = Ladder(self._task, wanted.max_spin)
+            return
+        up, down = self._task.ham.n_electrons
+        own = abs(up - down) + 1
+        counts = wanted.counts() or {own: 3}
+        counts = {own: 1 + counts.pop(own, 0)} | counts
+        self._spins = [SpinLevels(self._task, *item) for item in counts.items() if item[1]]
+
+    @property
+    def _sectors(self) -> Sequence[Sector]:
+        if self._ladder is not None:
+            return self._ladder.sectors
+        return [sector for spin in self._spins for sector in spin.sectors]
+
+    def _levels(self) -> list[Level]:
+        """The levels to report, with the ground state first."""
+        if self._ladder is not None:
+            rungs = [Level(x, x.roots[0]) for x in self._sectors if x.roots]
+            return sorted(rungs, key=lambda x: x.root.standing.energy)
+        return [level for spin in self._spins for level in spin.levels()[: spin.count]]
+
+    def has_states(self) -> bool:
+        """Whether there is anything to save yet."""
+        return any(sector.roots for sector in self._sectors)
+
+    # The work
+
+    def _survey(self, session: Session) -> Generator[Report, None, None]:
+        for spin in self._spins:
+            yield from spin.survey(session)
+
+    def _unfinished(self) -> list[Level]:
+        """The states whose error bars are too wide, with the lower roots that they rest on."""
+        found = {}
+        for level in (x for spin in self._spins for x in spin.contenders()):
+            for root in level.sector.roots[: level.sector.roots.index(level.root) + 1]:
+                if root.standing.error_bar > self._accuracy and not root.is_final:
+                    found[root] = Level(level.sector, root)
+        return list(found.values())
+
+    def _refine(self, session: Session) -> Generator[Report, None, None]:
+        """Spend the time on the state with the widest error bar, after those below it."""
+        while (unfinished := self._unfinished()) and not session.stop.reason:
+            sector, root = max(unfinished, key=lambda x: x.root.standing.error_bar)
+            goal = self._policy.next_goal(root.standing.error_bar, self._accuracy)
+            root = next(
+                x.root
+                for x in unfinished
+                if x.sector is sector and x.root.standing.error_bar > goal
+            )
+            session.journal.note("levels", f"refines {root.name.term} to {1e3 * goal:.2g} mHa")
+            now = time.monotonic()
+            share = (session.deadline - now) / len(unfinished)
+            yield from sector.refine(root, goal, session._replace(deadline=now + share))
+            yield from self._survey(session)
+
+    def _share_orbitals(self, session: Session) -> Generator[Report, None, None]:
+        if self._ladder is not None:
+            yield from self._ladder.climb(float("inf"), session)
+        yield from self._survey(session)
+        if session.stop.reason:
+            return
+        before = self._task, self._spins, self._ladder
+        ham, has_settled = yield from optimise_shared_orbitals(
+            self._task.ham, self._levels(), session
+        )
+        if session.stop.reason:  # the states of the first orbitals are all that there is
+            self._task, self._spins, self._ladder = before
+            return
+        self._task = replace(self._task, ham=ham)
+        self._orbitals_converged = has_settled
+        self._begin()
+
+    def _correct(self) -> Generator[Report, None, None]:
+        levels = self._levels()
+        found = []
+        for _, root in levels:
+            work = correction_steps(root.result.state, root.result.hamiltonian, None, HARMLESS_LOSS)
+            with interruptible():
+                report = Report(0, f"NEVPT2 of {root.name.term}")
+                found.append((yield from reporting(work, lambda _, x=report: x)))  # type: ignore[misc]
+        for (_, root), correction in zip(levels, found, strict=True):
+            root.result = replace(root.result, nevpt2s=[correction.energy])
+
+    def _work(self, session: Session) -> Generator[Report, None, None]:
+        if not (self._spins or self._ladder):
+            self._begin()
+        if self._orbitals_converged is False:
+            yield from self._share_orbitals(session)
+        if self._ladder is not None:
+            yield from self._ladder.climb(self._accuracy, session)
+        yield from self._survey(session)
+        yield from self._refine(session)
+        if self._effort.nevpt2 and session.stop.reason != "interrupt":
+            yield from self._correct()
+
+    def _numbered(self, report: Report) -> Report:
+        """A report of one state, as a step of the whole job."""
+        self.steps += report.step is not None
+        return replace(report, number=self.steps)
+
+    def __call__(self, stop: Stop) -> Generator[Report, None, str]:
+        try:
+            yield from reporting(
+                self._work(Session(stop, self._journal, self.deadline)), self._numbered
+            )
+        except Interrupted:
+            stop.reason = "interrupt"
+        if not self.has_states():
+            raise InputError(
+                f"The run was stopped before it had any state. Raise {option('max_time')}."
+            )
+        levels = self._levels()
+        short = [x.root for x in levels if x.root.standing.error_bar > self._accuracy]
+        is_short = any(
+            (x.uncertainty is None or x.uncertainty > (self._effort.accuracy or 0))
+            for x in states_of(levels, with_strengths=False)
+        )
+        if stop.reason == "interrupt" or not self._is_whole():
+            return stop.reason or "time"
+        if not is_short:
+            return "accuracy"
+        return "converged" if all(x.result.stopped_by == "converged" for x in short) else "time"
+
+    def _is_whole(self) -> bool:
+        if self._ladder is not None:
+            return self._ladder.is_whole
+        return not any(spin.next_seed() for spin in self._spins)
+
+    # The result
+
+    def result(self, stopped_by: str) -> Spectrum:
+        """The spectrum as of now."""
+        states = states_of(self._levels(), with_strengths=stopped_by != "running")
+        is_ladder = self._ladder is not None
+        return Spectrum(
+            states, stopped_by, self._journal.seconds, is_ladder, self._orbitals_converged
+        )
+
+    def warn_of_doubts(self, found: Spectrum) -> None:
+        """Say what is missing from the table, or may be wrong in it."""
+        advice = f"Go on with {option('resume', True)}."
+        if not self._is_whole():
+            warn(
+                f"The run ended before it had looked for every level, so some may be missing. {advice}"
+            )
+        elif found.stopped_by != "accuracy":
+            warn(
+                f"Some excitation energies fall short of the accuracy that was asked for. {advice}"
+            )
+        if self._orbitals_converged is False:
+            warn(f"The orbitals have not converged. {advice}")
+        for spin in self._spins:
+            levels = spin.levels()
+            if len(levels) < spin.count and self._is_whole():
+                kind = spin_name(spin.multiplicity)
+                warn(f"Only {len(levels)} {kind} level(s) exist, or could be found.")
+            for lower, upper in pairwise(levels[: spin.count + 1]):
+                is_named_alike = lower.root.name.term == upper.root.name.term
+                if (
+                    self._policy.are_in_doubt(lower.root.standing, upper.root.standing)
+                    and not is_named_alike
+                ):
+                    warn(
+                        f"The levels {lower.root.name.term} and {upper.root.name.term} are too close "
+                        f"to be sure of their order. Lower {option('accuracy')} to settle it."
+                    )
+        for sector, root in self._levels():
+            wanted = (sector.multiplicity**2 - 1) / 4
+            if abs(root.result.spin_square - wanted) > _SPIN_TOLERANCE or not root.name.is_certain:
+                warn(
+                    f"The level {root.name.term} is mixed with one of another spin or irrep, so its "
+                    f"name is in doubt. Its <S^2> is {root.result.spin_square:.2f}."
+                )
+        if min(state.excitation_energy for state in found.states) < 0:
+            warn(f"A level lies below the lowest state of the given {option('spin')}.")
+
+    # Checkpoints
+
+    def _record(self) -> dict[str, Any]:
+        def of_root(root: Root) -> dict[str, Any]:
+            working = {name: x.cpu() for name, x in root.psi.state_dict().items()}
+            return result_fields(root.result) | {"working": working, "name": list(root.name)}
+
+        return {
+            "wanted": asdict(self._wanted),
+            "hamiltonian": to_record(self._task.ham) if self._wanted.casscf else None,
+            "orbitals_converged": self._orbitals_converged,
+            "sectors": [[of_root(root) for root in sector.roots] for sector in self._sectors],
+            "steps": self.steps,
+            "seconds": self._journal.seconds,
+        }
+
+    def save(self, folder: Folder, found: Spectrum) -> None:
+        """Store the checkpoint and the table, and at the end each state as a run of its own."""
+        folder.save(self._record, lambda: to_record(self._first_hamiltonian), found.summary)
+        found.write_table(folder.path / "spectrum.csv")
+        if found.stopped_by != "running":
+            for number, state in enumerate(found.states):
+                store_as_run(state.result, folder.path / f"state-{number}")
+
+    def resume(self, folder: Folder) -> None:
+        """Take up the checkpoint in a folder, if it belongs to this Hamiltonian and these levels."""
+        with reading(folder.path / LAYOUT.hamiltonian) as stored:
+            first = from_record(stored)
+        if not same_physics(first, self._first_hamiltonian):
+            raise InputError(
+                f"The spectrum in {folder.path} belongs to another Hamiltonian. Repeat its command, "
+                f"or choose another {option('out')}."
+            )
+        with reading(folder.path / LAYOUT.checkpoint) as record:
+            folder.check_settings(Wanted(**record["wanted"]), self._wanted)
+            self._wanted = Wanted(**record["wanted"])
+            self._first_hamiltonian = first
+            ham = first if record["hamiltonian"] is None else from_record(record["hamiltonian"])
+            self._task = replace(self._task, ham=ham)
+            self._orbitals_converged = record["orbitals_converged"]
+            self.steps = record["steps"]
+            self._journal.origin -= record["seconds"]
+            self._begin()
+            for _ in record["sectors"] if self._ladder else ():
+                assert self._ladder is not None
+                self._ladder.add_sector()
+            device = self._task.device
+            for sector, roots in zip(self._sectors, record["sectors"], strict=True):
+                for x in roots:
+                    result = result_from_fields(x, sector.task.ham)
+                    result = replace(result, states=[result.state.to(device)], nevpt2s=[])
+                    psi = SlaterSum.from_state_dict(x["working"]).to(device)
+                    is_final = result.stopped_by == "converged"
+                    sector.roots.append(Root(psi, result, Name(*x["name"]), is_final=is_final))

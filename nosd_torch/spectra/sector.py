@@ -1,0 +1,145 @@
+"""The states of one spin and one abelian irrep, each optimised with the lower ones projected out."""
+
+import math
+import time
+from collections.abc import Generator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.loop import Report, Stop, reporting
+from nosd_torch.observables.full_irrep import Name, full_name
+from nosd_torch.observables.operators import overlap
+from nosd_torch.policies.levels import Standing
+from nosd_torch.run.opening import Opening
+from nosd_torch.run.optimisation import Optimisation
+from nosd_torch.run.result import Result
+from nosd_torch.strategy.journal import Journal
+from nosd_torch.strategy.task import Task
+
+FIRST_ESTIMATE = 1e3
+"""With this accuracy, a state stops at its first estimate."""
+
+_UNKNOWN_ERROR = 1.0  # hartree; the error bar of a state that has no estimate
+_SAME_STATE = 0.5  # the fidelity below which a refined state has become another
+
+
+class Session(NamedTuple):
+    """What all work of one call shares."""
+
+    stop: Stop
+    journal: Journal
+    deadline: float  # a reading of `time.monotonic`
+
+
+@dataclass(eq=False)
+class Root:
+    """One state of a sector.
+
+    Attributes:
+        psi: Its working state, without the lower roots' share.
+        result: It as the result of a run, orthogonal to the lower roots.
+        seed_energy: That of the seed which it resembles most.
+        is_final: Whether more work on it would not help, or has no time.
+    """
+
+    psi: SlaterSum
+    result: Result
+    name: Name
+    seed_energy: float = math.nan
+    is_final: bool = False
+
+    @property
+    def standing(self) -> Standing:
+        """The estimate with its error bar, or else the variational energy."""
+        found = next(iter(self.result.extrapolations), None)
+        return Standing(*found) if found else Standing(self.result.energy, _UNKNOWN_ERROR)
+
+
+@dataclass(eq=False)
+class Sector:
+    """The roots of one task, the lowest first."""
+
+    task: Task
+    multiplicity: int
+    roots: list[Root] = field(default_factory=list)
+
+    def _run(
+        self, psi: SlaterSum, index: int, accuracy: float, session: Session, earlier: Result | None
+    ) -> Generator[Report, None, Result]:
+        """Optimise a state in place as root `index`, until its accuracy or the session's deadline."""
+        task = replace(
+            self.task,
+            problem=replace(self.task.problem, roots=index + 1),
+            effort=replace(self.task.effort, accuracy=accuracy),
+        )
+        if earlier is not None:
+            earlier = replace(
+                earlier,
+                states=earlier.states * (index + 1),
+                energies=earlier.energies * (index + 1),
+                points=[[]] * index + earlier.points,
+                extrapolations=[None] * index + earlier.extrapolations,
+            )
+        below = [root.psi for root in self.roots[:index]]
+        opening = Opening(task, [*below, psi], earlier)
+        optimisation = Optimisation(opening, session.journal, session.deadline, logs_spin=False)
+        own_stop = Stop()
+
+        def watched(report: Report) -> Report:
+            is_late = time.monotonic() + optimisation.seconds_to_end() > session.deadline
+            own_stop.reason = session.stop.reason or ("time" if is_late else None)
+            return report
+
+        stopped_by = yield from reporting(optimisation.run(own_stop), watched)
+        result = optimisation.result(stopped_by).of_root(index)
+        history = [step._replace(root=0) for step in result.history]
+        return replace(result, history=history, choices=[], decisions=[], time_spent={})
+
+    def _root(self, psi: SlaterSum, result: Result) -> Root:
+        name = full_name(result.state, self.task.ham, self.multiplicity)
+        return Root(psi, result, name, is_final=result.stopped_by == "converged")
+
+    def add(self, psi: SlaterSum, session: Session) -> Generator[Report, None, None]:
+        """Solve a further working state roughly. It takes its place by its energy."""
+        result = yield from self._run(psi, len(self.roots), FIRST_ESTIMATE, session, None)
+        own_energy = result.history[-1].energy if result.history else math.inf
+        place = sum(root.result.energy <= own_energy for root in self.roots)
+        if place == len(self.roots):
+            self.roots.append(self._root(psi, result))
+            return
+        above = [psi, *(root.psi for root in self.roots[place:])]
+        yield from self._solve_from(place, above, session)
+
+    def _solve_from(
+        self, index: int, states: list[SlaterSum], session: Session
+    ) -> Generator[Report, None, None]:
+        """Replace the roots from `index` on by these states, each with a new first estimate."""
+        solved = Sector(self.task, self.multiplicity, self.roots[:index])
+        for psi in states:
+            result = yield from solved._run(psi, len(solved.roots), FIRST_ESTIMATE, session, None)
+            solved.roots.append(self._root(psi, result))
+        self.roots = solved.roots
+
+    def refine(
+        self, root: Root, accuracy: float, session: Session
+    ) -> Generator[Report, None, None]:
+        """Go on with a root. If it turns into a higher one, that takes over its old state."""
+        index = self.roots.index(root)
+        psi = SlaterSum.from_state_dict(root.psi.state_dict())  # a checkpoint may read the old one
+        result = yield from self._run(psi, index, accuracy, session, root.result)
+        refined = replace(self._root(psi, result), seed_energy=root.seed_energy)
+        refined.is_final = result.stopped_by in ("converged", "time")
+        self.roots[index] = refined
+        above = self.roots[index + 1 :]
+        if above and _fidelity(result.state, root.result.state) < _SAME_STATE:
+            taken = max(above, key=lambda x: _fidelity(result.state, x.result.state))
+            states = [root.psi if x is taken else x.psi for x in above]
+            yield from self._solve_from(index + 1, states, session)
+
+
+@torch.no_grad()
+def _fidelity(first: SlaterSum, second: SlaterSum) -> float:
+    return abs(overlap(first, second)) ** 2

@@ -1,0 +1,67 @@
+"""State-averaged CASSCF over the levels of a spectrum, whatever their spins and irreps."""
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nosd_torch.driver.loop import Report
+from nosd_torch.hamiltonian.full_basis import Densities, checked_integrals, with_orbitals
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.observables.densities import mean_densities
+from nosd_torch.observables.full_irrep import full_group
+from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.orbital_step import rotate_orbitals
+from nosd_torch.optim.roots import mixed_roots
+from nosd_torch.policies.orbitals import OrbitalPolicy
+from nosd_torch.spectra.levels import Level
+from nosd_torch.spectra.sector import Session
+
+_TOLERANCE = 1e-7  # hartree; each state's energy is of first order in the orbitals' error
+
+
+def _densities(ham: Hamiltonian, levels: Sequence[Level], steps: int) -> Densities:
+    """Step the levels' states over the orbitals of `ham`, and average them and their partners."""
+    states = {}
+    for sector in dict.fromkeys(level.sector for level in levels):
+        own = sector.task.ham
+        space = molecule_of(ham, "CASSCF").orbitals
+        moved = replace(ham, reference=own.reference, molecule=own.molecule)
+        task = replace(
+            sector.task,
+            ham=ham if own.n_electrons == ham.n_electrons else with_orbitals(moved, space),
+        )
+        count = 1 + max(sector.roots.index(x.root) for x in levels if x.sector is sector)
+        working = [root.psi for root in sector.roots[:count]]
+        for k, psi in enumerate(working):
+            optimizer = LBFGS(psi, task.work, below=working[:k])
+            for _ in range(steps):
+                optimizer.step()
+        for root, psi in zip(sector.roots, mixed_roots(working, task.work), strict=False):
+            states[root] = task.convert(psi)
+    mean = mean_densities([states[x.root] for x in levels], [x.root.name.dimension for x in levels])
+    group = full_group(ham)
+    if group is None or all(x.root.name.dimension == 1 for x in levels):
+        return mean
+    images = [mean.rotated(matrix) for matrix in group.matrices]
+    return Densities(*(np.mean(x, axis=0) for x in zip(*images, strict=True)))
+
+
+def optimise_shared_orbitals(
+    ham: Hamiltonian, levels: Sequence[Level], session: Session
+) -> Generator[Report, None, tuple[Hamiltonian, bool]]:
+    """The Hamiltonian whose orbitals make the mean of all states lowest, and whether it does.
+
+    Every partner of a degenerate level has the same weight. The levels' working states change.
+    """
+    policy = OrbitalPolicy()
+    checked_integrals(ham, "CASSCF")
+    gain = math.inf
+    for _ in range(policy.most_rotations):
+        if gain < _TOLERANCE or session.stop.reason:
+            break
+        with session.journal.timing("orbitals"):
+            ham, gain, _ = rotate_orbitals(ham, _densities(ham, levels, policy.steps), _TOLERANCE)
+        yield Report(0, f"a rotation of the orbitals gained {gain:.1e}", {"orbital_gain": gain})
+    return ham, gain < _TOLERANCE
