@@ -37,7 +37,8 @@ def _axial_momentum(psi: SlaterSum, ham: Hamiltonian) -> int | None:
     rotation = _axial_rotation(ham)
     if rotation is None:
         return None
-    cosine = mean_of_rotation(psi, rotation)
+    # The rotation alone does not commute with the projector, but its sum with its inverse does.
+    cosine = (mean_of_rotation(psi, rotation) + mean_of_rotation(psi, rotation.T)) / 2
     momentum = min(range(5), key=lambda k: abs(math.cos(k * math.pi / 4) - cosine))
     return momentum if abs(math.cos(momentum * math.pi / 4) - cosine) <= _COSINE_TOLERANCE else None
 
