@@ -40,7 +40,8 @@ REFERENCES = {
     "rectangle": (-154.2455, 7e-4),
     "square": (-154.232, 1e-3),
 }
-PORPHYRIN = {4: -2245.03175, 2: -2245.00528}  # heat-bath CI, from jamesETsmith/JCTC-11-5468
+# By n_up - n_down: the irrep, and heat-bath CI from the repository jamesETsmith/JCTC-11-5468.
+PORPHYRIN = {4: ("Ag", -2245.03175), 2: ("B1g", -2245.00528)}
 
 
 def measured(name):
@@ -122,6 +123,7 @@ def porphyrin(spin, path, seconds):
     ham = nosd.Hamiltonian.from_xyz(path, "cc-pvdz", spin=spin, active="Fe 3d,C 2pz,N 2pz")
     result = nosd.solve(
         ham,
+        irrep=PORPHYRIN[spin][0],
         casscf=True,
         accuracy=1e-3,
         max_time=seconds,

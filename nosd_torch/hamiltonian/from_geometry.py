@@ -5,7 +5,8 @@ from typing import Any
 
 from nosd_torch.hamiltonian.from_pyscf import n_correlated_core
 from nosd_torch.limits import require_memory_for
-from nosd_torch.meanfield.scf import auxiliary_basis, build_molecule, run_mean_field
+from nosd_torch.meanfield.fitting import auxiliary_basis
+from nosd_torch.meanfield.scf import build_molecule, run_mean_field
 from nosd_torch.orbitals.request import Active, Counts, read_request
 from nosd_torch.readers.geometry import Geometry
 

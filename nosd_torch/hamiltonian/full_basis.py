@@ -134,12 +134,10 @@ def generalised_fock(
     """
     size = len(densities.one)
     core, active = orbitals[:, :n_core], orbitals[:, n_core : n_core + size]
-    of_core = basis.with_core(core)[1]
-    mean = of_core + basis.active_field(active, densities.one)
-    eri = basis.transformed(active, active, orbitals, active).reshape(size**2, -1, size)
+    of_core, of_active, dressed = basis.gradient_terms(core, active, *densities)
+    of_core = of_core + basis.mf.get_hcore()
+    mean = of_core + of_active
     fock = np.zeros((orbitals.shape[1],) * 2)
     fock[:, :n_core] = 2 * orbitals.T @ mean @ core
-    fock[:, n_core : n_core + size] = orbitals.T @ of_core @ active @ densities.one + np.tensordot(
-        eri, densities.two.reshape(size**2, size, size), axes=([0, 2], [0, 2])
-    )
+    fock[:, n_core : n_core + size] = orbitals.T @ (of_core @ active @ densities.one + dressed)
     return fock, orbitals.T @ mean @ orbitals

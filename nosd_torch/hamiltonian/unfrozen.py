@@ -123,6 +123,5 @@ def full_basis_form(molecule: Molecule, tolerance: float = CHOLESKY_TOLERANCE) -
     if basis.is_fitted:
         vectors = basis.fitted_vectors(orbitals, orbitals).reshape(-1, size**2).T.copy()
     else:
-        packed = basis.transformed(*[orbitals] * 4, compact=True)
-        vectors = _real_vectors(*factorise(packed, tolerance), size)
+        vectors = _real_vectors(*factorise(basis.packed(orbitals), tolerance), size)
     return Cholesky(constant, orbitals.T @ fock @ orbitals, vectors, space.n_correlated_core)

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import df, gto, qmmm, scf, symm
-from pyscf.lib.exceptions import BasisNotFoundError, PointGroupSymmetryError
+from pyscf import gto, qmmm, scf, symm
+from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from nosd_torch.errors import InputError, option
 from nosd_torch.limits import available_memory
 from nosd_torch.meanfield.electrons import split_electrons
+from nosd_torch.meanfield.fitting import with_density_fitting
 from nosd_torch.readers.basis import choose_basis
 from nosd_torch.readers.geometry import Geometry
 
@@ -26,9 +27,9 @@ ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
 _SYMMETRY_TOLERANCE = 1e-8  # bohr; an SCF may impose only a symmetry that holds to rounding
 _CONVERGENCE = 1e-11  # hartree
-_FITTED_CONVERGENCE = 1e-9  # a large molecule's energy has no more digits
+# A large molecule's energy has fewer digits, and without a level shift its charge sloshes about.
+_FITTED_SETTINGS = {"conv_tol": 1e-9, "level_shift": 0.25, "max_cycle": 100}
 _MEMORY_SHARE = 0.25  # of the free memory, for PySCF's integrals; it puts the rest on the disk
-_LAST_UNIVERSAL_ELEMENT = 36  # beyond it, def2's fitting basis is made for core potentials
 _MIN_CHARGE_DISTANCE = 1e-3  # bohr, between a point charge and a nucleus
 # PySCF's search for a point group is slow for more sites, and loses precision for more kinds.
 _MAX_CHARGES_IN_SEARCH = 200
@@ -133,33 +134,10 @@ def _among_point_charges(mf: Any, point_charges: Sequence[Any]) -> Any:
     return qmmm.add_mm_charges(mf, positions, charges, unit="bohr")
 
 
-def auxiliary_basis(mol: Any, name: str) -> dict[str, Any]:
-    """The basis that fits each element's integrals.
-
-    It is the one that was made for the basis `name`, or else def2's universal one, or else an
-    even-tempered one.
-    """
-    own = df.addons.DEFAULT_AUXBASIS.get(gto.basis._format_basis_name(name), [None])[0]
-    shells = df.aug_etb(mol)
-    for label in shells:
-        is_light = gto.charge(label) <= _LAST_UNIVERSAL_ELEMENT
-        for candidate in filter(None, ["def2-universal-jkfit" if is_light else None, own]):
-            with suppress(BasisNotFoundError), warnings.catch_warnings(action="ignore"):
-                shells[label] = gto.format_basis({label: candidate})[label]
-    return dict(shells)
-
-
 def with_memory(mf: Any) -> Any:
     """The mean field, with leave to hold its integrals in a share of the free memory."""
     mf.max_memory = max(mf.max_memory, _MEMORY_SHARE * available_memory() / 1e6)
     return mf
-
-
-def with_density_fitting(mf: Any, shells: dict[str, Any]) -> Any:
-    """The mean field with its two-electron integrals fitted in these auxiliary shells."""
-    fitted = mf.density_fit(auxbasis=shells)
-    fitted.with_df.max_memory = mf.max_memory
-    return fitted
 
 
 def run_mean_field(
@@ -190,13 +168,15 @@ def run_mean_field(
     if x2c:
         mf = mf.sfx2c1e()
     if fitting is not None:
-        mf = with_density_fitting(mf, fitting).set(conv_tol=_FITTED_CONVERGENCE)
+        mf = with_density_fitting(mf, fitting).set(**_FITTED_SETTINGS)
     if point_charges:
         mf = _among_point_charges(mf, point_charges)
     hcore = mf.get_hcore()  # with core potentials it takes a second, and is asked for many times
     mf.get_hcore = lambda *_: hcore
     if not hasattr(mf, "check_linear_dependency"):  # older PySCF must be asked to drop them
         mf = scf.addons.remove_linear_dep_(mf)
+    if fitting is not None:
+        mf.callback = lambda step: logger.info("SCF cycle %(cycle)d: %(e_tot).8f Ha.", step)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF's remarks on ill-conditioned overlaps
         mf.kernel(dm0=guess if guess is None or mol.spin else guess.sum(0))

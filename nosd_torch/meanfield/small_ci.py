@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from nosd_torch.kernels.integrals import Integrals
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 Strings = NDArray[np.bool_]  # (determinants, 2m), with the up orbitals first
 _Pattern = tuple[int, ...]  # the electrons in each shell
 
@@ -108,7 +109,7 @@ def low_determinants(shells: list[Shell], n_up: int, budget: int) -> tuple[Strin
     return np.array(strings, dtype=bool), np.repeat(ranks, list(chosen.values()))
 
 
-def _excited(bras: Strings, kets: Strings, count: int) -> tuple[Array, Array, Array]:
+def _excited(bras: Strings, kets: Strings, count: int) -> tuple[Indices, Indices, Array]:
     """The orbitals (pairs, count) that only the bra has, those of the ket alone, and the sign."""
     particles, holes = (
         np.nonzero(a & ~b)[1].reshape(-1, count) for a, b in ((bras, kets), (kets, bras))
@@ -117,7 +118,7 @@ def _excited(bras: Strings, kets: Strings, count: int) -> tuple[Array, Array, Ar
         np.take_along_axis(strings.cumsum(1, dtype=np.int16), orbitals, axis=1).sum(1)
         for strings, orbitals in ((bras, particles), (kets, holes))
     )
-    return particles, holes, 1.0 - 2 * (passed % 2)
+    return particles, holes, 1.0 - 2 * (np.asarray(passed) % 2)
 
 
 def ci_matrix(integrals: Integrals, strings: Strings) -> Array:
@@ -125,14 +126,14 @@ def ci_matrix(integrals: Integrals, strings: Strings) -> Array:
     size = strings.shape[1] // 2
     h = np.kron(np.eye(2), integrals.one_body[0].numpy())
 
-    def direct(*indices: Array) -> Array:
+    def direct(*indices: Indices) -> Array:
         """(pq|rs) over spin orbitals."""
         p, q, r, s = np.broadcast_arrays(*indices)
         spatial = (torch.from_numpy(x % size) for x in (p, q, r, s))
         allowed = (p // size == q // size) & (r // size == s // size)
         return np.asarray(integrals.two_body.pick(0, 0, *spatial).numpy() * allowed)
 
-    def antisymmetrised(p: Array, q: Array, r: Array, s: Array) -> Array:
+    def antisymmetrised(p: Indices, q: Indices, r: Indices, s: Indices) -> Array:
         return direct(p, q, r, s) - direct(p, s, r, q)
 
     filled = strings.astype(float)

@@ -20,7 +20,8 @@ from nosd_torch.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.hamiltonian.full_basis import Densities, checked_integrals, generalised_fock
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.hamiltonian.molecule import Molecule
-from nosd_torch.meanfield.scf import with_density_fitting, with_memory
+from nosd_torch.meanfield.fitting import with_density_fitting
+from nosd_torch.meanfield.scf import with_memory
 from nosd_torch.observables.densities import mean_densities
 from nosd_torch.observables.evaluator import check_fit
 

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 from pyscf.mcscf.mc1step import CASSCF
 
@@ -89,7 +90,10 @@ def rotate_orbitals(ham: Hamiltonian, densities: Densities, tolerance: float) ->
     overlap = basis.mf.get_ovlp()
     symmetry = space_operations(molecule), overlap
     # The diagonal of the Hessian guides the steps best in canonical and in natural orbitals.
-    fock = basis.with_core(space.core)[1] + basis.active_field(space.active, densities.one)
+    occupied = np.hstack([space.core, space.active])
+    fock = basis.mf.get_hcore() + basis.active_field(
+        occupied, scipy.linalg.block_diag(2 * np.eye(n_core), densities.one)
+    )
     dual = overlap @ space.active
     blocks = [
         eigenorbitals(fock, space.core, *symmetry),
@@ -109,16 +113,15 @@ def rotate_orbitals(ham: Hamiltonian, densities: Densities, tolerance: float) ->
         return Rotation(ham, 0.0, 0.0)
     eris = mc.ao2mo(orbitals)
     fixed = (lambda: None), (lambda: natural.one), (lambda: natural.two)
+    n_keyframes = 1 if basis.is_fitted else _KEYFRAMES  # there, each inner step costs a gradient
     before = densities.energy(ham)
     for angle in _LARGEST_ANGLES:
         steps = mc.rotate_orb_cc(orbitals, *fixed, eris, None, tolerance**0.5 / 10, angle, 0)
-        keyframes = [(u, g) for _, (u, g, *_) in zip(range(_KEYFRAMES), steps, strict=False)]
-        core, active, external = np.split(
-            orbitals @ keyframes[-1][0], [n_core, n_core + size], axis=1
-        )
-        blocks_after = map(np.ascontiguousarray, (core, active @ to_natural.T, external))
-        named = dict(zip(("core", "active", "external"), blocks_after, strict=True))
-        rotated = with_orbitals(ham, replace(space, **named))
+        keyframes = [(u, g) for _, (u, g, *_) in zip(range(n_keyframes), steps, strict=False)]
+        blocks_after = np.split(orbitals @ keyframes[-1][0], [n_core, n_core + size], axis=1)
+        core, active, external = map(np.ascontiguousarray, blocks_after)
+        moved = replace(space, core=core, active=active @ to_natural.T, external=external)
+        rotated = with_orbitals(ham, moved)
         gain = before - densities.energy(rotated)
         gradient_norm = 2 * float(np.linalg.norm(keyframes[0][1]))
         if gain > -_ROUNDING:
