@@ -43,7 +43,8 @@ def without_generators(psi: SlaterSum, which: Sequence[int]) -> SlaterSum:
     own = psi.projector
 
     def only(projector: Projector, kept: Sequence[int]) -> Projector:
-        orders, characters = (tuple(x[k] for k in kept) for x in (own.orders, own.characters))
+        orders = tuple(own.orders[k] for k in kept)
+        characters = tuple(own.characters[k] for k in kept)
         generators = own.generators[list(kept)]
         return replace(projector, generators=generators, orders=orders, characters=characters)
 

@@ -75,7 +75,10 @@ def _add_solve(parser: argparse.ArgumentParser, *, several_roots: bool = True) -
         help="auto (default), none, or a list with commas from auto, point, flip, conjugation, "
         "axial, lattice, spin",
     )
-    add("--irrep", help="a name such as B1g, or 'lowest' for any spin; default: the lowest irrep")
+    add(
+        "--irrep",
+        help="a name such as B1g, Pi_g or 3P, or 'lowest' for any spin; default: the lowest irrep",
+    )
     add("--spin-parity", choices=["even", "odd"], help="even or odd total spin, for --spin 0")
     add("--total-spin", type=float, metavar="S", help="project on this total spin")
     add("--spin-penalty", type=float, metavar="HARTREE", help="add this times S^2 while optimising")

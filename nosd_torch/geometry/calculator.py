@@ -45,7 +45,7 @@ class Calculator(calculator.Calculator):
         -31.34 eV, 0.24 eV/Å
     """
 
-    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "dipole"]  # type: ignore[misc]
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "dipole"]
 
     def __init__(
         self,

@@ -11,7 +11,7 @@ from nosd_torch.interop.active_space import Request, Solution, solve_active_spac
 from nosd_torch.interop.automatic_size import AutomaticSize
 from nosd_torch.interop.ci_methods import CIMethods
 from nosd_torch.interop.nevpt_hooks import NevptHooks
-from nosd_torch.interop.wfnsym import Wfnsym, irrep_of_first_determinant
+from nosd_torch.interop.wfnsym import Wfnsym, in_pyscfs_spelling, irrep_of_first_determinant
 from nosd_torch.run.result import Result
 
 _INNER_STRIDE = 3  # preparing a call costs more than its steps, so most inner ones are skipped
@@ -32,7 +32,8 @@ class FCISolver(CIMethods, NevptHooks, lib.StreamObject):
     root. Each call starts from the last solution, unless the orbitals were reordered.
 
     The solver follows PySCF's settings `spin`, `wfnsym`, `nroots`, `conv_tol`, `max_cycle` (a cycle
-    is 20 steps) and `fix_spin_`, and warns of any other. With as many up as down electrons, a
+    is 20 steps) and `fix_spin_`, and warns of any other. For a linear molecule, `wfnsym` may also
+    be a name such as "Pi_g" or "Σ⁻". With as many up as down electrons, a
     single totally symmetric root has even spin; other roots may have any spin.
 
     Args:
@@ -84,6 +85,10 @@ class FCISolver(CIMethods, NevptHooks, lib.StreamObject):
         self._inner_calls = 0  # of `approx_kernel`, since the last call of `kernel`
         self._size = AutomaticSize()
         self._approximate: tuple[Any, Any] = None, None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # CASCI reads `wfnsym` before the solver does, and knows only its own names.
+        super().__setattr__(name, in_pyscfs_spelling(value) if name == "wfnsym" else value)
 
     def dump_flags(self, verbose: Any = None) -> "FCISolver":
         """Write the settings to PySCF's log."""

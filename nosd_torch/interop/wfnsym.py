@@ -1,5 +1,6 @@
 """PySCF's `wfnsym` and `orbsym`, as symmetries of a Hamiltonian and a sector of `solve`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -13,12 +14,15 @@ from nosd_torch.errors import InputError, warn
 from nosd_torch.hamiltonian.axis import c4_rotation, momentum_of
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import Operation
+from nosd_torch.strategy.named_irrep import plain_name
 
 USE_SUBGROUP = "Build the molecule with symmetry_subgroup 'D2h' or 'C2v', and name the irrep there."
 
 # PySCF numbers an irrep of a linear molecule as 10 (|Lambda| // 2) plus its number in D2h or C2v.
 _SUBGROUP_BASE = 10
 _FIRST_ATOMIC_NUMBER = 100  # the numbers of the irreps of an atom start here
+_MOMENTA = ("sigma", "pi", "delta", "phi", "gamma")
+_LINEAR_NAME = re.compile(f"({'|'.join(_MOMENTA)})([gu]?)([+-]?)")
 
 
 def is_linear(orbsym: Any, mol: Any, wfnsym: int = 0) -> bool:
@@ -38,6 +42,15 @@ def irrep_of_first_determinant(orbsym: Any, mol: Any, n_electrons: Sequence[int]
         return irrep
     momentum = abs(sum(symm.basis.linearmole_irrep2momentum(x) for x in open_shells))
     return irrep + _SUBGROUP_BASE * int(momentum // 2)
+
+
+def in_pyscfs_spelling(wfnsym: Any) -> Any:
+    """PySCF's name for one of a linear molecule such as Pi_g or Σ⁻. Others stay as they are."""
+    found = _LINEAR_NAME.fullmatch(plain_name(wfnsym)[1]) if isinstance(wfnsym, str) else None
+    if found is None:
+        return wfnsym
+    momentum, parity, reflection = _MOMENTA.index(found[1]), found[2], found[3]
+    return f"E{momentum}{parity}x" if momentum else f"A{2 if reflection == '-' else 1}{parity}"
 
 
 def _irrep_number(name: str, orbsym: Any, mol: Any) -> int:
@@ -72,6 +85,7 @@ class Wfnsym(NamedTuple):
         """From the solver's settings. `wfnsym` is a name, a number or None."""
         if wfnsym is None:
             return cls()
+        wfnsym = in_pyscfs_spelling(wfnsym)
         if orbsym is None or not len(orbsym):
             raise InputError(
                 "wfnsym needs orbsym. Set it, or build the molecule with symmetry=True."

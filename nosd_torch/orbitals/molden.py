@@ -109,4 +109,4 @@ def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
             f"The orbitals of {path} do not fit this molecule's basis. Check that the file has the "
             "same geometry, in the same orientation."
         )
-    return MoldenOrbitals(path.name, *np.split(projected, [n_core], axis=1), round(electrons))
+    return MoldenOrbitals(path.name, projected[:, :n_core], projected[:, n_core:], round(electrons))

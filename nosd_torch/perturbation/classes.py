@@ -9,7 +9,7 @@ N = <V+ V>, and contributes
 A state that is not an exact eigenstate makes some equivalent forms differ. Those here are PySCF's.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -55,7 +55,9 @@ class _Tally:
         }
         self.largest_weight = like.new_zeros(1)
 
-    def add(self, name: str, norms: Tensor, commutators: Tensor | float, gaps: Tensor) -> None:
+    def add(self, name: str, means: Sequence[Tensor] | Tensor, gaps: Tensor) -> None:
+        """`means` holds the norms and the commutators."""
+        norms, commutators = means
         counts = norms.abs() > _LEAST_NORM
         denominators = gaps + commutators / norms.where(counts, 1)
         energies = (-norms / denominators).where(counts, 0)
@@ -121,22 +123,22 @@ class _Classes:
 
             u = eri[size:, :n_core, size:]
             norms = u.square() + u.transpose(0, 2) * (u.transpose(0, 2) - u)
-            add("ijrs", norms, 0.0, two_holes[..., None] + levels)
+            add("ijrs", (norms, 0 * norms), two_holes[..., None] + levels)
 
             u, v = eri[size:, :n_core, :size], eri[:size, :n_core, size:].transpose(0, 2)
-            add("ijr", *spin_summed(addition, u, v), two_holes)
+            add("ijr", spin_summed(addition, u, v), two_holes)
 
             u = eri[size:, n_core:, size:].mT
-            add("irs", *spin_summed(removal, u, u.transpose(0, 1)), one_hole[:, None] + levels)
+            add("irs", spin_summed(removal, u, u.transpose(0, 1)), one_hole[:, None] + levels)
 
             u = eri[:size, :n_core, :size].transpose(0, 1).flatten(1)
-            add("ij", *_form(pair_addition, u, u) / 2, -self.core_levels[i] - self.core_levels)
+            add("ij", _form(pair_addition, u, u) / 2, -self.core_levels[i] - self.core_levels)
 
             u = eri[size:, n_core:, :size].flatten(1)  # (ir|ab)
             v = eri[:size, n_core:, size:].movedim(2, 0).flatten(1)  # (ia|br)
             both = _form(direct, u, 2 * u - v) - _form(direct, v, u) + _form(crossed, v, v)
             constant = 2 * one_body[i] * (one_body[i] + (2 * u - v) @ density)
-            add("ir", both[0] + constant, both[1], one_hole)
+            add("ir", (both[0] + constant, both[1]), one_hole)
 
     def add_pair_removal(self) -> None:
         """The class that moves two active electrons to external orbitals."""
@@ -144,7 +146,7 @@ class _Classes:
         levels = self.external_levels
         for r, row in enumerate(self.basis.exchange_rows(self.external, self.active)):
             u = self._tensor(row).transpose(0, 1).flatten(1)  # (ra|sb) as [s, (a b)]
-            self.tally.add("rs", *_form(matrices, u, u) / 2, levels[r] + levels)
+            self.tally.add("rs", _form(matrices, u, u) / 2, levels[r] + levels)
 
     def begin_single(self, name: str) -> tuple[list[QuadraticForm], Callable[[], None]]:
         """The forms of the class "r" or "i", and a function that adds it once they are complete."""
@@ -169,7 +171,7 @@ class _Classes:
 
         def finish() -> None:
             n, h = (a.values + 2 * b.values + c.values for a, b, c in (norms, commutators))
-            self.tally.add(name, n, h, gaps)
+            self.tally.add(name, (n, h), gaps)
 
         return [norms[0], commutators[0]], finish
 

@@ -16,7 +16,7 @@ OrbitalAction = Literal["rotate", "grow", "settle", "give up"]
 class Rotations(NamedTuple):
     """What the rotations of the orbitals have gained."""
 
-    count: int
+    number: int
     last_gain: float
     gain_at_size: float  # of all rotations since the sum last grew
     growth_gain: float  # of that growth, or infinity before the first
@@ -69,7 +69,7 @@ class OrbitalPolicy:
         )
         if is_large_enough and seen.last_gain < tolerance:
             return Decision("settle", f"keeps its orbitals, as {finding}")
-        if seen.time_used > self.time_share or seen.count >= self.most_rotations:
+        if seen.time_used > self.time_share or seen.number >= self.most_rotations:
             return Decision("give up", f"has to keep its orbitals, although {finding}")
         threshold = min(self.first_growth, self.growth_share * seen.growth_gain)
         if not is_large_enough and seen.last_gain < max(tolerance, threshold):

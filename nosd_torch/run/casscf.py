@@ -97,7 +97,7 @@ class OrbitalOptimisation:
                 break
             psi = self.round.roots[0]
             seen = seen._replace(
-                count=seen.count + 1,
+                number=seen.number + 1,
                 last_gain=gain,
                 gain_at_size=seen.gain_at_size + gain,
                 may_grow=task.effort.n_dets is None and not is_complete(psi, task.work),
@@ -126,8 +126,8 @@ class OrbitalOptimisation:
         if self.has_settled:
             self._journal.note_choice(
                 "orbitals",
-                f"has optimised its orbitals in {seen.count} rotations, with {size} determinants",
+                f"has optimised its orbitals in {seen.number} rotations, with {size} determinants",
             )
             return
-        last = f": the last rotation gained {1e3 * seen.last_gain:.2g} mHa" if seen.count else ""
+        last = f": the last rotation gained {1e3 * seen.last_gain:.2g} mHa" if seen.number else ""
         warn(f"The orbitals have not converged{last}. Go on with {option('resume', True)}.")

@@ -181,9 +181,10 @@ class SolveJob:
     @property
     def _current(self) -> Optimisation:
         """The steps under way: the final ones, or else a round of the orbital optimisation."""
-        current = self._optimisation or (self._orbitals and self._orbitals.round)
-        assert current is not None
-        return current
+        if self._optimisation is not None:
+            return self._optimisation
+        assert self._orbitals is not None
+        return self._orbitals.round
 
     def _result(self, stopped_by: StoppedBy) -> Result:
         result = self._current.result(stopped_by)

@@ -19,12 +19,14 @@ from nosd_torch.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import rank_and_size, sharing_bras
 from nosd_torch.observables.forces import check_forces
+from nosd_torch.observables.term import multiplicity
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.job import SolveJob
 from nosd_torch.run.opening import Start, over_orbitals_of
 from nosd_torch.run.reports import describe_settings
 from nosd_torch.run.result import Result, Step
 from nosd_torch.run.store import LAYOUT
+from nosd_torch.strategy.named_irrep import warn_of_other_name, with_subgroup_irrep
 from nosd_torch.strategy.options import Effort, Optimizer, Problem
 from nosd_torch.strategy.task import Task
 
@@ -97,9 +99,10 @@ def solve(
         optimizer: "auto" is L-BFGS, after a few steps of EIDOS if a small sum starts at random.
         symmetry: The projections to apply: "auto", "none", or a list with commas from auto, point,
             flip, conjugation, axial, lattice and spin.
-        irrep: The spatial sector, as a name such as "B1g" or as characters such as "T0=-1". By
-            default, short runs choose it where there is doubt. With "lowest" they choose the spin
-            too.
+        irrep: The spatial sector, as a name such as "B1g" or as characters such as "T0=-1". A
+            name may be one of the full point group, such as "Pi_g", "Sigma_u-", "E" or "3P". By
+            default, short runs choose the sector where there is doubt. With "lowest" they choose
+            the spin too.
         spin_parity: Whether the total spin is even or odd, for as many up as down electrons.
         total_spin: The total spin S to project on.
         spin_penalty: Add this many hartree times S^2 while optimising. The result leaves it out.
@@ -192,6 +195,7 @@ def solve(
             )
     if forces:
         check_forces(ham)
+    problem, full_irrep = with_subgroup_irrep(ham, problem)
     task = Task(ham, problem, effort, checked_device(device))
     with naming_full_memory(), sharing_bras(distributed), ExitStack() as stack:
         folder = None
@@ -201,4 +205,8 @@ def solve(
             )
         job = SolveJob(task, start, folder, started)
         drive(job, _callbacks(job, folder, progress, callback))
-    return job.result if job.task.problem.casscf else over_orbitals_of(ham, job.result)
+    result = job.result if job.task.problem.casscf else over_orbitals_of(ham, job.result)
+    if full_irrep:
+        count = multiplicity(result.spin_square, sum(ham.n_electrons))
+        warn_of_other_name(result.state, result.hamiltonian, count, full_irrep)
+    return result

@@ -147,7 +147,7 @@ def _squared_moment(ground: Level, excited: Level) -> float:
         psi, other = (shrink(x, min(x.n_dets, _AVERAGED_SIZE)) for x in (psi, other))
         proper = group.matrices[np.linalg.det(group.rotations) > 0]
         images = [rotated(other, torch.from_numpy(matrix)) for matrix in proper]
-    squares = [np.square(abs(dipole(psi, ham, bra=bra))).sum() for bra in images]
+    squares = [np.linalg.norm(dipole(psi, ham, bra=bra)) ** 2 for bra in images]
     return excited.root.name.dimension * float(np.mean(squares))
 
 

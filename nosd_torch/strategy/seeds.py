@@ -61,7 +61,7 @@ class SeedSector(NamedTuple):
             value = float(seed.coefficients[k])
             if terms and (len(terms) == most or abs(value) < _NEGLIGIBLE):
                 break
-            up, down = (tuple(np.flatnonzero(x)) for x in self.strings[k].reshape(2, size))
+            up, down = (tuple(np.flatnonzero(x).tolist()) for x in self.strings[k].reshape(2, size))
             if not (projector.flip and (down, up) in terms):
                 terms[up, down] = 2 * value if projector.flip and up != down else value
         blocks = [
