@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from pyscf import fci, gto, scf
+from ase import units
+from pyscf import fci, gto, mcscf, scf
 
 EXAMPLES = Path(__file__).parents[1] / "experiments/examples"
 HYDROGEN = "H 0 0 0; H 0 0 0.74"
@@ -87,3 +88,21 @@ def test_pyqmc_dmc(example):
 
 def test_quench(example):
     assert example(sites=4, sizes=(4,), time_steps=3) == pytest.approx(1, abs=1e-4)
+
+
+def test_dynamics(example):
+    atoms, potential, total = example("sto-3g", steps=8, n_dets=2)
+    assert total < 0.01 * potential
+    placed = list(zip("HHH", atoms.positions, strict=True))
+    mean_field = scf.RHF(gto.M(atom=placed, charge=1, verbose=0)).run()
+    dipole = mean_field.dip_moment(verbose=0) * units.Debye
+    assert atoms.get_dipole_moment() == pytest.approx(dipole, abs=0.02)
+
+
+def test_excited_geometry(example):
+    def exact(length):
+        mf = scf.RHF(gto.M(atom=f"B 0 0 0; H 0 0 {length}", symmetry=True, verbose=0)).run()
+        return mcscf.CASCI(mf, 5, 4).fix_spin_(ss=0).set(wfnsym="E1x").kernel()[0]
+
+    length = example("sto-3g", n_dets=3, max_force=5e-4)
+    assert exact(length) < min(exact(length - 0.003), exact(length + 0.003))

@@ -71,7 +71,10 @@ def test_every_public_name_exists_and_is_in_the_manual():
             assert getattr(module, name).__doc__ and re.search(rf"`(vmc\.)?{name}\b", manual), name
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", *(f"docs/{x}.md" for x in ("tutorial", "full_basis", "spectra", "geometries"))],
+)
 def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "experiments").symlink_to(ROOT / "experiments")

@@ -6,8 +6,7 @@ import sys
 import ase.io
 import numpy as np
 import pytest
-from ase import Atoms, units
-from ase.md.verlet import VelocityVerlet
+from ase import units
 from scipy.optimize import minimize_scalar
 
 import nosd_torch as nosd
@@ -46,21 +45,6 @@ def test_a_relaxation_that_is_resumed_ends_on_the_minimum_with_its_frequencies(t
     assert first == pytest.approx(second, abs=10)
     assert nosd.load(out).energy == pytest.approx(found["energy"])
     assert nosd.Hamiltonian.from_xyz(out / "relaxed.xyz", "sto-3g").n_electrons == (1, 1)
-
-
-def test_dynamics_conserves_the_energy_as_the_symmetry_breaks():
-    atoms = Atoms("H3", [(0, 0, 0), (0, 0.5, 0.8), (0, -0.5, 0.8)])
-    atoms.set_velocities([(0, 0.1, 0), (0, 0, 0), (0, 0, 0)])
-    atoms.calc = nosd.Calculator("sto-3g", charge=1, n_dets=2)
-    energies = []
-    for _ in VelocityVerlet(atoms, 0.1 * units.fs).irun(8):
-        energies.append((atoms.get_potential_energy(), atoms.get_total_energy()))
-    potential, total = np.ptp(energies, axis=0)
-    assert total < 0.01 * potential
-    mol = systems.mean_field(tuple(zip("HHH", map(tuple, atoms.positions), strict=True)), charge=1)
-    assert atoms.get_dipole_moment() == pytest.approx(
-        mol.dip_moment(verbose=0) * units.Debye, abs=0.02
-    )
 
 
 def test_what_cannot_be_relaxed_is_refused(tmp_path, monkeypatch):
