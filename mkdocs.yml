@@ -10,6 +10,9 @@ nav:
       - Basis sets and core potentials: basis.md
       - Choosing size and symmetry: choosing.md
       - Knowing the error: accuracy.md
+      - Active spaces, CASSCF, NEVPT2 and AFQMC: full_basis.md
+      - Spectra and spin ladders: spectra.md
+      - Forces and geometries: geometries.md
       - Variational Monte Carlo: vmc.md
       - Other programs: interop.md
       - CASCI and CASSCF with PySCF: pyscf.md
