@@ -17,6 +17,7 @@ Array = NDArray[np.float64]
 
 _LAST_UNIVERSAL_ELEMENT = 36  # beyond it, def2's fitting basis is made for core potentials
 _BLOCK = 16  # auxiliary functions at a time
+_NEGLIGIBLE = 1e-12  # an eigenvalue of a density matrix
 
 
 def auxiliary_basis(mol: Any, name: str) -> dict[str, Any]:
@@ -42,7 +43,7 @@ def half_transformed(fitting: Any, orbitals: Array) -> Iterator[tuple[Array, Arr
     for large in fitting.loop():
         for packed in np.split(large, range(_BLOCK, len(large), _BLOCK)):
             square = lib.unpack_tril(packed, out=buffer).reshape(-1, size)
-            yield packed, (orbitals.T @ square.T).reshape(-1, len(packed), size)
+            yield packed, (orbitals.T @ square.T).reshape(orbitals.shape[1], len(packed), size)
 
 
 def fields(fitting: Any, sets: list[Array]) -> tuple[Array, Array]:
@@ -58,18 +59,30 @@ def fields(fitting: Any, sets: list[Array]) -> tuple[Array, Array]:
     return lib.unpack_tril(coulomb), exchange
 
 
-class QuickFitting(df.DF):
-    """Density fitting that builds J and K of RHF and ROHF in one pass over the integrals."""
+def _as_orbitals(density: Any) -> tuple[list[Array], Array]:
+    """Sets of orbitals, and the weight of each set in each of these symmetric density matrices."""
+    occupations = getattr(density, "mo_occ", None)
+    if np.ndim(occupations) == 1 and np.isin(occupations, (0, 1, 2)).all():  # RHF or ROHF
+        sets = [np.asarray(density.mo_coeff)[:, occupations == n] for n in (2, 1)]
+        return sets, np.array([2, 1] if density.ndim == 2 else [[1, 1], [1, 0]])
+    values, vectors = np.linalg.eigh(np.reshape(density, (-1, *np.shape(density)[-2:])))
+    sets = [
+        (columns * np.sqrt(abs(own)))[:, sign * own > _NEGLIGIBLE]
+        for own, columns in zip(values, vectors, strict=True)
+        for sign in (1, -1)
+    ]
+    return sets, np.kron(np.eye(len(values)), [1, -1]).reshape(*np.shape(density)[:-2], -1)
 
-    def get_jk(self, dm: Any, *args: Any, **options: Any) -> Any:
-        occupations = getattr(dm, "mo_occ", None)
-        if np.ndim(occupations) != 1 or options.get("omega") or any(args[4:]):
-            return super().get_jk(dm, *args, **options)
-        orbitals = np.asarray(dm.mo_coeff)
-        sets = [orbitals[:, occupations == n] for n in (2, 1)]
-        if sum(x.shape[1] for x in sets) != np.count_nonzero(occupations):
-            return super().get_jk(dm, *args, **options)
-        weights = np.array([2, 1] if np.ndim(dm) == 2 else [[1, 1], [1, 0]])
+
+class QuickFitting(df.DF):
+    """Density fitting that builds J and K in one pass over the integrals."""
+
+    def get_jk(self, dm: Any, hermi: int = 1, *args: Any, **options: Any) -> Any:
+        # After `hermi`, PySCF passes with_j, with_k, direct_scf_tol and omega.
+        is_short_range = options.get("omega") or any(args[3:])
+        if hermi != 1 or is_short_range or np.iscomplexobj(dm):
+            return super().get_jk(dm, hermi, *args, **options)
+        sets, weights = _as_orbitals(dm)
         return tuple(np.tensordot(weights, x, axes=1) for x in fields(self, sets))
 
 
