@@ -20,7 +20,7 @@ _LINES = {
     "error": "State above full CI {:.6f} Ha (chemical accuracy is 0.001594)",
     "term": "State               {}",
     "active_space": "Active space        {0[electrons]} electrons in {0[orbitals]} orbitals, from "
-    "{0[origin]}\nOther orbitals      {0[frozen]} frozen, {0[core]} core, {0[external]} external",
+    "{0[origin]}\nOther orbitals      {0[core]} core ({0[frozen]} frozen), {0[external]} external",
     "density_fitting": "Density fitting     {}",
     "x2c": "Relativity by X2C   {}",
     "orbitals_converged": "Orbitals converged  {}",

@@ -50,9 +50,17 @@ def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
     return torch.from_numpy(left @ right)
 
 
+def _chosen_frozen(ham: Hamiltonian) -> int | None:
+    """The number of frozen orbitals beside `active`, which leaves no trace in the integrals."""
+    space = ham.molecule and ham.molecule.orbitals
+    return space.n_frozen if space and space.origin else None
+
+
 def same_physics(old: Hamiltonian, new: Hamiltonian) -> bool:
     """Whether the two differ in nothing but the phases and mixing of a molecule's orbitals."""
     if (old.n_orbitals, old.n_electrons) != (new.n_orbitals, new.n_electrons):
+        return False
+    if len({_chosen_frozen(old), _chosen_frozen(new)} - {None}) > 1:
         return False
     has_core = old.molecule is not None and old.molecule.core_coeff.size > 0
     tolerance = _SAME_WITH_FROZEN_CORE if has_core else _SAME_INTEGRALS

@@ -22,6 +22,7 @@ from nosd_torch.hamiltonian.transforms import check_frozen
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.limits import require_memory_for
+from nosd_torch.meanfield.fitting import QuickFitting, auxiliary_basis
 from nosd_torch.meanfield.reference import Reference, canonical, densities, find_reference
 from nosd_torch.orbitals.request import Active, read_request
 from nosd_torch.orbitals.selection import select
@@ -342,6 +343,15 @@ def _projected(filled: list[Array], space: OrbitalSpace, overlap: Array) -> Bloc
     )
 
 
+def _with_fit_for_exchange(mf: Any) -> Any:
+    """A Kohn-Sham object's density fit may suit the Coulomb term alone, and is replaced."""
+    may_lack_exchange = isinstance(mf, dft.KohnShamDFT) or getattr(mf, "only_dfj", False)
+    if getattr(mf, "with_df", None) is None or not may_lack_exchange:
+        return mf
+    name = mf.mol.basis if isinstance(mf.mol.basis, str) else ""
+    return mf.copy().set(with_df=QuickFitting(mf.mol, auxiliary_basis(mf.mol, name)))
+
+
 def read_chosen_space(mf: Any, active: Active, frozen: int | str) -> Contents:
     """The Hamiltonian of an active space among a mean field's orbitals, with its density fit."""
     _check_solved(mf)
@@ -352,6 +362,7 @@ def read_chosen_space(mf: Any, active: Active, frozen: int | str) -> Contents:
         )
     for message in set(_left_out(mf)) - {_LEFT_OUT["with_df"]}:
         warn(message)
+    mf = _with_fit_for_exchange(mf)
     overlap = mf.get_ovlp()
     chosen = select(mf, read_request(active, mf.mol), _point_charges(mf))
     chosen = chosen._replace(orbitals=_orthonormal(chosen.orbitals, overlap))
@@ -360,6 +371,11 @@ def read_chosen_space(mf: Any, active: Active, frozen: int | str) -> Contents:
     space = OrbitalSpace(core, orbitals, external, n_correlated, chosen.origin)
     counts = tuple(n - chosen.n_core for n in mf.mol.nelec)
     molecule = _molecule(mf, counts, space, getattr(mf, "with_df", None))
+    if abs(molecule.nuclear_repulsion() - mf.energy_nuc()) > _AGREEMENT:
+        raise InputError(
+            "This mean field's energy of the nuclei has a term of its own, which "
+            f"{option('active')} would lose. Pass a CASCI object instead."
+        )
     integrals = BasisIntegrals.of(molecule, mf).of_active_space(core, orbitals)
     reference = canonical(integrals, _projected(_occupied(mf)[1], space, overlap))
     if abs(reference.energy - mf.e_tot) > _AGREEMENT:  # the space does not hold the mean field

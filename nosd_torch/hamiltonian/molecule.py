@@ -75,7 +75,7 @@ class Molecule:
 
     @property
     def core_coeff(self) -> Array:
-        """The frozen orbitals, (AOs, n_core)."""
+        """The orbitals that every determinant fills, (AOs, n_core)."""
         return self.orbitals.core
 
     @classmethod
@@ -134,7 +134,7 @@ class Molecule:
                 "orbitals": space.active.shape[1],
                 "origin": space.origin,
                 "frozen": space.n_frozen,
-                "core": space.n_correlated_core,
+                "core": space.core.shape[1],
                 "external": space.external.shape[1],
             }
         if space.origin or self.auxiliary_basis:

@@ -45,7 +45,8 @@ def find_atomic_orbitals(labels: list[str], mol: Any) -> AtomicOrbitals:
     from pyscf.data.elements import charge
 
     is_light = max(charge(x) for x in mol.elements) <= _LAST_ALL_ELECTRON_MINAO
-    for basis in ("minao", "ano") if is_light else ("ano",):
+    has_minimal = is_light and "K" not in mol.elements  # PySCF's minimal basis lacks potassium
+    for basis in ("minao", "ano") if has_minimal else ("ano",):
         # Without its core potentials, the molecule numbers its shells as an all-electron atom does.
         reference = gto.M(atom=mol._atom, unit="bohr", basis=basis, cart=mol.cart, spin=None)
         names = reference.ao_labels(fmt=False)

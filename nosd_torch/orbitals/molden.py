@@ -88,8 +88,9 @@ def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
     electrons = float(occupations[active].sum())
     n_core = max(0, (mol.nelectron - round(electrons)) // 2)
     core = [k for k in np.argsort(-occupations, kind="stable") if k not in active][:n_core]
-    is_whole = max(abs(electrons - round(electrons)), abs(occupations.sum() - mol.nelectron))
-    if is_whole > _WHOLE_NUMBER or len(core) < n_core:
+    mismatch = max(abs(electrons - round(electrons)), abs(occupations.sum() - mol.nelectron))
+    left_out = np.delete(occupations, active)
+    if mismatch > _WHOLE_NUMBER or len(core) < n_core or (abs(left_out - 1) < 0.5).any():
         raise InputError(
             f"The orbitals {numbers} of {path} hold {electrons:.2f} of its {occupations.sum():.2f} "
             f"electrons, and the molecule has {mol.nelectron}. Name every partly occupied orbital, "

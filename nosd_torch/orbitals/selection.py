@@ -42,10 +42,12 @@ def overlap_power(overlap: Array, power: float) -> Array:
 
 
 def _restricted(mf: Any) -> Any:
-    """A Hartree-Fock object with the mean field's orbitals, or its up ones, in filling order."""
+    """A Hartree-Fock object with the mean field's orbitals, or its majority spin's, as filled."""
     orbitals, levels, occupations = map(np.asarray, (mf.mo_coeff, mf.mo_energy, mf.mo_occ))
+    has_other_levels = orbitals.ndim == 3 or hasattr(mf, "xc")
     if orbitals.ndim == 3:
-        orbitals, levels, occupations = orbitals[0], levels[0], occupations[0]
+        spin = int(mf.mol.spin < 0)
+        orbitals, levels, occupations = orbitals[spin], levels[spin], occupations[spin]
     mol = mf.mol.copy()
     mol.symmetry = False
     mol.verbose = 0
@@ -66,6 +68,8 @@ def _restricted(mf: Any) -> Any:
         fock = plain.get_fock()
         up, down = ((x @ plain.mo_coeff * plain.mo_coeff).sum(0) for x in (fock.focka, fock.fockb))
         plain.mo_energy = tag_array(plain.mo_energy, mo_ea=up, mo_eb=down)
+    elif has_other_levels:  # and those of Hartree-Fock
+        plain.mo_energy = (plain.get_fock() @ plain.mo_coeff * plain.mo_coeff).sum(0)
     return plain
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pyscf import fci, gto, mcscf, scf
+from pyscf import dft, fci, gto, mcscf, scf
 from pyscf.mcscf import avas
 from pyscf.tools import molden
 
@@ -132,6 +132,35 @@ def test_a_large_basis_is_density_fitted_and_x2c_is_that_of_pyscf(tmp_path, monk
     mf = scf.RHF(gto.M(atom=systems.WATER, basis="cc-pvdz", verbose=0)).x2c().density_fit().run()
     assert exact(ham) == pytest.approx(mcscf.CASCI(mf, 4, 4).kernel()[0], abs=1e-6)
     assert ham.molecule.summary().items() >= {"density_fitting": True, "x2c": True}.items()
+
+
+def test_labels_work_beside_potassium():
+    mf = systems.mean_field("K 0 0 0; H 0 0 2.2")
+    assert nosd.Hamiltonian.from_pyscf(mf, active="K 4s,H 1s").n_electrons == (1, 1)
+
+
+def test_a_molden_file_must_give_its_open_shells(tmp_path):
+    molden.from_scf(systems.mean_field(systems.WATER, "6-31g", 2), str(tmp_path / "a.molden"))
+    with pytest.raises(nosd.InputError, match="every partly occupied"):
+        nosd.Hamiltonian.from_pyscf(
+            systems.mean_field(systems.WATER, "6-31g"), active=f"{tmp_path}/a.molden:4,7"
+        )
+
+
+def test_a_coulomb_fit_of_kohn_sham_is_not_used_for_the_active_space():
+    mol = gto.M(atom=systems.WATER, basis="6-31g", verbose=0)
+    mf = dft.RKS(mol).density_fit("weigend").set(grids=dft.Grids(mol).set(level=0)).run()
+    expected = mcscf.CASCI(scf.RHF(mol), 4, 4).kernel(mf.mo_coeff)[0]
+    assert exact(nosd.Hamiltonian.from_pyscf(mf, active=(4, 4))) == pytest.approx(
+        expected, abs=3e-4
+    )
+
+
+def test_a_constant_that_the_molecule_lacks_is_refused():
+    mf = systems.mean_field(systems.LIH).copy()
+    mf.energy_nuc = lambda: 5.0
+    with pytest.raises(nosd.InputError, match="term of its own"):
+        nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
 
 
 def test_a_scan_keeps_its_orbitals_where_others_cross_them():
