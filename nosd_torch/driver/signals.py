@@ -2,12 +2,16 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import TypeVar, cast
 
 from nosd_torch.kernels.workers import rank_and_size
+
+_T = TypeVar("_T")
+_U = TypeVar("_U")
 
 # A new thread starts with the defaults, which suits signals: only the main thread gets them.
 _caught: ContextVar[list[int] | None] = ContextVar("caught", default=None)
@@ -76,6 +80,17 @@ def interruptible() -> Iterator[None]:
         if signal_arrived():
             raise Interrupted
         yield
+
+
+def droppable(work: Generator[_U, None, _T]) -> Generator[_U, None, _T]:
+    """The same work, `interruptible` while it runs but not while it has yielded."""
+    while True:
+        try:
+            with interruptible():
+                progress = next(work)
+        except StopIteration as end:
+            return cast(_T, end.value)
+        yield progress
 
 
 @contextmanager

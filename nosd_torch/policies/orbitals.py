@@ -22,6 +22,7 @@ class Rotations(NamedTuple):
     growth_gain: float  # of that growth, or infinity before the first
     may_grow: bool
     time_used: float  # as a share of the time limit
+    gradient_norm: float = 0.0  # before the last rotation
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,9 @@ class OrbitalPolicy:
         factor: It grows by this factor.
         insensitive: It is large enough once a growth has moved the orbitals' energy by less than
             this many tolerances.
-        time_share: The orbitals may take this share of a time limit. The rest goes to the state.
+        stuck: A rotation that gains nothing has failed, if its squared gradient is above this many
+            tolerances.
+        time_share: No round begins after this share of a time limit. The rest goes to the state.
         most_rotations: They are given up after this many rotations.
     """
 
@@ -52,6 +55,7 @@ class OrbitalPolicy:
     growth_share: float = 0.01
     factor: int = 2
     insensitive: float = 30.0
+    stuck: float = 1000.0
     time_share: float = 0.7
     most_rotations: int = 200
 
@@ -59,9 +63,16 @@ class OrbitalPolicy:
         """The gain of a rotation below which the orbitals have settled."""
         return max(of_state, self.least_tolerance, self.accuracy_share * (accuracy or 0))
 
+    def at_first(self, has_grown: bool) -> Rotations:
+        """Before any rotation. A resumed sum that has grown need not grow again to prove itself."""
+        growth_gain = self.first_growth / self.growth_share if has_grown else math.inf
+        return Rotations(0, math.inf, 0.0, growth_gain, may_grow=True, time_used=0.0)
+
     def decide(self, seen: Rotations, tolerance: float) -> Decision[OrbitalAction]:
         """What follows a rotation."""
         finding = f"a rotation gained {1e3 * seen.last_gain:.2g} mHa"
+        if seen.last_gain == 0 and seen.gradient_norm**2 > self.stuck * tolerance:
+            return Decision("give up", "has to keep its orbitals, as no rotation lowers the energy")
         negligible = self.insensitive * tolerance
         has_grown = math.isfinite(seen.growth_gain)
         is_large_enough = not seen.may_grow or (

@@ -77,7 +77,8 @@ class OrbitalOptimisation:
         task = self._first.task
         checked_integrals(task.ham, "CASSCF")
         begun = time.monotonic()
-        seen = Rotations(0, math.inf, 0.0, math.inf, may_grow=True, time_used=0.0)
+        sizes = {step.n_dets for step in self.round.history if step.root == 0}
+        seen = policy.at_first(has_grown=len(sizes) > 1)
         before_growth = None
         while True:
             result = self.round.result((yield from self.round.run(stop)))
@@ -99,6 +100,7 @@ class OrbitalOptimisation:
             seen = seen._replace(
                 number=seen.number + 1,
                 last_gain=gain,
+                gradient_norm=gradient,
                 gain_at_size=seen.gain_at_size + gain,
                 may_grow=task.effort.n_dets is None and not is_complete(psi, task.work),
                 time_used=(time.monotonic() - begun) / max(self._deadline - begun, 1e-9),

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Report, Stop, reporting
-from nosd_torch.driver.signals import Interrupted, interruptible
+from nosd_torch.driver.signals import Interrupted, droppable, interruptible
 from nosd_torch.errors import option, warn
 from nosd_torch.observables.densities import write_natural_orbitals
 from nosd_torch.observables.forces import forces
-from nosd_torch.perturbation.nevpt2 import HARMLESS_LOSS, correction_steps
+from nosd_torch.perturbation.nevpt2 import HARMLESS_LOSS, check_nevpt2, correction_steps
 from nosd_torch.policies.stopping import StoppedBy
 from nosd_torch.run.casscf import OrbitalOptimisation
 from nosd_torch.run.opening import Opening, Start, begin_run, matching_checkpoint, resume_run
@@ -48,7 +48,7 @@ class SolveJob:
         self._folder = folder
         self._checkpoint: Checkpoint | None = None
         self._first_hamiltonian = task.ham
-        self._nevpt2s: list[float] = []
+        self._corrected: Result | None = None  # the last result that had NEVPT2
         self._orbitals: OrbitalOptimisation | None = None
         self._orbitals_converged = False if task.problem.casscf else None
         self._optimisation: Optimisation | None = None
@@ -67,6 +67,7 @@ class SolveJob:
         if not checkpoint.sector_is_settled:
             return  # no step was taken, and the search for the sector begins again
         self._checkpoint = checkpoint
+        self._corrected = earlier
         self.steps_before = earlier.steps
         self.journal = Journal(
             origin=self.journal.origin - earlier.seconds,
@@ -88,6 +89,8 @@ class SolveJob:
     def __call__(self, stop: Stop) -> Generator[Report, None, str]:
         with self.journal.timing("other"):
             opening = yield from self._open(stop)
+            if self.task.effort.nevpt2:
+                check_nevpt2(opening.task.convert(opening.roots[0]), opening.task.ham)
             logs = self._folder is not None
             status = Report(self.steps_before, f"{opening.roots[-1].n_dets} determinants")
             if self._orbitals_converged is False:
@@ -128,15 +131,17 @@ class SolveJob:
     def _correct(self, stopped_by: StoppedBy) -> Generator[Report, None, StoppedBy]:
         """Compute NEVPT2 for each root. An interrupt drops it, and keeps the states."""
         result = self._result(stopped_by)
+        if result.nevpt2s:
+            return stopped_by
         if self._folder is not None:
             self.save("running")
         found = []
         try:
             for psi in result.states:
-                with self.journal.timing("NEVPT2"), interruptible():
+                work = correction_steps(psi, result.hamiltonian, allowed_loss=HARMLESS_LOSS)
+                with self.journal.timing("NEVPT2"):
                     correction = yield from reporting(
-                        correction_steps(psi, result.hamiltonian, allowed_loss=HARMLESS_LOSS),
-                        lambda done: Report(result.steps, f"NEVPT2: {done:.0%}"),
+                        droppable(work), lambda done: Report(result.steps, f"NEVPT2: {done:.0%}")
                     )
                 found.append(correction.energy)
                 if correction.n_dets < psi.n_dets:
@@ -147,7 +152,7 @@ class SolveJob:
                     )
         except Interrupted:
             return "interrupt"
-        self._nevpt2s = found
+        self._corrected = replace(result, nevpt2s=found)
         return stopped_by
 
     def _add_forces(self) -> Generator[Report, None, StoppedBy]:
@@ -156,9 +161,10 @@ class SolveJob:
         roots = [self._current.task.convert(x) for x in self._current.roots]
         work = make_stationary(roots, result.hamiltonian, casscf=self.task.problem.casscf)
         try:
-            with self.journal.timing("forces"), interruptible():
-                found = yield from reporting(work, lambda status: Report(result.steps, status))
-                on_nuclei = forces(found.states[0], found.ham).tolist()
+            with self.journal.timing("forces"):
+                found = yield from reporting(droppable(work), lambda x: Report(result.steps, x))
+                with interruptible():
+                    on_nuclei = forces(found.states[0], found.ham).tolist()
         except Interrupted:
             self.result = replace(result, stopped_by="interrupt")
             return "interrupt"
@@ -188,7 +194,10 @@ class SolveJob:
 
     def _result(self, stopped_by: StoppedBy) -> Result:
         result = self._current.result(stopped_by)
-        return replace(result, nevpt2s=self._nevpt2s, orbitals_converged=self._orbitals_converged)
+        before = self._corrected
+        if before and (before.steps, before.state.n_dets) == (result.steps, result.state.n_dets):
+            result = replace(result, nevpt2s=before.nevpt2s)
+        return replace(result, orbitals_converged=self._orbitals_converged)
 
     def has_state(self) -> bool:
         """Whether there is anything to save yet."""
@@ -207,6 +216,10 @@ class SolveJob:
         with self.journal.timing("checkpoints"):
             result = self._result("running") if stopped_by == "running" else self.result
             roots = [task.convert(x) for x in optimisation.roots]
+            if self._orbitals_converged is False and optimisation.opening.earlier:
+                roots += optimisation.opening.starts[
+                    len(roots) :
+                ]  # this round has yet to reach them
             # A search that begins again must not inherit the penalty that the first one chose.
             problem = task.problem if is_settled else self.task.problem
             first = self._first_hamiltonian if problem.casscf else task.ham

@@ -18,11 +18,11 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.files import replacing
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.workers import rank_and_size, sharing_bras
-from nosd_torch.orbitals.request import Active
+from nosd_torch.orbitals.request import Active, Carried
 from nosd_torch.readers.geometry import read_frames
 from nosd_torch.run.result import Result
 from nosd_torch.run.scanner import Scanner
-from nosd_torch.run.store import LAYOUT
+from nosd_torch.run.store import LAYOUT, read_checkpoint
 
 _COLUMNS = (
     "energy", "second_order", "estimate", "uncertainty", "term", "spin_square", "n_dets",
@@ -84,6 +84,13 @@ class _Table(Callback):
             writer = csv.DictWriter(file, list(rows[0]))
             writer.writeheader()
             writer.writerows(rows)
+
+
+def _with_stored_orbitals(ham: Hamiltonian, folder: Path) -> Hamiltonian:
+    """A resumed frame keeps its first orbitals, even if those of the frame before have moved on."""
+    stored = read_checkpoint(folder).first_hamiltonian
+    old, new = (molecule_of(x, "A scan").description for x in (stored, ham))
+    return stored if old == new else ham
 
 
 def scan(
@@ -162,7 +169,10 @@ def scan(
             folder = None if out is None else Path(out, f"frame-{frame:03}")
             resumes = resume and folder is not None and (folder / LAYOUT.checkpoint).exists()
             try:
-                results.append(scanner(hamiltonian(frame), out=folder, resume=resumes))
+                ham = hamiltonian(frame)
+                if resumes and folder is not None and isinstance(scanner.active, Carried):
+                    ham = _with_stored_orbitals(ham, folder)
+                results.append(scanner(ham, out=folder, resume=resumes))
             except Interrupted:  # before this frame had a state
                 if not results:
                     raise

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Generator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +12,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.folder import Folder, Layout
 from nosd_torch.driver.loop import Report, Stop, reporting
 from nosd_torch.driver.records import reading
-from nosd_torch.driver.signals import Interrupted, interruptible
+from nosd_torch.driver.signals import Interrupted, droppable
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.hamiltonian.record import from_record, to_record
@@ -50,6 +51,10 @@ class Wanted:
         """The number of levels above the ground state, for each multiplicity that was named."""
         named = list(asdict(self).values())[:6]
         return {k: count for k, count in enumerate(named, 1) if count is not None}
+
+
+def _with_share(status: str, done: float) -> Report:
+    return Report(0, f"{status}: {done:.0%}")
 
 
 class SpectrumJob:
@@ -160,9 +165,8 @@ class SpectrumJob:
         found = []
         for _, root in levels:
             work = correction_steps(root.result.state, root.result.hamiltonian, None, HARMLESS_LOSS)
-            with interruptible():
-                report = Report(0, f"NEVPT2 of {root.name.term}")
-                found.append((yield from reporting(work, lambda _, x=report: x)))  # type: ignore[misc]
+            status = f"NEVPT2 of {root.name.term}"
+            found.append((yield from reporting(droppable(work), partial(_with_share, status))))
         for (_, root), correction in zip(levels, found, strict=True):
             root.result = replace(root.result, nevpt2s=[correction.energy])
 

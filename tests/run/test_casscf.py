@@ -10,6 +10,7 @@ from pyscf import mcscf, mrpt, scf
 
 import nosd_torch as nosd
 from nosd_torch.policies.orbitals import OrbitalPolicy, Rotations
+from nosd_torch.run.store import read_checkpoint
 from tests import systems
 
 FORMAT_4 = Path(__file__).parent / "format4"
@@ -29,9 +30,19 @@ def test_a_default_run_gives_the_total_energy_of_pyscf(fitted):
     assert nosd.energy(result.state, result.hamiltonian).item() == pytest.approx(result.energy)
 
 
-def test_several_roots_share_their_orbitals():
+def test_several_roots_share_their_orbitals_and_outlast_a_stop(tmp_path):
     mf = systems.mean_field(STRETCHED, "6-31g")
-    result = nosd.solve(nosd.Hamiltonian.from_pyscf(mf, active=(2, 2)), 2, roots=2, casscf=True)
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
+    roots_seen = set()
+
+    def is_second_round(step):
+        roots_seen.add(step.root)
+        return step.root == 0 and 1 in roots_seen
+
+    with pytest.warns(nosd.NosdWarning, match="orbitals have not converged"):
+        nosd.solve(ham, 2, roots=2, casscf=True, out=tmp_path, callback=is_second_round)
+    assert len(read_checkpoint(tmp_path).unmixed_roots) == 2
+    result = nosd.solve(ham, out=tmp_path, resume=True)
     mc = mcscf.CASSCF(mf, 2, 2).fix_spin_(ss=0).state_average_([0.5, 0.5]).run()
     assert np.mean(result.energies) == pytest.approx(mc.e_tot, abs=2e-6)
 
@@ -69,6 +80,16 @@ def test_a_run_of_format_4_opens_whole_and_resumes(tmp_path):
     assert resumed.energy == pytest.approx(result.energy, abs=1e-6)
 
 
+def test_a_resumed_run_keeps_its_correction_and_its_frozen_core(tmp_path):
+    mf = systems.mean_field(STRETCHED)
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
+    first = nosd.solve(ham, 2, nevpt2=True, out=tmp_path)
+    assert nosd.solve(ham, steps=0, out=tmp_path, resume=True).nevpt2 == first.nevpt2
+    frozen = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2), frozen=1)
+    with pytest.raises(nosd.InputError, match="frozen core"):
+        nosd.solve(frozen, nevpt2=True, out=tmp_path, resume=True)
+
+
 def test_both_need_an_active_space():
     for flag in ("casscf", "nevpt2"):
         with pytest.raises(nosd.InputError, match="needs an active space"):
@@ -84,6 +105,7 @@ def test_both_need_an_active_space():
         ({"last_gain": 1e-7, "may_grow": False}, "settle"),
         ({"last_gain": 1e-7, "growth_gain": 1e-2, "gain_at_size": 1e-6}, "settle"),
         ({"time_used": 0.8}, "give up"),
+        ({"last_gain": 0.0, "may_grow": False, "gradient_norm": 0.1}, "give up"),
     ],
 )
 def test_the_sum_grows_as_the_orbitals_settle(changes, action):
