@@ -19,12 +19,14 @@ from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Callback, Report, Stop, drive
 from nosd_torch.driver.signals import absorbing_signals, holding_signals
 from nosd_torch.errors import InputError, option, require_package, warn
+from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.hamiltonian.full_basis import checked_integrals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.record import to_record
 from nosd_torch.hamiltonian.unfrozen import cholesky_form, full_basis_form, with_canonical_core
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.run.devices import checked_device
+from nosd_torch.run.store import LAYOUT as RUN_LAYOUT
 from nosd_torch.run.store import load
 from nosd_torch.sampling.settings import Limits
 from nosd_torch.strategy.compact import Compact, compact
@@ -169,8 +171,19 @@ def _check_ranks(ranks: "Ranks", walkers: int) -> None:
         )
     if walkers % ranks.size:
         raise InputError(
-            f"{ranks.size} ranks cannot share {walkers} walkers evenly. Pass a multiple of "
-            f"{ranks.size} as {option('walkers')}, or use another number of ranks."
+            f"{ranks.size} ranks cannot share {walkers} walkers evenly. Use another number of "
+            f"ranks, or begin a run with a multiple of {ranks.size} as {option('walkers')}."
+        )
+
+
+def _check_source(stored: Progress, run: Path) -> None:
+    """Refuse to go on for a run that has been replaced since."""
+    if (run / RUN_LAYOUT.checkpoint).exists() and not same_physics(
+        stored.ham, load(run).hamiltonian
+    ):
+        raise InputError(
+            f"The stored AFQMC run belongs to another Hamiltonian than the run in {run} has now. "
+            f"Begin again with {option('overwrite', True)}, or with another {option('out')}."
         )
 
 
@@ -264,6 +277,7 @@ def run_afqmc(
             stored = read(path) if folder.resumes else None
             if stored:
                 folder.check_settings(stored.plan, plan)
+                _check_source(stored, Path(run))
             _check_ranks(ranks, (stored.plan if stored else plan).walkers)
             job = _Job(stored or _begun(Path(run), plan), limits, ranks, str(device))
             callbacks: list[Callback] = [

@@ -3,6 +3,7 @@
 Under MPI, rank 0 runs the job, and tells the other ranks what to do next. They wait in `follow`.
 """
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -21,8 +22,11 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.unfrozen import Cholesky
 from nosd_torch.interop.ipie_trial import BatchedNOCI
 
+logger = logging.getLogger(__name__)
+
 _CONTROL_EVERY = 10  # steps between population controls, each with a new orthonormalisation
 _LARGEST_SHARE = 0.1  # of the total weight, for one walker
+_LEAST_CAP = 10.0  # in mean weights; a lower cap would bias a small population
 
 
 class Setup(NamedTuple):
@@ -83,6 +87,7 @@ class Population:
         """Propagate for one block, and return the mixed estimate of the energy after it."""
         walkers = self._walkers
         steps = self._plan.steps_in_block
+        cap = max(_LEAST_CAP, _LARGEST_SHARE * self._plan.walkers)
         hybrid = []
         for step in range(1, steps + 1):
             self._propagator.propagate_walkers(walkers, self._hamiltonian, self._trial, self._shift)
@@ -90,7 +95,7 @@ class Population:
             if not self._shift:  # the first step has given the weights their scale
                 walkers.weight = np.ones(walkers.nwalkers)
                 self._shift = hybrid[0]
-            walkers.weight = walkers.weight.clip(max=_LARGEST_SHARE * self._plan.walkers)
+            walkers.weight = walkers.weight.clip(max=cap)
             if step % _CONTROL_EVERY == 0 or step == steps:
                 self._control.pop_control(walkers, self._comm)
                 walkers.orthogonalise()
@@ -119,20 +124,32 @@ class Ranks:
         self.leads = self._mpi.rank == 0
         self.size = int(self._mpi.size)
         self._population: Population | None = None
+        self._orders = self._mpi.comm
+        if self.size > 1:  # a plain message cannot hold more than 2 GiB
+            from mpi4py.util import pkl5
+
+            self._orders = pkl5.Intracomm(self._mpi.comm)
 
     def _carry_out(self, order: Any) -> Any:
-        if isinstance(order, Setup):
-            self._population = Population(order, self._mpi)
-            return None
-        return getattr(self._population, order)()
+        try:
+            if isinstance(order, Setup):
+                self._population = Population(order, self._mpi)
+                return None
+            return getattr(self._population, order)()
+        except BaseException as error:
+            # All ranks raise an InputError together. After any other, the rest would wait for ever.
+            if self.size > 1 and not isinstance(error, InputError):
+                logger.error("AFQMC has failed on rank %d: %r", self._mpi.rank, error)
+                self._mpi.comm.Abort(1)
+            raise
 
     def order(self, order: Setup | str) -> Any:
         """From rank 0, have all ranks begin with a setup, or call a method of `Population`."""
-        return self._carry_out(self._mpi.comm.bcast(order, root=0))
+        return self._carry_out(self._orders.bcast(order, root=0))
 
     def follow(self) -> None:
         """On any other rank, carry out orders until there are no more."""
-        while (order := self._mpi.comm.bcast(None, root=0)) is not None:
+        while (order := self._orders.bcast(None, root=0)) is not None:
             self._carry_out(order)
 
     @contextmanager
@@ -143,4 +160,4 @@ class Ranks:
             yield
         finally:
             np.random.set_state(generator)
-            self._mpi.comm.bcast(None, root=0)
+            self._orders.bcast(None, root=0)

@@ -78,7 +78,7 @@ def run(tmp_path_factory):
     return folder
 
 
-def test_a_run_reaches_the_energy_of_the_full_basis_and_resumes(run, capsys):
+def test_a_run_reaches_the_energy_of_the_full_basis_and_resumes(run, capsys, tmp_path):
     first = nosd.run_afqmc(run, blocks=30, **QUICK)
     assert not first["error_is_reliable"] and first["n_orbitals"] == 6
     assert main(["afqmc", str(run), "--resume", "--error", "5e-3", "--json"]) == 0
@@ -87,6 +87,9 @@ def test_a_run_reaches_the_energy_of_the_full_basis_and_resumes(run, capsys):
     assert found["energy"] == pytest.approx(systems.full_ci(systems.LIH), abs=4 * found["error"])
     assert found["energy"] < found["trial_energy"] - 0.01 and "phaseless" in found["not_in_error"]
     assert list((run / "afqmc" / "tensorboard").iterdir())
+    nosd.solve(systems.molecule(systems.LIH), 1, steps=0, symmetry="none", out=tmp_path)
+    with pytest.raises(nosd.InputError, match="another Hamiltonian"):
+        nosd.run_afqmc(tmp_path, out=run / "afqmc", resume=True)
 
 
 @pytest.mark.parametrize("options", [{"timestep": 0}, {"walkers": 1}, {"blocks": 0}, {"root": 3}])
