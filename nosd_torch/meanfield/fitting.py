@@ -17,7 +17,7 @@ Array = NDArray[np.float64]
 
 _LAST_UNIVERSAL_ELEMENT = 36  # beyond it, def2's fitting basis is made for core potentials
 _BLOCK = 16  # auxiliary functions at a time
-_NEGLIGIBLE = 1e-12  # an eigenvalue of a density matrix
+_NEGLIGIBLE = 1e-14  # an eigenvalue of a density matrix, as a share of the largest
 
 
 def auxiliary_basis(mol: Any, name: str) -> dict[str, Any]:
@@ -59,19 +59,20 @@ def fields(fitting: Any, sets: list[Array]) -> tuple[Array, Array]:
     return lib.unpack_tril(coulomb), exchange
 
 
-def _as_orbitals(density: Any) -> tuple[list[Array], Array]:
-    """Sets of orbitals, and the weight of each set in each of these symmetric density matrices."""
-    occupations = getattr(density, "mo_occ", None)
-    if np.ndim(occupations) == 1 and np.isin(occupations, (0, 1, 2)).all():  # RHF or ROHF
-        sets = [np.asarray(density.mo_coeff)[:, occupations == n] for n in (2, 1)]
-        return sets, np.array([2, 1] if density.ndim == 2 else [[1, 1], [1, 0]])
-    values, vectors = np.linalg.eigh(np.reshape(density, (-1, *np.shape(density)[-2:])))
+def _as_orbitals(density: Array) -> tuple[list[Array], Array]:
+    """Sets of orbitals, and the weight of each set in each of these symmetric density matrices.
+
+    Each matrix is taken as its difference from the next, which for two spins has a low rank.
+    """
+    matrices = density.reshape(-1, *density.shape[-2:])
+    values, vectors = np.linalg.eigh(-np.diff(matrices, axis=0, append=0))
     sets = [
-        (columns * np.sqrt(abs(own)))[:, sign * own > _NEGLIGIBLE]
+        (columns * np.sqrt(abs(own)))[:, sign * own > _NEGLIGIBLE * abs(values).max()]
         for own, columns in zip(values, vectors, strict=True)
         for sign in (1, -1)
     ]
-    return sets, np.kron(np.eye(len(values)), [1, -1]).reshape(*np.shape(density)[:-2], -1)
+    weights = np.kron(np.tri(len(matrices)).T, [1, -1])
+    return sets, weights.reshape(*density.shape[:-2], -1)
 
 
 class QuickFitting(df.DF):
@@ -82,7 +83,7 @@ class QuickFitting(df.DF):
         is_short_range = options.get("omega") or any(args[3:])
         if hermi != 1 or is_short_range or np.iscomplexobj(dm):
             return super().get_jk(dm, hermi, *args, **options)
-        sets, weights = _as_orbitals(dm)
+        sets, weights = _as_orbitals(np.asarray(dm))
         return tuple(np.tensordot(weights, x, axes=1) for x in fields(self, sets))
 
 
