@@ -66,6 +66,8 @@ class OrbitalOptimisation:
         """The opening of the user's task over other orbitals, from the last round's states."""
         task = replace(self._first.task, ham=ham)
         starts = [self.round.task.convert(x) for x in self.round.roots]
+        if self.round.opening.earlier:  # a round that was stopped has not reached every root
+            starts += self.round.opening.starts[len(starts) :]
         earlier = replace(result, points=[], extrapolations=[])
         return self._first._replace(
             task=task, roots=[task.convert(starts[0])], earlier=earlier, starts=starts
