@@ -32,6 +32,7 @@ from nosd_torch.hamiltonian.hamiltonian import molecule_of
 from nosd_torch.orbitals.request import Active
 from nosd_torch.readers.geometry import Geometry, read_geometry
 from nosd_torch.readers.kind import input_kind
+from nosd_torch.run.store import LAYOUT as RUN_LAYOUT
 from nosd_torch.run.store import result_from_record, result_record, store_as_run
 
 Array = NDArray[np.float64]
@@ -40,6 +41,7 @@ LAYOUT = Layout("relaxation", "relax.pt", "relax_input.pt", "relax.json")
 
 _FORCE_UNIT = HARTREE2EV / BOHR  # ASE's, for one hartree per bohr
 _SAME_POSITIONS = 1e-6  # bohr
+_OPTIONS_OF_THE_STATE = ("irrep", "spin_parity", "total_spin", "symmetry", "n_dets")
 
 
 def _xyz(geometry: Geometry, point: Point) -> str:
@@ -155,6 +157,7 @@ class _Relaxation:
             x: getattr(surface, x) for x in ("basis", "ecp", "frozen", "active", "x2c", "root")
         }
         settings |= asdict(self.geometry) | {"casscf": bool(surface.options.get("casscf"))}
+        settings |= {name: surface.options.get(name) for name in _OPTIONS_OF_THE_STATE}
         return {"input": {name: str(value) for name, value in settings.items()}}
 
     def _record(self) -> dict[str, Any]:
@@ -174,7 +177,8 @@ class _Relaxation:
             with replacing(folder.path / name) as temporary:
                 temporary.write_text(text)
         if stopped_by != "running":
-            store_as_run(replace(self.surface.result, forces=None), folder.path)
+            last = self.surface.result.of_root(self.surface.root)
+            store_as_run(replace(last, forces=None), folder.path)
 
     def resume(self, folder: Folder) -> None:
         with reading(folder.path / LAYOUT.hamiltonian) as stored:
@@ -272,6 +276,12 @@ def relax(
     callbacks: list[Callback] = [Interrupts()]
     with ExitStack() as stack:
         if out is not None:
+            holds = [Path(out, x.checkpoint).exists() for x in (RUN_LAYOUT, LAYOUT)]
+            if holds == [True, False] and not overwrite:
+                raise InputError(
+                    f"{out} holds a run, which the last state would replace. Choose another "
+                    f"{option('out')}, or pass {option('overwrite', True)}."
+                )
             folder = stack.enter_context(
                 Folder(Path(out), LAYOUT, resume=resume, overwrite=overwrite)
             )

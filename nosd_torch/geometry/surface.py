@@ -4,6 +4,7 @@ The first geometry is solved in full, which fixes the size and the projector. Ev
 from the state before it and keeps both, so the energy is a smooth function of the geometry.
 """
 
+import inspect
 import os
 import warnings
 from dataclasses import dataclass, field, replace
@@ -15,13 +16,14 @@ from numpy.typing import NDArray
 
 from nosd_torch.ansatz.edit import rotated, without_generators
 from nosd_torch.driver.loop import finished
+from nosd_torch.driver.signals import Interrupted
 from nosd_torch.errors import InputError, NosdWarning, option, warn
 from nosd_torch.hamiltonian.compare import carried_space, orbital_map
 from nosd_torch.hamiltonian.from_geometry import checked_mean_field
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.hamiltonian.symmetry import NEAR_SYMMETRY, violation
 from nosd_torch.observables.densities import dipole
-from nosd_torch.observables.forces import check_forces, forces
+from nosd_torch.observables.forces import check_plan, forces
 from nosd_torch.observables.operators import overlap
 from nosd_torch.orbitals.request import Active
 from nosd_torch.readers.geometry import Geometry
@@ -70,10 +72,10 @@ class Surface:
             raise InputError(f"There is no gradient of NEVPT2. Leave out {option('nevpt2')}.")
         if self.root < 0:
             raise InputError(f"{option('root')} counts from 0, so it cannot be {self.root}.")
-        if self.root and self.options.get("casscf"):
+        allowed = inspect.signature(solve).parameters.keys() - {"ham", "roots", "forces"}
+        for name in self.options.keys() - allowed:
             raise InputError(
-                "There are no forces for orbitals that several roots share. Leave out "
-                f"{option('casscf')}, or reach the state by {option('irrep')} or {option('spin')}."
+                f"{name} is no option here. The others are {', '.join(sorted(allowed))}."
             )
 
     def _hamiltonian(self, geometry: Geometry) -> Hamiltonian:
@@ -95,9 +97,12 @@ class Surface:
         return Hamiltonian.from_pyscf(mf, frozen=self.frozen, active=active)
 
     def _first(self, ham: Hamiltonian) -> Result:
-        check_forces(ham)
+        check_plan(ham, casscf=bool(self.options.get("casscf")), n_roots=self.root + 1)
         options = self.options if _STOPS & self.options.keys() else _DEFAULT_STOP | self.options
-        return solve(ham, **options | {"roots": self.root + 1})
+        result = solve(ham, **options | {"roots": self.root + 1})
+        if result.stopped_by == "interrupt":  # its size must not become that of every geometry
+            raise Interrupted
+        return result
 
     def _carried(self, before: Result, ham: Hamiltonian, on_purpose: bool) -> Result:
         """The states over the new orbitals, with any symmetry that is lost written out."""
@@ -137,9 +142,10 @@ class Surface:
             if is_probe:
                 raise InputError(f"{message} Its frequencies are not available.")
             warn(message)
+        positions = np.array([position for _, position in geometry.atoms], dtype=float)
+        energy = result.energies[self.root]
+        point = Point(positions, energy, forces(psi, found.ham), dipole(psi, found.ham).real)
         if not is_probe:  # the roots before their mixing keep their sizes from step to step
             self.anchor = replace(result, states=found.roots)
             self.result = result
-        positions = np.array([position for _, position in geometry.atoms], dtype=float)
-        energy = result.energies[self.root]
-        return Point(positions, energy, forces(psi, found.ham), dipole(psi, found.ham).real)
+        return point

@@ -73,6 +73,28 @@ def check_forces(ham: Hamiltonian) -> None:
     _plain_mean_field(molecule)
 
 
+def check_plan(ham: Hamiltonian, *, casscf: bool, n_roots: int) -> None:
+    """Refuse a run whose orbitals will allow no forces, before it does any long work."""
+    check_forces(ham)
+    molecule = molecule_of(ham, "A force")
+    if casscf and n_roots > 1:
+        raise InputError(
+            "There are no forces for orbitals that several roots share. Leave out "
+            f"{option('casscf')}, or reach the state by {option('irrep')} or {option('spin')}."
+        )
+    is_fixed = molecule.orbitals.origin and not casscf
+    if is_fixed and not _HartreeFock(ham, molecule, _plain_mean_field(molecule)).is_solved:
+        raise _unsuitable_orbitals()
+
+
+def _unsuitable_orbitals() -> InputError:
+    return InputError(
+        "Forces need inactive orbitals that are those of RHF or ROHF, or that CASSCF has "
+        f"optimised for this state alone. Add {option('casscf', True)} with one root, or "
+        f"give {option('active')} as numbers of electrons and orbitals."
+    )
+
+
 class _HartreeFock:
     """The reference determinant in the full basis, and the conditions that fix its orbitals.
 
@@ -223,11 +245,7 @@ def forces(psi: SlaterSum, ham: Hamiltonian) -> Array:
             gradient += reference.response(change.T @ outer @ change)
             slopes = slopes[active, active]
         elif slopes.max() > _IS_OPTIMISED:
-            raise InputError(
-                "Forces need inactive orbitals that are those of RHF or ROHF, or that CASSCF has "
-                f"optimised for this state alone. Add {option('casscf', True)} with one root, or "
-                f"give {option('active')} as numbers of electrons and orbitals."
-            )
+            raise _unsuitable_orbitals()
     if slopes.max() > _IS_STATIONARY:
         warn(
             f"The state is not stationary, so the forces may be off by about {slopes.max():.0e} "

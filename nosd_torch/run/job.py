@@ -8,7 +8,7 @@ from nosd_torch.driver.loop import Report, Stop, reporting
 from nosd_torch.driver.signals import Interrupted, droppable, interruptible
 from nosd_torch.errors import option, warn
 from nosd_torch.observables.densities import write_natural_orbitals
-from nosd_torch.observables.forces import forces
+from nosd_torch.observables.forces import check_plan, forces
 from nosd_torch.perturbation.nevpt2 import HARMLESS_LOSS, check_nevpt2, correction_steps
 from nosd_torch.policies.stopping import StoppedBy
 from nosd_torch.run.casscf import OrbitalOptimisation
@@ -54,6 +54,9 @@ class SolveJob:
         self._optimisation: Optimisation | None = None
         if folder is not None and folder.resumes:
             self._take_up(matching_checkpoint(folder, task.ham, task.problem))
+        if task.effort.forces:
+            problem = self.task.problem
+            check_plan(self.task.ham, casscf=problem.casscf, n_roots=problem.roots)
 
     def _take_up(self, checkpoint: Checkpoint) -> None:
         earlier = checkpoint.result

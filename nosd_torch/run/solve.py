@@ -18,7 +18,6 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.workers import rank_and_size, sharing_bras
-from nosd_torch.observables.forces import check_forces
 from nosd_torch.observables.term import multiplicity
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.run.job import SolveJob
@@ -193,8 +192,6 @@ def solve(
                 f"{option(name)} works in one process and on unrestricted determinants. Run it "
                 f"without torchrun and without {option('generalised')}."
             )
-    if forces:
-        check_forces(ham)
     problem, full_irrep = with_subgroup_irrep(ham, problem)
     task = Task(ham, problem, effort, checked_device(device))
     with naming_full_memory(), sharing_bras(distributed), ExitStack() as stack:

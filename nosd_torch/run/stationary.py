@@ -8,7 +8,7 @@ import torch
 
 from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import warn
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.densities import mean_densities
 from nosd_torch.observables.energy import energy
@@ -29,12 +29,14 @@ class Convergence:
         orbital_gradient_norm: With CASSCF, that of the orbitals' gradient must be below this.
         most_steps: A state is given up after this many steps in a row.
         most_rotations: And the orbitals after this many rotations.
+        spin_drift: A state whose <S^2> rises or falls by more than this has become another.
     """
 
     gradient_norm: float = 5e-5
     orbital_gradient_norm: float = 2e-5
     most_steps: int = 1500
     most_rotations: int = 60
+    spin_drift: float = 1.0
 
 
 class Stationary(NamedTuple):
@@ -62,6 +64,11 @@ def _converged_roots(
             warn(
                 f"The gradient norm is still {optimizer.gradient_norm:.0e}, so the forces have "
                 "about that error. Fewer determinants converge sooner."
+            )
+        if abs(spin_square(psi) - spin_square(root)) > rule.spin_drift:
+            raise InputError(
+                "Forces are those of the Hamiltonian without a spin penalty, and there the state "
+                f"falls to another spin. Project it with {option('total_spin')}."
             )
         working.append(psi)
     back = particle_hole if has_fewer_holes(roots[0]) else copied
