@@ -138,14 +138,14 @@ def ci_matrix(integrals: Integrals, strings: Strings) -> Array:
 
     filled = strings.astype(float)
     differences = np.triu(filled.sum(1)[:, None] - filled @ filled.T)
-    p, q, r = np.ogrid[: 2 * size, : 2 * size, : 2 * size]
-    fields = antisymmetrised(p, q, r, r)
+    every = np.arange(2 * size)
     matrix = np.zeros(differences.shape)
 
     rows, columns = np.nonzero(differences == 1)
     particles, holes, signs = _excited(strings[rows], strings[columns], 1)
-    pair = particles[:, 0], holes[:, 0]
-    matrix[rows, columns] = signs * (h[pair] + (fields[pair] * filled[columns]).sum(1))
+    pairs, pair_of = np.unique(particles[:, 0] * len(h) + holes[:, 0], return_inverse=True)
+    fields = antisymmetrised(*np.divmod(pairs[:, None], len(h)), every, every) @ filled.T
+    matrix[rows, columns] = signs * (h.ravel()[pairs[pair_of]] + fields[pair_of, columns])
 
     rows, columns = np.nonzero(differences == 2)
     particles, holes, signs = _excited(strings[rows], strings[columns], 2)
@@ -153,5 +153,6 @@ def ci_matrix(integrals: Integrals, strings: Strings) -> Array:
         particles[:, 0], holes[:, 0], particles[:, 1], holes[:, 1]
     )
 
-    repulsion = (filled @ np.einsum("ppr->pr", fields) * filled).sum(1) / 2
+    pair_energies = antisymmetrised(every[:, None], every[:, None], every, every)
+    repulsion = (filled @ pair_energies * filled).sum(1) / 2
     return matrix + matrix.T + np.diag(integrals.core + filled @ h.diagonal() + repulsion)
