@@ -198,6 +198,8 @@ def full_name(psi: SlaterSum, ham: Hamiltonian, multiplicity: int) -> Name:
     prefix = multiplicity_symbol(multiplicity)
     if group is None or ham.molecule is None:
         return plain
+    if group.symbol != "C1" and not psi.projector.sector.has_named_irrep:
+        return plain
     if group.symbol in _OWN_ABELIAN:
         return Name(prefix + "A") if group.symbol == "C1" else plain
     if group.symbol in ("Dooh", "Coov"):

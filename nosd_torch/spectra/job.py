@@ -4,7 +4,8 @@ import time
 from collections.abc import Generator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import count, pairwise, takewhile
+from pathlib import Path
 from typing import Any
 
 from nosd_torch.ansatz.sector import spin_name
@@ -15,10 +16,12 @@ from nosd_torch.driver.records import reading
 from nosd_torch.driver.signals import Interrupted, droppable
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.hamiltonian.compare import same_physics
+from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.record import from_record, to_record
 from nosd_torch.observables.full_irrep import Name
 from nosd_torch.perturbation.nevpt2 import HARMLESS_LOSS, correction_steps
 from nosd_torch.policies.levels import LevelPolicy
+from nosd_torch.run.store import LAYOUT as RUN_LAYOUT
 from nosd_torch.run.store import result_fields, result_from_fields, store_as_run
 from nosd_torch.spectra.ladder import Ladder
 from nosd_torch.spectra.levels import Level, SpinLevels
@@ -28,9 +31,10 @@ from nosd_torch.spectra.shared_orbitals import optimise_shared_orbitals
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.task import Task
 
-LAYOUT = Layout("spectrum", "spectrum.pt", "hamiltonian.pt", "spectrum.json")
+LAYOUT = Layout("spectrum", "spectrum.pt", "spectrum_hamiltonian.pt", "spectrum.json")
 
 _SPIN_TOLERANCE = 0.1  # of <S^2>
+_WORTH_A_PASS = 0.15  # the share of the time that must be left to go over the states again
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,22 @@ class Wanted:
     def counts(self) -> dict[int, int]:
         """The number of levels above the ground state, for each multiplicity that was named."""
         named = list(asdict(self).values())[:6]
-        return {k: count for k, count in enumerate(named, 1) if count is not None}
+        return {k: number for k, number in enumerate(named, 1) if number is not None}
+
+
+def stored_request(folder: Path) -> tuple[bool, float, bool]:
+    """Whether a stored spectrum is a ladder, its accuracy, and whether it asked for NEVPT2."""
+    with reading(folder / LAYOUT.checkpoint) as record:
+        return record["wanted"]["spin_ladder"], record["accuracy"], record["nevpt2"]
+
+
+def _remove_runs_from(folder: Path, first: int) -> None:
+    """Remove the states of an earlier, longer table. Other files in their folders stay."""
+    for path in takewhile(Path.is_dir, (folder / f"state-{k}" for k in count(first))):
+        for name in (RUN_LAYOUT.checkpoint, RUN_LAYOUT.hamiltonian, RUN_LAYOUT.summary):
+            (path / name).unlink(missing_ok=True)
+        if not any(path.iterdir()):
+            path.rmdir()
 
 
 def _with_share(status: str, done: float) -> Report:
@@ -78,6 +97,7 @@ class SpectrumJob:
         self.deadline = started + task.effort.time_limit
         self._journal = Journal(started)
         self._orbitals_converged = False if wanted.casscf else None
+        self._rotated: Hamiltonian | None = None  # by CASSCF so far; it has no states yet
         self._task = task
         self._spins: list[SpinLevels] = []
         self._ladder: Ladder | None = None
@@ -123,7 +143,7 @@ class SpectrumJob:
         found = {}
         for level in (x for spin in self._spins for x in spin.contenders()):
             for root in level.sector.roots[: level.sector.roots.index(level.root) + 1]:
-                if root.standing.error_bar > self._accuracy and not root.is_final:
+                if root.needs_work(self._accuracy):
                     found[root] = Level(level.sector, root)
         return list(found.values())
 
@@ -149,16 +169,16 @@ class SpectrumJob:
         yield from self._survey(session)
         if session.stop.reason:
             return
-        before = self._task, self._spins, self._ladder
-        ham, has_settled = yield from optimise_shared_orbitals(
-            self._task.ham, self._levels(), session
-        )
-        if session.stop.reason:  # the states of the first orbitals are all that there is
-            self._task, self._spins, self._ladder = before
-            return
-        self._task = replace(self._task, ham=ham)
-        self._orbitals_converged = has_settled
-        self._begin()
+        has_settled = False
+        for rotation, is_last in optimise_shared_orbitals(self._task.ham, self._levels(), session):
+            self._rotated, has_settled = rotation.ham, is_last
+            status = f"a rotation of the orbitals gained {rotation.gain:.1e}"
+            yield Report(0, status, {"orbital_gain": rotation.gain})
+        if self._rotated and not session.stop.reason:  # otherwise the states keep their orbitals
+            self._task = replace(self._task, ham=self._rotated)
+            self._rotated = None
+            self._orbitals_converged = has_settled
+            self._begin()
 
     def _correct(self) -> Generator[Report, None, None]:
         levels = self._levels()
@@ -175,10 +195,18 @@ class SpectrumJob:
             self._begin()
         if self._orbitals_converged is False:
             yield from self._share_orbitals(session)
-        if self._ladder is not None:
-            yield from self._ladder.climb(self._accuracy, session)
-        yield from self._survey(session)
-        yield from self._refine(session)
+        begun = time.monotonic()
+        while True:
+            if self._ladder is not None:
+                yield from self._ladder.climb(self._accuracy, session)
+            yield from self._survey(session)
+            yield from self._refine(session)
+            paused = [root for sector in self._sectors for root in sector.roots if root.is_paused]
+            spare = session.deadline - time.monotonic()
+            if not paused or session.stop.reason or spare < _WORTH_A_PASS * (self.deadline - begun):
+                break
+            for root in paused:  # the others have left some of their time
+                root.is_paused = False
         if self._effort.nevpt2 and session.stop.reason != "interrupt":
             yield from self._correct()
 
@@ -233,8 +261,12 @@ class SpectrumJob:
                 f"The run ended before it had looked for every level, so some may be missing. {advice}"
             )
         elif found.stopped_by != "accuracy":
+            has_converged = found.stopped_by == "converged"
+            remedy = (
+                f"Their states cannot grow; raise {option('memory')}." if has_converged else advice
+            )
             warn(
-                f"Some excitation energies fall short of the accuracy that was asked for. {advice}"
+                f"Some excitation energies fall short of the accuracy that was asked for. {remedy}"
             )
         if self._orbitals_converged is False:
             warn(f"The orbitals have not converged. {advice}")
@@ -273,6 +305,9 @@ class SpectrumJob:
         return {
             "wanted": asdict(self._wanted),
             "hamiltonian": to_record(self._task.ham) if self._wanted.casscf else None,
+            "rotated": self._rotated and to_record(self._rotated),
+            "accuracy": float(self._effort.accuracy or 0),
+            "nevpt2": bool(self._effort.nevpt2),
             "orbitals_converged": self._orbitals_converged,
             "sectors": [[of_root(root) for root in sector.roots] for sector in self._sectors],
             "steps": self.steps,
@@ -286,6 +321,7 @@ class SpectrumJob:
         if found.stopped_by != "running":
             for number, state in enumerate(found.states):
                 store_as_run(state.result, folder.path / f"state-{number}")
+            _remove_runs_from(folder.path, len(found.states))
 
     def resume(self, folder: Folder) -> None:
         """Take up the checkpoint in a folder, if it belongs to this Hamiltonian and these levels."""
@@ -301,11 +337,15 @@ class SpectrumJob:
             self._wanted = Wanted(**record["wanted"])
             self._first_hamiltonian = first
             ham = first if record["hamiltonian"] is None else from_record(record["hamiltonian"])
+            if record["rotated"]:
+                ham = from_record(record["rotated"])
             self._task = replace(self._task, ham=ham)
             self._orbitals_converged = record["orbitals_converged"]
             self.steps = record["steps"]
             self._journal.origin -= record["seconds"]
             self._begin()
+            if record["rotated"]:  # the stored states belong to earlier orbitals
+                return
             for _ in record["sectors"] if self._ladder else ():
                 assert self._ladder is not None
                 self._ladder.add_sector()
@@ -315,5 +355,4 @@ class SpectrumJob:
                     result = result_from_fields(x, sector.task.ham)
                     result = replace(result, states=[result.state.to(device)], nevpt2s=[])
                     psi = SlaterSum.from_state_dict(x["working"]).to(device)
-                    is_final = result.stopped_by == "converged"
-                    sector.roots.append(Root(psi, result, Name(*x["name"]), is_final=is_final))
+                    sector.roots.append(Root(psi, result, Name(*x["name"])))

@@ -97,7 +97,7 @@ class Ladder:
                     psi = first_root(Choice(task, task.projector()), [], session.journal)
                 yield from sector.add(psi, session)
             root = sector.roots[0]
-            if root.standing.error_bar > accuracy and not (root.is_final or session.stop.reason):
+            if root.needs_work(accuracy) and not session.stop.reason:
                 now = time.monotonic()
                 share = (session.deadline - now) / (self._n_rungs() - index)
                 yield from sector.refine(root, accuracy, session._replace(deadline=now + share))

@@ -170,7 +170,16 @@ class SpinLevels:
 
         def has_solved_partner(sector: _SeededSector, index: int) -> bool:
             energy = sector.seeds[index].energy
-            return any(abs(energy - x) < policy.same_level for x in solved_energies)
+
+            def is_alike(other: float) -> bool:
+                return abs(energy - other) < policy.same_level
+
+            # Levels of other names may be degenerate too, as in two distant atoms.
+            n_alike = sum(is_alike(x.energy) for each in self.sectors for x in each.seeds)
+            n_named = sum(x.root.name.dimension for x in levels if is_alike(x.root.seed_energy))
+            return any(map(is_alike, solved_energies)) and not (
+                self._has_names and 0 < n_named < n_alike
+            )
 
         new = [x for x in unsolved if not has_solved_partner(*x)]
         if len(levels) >= self.count + (0 if self.is_complete else 1):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 
+from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import Report, Stop, reporting
 from nosd_torch.observables.full_irrep import Name, full_name
@@ -42,14 +43,19 @@ class Root:
         psi: Its working state, without the lower roots' share.
         result: It as the result of a run, orthogonal to the lower roots.
         seed_energy: That of the seed which it resembles most.
-        is_final: Whether more work on it would not help, or has no time.
+        is_paused: Whether it has used up its share of the time.
     """
 
     psi: SlaterSum
     result: Result
     name: Name
     seed_energy: float = math.nan
-    is_final: bool = False
+    is_paused: bool = False
+
+    def needs_work(self, accuracy: float) -> bool:
+        """Whether its error bar is too wide, and it can go on now."""
+        can_go_on = not self.is_paused and self.result.stopped_by != "converged"
+        return can_go_on and self.standing.error_bar > accuracy
 
     @property
     def standing(self) -> Standing:
@@ -100,7 +106,7 @@ class Sector:
 
     def _root(self, psi: SlaterSum, result: Result) -> Root:
         name = full_name(result.state, self.task.ham, self.multiplicity)
-        return Root(psi, result, name, is_final=result.stopped_by == "converged")
+        return Root(psi, result, name)
 
     def add(self, psi: SlaterSum, session: Session) -> Generator[Report, None, None]:
         """Solve a further working state roughly. It takes its place by its energy."""
@@ -111,15 +117,20 @@ class Sector:
             self.roots.append(self._root(psi, result))
             return
         above = [psi, *(root.psi for root in self.roots[place:])]
-        yield from self._solve_from(place, above, session)
+        yield from self._solve_from(self.roots[:place], above, session)
 
     def _solve_from(
-        self, index: int, states: list[SlaterSum], session: Session
+        self, below: list[Root], states: list[SlaterSum], session: Session
     ) -> Generator[Report, None, None]:
-        """Replace the roots from `index` on by these states, each with a new first estimate."""
-        solved = Sector(self.task, self.multiplicity, self.roots[:index])
-        for psi in states:
+        """Replace the roots by `below` and these states, each with a new first estimate.
+
+        If that is cut short, the roots stay as they were.
+        """
+        solved = Sector(self.task, self.multiplicity, below)
+        for psi in map(copied, states):
             result = yield from solved._run(psi, len(solved.roots), FIRST_ESTIMATE, session, None)
+            if session.stop.reason:
+                return
             solved.roots.append(self._root(psi, result))
         self.roots = solved.roots
 
@@ -128,16 +139,17 @@ class Sector:
     ) -> Generator[Report, None, None]:
         """Go on with a root. If it turns into a higher one, that takes over its old state."""
         index = self.roots.index(root)
-        psi = SlaterSum.from_state_dict(root.psi.state_dict())  # a checkpoint may read the old one
+        psi = copied(root.psi)  # a checkpoint may read the old one
         result = yield from self._run(psi, index, accuracy, session, root.result)
         refined = replace(self._root(psi, result), seed_energy=root.seed_energy)
-        refined.is_final = result.stopped_by in ("converged", "time")
-        self.roots[index] = refined
+        refined.is_paused = result.stopped_by == "time"
         above = self.roots[index + 1 :]
         if above and _fidelity(result.state, root.result.state) < _SAME_STATE:
             taken = max(above, key=lambda x: _fidelity(result.state, x.result.state))
             states = [root.psi if x is taken else x.psi for x in above]
-            yield from self._solve_from(index + 1, states, session)
+            yield from self._solve_from([*self.roots[:index], refined], states, session)
+        else:
+            self.roots[index] = refined
 
 
 @torch.no_grad()

@@ -1,28 +1,30 @@
 """State-averaged CASSCF over the levels of a spectrum, whatever their spins and irreps."""
 
-import math
-from collections.abc import Generator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from nosd_torch.driver.loop import Report
+from nosd_torch.ansatz.edit import copied
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.full_basis import Densities, checked_integrals, with_orbitals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.observables.densities import mean_densities
 from nosd_torch.observables.full_irrep import full_group
 from nosd_torch.optim.lbfgs import LBFGS
-from nosd_torch.optim.orbital_step import rotate_orbitals
+from nosd_torch.optim.orbital_step import Rotation, rotate_orbitals
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.policies.orbitals import OrbitalPolicy
 from nosd_torch.spectra.levels import Level
-from nosd_torch.spectra.sector import Session
+from nosd_torch.spectra.sector import Root, Session
 
 _TOLERANCE = 1e-7  # hartree; each state's energy is of first order in the orbitals' error
 
 
-def _densities(ham: Hamiltonian, levels: Sequence[Level], steps: int) -> Densities:
-    """Step the levels' states over the orbitals of `ham`, and average them and their partners."""
+def _densities(
+    ham: Hamiltonian, levels: Sequence[Level], copies: dict[Root, SlaterSum], steps: int
+) -> Densities:
+    """Step the roots' copies over the orbitals of `ham`, and average the levels and their partners."""
     states = {}
     for sector in dict.fromkeys(level.sector for level in levels):
         own = sector.task.ham
@@ -33,7 +35,7 @@ def _densities(ham: Hamiltonian, levels: Sequence[Level], steps: int) -> Densiti
             ham=ham if own.n_electrons == ham.n_electrons else with_orbitals(moved, space),
         )
         count = 1 + max(sector.roots.index(x.root) for x in levels if x.sector is sector)
-        working = [root.psi for root in sector.roots[:count]]
+        working = [copies[root] for root in sector.roots[:count]]
         for k, psi in enumerate(working):
             optimizer = LBFGS(psi, task.work, below=working[:k])
             for _ in range(steps):
@@ -50,18 +52,20 @@ def _densities(ham: Hamiltonian, levels: Sequence[Level], steps: int) -> Densiti
 
 def optimise_shared_orbitals(
     ham: Hamiltonian, levels: Sequence[Level], session: Session
-) -> Generator[Report, None, tuple[Hamiltonian, bool]]:
-    """The Hamiltonian whose orbitals make the mean of all states lowest, and whether it does.
+) -> Iterator[tuple[Rotation, bool]]:
+    """Lower the mean of all states. It yields each rotation, and whether the orbitals have settled.
 
-    Every partner of a degenerate level has the same weight. The levels' working states change.
+    Every partner of a degenerate level has the same weight.
     """
     policy = OrbitalPolicy()
     checked_integrals(ham, "CASSCF")
-    gain = math.inf
+    copies = {root: copied(root.psi) for level in levels for root in level.sector.roots}
     for _ in range(policy.most_rotations):
-        if gain < _TOLERANCE or session.stop.reason:
-            break
         with session.journal.timing("orbitals"):
-            ham, gain, _ = rotate_orbitals(ham, _densities(ham, levels, policy.steps), _TOLERANCE)
-        yield Report(0, f"a rotation of the orbitals gained {gain:.1e}", {"orbital_gain": gain})
-    return ham, gain < _TOLERANCE
+            densities = _densities(ham, levels, copies, policy.steps)
+            rotation = rotate_orbitals(ham, densities, _TOLERANCE)
+        ham = rotation.ham
+        is_stuck = rotation.gradient_norm**2 > policy.stuck * _TOLERANCE
+        yield rotation, rotation.gain < _TOLERANCE and not is_stuck
+        if rotation.gain < _TOLERANCE or session.stop.reason:
+            return

@@ -19,7 +19,7 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.policies import Policies
 from nosd_torch.policies.correction import CorrectionPolicy
 from nosd_torch.run.devices import checked_device, naming_full_memory
-from nosd_torch.spectra.job import LAYOUT, SpectrumJob, Wanted
+from nosd_torch.spectra.job import LAYOUT, SpectrumJob, Wanted, stored_request
 from nosd_torch.spectra.result import Spectrum
 from nosd_torch.strategy.options import Effort, Problem
 from nosd_torch.strategy.task import Task
@@ -129,6 +129,9 @@ def spectrum(
     if resume and out is None:
         raise InputError(f"{option('resume', True)} needs the run's folder as {option('out')}.")
     default = _LADDER_ACCURACY if spin_ladder else _LEVEL_ACCURACY
+    if resume and out is not None and Path(out, LAYOUT.checkpoint).exists():
+        spin_ladder, default, had_nevpt2 = stored_request(Path(out))
+        nevpt2 = nevpt2 or had_nevpt2
     effort = Effort(
         accuracy=default if accuracy is None else accuracy,
         max_time=max_time,
