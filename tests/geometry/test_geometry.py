@@ -25,9 +25,11 @@ def test_a_relaxation_that_is_resumed_ends_on_the_minimum_with_its_frequencies(t
     (tmp_path / "h3.xyz").write_text(TRIANGLE)
     out = tmp_path / "out"
     command = ["relax", str(tmp_path / "h3.xyz"), "--basis", "sto-3g", "--out", str(out), "--json"]
-    assert main([*command, "--dets", "2", "--max-geometries", "1"]) == 0
+    command += ["--dets", "2"]
+    assert main([*command, "--max-geometries", "1"]) == 0
     assert json.loads(capsys.readouterr().out)["stopped_by"] == "steps"
     assert main([*command, "--resume", "--spin", "2"]) == 2
+    assert main([*command, "--resume", "--irrep", "B2"]) == 2
     assert main([*command, "--resume", "--frequencies"]) == 0
     found = json.loads(capsys.readouterr().out)
 
@@ -51,6 +53,13 @@ def test_what_cannot_be_relaxed_is_refused(tmp_path, monkeypatch):
     (tmp_path / "h3.xyz").write_text(TRIANGLE)
     with pytest.raises(nosd.InputError, match="gradient of NEVPT2"):
         nosd.relax(tmp_path / "h3.xyz", "sto-3g", nevpt2=True)
+    with pytest.raises(nosd.InputError, match="dets is no option"):
+        nosd.relax(tmp_path / "h3.xyz", "sto-3g", dets=2)
+    with pytest.raises(nosd.InputError, match="several roots share"):
+        nosd.relax(tmp_path / "h3.xyz", "sto-3g", active=(2, 2), casscf=True, root=1)
+    nosd.solve(systems.molecule(systems.LIH), 1, steps=0, symmetry="none", out=tmp_path)
+    with pytest.raises(nosd.InputError, match="holds a run"):
+        nosd.relax(tmp_path / "h3.xyz", "sto-3g", out=tmp_path)
     monkeypatch.setitem(sys.modules, "ase", None)
     with pytest.raises(nosd.InputError, match="pip install ase"):
         nosd.relax(tmp_path / "h3.xyz", "sto-3g")

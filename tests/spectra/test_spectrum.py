@@ -12,6 +12,7 @@ from experiments import levels
 from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.cli.main import main
 from nosd_torch.observables.full_irrep import full_name
+from nosd_torch.spectra import shared_orbitals
 from nosd_torch.spectra.sector import Sector
 from nosd_torch.strategy.seeds import seed_sectors
 from tests import systems
@@ -100,10 +101,27 @@ def test_the_command_resumes_and_stores_each_state(tmp_path, capsys, monkeypatch
     assert main([*command, "--resume", "--singlets", "2"]) == 2
 
 
-def test_orbitals_are_shared_between_spins_and_each_level_gets_nevpt2():
+def test_degenerate_levels_of_different_names_are_both_found():
+    ham = systems.molecule("H 0 0 0; H 0 0 8")
+    with pytest.warns(nosd.NosdWarning, match="too close"):
+        found = nosd.spectrum(ham, singlets=2)
+    assert sorted(x.term for x in found.states[1:]) == ["¹Σg⁺", "¹Σu⁺"]
+
+
+def test_shared_orbitals_outlast_a_kill_and_each_level_gets_nevpt2(tmp_path, monkeypatch):
     mf = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 1.3", basis="6-31g", verbose=0)).run()
     ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
-    found = nosd.spectrum(ham, triplets=1, casscf=True, nevpt2=True)
+    rotate = shared_orbitals.rotate_orbitals
+
+    def killed_at_the_second_rotation(rotated, *arguments):
+        if rotated.molecule is not ham.molecule:
+            raise KeyboardInterrupt
+        return rotate(rotated, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(shared_orbitals, "rotate_orbitals", killed_at_the_second_rotation)
+        nosd.spectrum(ham, triplets=1, casscf=True, nevpt2=True, out=tmp_path, checkpoint_every=0)
+    found = nosd.spectrum(ham, out=tmp_path, resume=True)
     mean = mcscf.CASSCF(mf, 2, 2).state_average_([0.5, 0.5]).run(conv_tol=1e-11)
     mc = mcscf.CASCI(mf, 2, 2)
     mc.fcisolver.nroots = 2
