@@ -28,7 +28,8 @@ ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 _SYMMETRY_TOLERANCE = 1e-8  # bohr; an SCF may impose only a symmetry that holds to rounding
 _CONVERGENCE = 1e-11  # hartree
 # A large molecule's energy has fewer digits, and without a level shift its charge sloshes about.
-_FITTED_SETTINGS = {"conv_tol": 1e-9, "level_shift": 0.25, "max_cycle": 100}
+# PySCF's default guess misplaces a metal's d shell; self-consistent atoms do not.
+_FITTED_SETTINGS = {"conv_tol": 1e-9, "level_shift": 0.25, "max_cycle": 100, "init_guess": "atom"}
 _MEMORY_SHARE = 0.25  # of the free memory, for PySCF's integrals; it puts the rest on the disk
 _MIN_CHARGE_DISTANCE = 1e-3  # bohr, between a point charge and a nucleus
 # PySCF's search for a point group is slow for more sites, and loses precision for more kinds.
