@@ -1,6 +1,6 @@
 """From a geometry to an answer in the full basis: CASSCF, NEVPT2 and AFQMC on real molecules.
 
-    python -m experiments.full_basis nitrogen 10          NEVPT2 beside block2, with 10 orbitals
+    python -m experiments.full_basis nitrogen 11          NEVPT2 beside block2, with 11 orbitals
     python -m experiments.full_basis size 24 XYZ          the cost of NEVPT2 in cc-pVTZ
     python -m experiments.full_basis porphyrin 4 XYZ      CASSCF with n_up - n_down = 4
     python -m experiments.full_basis afqmc ScO PATH       PATH is the basis file, or the geometry

@@ -23,6 +23,7 @@ from nosd_torch.orbitals.operations import (
 Array = NDArray[np.float64]
 
 _SAME_ENERGY = 1e-6  # hartree
+_ORTHONORMAL = 1e-7
 
 
 def require_inactive_orbitals(ham: Hamiltonian, purpose: str) -> Molecule:
@@ -90,6 +91,13 @@ def with_orbitals(ham: Hamiltonian, space: OrbitalSpace) -> Hamiltonian:
     molecule = replace(old, orbitals=space)
     basis = BasisIntegrals.of(old)
     basis.share_with(molecule)
+    filled = np.hstack([space.core, space.active])
+    defect = abs(filled.T @ basis.mf.get_ovlp() @ filled - np.eye(filled.shape[1])).max()
+    if not defect < _ORTHONORMAL:  # the energy would no longer be variational
+        raise InputError(
+            f"The rotated orbitals are orthonormal only to {defect:.0e}. Use a basis that is less "
+            "nearly linearly dependent."
+        )
     occupied = ham.reference.occupied
     integrals = replace(
         basis.of_active_space(space.core, space.active), density=densities(occupied)

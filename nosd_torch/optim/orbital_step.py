@@ -101,7 +101,8 @@ def rotate_orbitals(ham: Hamiltonian, densities: Densities, tolerance: float) ->
         eigenorbitals(fock, space.external, *symmetry),
     ]
     orbitals = np.hstack([x.orbitals for x in blocks])
-    to_natural = dual.T @ blocks[1].orbitals
+    # Made exactly orthogonal, or each rotation would triple the orbitals' rounding error.
+    to_natural = scipy.linalg.polar(dual.T @ blocks[1].orbitals)[0]
     natural = densities.rotated(to_natural)
 
     mc = (_FittedCASSCF if basis.is_fitted else CASSCF)(basis.mf, size, ham.n_electrons, n_core)

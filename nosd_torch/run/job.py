@@ -150,8 +150,8 @@ class SolveJob:
                 if correction.n_dets < psi.n_dets:
                     self.journal.note_choice(
                         "NEVPT2",
-                        f"takes NEVPT2 from {correction.n_dets} determinants, which lose "
-                        f"{1e3 * correction.loss:.2g} mHa",
+                        f"takes NEVPT2 from {correction.n_dets} determinants, whose energy "
+                        f"differs by {1e3 * correction.loss:+.2g} mHa",
                     )
         except Interrupted:
             return "interrupt"

@@ -9,6 +9,8 @@ import pytest
 from pyscf import mcscf, mrpt, scf
 
 import nosd_torch as nosd
+from nosd_torch.observables.densities import mean_densities
+from nosd_torch.optim.orbital_step import rotate_orbitals
 from nosd_torch.policies.orbitals import OrbitalPolicy, Rotations
 from nosd_torch.run.store import read_checkpoint
 from tests import systems
@@ -45,6 +47,16 @@ def test_several_roots_share_their_orbitals_and_outlast_a_stop(tmp_path):
     result = nosd.solve(ham, out=tmp_path, resume=True)
     mc = mcscf.CASSCF(mf, 2, 2).fix_spin_(ss=0).state_average_([0.5, 0.5]).run()
     assert np.mean(result.energies) == pytest.approx(mc.e_tot, abs=2e-6)
+
+
+def test_many_rotations_leave_the_orbitals_orthonormal():
+    mf = systems.mean_field(STRETCHED)
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
+    densities = mean_densities([nosd.solve(ham, 2, steps=10).state])
+    for _ in range(20):
+        ham = rotate_orbitals(ham, densities, 1e-12).ham
+    active = ham.molecule.mo_coeff
+    np.testing.assert_allclose(active.T @ mf.get_ovlp() @ active, np.eye(2), atol=1e-12)
 
 
 def test_a_run_that_is_cut_short_resumes_with_its_orbitals(tmp_path):
