@@ -4,6 +4,7 @@
     python -m experiments.spectra ladder FCIDUMP     the [2Fe-2S] cluster
     python -m experiments.spectra dmrg FCIDUMP       its ladder by block2
     python -m experiments.spectra relax N2           or H2O
+    python -m experiments.spectra exact N2           its minimum by full CI
 
 docs/spectra.md says where the files are. Each result has its own file.
 """
@@ -11,11 +12,15 @@ docs/spectra.md says where the files are. Each result has its own file.
 import argparse
 import tempfile
 import time
+from functools import cache
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
-from pyscf import cc, scf
-from pyscf.data.nist import HARTREE2EV
+from pyscf import cc, gto, mcscf, scf
+from pyscf.data.elements import COMMON_ISOTOPE_MASSES
+from pyscf.data.nist import AMU2AU, BOHR, HARTREE2EV, HARTREE2WAVENUMBER
+from scipy.linalg import eigvalsh, null_space
 
 import nosd_torch as nosd
 from experiments import dmrg, hard
@@ -38,6 +43,8 @@ GEOMETRIES = {
     "N2": "2\n\nN 0 0 0\nN 0 0 1.1\n",
     "H2O": "3\n\nO 0 0 0.117\nH 0 0.757 -0.469\nH 0 -0.757 -0.469\n",
 }
+EXACT_STARTS = {"N2": [1.1347], "H2O": [0.9765, 0.9765, 1.908]}  # near the minima
+STEP = 0.005  # angstrom or radian
 LADDER_SPINS = range(6)
 
 
@@ -84,7 +91,59 @@ def ladder_by_dmrg(path):
     return "ladder_by_dmrg", {"curves": curves}
 
 
-def relaxed(name, seconds):
+def exact_minimum(name):
+    """Bond lengths in angstrom and frequencies in 1/cm, by finite differences of PySCF's full CI.
+
+    The coordinates are the bond of N2, and the two bonds and the angle of water.
+    """
+    lines = GEOMETRIES[name].splitlines()[2:]
+    symbols = [line.split()[0] for line in lines]
+
+    def positions(q):
+        arms = [(0, 0, q[0])]
+        if len(q) == 3:
+            arms.append((0, q[1] * np.sin(q[2]), q[1] * np.cos(q[2])))
+        return np.array([(0, 0, 0), *arms])
+
+    @cache
+    def energy(q):
+        atoms = list(zip(symbols, positions(q), strict=True))
+        mf = scf.RHF(gto.M(atom=atoms, basis="6-31g", symmetry=len(q) == 1, verbose=0))
+        mf.run(conv_tol=1e-12)
+        core = sum(symbol != "H" for symbol in symbols)
+        return mcscf.CASCI(mf, mf.mol.nao - core, mf.mol.nelectron - 2 * core).kernel()[0]
+
+    start = np.array(EXACT_STARTS[name])
+    moves = STEP * np.eye(len(start))
+
+    def at(move):
+        return energy(tuple(start + move))
+
+    gradient = np.array([at(x) - at(-x) for x in moves]) / (2 * STEP)
+    own = np.array([at(x) + at(-x) - 2 * at(0 * x) for x in moves])
+    hessian = np.diag(own)
+    for i, j in combinations(range(len(start)), 2):
+        both = at(moves[i] + moves[j]) + at(-moves[i] - moves[j]) - 2 * at(0 * start)
+        hessian[i, j] = hessian[j, i] = (both - own[i] - own[j]) / 2
+    hessian /= STEP**2
+    minimum = start - np.linalg.solve(hessian, gradient)
+    # Wilson's GF method, with the inverse of G from the motions that leave no momentum.
+    masses = np.repeat([COMMON_ISOTOPE_MASSES[gto.charge(x)] for x in symbols], 3) ** 0.5
+    here = positions(minimum)
+    rigid = [np.tile(x, len(here)) for x in np.eye(3)] + [
+        np.cross(x, here).ravel() for x in np.eye(3)
+    ]
+    internal = null_space(np.array(rigid) * masses, rcond=1e-8)
+    motions = np.array([(positions(minimum + x / 100) - here).ravel() for x in moves]) * 100 / STEP
+    inertia = (motions * masses @ internal) @ (motions * masses @ internal).T
+    squares = eigvalsh(hessian, inertia) * BOHR**2 / AMU2AU
+    return {
+        "coordinates": minimum.tolist(),
+        "frequencies": (squares**0.5 * HARTREE2WAVENUMBER).tolist(),
+    }
+
+
+def relaxed(name):
     """With frozen cores in 6-31G."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "atoms.xyz")
@@ -97,7 +156,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=[*QUEST, "ladder", "dmrg", "relax"])
+    parser.add_argument("what", choices=[*QUEST, "ladder", "dmrg", "relax", "exact"])
     parser.add_argument("argument")
     parser.add_argument("--seconds", type=float, default=1500, help="the time limit")
     args = parser.parse_args()
@@ -107,8 +166,10 @@ def main():
         name, data = ladder(args.argument, args.seconds)
     elif args.what == "dmrg":
         name, data = ladder_by_dmrg(args.argument)
+    elif args.what == "exact":
+        name, data = f"exact_{args.argument}", exact_minimum(args.argument)
     else:
-        name, data = relaxed(args.argument, args.seconds)
+        name, data = relaxed(args.argument)
     print(name, data)
     save(FOLDER, name, data)
 

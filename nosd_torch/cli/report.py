@@ -115,7 +115,8 @@ _ROWS = {
     "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
     "{uncertainty:.6f} Ha",
     "configurations": "{occupation}  {coefficient:+.4f}, weight {weight:.4f}",
-    "local_spins": "{name:6} {electrons:7.3f} electrons, <S_z> {spin_z:+.3f}, <S^2> {spin_square:.3f}",
+    "local_spins": "{name:6} {electrons:7.3f} electrons, <S_z> {spin_z:+.3f}, "
+    "<S^2> {spin_square:.3f}",
     "trials": "{energy:.6f} Ha with {n_dets:2} determinants: {term}",
     "kernels": "{kernel:23} error {error:.0e}, {pairs_per_second:8.0f} pairs/s, "
     "{bare_products:5.1f} bare products; passed {passed}, repeats {repeats}",

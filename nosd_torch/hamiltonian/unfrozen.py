@@ -1,4 +1,4 @@
-"""The Hamiltonian in Cholesky form, as AFQMC programs take it, with or without inactive orbitals."""
+"""The Hamiltonian in Cholesky form for AFQMC programs, with or without inactive orbitals."""
 
 from dataclasses import replace
 from typing import NamedTuple

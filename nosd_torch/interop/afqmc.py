@@ -22,7 +22,8 @@ def takes_full_basis(ham: Hamiltonian, active_only: bool, full_basis: bool) -> b
     """Whether an export has the external orbitals. It does by default if `active` was used."""
     if active_only and full_basis:
         raise InputError(
-            f"{option('active_only', True)} cannot go with {option('full_basis', True)}. Choose one."
+            f"{option('active_only', True)} cannot go with {option('full_basis', True)}. "
+            "Choose one."
         )
     if full_basis:
         require_inactive_orbitals(ham, option("full_basis", True))

@@ -71,7 +71,7 @@ def _as_orbitals(density: Array) -> tuple[list[Array], Array]:
         for own, columns in zip(values, vectors, strict=True)
         for sign in (1, -1)
     ]
-    weights = np.kron(np.tri(len(matrices)).T, [1, -1])
+    weights = np.kron(np.tri(len(matrices)).T, [1, -1]).astype(np.float64)
     return sets, weights.reshape(*density.shape[:-2], -1)
 
 

@@ -150,7 +150,7 @@ class _HartreeFock:
         return np.asarray(by_spin.sum(0))
 
     def _solve(self, fock: Array) -> Array:
-        """The multipliers that make the Lagrangian stationary, from the state's generalised Fock."""
+        """The multipliers that make the Lagrangian stationary, given the generalised Fock."""
         levels = self.fock.diagonal(axis1=1, axis2=2)
         gaps = (self.weights * (levels[:, :, None] - levels[:, None])).sum(0)[self.pairs]
         gaps = np.copysign(abs(gaps).clip(min=_LEAST_GAP), gaps)

@@ -52,7 +52,7 @@ class Mixed:
         self._vectors = vectors.view(size, size, -1)[:rows].to(like).permute(2, 0, 1).contiguous()
 
     def _evaluated(self, walkers: Blocks) -> _Evaluated:
-        """The last result is kept, as a step usually begins with the walkers that ended the last."""
+        """The last result is kept, as a step usually begins with the last step's walkers."""
         kets = tuple(u.to(self.trial.coeffs, copy=True) for u in walkers)
         if self._last is None or not all(map(torch.equal, kets, self._last.walkers)):
             sizes = self.n_core, self.trial.up.shape[1]

@@ -78,7 +78,7 @@ def _converged_roots(
 def make_stationary(
     roots: Sequence[SlaterSum], ham: Hamiltonian, *, casscf: bool, rule: Convergence | None = None
 ) -> Generator[str, None, Stationary]:
-    """Optimise states of fixed sizes until their gradients vanish. It yields a line for each step."""
+    """Optimise states of fixed sizes until their gradients vanish. Each step yields a line."""
     rule = rule or Convergence()
     roots, states = yield from _converged_roots(roots, ham, rule)
     for _ in range(rule.most_rotations if casscf else 0):

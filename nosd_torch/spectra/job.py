@@ -258,7 +258,8 @@ class SpectrumJob:
         advice = f"Go on with {option('resume', True)}."
         if not self._is_whole():
             warn(
-                f"The run ended before it had looked for every level, so some may be missing. {advice}"
+                f"The run ended before it had looked for every level, so some may be missing. "
+                f"{advice}"
             )
         elif found.stopped_by != "accuracy":
             has_converged = found.stopped_by == "converged"
@@ -282,15 +283,15 @@ class SpectrumJob:
                     and not is_named_alike
                 ):
                     warn(
-                        f"The levels {lower.root.name.term} and {upper.root.name.term} are too close "
-                        f"to be sure of their order. Lower {option('accuracy')} to settle it."
+                        f"The levels {lower.root.name.term} and {upper.root.name.term} are too "
+                        f"close to be sure of their order. Lower {option('accuracy')} to settle it."
                     )
         for sector, root in self._levels():
             wanted = (sector.multiplicity**2 - 1) / 4
             if abs(root.result.spin_square - wanted) > _SPIN_TOLERANCE or not root.name.is_certain:
                 warn(
-                    f"The level {root.name.term} is mixed with one of another spin or irrep, so its "
-                    f"name is in doubt. Its <S^2> is {root.result.spin_square:.2f}."
+                    f"The level {root.name.term} is mixed with one of another spin or irrep, so "
+                    f"its name is in doubt. Its <S^2> is {root.result.spin_square:.2f}."
                 )
         if min(state.excitation_energy for state in found.states) < 0:
             warn(f"A level lies below the lowest state of the given {option('spin')}.")
@@ -324,13 +325,13 @@ class SpectrumJob:
             _remove_runs_from(folder.path, len(found.states))
 
     def resume(self, folder: Folder) -> None:
-        """Take up the checkpoint in a folder, if it belongs to this Hamiltonian and these levels."""
+        """Take up a folder's checkpoint, if it belongs to this Hamiltonian and these levels."""
         with reading(folder.path / LAYOUT.hamiltonian) as stored:
             first = from_record(stored)
         if not same_physics(first, self._first_hamiltonian):
             raise InputError(
-                f"The spectrum in {folder.path} belongs to another Hamiltonian. Repeat its command, "
-                f"or choose another {option('out')}."
+                f"The spectrum in {folder.path} belongs to another Hamiltonian. Repeat its "
+                f"command, or choose another {option('out')}."
             )
         with reading(folder.path / LAYOUT.checkpoint) as record:
             folder.check_settings(Wanted(**record["wanted"]), self._wanted)

@@ -1,4 +1,4 @@
-"""The states of one spin and one abelian irrep, each optimised with the lower ones projected out."""
+"""The states of one spin and one abelian irrep, each with the lower ones projected out."""
 
 import math
 import time
@@ -75,7 +75,7 @@ class Sector:
     def _run(
         self, psi: SlaterSum, index: int, accuracy: float, session: Session, earlier: Result | None
     ) -> Generator[Report, None, Result]:
-        """Optimise a state in place as root `index`, until its accuracy or the session's deadline."""
+        """Optimise a state in place as root `index`, until its accuracy or the deadline."""
         task = replace(
             self.task,
             problem=replace(self.task.problem, roots=index + 1),

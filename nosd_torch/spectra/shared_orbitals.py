@@ -24,7 +24,7 @@ _TOLERANCE = 1e-7  # hartree; each state's energy is of first order in the orbit
 def _densities(
     ham: Hamiltonian, levels: Sequence[Level], copies: dict[Root, SlaterSum], steps: int
 ) -> Densities:
-    """Step the roots' copies over the orbitals of `ham`, and average the levels and their partners."""
+    """Step the roots' copies over the orbitals of `ham`. Average the levels and their partners."""
     states = {}
     for sector in dict.fromkeys(level.sector for level in levels):
         own = sector.task.ham

@@ -67,7 +67,7 @@ def with_subgroup_irrep(ham: Hamiltonian, problem: Problem) -> tuple[Problem, st
     stated, wanted = plain_name(problem.irrep)
     problem, multiplicity = _with_multiplicity(ham, problem, stated)
     found = []  # the margin to the nearest rival, and the irrep of the subgroup
-    terms = {}
+    terms: dict[str, None] = {}  # in the order in which they were met
     for sector in seed_sectors(ham, ham.n_electrons):
         projector = choose_projector(ham, "point", irrep=sector.irrep)
         seeds = [x for x in sector.seeds if 2 * x.total_spin + 1 == multiplicity][:_SEEDS_NAMED]

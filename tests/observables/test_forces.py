@@ -13,7 +13,11 @@ CASES = {  # the molecule, the Hamiltonian's options, and those of the run
     "whole": ({"atom": "H 0 0 0; H 0 0.2 0.9; H 0.9 0 0.2", "spin": 1}, {}, {}),
     "frozen core": ({"atom": systems.LIH}, {"frozen": 1}, {}),
     "frozen core of ROHF": ({"atom": systems.LIH, "spin": 2}, {"frozen": 1}, {}),
-    "core potential": ({"atom": "Na 0 0 0; H 0 0 2", "basis": "lanl2dz", "ecp": {"Na": "lanl2dz"}}, {"active": (2, 3)}, {}),
+    "core potential": (
+        {"atom": "Na 0 0 0; H 0 0 2", "basis": "lanl2dz", "ecp": {"Na": "lanl2dz"}},
+        {"active": (2, 3)},
+        {},
+    ),
     "active space of ROHF": ({"atom": BENT, "spin": 1, "charge": 1}, {"active": (1, 3)}, {}),
     "excited root": ({"atom": BENT}, {"active": (2, 2)}, {"roots": 2}),
     "CASSCF": ({"atom": BENT}, {"active": (2, 2)}, {"casscf": True}),
