@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 from pyscf import cc, gto, mcscf, scf
-from pyscf.data.elements import COMMON_ISOTOPE_MASSES
+from pyscf.data.elements import MASSES
 from pyscf.data.nist import AMU2AU, BOHR, HARTREE2EV, HARTREE2WAVENUMBER
 from scipy.linalg import eigvalsh, null_space
 
@@ -128,7 +128,7 @@ def exact_minimum(name):
     hessian /= STEP**2
     minimum = start - np.linalg.solve(hessian, gradient)
     # Wilson's GF method, with the inverse of G from the motions that leave no momentum.
-    masses = np.repeat([COMMON_ISOTOPE_MASSES[gto.charge(x)] for x in symbols], 3) ** 0.5
+    masses = np.repeat([MASSES[gto.charge(x)] for x in symbols], 3) ** 0.5
     here = positions(minimum)
     rigid = [np.tile(x, len(here)) for x in np.eye(3)] + [
         np.cross(x, here).ravel() for x in np.eye(3)

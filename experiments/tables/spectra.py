@@ -1,0 +1,118 @@
+"""Levels, excitation energies, spin ladders and geometries."""
+
+from statistics import mean
+
+import numpy as np
+
+from experiments.common import stored
+from experiments.spectra import GEOMETRIES, QUEST, measured
+from experiments.tables.text import fixed, listing, paragraph, rounded, stacked, table
+
+
+def levels():
+    data = stored("levels")
+    right = [x for x in data.values() if not x["faults"]]
+    return paragraph(
+        f"Full diagonalisation judges {len(data)} small systems, from atoms to methane. In",
+        f"{len(right)} of them, every level is there, in the right order and with the right name.",
+        f"That is {sum(len(x['terms']) for x in right)} levels, and the largest error of an energy",
+        f"is {rounded(1e3 * max(x['largest_error'] for x in data.values()))} mHa.",
+    )
+
+
+def _excitations(name):
+    """For each reference: its term, its energy, our state or None, and EOM-CCSD's energy.
+
+    EOM-CCSD's levels have no names, and are matched by their order.
+    """
+    data = measured(name)
+    states = {x["term"]: x for x in reversed(data["states"][1:])}
+    coupled = [x for spin in data["eom_ccsd"] for x in spin]
+    for (term, reference), other in zip(QUEST[name].items(), coupled, strict=True):
+        yield term, reference, states.get(term), other
+
+
+def quest():
+    names = [x for x in QUEST if measured(x)]
+    rows, errors, others, covered = [], [], [], []
+    for name in names:
+        title = f"{name.replace('_', ' ').capitalize()}, {measured(name)['seconds']:.0f} s"
+        if not measured(name)["converged"]:
+            title += " (time limit)"
+        for term, reference, state, other in _excitations(name):
+            ours = "not among ours"
+            if state:
+                energy, bar = state["excitation_energy_ev"], state["uncertainty_ev"]
+                ours = f"{energy:.3f} ± {bar:.3f}"
+                errors.append(abs(energy - reference))
+                covered.append(errors[-1] <= bar)
+            others.append(abs(other - reference))
+            rows.append([title, term, f"{reference:.3f}", ours, f"{other:.3f}"])
+            title = ""
+    missing = [x.replace("_", " ") for x in QUEST if x not in names]
+    return stacked(
+        table(["Molecule", "State", "Reference (eV)", "This package", "EOM-CCSD"], rows),
+        paragraph(
+            f"Our mean error is {mean(errors):.3f} eV and our largest {max(errors):.3f} eV;",
+            f"EOM-CCSD's are {mean(others):.2f} and {max(others):.2f} eV. Its levels are matched by",
+            f"their order. {sum(covered)} of {len(covered)} references lie inside our error bars.",
+            *([f"Not measured: {listing(missing)}."] if missing else []),
+        ),
+    )
+
+
+def _gaps(energies):
+    return 1e3 * np.diff(energies)
+
+
+def _dmrg_seconds(curves, tolerance):
+    """block2's time with the fewest sweeps from which all its gaps stay within `tolerance`."""
+    seconds, energies = np.array(curves).transpose(2, 1, 0)
+    off = abs(_gaps(energies) - _gaps(energies[-1])).max(1) > tolerance
+    return seconds[np.flatnonzero(off).max(initial=-1) + 1].sum()
+
+
+def ladder():
+    ours, theirs = measured("ladder"), measured("ladder_by_dmrg")
+    if not ours or not theirs:
+        return "The ladder of an iron-sulfur cluster has not been measured."
+    states = sorted(ours["states"], key=lambda x: x["multiplicity"])
+    gaps = _gaps([x["estimate"] for x in states])
+    final, before = (_gaps([curve[k][1] for curve in theirs["curves"]]) for k in (-1, -3))
+    rows = [
+        [f"{spin} to {spin + 1}", fixed(a, 2), fixed(b, 2)]
+        for spin, (a, b) in enumerate(zip(gaps, final, strict=False))
+    ]
+    return stacked(
+        "This is the ladder of the [2Fe-2S] cluster of [the benchmarks](performance.md#strong-correlation).",
+        table(["Total spin", "Our gap (mHa)", "DMRG (block2)"], rows),
+        paragraph(
+            f"Our run took {ours['seconds']:.0f} s, and its gaps differ from block2's by at most",
+            f"{abs(gaps - final[: len(gaps)]).max():.2f} mHa. It gives",
+            f"J = {fixed(ours['exchange_coupling_cm'], 0)} cm⁻¹. block2's last two sweeps moved its",
+            f"gaps by up to {abs(final - before).max():.2f} mHa, and it needed",
+            f"{_dmrg_seconds(theirs['curves'], 0.3):.0f} s to come within 0.3 mHa of its last ones.",
+        ),
+    )
+
+
+def geometries():
+    rows = []
+    for name in GEOMETRIES:
+        ours, exact = measured(f"relaxed_{name}"), measured(f"exact_{name}")
+        if ours and exact:
+            bond = np.linalg.norm(np.subtract(*ours["positions"][:2]))
+            frequencies = [", ".join(f"{x:.0f}" for x in y["frequencies"]) for y in (ours, exact)]
+            rows.append(
+                [
+                    name.replace("2", "₂"),
+                    f"{bond:.4f} ({exact['coordinates'][0]:.4f})",
+                    "{} ({})".format(*frequencies),
+                    ours["n_dets"],
+                    f"{ours['seconds']:.0f}",
+                ]
+            )
+    return stacked(
+        "The basis is 6-31G with frozen cores, and the values of full CI are in brackets.",
+        table(["Molecule", "Bond (Å)", "Frequencies (cm⁻¹)", "Determinants", "Seconds"], rows),
+    )
