@@ -37,4 +37,13 @@ def checked_mean_field(
     n_active = request.electrons if isinstance(request, Counts) else abs(mol.spin)
     n_correlated_core(mol, (mol.nelectron - n_active) // 2, frozen)
     fitting = auxiliary_basis(mol, basis) if mol.nao > MAX_EXACT_FUNCTIONS else None
-    return run_mean_field(mol, geometry.point_charges, x2c=x2c, fitting=fitting, guess=guess)
+    # An active space is made from the mean field's orbitals, so its state matters here. A guess
+    # is that of a state to be followed.
+    return run_mean_field(
+        mol,
+        geometry.point_charges,
+        x2c=x2c,
+        fitting=fitting,
+        guess=guess,
+        tries_metal_spin=guess is None,
+    )

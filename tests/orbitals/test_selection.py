@@ -134,6 +134,15 @@ def test_a_large_basis_is_density_fitted_and_x2c_is_that_of_pyscf(tmp_path, monk
     assert ham.molecule.summary().items() >= {"density_fitting": True, "x2c": True}.items()
 
 
+def test_the_open_shells_of_a_metal_are_not_left_on_its_ligand(tmp_path):
+    """PySCF's own ROHF ends 0.26 Ha higher, unless it is told the occupations."""
+    atoms = "Mn 0 0 0; O 0 0 1.65"
+    ham = nosd.Hamiltonian.from_xyz(xyz(tmp_path, atoms), "3-21g", spin=5, active=(5, 5))
+    mf = scf.ROHF(gto.M(atom=atoms, basis="3-21g", spin=5, symmetry="C2v", verbose=0))
+    mf.irrep_nelec = {"A1": (10, 8), "A2": (1, 0), "B1": (4, 3), "B2": (4, 3)}
+    assert ham.reference_energy == pytest.approx(mf.kernel(), abs=1e-6)
+
+
 def test_labels_work_beside_potassium():
     mf = systems.mean_field("K 0 0 0; H 0 0 2.2")
     assert nosd.Hamiltonian.from_pyscf(mf, active="K 4s,H 1s").n_electrons == (1, 1)
