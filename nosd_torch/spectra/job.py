@@ -135,13 +135,16 @@ class SpectrumJob:
     # The work
 
     def _survey(self, session: Session) -> Generator[Report, None, None]:
+        if self._ladder is not None:
+            yield from self._ladder.climb(session)
         for spin in self._spins:
             yield from spin.survey(session)
 
     def _unfinished(self) -> list[Level]:
         """The states whose error bars are too wide, with the lower roots that they rest on."""
         found = {}
-        for level in (x for spin in self._spins for x in spin.contenders()):
+        contenders = [x for spin in self._spins for x in spin.contenders()]
+        for level in contenders or self._levels():
             for root in level.sector.roots[: level.sector.roots.index(level.root) + 1]:
                 if root.needs_work(self._accuracy):
                     found[root] = Level(level.sector, root)
@@ -164,8 +167,6 @@ class SpectrumJob:
             yield from self._survey(session)
 
     def _share_orbitals(self, session: Session) -> Generator[Report, None, None]:
-        if self._ladder is not None:
-            yield from self._ladder.climb(float("inf"), session)
         yield from self._survey(session)
         if session.stop.reason:
             return
@@ -197,8 +198,6 @@ class SpectrumJob:
             yield from self._share_orbitals(session)
         begun = time.monotonic()
         while True:
-            if self._ladder is not None:
-                yield from self._ladder.climb(self._accuracy, session)
             yield from self._survey(session)
             yield from self._refine(session)
             paused = [root for sector in self._sectors for root in sector.roots if root.is_paused]

@@ -4,7 +4,6 @@ All spins are projected from determinants with the same numbers of up and down e
 starts from its neighbour's. Their errors are then alike, and largely cancel in the gaps.
 """
 
-import time
 from collections.abc import Generator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -84,21 +83,14 @@ class Ladder:
         solved = sum(bool(sector.roots) for sector in self.sectors)
         return solved > 0 and solved >= self._n_rungs()
 
-    def climb(self, accuracy: float, session: Session) -> Generator[Report, None, None]:
-        """Solve one spin after another. Each has an even share of the time that is left."""
-        index = 0
-        while not session.stop.reason and (index == 0 or index < self._n_rungs()):
-            sector = self.sectors[index] if index < len(self.sectors) else self.add_sector()
+    def climb(self, session: Session) -> Generator[Report, None, None]:
+        """Solve each spin roughly, from the one below it."""
+        while not (session.stop.reason or self.is_whole):
+            is_begun = self.sectors and not self.sectors[-1].roots
+            sector = self.sectors[-1] if is_begun else self.add_sector()
             task = sector.task
-            if not sector.roots:
-                if index:
-                    psi = copied(self.sectors[index - 1].roots[0].psi, task.projector())
-                else:
-                    psi = first_root(Choice(task, task.projector()), [], session.journal)
-                yield from sector.add(psi, session)
-            root = sector.roots[0]
-            if root.needs_work(accuracy) and not session.stop.reason:
-                now = time.monotonic()
-                share = (session.deadline - now) / (self._n_rungs() - index)
-                yield from sector.refine(root, accuracy, session._replace(deadline=now + share))
-            index += 1
+            if len(self.sectors) > 1:
+                psi = copied(self.sectors[-2].roots[0].psi, task.projector())
+            else:
+                psi = first_root(Choice(task, task.projector()), [], session.journal)
+            yield from sector.add(psi, session)
