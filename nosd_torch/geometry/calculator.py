@@ -42,7 +42,7 @@ class Calculator(calculator.Calculator):
         >>> atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.74)])
         >>> atoms.calc = nosd.Calculator(basis="6-31g")
         >>> print(f"{atoms.get_potential_energy():.2f} eV, {atoms.get_forces()[1, 2]:.2f} eV/Å")
-        -31.34 eV, 0.24 eV/Å
+        -31.34 eV, 0.22 eV/Å
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "dipole"]

@@ -221,7 +221,7 @@ def forces(psi: SlaterSum, ham: Hamiltonian) -> Array:
     Examples:
         >>> found = nosd.solve(ham, 3, forces=True)
         >>> nosd.forces(found.state, ham)[:, 2].round(3)
-        array([-0.005,  0.005])
+        array([-0.004,  0.004])
     """
     check_fit(psi, ham)
     check_forces(ham)

@@ -135,12 +135,12 @@ def test_a_large_basis_is_density_fitted_and_x2c_is_that_of_pyscf(tmp_path, monk
 
 
 def test_the_open_shells_of_a_metal_are_not_left_on_its_ligand(tmp_path):
-    """PySCF's own ROHF ends 0.26 Ha higher. UHF with the right occupations lies just below."""
+    """From its default guess, PySCF's ROHF ends 0.26 Ha higher."""
     atoms = "Mn 0 0 0; O 0 0 1.65"
     ham = nosd.Hamiltonian.from_xyz(xyz(tmp_path, atoms), "3-21g", spin=5, active=(5, 5))
-    mf = scf.UHF(gto.M(atom=atoms, basis="3-21g", spin=5, symmetry="C2v", verbose=0))
-    mf.irrep_nelec = {"A1": (10, 8), "A2": (1, 0), "B1": (4, 3), "B2": (4, 3)}
-    assert 0 < ham.reference_energy - mf.kernel() < 0.03
+    mf = scf.ROHF(gto.M(atom=atoms, basis="3-21g", spin=5, symmetry="C2v", verbose=0))
+    mf.run(init_guess="atom", level_shift=0.25)
+    assert ham.reference_energy == pytest.approx(mf.e_tot, abs=1e-6)
 
 
 def test_labels_work_beside_potassium():
