@@ -1,5 +1,6 @@
 """When to measure the second-order correction, which costs as much as tens of steps."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +21,7 @@ class Occasion(NamedTuple):
     steps_since_point: int
     pause: int = 0  # the steps that the last measurement asked to wait
     has_fixed_size: bool = False
+    n_dets: int = 0
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class CorrectionPolicy:
     Attributes:
         model: How the points become an estimate.
         spacing: A point that cannot end the run waits until the error has fallen to this share.
+        longest_stride: Or until the sum has grown by this factor. That corrects a first estimate
+            which lies so low that the error never seems to fall.
         settling_steps: The steps after a growth or a measurement before the next measurement.
         least_pause: The steps between measurements at a size that stays. The pause then doubles.
         margin_while_gaining: While a size still gains, a measurement waits until the predicted
@@ -43,6 +47,7 @@ class CorrectionPolicy:
 
     model: ErrorModel = ErrorModel()
     spacing: float = 0.35
+    longest_stride: float = math.inf
     settling_steps: int = 8
     least_pause: int = 20
     margin_while_gaining: float = 1.15
@@ -71,6 +76,8 @@ class CorrectionPolicy:
         growing = seen.outlook is Outlook.GROWING
         if growing and left < self.spacing:
             return Decision(True, f"measures the correction, as the error has fallen to {left:.0%}")
+        if growing and seen.n_dets > self.longest_stride * seen.points[-1].n_dets:
+            return Decision(True, "measures the correction, as its last point is far behind")
         pause = max(seen.pause // 2, self.settling_steps)
         settled = seen.steps_at_size >= self.settling_steps and seen.steps_since_point >= pause
         return Decision(

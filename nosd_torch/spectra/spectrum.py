@@ -26,6 +26,8 @@ from nosd_torch.strategy.task import Task
 
 _LEVEL_ACCURACY = 1.1e-3  # hartree, or 0.03 eV
 _LADDER_ACCURACY = 3e-4
+_OF_LEVELS = CorrectionPolicy(expects_excited=True)
+_OF_RUNGS = CorrectionPolicy(longest_stride=2.0)
 
 
 def _check(ham: Hamiltonian, wanted: Wanted) -> None:
@@ -140,7 +142,7 @@ def spectrum(
         memory=memory,
         checkpoint_every=checkpoint_every,
     )
-    policies = replace(Policies(), correction=CorrectionPolicy(expects_excited=not spin_ladder))
+    policies = replace(Policies(), correction=_OF_RUNGS if spin_ladder else _OF_LEVELS)
     task = Task(
         replace(ham, stated_irrep=None), Problem(), effort, checked_device(device), policies
     )

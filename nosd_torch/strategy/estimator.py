@@ -84,6 +84,7 @@ class ErrorEstimator:
             self.steps_since_point,
             self._pause,
             has_fixed_size=effort.n_dets is not None,
+            n_dets=self.psi.n_dets,
         )
 
     def final_estimate(self, energy: float) -> Estimate | None:

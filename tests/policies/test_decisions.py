@@ -6,7 +6,7 @@ import pytest
 
 from nosd_torch.policies import Policies
 from nosd_torch.policies.budget import Account, Costs
-from nosd_torch.policies.correction import Occasion
+from nosd_torch.policies.correction import CorrectionPolicy, Occasion
 from nosd_torch.policies.decision import Decision, Outlook
 from nosd_torch.policies.growth import Pace, Room
 from nosd_torch.policies.sector import LowConfigurations, Score
@@ -135,6 +135,14 @@ def test_the_penalty_lifts_a_leading_quintet_above_the_singlet():
 def test_the_correction_is_measured_for_a_new_point_or_to_end_the_run(changes, due):
     seen = Occasion(ladder([0.8] * 3), 8e-3, Outlook.GROWING, 1e-6, None, 20, 20)
     assert POLICIES.correction.is_due(seen._replace(**changes)).action == due
+
+
+def test_a_longest_stride_calls_for_a_point_where_the_error_seems_not_to_fall():
+    points = ladder([0.8] * 3)
+    seen = Occasion(points, points[-1].energy, Outlook.GROWING, 1e-6, None, 20, 20)
+    policy = CorrectionPolicy(longest_stride=2.0)
+    due = [policy.is_due(seen._replace(n_dets=k * points[-1].n_dets)).action for k in (2, 3)]
+    assert due == [False, True]
 
 
 def test_a_line_without_small_points_gets_them_from_shrunk_copies():
