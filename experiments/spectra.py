@@ -43,7 +43,8 @@ GEOMETRIES = {
     "N2": "2\n\nN 0 0 0\nN 0 0 1.1\n",
     "H2O": "3\n\nO 0 0 0.117\nH 0 0.757 -0.469\nH 0 -0.757 -0.469\n",
 }
-EXACT_STARTS = {"N2": [1.1347], "H2O": [0.9765, 0.9765, 1.908]}  # near the minima
+# The curvature is taken here, so these must be within 1e-4 angstrom of the minima that come out.
+EXACT_STARTS = {"N2": [1.1347], "H2O": [0.9773, 0.9773, 1.902]}
 STEP = 0.005  # angstrom or radian
 LADDER_SPINS = range(6)
 

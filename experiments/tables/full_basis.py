@@ -92,6 +92,8 @@ def afqmc():
         notes.append("A run with † is too short for a blocking analysis, so its bar is too small.")
     if missing:
         notes.append(f"Not measured: {listing(missing)}.")
+    if not rows:
+        return stacked(paragraph(notes[-1]), _scaling())
     return stacked(table(header, rows), paragraph(*notes), _scaling())
 
 

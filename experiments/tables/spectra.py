@@ -87,7 +87,8 @@ def ladder():
         "This is the ladder of the [2Fe-2S] cluster of [the benchmarks](performance.md#strong-correlation).",
         table(["Total spin", "Our gap (mHa)", "DMRG (block2)"], rows),
         paragraph(
-            f"Our run took {ours['seconds']:.0f} s, and its gaps differ from block2's by at most",
+            f"Our run took {ours['seconds']:.0f} s{'' if ours['converged'] else ', its time limit'}.",
+            "Its gaps differ from block2's by at most",
             f"{abs(gaps - final[: len(gaps)]).max():.2f} mHa. It gives",
             f"J = {fixed(ours['exchange_coupling_cm'], 0)} cm⁻¹. block2's last two sweeps moved its",
             f"gaps by up to {abs(final - before).max():.2f} mHa, and it needed",
@@ -96,22 +97,21 @@ def ladder():
     )
 
 
+def _wavenumbers(found):
+    return ", ".join(f"{x:.0f}" for x in found["frequencies"])
+
+
 def geometries():
     rows = []
     for name in GEOMETRIES:
         ours, exact = measured(f"relaxed_{name}"), measured(f"exact_{name}")
-        if ours and exact:
-            bond = np.linalg.norm(np.subtract(*ours["positions"][:2]))
-            frequencies = [", ".join(f"{x:.0f}" for x in y["frequencies"]) for y in (ours, exact)]
-            rows.append(
-                [
-                    name.replace("2", "₂"),
-                    f"{bond:.4f} ({exact['coordinates'][0]:.4f})",
-                    "{} ({})".format(*frequencies),
-                    ours["n_dets"],
-                    f"{ours['seconds']:.0f}",
-                ]
-            )
+        bond = np.linalg.norm(np.subtract(*ours["positions"][:2]))
+        exact_bond = f"{exact['coordinates'][0]:.4f}" if exact else "not run"
+        cells = [
+            f"{bond:.4f} ({exact_bond})",
+            f"{_wavenumbers(ours)} ({_wavenumbers(exact) if exact else 'not run'})",
+        ]
+        rows.append([name.replace("2", "₂"), *cells, ours["n_dets"], f"{ours['seconds']:.0f}"])
     return stacked(
         "The basis is 6-31G with frozen cores, and the values of full CI are in brackets.",
         table(["Molecule", "Bond (Å)", "Frequencies (cm⁻¹)", "Determinants", "Seconds"], rows),
