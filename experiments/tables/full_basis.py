@@ -33,9 +33,9 @@ def nevpt2():
     ]
     return stacked(
         paragraph(
-            "This is the total energy of N₂ in cc-pVTZ, with the time for the state and its NEVPT2.",
-            "Both programs get the same CASSCF orbitals. block2's correction is its Python one, from",
-            "the dense four-body density, which limits the size.",
+            "This is the total energy of N₂ in cc-pVTZ, with the time for the state and its",
+            "NEVPT2. Both programs get the same CASSCF orbitals. block2's correction is its Python",
+            "one, from the dense four-body density, which limits the size.",
         ),
         table(["Active space", "This package", "DMRG-NEVPT2 (block2)"], rows),
         *([paragraph(*sizes)] if sizes else []),

@@ -121,8 +121,8 @@ def hour():
     seconds, energy, dimension = theirs[-1]
     passed = next(time for time, own in ours["curve"] if own < energy)
     return paragraph(
-        f"After {ours['seconds']:.0f} s, our variational energy is {fixed(ours['energy'], 4)}, with",
-        f"{ours['n_dets']} determinants and {ours['peak_gib']:.1f} GiB. The estimate is",
+        f"After {ours['seconds']:.0f} s, our variational energy is {fixed(ours['energy'], 4)},",
+        f"with {ours['n_dets']} determinants and {ours['peak_gib']:.1f} GiB. The estimate is",
         f"{with_error(ours['estimate'], ours['uncertainty'])}. After {seconds} s, block2 has",
         f"{fixed(energy, 4)} with the bond dimension {dimension}. That is",
         f"{1e3 * (energy - ours['energy']):.0f} mHa higher, and our run was below it within",

@@ -54,8 +54,9 @@ def quest():
         table(["Molecule", "State", "Reference (eV)", "This package", "EOM-CCSD"], rows),
         paragraph(
             f"Our mean error is {mean(errors):.3f} eV and our largest {max(errors):.3f} eV;",
-            f"EOM-CCSD's are {mean(others):.2f} and {max(others):.2f} eV. Its levels are matched by",
-            f"their order. {sum(covered)} of {len(covered)} references lie inside our error bars.",
+            f"EOM-CCSD's are {mean(others):.2f} and {max(others):.2f} eV. Its levels are matched",
+            f"by their order. {sum(covered)} of {len(covered)} references lie inside our error",
+            "bars.",
             *([f"Not measured: {listing(missing)}."] if missing else []),
         ),
     )
@@ -83,16 +84,19 @@ def ladder():
         [f"{spin} to {spin + 1}", fixed(a, 2), fixed(b, 2)]
         for spin, (a, b) in enumerate(zip(gaps, final, strict=False))
     ]
+    limit = "" if ours["converged"] else ", its time limit"
     return stacked(
-        "This is the ladder of the [2Fe-2S] cluster of [the benchmarks](performance.md#strong-correlation).",
+        "This is the ladder of the [2Fe-2S] cluster of "
+        "[the benchmarks](performance.md#strong-correlation).",
         table(["Total spin", "Our gap (mHa)", "DMRG (block2)"], rows),
         paragraph(
-            f"Our run took {ours['seconds']:.0f} s{'' if ours['converged'] else ', its time limit'}.",
+            f"Our run took {ours['seconds']:.0f} s{limit}.",
             "Its gaps differ from block2's by at most",
             f"{abs(gaps - final[: len(gaps)]).max():.2f} mHa. It gives",
-            f"J = {fixed(ours['exchange_coupling_cm'], 0)} cm⁻¹. block2's last two sweeps moved its",
-            f"gaps by up to {abs(final - before).max():.2f} mHa, and it needed",
-            f"{_dmrg_seconds(theirs['curves'], 0.3):.0f} s to come within 0.3 mHa of its last ones.",
+            f"J = {fixed(ours['exchange_coupling_cm'], 0)} cm⁻¹. block2's last two sweeps moved",
+            f"its gaps by up to {abs(final - before).max():.2f} mHa, and it needed",
+            f"{_dmrg_seconds(theirs['curves'], 0.3):.0f} s to come within 0.3 mHa of its",
+            "last ones.",
         ),
     )
 
