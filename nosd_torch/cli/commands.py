@@ -35,7 +35,8 @@ def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
     path = Path(args.input)
     if input_kind(path) == "fcidump":
         for flag in ("basis", "ecp", "unit", "frame", "active", "x2c"):
-            if getattr(args, flag) not in (None, False):
+            value = getattr(args, flag)
+            if value is not None and value is not False:  # a frame of 0 was given too
                 raise InputError(
                     f"{path} is an FCIDUMP, which has its own integrals. Leave out --{flag}."
                 )
