@@ -150,6 +150,17 @@ def _add_spectrum(parser: argparse.ArgumentParser) -> None:
     _add_storage(add)
 
 
+def _add_sampling_limits(parser: argparse.ArgumentParser, count_flag: str, count_help: str) -> None:
+    """When a Monte Carlo run ends. Each kind counts its work with a flag of its own."""
+    add = parser.add_argument_group(
+        "the end (default: 1 mHa or 600 s)", argument_default=argparse.SUPPRESS
+    ).add_argument
+    add("--error", type=float, metavar="HARTREE", help="stop at this statistical error bar")
+    add(count_flag, type=int, metavar="N", help=count_help)
+    add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
+
+
 def _add_vmc(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", help="a run's folder")
     parser.add_argument("--out", metavar="FOLDER", help="default: vmc, inside the run's folder")
@@ -168,13 +179,7 @@ def _add_vmc(parser: argparse.ArgumentParser) -> None:
     add("--train-steps", type=int, metavar="N", help="for the Jastrow factor; default: 40")
     add("--joint-steps", type=int, metavar="N", help="then for the determinants too; default: 60")
     add("--seed", type=int, help="default: 0")
-    add = parser.add_argument_group(
-        "the end (default: 1 mHa or 600 s)", argument_default=argparse.SUPPRESS
-    ).add_argument
-    add("--error", type=float, metavar="HARTREE", help="stop at this error bar")
-    add("--samples", type=int, metavar="N", help="stop when each walker has given N in all")
-    add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
-    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
+    _add_sampling_limits(parser, "--samples", "stop when each walker has given N in all")
 
 
 def _add_afqmc(parser: argparse.ArgumentParser) -> None:
@@ -189,13 +194,7 @@ def _add_afqmc(parser: argparse.ArgumentParser) -> None:
     add("--walkers", type=int, metavar="N", help="over all MPI ranks; default: 128")
     add("--timestep", type=float, metavar="TAU", help="in atomic units; default: 0.01")
     add("--seed", type=int, help="default: 0")
-    add = parser.add_argument_group(
-        "the end (default: 1 mHa or 600 s)", argument_default=argparse.SUPPRESS
-    ).add_argument
-    add("--error", type=float, metavar="HARTREE", help="stop at this statistical error bar")
-    add("--blocks", type=int, metavar="N", help="stop after N blocks of 0.2 atomic units in all")
-    add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
-    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
+    _add_sampling_limits(parser, "--blocks", "stop after N blocks of 0.2 atomic units in all")
 
 
 def build_parser() -> argparse.ArgumentParser:
