@@ -63,9 +63,8 @@ class BatchedNOCI(NOCI):
     def of(cls, psi: SlaterSum, form: Cholesky) -> "BatchedNOCI":
         """The trial for a state without spin rotations, over the orbitals of a Hamiltonian."""
         plain = plain_sum(psi, None)
-        order = plain.coeffs.abs().argsort(
-            descending=True, stable=True
-        )  # walkers start at the first
+        # The walkers start from the first determinant.
+        order = plain.coeffs.abs().argsort(descending=True, stable=True)
         external = np.zeros((len(form.one_body) - form.n_core - psi.n_orbitals,) * 2)
         density = [
             scipy.linalg.block_diag(np.eye(form.n_core), d.T, external)

@@ -220,9 +220,8 @@ class SolveJob:
             result = self._result("running") if stopped_by == "running" else self.result
             roots = [task.convert(x) for x in optimisation.roots]
             if self._orbitals_converged is False and optimisation.opening.earlier:
-                roots += optimisation.opening.starts[
-                    len(roots) :
-                ]  # this round has yet to reach them
+                # The higher roots that this round of CASSCF has yet to reach.
+                roots += optimisation.opening.starts[len(roots) :]
             # A search that begins again must not inherit the penalty that the first one chose.
             problem = task.problem if is_settled else self.task.problem
             first = self._first_hamiltonian if problem.casscf else task.ham
