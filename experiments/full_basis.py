@@ -120,7 +120,7 @@ def size_of_nevpt2(size, path):
 
 def porphyrin(spin, path, seconds):
     begun = time.monotonic()
-    ham = nosd.Hamiltonian.from_xyz(path, "cc-pvdz", spin=spin, active="Fe 3d,C 2pz,N 2pz")
+    ham = nosd.Hamiltonian.from_xyz(path, "cc-pvdz", spin=spin, active="32,29,Fe 3d,C 2pz,N 2pz")
     result = nosd.solve(
         ham,
         irrep=PORPHYRIN[spin][0],

@@ -62,13 +62,20 @@ def find_atomic_orbitals(labels: list[str], mol: Any) -> AtomicOrbitals:
     )
 
 
-def by_projection(mf: Any, request: AtomicOrbitals) -> tuple[Array, int, int]:
-    """AVAS on a restricted mean field: all orbitals, and the numbers of core and active ones."""
+def by_projection(mf: Any, request: AtomicOrbitals) -> tuple[Array, Array]:
+    """AVAS on a restricted mean field: all orbitals, and each one's weight in the atomic ones.
+
+    The weights rise through the doubly occupied orbitals and fall through the empty ones. The
+    singly occupied ones lie between, and count as wholly atomic.
+    """
     from pyscf.mcscf.avas import AVAS
 
     avas = AVAS(mf, list(request.indices), minao=request.basis, openshell_option=_KEEP_OPEN_SHELLS)
     avas.verbose = 0
     avas.canonicalize = False
-    n_active, n_electrons, orbitals = avas.kernel()
-    n_core = (round(mf.mo_occ.sum()) - int(n_electrons)) // 2
-    return np.asarray(orbitals), n_core, int(n_active)
+    avas.threshold = -1.0  # all orbitals pass, and come in rising order of their weights
+    orbitals = avas.kernel()[2]
+    n_closed, n_filled = sorted(mf.mol.nelec)
+    closed = avas.occ_weights[n_filled - n_closed :]
+    weights = np.concatenate([closed, np.ones(n_filled - n_closed), avas.vir_weights[::-1]])
+    return np.hstack([orbitals[:, :n_filled], orbitals[:, n_filled:][:, ::-1]]), weights

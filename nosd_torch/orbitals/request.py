@@ -18,10 +18,12 @@ from nosd_torch.orbitals.molden import MoldenOrbitals, read_molden_orbitals
 Array = NDArray[np.float64]
 
 _COUNTS = re.compile(r"\(?\s*(-?\d+)\s*e?\s*[, ]\s*(-?\d+)\s*o?\s*\)?", re.IGNORECASE)
+_COUNTS_AND_LABELS = re.compile(rf"{_COUNTS.pattern}\s*,(.+)", re.IGNORECASE)
 _FILE_AND_RANGE = re.compile(r"(.+):\s*(\d[\d\s,-]*)")
 _FORMS = (
     "Pass auto, the numbers of electrons and orbitals as in 10,22, atomic labels as in "
-    "'Fe 3d,S 3p', or a Molden file with a range of its orbitals as in orbitals.molden:12-20."
+    "'Fe 3d,S 3p', both as in '10,8,Fe 3d,S 3p', or a Molden file with a range of its orbitals as "
+    "in orbitals.molden:12-20."
 )
 
 
@@ -36,6 +38,14 @@ class Counts:
 
     electrons: int
     orbitals: int
+
+
+@dataclass(frozen=True)
+class Resembling:
+    """The orbitals that resemble atomic ones: all that do, or so many of those that do most."""
+
+    atomic: AtomicOrbitals
+    counts: Counts | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +67,7 @@ class Carried:
 
 
 Active = str | os.PathLike[str] | tuple[int, int] | Carried
-Request = Auto | Counts | AtomicOrbitals | MoldenOrbitals | Carried
+Request = Auto | Counts | Resembling | MoldenOrbitals | Carried
 
 
 def check_counts(electrons: int, orbitals: int, nelec: tuple[int, int], available: int) -> None:
@@ -99,7 +109,12 @@ def _from_text(text: str, mol: Any) -> Request:
         )
     if not re.search("[A-Za-z]", text):
         raise InputError(f"Cannot read {option('active', text)}. {_FORMS}")
-    return find_atomic_orbitals([x.strip() for x in text.split(",")], mol)
+    size = None
+    if both := _COUNTS_AND_LABELS.fullmatch(text):
+        size = Counts(int(both[1]), int(both[2]))
+        check_counts(size.electrons, size.orbitals, mol.nelec, mol.nao)
+        text = both[3]
+    return Resembling(find_atomic_orbitals([x.strip() for x in text.split(",")], mol), size)
 
 
 def read_request(active: Active, mol: Any) -> Request:

@@ -8,16 +8,25 @@ from numpy.typing import NDArray
 from pyscf import scf
 
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.orbitals.labels import AtomicOrbitals, by_projection
+from nosd_torch.orbitals.labels import by_projection
 from nosd_torch.orbitals.molden import MoldenOrbitals
 from nosd_torch.orbitals.natural import OccupationRule, natural_orbitals
-from nosd_torch.orbitals.request import Auto, Carried, Counts, Request, check_counts, read_request
+from nosd_torch.orbitals.request import (
+    Auto,
+    Carried,
+    Counts,
+    Request,
+    Resembling,
+    check_counts,
+    read_request,
+)
 
 logger = logging.getLogger(__name__)
 
 Array = NDArray[np.float64]
 
-_DEGENERATE = 1e-5  # hartree
+_DEGENERATE = 1e-5  # for levels in hartree, and for weights
+_LEAST_WEIGHT = 0.2  # in the named atomic orbitals; the threshold that AVAS has by default
 _LEAST_LIKENESS = 0.5  # the squared overlap below which an active orbital has not been followed
 _LINEAR_DEPENDENCE = 1e-8
 
@@ -73,18 +82,44 @@ def _restricted(mf: Any) -> Any:
     return plain
 
 
-def _around_fermi_level(mf: Any, request: Counts) -> Selection:
-    check_counts(request.electrons, request.orbitals, mf.mol.nelec, len(mf.mo_occ))
+def _cut(mf: Any, request: Counts, orbitals: Array, ranks: Array, origin: str) -> Selection:
+    """So many of these orbitals around the Fermi level. Equal `ranks` mark a degenerate shell."""
+    check_counts(request.electrons, request.orbitals, mf.mol.nelec, len(ranks))
     n_core = (mf.mol.nelectron - request.electrons) // 2
     for edge in (n_core, n_core + request.orbitals):
-        is_inside = 0 < edge < len(mf.mo_occ)
-        if is_inside and abs(mf.mo_energy[edge] - mf.mo_energy[edge - 1]) < _DEGENERATE:
+        if 0 < edge < len(ranks) and abs(ranks[edge] - ranks[edge - 1]) < _DEGENERATE:
             warn(
                 f"The active space divides a degenerate shell, between the orbitals {edge} and "
                 f"{edge + 1}, and so breaks the molecule's symmetry. Take the whole shell or none."
             )
-    origin = "the mean field's orbitals around the Fermi level"
-    return Selection(mf.mo_coeff, n_core, request.orbitals, origin)
+    return Selection(orbitals, n_core, request.orbitals, origin)
+
+
+def _by_labels(mf: Any, request: Resembling) -> Selection:
+    labels = ", ".join(request.atomic.labels)
+    orbitals, weights = by_projection(mf, request.atomic)
+    n_closed, n_filled = sorted(mf.mol.nelec)
+    counts = request.counts
+    if counts is None:
+        n_core = int(np.sum(weights[:n_closed] < _LEAST_WEIGHT))
+        counts = Counts(mf.mol.nelectron - 2 * n_core, int(np.sum(weights >= _LEAST_WEIGHT)))
+    if not counts.electrons:
+        raise InputError(
+            f"No occupied orbital has much of {labels}, so the active space would hold no "
+            f"electron. Add the label of an occupied shell to {option('active')}."
+        )
+    check_counts(counts.electrons, counts.orbitals, mf.mol.nelec, len(weights))
+    n_core = (mf.mol.nelectron - counts.electrons) // 2
+    if weights[n_core : n_core + counts.orbitals].min() < _DEGENERATE:
+        raise InputError(
+            f"Only {np.sum(weights[:n_filled] >= _DEGENERATE)} occupied and "
+            f"{np.sum(weights[n_filled:] >= _DEGENERATE)} empty orbitals have any part of "
+            f"{labels}. Ask {option('active')} for fewer, or add a label."
+        )
+    # The ranks rise like levels, with a gap wherever the occupation changes.
+    ranks = np.where(np.arange(len(weights)) < n_closed, weights - 2, 2 - weights)
+    ranks[n_closed:n_filled] = 0
+    return _cut(mf, counts, orbitals, ranks, f"the projection on {labels} (AVAS)")
 
 
 def _by_occupations(mf: Any, point_charges: Array, *, warns: bool) -> Selection:
@@ -145,10 +180,10 @@ def _selected(mf: Any, request: Request, point_charges: Array, *, warns: bool) -
         case Auto():
             return _by_occupations(mf, point_charges, warns=warns)
         case Counts():
-            return _around_fermi_level(mf, request)
-        case AtomicOrbitals():
-            origin = f"the projection on {', '.join(request.labels)} (AVAS)"
-            return Selection(*by_projection(mf, request), origin)
+            origin = "the mean field's orbitals around the Fermi level"
+            return _cut(mf, request, mf.mo_coeff, mf.mo_energy, origin)
+        case Resembling():
+            return _by_labels(mf, request)
         case MoldenOrbitals():
             return _completed(mf, request.core, request.active, f"the file {request.name}")
         case Carried():
@@ -159,11 +194,6 @@ def select(mf: Any, request: Request, point_charges: Array) -> Selection:
     """Choose the active orbitals of a converged mean field. `point_charges` has shape (n, 4)."""
     found = _selected(_restricted(mf), request, point_charges, warns=True)
     electrons = mf.mol.nelectron - 2 * found.n_core
-    if isinstance(request, AtomicOrbitals) and not electrons:
-        raise InputError(
-            f"No occupied orbital has much of {', '.join(request.labels)}, so the active space "
-            f"would hold no electron. Add the label of an occupied shell to {option('active')}."
-        )
     check_counts(electrons, found.n_active, mf.mol.nelec, found.orbitals.shape[1])
     logger.info("Active space: %de in %d orbitals, from %s.", electrons, *found[2:])
     return found

@@ -48,6 +48,22 @@ def test_labels_give_the_space_of_avas():
     assert exact(nosd.Hamiltonian.from_pyscf(mf, active="N 2p")) == pytest.approx(expected)
 
 
+def test_counts_before_labels_keep_the_orbitals_that_resemble_them_most():
+    mf = scf.RHF(gto.M(atom="N 0 0 0; N 0 0 1.1", basis="6-31g", verbose=0)).run()
+    # The pi orbitals are pure 2p, and the sigma orbitals share theirs with 2s.
+    size, electrons, orbitals = avas.avas(mf, ["N 2px", "N 2py"])
+    whole = nosd.Hamiltonian.from_pyscf(mf, active="4,4,N 2px,N 2py")
+    assert exact(whole) == pytest.approx(mcscf.CASCI(mf, size, electrons).kernel(orbitals)[0])
+    size, electrons, orbitals = avas.avas(mf, ["N 2p"], threshold=1e-3)
+    assert (electrons, size) > (6, 6)
+    wide = nosd.Hamiltonian.from_pyscf(mf, active=f"({electrons}e,{size}o),N 2p")
+    assert exact(wide) == pytest.approx(mcscf.CASCI(mf, size, electrons).kernel(orbitals)[0])
+    with pytest.warns(nosd.NosdWarning, match="degenerate shell"):
+        nosd.Hamiltonian.from_pyscf(mf, active="2,2,N 2px,N 2py")
+    with pytest.raises(nosd.InputError, match="Only 2 occupied and 4 empty"):
+        nosd.Hamiltonian.from_pyscf(mf, active="6,6,N 2px,N 2py")
+
+
 def test_labels_name_the_right_shell_under_a_core_potential():
     mol = gto.M(atom=NITROGEN, basis="ccecp-cc-pvdz", ecp="ccecp", verbose=0)
     ham = nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run(), active="N 2s, N 2p")
