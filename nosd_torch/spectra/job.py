@@ -2,74 +2,31 @@
 
 import time
 from collections.abc import Generator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
-from itertools import count, pairwise, takewhile
-from pathlib import Path
 from typing import Any
 
-from nosd_torch.ansatz.sector import spin_name
-from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.folder import Folder, Layout
+from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Report, Stop, reporting
 from nosd_torch.driver.records import reading
 from nosd_torch.driver.signals import Interrupted, droppable
-from nosd_torch.errors import InputError, option, warn
+from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.compare import same_physics
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.record import from_record, to_record
-from nosd_torch.observables.full_irrep import Name
 from nosd_torch.perturbation.nevpt2 import HARMLESS_LOSS, correction_steps
 from nosd_torch.policies.levels import LevelPolicy
-from nosd_torch.run.store import LAYOUT as RUN_LAYOUT
-from nosd_torch.run.store import result_fields, result_from_fields, store_as_run
+from nosd_torch.spectra.doubts import warn_of_ending, warn_of_names, warn_of_order
 from nosd_torch.spectra.ladder import Ladder
 from nosd_torch.spectra.levels import Level, SpinLevels
 from nosd_torch.spectra.result import Spectrum, states_of
-from nosd_torch.spectra.sector import Root, Sector, Session
+from nosd_torch.spectra.sector import Sector, Session
 from nosd_torch.spectra.shared_orbitals import optimise_shared_orbitals
+from nosd_torch.spectra.store import LAYOUT, Wanted, root_fields, root_from_fields, store_levels
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.task import Task
 
-LAYOUT = Layout("spectrum", "spectrum.pt", "spectrum_hamiltonian.pt", "spectrum.json")
-
-_SPIN_TOLERANCE = 0.1  # of <S^2>
 _WORTH_A_PASS = 0.15  # the share of the time that must be left to go over the states again
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """What is asked for. A resumed run keeps it. The fields are arguments of `spectrum`."""
-
-    singlets: int | None = None
-    doublets: int | None = None
-    triplets: int | None = None
-    quartets: int | None = None
-    quintets: int | None = None
-    sextets: int | None = None
-    spin_ladder: bool = False
-    max_spin: float | None = None
-    casscf: bool = False
-
-    def counts(self) -> dict[int, int]:
-        """The number of levels above the ground state, for each multiplicity that was named."""
-        named = list(asdict(self).values())[:6]
-        return {k: number for k, number in enumerate(named, 1) if number is not None}
-
-
-def stored_request(folder: Path) -> tuple[bool, float, bool]:
-    """Whether a stored spectrum is a ladder, its accuracy, and whether it asked for NEVPT2."""
-    with reading(folder / LAYOUT.checkpoint) as record:
-        return record["wanted"]["spin_ladder"], record["accuracy"], record["nevpt2"]
-
-
-def _remove_runs_from(folder: Path, first: int) -> None:
-    """Remove the states of an earlier, longer table. Other files in their folders stay."""
-    for path in takewhile(Path.is_dir, (folder / f"state-{k}" for k in count(first))):
-        for name in (RUN_LAYOUT.checkpoint, RUN_LAYOUT.hamiltonian, RUN_LAYOUT.summary):
-            (path / name).unlink(missing_ok=True)
-        if not any(path.iterdir()):
-            path.rmdir()
 
 
 def _with_share(status: str, done: float) -> Report:
@@ -254,54 +211,15 @@ class SpectrumJob:
 
     def warn_of_doubts(self, found: Spectrum) -> None:
         """Say what is missing from the table, or may be wrong in it."""
-        advice = f"Go on with {option('resume', True)}."
-        if not self._is_whole():
-            warn(
-                f"The run ended before it had looked for every level, so some may be missing. "
-                f"{advice}"
-            )
-        elif found.stopped_by != "accuracy":
-            has_converged = found.stopped_by == "converged"
-            remedy = (
-                f"Their states cannot grow; raise {option('memory')}." if has_converged else advice
-            )
-            warn(
-                f"Some excitation energies fall short of the accuracy that was asked for. {remedy}"
-            )
-        if self._orbitals_converged is False:
-            warn(f"The orbitals have not converged. {advice}")
+        is_whole = self._is_whole()
+        warn_of_ending(found, is_whole=is_whole)
         for spin in self._spins:
-            levels = spin.levels()
-            if len(levels) < spin.count and self._is_whole():
-                kind = spin_name(spin.multiplicity)
-                warn(f"Only {len(levels)} {kind} level(s) exist, or could be found.")
-            for lower, upper in pairwise(levels[: spin.count + 1]):
-                is_named_alike = lower.root.name.term == upper.root.name.term
-                if (
-                    self._policy.are_in_doubt(lower.root.standing, upper.root.standing)
-                    and not is_named_alike
-                ):
-                    warn(
-                        f"The levels {lower.root.name.term} and {upper.root.name.term} are too "
-                        f"close to be sure of their order. Lower {option('accuracy')} to settle it."
-                    )
-        for sector, root in self._levels():
-            wanted = (sector.multiplicity**2 - 1) / 4
-            if abs(root.result.spin_square - wanted) > _SPIN_TOLERANCE or not root.name.is_certain:
-                warn(
-                    f"The level {root.name.term} is mixed with one of another spin or irrep, so "
-                    f"its name is in doubt. Its <S^2> is {root.result.spin_square:.2f}."
-                )
-        if min(state.excitation_energy for state in found.states) < 0:
-            warn(f"A level lies below the lowest state of the given {option('spin')}.")
+            warn_of_order(spin, self._policy, is_whole=is_whole)
+        warn_of_names(self._levels())
 
     # Checkpoints
 
     def _record(self) -> dict[str, Any]:
-        def of_root(root: Root) -> dict[str, Any]:
-            working = {name: x.cpu() for name, x in root.psi.state_dict().items()}
-            return result_fields(root.result) | {"working": working, "name": list(root.name)}
-
         return {
             "wanted": asdict(self._wanted),
             "hamiltonian": to_record(self._task.ham) if self._wanted.casscf else None,
@@ -309,7 +227,7 @@ class SpectrumJob:
             "accuracy": float(self._effort.accuracy or 0),
             "nevpt2": bool(self._effort.nevpt2),
             "orbitals_converged": self._orbitals_converged,
-            "sectors": [[of_root(root) for root in sector.roots] for sector in self._sectors],
+            "sectors": [[root_fields(root) for root in sector.roots] for sector in self._sectors],
             "steps": self.steps,
             "seconds": self._journal.seconds,
         }
@@ -319,9 +237,7 @@ class SpectrumJob:
         folder.save(self._record, lambda: to_record(self._first_hamiltonian), found.summary)
         found.write_table(folder.path / "spectrum.csv")
         if found.stopped_by != "running":
-            for number, state in enumerate(found.states):
-                store_as_run(state.result, folder.path / f"state-{number}")
-            _remove_runs_from(folder.path, len(found.states))
+            store_levels(folder.path, found)
 
     def resume(self, folder: Folder) -> None:
         """Take up a folder's checkpoint, if it belongs to this Hamiltonian and these levels."""
@@ -349,10 +265,5 @@ class SpectrumJob:
             for _ in record["sectors"] if self._ladder else ():
                 assert self._ladder is not None
                 self._ladder.add_sector()
-            device = self._task.device
             for sector, roots in zip(self._sectors, record["sectors"], strict=True):
-                for x in roots:
-                    result = result_from_fields(x, sector.task.ham)
-                    result = replace(result, states=[result.state.to(device)], nevpt2s=[])
-                    psi = SlaterSum.from_state_dict(x["working"]).to(device)
-                    sector.roots.append(Root(psi, result, Name(*x["name"])))
+                sector.roots += [root_from_fields(x, sector.task) for x in roots]

@@ -19,8 +19,9 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.policies import Policies
 from nosd_torch.policies.correction import CorrectionPolicy
 from nosd_torch.run.devices import checked_device, naming_full_memory
-from nosd_torch.spectra.job import LAYOUT, SpectrumJob, Wanted, stored_request
+from nosd_torch.spectra.job import SpectrumJob
 from nosd_torch.spectra.result import Spectrum
+from nosd_torch.spectra.store import LAYOUT, Wanted, stored_request
 from nosd_torch.strategy.options import Effort, Problem
 from nosd_torch.strategy.task import Task
 
