@@ -10,7 +10,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import adjugate, orthonormalise
-from nosd_torch.kernels.types import Blocks, Response, to_double
+from nosd_torch.kernels.types import Blocks, Response, take, to_double
 from nosd_torch.observables.evaluator import Evaluator, evaluator
 
 MAX_CANCELLATION = 1e9
@@ -18,6 +18,10 @@ MAX_CANCELLATION = 1e9
 
 HOPELESS_CANCELLATION = 1e3 * MAX_CANCELLATION
 """Beyond this they can exceed a millihartree, and the energy is refused."""
+
+_BANDS = 12  # with so many bands of bras, an energy visits little more than half of the pairs
+_LEAST_BAND = 4
+_MOST_ELEMENTS = 1 << 22  # that are held at one time
 
 
 class Quotient(NamedTuple):
@@ -51,22 +55,45 @@ def cancellation(coeffs: Tensor, norm: float) -> float:
     return float(coeffs.abs().square().sum()) / norm if norm > 0 else float("inf")
 
 
+def _check(value: float, cancelled: float) -> None:
+    """Refuse an energy that is not finite, or is lost in that much `cancellation`."""
+    if not cancelled < HOPELESS_CANCELLATION:
+        raise InputError(
+            "The state is zero, not finite, or lost in the cancellation of its determinants, "
+            "so it has no energy. Check its coefficients and its symmetry sector."
+        )
+    if not math.isfinite(value):
+        raise InputError(
+            f"The energy came out as {value}. Check that the integrals are of a sensible "
+            "size, and test the device's arithmetic with `nosd check`."
+        )
+
+
+def energy_and_norm(prepared: Evaluator, coeffs: Tensor, dets: Blocks) -> tuple[float, float]:
+    """The energy less the evaluator's shift, and the squared norm, without any gradient.
+
+    The real part of a pair's term is symmetric in its two determinants. So each band of bras meets
+    only its own kets and the later ones, which count twice. All ranks must call this together.
+    """
+    band = max(_LEAST_BAND, math.ceil(len(coeffs) / _BANDS))
+    band = min(band, max(1, _MOST_ELEMENTS // (len(coeffs) * prepared.projector.n_images)))
+    total = coeffs.new_zeros(2)
+    for first in range(0, len(coeffs), band):
+        own, onwards = slice(first, first + band), slice(first, None)
+        counted = torch.cat([coeffs[own], 2 * coeffs[first + band :]])
+        elements = prepared.elements(take(dets, own), take(dets, onwards))
+        total += elements @ prepared.projector.image_coeffs(counted) @ coeffs[own].conj()
+    numerator, norm = total.real.tolist()
+    return numerator / norm if norm > 0 else math.nan, norm
+
+
 class _Energy(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, prepared: Evaluator, coeffs: Tensor, *orbitals: Tensor) -> Tensor:
         dets, ctx.triangles, ctx.factor = orthonormalise(orbitals)
         unit = coeffs * ctx.factor
         found = quotient(unit, prepared.response(unit, prepared.inward(dets)))
-        if not cancellation(unit, found.norm) < HOPELESS_CANCELLATION:
-            raise InputError(
-                "The state is zero, not finite, or lost in the cancellation of its determinants, "
-                "so it has no energy. Check its coefficients and its symmetry sector."
-            )
-        if not math.isfinite(found.value):
-            raise InputError(
-                f"The energy came out as {found.value}. Check that the integrals are of a sensible "
-                "size, and test the device's arithmetic with `nosd check`."
-            )
+        _check(found.value, cancellation(unit, found.norm))
         ctx.found = found._replace(by_orbitals=prepared.outward(found.by_orbitals))
         ctx.save_for_backward(coeffs)
         return coeffs.real.new_full((), found.value + prepared.shift)
@@ -109,6 +136,12 @@ def energy(psi: SlaterSum, ham: Hamiltonian) -> Tensor:
         >>> round(nosd.energy(psi, ham).item(), 2)
         -1.15
     """
+    prepared = evaluator(psi, ham)
     parameters = to_double((psi.coeffs, *psi.orbitals))
-    result: Tensor = _Energy.apply(evaluator(psi, ham), *parameters)
-    return result
+    if torch.is_grad_enabled() and any(x.requires_grad for x in parameters):
+        result: Tensor = _Energy.apply(prepared, *parameters)
+        return result
+    coeffs, dets = prepared.read(psi)
+    value, norm = energy_and_norm(prepared, coeffs, dets)
+    _check(value, cancellation(coeffs, norm))
+    return coeffs.real.new_full((), value + prepared.shift)

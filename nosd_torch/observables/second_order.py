@@ -23,7 +23,7 @@ from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.elements import KetCounts, gradient_cost
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.observables.densities import rdm1
-from nosd_torch.observables.energy import cancellation, energy, quotient
+from nosd_torch.observables.energy import cancellation, energy, energy_and_norm
 from nosd_torch.observables.evaluator import Evaluator, evaluator
 from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
 from nosd_torch.observables.laplace import laplace_rule
@@ -232,9 +232,8 @@ class LaplaceSecondOrder:
     def _shift_under(self, rule: Tensor) -> float:
         """By how much another spin quadrature would change the energy."""
         prepared = _with_rule(self.prepared, rule)
-        coeffs, dets = prepared.read(self.psi)
-        found = quotient(coeffs, prepared.response(coeffs, dets))
-        return abs(found.value + prepared.shift - self.energy)
+        value, _ = energy_and_norm(prepared, *prepared.read(self.psi))
+        return abs(value + prepared.shift - self.energy)
 
     def _by_short_rule(self) -> float | None:
         """The integral with the first short spin quadrature that is good enough, if there is one.
