@@ -167,6 +167,14 @@ def _text(key: str, value: Any) -> Any:
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
 
 
+def _is_shown(key: str, summary: dict[str, Any]) -> bool:
+    if key == "fell_short":
+        return bool(summary.get(key))
+    if key == "reference_energy" and summary.get("orbitals_converged") is not None:
+        return False  # over CASSCF's orbitals, that determinant is no longer the mean field
+    return summary.get(key) not in (None, [], {})
+
+
 def report(summary: dict[str, Any], as_json: bool, command: str = "run") -> None:
     """Write to standard output, also where it cannot show the symbols of a state."""
     if as_json:
@@ -174,7 +182,7 @@ def report(summary: dict[str, Any], as_json: bool, command: str = "run") -> None
         return
     encoding = sys.stdout.encoding or "utf-8"
     for key, line in _OF_COMMAND.get(command, _LINES).items():
-        if summary.get(key) not in (None, [], {}) and (key != "fell_short" or summary[key]):
+        if _is_shown(key, summary):
             text = line.format(_text(key, summary[key]))
             plain = text if encoding.lower() == "utf-8" else unicodedata.normalize("NFKC", text)
             print(plain.encode(encoding, "replace").decode(encoding))
