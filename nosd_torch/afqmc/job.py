@@ -51,8 +51,7 @@ class AfqmcStep(NamedTuple):
 
 
 def _has_inactive_orbitals(ham: Hamiltonian) -> bool:
-    space = ham.molecule and ham.molecule.orbitals
-    return bool(space and (space.external.size or space.n_correlated_core))
+    return ham.molecule is not None and ham.molecule.orbitals.has_outer_correlation
 
 
 def _trial(psi: SlaterSum, ham: Hamiltonian, max_dets: int | None) -> Compact:

@@ -30,7 +30,7 @@ def require_inactive_orbitals(ham: Hamiltonian, purpose: str) -> Molecule:
     """The molecule of a Hamiltonian that has an active space, and one set of integrals for it."""
     molecule = molecule_of(ham, purpose)
     space = molecule.orbitals
-    if not (space.origin or space.external.size or space.n_correlated_core):
+    if not (space.origin or space.has_outer_correlation):
         raise InputError(
             f"{purpose} needs an active space, but this Hamiltonian has no orbitals outside its "
             f"own. Choose one, as with {option('active', 'auto')}."

@@ -32,6 +32,11 @@ class OrbitalSpace:
     origin: str = ""
 
     @property
+    def has_outer_correlation(self) -> bool:
+        """Whether NEVPT2 and AFQMC have any orbitals to correlate beside the active ones."""
+        return bool(self.external.size or self.n_correlated_core)
+
+    @property
     def n_frozen(self) -> int:
         """The number of core orbitals that no method correlates."""
         return int(self.core.shape[1]) - self.n_correlated_core
