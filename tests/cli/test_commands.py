@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from pyscf import mcscf
 from pyscf.tools import fcidump
 
 from nosd_torch.cli import commands
@@ -183,3 +184,22 @@ def test_a_scan_resumes_after_a_kill(nosd, tmp_path, monkeypatch):
     assert json.loads((tmp_path / "c/frame-001/summary.json").read_text())["steps"] == done
     write_curve(tmp_path, [geometries[0], "H 0 0 0; Li 0 0 2"])
     assert "other atoms" in nosd(line + " --overwrite")[2]
+
+
+def test_a_scan_with_casscf_resumes_within_a_frame(nosd, tmp_path, monkeypatch):
+    geometries = [f"Li 0 0 0; H 0 0 {r}" for r in (1.6, 2.0)]
+    write_curve(tmp_path, geometries)
+    line = "scan curve.xyz --basis sto-3g --active 2,2 --casscf --checkpoint-every 0 --out c --json"
+    step = Search.step
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        stored = tmp_path / "c/frame-002/state.pt"
+        patch.setattr(Search, "step", lambda x: sys.exit() if stored.exists() else step(x))
+        nosd(line)
+    rows = json.loads(nosd(line + " --resume")[1])["frames"]
+    exact = [mcscf.CASSCF(systems.mean_field(x), 2, 2).kernel()[0] for x in geometries]
+    assert [x["estimate"] for x in rows] == pytest.approx(exact, abs=2e-4)
+
+
+def test_an_fcidump_has_no_frames(nosd):
+    status, _, errors = nosd("run b.dump --frame 0")
+    assert status == 2 and "--frame" in errors

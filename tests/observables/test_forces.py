@@ -76,3 +76,9 @@ def test_what_has_no_forces_is_refused_by_name():
     ham = nosd.Hamiltonian.from_pyscf(mf, active="auto")
     with pytest.raises(nosd.InputError, match="casscf=True"):
         nosd.forces(nosd.SlaterSum.from_reference(ham, 1), ham)
+
+
+def test_a_state_that_only_a_spin_penalty_holds_up_has_no_forces():
+    ham = systems.molecule("O 0 0 0; H 0 0 1", charge=1)
+    with pytest.raises(nosd.InputError, match="falls to another spin"):
+        nosd.solve(ham, 2, symmetry="none", spin_penalty=0.3, steps=4, forces=True)
