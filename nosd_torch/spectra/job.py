@@ -163,7 +163,11 @@ class SpectrumJob:
                 break
             for root in paused:  # the others have left some of their time
                 root.is_paused = False
-        if self._effort.nevpt2 and session.stop.reason != "interrupt":
+        if session.stop.reason == "interrupt":
+            return
+        for sector in self._sectors:
+            sector.separate_close_roots()
+        if self._effort.nevpt2:
             yield from self._correct()
 
     def _numbered(self, report: Report) -> Report:

@@ -11,8 +11,11 @@ import torch
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import Report, Stop, reporting
+from nosd_torch.observables.energy import energy
 from nosd_torch.observables.full_irrep import Name, full_name
-from nosd_torch.observables.operators import overlap
+from nosd_torch.observables.operators import overlap, spin_square
+from nosd_torch.optim.roots import mixed_roots
+from nosd_torch.policies.extrapolation import Estimate
 from nosd_torch.policies.levels import Standing
 from nosd_torch.run.opening import Opening
 from nosd_torch.run.optimisation import Optimisation
@@ -24,6 +27,7 @@ FIRST_ESTIMATE = 1e3
 """With this accuracy, a state stops at its first estimate."""
 
 _UNKNOWN_ERROR = 1.0  # hartree; the error bar of a state that has no estimate
+_UNMIXED = 0.995  # the fidelity above which the higher roots leave a state as it is
 _SAME_STATE = 0.5  # the fidelity below which a refined state has become another
 
 
@@ -150,6 +154,37 @@ class Sector:
             yield from self._solve_from([*self.roots[:index], refined], states, session)
         else:
             self.roots[index] = refined
+
+    @torch.no_grad()
+    def separate_close_roots(self) -> None:
+        """Diagonalise H within all the roots, and report any that this changes in its new form.
+
+        A root is optimised against the lower ones only. Where two lie closer than their errors,
+        the lower can stay a mixture of both, and only the higher one's span holds the remedy.
+        """
+        if len(self.roots) < 2:
+            return
+        task = self.task
+        states = mixed_roots([root.psi for root in self.roots], task.work)
+        for root, state in zip(self.roots[:-1], states, strict=False):
+            old = root.result
+            if _fidelity(task.convert(state), old.state) > _UNMIXED:
+                continue
+            new_energy = float(energy(state, task.plain))
+            shift = new_energy - old.energy
+            # The mixing rests on variational energies, whose errors differ, so its shift is rough.
+            estimates = [
+                x and Estimate(x.energy + shift, x.uncertainty + abs(shift) / 2)
+                for x in old.extrapolations
+            ]
+            root.result = replace(
+                old,
+                states=[task.convert(state)],
+                energies=[new_energy],
+                spin_squares=[spin_square(state)],
+                extrapolations=estimates,
+            )
+            root.name = full_name(root.result.state, task.ham, self.multiplicity)
 
 
 @torch.no_grad()

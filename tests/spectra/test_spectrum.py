@@ -2,9 +2,11 @@
 
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from pyscf import fci, gto, mcscf, mrpt, scf
 
 import nosd_torch as nosd
@@ -12,9 +14,13 @@ from experiments import levels
 from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.cli.main import main
 from nosd_torch.observables.full_irrep import full_name
+from nosd_torch.policies import Policies
+from nosd_torch.policies.extrapolation import Estimate
 from nosd_torch.spectra import shared_orbitals
-from nosd_torch.spectra.sector import Sector
+from nosd_torch.spectra.sector import Root, Sector
+from nosd_torch.strategy.options import Effort, Problem
 from nosd_torch.strategy.seeds import seed_sectors
+from nosd_torch.strategy.task import Task
 from tests import systems
 
 CUBE = "; ".join(f"H {x} {y} {z}" for x in (1, -1) for y in (1, -1) for z in (1, -1))
@@ -106,6 +112,34 @@ def test_degenerate_levels_of_different_names_are_both_found():
     with pytest.warns(nosd.NosdWarning, match="too close"):
         found = nosd.spectrum(ham, singlets=2)
     assert sorted(x.term for x in found.states[1:]) == ["¹Σg⁺", "¹Σu⁺"]
+
+
+def test_two_close_roots_that_were_left_mixed_are_separated():
+    """One electron on two sites, and a lower root that has stayed on the first."""
+    h = np.array([[0, -1e-3], [-1e-3, 0]])
+    ham = nosd.Hamiltonian.from_arrays(h, np.zeros((2,) * 4), (1, 0))
+    task = Task(ham, Problem(symmetry="none"), Effort(), torch.device("cpu"), Policies())
+    sector = Sector(task, 2)
+    for site in torch.eye(2):
+        psi = nosd.SlaterSum(torch.ones(1), [site[None, :, None], torch.zeros(1, 2, 0)])
+        stuck = nosd.solve(ham, 1, start=psi, steps=0, symmetry="none")
+        result = replace(stuck, extrapolations=[Estimate(0.0, 1e-5)])
+        sector.roots.append(Root(psi, result, full_name(psi, ham, 2)))
+    for _ in range(2):  # as after a resumption, when nothing more may change
+        sector.separate_close_roots()
+        lower = sector.roots[0]
+        assert lower.result.energy == pytest.approx(-1e-3)
+        assert lower.standing == pytest.approx((-1e-3, 1e-5 + 5e-4))
+        assert abs(nosd.fci_vector(lower.result.state)).flatten() == pytest.approx([0.5**0.5] * 2)
+
+
+def test_a_shorter_table_removes_the_runs_of_the_longer_one(tmp_path):
+    ham = systems.molecule("H 0 0 0; H 0 0 0.74")
+    nosd.spectrum(ham, singlets=1, triplets=1, out=tmp_path)
+    (tmp_path / "state-2" / "notes.txt").write_text("the user's own")
+    nosd.spectrum(ham, triplets=1, out=tmp_path, overwrite=True)
+    assert nosd.load(tmp_path / "state-1").term == "³Σu⁺"
+    assert [x.name for x in (tmp_path / "state-2").iterdir()] == ["notes.txt"]
 
 
 def test_shared_orbitals_outlast_a_kill_and_each_level_gets_nevpt2(tmp_path, monkeypatch):
