@@ -28,11 +28,34 @@ class Point(NamedTuple):
         return all(map(math.isfinite, self)) and self.second_order <= 0
 
 
+class Reached(NamedTuple):
+    """The energy with which the steps left one size, or have now."""
+
+    n_dets: int
+    energy: float
+
+
 class Estimate(NamedTuple):
     """The exact energy as far as the points can tell, and the half-width of its error bar."""
 
     energy: float
     uncertainty: float
+
+    def meets(
+        self, bound: float, accuracy: float | None, state_accuracy: float | None, scale: float = 1.0
+    ) -> bool:
+        """Whether this and a state of energy `bound` are accurate enough, with errors * `scale`."""
+        errors = self.uncertainty, bound - self.energy + self.uncertainty
+        return all(
+            limit is None or scale * error <= limit
+            for error, limit in zip(errors, (accuracy, state_accuracy), strict=True)
+        )
+
+
+def _error_after(smaller: Point | Reached, larger: Point | Reached, power: float) -> float:
+    """The larger sum's error, if the error falls as the size to minus this power."""
+    gain = max(0.0, smaller.energy - larger.energy)
+    return float(gain / ((larger.n_dets / smaller.n_dets) ** power - 1))
 
 
 @dataclass(frozen=True)
@@ -68,6 +91,10 @@ class ErrorModel:
             without the correction.
         largest_shortfall: A small system ends on its exact state, far quicker than any power. So
             the bracket adds at most this many times the extrapolation.
+        least_kept_power: The power of the decay is nearly steady within a run. Between the largest
+            sizes it is taken to be at least this share of that between the smaller ones.
+        steepest_decay: And to be at most this.
+        least_narrowed: The decay never narrows an error bar below this share of the state's error.
     """
 
     least_ratio: float = 1.5
@@ -86,6 +113,9 @@ class ErrorModel:
     near_exact: float = 1e-6
     decay_powers: tuple[float, float] = (2.0, 0.4)
     largest_shortfall: float = 2.0
+    least_kept_power: float = 0.6
+    steepest_decay: float = 3.0
+    least_narrowed: float = 0.4
 
     def unpaired(self, occupations: Sequence[float], excess_spin: int) -> float:
         """The strongly unpaired electrons, beyond the |n_up - n_down| of any determinant."""
@@ -106,10 +136,7 @@ class ErrorModel:
         """The last point's error, if the last doubling's gain follows this power of the size."""
         last = points[-1]
         half = next((x for x in reversed(points) if 2 * x.n_dets <= last.n_dets + 1), last)
-        if half.n_dets == last.n_dets:
-            return None
-        gain = max(0.0, half.energy - last.energy)
-        return float(gain / ((last.n_dets / half.n_dets) ** power - 1))
+        return None if half.n_dets == last.n_dets else _error_after(half, last, power)
 
     def _outside_decay(self, points: Sequence[Point], length: float) -> float:
         """How far an extrapolation lies outside what the gain of the last doubling implies."""
@@ -142,9 +169,9 @@ class ErrorModel:
             bend = self.unknown_bend
         size = -last.second_order
         length = size * (1 + self.flattening * max(0.0, slope - 1))
-        line = size * math.hypot(
-            self.floor + self.per_excess_slope * abs(slope - 1), self.per_bend * bend
-        )
+        # A slope below one does not shorten the extrapolation, so all that it lacks is in doubt.
+        by_slope = max(self.per_excess_slope * (slope - 1), 1 - slope)
+        line = size * math.hypot(self.floor + by_slope, self.per_bend * bend)
         # The energy rises from one point to the next if small sums mix with a lower-lying spin.
         rise = max([0.0, *(b.energy - a.energy for a, b in pairwise(points[-3:]))])
         doubt = self._outside_decay(points, length) + rise + min(length, self.near_exact)
@@ -158,15 +185,40 @@ class ErrorModel:
         estimate does not, it is moved there, and its error bar grows by as much.
         """
         found = self.estimate(points)
-        growth = n_dets / points[-1].n_dets
-        gain = max(0.0, points[-1].energy - energy)
         least_error = 0.0
-        if growth >= self.least_ratio:  # between closer sizes, most of the gain comes from steps
-            least_error = gain / (growth ** max(self.decay_powers) - 1)
+        # Between closer sizes, most of the gain comes from the steps.
+        if n_dets >= self.least_ratio * points[-1].n_dets:
+            later = Reached(n_dets, energy)
+            least_error = _error_after(points[-1], later, max(self.decay_powers))
         shift = found.energy - (energy - least_error)
         if shift < _ROUNDING:
             return found
         return Estimate(found.energy - shift, found.uncertainty + shift)
+
+    def narrowed(self, found: Estimate, first: Point, descent: Sequence[Reached]) -> Estimate:
+        """The part of an error bar that the energies of larger, unmeasured sums leave possible.
+
+        `descent` has the sizes in rising order, and ends with the final state. That size may have
+        been cut short, so the gain of the last doubling is taken from those before it.
+        """
+        *finished, final = descent
+        halves = [x for x in finished if 2 * x.n_dets <= finished[-1].n_dets + 1]
+        lowest = found.energy - found.uncertainty
+        highest = min(found.energy + found.uncertainty, final.energy)
+        if halves and first.n_dets < halves[-1].n_dets:
+            half, last = halves[-1], finished[-1]
+            if first.energy > half.energy > last.energy > lowest:
+                # The lowest possible exact energy gives the slowest decay so far.
+                fall = (first.energy - lowest) / (half.energy - lowest)
+                earlier = math.log(fall) / math.log(half.n_dets / first.n_dets)
+                slowest = max(self.slowest_decay, self.least_kept_power * earlier)
+                lowest = max(lowest, last.energy - _error_after(half, last, slowest))
+                highest = min(highest, last.energy - _error_after(half, last, self.steepest_decay))
+        if lowest >= highest:  # the two kinds of evidence conflict
+            return found
+        centre = (lowest + highest) / 2
+        width = max(highest - centre, self.least_narrowed * (final.energy - centre))
+        return Estimate(centre, width) if width < found.uncertainty - _ROUNDING else found
 
     def is_accurate(
         self,
@@ -176,12 +228,7 @@ class ErrorModel:
         scale: float = 1.0,
     ) -> bool:
         """Whether the estimate and the state are as accurate as asked, with errors * `scale`."""
-        found = self.estimate(points)
-        errors = found.uncertainty, points[-1].energy - found.energy + found.uncertainty
-        return all(
-            limit is None or scale * error <= limit
-            for error, limit in zip(errors, (accuracy, state_accuracy), strict=True)
-        )
+        return self.estimate(points).meets(points[-1].energy, accuracy, state_accuracy, scale)
 
     def error_left(self, points: Sequence[Point], energy: float) -> float:
         """The share of the last point's error that a state of this energy still has."""

@@ -146,7 +146,7 @@ class Optimisation:
         seconds = time.monotonic() - begun
         step = Step(self.journal.seconds, progress.energy, search.psi.n_dets, len(search.below))
         self.history.append(step)
-        self.estimators[-1].count_step()
+        self.estimators[-1].count_step(progress.energy)
         timekeeper.after_step(seconds)
         scalars = step_scalars(step, self.task.ham.reference_energy) | {
             "gradient_norm": search.stage.optimizer.gradient_norm,
@@ -227,9 +227,10 @@ class Optimisation:
             estimator.final_estimate(bound)
             for estimator, bound in zip(self.estimators, found.energies, strict=True)
         ]
-        accurate = [  # an error bar that the final energy has widened no longer counts
-            estimator.is_accurate and final == estimator.estimate
-            for estimator, final in zip(self.estimators, estimates, strict=True)
+        effort = self.task.effort
+        accurate = [
+            final is not None and final.meets(bound, effort.accuracy, effort.state_accuracy)
+            for final, bound in zip(estimates, found.energies, strict=True)
         ]
         return Result(
             hamiltonian=self.task.ham,
@@ -242,8 +243,7 @@ class Optimisation:
             trials=list(self.opening.candidates),
             points=[list(x.points) for x in self.estimators],
             extrapolations=estimates,
-            fell_short=self.task.effort.estimates
-            and not (len(accurate) == n_roots and all(accurate)),
+            fell_short=effort.estimates and not (len(accurate) == n_roots and all(accurate)),
             choices=list(self.journal.choices),
             decisions=list(self.journal.entries),
             time_spent=dict(self.journal.time_spent),

@@ -13,7 +13,7 @@ from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.policies.correction import Occasion
 from nosd_torch.policies.decision import Outlook
-from nosd_torch.policies.extrapolation import Estimate, Point
+from nosd_torch.policies.extrapolation import Estimate, Point, Reached
 from nosd_torch.strategy.search import Progress
 from nosd_torch.strategy.stage import starts_in_single
 from nosd_torch.strategy.task import Task
@@ -39,6 +39,7 @@ class ErrorEstimator:
         self._sector = psi.projector.sector
         self._pause = 0
         self._was_withheld = False
+        self._descent: list[Reached] = []  # by the optimizer's energies, under one projection
 
     @property
     def estimate(self) -> Estimate | None:
@@ -63,13 +64,17 @@ class ErrorEstimator:
             and self.points[-1].n_dets == self.psi.n_dets
         )
 
-    def count_step(self) -> None:
-        """Note that the state has changed."""
+    def count_step(self, energy: float | None = None) -> None:
+        """Note that the state has changed, and the energy if a step has just given one."""
         self.steps_since_point += 1
         if self.psi.projector.sector != self._sector:  # a projected state's line has another slope
             self._sector = self.psi.projector.sector
             self.points = []
             self._pause = 0
+            self._descent = []
+        if energy is not None:
+            smaller = [x for x in self._descent if x.n_dets < self.psi.n_dets]
+            self._descent = [*smaller, Reached(self.psi.n_dets, energy)]
 
     def occasion(self, progress: Progress) -> Occasion:
         """What the correction policy needs to know after this step."""
@@ -91,7 +96,13 @@ class ErrorEstimator:
         """The estimate to report beside this root's final energy, which it must not contradict."""
         if not self.points:
             return None
-        return self.policy.model.bounded_by(self.points, self.psi.n_dets, energy)
+        model = self.policy.model
+        found = model.bounded_by(self.points, self.psi.n_dets, energy)
+        if not self._descent or self.psi.n_dets <= self.points[-1].n_dets:
+            return found
+        offset = energy - self._descent[-1].energy  # of a spin filter or a penalty
+        descent = [x._replace(energy=x.energy + offset) for x in self._descent]
+        return model.narrowed(found, self.points[0], descent)
 
     def measure(self, outlook: Outlook, size: int | None = None) -> None:
         """Put the point of the present state on top, or that of a copy shrunk to `size`.

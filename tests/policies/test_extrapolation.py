@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosd_torch.policies.extrapolation import ErrorModel, Point
+from nosd_torch.policies.extrapolation import ErrorModel, Estimate, Point, Reached
 
 estimate = ErrorModel().estimate
 is_accurate = ErrorModel().is_accurate
@@ -17,7 +17,7 @@ def ladder(shares, power=1.0, hidden=0.0, unpaired=0.0):
     ]
 
 
-@given(st.floats(0.3, 0.95), st.floats(0.6, 1.5), st.integers(2, 5))
+@given(st.floats(0.3, 1.6), st.floats(0.6, 1.5), st.integers(2, 5))
 def test_a_steady_share_lies_inside_the_error_bar(share, power, count):
     found = estimate(ladder([share] * count, power))
     assert abs(found.energy) < found.uncertainty
@@ -53,6 +53,32 @@ def test_a_later_state_moves_an_estimate_only_if_it_contradicts_it():
     moved = ErrorModel().bounded_by(points, 16, -0.002)
     assert moved.energy < -0.002
     assert moved.energy + moved.uncertainty == pytest.approx(alone.energy + alone.uncertainty)
+
+
+def narrowed(found, early_power, late_power, last_size_gains=True):
+    """Sizes from 2 to 64, whose errors follow one power up to 16 and another from there."""
+
+    def error(n):
+        return 0.1 * min(n, 16) ** -early_power * max(1, n / 16) ** -late_power
+
+    descent = [Reached(n, error(n)) for n in (4, 8, 16, 32)]
+    descent.append(Reached(64, error(64 if last_size_gains else 32)))
+    return ErrorModel().narrowed(found, Point(2, error(2), -0.01, 0), descent), descent[-1].energy
+
+
+@given(st.floats(0.4, 1.6), st.floats(0.7, 1.6), st.floats(-0.9, 0.9), st.booleans())
+def test_later_energies_narrow_a_wide_error_bar_and_keep_the_exact_energy_in_it(
+    power, drift, miss, last_size_gains
+):
+    wide = Estimate(0.1 * miss, 0.1)
+    found, bound = narrowed(wide, power, drift * power, last_size_gains)
+    assert abs(found.energy) <= found.uncertainty < wide.uncertainty
+    assert found.energy < bound
+
+
+def test_later_energies_leave_a_narrow_error_bar_or_one_that_they_contradict():
+    for found in (Estimate(1e-4, 3e-4), Estimate(-0.1, 0.01)):
+        assert narrowed(found, 1.0, 1.0)[0] == found
 
 
 def test_the_decay_with_size_objects_to_a_correction_that_sees_too_little():
