@@ -5,6 +5,7 @@
     python -m experiments.spectra dmrg FCIDUMP       its ladder by block2
     python -m experiments.spectra relax N2           or H2O
     python -m experiments.spectra exact N2           its minimum by full CI
+    python -m experiments.spectra forces 0           their cost and error, for root 0 or 1 of water
 
 docs/spectra.md says where the files are. Each result has its own file.
 """
@@ -12,6 +13,7 @@ docs/spectra.md says where the files are. Each result has its own file.
 import argparse
 import tempfile
 import time
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
 from pathlib import Path
@@ -26,6 +28,8 @@ import nosd_torch as nosd
 from experiments import dmrg, hard
 from experiments.common import save, stored
 from experiments.systems import RESULTS
+from nosd_torch.geometry.surface import Surface
+from nosd_torch.readers.geometry import read_geometry
 
 FOLDER = RESULTS / "spectra"
 # In eV, for aug-cc-pVDZ with frozen cores: the QUEST database of Loos and co-workers, CC BY-SA 4.0.
@@ -153,11 +157,42 @@ def relaxed(name):
     return f"relaxed_{name}", found
 
 
+def force_cost(root):
+    """Water's forces after its oxygen has moved by 0.01 angstrom, beside the warm solve.
+
+    The second root's forces lack the response of the first, which finite differences then show.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "atoms.xyz")
+        path.write_text(GEOMETRIES["H2O"])
+        geometry = read_geometry(path)
+
+    def moved(bohr):
+        (symbol, (x, y, z)), *others = geometry.atoms
+        return replace(geometry, atoms=[(symbol, (x, y, z + bohr)), *others])
+
+    basis = "6-31g" if root else "cc-pvdz"
+    surface = Surface(basis, frozen="auto", root=root, options={"n_dets": 6, "steps": 100})
+    surface(geometry)
+    begun = time.monotonic()
+    here = surface(moved(0.01 / BOHR))
+    solved = time.monotonic()
+    nosd.forces(surface.result.states[root], surface.result.hamiltonian)
+    seconds = time.monotonic() - solved
+    before, after = (surface(moved(0.01 / BOHR + x), is_probe=True) for x in (-1e-3, 1e-3))
+    return f"forces_{root}", {
+        "basis": basis,
+        "forces": seconds,
+        "warm_solve": solved - begun - seconds,
+        "error": float(here.forces[0, 2] + (after.energy - before.energy) / 2e-3),
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=[*QUEST, "ladder", "dmrg", "relax", "exact"])
+    parser.add_argument("what", choices=[*QUEST, "ladder", "dmrg", "relax", "exact", "forces"])
     parser.add_argument("argument")
     parser.add_argument("--seconds", type=float, default=1500, help="the time limit")
     args = parser.parse_args()
@@ -167,6 +202,8 @@ def main():
         name, data = ladder(args.argument, args.seconds)
     elif args.what == "dmrg":
         name, data = ladder_by_dmrg(args.argument)
+    elif args.what == "forces":
+        name, data = force_cost(int(args.argument))
     elif args.what == "exact":
         name, data = f"exact_{args.argument}", exact_minimum(args.argument)
     else:

@@ -76,6 +76,8 @@ class LBFGS(StateOptimizer):
         -1.152
     """
 
+    _least_ridge = 0.0
+
     def __init__(
         self,
         psi: SlaterSum,
@@ -113,7 +115,7 @@ class LBFGS(StateOptimizer):
         raw, orbitals = self._unpack(x)
         dets, triangles, factor = orthonormalise(orbitals)
         coeffs = raw * factor
-        ridge = _RIDGE[self.in_single_precision]
+        ridge = max(self._least_ridge, _RIDGE[self.in_single_precision])
         response = self.objective.response(coeffs, dets, single=self.in_single_precision)
         found = quotient(coeffs, response)
         cancelled = cancellation(coeffs, found.norm)
@@ -259,3 +261,15 @@ class LBFGS(StateOptimizer):
         self.cancellation = point.cancellation
         self.gradient_norm = float(point.gradient.norm())
         return point.energy
+
+
+class RestrainedLBFGS(LBFGS):
+    """L-BFGS on the energy plus `price` times the cancellation of the determinants.
+
+    The energy alone often has no minimum: two determinants draw ever closer, with ever larger
+    opposite coefficients, and the gradient never vanishes. The price stops them.
+    """
+
+    def __init__(self, psi: SlaterSum, ham: Hamiltonian, price: float, **options: Any) -> None:
+        super().__init__(psi, ham, **options)
+        self._least_ridge = price

@@ -14,10 +14,11 @@ from nosd_torch.observables.densities import mean_densities
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
 from nosd_torch.observables.operators import spin_square
-from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.lbfgs import RestrainedLBFGS
 from nosd_torch.optim.orbital_step import rotate_orbitals
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.run.result import Result
+from nosd_torch.strategy.size import is_complete
 
 
 @dataclass(frozen=True)
@@ -26,15 +27,20 @@ class Convergence:
 
     Attributes:
         gradient_norm: The norm of its gradient must be below this.
+        doubtful_norm: One that ends above this gets a warning.
         orbital_gradient_norm: With CASSCF, that of the orbitals' gradient must be below this.
+        cancellation_price: In hartree; see `RestrainedLBFGS`. A sum that can describe the exact
+            state needs none.
         most_steps: A state is given up after this many steps in a row.
         most_rotations: And the orbitals after this many rotations.
         spin_drift: A state whose <S^2> rises or falls by more than this has become another.
     """
 
     gradient_norm: float = 5e-5
+    doubtful_norm: float = 5e-4
     orbital_gradient_norm: float = 2e-5
-    most_steps: int = 1500
+    cancellation_price: float = 1e-5
+    most_steps: int = 2000
     most_rotations: int = 60
     spin_drift: float = 1.0
 
@@ -53,14 +59,15 @@ def _converged_roots(
     working: list[SlaterSum] = []
     for root in roots:
         psi, work = with_fewer_particles(copied(root), ham)
-        optimizer = LBFGS(psi, work, below=list(working), history=40)
-        energies = [float("inf")] * 2
+        price = 0.0 if is_complete(psi, work) else rule.cancellation_price
+        optimizer = RestrainedLBFGS(psi, work, price, below=list(working), history=40)
+        values = [float("inf")] * 2
         for _ in range(rule.most_steps):
-            energies.append(optimizer.step())
+            values.append(optimizer.step() + price * optimizer.cancellation)
             yield f"gradient norm {optimizer.gradient_norm:.1e}"
-            if optimizer.gradient_norm < rule.gradient_norm or energies[-1] >= energies[-3]:
+            if optimizer.gradient_norm < rule.gradient_norm or values[-1] >= values[-3]:
                 break
-        if optimizer.gradient_norm > 10 * rule.gradient_norm:
+        if optimizer.gradient_norm > rule.doubtful_norm:
             warn(
                 f"The gradient norm is still {optimizer.gradient_norm:.0e}, so the forces have "
                 "about that error. Fewer determinants converge sooner."
