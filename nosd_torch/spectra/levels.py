@@ -4,18 +4,21 @@ import math
 from collections import Counter
 from collections.abc import Generator
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from nosd_torch.ansatz.choose_projector import choose_projector
+from nosd_torch.ansatz.sector import spell_character
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.ansatz.start import kicked
 from nosd_torch.driver.loop import Report
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, with_electrons
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.observables.full_irrep import full_group
-from nosd_torch.observables.operators import overlap
+from nosd_torch.observables.operators import mean_of_rotation, overlap
 from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.policies.levels import LevelPolicy
@@ -30,6 +33,7 @@ _SEEDS_BEYOND = 6  # each sector keeps this many seeds more than levels are aske
 _SEED_TERMS = 12  # the determinants of a seed that are used
 _KICK = 0.1  # the random rotation that lets a seed's orthogonal determinants find their correlation
 _MOST_TRIES = 2
+_QUARTER_TURN = "C4z"
 
 
 class Level(NamedTuple):
@@ -46,11 +50,10 @@ class _SeededSector(Sector):
         tries: How often each seed has started a run.
     """
 
-    def __init__(self, task: Task, multiplicity: int, found: SeedSector, count: int) -> None:
+    def __init__(self, task: Task, multiplicity: int, found: SeedSector) -> None:
         super().__init__(task, multiplicity)
         self.found = found
-        spin = (multiplicity - 1) / 2
-        self.seeds = [x for x in found.seeds if x.total_spin == spin][: count + _SEEDS_BEYOND]
+        self.seeds = found.seeds
         self.tries = [0] * len(self.seeds)
         self._weights: dict[Root, list[float]] = {}
 
@@ -93,6 +96,45 @@ def _electrons(ham: Hamiltonian, multiplicity: int) -> tuple[int, int]:
     return (up + down + multiplicity - 1) // 2, (up + down - multiplicity + 1) // 2
 
 
+def _by_axial_symmetry(
+    task: Task, found: SeedSector, ceiling: float
+) -> list[tuple[Task, SeedSector]]:
+    """A sector as it is, or as its Σ and its Δ part if seeds of the two lie close together.
+
+    Only seeds up to the energy `ceiling` count. A rotation by 90 degrees tells the two apart.
+    """
+    ham = task.ham
+    group = full_group(ham)
+    rotation = next((x for x in ham.symmetries.operations if x.name == _QUARTER_TURN), None)
+    if group is None or group.symbol not in ("Dooh", "Coov") or rotation is None:
+        return [(task, found)]
+    projector = choose_projector(ham, "point", irrep=found.irrep)
+    characters = [
+        round(mean_of_rotation(found.state(x, projector, _SEED_TERMS), rotation.matrix))
+        for x in found.seeds
+    ]
+    parts = {
+        sign: [x for x, own in zip(found.seeds, characters, strict=True) if own == sign]
+        for sign in (1, -1)
+    }
+    gaps = [
+        abs(a.energy - b.energy)
+        for a, b in product(*parts.values())
+        if min(a.energy, b.energy) <= ceiling
+    ]
+    if 0 in characters or min(gaps, default=math.inf) > LevelPolicy().axial_gap:
+        return [(task, found)]
+    # The finer rotations about the axis would only cost time.
+    kept = tuple(x for x in ham.symmetries.operations if x.kind != "axial" or x is rotation)
+    ham = replace(ham, symmetries=replace(ham.symmetries, operations=kept))
+    sectors = []
+    for sign, seeds in parts.items():
+        irrep = f"{found.irrep},{spell_character(_QUARTER_TURN, sign)}"
+        problem = replace(task.problem, symmetry=f"{_SYMMETRY},axial", irrep=irrep)
+        sectors.append((replace(task, ham=ham, problem=problem), found._replace(seeds=seeds)))
+    return sectors
+
+
 class SpinLevels:
     """The search for the lowest `count` levels of one multiplicity."""
 
@@ -112,7 +154,8 @@ class SpinLevels:
         distinct = [
             x for k, x in enumerate(own) if not k or x - own[k - 1] > self._policy.same_level
         ]
-        ceiling = max(distinct[: count + 1], default=-math.inf) + self._policy.spin_margin
+        last_wanted = max(distinct[: count + 1], default=-math.inf)
+        ceiling = last_wanted + self._policy.spin_margin
         step = 2 if counts[0] == counts[1] else 1  # the spin flip keeps out every other spin
         self.sectors: list[_SeededSector] = []
         for seeds in found:
@@ -122,9 +165,11 @@ class SpinLevels:
                 problem = replace(problem, total_spin=spin)
             elif counts[0] == counts[1]:
                 problem = replace(problem, spin_parity="odd" if spin % 2 else "even")
-            if any(x.total_spin == spin for x in seeds.seeds):
+            own_seeds = [x for x in seeds.seeds if x.total_spin == spin][: count + _SEEDS_BEYOND]
+            if own_seeds:
                 task = replace(like, ham=ham, problem=problem)
-                self.sectors.append(_SeededSector(task, multiplicity, seeds, count))
+                parts = _by_axial_symmetry(task, seeds._replace(seeds=own_seeds), last_wanted)
+                self.sectors += [_SeededSector(x, multiplicity, y) for x, y in parts]
 
     def levels(self) -> list[Level]:
         """The levels solved so far, by rising estimate."""
