@@ -1,9 +1,11 @@
-"""A spectrum: which rough state to solve next, and which level to spend the time on."""
+"""Spectra and spin ladders: which state to solve next, and where to spend the time."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from nosd_torch.policies.decision import Decision
 
 
 class Standing(NamedTuple):
@@ -24,6 +26,9 @@ class LevelPolicy:
         same_level: Seeds within this energy of each other are degenerate.
         spin_margin: A sector is projected on its total spin if a seed of another spin, which
             nothing else keeps out, lies less than this above the highest seed that may be needed.
+        axial_gap: In a linear molecule, Σ and Δ states share an abelian irrep. A mixture of the two
+            takes fewer determinants than either, so the steps keep it if their seeds are closer
+            than this. They are then told apart by a projection.
         order_share: Error bars are wide, and partly cancel between states. Two levels count as in
             the right order once they are this share of their summed error bars apart.
         narrowing: A state is refined until its error bar has fallen to this share.
@@ -34,6 +39,7 @@ class LevelPolicy:
     represented: float = 0.45
     same_level: float = 2e-5
     spin_margin: float = 0.1
+    axial_gap: float = 0.06
     order_share: float = 0.5
     narrowing: float = 0.35
 
@@ -60,3 +66,65 @@ class LevelPolicy:
         """The error bar at which a state hands the time on. A small remainder is done at once."""
         goal = self.narrowing * error_bar
         return final if goal < final / math.sqrt(self.narrowing) else goal
+
+
+class Pass(NamedTuple):
+    """The last climb of a spin ladder."""
+
+    n_dets: int
+    seconds: float  # zero if it was not timed
+    gain: float  # the most by which it lowered any rung's energy
+    seconds_left: float
+
+
+@dataclass(frozen=True)
+class LadderPolicy:
+    """All rungs of a ladder have one size, which grows from one climb to the next.
+
+    Attributes:
+        open_shell: A natural occupation further than this from 0 and 2 is that of an open shell.
+        least_aligned: From this many rungs above the lowest, one with all open shells parallel
+            gets determinants of its own.
+        first_size: The determinants of the first climb.
+        first_steps: A cluster's first state lingers on a plateau, where steps are cheap. One that
+            grows before it has taken this many needs nearly twice the size for the same error.
+        steps_from_neighbour: A rung that starts from the one below takes at most this many steps.
+        growths: The least and the largest factor by which a climb exceeds the one before.
+        time_share: A climb is planned to take this share of the time that is left, at most.
+        no_gain: Steps or a climb that gain less than this have converged.
+    """
+
+    open_shell: float = 0.2
+    least_aligned: int = 2
+    first_size: int = 4
+    first_steps: int = 100
+    steps_from_neighbour: int = 24
+    growths: tuple[float, float] = (1.2, 2.0)
+    time_share: float = 0.9
+    no_gain: float = 1e-8
+
+    def open_shells(self, occupations: Sequence[float]) -> int:
+        """The number of open shells among these natural occupations."""
+        return sum(self.open_shell < n < 2 - self.open_shell for n in occupations)
+
+    def has_left_start(self, energies: Sequence[float]) -> bool:
+        """Whether a first state has taken enough steps."""
+        has_converged = len(energies) > 5 and energies[-6] - energies[-1] < self.no_gain
+        return has_converged or len(energies) >= self.first_steps
+
+    def is_worth_growing(self, last: Pass) -> bool:
+        """Whether the last growth gained anything."""
+        return last.gain > self.no_gain
+
+    def next_size(self, last: Pass) -> Decision[int | None]:
+        """The size of the next climb, or None. A climb's time grows as the square of its size."""
+        least, largest = self.growths
+        possible = math.inf
+        if last.seconds:
+            possible = math.sqrt(max(0.0, self.time_share * last.seconds_left / last.seconds))
+        if possible < least:
+            return Decision(None, "has no time to climb the ladder with larger sums")
+        # If a doubling would leave too little time for a further climb, this one takes it all.
+        is_last = possible**2 < largest**2 * (1 + least**2)
+        n_dets = math.ceil(last.n_dets * (possible if is_last else largest))
+        return Decision(n_dets, f"climbs the ladder with {n_dets} determinants")

@@ -101,7 +101,7 @@ class SpectrumJob:
         """The states whose error bars are too wide, with the lower roots that they rest on."""
         found = {}
         contenders = [x for spin in self._spins for x in spin.contenders()]
-        for level in contenders or self._levels():
+        for level in contenders:
             for root in level.sector.roots[: level.sector.roots.index(level.root) + 1]:
                 if root.needs_work(self._accuracy):
                     found[root] = Level(level.sector, root)
@@ -122,6 +122,18 @@ class SpectrumJob:
             share = (session.deadline - now) / len(unfinished)
             yield from sector.refine(root, goal, session._replace(deadline=now + share))
             yield from self._survey(session)
+
+    def _refine_in_passes(self, session: Session) -> Generator[Report, None, None]:
+        """Refine the states, and again those that ran out of time if the others have left some."""
+        total = session.deadline - time.monotonic()
+        while True:
+            yield from self._refine(session)
+            paused = [root for sector in self._sectors for root in sector.roots if root.is_paused]
+            spare = session.deadline - time.monotonic()
+            if not paused or session.stop.reason or spare < _WORTH_A_PASS * total:
+                return
+            for root in paused:
+                root.is_paused = False
 
     def _share_orbitals(self, session: Session) -> Generator[Report, None, None]:
         yield from self._survey(session)
@@ -153,16 +165,11 @@ class SpectrumJob:
             self._begin()
         if self._orbitals_converged is False:
             yield from self._share_orbitals(session)
-        begun = time.monotonic()
-        while True:
-            yield from self._survey(session)
-            yield from self._refine(session)
-            paused = [root for sector in self._sectors for root in sector.roots if root.is_paused]
-            spare = session.deadline - time.monotonic()
-            if not paused or session.stop.reason or spare < _WORTH_A_PASS * (self.deadline - begun):
-                break
-            for root in paused:  # the others have left some of their time
-                root.is_paused = False
+        yield from self._survey(session)
+        if self._ladder is not None:
+            yield from self._ladder.refine(self._accuracy, session)
+        else:
+            yield from self._refine_in_passes(session)
         if session.stop.reason == "interrupt":
             return
         for sector in self._sectors:
@@ -232,6 +239,7 @@ class SpectrumJob:
             "nevpt2": bool(self._effort.nevpt2),
             "orbitals_converged": self._orbitals_converged,
             "sectors": [[root_fields(root) for root in sector.roots] for sector in self._sectors],
+            "aligned": [Ladder.is_aligned(x) for x in self._sectors] if self._ladder else [],
             "steps": self.steps,
             "seconds": self._journal.seconds,
         }
@@ -266,8 +274,8 @@ class SpectrumJob:
             self._begin()
             if record["rotated"]:  # the stored states belong to earlier orbitals
                 return
-            for _ in record["sectors"] if self._ladder else ():
-                assert self._ladder is not None
-                self._ladder.add_sector()
-            for sector, roots in zip(self._sectors, record["sectors"], strict=True):
+            for index, roots in enumerate(record["sectors"]):
+                if self._ladder is not None:
+                    self._ladder.add_sector(is_aligned=record["aligned"][index])
+                sector = self._sectors[index]
                 sector.roots += [root_from_fields(x, sector.task) for x in roots]

@@ -1,9 +1,13 @@
 """The lowest state of each total spin, and the exchange coupling of two centres.
 
-All spins are projected from determinants with the same numbers of up and down electrons, and each
-starts from its neighbour's. Their errors are then alike, and largely cancel in the gaps.
+The spins are projected from determinants with the same numbers of up and down electrons. The lowest
+spin grows, and every other one starts from the determinants of the one below it. It then needs few
+steps, and has nearly the same error. Only where all open shells are aligned is the state too small
+a part of such determinants. That spin gets determinants of its own, with M = S.
 """
 
+import math
+import time
 from collections.abc import Generator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,18 +15,22 @@ from typing import NamedTuple
 import numpy as np
 
 from nosd_torch.ansatz.edit import copied
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.driver.loop import Report
 from nosd_torch.errors import InputError, option
+from nosd_torch.hamiltonian.hamiltonian import with_electrons
 from nosd_torch.observables.densities import natural_orbitals
+from nosd_torch.optim.budget import default_budget, gradient_bytes
+from nosd_torch.policies.levels import LadderPolicy, Pass
 from nosd_torch.spectra.sector import Sector, Session
 from nosd_torch.strategy.options import Problem
-from nosd_torch.strategy.sector_search import Choice
-from nosd_torch.strategy.starts import first_root
+from nosd_torch.strategy.projection import projection_schedule
+from nosd_torch.strategy.stage import begin_stage
+from nosd_torch.strategy.starts import resized
 from nosd_torch.strategy.task import Task
 
 CONVENTION = "H = -2 J S1 . S2, so that E(S) = E0 - J S (S + 1); a negative J is antiferromagnetic"
-
-_OPEN_SHELL = 0.2  # a natural occupation further than this from 0 and 2 is that of an open shell
 
 
 class Coupling(NamedTuple):
@@ -52,6 +60,7 @@ class Ladder:
     def __init__(self, like: Task, max_spin: float | None) -> None:
         self._like = like
         self._max_spin = max_spin
+        self._policy = LadderPolicy()
         up, down = like.ham.n_electrons
         self._lowest = abs(up - down) / 2
         self._highest = min(up + down, 2 * like.ham.n_orbitals - up - down) / 2
@@ -62,35 +71,117 @@ class Ladder:
             )
         self.sectors: list[Sector] = []
 
-    def add_sector(self) -> Sector:
-        """Begin the next rung."""
+    @property
+    def _lowest_state(self) -> SlaterSum:
+        return self.sectors[0].roots[0].result.state
+
+    def _aligned_spin(self) -> float:
+        """The spin with all open shells of the lowest state parallel."""
+        occupations = natural_orbitals(self._lowest_state)[0].tolist()
+        return min(self._highest, self._policy.open_shells(occupations) / 2)
+
+    def add_sector(self, *, is_aligned: bool) -> Sector:
+        """Begin the next rung. An aligned one has M = S, and needs no projection."""
         spin = self._lowest + len(self.sectors)
-        task = replace(self._like, problem=Problem(symmetry="conjugation", total_spin=spin))
+        problem = Problem(symmetry="conjugation", total_spin=None if is_aligned else spin)
+        ham = self._like.ham
+        if is_aligned:
+            half = sum(ham.n_electrons) / 2
+            orbitals = natural_orbitals(self._lowest_state)[1].cpu()
+            ham = with_electrons(ham, (round(half + spin), round(half - spin)), orbitals)
+        task = replace(self._like, ham=ham, problem=problem)
         self.sectors.append(Sector(task, round(2 * spin) + 1))
         return self.sectors[-1]
 
-    def _n_rungs(self) -> int:
-        top = self._max_spin
-        if top is None:
-            occupations = natural_orbitals(self.sectors[0].roots[0].result.state)[0]
-            n_open = int(((occupations - 1).abs() < 1 - _OPEN_SHELL).sum())
-            top = min(self._highest, max(n_open / 2, self._lowest + 1))
-        return int(top - self._lowest) + 1
+    @staticmethod
+    def is_aligned(sector: Sector) -> bool:
+        """Whether a rung has determinants of its own."""
+        return sector.task.problem.total_spin is None
 
     @property
     def is_whole(self) -> bool:
         """Whether every spin has a state."""
         solved = sum(bool(sector.roots) for sector in self.sectors)
-        return solved > 0 and solved >= self._n_rungs()
+        if not solved:
+            return False
+        top = self._max_spin
+        if top is None:
+            top = min(self._highest, max(self._aligned_spin(), self._lowest + 1))
+        return self._lowest + solved > top
+
+    def _first_state(self, task: Task, session: Session) -> Generator[Report, None, SlaterSum]:
+        """A few determinants around the lowest mean field, led off the plateau where they begin."""
+        seed = task.effort.seed
+        centres = broken_centres(task.ham) or [task.ham.reference]
+        psi = task.fresh(self._policy.first_size, seed, task.projector(), centres)
+        stage = begin_stage(
+            task, psi, [], projection_schedule(task, psi), method="lbfgs", seed=seed
+        )
+        while not (self._policy.has_left_start(stage.energies) or session.stop.reason):
+            stage.step()
+            yield Report(0, f"relaxing the start: E ~ {stage.energies[-1]:.5f}")
+        return copied(stage.psi, psi.projector)
+
+    def _solve(self, index: int, n_dets: int, session: Session) -> Generator[Report, None, None]:
+        """Bring one rung to this size, and measure its correction there."""
+        sector = self.sectors[index]
+        follows = index > 0 and not self.is_aligned(sector)
+        steps = self._policy.steps_from_neighbour if follows else None
+        effort = replace(self._like.effort, n_dets=n_dets, steps=steps)
+        task = sector.task = replace(sector.task, effort=effort)
+        if follows:
+            psi = copied(self.sectors[index - 1].roots[0].psi, task.projector())
+        elif sector.roots:
+            psi = copied(sector.roots[0].psi)
+        else:
+            psi = yield from self._first_state(task, session)
+        spin = self._lowest + index
+        session.journal.note("levels", f"solves S = {spin:g} with {n_dets} determinants")
+        yield from sector.replace_lowest(resized(task, psi), session)
+
+    def _sizes(self) -> list[int]:
+        return [x.roots[0].psi.n_dets if x.roots else 0 for x in self.sectors]
 
     def climb(self, session: Session) -> Generator[Report, None, None]:
-        """Solve each spin roughly, from the one below it."""
-        while not (session.stop.reason or self.is_whole):
-            is_begun = self.sectors and not self.sectors[-1].roots
-            sector = self.sectors[-1] if is_begun else self.add_sector()
-            task = sector.task
-            if len(self.sectors) > 1:
-                psi = copied(self.sectors[-2].roots[0].psi, task.projector())
+        """Give every spin a state that is as large as the lowest spin's."""
+        while not session.stop.reason:
+            sizes = self._sizes()
+            n_dets = max([self._policy.first_size, *sizes[:1]])
+            behind = [index for index, size in enumerate(sizes) if size < n_dets]
+            if behind:
+                yield from self._solve(behind[0], n_dets, session)
+            elif self.is_whole:
+                return
             else:
-                psi = first_root(Choice(task, task.projector()), [], session.journal)
-            yield from sector.add(psi, session)
+                spin = self._lowest + len(sizes)
+                is_high = len(sizes) >= self._policy.least_aligned
+                self.add_sector(is_aligned=is_high and spin >= self._aligned_spin())
+
+    def refine(self, accuracy: float, session: Session) -> Generator[Report, None, None]:
+        """Climb the ladder with ever larger sums, until each rung has this error bar."""
+        seconds, gain = 0.0, math.inf
+        while not session.stop.reason:
+            roots = [sector.roots[0] for sector in self.sectors]
+            if all(root.standing.error_bar <= accuracy for root in roots):
+                return
+            begun = time.monotonic()
+            last = Pass(roots[0].psi.n_dets, seconds, gain, session.deadline - begun)
+            n_dets, reason = self._policy.next_size(last)
+            session.journal.note("levels", reason)
+            if n_dets is None:
+                return
+            if not (self._policy.is_worth_growing(last) and self._fits(n_dets)):
+                for root in roots:
+                    root.result = replace(root.result, stopped_by="converged")
+                return
+            yield from self._solve(0, n_dets, session)
+            yield from self.climb(session)
+            seconds = time.monotonic() - begun
+            pairs = zip(roots, self.sectors, strict=False)
+            gain = max(old.result.energy - sector.roots[0].result.energy for old, sector in pairs)
+
+    def _fits(self, n_dets: int) -> bool:
+        budget = default_budget(self._like.effort.memory, self._like.device)
+        return all(
+            gradient_bytes(x.roots[0].psi, x.task.work, n_dets) < budget for x in self.sectors
+        )

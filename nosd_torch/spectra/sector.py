@@ -123,6 +123,17 @@ class Sector:
         above = [psi, *(root.psi for root in self.roots[place:])]
         yield from self._solve_from(self.roots[:place], above, session)
 
+    def replace_lowest(self, psi: SlaterSum, session: Session) -> Generator[Report, None, None]:
+        """Solve a working state up to one more estimate, as the sector's only root.
+
+        It inherits the points of any smaller root before it. That root stays if a stop leaves it
+        the lower of the two.
+        """
+        old = self.roots[0].result if self.roots else None
+        result = yield from self._run(psi, 0, FIRST_ESTIMATE, session, old)
+        if not (old and session.stop.reason and old.energy < result.energy):
+            self.roots = [self._root(psi, result)]
+
     def _solve_from(
         self, below: list[Root], states: list[SlaterSum], session: Session
     ) -> Generator[Report, None, None]:

@@ -114,6 +114,16 @@ def test_degenerate_levels_of_different_names_are_both_found():
     assert sorted(x.term for x in found.states[1:]) == ["¹Σg⁺", "¹Σu⁺"]
 
 
+def test_close_sigma_and_delta_states_are_told_apart_by_a_projection():
+    mf = systems.mean_field("N 0 0 0; N 0 0 1.1")
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(6, 6))
+    states = {x.term: x for x in nosd.spectrum(ham, singlets=3).states[1:]}
+    for term, wfnsym, character in (("¹Σu⁻", "A2u", "C4z=+1"), ("¹Δu", "E2ux", "C4z=-1")):
+        mc = mcscf.CASCI(mf, 6, 6).set(wfnsym=wfnsym).fix_spin_(ss=0)
+        assert states[term].estimate == pytest.approx(mc.kernel()[0], abs=1e-3)
+        assert term == "¹Δu" or character in states[term].result.sector
+
+
 def test_two_close_roots_that_were_left_mixed_are_separated():
     """One electron on two sites, and a lower root that has stayed on the first."""
     h = np.array([[0, -1e-3], [-1e-3, 0]])
@@ -165,7 +175,7 @@ def test_shared_orbitals_outlast_a_kill_and_each_level_gets_nevpt2(tmp_path, mon
     assert found.states[1].excitation_energy == pytest.approx(totals[1] - totals[0], abs=1e-4)
 
 
-def test_the_ladder_of_two_triplet_centres_gives_their_coupling():
+def test_the_ladder_of_two_triplet_centres_gives_their_coupling(tmp_path):
     """Two orbitals on each centre, with Hund's exchange within it and weak hopping between."""
     h, eri = np.zeros((4, 4)), np.zeros((4,) * 4)
     h[0, 2] = h[2, 0] = h[1, 3] = h[3, 1] = -0.05
@@ -173,11 +183,15 @@ def test_the_ladder_of_two_triplet_centres_gives_their_coupling():
         eri[p, p, p, p] = 1
         eri[p, p ^ 1, p, p ^ 1] = eri[p, p ^ 1, p ^ 1, p] = 0.2
         eri[p, p, p ^ 1, p ^ 1] = 0.6
-    found = nosd.spectrum(nosd.Hamiltonian.from_arrays(h, eri, 4), spin_ladder=True).summary()
+    ham = nosd.Hamiltonian.from_arrays(h, eri, 4)
+    found = nosd.spectrum(ham, spin_ladder=True, out=tmp_path).summary()
     exact = [fci.direct_spin1.kernel(h, eri, 4, (2 + s, 2 - s))[0] for s in range(3)]
     assert [x["estimate"] for x in found["states"]] == pytest.approx(exact, abs=1e-5)
     assert found["exchange_coupling"] == pytest.approx((exact[0] - exact[2]) / 6, rel=0.01)
     assert found["residual"] < 0.02 * (exact[2] - exact[0])
+    resumed = nosd.spectrum(ham, out=tmp_path, resume=True)
+    assert [x.estimate for x in resumed.states] == [x["estimate"] for x in found["states"]]
+    assert [x.result.state.n_electrons for x in resumed.states] == [(2, 2), (2, 2), (4, 0)]
 
 
 @pytest.mark.parametrize(
