@@ -37,12 +37,14 @@ class BudgetPolicy:
             without it.
         negligible_seconds: A first measurement of fewer seconds than this is made under any limit.
         steps_after_growth: A growth pays only if this many steps can follow it.
+        grows_unmeasured: Whether the sum may grow to a size whose correction there is no time for.
     """
 
     correction_share: float = 0.22
     first_point_share: float = 0.5
     negligible_seconds: float = 2.0
     steps_after_growth: int = 7
+    grows_unmeasured: bool = True
 
     def _allowance(self, account: Account) -> float:
         return self.correction_share * account.total - account.spent_on_corrections
@@ -87,7 +89,7 @@ class BudgetPolicy:
         """Whether a larger sum could take enough steps before the run must end."""
         later = account.after_growth
         needed = self.steps_after_growth * later.step + later.evaluation
-        if later.correction <= self._allowance(account):
+        if later.correction <= self._allowance(account) or not self.grows_unmeasured:
             needed += later.correction
         if needed > account.left:
             return Decision(False, f"keeps its size, as a larger sum would need {needed:.3g} s")

@@ -17,6 +17,7 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.policies import Policies
+from nosd_torch.policies.budget import BudgetPolicy
 from nosd_torch.policies.correction import CorrectionPolicy
 from nosd_torch.run.devices import checked_device, naming_full_memory
 from nosd_torch.spectra.job import SpectrumJob
@@ -27,8 +28,7 @@ from nosd_torch.strategy.task import Task
 
 _LEVEL_ACCURACY = 1.1e-3  # hartree, or 0.03 eV
 _LADDER_ACCURACY = 3e-4
-_OF_LEVELS = CorrectionPolicy(expects_excited=True)
-_OF_RUNGS = CorrectionPolicy(longest_stride=2.0)
+_LONGEST_STRIDE = 3.0
 
 
 def _check(ham: Hamiltonian, wanted: Wanted) -> None:
@@ -143,7 +143,10 @@ def spectrum(
         memory=memory,
         checkpoint_every=checkpoint_every,
     )
-    policies = replace(Policies(), correction=_OF_RUNGS if spin_ladder else _OF_LEVELS)
+    correction = CorrectionPolicy(expects_excited=not spin_ladder, longest_stride=_LONGEST_STRIDE)
+    # Only estimates count here, so a sum that could not be measured would be of no use.
+    budget = BudgetPolicy(correction_share=1.0, grows_unmeasured=False)
+    policies = Policies(correction=correction, budget=budget)
     task = Task(
         replace(ham, stated_irrep=None), Problem(), effort, checked_device(device), policies
     )
