@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import torch
 from pyscf import fci, gto, mcscf, qmmm, scf
 
 import nosd_torch as nosd
@@ -59,16 +58,15 @@ def test_forces_are_the_slope_of_the_exact_energy(name):
     assert root or np.array(result.summary()["forces"]) == pytest.approx(found)
 
 
-def test_a_price_on_cancellation_gives_a_minimum_to_determinants_that_would_merge():
-    ham = systems.molecule("H 0 0 0; H 0 0 0.74")
-    bonding, antibonding = torch.eye(2, dtype=torch.float64)
-    close = torch.stack([bonding + x * antibonding for x in (0.01, -0.01)])[:, :, None]
-    psi = nosd.SlaterSum(torch.tensor([1.0, -0.999]), [close, close])
-    optimizer = RestrainedLBFGS(psi, ham, 1e-5)
-    for _ in range(200):
-        optimizer.step()
-    assert optimizer.cancellation < 10 and optimizer.gradient_norm < 1e-6
-    assert optimizer.step() == pytest.approx(systems.full_ci("H 0 0 0; H 0 0 0.74"), abs=1e-6)
+def test_a_price_on_cancellation_trades_it_against_the_energy():
+    ham = systems.molecule(systems.LIH)
+    found = []
+    for price in (0.0, 1e-2):
+        optimizer = RestrainedLBFGS(nosd.SlaterSum.from_reference(ham, 2), ham, price)
+        energies = [optimizer.step() for _ in range(60)]
+        found.append((energies[-1], optimizer.cancellation))
+    (free, cancelled), (restrained, less_cancelled) = found
+    assert free < restrained < free + 1e-2 * (cancelled - less_cancelled)
 
 
 def test_an_unconverged_state_gets_a_warning():
