@@ -16,6 +16,8 @@ Array = NDArray[np.float64]
 
 _METALS = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}  # atomic numbers
 _MOST_ELSEWHERE = 0.6  # unpaired electrons
+_TRIAL_CYCLES = 8
+_LATE_GAIN = 0.03  # hartree; the most that ROHF is expected to gain after those cycles
 _ROUGH = {"conv_tol": 1e-3, "conv_tol_grad": 0.1, "max_cycle": 15, "conv_check": False}
 
 
@@ -46,8 +48,11 @@ def _polarised_atoms(mol: Any) -> Array:
     return np.array([total + excess, total - excess]) / 2
 
 
-def with_spin_on_metals(mf: Any) -> Any:
-    """A solved copy of an ROHF object that has not been run."""
+def with_spin_on_metals(mf: Any, to_beat: float) -> Any:
+    """A solved copy of an ROHF object that has not been run.
+
+    It is given up, unsolved, once its energy is seen to stay above `to_beat`.
+    """
     mol = mf.mol
     rough = scf.addons.convert_to_uhf(mf).set(**_ROUGH)
     rough.kernel(dm0=_polarised_atoms(mol))
@@ -57,6 +62,10 @@ def with_spin_on_metals(mf: Any) -> Any:
     natural = basis @ np.linalg.eigh(-dual.T @ np.sum(rough.make_rdm1(), axis=0) @ dual)[1]
     filled = np.array([np.arange(natural.shape[1]) < n for n in mol.nelec], dtype=float)
     solver = mom_occ(mf.copy(), natural, filled)
+    solver.max_cycle = _TRIAL_CYCLES
     solver.kernel(dm0=np.array([natural * x @ natural.T for x in filled]))
+    solver.max_cycle = mf.max_cycle
+    if not solver.converged and solver.e_tot < to_beat + _LATE_GAIN:
+        solver.kernel(dm0=solver.make_rdm1())
     del solver.get_occ
     return solver

@@ -189,7 +189,7 @@ def run_mean_field(
         if tries_metal_spin and mol.spin and metal_functions(mol) and not is_spin_on_metals(mf):
             logger.info("Not all open shells are the metal's d or f orbitals. Trying those.")
             unsolved._eri = mf._eri
-            other = with_spin_on_metals(unsolved)
+            other = with_spin_on_metals(unsolved, mf.e_tot)
             mf = other if other.e_tot < mf.e_tot - _LOWER_STATE else mf
         if not mf.converged and max(mol.nelec) < mol.nao:
             mf = mf.newton().run(mf.mo_coeff, mf.mo_occ)
