@@ -29,7 +29,7 @@ class Point(NamedTuple):
 
 
 class Reached(NamedTuple):
-    """The energy with which the steps left one size, or have now."""
+    """The last energy that the steps reached with this many determinants."""
 
     n_dets: int
     energy: float
@@ -195,25 +195,35 @@ class ErrorModel:
             return found
         return Estimate(found.energy - shift, found.uncertainty + shift)
 
+    def _decay_range(
+        self, first: Point, descent: Sequence[Reached], lowest: float
+    ) -> tuple[float, float]:
+        """Where the last doubling puts the exact energy, which is known to be above `lowest`."""
+        halves = [x for x in descent if 2 * x.n_dets <= descent[-1].n_dets + 1]
+        if not halves or halves[-1].n_dets <= first.n_dets:
+            return -math.inf, math.inf
+        half, last = halves[-1], descent[-1]
+        if not first.energy > half.energy >= last.energy > lowest:
+            return -math.inf, math.inf
+        # The lowest possible exact energy gives the slowest decay so far.
+        fall = (first.energy - lowest) / (half.energy - lowest)
+        earlier = math.log(fall) / math.log(half.n_dets / first.n_dets)
+        slowest = max(self.slowest_decay, self.least_kept_power * earlier)
+        most, least = (_error_after(half, last, x) for x in (slowest, self.steepest_decay))
+        return last.energy - most, last.energy - least
+
     def narrowed(self, found: Estimate, first: Point, descent: Sequence[Reached]) -> Estimate:
         """The part of an error bar that the energies of larger, unmeasured sums leave possible.
 
         `descent` has the sizes in rising order, and ends with the final state. That size may have
-        been cut short, so the gain of the last doubling is taken from those before it.
+        been cut short, or have left a plateau, so the doubling that ends before it counts too.
         """
-        *finished, final = descent
-        halves = [x for x in finished if 2 * x.n_dets <= finished[-1].n_dets + 1]
+        final = descent[-1]
         lowest = found.energy - found.uncertainty
         highest = min(found.energy + found.uncertainty, final.energy)
-        if halves and first.n_dets < halves[-1].n_dets:
-            half, last = halves[-1], finished[-1]
-            if first.energy > half.energy > last.energy > lowest:
-                # The lowest possible exact energy gives the slowest decay so far.
-                fall = (first.energy - lowest) / (half.energy - lowest)
-                earlier = math.log(fall) / math.log(half.n_dets / first.n_dets)
-                slowest = max(self.slowest_decay, self.least_kept_power * earlier)
-                lowest = max(lowest, last.energy - _error_after(half, last, slowest))
-                highest = min(highest, last.energy - _error_after(half, last, self.steepest_decay))
+        ranges = [self._decay_range(first, x, lowest) for x in (descent[:-1], descent)]
+        lowest = max(lowest, min(low for low, _ in ranges))
+        highest = min(highest, max(high for _, high in ranges))
         if lowest >= highest:  # the two kinds of evidence conflict
             return found
         centre = (lowest + highest) / 2

@@ -76,6 +76,12 @@ def test_later_energies_narrow_a_wide_error_bar_and_keep_the_exact_energy_in_it(
     assert found.energy < bound
 
 
+def test_a_last_size_that_has_left_a_plateau_does_not_close_the_error_bar():
+    descent = [Reached(16, 6e-3), Reached(32, 5e-3), Reached(64, 2.9e-3)]
+    found = ErrorModel().narrowed(Estimate(1e-3, 3e-3), Point(2, 0.05, -0.04, 0), descent)
+    assert abs(found.energy) < found.uncertainty
+
+
 def test_later_energies_leave_a_narrow_error_bar_or_one_that_they_contradict():
     for found in (Estimate(1e-4, 3e-4), Estimate(-0.1, 0.01)):
         assert narrowed(found, 1.0, 1.0)[0] == found
