@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from nosd_torch.ansatz.choose_projector import choose_projector
+from nosd_torch.ansatz.choose_projector import all_irreps, choose_projector
 from nosd_torch.ansatz.sector import spell_character
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.ansatz.start import kicked
@@ -127,12 +127,14 @@ def _by_axial_symmetry(
     # The finer rotations about the axis would only cost time.
     kept = tuple(x for x in ham.symmetries.operations if x.kind != "axial" or x is rotation)
     ham = replace(ham, symmetries=replace(ham.symmetries, operations=kept))
-    sectors = []
-    for sign, seeds in parts.items():
-        irrep = f"{found.irrep},{spell_character(_QUARTER_TURN, sign)}"
-        problem = replace(task.problem, symmetry=f"{_SYMMETRY},axial", irrep=irrep)
-        sectors.append((replace(task, ham=ham, problem=problem), found._replace(seeds=seeds)))
-    return sectors
+    irreps = [f"{found.irrep},{spell_character(_QUARTER_TURN, sign)}" for sign in parts]
+    if not set(irreps) <= set(all_irreps(ham, "point,axial")):  # as in a space of π orbitals alone
+        return [(task, found)]
+    problem = replace(task.problem, symmetry=f"{_SYMMETRY},axial")
+    return [
+        (replace(task, ham=ham, problem=replace(problem, irrep=irrep)), found._replace(seeds=seeds))
+        for irrep, seeds in zip(irreps, parts.values(), strict=True)
+    ]
 
 
 class SpinLevels:
