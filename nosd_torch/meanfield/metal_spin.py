@@ -49,9 +49,9 @@ def _polarised_atoms(mol: Any) -> Array:
 
 
 def with_spin_on_metals(mf: Any, to_beat: float) -> Any:
-    """A solved copy of an ROHF object that has not been run.
+    """Solve a copy of the unsolved ROHF object `mf`.
 
-    It is given up, unsolved, once its energy is seen to stay above `to_beat`.
+    The copy comes back unconverged if a few cycles leave it far above the energy `to_beat`.
     """
     mol = mf.mol
     rough = scf.addons.convert_to_uhf(mf).set(**_ROUGH)

@@ -42,7 +42,7 @@ class Counts:
 
 @dataclass(frozen=True)
 class Resembling:
-    """The orbitals that resemble atomic ones: all that do, or so many of those that do most."""
+    """The orbitals that resemble atomic ones: all above AVAS's threshold, or the best `counts`."""
 
     atomic: AtomicOrbitals
     counts: Counts | None = None

@@ -82,12 +82,12 @@ def _restricted(mf: Any) -> Any:
     return plain
 
 
-def _cut(mf: Any, request: Counts, orbitals: Array, ranks: Array, origin: str) -> Selection:
-    """So many of these orbitals around the Fermi level. Equal `ranks` mark a degenerate shell."""
-    check_counts(request.electrons, request.orbitals, mf.mol.nelec, len(ranks))
+def _cut(mf: Any, request: Counts, orbitals: Array, levels: Array, origin: str) -> Selection:
+    """So many of these orbitals around the Fermi level. Equal `levels` mark a degenerate shell."""
+    check_counts(request.electrons, request.orbitals, mf.mol.nelec, len(levels))
     n_core = (mf.mol.nelectron - request.electrons) // 2
     for edge in (n_core, n_core + request.orbitals):
-        if 0 < edge < len(ranks) and abs(ranks[edge] - ranks[edge - 1]) < _DEGENERATE:
+        if 0 < edge < len(levels) and abs(levels[edge] - levels[edge - 1]) < _DEGENERATE:
             warn(
                 f"The active space divides a degenerate shell, between the orbitals {edge} and "
                 f"{edge + 1}, and so breaks the molecule's symmetry. Take the whole shell or none."
@@ -116,10 +116,10 @@ def _by_labels(mf: Any, request: Resembling) -> Selection:
             f"{np.sum(weights[n_filled:] >= _DEGENERATE)} empty orbitals have any part of "
             f"{labels}. Ask {option('active')} for fewer, or add a label."
         )
-    # The ranks rise like levels, with a gap wherever the occupation changes.
-    ranks = np.where(np.arange(len(weights)) < n_closed, weights - 2, 2 - weights)
-    ranks[n_closed:n_filled] = 0
-    return _cut(mf, counts, orbitals, ranks, f"the projection on {labels} (AVAS)")
+    # Stand-ins for energies: closed shells below -1, open shells at 0, and empty orbitals above 1.
+    levels = np.where(np.arange(len(weights)) < n_closed, weights - 2, 2 - weights)
+    levels[n_closed:n_filled] = 0
+    return _cut(mf, counts, orbitals, levels, f"the projection on {labels} (AVAS)")
 
 
 def _by_occupations(mf: Any, point_charges: Array, *, warns: bool) -> Selection:
