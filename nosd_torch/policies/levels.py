@@ -68,11 +68,11 @@ class LevelPolicy:
         return final if goal < final / math.sqrt(self.narrowing) else goal
 
 
-class Pass(NamedTuple):
+class Climb(NamedTuple):
     """The last climb of a spin ladder."""
 
     n_dets: int
-    seconds: float  # zero if it was not timed
+    seconds: float
     gain: float  # the most by which it lowered any rung's energy
     seconds_left: float
 
@@ -83,19 +83,20 @@ class LadderPolicy:
 
     Attributes:
         open_shell: A natural occupation further than this from 0 and 2 is that of an open shell.
-        least_aligned: From this many rungs above the lowest, one with all open shells parallel
+        first_aligned_rung: From this many rungs above the lowest, one with all open shells parallel
             gets determinants of its own.
         first_size: The determinants of the first climb.
-        first_steps: A cluster's first state lingers on a plateau, where steps are cheap. One that
-            grows before it has taken this many needs nearly twice the size for the same error.
+        first_steps: The steps before the first growth. A cluster's first state lingers on a
+            plateau, and growing sooner nearly doubles the size that a given error needs.
         steps_from_neighbour: A rung that starts from the one below takes at most this many steps.
-        growths: The least and the largest factor by which a climb exceeds the one before.
+        growths: The least and the largest factor by which a climb exceeds the one before. The
+            last climb within a time limit may exceed the largest by about half.
         time_share: A climb is planned to take this share of the time that is left, at most.
         no_gain: Steps or a climb that gain less than this have converged.
     """
 
     open_shell: float = 0.2
-    least_aligned: int = 2
+    first_aligned_rung: int = 2
     first_size: int = 4
     first_steps: int = 100
     steps_from_neighbour: int = 24
@@ -112,19 +113,17 @@ class LadderPolicy:
         has_converged = len(energies) > 5 and energies[-6] - energies[-1] < self.no_gain
         return has_converged or len(energies) >= self.first_steps
 
-    def is_worth_growing(self, last: Pass) -> bool:
+    def is_worth_growing(self, last: Climb) -> bool:
         """Whether the last growth gained anything."""
         return last.gain > self.no_gain
 
-    def next_size(self, last: Pass) -> Decision[int | None]:
+    def next_size(self, last: Climb) -> Decision[int | None]:
         """The size of the next climb, or None. A climb's time grows as the square of its size."""
         least, largest = self.growths
-        possible = math.inf
-        if last.seconds:
-            possible = math.sqrt(max(0.0, self.time_share * last.seconds_left / last.seconds))
+        possible = math.sqrt(max(0.0, self.time_share * last.seconds_left / last.seconds))
         if possible < least:
             return Decision(None, "has no time to climb the ladder with larger sums")
         # If a doubling would leave too little time for a further climb, this one takes it all.
         is_last = possible**2 < largest**2 * (1 + least**2)
         n_dets = math.ceil(last.n_dets * (possible if is_last else largest))
-        return Decision(n_dets, f"climbs the ladder with {n_dets} determinants")
+        return Decision(n_dets, "climbs the ladder with larger sums")

@@ -21,7 +21,11 @@ def warn_of_ending(found: Spectrum, *, is_whole: bool) -> None:
         )
     elif found.stopped_by != "accuracy":
         has_converged = found.stopped_by == "converged"
-        remedy = f"Their states cannot grow; raise {option('memory')}." if has_converged else advice
+        remedy = (
+            f"Larger sums gain nothing, or do not fit in {option('memory')}."
+            if has_converged
+            else advice
+        )
         warn(f"Some excitation energies fall short of the accuracy that was asked for. {remedy}")
     if found.orbitals_converged is False:
         warn(f"The orbitals have not converged. {advice}")

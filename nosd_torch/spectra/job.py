@@ -165,10 +165,10 @@ class SpectrumJob:
             self._begin()
         if self._orbitals_converged is False:
             yield from self._share_orbitals(session)
-        yield from self._survey(session)
         if self._ladder is not None:
             yield from self._ladder.refine(self._accuracy, session)
         else:
+            yield from self._survey(session)
             yield from self._refine_in_passes(session)
         if session.stop.reason == "interrupt":
             return
@@ -239,7 +239,7 @@ class SpectrumJob:
             "nevpt2": bool(self._effort.nevpt2),
             "orbitals_converged": self._orbitals_converged,
             "sectors": [[root_fields(root) for root in sector.roots] for sector in self._sectors],
-            "aligned": [Ladder.is_aligned(x) for x in self._sectors] if self._ladder else [],
+            "aligned": [self._ladder.is_aligned(x) for x in self._sectors] if self._ladder else [],
             "steps": self.steps,
             "seconds": self._journal.seconds,
         }
@@ -274,6 +274,11 @@ class SpectrumJob:
             self._begin()
             if record["rotated"]:  # the stored states belong to earlier orbitals
                 return
+            if self._ladder is None and len(record["sectors"]) != len(self._sectors):
+                raise InputError(
+                    f"The spectrum in {folder.path} has other sectors than this Hamiltonian gives "
+                    f"now. Begin again with {option('overwrite', True)}."
+                )
             for index, roots in enumerate(record["sectors"]):
                 if self._ladder is not None:
                     self._ladder.add_sector(is_aligned=record["aligned"][index])

@@ -1,9 +1,9 @@
 """The lowest state of each total spin, and the exchange coupling of two centres.
 
-The spins are projected from determinants with the same numbers of up and down electrons. The lowest
-spin grows, and every other one starts from the determinants of the one below it. It then needs few
-steps, and has nearly the same error. Only where all open shells are aligned is the state too small
-a part of such determinants. That spin gets determinants of its own, with M = S.
+The spins are projected from determinants with the Hamiltonian's own M. The lowest spin grows, and
+every other one starts from the determinants of the one below it. It then needs few steps, and has
+nearly the same error. A high spin with all open shells aligned has too little weight in those
+determinants, so it gets its own, with M = S.
 """
 
 import math
@@ -22,7 +22,7 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.hamiltonian import with_electrons
 from nosd_torch.observables.densities import natural_orbitals
 from nosd_torch.optim.budget import default_budget, gradient_bytes
-from nosd_torch.policies.levels import LadderPolicy, Pass
+from nosd_torch.policies.levels import Climb, LadderPolicy
 from nosd_torch.spectra.sector import Sector, Session
 from nosd_torch.strategy.options import Problem
 from nosd_torch.strategy.projection import projection_schedule
@@ -81,9 +81,10 @@ class Ladder:
         return min(self._highest, self._policy.open_shells(occupations) / 2)
 
     def add_sector(self, *, is_aligned: bool) -> Sector:
-        """Begin the next rung. An aligned one has M = S, and needs no projection."""
+        """Begin the next rung. An aligned one has M = S."""
         spin = self._lowest + len(self.sectors)
-        problem = Problem(symmetry="conjugation", total_spin=None if is_aligned else spin)
+        is_pure = is_aligned and spin == self._highest
+        problem = Problem(symmetry="conjugation", total_spin=None if is_pure else spin)
         ham = self._like.ham
         if is_aligned:
             half = sum(ham.n_electrons) / 2
@@ -93,10 +94,9 @@ class Ladder:
         self.sectors.append(Sector(task, round(2 * spin) + 1))
         return self.sectors[-1]
 
-    @staticmethod
-    def is_aligned(sector: Sector) -> bool:
+    def is_aligned(self, sector: Sector) -> bool:
         """Whether a rung has determinants of its own."""
-        return sector.task.problem.total_spin is None
+        return sector.task.ham.n_electrons != self._like.ham.n_electrons
 
     @property
     def is_whole(self) -> bool:
@@ -122,8 +122,8 @@ class Ladder:
             yield Report(0, f"relaxing the start: E ~ {stage.energies[-1]:.5f}")
         return copied(stage.psi, psi.projector)
 
-    def _solve(self, index: int, n_dets: int, session: Session) -> Generator[Report, None, None]:
-        """Bring one rung to this size, and measure its correction there."""
+    def _solve(self, index: int, n_dets: int, session: Session) -> Generator[Report, None, bool]:
+        """Bring one rung to this size, and measure it there. Returns whether there was time."""
         sector = self.sectors[index]
         follows = index > 0 and not self.is_aligned(sector)
         steps = self._policy.steps_from_neighbour if follows else None
@@ -131,54 +131,64 @@ class Ladder:
         task = sector.task = replace(sector.task, effort=effort)
         if follows:
             psi = copied(self.sectors[index - 1].roots[0].psi, task.projector())
-        elif sector.roots:
+        elif sector.roots and not sector.roots[0].was_cut_short:
             psi = copied(sector.roots[0].psi)
         else:
             psi = yield from self._first_state(task, session)
         spin = self._lowest + index
         session.journal.note("levels", f"solves S = {spin:g} with {n_dets} determinants")
-        yield from sector.replace_lowest(resized(task, psi), session)
+        return (yield from sector.replace_lowest(resized(task, psi), session))
 
     def _sizes(self) -> list[int]:
-        return [x.roots[0].psi.n_dets if x.roots else 0 for x in self.sectors]
+        """The size at which each rung was last finished, or zero."""
+        return [
+            sum(root.psi.n_dets for root in sector.roots if not root.was_cut_short)
+            for sector in self.sectors
+        ]
 
-    def climb(self, session: Session) -> Generator[Report, None, None]:
-        """Give every spin a state that is as large as the lowest spin's."""
+    def climb(self, session: Session) -> Generator[Report, None, bool]:
+        """Give every spin a state as large as the lowest spin's. Returns whether there was time."""
         while not session.stop.reason:
             sizes = self._sizes()
             n_dets = max([self._policy.first_size, *sizes[:1]])
             behind = [index for index, size in enumerate(sizes) if size < n_dets]
             if behind:
-                yield from self._solve(behind[0], n_dets, session)
+                if not (yield from self._solve(behind[0], n_dets, session)):
+                    break
             elif self.is_whole:
-                return
+                return True
             else:
                 spin = self._lowest + len(sizes)
-                is_high = len(sizes) >= self._policy.least_aligned
+                is_high = len(sizes) >= self._policy.first_aligned_rung
                 self.add_sector(is_aligned=is_high and spin >= self._aligned_spin())
+        return False
+
+    def _last_climb(self, session: Session) -> Climb:
+        results = [sector.roots[0].result for sector in self.sectors]
+        n_dets = self._sizes()[0]
+        begun = min((x.seconds for x in results[0].history if x.n_dets == n_dets), default=0.0)
+        lines = [x.points[0] for x in results if len(x.points[0]) > 1]
+        gain = max((line[-2].energy - line[-1].energy for line in lines), default=math.inf)
+        seconds = max(x.seconds for x in results) - begun
+        return Climb(n_dets, seconds, gain, session.deadline - time.monotonic())
 
     def refine(self, accuracy: float, session: Session) -> Generator[Report, None, None]:
         """Climb the ladder with ever larger sums, until each rung has this error bar."""
-        seconds, gain = 0.0, math.inf
-        while not session.stop.reason:
+        while (yield from self.climb(session)):
             roots = [sector.roots[0] for sector in self.sectors]
             if all(root.standing.error_bar <= accuracy for root in roots):
                 return
-            begun = time.monotonic()
-            last = Pass(roots[0].psi.n_dets, seconds, gain, session.deadline - begun)
+            last = self._last_climb(session)
             n_dets, reason = self._policy.next_size(last)
-            session.journal.note("levels", reason)
-            if n_dets is None:
-                return
-            if not (self._policy.is_worth_growing(last) and self._fits(n_dets)):
+            while n_dets and n_dets > last.n_dets and not self._fits(n_dets):
+                n_dets -= 1
+            if n_dets == last.n_dets or not self._policy.is_worth_growing(last):
                 for root in roots:
                     root.result = replace(root.result, stopped_by="converged")
                 return
-            yield from self._solve(0, n_dets, session)
-            yield from self.climb(session)
-            seconds = time.monotonic() - begun
-            pairs = zip(roots, self.sectors, strict=False)
-            gain = max(old.result.energy - sector.roots[0].result.energy for old, sector in pairs)
+            session.journal.note("levels", reason)
+            if n_dets is None or not (yield from self._solve(0, n_dets, session)):
+                return
 
     def _fits(self, n_dets: int) -> bool:
         budget = default_budget(self._like.effort.memory, self._like.device)

@@ -11,6 +11,7 @@ import torch
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import Report, Stop, reporting
+from nosd_torch.errors import option, warn
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.full_irrep import Name, full_name
 from nosd_torch.observables.operators import overlap, spin_square
@@ -60,6 +61,11 @@ class Root:
         """Whether its error bar is too wide, and it can go on now."""
         can_go_on = not self.is_paused and self.result.stopped_by != "converged"
         return can_go_on and self.standing.error_bar > accuracy
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Whether its last steps were ended by the time limit or a signal."""
+        return self.result.stopped_by in ("time", "interrupt")
 
     @property
     def standing(self) -> Standing:
@@ -123,16 +129,17 @@ class Sector:
         above = [psi, *(root.psi for root in self.roots[place:])]
         yield from self._solve_from(self.roots[:place], above, session)
 
-    def replace_lowest(self, psi: SlaterSum, session: Session) -> Generator[Report, None, None]:
+    def replace_lowest(self, psi: SlaterSum, session: Session) -> Generator[Report, None, bool]:
         """Solve a working state up to one more estimate, as the sector's only root.
 
-        It inherits the points of any smaller root before it. That root stays if a stop leaves it
-        the lower of the two.
+        It inherits the points of any smaller root before it. That root stays if the work is cut
+        short. Returns whether the work was finished.
         """
         old = self.roots[0].result if self.roots else None
-        result = yield from self._run(psi, 0, FIRST_ESTIMATE, session, old)
-        if not (old and session.stop.reason and old.energy < result.energy):
-            self.roots = [self._root(psi, result)]
+        root = self._root(psi, (yield from self._run(psi, 0, FIRST_ESTIMATE, session, old)))
+        if old is None or not root.was_cut_short:
+            self.roots = [root]
+        return not root.was_cut_short
 
     def _solve_from(
         self, below: list[Root], states: list[SlaterSum], session: Session
@@ -179,7 +186,8 @@ class Sector:
         states = mixed_roots([root.psi for root in self.roots], task.work)
         for root, state in zip(self.roots[:-1], states, strict=False):
             old = root.result
-            if _fidelity(task.convert(state), old.state) > _UNMIXED:
+            # Below the first limit it is another state, to which the old estimate does not belong.
+            if not _SAME_STATE / 2 < _fidelity(task.convert(state), old.state) < _UNMIXED:
                 continue
             new_energy = float(energy(state, task.plain))
             shift = new_energy - old.energy
@@ -196,6 +204,10 @@ class Sector:
                 extrapolations=estimates,
             )
             root.name = full_name(root.result.state, task.ham, self.multiplicity)
+            warn(
+                f"The level {root.name.term} was mixed with a higher one, and separating them has "
+                f"widened its error bar. To narrow it, lower {option('accuracy')}."
+            )
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from nosd_torch.policies.budget import Account, Costs
 from nosd_torch.policies.correction import CorrectionPolicy, Occasion
 from nosd_torch.policies.decision import Decision, Outlook
 from nosd_torch.policies.growth import Pace, Room
-from nosd_torch.policies.levels import LadderPolicy, Pass
+from nosd_torch.policies.levels import Climb, LadderPolicy
 from nosd_torch.policies.sector import LowConfigurations, Score
 from nosd_torch.policies.spin import Contamination, Gain
 from nosd_torch.policies.stopping import Standing
@@ -228,7 +228,7 @@ def test_a_first_point_is_measured_at_the_largest_size_that_is_affordable():
 
 
 @pytest.mark.parametrize(
-    "seconds, left, size", [(0, 1, 32), (10, 1000, 32), (10, 50, 34), (10, 25, 24), (10, 12, None)]
+    "seconds, left, size", [(10, 1000, 32), (10, 50, 34), (10, 25, 24), (10, 12, None)]
 )
 def test_a_ladder_doubles_its_sums_and_fits_its_last_climb_into_the_time(seconds, left, size):
-    assert LadderPolicy().next_size(Pass(16, seconds, 1e-3, left)).action == size
+    assert LadderPolicy().next_size(Climb(16, seconds, 1e-3, left)).action == size

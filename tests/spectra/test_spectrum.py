@@ -3,6 +3,7 @@
 import csv
 import json
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,8 @@ from nosd_torch.cli.main import main
 from nosd_torch.observables.full_irrep import full_name
 from nosd_torch.policies import Policies
 from nosd_torch.policies.extrapolation import Estimate
-from nosd_torch.spectra import shared_orbitals
+from nosd_torch.spectra import ladder, shared_orbitals
+from nosd_torch.spectra.levels import SpinLevels
 from nosd_torch.spectra.sector import Root, Sector
 from nosd_torch.strategy.options import Effort, Problem
 from nosd_torch.strategy.seeds import seed_sectors
@@ -114,14 +116,16 @@ def test_degenerate_levels_of_different_names_are_both_found():
     assert sorted(x.term for x in found.states[1:]) == ["¹Σg⁺", "¹Σu⁺"]
 
 
-def test_close_sigma_and_delta_states_are_told_apart_by_a_projection():
-    mf = systems.mean_field("N 0 0 0; N 0 0 1.1")
-    ham = nosd.Hamiltonian.from_pyscf(mf, active=(6, 6))
-    states = {x.term: x for x in nosd.spectrum(ham, singlets=3).states[1:]}
-    for term, wfnsym, character in (("¹Σu⁻", "A2u", "C4z=+1"), ("¹Δu", "E2ux", "C4z=-1")):
-        mc = mcscf.CASCI(mf, 6, 6).set(wfnsym=wfnsym).fix_spin_(ss=0)
-        assert states[term].estimate == pytest.approx(mc.kernel()[0], abs=1e-3)
-        assert term == "¹Δu" or character in states[term].result.sector
+@pytest.mark.parametrize("active, names", [((6, 6), {"¹Σu⁻", "¹Δu"}), ("N 2px,N 2py", set())])
+def test_close_sigma_and_delta_states_get_sectors_of_their_own(active, names):
+    ham = nosd.Hamiltonian.from_pyscf(systems.mean_field("N 0 0 0; N 0 0 1.1"), active=active)
+    task = Task(ham, Problem(), Effort(), torch.device("cpu"), Policies())
+    found = set()
+    for sector in SpinLevels(task, 1, 4).sectors:
+        if "Au of D2h, C4z" in sector.task.projector().label:
+            psi = sector.task.convert(sector.start(0))
+            found.add(full_name(psi, ham, 1).term)
+    assert found == names
 
 
 def test_two_close_roots_that_were_left_mixed_are_separated():
@@ -135,7 +139,7 @@ def test_two_close_roots_that_were_left_mixed_are_separated():
         stuck = nosd.solve(ham, 1, start=psi, steps=0, symmetry="none")
         result = replace(stuck, extrapolations=[Estimate(0.0, 1e-5)])
         sector.roots.append(Root(psi, result, full_name(psi, ham, 2)))
-    for _ in range(2):  # as after a resumption, when nothing more may change
+    for _ in range(2):  # the second time, as after a resumption, nothing more may change
         sector.separate_close_roots()
         lower = sector.roots[0]
         assert lower.result.energy == pytest.approx(-1e-3)
@@ -192,6 +196,36 @@ def test_the_ladder_of_two_triplet_centres_gives_their_coupling(tmp_path):
     resumed = nosd.spectrum(ham, out=tmp_path, resume=True)
     assert [x.estimate for x in resumed.states] == [x["estimate"] for x in found["states"]]
     assert [x.result.state.n_electrons for x in resumed.states] == [(2, 2), (2, 2), (4, 0)]
+
+
+def test_a_rung_that_is_cut_short_leaves_the_smaller_one_and_is_solved_on_resuming(
+    tmp_path, monkeypatch
+):
+    ham = nosd.Hamiltonian.hubbard(4, 4.0)
+    monkeypatch.setattr(ladder, "LadderPolicy", partial(ladder.LadderPolicy, first_size=1))
+    options = {"spin_ladder": True, "max_spin": 1, "accuracy": 1.0, "out": tmp_path}
+    replace_lowest = Sector.replace_lowest
+
+    def late_for_the_larger_triplet(self, psi, session):
+        is_late = self.multiplicity == 3 and psi.n_dets > 1
+        return replace_lowest(self, psi, session._replace(deadline=0.0) if is_late else session)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Sector, "replace_lowest", late_for_the_larger_triplet)
+        cut = nosd.spectrum(ham, **options | {"accuracy": 1e-6})
+    assert cut.stopped_by == "time" and [x.result.state.n_dets for x in cut.states] == [2, 1]
+    resumed = nosd.spectrum(ham, resume=True, **options)
+    assert len({x.result.state.n_dets for x in resumed.states}) == 1
+    assert resumed.states[1].energy < cut.states[1].energy
+
+
+def test_a_ladder_shares_its_orbitals():
+    mf = systems.mean_field("H 0 0 0; H 0 0 1.3", "6-31g")
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
+    found = nosd.spectrum(ham, spin_ladder=True, casscf=True)
+    plain = scf.RHF(mf.mol.copy().build(symmetry=False)).run()
+    mean = mcscf.CASSCF(plain, 2, 2).state_average_([0.5, 0.5]).run(conv_tol=1e-11)
+    assert np.mean([x.energy for x in found.states]) == pytest.approx(mean.e_tot, abs=1e-5)
 
 
 @pytest.mark.parametrize(
