@@ -68,9 +68,9 @@ class ProjectedEnergy(Objective):
         self.matrices = torch.stack(columns, dim=2)
         self._inverse_overlap = torch.linalg.inv(self.matrices[1])
 
-    def _responses(self, dets: Blocks) -> Response:
+    def _responses(self, dets: Blocks, single: bool = False) -> Response:
         """The response of `dets` to each lower state, stacked on a new second axis."""
-        each = [self.evaluator.response(coeffs, bras, dets) for coeffs, bras in self.states]
+        each = [self.evaluator.response(c, bras, dets, single=single) for c, bras in self.states]
         value, *derivative = (
             torch.stack(x, dim=1)
             for x in zip(*((r.value, *r.derivative) for r in each), strict=True)
@@ -84,7 +84,7 @@ class ProjectedEnergy(Objective):
 
     def response(self, coeffs: Tensor, dets: Blocks, *, single: bool = False) -> Response:
         own = super().response(coeffs, dets, single=single)
-        lower = self._responses(dets)
+        lower = self._responses(dets, single)
         energies, overlaps = self._brackets(lower, coeffs)
         share = (self._inverse_overlap @ overlaps).conj()
         coupling = (energies.conj() - share @ self.matrices[0]) @ self._inverse_overlap
