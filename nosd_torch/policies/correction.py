@@ -39,6 +39,7 @@ class CorrectionPolicy:
             error bar times this is small enough.
         margin_before_growth: The same factor before a growth, after which a measurement would cost
             more.
+        slack: A measurement ends the run if it misses the accuracy by less than this factor.
         shrunk_steps: Missing smaller points are made from shrunk copies of the state, each of
             which takes this many steps.
         expects_excited: Whether even the lowest root may be an excited state. The correction of a
@@ -52,6 +53,7 @@ class CorrectionPolicy:
     least_pause: int = 20
     margin_while_gaining: float = 1.15
     margin_before_growth: float = 0.95
+    slack: float = 1.0
     shrunk_steps: int = 20
     expects_excited: bool = False
 

@@ -15,6 +15,17 @@ class Standing(NamedTuple):
     error_bar: float
 
 
+class Goal(NamedTuple):
+    """The error bar to aim at, and the factor by which it may be missed."""
+
+    error_bar: float
+    slack: float = 1.0
+
+    def is_met_by(self, standing: Standing) -> bool:
+        """Whether a level needs no more work for this goal."""
+        return standing.error_bar <= self.slack * self.error_bar
+
+
 @dataclass(frozen=True)
 class LevelPolicy:
     """Seeds come from a small configuration interaction, whose errors are measured as it goes.
@@ -32,6 +43,7 @@ class LevelPolicy:
         order_share: Error bars are wide, and partly cancel between states. Two levels count as in
             the right order once they are this share of their summed error bars apart.
         narrowing: A state is refined until its error bar has fallen to this share.
+        slack: Such a goal on the way may be missed by this factor, which saves a measurement.
     """
 
     seed_margin: float = 0.02
@@ -42,6 +54,7 @@ class LevelPolicy:
     axial_gap: float = 0.06
     order_share: float = 0.5
     narrowing: float = 0.35
+    slack: float = 1.6
 
     def lowest_possible(self, energy: float, multiple_share: float, fall: float) -> float:
         """How low a seed may end, if those solved so far have fallen by at most `fall`."""
@@ -62,10 +75,10 @@ class LevelPolicy:
         """The error bar that each of two states needs."""
         return of_difference / math.sqrt(2)
 
-    def next_goal(self, error_bar: float, final: float) -> float:
+    def next_goal(self, error_bar: float, final: float) -> Goal:
         """The error bar at which a state hands the time on. A small remainder is done at once."""
         goal = self.narrowing * error_bar
-        return final if goal < final / math.sqrt(self.narrowing) else goal
+        return Goal(final) if goal < final / math.sqrt(self.narrowing) else Goal(goal, self.slack)
 
 
 class Climb(NamedTuple):

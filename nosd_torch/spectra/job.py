@@ -115,9 +115,10 @@ class SpectrumJob:
             root = next(
                 x.root
                 for x in unfinished
-                if x.sector is sector and x.root.standing.error_bar > goal
+                if x.sector is sector and not goal.is_met_by(x.root.standing)
             )
-            session.journal.note("levels", f"refines {root.name.term} to {1e3 * goal:.2g} mHa")
+            reason = f"refines {root.name.term} to {1e3 * goal.error_bar:.2g} mHa"
+            session.journal.note("levels", reason)
             now = time.monotonic()
             share = (session.deadline - now) / len(unfinished)
             yield from sector.refine(root, goal, session._replace(deadline=now + share))

@@ -17,15 +17,15 @@ from nosd_torch.observables.full_irrep import Name, full_name
 from nosd_torch.observables.operators import overlap, spin_square
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.policies.extrapolation import Estimate
-from nosd_torch.policies.levels import Standing
+from nosd_torch.policies.levels import Goal, Standing
 from nosd_torch.run.opening import Opening
 from nosd_torch.run.optimisation import Optimisation
 from nosd_torch.run.result import Result
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.task import Task
 
-FIRST_ESTIMATE = 1e3
-"""With this accuracy, a state stops at its first estimate."""
+FIRST_ESTIMATE = Goal(1e3)
+"""With this goal, a state stops at its first estimate."""
 
 _UNKNOWN_ERROR = 1.0  # hartree; the error bar of a state that has no estimate
 _UNMIXED = 0.995  # the fidelity above which the higher roots leave a state as it is
@@ -83,13 +83,15 @@ class Sector:
     roots: list[Root] = field(default_factory=list)
 
     def _run(
-        self, psi: SlaterSum, index: int, accuracy: float, session: Session, earlier: Result | None
+        self, psi: SlaterSum, index: int, goal: Goal, session: Session, earlier: Result | None
     ) -> Generator[Report, None, Result]:
-        """Optimise a state in place as root `index`, until its accuracy or the deadline."""
+        """Optimise a state in place as root `index`, until its goal or the deadline."""
+        policies = self.task.policies
         task = replace(
             self.task,
+            policies=replace(policies, correction=replace(policies.correction, slack=goal.slack)),
             problem=replace(self.task.problem, roots=index + 1),
-            effort=replace(self.task.effort, accuracy=accuracy),
+            effort=replace(self.task.effort, accuracy=goal.error_bar),
         )
         if earlier is not None:
             earlier = replace(
@@ -156,13 +158,11 @@ class Sector:
             solved.roots.append(self._root(psi, result))
         self.roots = solved.roots
 
-    def refine(
-        self, root: Root, accuracy: float, session: Session
-    ) -> Generator[Report, None, None]:
+    def refine(self, root: Root, goal: Goal, session: Session) -> Generator[Report, None, None]:
         """Go on with a root. If it turns into a higher one, that takes over its old state."""
         index = self.roots.index(root)
         psi = copied(root.psi)  # a checkpoint may read the old one
-        result = yield from self._run(psi, index, accuracy, session, root.result)
+        result = yield from self._run(psi, index, goal, session, root.result)
         refined = replace(self._root(psi, result), seed_energy=root.seed_energy)
         refined.is_paused = result.stopped_by == "time"
         above = self.roots[index + 1 :]

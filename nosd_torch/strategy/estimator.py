@@ -52,7 +52,8 @@ class ErrorEstimator:
         effort = self.task.effort
         if not (effort.estimates and self.points):
             return False
-        return self.policy.model.is_accurate(self.points, effort.accuracy, effort.state_accuracy)
+        limits = effort.accuracy, effort.state_accuracy
+        return self.policy.model.is_accurate(self.points, *limits, scale=1 / self.policy.slack)
 
     @property
     def is_current(self) -> bool:
