@@ -84,7 +84,7 @@ def ladder():
         [f"{spin} to {spin + 1}", fixed(a, 2), fixed(b, 2)]
         for spin, (a, b) in enumerate(zip(gaps, final, strict=False))
     ]
-    limit = "" if ours["converged"] else ", its time limit"
+    limit = "" if ours["converged"] else f", under a limit of {ours['max_time']:.0f} s"
     return stacked(
         "This is the ladder of the [2Fe-2S] cluster of "
         "[the benchmarks](performance.md#strong-correlation).",
@@ -98,6 +98,41 @@ def ladder():
             f"{_dmrg_seconds(theirs['curves'], 0.3):.0f} s to come within 0.3 mHa of its",
             "last ones.",
         ),
+    )
+
+
+def cubane():
+    run = measured("cubane")
+    states = sorted(run["states"], key=lambda x: x["multiplicity"])
+    rows = [
+        [
+            (x["multiplicity"] - 1) // 2,
+            fixed(x["energy"], 4),
+            fixed(1e3 * (x["energy"] - states[0]["energy"]), 2),
+            fixed(1e3 * (x["estimate"] - states[0]["estimate"]), 1),
+        ]
+        for x in states
+    ]
+    header = ["Total spin", "Variational energy", "Above the singlet (mHa)", "By the estimates"]
+    return stacked(
+        paragraph(
+            f"These are the lowest spins of the [4Fe-4S] cluster, after {run['seconds']:.0f} s and",
+            f"with {states[0]['n_dets']} determinants. The error bars of the differences reach",
+            f"{1e3 * max(x['uncertainty'] for x in states):.0f} mHa, so the run does not settle",
+            "their order.",
+        ),
+        table(header, rows),
+    )
+
+
+def forces():
+    lowest, second = measured("forces_0"), measured("forces_1")
+    return paragraph(
+        "For water in cc-pVDZ with a frozen core and 6 determinants, the forces take",
+        f"{rounded(lowest['forces'])} s, and the warm solve before them, after a move of 0.01 Å,",
+        f"{rounded(lowest['warm_solve'])} s. They differ from finite differences of the reported",
+        f"energy by {abs(lowest['error']):.1e} hartree per bohr. For the second root in 6-31G,",
+        f"that difference is {abs(second['error']):.1e}.",
     )
 
 
