@@ -29,6 +29,7 @@ FIRST_ESTIMATE = Goal(1e3)
 
 _UNKNOWN_ERROR = 1.0  # hartree; the error bar of a state that has no estimate
 _UNMIXED = 0.995  # the fidelity above which the higher roots leave a state as it is
+_HALF_MIXED = 0.45  # below this, two roots have changed places, and keep their own estimates
 _SAME_STATE = 0.5  # the fidelity below which a refined state has become another
 
 
@@ -186,8 +187,8 @@ class Sector:
         states = mixed_roots([root.psi for root in self.roots], task.work)
         for root, state in zip(self.roots[:-1], states, strict=False):
             old = root.result
-            # Below the first limit it is another state, to which the old estimate does not belong.
-            if not _SAME_STATE / 2 < _fidelity(task.convert(state), old.state) < _UNMIXED:
+            is_mixed = _HALF_MIXED < _fidelity(task.convert(state), old.state) < _UNMIXED
+            if not is_mixed or root.name.repeats > 1:  # degenerate partners may mix freely
                 continue
             new_energy = float(energy(state, task.plain))
             shift = new_energy - old.energy
