@@ -226,8 +226,9 @@ class ErrorModel:
         highest = min(highest, max(high for _, high in ranges))
         if lowest >= highest:  # the two kinds of evidence conflict
             return found
-        centre = (lowest + highest) / 2
-        width = max(highest - centre, self.least_narrowed * (final.energy - centre))
+        # The range reaches far below the likely energy, so the estimate never moves down for it.
+        centre = max((lowest + highest) / 2, min(found.energy, highest))
+        width = max(centre - lowest, self.least_narrowed * (final.energy - centre))
         return Estimate(centre, width) if width < found.uncertainty - _ROUNDING else found
 
     def is_accurate(

@@ -72,8 +72,13 @@ def test_later_energies_narrow_a_wide_error_bar_and_keep_the_exact_energy_in_it(
 ):
     wide = Estimate(0.1 * miss, 0.1)
     found, bound = narrowed(wide, power, drift * power, last_size_gains)
-    assert abs(found.energy) <= found.uncertainty < wide.uncertainty
-    assert found.energy < bound
+    assert abs(found.energy) <= found.uncertainty <= wide.uncertainty
+    assert found == wide or min(wide.energy, 0) <= found.energy <= bound
+
+
+def test_later_energies_bring_back_an_estimate_that_lies_far_too_low():
+    found, bound = narrowed(Estimate(-0.02, 0.03), 1.0, 1.0)
+    assert -0.01 < found.energy < bound and abs(found.energy) < found.uncertainty < 0.015
 
 
 def test_a_last_size_that_has_left_a_plateau_does_not_close_the_error_bar():
