@@ -8,18 +8,15 @@ the last axis throughout, so that the small inverses are a few long vector opera
 import torch
 from torch import Tensor
 
+from nosd_torch.kernels.fused.greens import fused_greens
 from nosd_torch.kernels.linalg import random_normal, seeded
-from nosd_torch.kernels.types import Blocks, work_bytes
+from nosd_torch.kernels.types import Blocks, compiles, work_bytes
 from nosd_torch.kernels.workers import over_bras
 
-_CACHE_SHARE = 32
-"""On a CPU the matrices take the work size divided by this. Elimination passes over them many
-times, so they must stay in a near cache."""
+_WORK_SHARE = 4
+"""The matrices take the work size divided by this, which leaves room for their temporaries."""
 
-_DEVICE_SHARE = 4
-"""The same on an accelerator, which prefers few large calls."""
-
-_TINY_PIVOT = 1e-30
+_TINY_PIVOT = {torch.complex128: 1e-30, torch.complex64: 1e-15}
 """Added to each pivot, so that the determinant times the inverse stays finite if it is zero."""
 
 
@@ -28,7 +25,7 @@ def _eliminate(matrices: Tensor) -> Tensor:
     determinant = matrices.new_ones(matrices.shape[1], matrices.shape[3])
     for c in range(len(matrices)):
         column = matrices[:, :, c].clone()
-        pivot = column[c] + _TINY_PIVOT
+        pivot = column[c] + _TINY_PIVOT[matrices.dtype]
         determinant *= pivot
         matrices[:, :, c], matrices[c, :, c] = 0, 1
         row = matrices[c] * pivot.reciprocal()[:, None]
@@ -51,19 +48,27 @@ class Greens:
             torch.linalg.qr(random_normal((u.shape[2],) * 2, u, rng, real=False)).Q for u in dets
         ]
         self.coeffs = (coeffs / torch.linalg.det(mixings[0]) / torch.linalg.det(mixings[1])).conj()
-        self.bras = [
+        self.bras = tuple(
             (u @ x).mH.resolve_conj().contiguous() for u, x in zip(dets, mixings, strict=True)
-        ]
+        )
 
     def __call__(self, walkers: Blocks) -> tuple[Tensor, Blocks]:
         """The overlaps (W,) of walkers (W, m, o), and each spin's half Green's function (W, m, o).
 
         The Green's function is that half times the walker's transpose.
         """
+        if compiles(self.coeffs.device):
+            tiny = _TINY_PIVOT[self.coeffs.dtype]
+            total, halves = fused_greens(self.coeffs, self.bras, walkers, tiny)
+        else:
+            total, halves = self._batched(walkers)
+        return total, tuple(half / total[:, None, None] for half in halves)
+
+    def _batched(self, walkers: Blocks) -> tuple[Tensor, Blocks]:
         kets = [u.permute(1, 2, 0).contiguous() for u in walkers]
         device = self.coeffs.device
         per_det = 16 * max(1, sum(u[0].numel() * u.shape[1] for u in kets))
-        budget = work_bytes(device) // (_CACHE_SHARE if device.type == "cpu" else _DEVICE_SHARE)
+        budget = work_bytes(device) // _WORK_SHARE
         size = max(1, budget // per_det)
 
         def work(share: list[int]) -> list[Tensor]:
@@ -86,4 +91,4 @@ class Greens:
 
         sums = over_bras(work, -(-len(self.coeffs) // size), device)
         total, *halves = (torch.stack(x).sum(0) for x in zip(*sums, strict=True))
-        return total, tuple((half / total).permute(2, 1, 0) for half in halves)
+        return total, tuple(half.permute(2, 1, 0) for half in halves)
