@@ -31,7 +31,8 @@ def _tensor(array: Any) -> Tensor:
 
 def _orbitals(walkers: Any) -> tuple[Tensor, ...]:
     """The walkers' up and down orbitals. If they are restricted, ipie updates only the first."""
-    return _tensor(walkers.phia), _tensor(walkers.phia if walkers.rhf else walkers.phib)
+    down = walkers.phia[:, :, : walkers.ndown] if walkers.rhf else walkers.phib
+    return _tensor(walkers.phia), _tensor(down)
 
 
 def _array(tensor: Tensor) -> Any:
@@ -46,21 +47,26 @@ class BatchedNOCI(NOCI):
         n_core: The number of doubly occupied orbitals that come before those.
         density: The trial's own one-body density for each spin, over all M orbitals; (2, M, M).
         device: Where the overlaps, Green's functions and local energies are computed.
+        dtype: The precision in which they are.
     """
 
-    def __init__(self, trial: PlainSum, n_core: int, density: Any, device: torch.device) -> None:
+    def __init__(
+        self, trial: PlainSum, n_core: int, density: Any, device: torch.device, dtype: torch.dtype
+    ) -> None:
         self.G = density
         coeffs, up, down = trial.embedded(n_core, density.shape[1])
         orbitals = torch.cat([up, down], dim=2)
         super().__init__(
             (coeffs.numpy(), orbitals.numpy()), (up.shape[2], down.shape[2]), up.shape[1]
         )
-        self.mixed = Mixed(trial, n_core, device)
+        self.mixed = Mixed(trial, n_core, device, dtype)
         self._hamiltonian: Any = None  # the one whose integrals `mixed` holds
         self.half_rotated = True  # nothing here reads half-rotated vectors
 
     @classmethod
-    def of(cls, psi: SlaterSum, form: Cholesky) -> "BatchedNOCI":
+    def of(
+        cls, psi: SlaterSum, form: Cholesky, dtype: torch.dtype = torch.complex128
+    ) -> "BatchedNOCI":
         """The trial for a state without spin rotations, over the orbitals of a Hamiltonian."""
         plain = plain_sum(psi, None)
         # The walkers start from the first determinant.
@@ -71,7 +77,7 @@ class BatchedNOCI(NOCI):
             for d in rdm1(psi, by_spin=True).cpu().numpy()
         ]
         sorted_sum = PlainSum(*(x[order] for x in plain))
-        return cls(sorted_sum, form.n_core, np.array(density), psi.coeffs.device)
+        return cls(sorted_sum, form.n_core, np.array(density), psi.coeffs.device, dtype)
 
     def build_one_rdm(self) -> Any:
         """The trial's density, which sets ipie's mean-field shift.

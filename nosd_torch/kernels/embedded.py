@@ -16,8 +16,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.linalg import eye, invert
+from nosd_torch.kernels.linalg import invert
 from nosd_torch.kernels.types import Blocks
+
+_SHORTEST_COLUMN = 1e-8  # a column with no active part is not scaled up without bound
 
 
 class Reduced(NamedTuple):
@@ -49,18 +51,28 @@ class Reduced(NamedTuple):
         return self._replace(factor=self.factor[walkers], columns=self.columns[walkers])
 
 
-def reduced(walkers: Tensor, n_core: int, n_active: int) -> Reduced:
-    """Eliminate the core from one spin of the walkers, (W, M, c + o)."""
-    if not n_core:
-        return Reduced(walkers.new_ones(len(walkers)), walkers, 0, n_active)
+def _without_core(walkers: Tensor, n_core: int) -> tuple[Tensor, Tensor]:
     mixing, triangle = torch.linalg.qr(walkers[:, :n_core].mH, mode="complete")
-    columns = walkers @ mixing
     on_core = triangle[:, :n_core].mH
-    columns[:, :, :n_core] = columns[:, :, :n_core] @ torch.linalg.solve_triangular(
-        on_core, eye(n_core, walkers), upper=False
-    )
     factor = on_core.diagonal(dim1=1, dim2=2).prod(1) / torch.linalg.det(mixing)
-    return Reduced(factor, columns, n_core, n_active)
+    mixing[:, :, :n_core] = torch.linalg.solve_triangular(
+        on_core, mixing[:, :, :n_core], upper=False, left=False
+    )
+    return factor, walkers @ mixing
+
+
+def reduced(walkers: Tensor, n_core: int, n_active: int, dtype: torch.dtype) -> Reduced:
+    """Eliminate the core from one spin of the walkers, (W, M, c + o).
+
+    The columns get the precision `dtype`. The factor keeps the walkers' own, and takes the length
+    of the columns of A, so that no overlap leaves the range of single precision.
+    """
+    factor, columns = _without_core(walkers, n_core) if n_core else (1, walkers)
+    active = torch.view_as_real(columns[:, n_core : n_core + n_active, n_core:])
+    lengths = active.square().sum(1).sum(2).sqrt().clamp(min=_SHORTEST_COLUMN)
+    scales = torch.nn.functional.pad(1 / lengths, (n_core, 0), value=1.0)
+    scaled = torch.view_as_complex(torch.view_as_real(columns) * scales[:, None, :, None])
+    return Reduced(factor * lengths.prod(1), scaled.to(dtype), n_core, n_active)
 
 
 class _Interaction(NamedTuple):

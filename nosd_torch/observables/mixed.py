@@ -31,13 +31,16 @@ class Mixed:
         trial: The determinants over their own orbitals, without the core.
         n_core: The number of core orbitals, c.
         device: Where to compute.
+        dtype: The precision of all but the elimination of the core and the results.
     """
 
     # Slots keep ipie from writing the tensors into its output, as it does with any __dict__.
     __slots__ = ("_constant", "_greens", "_last", "_one_body", "_vectors", "n_core", "trial")
 
-    def __init__(self, trial: PlainSum, n_core: int, device: torch.device) -> None:
-        self.trial = PlainSum(*(x.to(device) for x in trial))
+    def __init__(
+        self, trial: PlainSum, n_core: int, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.trial = PlainSum(*(x.to(device, dtype) for x in trial))
         self.n_core = n_core
         self._greens = Greens(self.trial.coeffs, self.trial[1:])
         self._last: _Evaluated | None = None
@@ -48,19 +51,20 @@ class Mixed:
         like = self.trial.coeffs.real
         rows = self.n_core + self.trial.up.shape[1]
         self._constant = constant
-        self._one_body = one_body[:, :rows].to(like)
+        self._one_body = one_body[:, :rows].to(like.device)
         self._vectors = vectors.view(size, size, -1)[:rows].to(like).permute(2, 0, 1).contiguous()
 
     def _evaluated(self, walkers: Blocks) -> _Evaluated:
         """The last result is kept, as a step usually begins with the last step's walkers."""
-        kets = tuple(u.to(self.trial.coeffs, copy=True) for u in walkers)
+        kets = tuple(u.to(self.trial.coeffs.device, copy=True) for u in walkers)
         if self._last is None or not all(map(torch.equal, kets, self._last.walkers)):
-            sizes = self.n_core, self.trial.up.shape[1]
+            sizes = self.n_core, self.trial.up.shape[1], self.trial.coeffs.dtype
             up = reduced(kets[0], *sizes)
             down = up if torch.equal(*kets) else reduced(kets[1], *sizes)
             overlaps, halves = self._greens((up.active, down.active))
             greens = up.greens(halves[0]), down.greens(halves[1])
-            self._last = _Evaluated(kets, (up, down), overlaps * up.factor * down.factor, greens)
+            overlaps = overlaps.to(kets[0].dtype) * up.factor * down.factor
+            self._last = _Evaluated(kets, (up, down), overlaps, greens)
         return self._last
 
     def greens(self, walkers: Blocks) -> tuple[Tensor, Blocks]:
@@ -73,7 +77,7 @@ class Mixed:
         rows = self._vectors.shape[1]
         total = (up[:, :rows] + down[:, :rows]).flatten(1).to(self.trial.coeffs)
         parts = torch.cat([total.real, total.imag]) @ self._vectors.flatten(1).T
-        return torch.complex(*parts.chunk(2))
+        return torch.complex(*parts.double().chunk(2))
 
     def energies(self, walkers: Blocks) -> Tensor:
         """The total, one-body and two-body local energies, (W, 3)."""
@@ -92,7 +96,7 @@ class Mixed:
             for run in (runs[k] for k in share):
                 first = up.select(run)
                 both = first, first if down is up else down.select(run)
-                values[run] = two_body_energies(coeffs, tuple(dets), both, self._vectors)
+                values[run] += two_body_energies(coeffs, tuple(dets), both, self._vectors)
             return values
 
         two_body = torch.stack(over_bras(work, len(runs), coeffs.device)).sum(0)
