@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from ipie.hamiltonians.generic import Generic
-from ipie.propagation.phaseless_generic import PhaselessGeneric
 from ipie.utils.mpi import MPIHandler
 from ipie.walkers.pop_controller import PopController
 from ipie.walkers.uhf_walkers import UHFWalkers
 
+from nosd_torch.afqmc.propagator import BatchedPropagator
 from nosd_torch.afqmc.store import Plan, WalkerState
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
@@ -24,7 +24,7 @@ from nosd_torch.interop.ipie_trial import BatchedNOCI
 
 logger = logging.getLogger(__name__)
 
-_CONTROL_EVERY = 10  # steps between population controls, each with a new orthonormalisation
+_CONTROL_EVERY = 10  # steps between population controls
 _LARGEST_SHARE = 0.1  # of the total weight, for one walker
 _LEAST_CAP = 10.0  # in mean weights; a lower cap would bias a small population
 
@@ -49,10 +49,12 @@ class Population:
         self._comm = mpi.comm
         count = plan.walkers // mpi.size
         psi = SlaterSum.from_state_dict(setup.trial).to(setup.device)
-        self._trial = BatchedNOCI.of(psi, form)
+        self._trial = BatchedNOCI.of(psi, form, torch.complex64)
         self._hamiltonian = Generic(np.array([form.one_body] * 2), form.vectors, form.core)
         try:
             self._walkers = self._trial.restricted_walkers(count)
+            # The down orbitals stay the first of the up ones, so they need no propagation.
+            self._walkers.rhf = self._walkers.nup >= self._walkers.ndown
         except InputError:  # as for an open-shell singlet
             first = self._trial.psi[0]
             self._walkers = UHFWalkers(first, *self._trial.num_elec, len(first), count, mpi)
@@ -64,7 +66,7 @@ class Population:
             walkers.phia, walkers.phib, walkers.weight, walkers.hybrid_energy = arrays
             self._shift = setup.walkers.shift
         self._walkers.build(self._trial)
-        self._propagator = PhaselessGeneric(plan.timestep)
+        self._propagator = BatchedPropagator(plan.timestep)
         self._propagator.build(self._hamiltonian, self._trial, self._walkers, mpi)
         self._control = PopController(count, plan.steps_in_block, mpi)
         seeds = np.random.SeedSequence([plan.seed, mpi.rank, setup.blocks_done])
@@ -98,6 +100,7 @@ class Population:
             walkers.weight = walkers.weight.clip(max=cap)
             if step % _CONTROL_EVERY == 0 or step == steps:
                 self._control.pop_control(walkers, self._comm)
+            if step % min(_CONTROL_EVERY, self._propagator.stable_steps) == 0 or step == steps:
                 walkers.orthogonalise()
         self._shift = float(np.mean(hybrid))
         # The usual bound on a local energy, which vanishes with the time step, tames rare outliers.
