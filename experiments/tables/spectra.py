@@ -5,6 +5,7 @@ from statistics import mean
 import numpy as np
 
 from experiments.common import stored
+from experiments.hard import SYSTEMS
 from experiments.spectra import GEOMETRIES, QUEST, measured
 from experiments.tables.text import fixed, listing, paragraph, rounded, stacked, table
 
@@ -73,6 +74,13 @@ def _dmrg_seconds(curves, tolerance):
     return seconds[np.flatnonzero(off).max(initial=-1) + 1].sum()
 
 
+def _extrapolated(curves):
+    """Each spin's energy, with the singlet's ratio of its error to its last step in size."""
+    before, last = (np.array([curve[k][1] for curve in curves]) for k in (-3, -1))
+    ratio = (last[0] - SYSTEMS["fe2s2"].reference) / (before[0] - last[0])
+    return last - ratio * (before - last)
+
+
 def ladder():
     ours, theirs = measured("ladder"), measured("ladder_by_dmrg")
     if not ours or not theirs:
@@ -80,23 +88,26 @@ def ladder():
     states = sorted(ours["states"], key=lambda x: x["multiplicity"])
     gaps = _gaps([x["estimate"] for x in states])
     final, before = (_gaps([curve[k][1] for curve in theirs["curves"]]) for k in (-1, -3))
+    converged = _gaps(_extrapolated(theirs["curves"]))
     rows = [
-        [f"{spin} to {spin + 1}", fixed(a, 2), fixed(b, 2)]
-        for spin, (a, b) in enumerate(zip(gaps, final, strict=False))
+        [f"{spin} to {spin + 1}", *(fixed(x, 2) for x in row)]
+        for spin, row in enumerate(zip(gaps, final, converged, strict=False))
     ]
     limit = "" if ours["converged"] else f", under a limit of {ours['max_time']:.0f} s"
     return stacked(
         "This is the ladder of the [2Fe-2S] cluster of "
         "[the benchmarks](performance.md#strong-correlation).",
-        table(["Total spin", "Our gap (mHa)", "DMRG (block2)"], rows),
+        table(["Total spin", "Our gap (mHa)", "DMRG (block2)", "DMRG, extrapolated"], rows),
         paragraph(
-            f"Our run took {ours['seconds']:.0f} s{limit}.",
-            "Its gaps differ from block2's by at most",
-            f"{abs(gaps - final[: len(gaps)]).max():.2f} mHa. It gives",
-            f"J = {fixed(ours['exchange_coupling_cm'], 0)} cm⁻¹. block2's last two sweeps moved",
-            f"its gaps by up to {abs(final - before).max():.2f} mHa, and it needed",
-            f"{_dmrg_seconds(theirs['curves'], 0.3):.0f} s to come within 0.3 mHa of its",
-            "last ones.",
+            f"Our run took {ours['seconds']:.0f} s{limit}, and gives",
+            f"J = {fixed(ours['exchange_coupling_cm'], 0)} cm⁻¹. Its gaps differ from block2's by",
+            f"at most {abs(gaps - final).max():.2f} mHa. block2 needed",
+            f"{_dmrg_seconds(theirs['curves'], 0.3):.0f} s to come within 0.3 mHa of its own last",
+            "gaps, which have the bond dimension 400 and are not converged: the step from 300",
+            f"moved them by up to {abs(final - before).max():.2f} mHa. The last column assumes",
+            "that each spin still lacks the same share of that step as the singlet does, whose",
+            "energy is known. Our gaps differ from those by at most",
+            f"{abs(gaps - converged).max():.2f} mHa.",
         ),
     )
 
