@@ -34,15 +34,25 @@ class Convergence:
         most_steps: A state is given up after this many steps in a row.
         most_rotations: And the orbitals after this many rotations.
         spin_drift: A state whose <S^2> rises or falls by more than this has become another.
+        histories: The fewest and the most steps that L-BFGS remembers. The last digits come from
+            soft directions, which a long memory finds several times sooner.
+        history_bytes: Between those limits, the memory takes this much.
     """
 
-    gradient_norm: float = 5e-5
+    gradient_norm: float = 2e-5
     doubtful_norm: float = 5e-4
     orbital_gradient_norm: float = 2e-5
-    cancellation_price: float = 1e-5
+    cancellation_price: float = 4e-6
     most_steps: int = 2000
     most_rotations: int = 60
     spin_drift: float = 1.0
+    histories: tuple[int, int] = (40, 200)
+    history_bytes: int = 1 << 27
+
+    def history(self, psi: SlaterSum) -> int:
+        """The number of steps to remember for this state, each with its change of gradient."""
+        each = 2 * sum(x.nbytes for x in psi.parameters())
+        return max(self.histories[0], min(self.histories[1], self.history_bytes // each))
 
 
 class Stationary(NamedTuple):
@@ -60,7 +70,9 @@ def _converged_roots(
     for root in roots:
         psi, work = with_fewer_particles(copied(root), ham)
         price = 0.0 if is_complete(psi, work) else rule.cancellation_price
-        optimizer = RestrainedLBFGS(psi, work, price, below=list(working), history=40)
+        optimizer = RestrainedLBFGS(
+            psi, work, price, below=list(working), history=rule.history(psi)
+        )
         values = [float("inf")] * 2
         for _ in range(rule.most_steps):
             values.append(optimizer.step() + price * optimizer.cancellation)
