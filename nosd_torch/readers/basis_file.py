@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,6 +61,22 @@ def _shells(section: _Section, kind: str, rows: Rows) -> list[Any]:
     if kind not in _MOMENTA or not all(any(column) for column in zip(*rows, strict=True)):
         raise _Unreadable(section, f"cannot read this {kind[:9]!r} shell")
     return [[_MOMENTA[kind], *rows]]
+
+
+def _generally_contracted(shells: list[Any]) -> list[Any]:
+    """The same functions in the same order, with neighbours of equal exponents in one shell.
+
+    PySCF then integrates their primitives once, which is several times quicker for a metal.
+    """
+    joined = []
+    for (momentum, exponents), group in groupby(shells, lambda x: (x[0], [r[0] for r in x[1:]])):
+        members = list(group)
+        rows = [
+            [exponent, *(weight for shell in members for weight in shell[1 + k][1:])]
+            for k, exponent in enumerate(exponents)
+        ]
+        joined.append([momentum, *rows])
+    return joined
 
 
 def _channel(section: _Section, momentum: int | None, rows: Rows) -> list[Any]:
@@ -193,7 +210,7 @@ class _Reader:
             warn(f'{self.path}: only the block "{name}" is used, and not {others[0]!r}.')
         if name in self.cartesian_blocks:
             warn(f"{self.path} asks for Cartesian functions, but spherical ones are used.")
-        return self.blocks[name]
+        return {symbol: _generally_contracted(x) for symbol, x in self.blocks[name].items()}
 
 
 def read_basis_file(path: Path) -> tuple[Table, Table]:

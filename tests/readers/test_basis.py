@@ -42,6 +42,15 @@ def test_an_nwchem_file_with_a_core_potential(energy):
     assert energy("my.bas", text) == expected(basis="lanl2dz", ecp={"Na": "lanl2dz"})
 
 
+def test_shells_of_equal_exponents_are_joined_without_changing_a_function(tmp_path):
+    shells = [[0, [1.3, 0.4], [0.2, 0.7]], [0, [1.3, -0.9], [0.2, 0.5]], [1, [1.3, 1], [0.2, 1]]]
+    (tmp_path / "my.nw").write_text(convert_basis_to_nwchem("H", shells))
+    found = choose_basis(str(tmp_path / "my.nw"), None, ["H"]).shells
+    ours, plain = (gto.M(atom="H 0 0 0; H 0 0.3 1", basis=x) for x in (found, {"H": shells}))
+    assert (ours.nbas, plain.nbas) == (4, 6)
+    assert ours.intor("int1e_nuc") == pytest.approx(plain.intor("int1e_nuc"), abs=1e-12)
+
+
 def test_a_gaussian_file_for_one_element(energy):
     shells = [[0, [1.3, 0.4], [0.2, 0.7]], [0, [0.72, 1.0]], [1, [0.72, 1.0]]]
     assert energy("Na:sto-3g,H:my.bas", GAUSSIAN) == expected(basis={"Na": "sto-3g", "H": shells})
