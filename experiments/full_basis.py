@@ -1,7 +1,8 @@
 """From a geometry to an answer in the full basis: CASSCF, NEVPT2 and AFQMC on real molecules.
 
     python -m experiments.full_basis nitrogen 11          NEVPT2 beside block2, with 11 orbitals
-    python -m experiments.full_basis size 24 XYZ          the cost of NEVPT2 in cc-pVTZ
+    python -m experiments.full_basis size 24              the cost of NEVPT2 with 24 active orbitals
+    python -m experiments.full_basis basis                the same command in 1022 basis functions
     python -m experiments.full_basis porphyrin 4 XYZ      CASSCF with n_up - n_down = 4
     python -m experiments.full_basis afqmc ScO PATH       PATH is the basis file, or the geometry
     python -m experiments.full_basis others ScO PATH      the Hartree-Fock trial, and CCSD(T)
@@ -30,6 +31,23 @@ from nosd_torch.readers.geometry import read_geometry
 RUNS = Path("runs", "full_basis")
 FOLDER = RESULTS / "full_basis"
 NITROGEN = "N 0 0 0; N 0 0 1.0977"
+ANILINE = """14
+planar, with ideal angles
+N 0 0 2.80
+C 0 0 1.40
+C 0 0 -1.40
+H 0 0 -2.49
+C 0 1.21 0.70
+C 0 -1.21 0.70
+C 0 1.21 -0.70
+C 0 -1.21 -0.70
+H 0 0.87 3.30
+H 0 -0.87 3.30
+H 0 2.15 1.24
+H 0 -2.15 1.24
+H 0 2.15 -1.24
+H 0 -2.15 -1.24
+"""
 OXIDES = {"ScO": ("Sc", 1.668, 1), "CrO": ("Cr", 1.621, 4)}  # the metal, angstrom, and the spin
 AFQMC_ERROR = 1.5e-3
 REFERENCES = {
@@ -107,15 +125,23 @@ def nitrogen(size, seconds):
     return f"nitrogen_{size}", data
 
 
-def size_of_nevpt2(size, path):
-    """Half filling is the most expensive case."""
+def aniline(basis, active):
+    """NEVPT2 from the geometry, with 40 s for the state."""
+    path = RUNS / "aniline.xyz"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(ANILINE)
     begun = time.monotonic()
-    ham = nosd.Hamiltonian.from_xyz(path, "cc-pvtz", active=(size, size), frozen="auto")
+    ham = nosd.Hamiltonian.from_xyz(path, basis, active=active, frozen="auto")
     prepared = time.monotonic() - begun
     result = nosd.solve(ham, nevpt2=True, max_time=40)
-    data = facts(result, "nevpt2", "time_spent", "choices")
-    data |= {"functions": len(ham.molecule.mo_coeff), "mean_field_seconds": prepared}
-    return f"size_{size}", data | {"peak_gib": peak_gib()}
+    data = facts(result, "nevpt2", "total_energy", "time_spent", "choices")
+    data |= {"basis": basis, "functions": len(ham.molecule.mo_coeff), "peak_gib": peak_gib()}
+    return data | {"mean_field_seconds": prepared, "seconds": time.monotonic() - begun}
+
+
+def size_of_nevpt2(size):
+    """Half filling is the most expensive case."""
+    return f"size_{size}", aniline("cc-pVTZ", (size, size))
 
 
 def porphyrin(spin, path, seconds):
@@ -209,7 +235,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "what", choices=["nitrogen", "size", "porphyrin", "afqmc", "others", "scaling"]
+        "what", choices=["nitrogen", "size", "basis", "porphyrin", "afqmc", "others", "scaling"]
     )
     parser.add_argument("case", nargs="?")
     parser.add_argument("path", nargs="?")
@@ -219,7 +245,8 @@ def main():
     args = parser.parse_args()
     name, data = {
         "nitrogen": lambda: nitrogen(int(args.case), args.seconds),
-        "size": lambda: size_of_nevpt2(int(args.case), args.path),
+        "size": lambda: size_of_nevpt2(int(args.case)),
+        "basis": lambda: ("size_of_basis", aniline("cc-pV5Z", "auto")),
         "porphyrin": lambda: porphyrin(int(args.case), args.path, args.seconds),
         "afqmc": lambda: afqmc(args.case, args.path, args.seconds),
         "others": lambda: others(args.case, args.path, args.seconds),

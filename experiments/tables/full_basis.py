@@ -1,5 +1,7 @@
 """NEVPT2, CASSCF and AFQMC on real molecules."""
 
+import math
+
 from experiments.full_basis import FOLDER, PORPHYRIN, REFERENCES, measured
 from experiments.tables.text import fixed, listing, paragraph, rounded, stacked, table, with_error
 
@@ -25,10 +27,14 @@ def nevpt2():
             f"{fixed(x['total_energy'], 5)} in {x['seconds']:.0f} s" for x in (run, other) if x
         ]
         rows.append([_space(run), *cells, *([] if other else [NOT_RUN])])
-    sizes = [
-        f"For benzene in cc-pVTZ, with {run['functions']} basis functions and {_space(run)}, the "
-        f"correction takes {run['time_spent']['NEVPT2']:.0f} s, and the whole run "
-        f"{run['peak_gib']:.1f} GiB."
+    costs = [
+        [
+            f"{run['basis']}, {run['functions']} functions",
+            _space(run),
+            f"{run['mean_field_seconds']:.0f} s",
+            f"{run['time_spent']['NEVPT2']:.0f} s",
+            f"{run['peak_gib']:.1f} GiB",
+        ]
         for run in _all("size")
     ]
     return stacked(
@@ -38,7 +44,8 @@ def nevpt2():
             "one, from the dense four-body density, which limits the size.",
         ),
         table(["Active space", "This package", "DMRG-NEVPT2 (block2)"], rows),
-        *([paragraph(*sizes)] if sizes else []),
+        "These are the costs for aniline, with density fitting and frozen cores:",
+        table(["Basis", "Active space", "Mean field and active space", "NEVPT2", "Memory"], costs),
     )
 
 
@@ -76,6 +83,21 @@ def _error(run, reference):
     return f"{text}{mark} in {found['seconds'] / 60:.0f} min"
 
 
+def _barrier():
+    """The row of cyclobutadiene's square less its rectangle, once all of its runs exist."""
+    ours, others = ([measured(f"{kind}_{x}") for x in TITLES] for kind in ("afqmc", "others"))
+    if not all(ours + others):
+        return []
+    reference = REFERENCES["square"][0] - REFERENCES["rectangle"][0]
+    cells = []
+    for runs in (ours, others):
+        low, high = (run["afqmc"] for run in runs)
+        error = high["energy"] - low["energy"] - reference
+        cells.append(with_error(1e3 * error, 1e3 * math.hypot(low["error"], high["error"])))
+    coupled = fixed(1e3 * (others[1]["ccsd_t"] - others[0]["ccsd_t"] - reference), 1)
+    return [[f"Its barrier of {1e3 * reference:.1f} mHa", "", *cells, coupled]]
+
+
 def afqmc():
     rows, missing = [], []
     for name, (reference, _) in REFERENCES.items():
@@ -86,6 +108,7 @@ def afqmc():
         coupled = fixed(1e3 * (others["ccsd_t"] - reference), 1) if others else NOT_RUN
         errors = [_error(run, reference) for run in (ours, others)]
         rows.append([TITLES.get(name, name), _space(ours["state"]), *errors, coupled])
+    rows += _barrier()
     header = ["System", "Space", "AFQMC, our trial", "AFQMC, Hartree-Fock trial", "CCSD(T)"]
     notes = ["The entries are errors in mHa."]
     if any("†" in str(cell) for row in rows for cell in row):
