@@ -67,10 +67,18 @@ def porphyrin():
     if not all(runs.values()):
         return table(header, rows)
     gap = runs[2]["estimate"] - runs[4]["estimate"]
+    missed = [
+        f"The {title}'s reference lies outside our error bar."
+        for spin, title in {4: "quintet", 2: "triplet"}.items()
+        if abs(runs[spin]["estimate"] - PORPHYRIN[spin][1]) > runs[spin]["uncertainty"]
+    ]
     return stacked(
         table(header, rows),
-        f"The estimates put the triplet {fixed(1e3 * gap, 1)} mHa above the quintet, and the "
-        f"references {1e3 * (PORPHYRIN[2][1] - PORPHYRIN[4][1]):.1f} mHa.",
+        paragraph(
+            f"The estimates put the triplet {fixed(1e3 * gap, 1)} mHa above the quintet, and the",
+            f"references {1e3 * (PORPHYRIN[2][1] - PORPHYRIN[4][1]):.1f} mHa.",
+            *missed,
+        ),
     )
 
 
