@@ -4,6 +4,7 @@ Under MPI, rank 0 runs the job, and tells the other ranks what to do next. They 
 """
 
 import logging
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from ipie.hamiltonians.generic import Generic
+from ipie.qmc.comm import FakeComm, FakeReq
 from ipie.utils.mpi import MPIHandler
 from ipie.walkers.pop_controller import PopController
 from ipie.walkers.uhf_walkers import UHFWalkers
@@ -25,6 +27,8 @@ from nosd_torch.interop.ipie_trial import BatchedNOCI
 logger = logging.getLogger(__name__)
 
 _CONTROL_EVERY = 10  # steps between population controls
+# Walkers branch beyond these weights. With ipie's 0.1 and 4, the energy has a fifth more variance.
+_WEIGHT_LIMITS = {"min_weight": 0.4, "max_weight": 2.0}
 _LARGEST_SHARE = 0.1  # of the total weight, for one walker
 _LEAST_CAP = 10.0  # in mean weights; a lower cap would bias a small population
 
@@ -40,13 +44,31 @@ class Setup(NamedTuple):
     device: str
 
 
+class _OneRank(FakeComm):
+    """ipie's stand-in for MPI, with its messages delivered in order.
+
+    ipie 0.7.1 keeps only the last message, so all walkers that die become copies of one walker.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._messages: deque[Any] = deque()
+
+    def Isend(self, message: Any, **_: Any) -> Any:
+        self._messages.append(message.copy())
+        return FakeReq()
+
+    def Recv(self, buffer: Any, **_: Any) -> None:
+        buffer[:] = self._messages.popleft()
+
+
 class Population:
     """This rank's share of the walkers. All ranks must call each method together."""
 
     def __init__(self, setup: Setup, mpi: MPIHandler) -> None:
         plan, form = setup.plan, setup.form
         self._plan = plan
-        self._comm = mpi.comm
+        self._comm = mpi.comm if mpi.size > 1 else _OneRank()
         count = plan.walkers // mpi.size
         psi = SlaterSum.from_state_dict(setup.trial).to(setup.device)
         self._trial = BatchedNOCI.of(psi, form, torch.complex64)
@@ -68,7 +90,7 @@ class Population:
         self._walkers.build(self._trial)
         self._propagator = BatchedPropagator(plan.timestep)
         self._propagator.build(self._hamiltonian, self._trial, self._walkers, mpi)
-        self._control = PopController(count, plan.steps_in_block, mpi)
+        self._control = PopController(count, plan.steps_in_block, mpi, **_WEIGHT_LIMITS)
         seeds = np.random.SeedSequence([plan.seed, mpi.rank, setup.blocks_done])
         np.random.seed(seeds.generate_state(4))  # ipie draws from NumPy's global generator
 
