@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.linalg import invert
+from nosd_torch.kernels.linalg import eye, invert
 from nosd_torch.kernels.types import Blocks
 
 _SHORTEST_COLUMN = 1e-8  # a column with no active part is not scaled up without bound
@@ -105,6 +105,21 @@ def _interaction(walkers: Reduced, vectors: Tensor) -> _Interaction:
     )
 
 
+def _regular_inverses(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Determinants and inverses, after a slight shift of any matrix that is nearly singular.
+
+    A determinant without overlap can be a double excitation of the walker, and so add to its
+    energy. The shift is as large as the rounding errors that it leaves in that term.
+    """
+    determinants, inverses = invert(matrices)
+    small = torch.finfo(matrices.real.dtype).eps ** 0.5
+    singular = ~(torch.view_as_real(inverses).square().sum((-3, -2, -1)) < small**-2)
+    if singular.any():
+        shifted = matrices[singular] + small * eye(matrices.shape[-1], matrices)
+        determinants[singular], inverses[singular] = invert(shifted)
+    return determinants, inverses
+
+
 def two_body_energies(
     coeffs: Tensor, dets: Blocks, walkers: tuple[Reduced, Reduced], vectors: Tensor
 ) -> Tensor:
@@ -120,16 +135,18 @@ def two_body_energies(
     weights = coeffs.conj()
     halves = []  # g^T, (W, K, m, o)
     for spin, bras in zip(walkers, dets, strict=True):
-        overlap, inverse = invert(torch.einsum("kui,wuj->wkij", bras.conj(), spin.active))
+        overlap, inverse = _regular_inverses(
+            torch.einsum("kui,wuj->wkij", bras.conj(), spin.active)
+        )
         weights = weights * overlap
-        halves.append(bras.conj() @ torch.nan_to_num(inverse, 0, 0, 0).mT)
+        halves.append(bras.conj() @ inverse.mT)
     weights = weights / weights.sum(1, keepdim=True)
     means = [torch.einsum("wk,wkuj->wuj", weights, x) for x in halves]
 
     up = _interaction(walkers[0], vectors)
     fields = up, up if is_restricted else _interaction(walkers[1], vectors)
     of_core = fields[0].core_trace + fields[1].core_trace
-    energy = of_core.square().sum(1) / 2
+    energy = of_core.to(torch.complex128).square().sum(1) / 2  # by far the largest term
     for field, mean in zip(fields, means, strict=True):
         linear = torch.einsum("wx,wxuj->wuj", of_core, field.active) - field.linear
         energy += (linear * mean).sum((1, 2)) - field.constant / 2

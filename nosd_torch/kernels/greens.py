@@ -86,7 +86,9 @@ class Greens:
                 total += terms.sum(0)
                 for half, u, inverse in zip(halves, bras, inverses, strict=True):
                     # einsum("kip,kw,jkiw->jpw", u, terms, inverse)
-                    half += u.flatten(0, 1).T @ inverse.mul_(terms[:, None]).flatten(1, 2)
+                    # Several zero pivots can overflow. The true value is then zero.
+                    adjugates = inverse.mul_(terms[:, None]).nan_to_num_(0, 0, 0)
+                    half += u.flatten(0, 1).T @ adjugates.flatten(1, 2)
             return [total, *halves]
 
         sums = over_bras(work, -(-len(self.coeffs) // size), device)
