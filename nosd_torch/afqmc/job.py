@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 _CHOLESKY_TOLERANCE = 1e-5  # the largest error of an integral; energies are good to about as much
 _TRIAL_SIZES = (32, 96, 256)  # written-out determinants
 _HARMLESS_LOSS = 2e-3  # hartree
-_NOT_IN_ERROR_BAR = "the errors of the phaseless approximation and of the time step"
+_LARGE_LOSS = 1e-2
+_NOT_IN_ERROR_BAR = "the errors of the phaseless approximation, the time step and the population"
 _RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")  # as Open MPI and MPICH give them
 
 
@@ -64,6 +65,11 @@ def _trial(psi: SlaterSum, ham: Hamiltonian, max_dets: int | None) -> Compact:
         found = compact(psi, ham, max_dets=size)
         if found.loss < _HARMLESS_LOSS:
             break
+    if max_dets is None and found.loss > _LARGE_LOSS:
+        warn(
+            f"Cut down to {size} determinants, the trial loses {1e3 * found.loss:.0f} mHa, which "
+            f"may bias the energy. Allow it more with {option('max_dets')}."
+        )
     return found
 
 
@@ -221,9 +227,10 @@ def run_afqmc(
 
     The state of an active space gets its core and its external orbitals, so the energy is that of
     the full basis, with only the `frozen` orbitals uncorrelated. The error bar is statistical. It
-    holds neither the error of the phaseless approximation nor that of the time step. If none of
-    `error`, `blocks` and `max_time` is given, the run stops at 1 mHa or after ten minutes. Under
-    MPI, with mpi4py installed, every rank must make the same call, and they share the walkers.
+    leaves out the errors of the phaseless approximation, of the time step and of the finite
+    population. If none of `error`, `blocks` and `max_time` is given, the run stops at 1 mHa or
+    after ten minutes. Under MPI, with mpi4py installed, every rank must make the same call, and
+    they share the walkers.
 
     Args:
         run: The folder of a run of `solve`.
