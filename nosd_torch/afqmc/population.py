@@ -6,7 +6,7 @@ Under MPI, rank 0 runs the job, and tells the other ranks what to do next. They 
 import logging
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ logger = logging.getLogger(__name__)
 _CONTROL_EVERY = 10  # steps between population controls
 # Walkers branch beyond these weights. With ipie's 0.1 and 4, the energy has a fifth more variance.
 _WEIGHT_LIMITS = {"min_weight": 0.4, "max_weight": 2.0}
+_LEAST_OVERLAP = 1e-3  # of restricted walkers with the trial, over that of its first determinant
 _LARGEST_SHARE = 0.1  # of the total weight, for one walker
 _LEAST_CAP = 10.0  # in mean weights; a lower cap would bias a small population
 
@@ -62,6 +63,20 @@ class _OneRank(FakeComm):
         buffer[:] = self._messages.popleft()
 
 
+def _first_walkers(trial: BatchedNOCI, count: int, mpi: MPIHandler) -> UHFWalkers:
+    """Restricted walkers, or else copies of the trial's first determinant.
+
+    Restricted ones would begin near the node of an open-shell singlet, or of a cluster's state.
+    """
+    copies = UHFWalkers(trial.psi[0], *trial.num_elec, trial.nbasis, count, mpi)
+    copies.build(trial)
+    with suppress(InputError):
+        restricted = trial.restricted_walkers(count)
+        if abs(restricted.ovlp[0]) > _LEAST_OVERLAP * abs(copies.ovlp[0]):
+            return restricted
+    return copies
+
+
 class Population:
     """This rank's share of the walkers. All ranks must call each method together."""
 
@@ -73,20 +88,16 @@ class Population:
         psi = SlaterSum.from_state_dict(setup.trial).to(setup.device)
         self._trial = BatchedNOCI.of(psi, form, torch.complex64)
         self._hamiltonian = Generic(np.array([form.one_body] * 2), form.vectors, form.core)
-        try:
-            self._walkers = self._trial.restricted_walkers(count)
-            # The down orbitals stay the first of the up ones, so they need no propagation.
-            self._walkers.rhf = self._walkers.nup >= self._walkers.ndown
-        except InputError:  # as for an open-shell singlet
-            first = self._trial.psi[0]
-            self._walkers = UHFWalkers(first, *self._trial.num_elec, len(first), count, mpi)
+        self._walkers = walkers = _first_walkers(self._trial, count, mpi)
         self._shift = 0.0  # with this, ipie does not bound the hybrid energy
+        self._is_new = setup.walkers is None
         if setup.walkers is not None:
-            walkers = self._walkers
             own = slice(mpi.rank * count, (mpi.rank + 1) * count)
             arrays = (x[own].numpy().copy() for x in setup.walkers[:4])
             walkers.phia, walkers.phib, walkers.weight, walkers.hybrid_energy = arrays
             self._shift = setup.walkers.shift
+        # Where the down orbitals are the first `ndown` up orbitals, only those are propagated.
+        walkers.rhf = np.array_equal(walkers.phia[:, :, : walkers.ndown], walkers.phib)
         self._walkers.build(self._trial)
         self._propagator = BatchedPropagator(plan.timestep)
         self._propagator.build(self._hamiltonian, self._trial, self._walkers, mpi)
@@ -98,8 +109,11 @@ class Population:
         return list(self._comm.allgather(value)) if self._comm.size > 1 else [value]
 
     def _weighted_mean(self, values: Any) -> float:
-        weights = self._walkers.weight
-        sums = np.sum(self._from_all_ranks([weights @ values, weights.sum()]), axis=0)
+        """The mean over the walkers. Any whose value or weight is not finite dies."""
+        is_finite = np.isfinite(values) & np.isfinite(self._walkers.weight)
+        self._walkers.weight = weights = np.where(is_finite, self._walkers.weight, 0.0)
+        own = weights[is_finite] @ values[is_finite], weights.sum()
+        sums = np.sum(self._from_all_ranks(own), axis=0)
         if not sums[1] > 0:
             raise InputError(
                 f"All walkers have died. Use more with {option('walkers')}, a shorter "
@@ -116,7 +130,8 @@ class Population:
         for step in range(1, steps + 1):
             self._propagator.propagate_walkers(walkers, self._hamiltonian, self._trial, self._shift)
             hybrid.append(self._weighted_mean(walkers.hybrid_energy.real))
-            if not self._shift:  # the first step has given the weights their scale
+            if self._is_new:  # the first step has given the weights their scale
+                self._is_new = False
                 walkers.weight = np.ones(walkers.nwalkers)
                 self._shift = hybrid[0]
             walkers.weight = walkers.weight.clip(max=cap)
@@ -127,14 +142,15 @@ class Population:
         self._shift = float(np.mean(hybrid))
         # The usual bound on a local energy, which vanishes with the time step, tames rare outliers.
         energies = self._trial.local_energies(self._hamiltonian, walkers)[:, 0].real
-        centre = float(np.median(np.concatenate(self._from_all_ranks(energies))))
+        centre = float(np.nanmedian(np.concatenate(self._from_all_ranks(energies))))
         bound = self._propagator.ebound
         return self._weighted_mean(energies.clip(centre - bound, centre + bound))
 
     def state(self) -> WalkerState:
         """The walkers of all ranks."""
         walkers = self._walkers
-        arrays = walkers.phia, walkers.phib, walkers.weight, walkers.hybrid_energy
+        phib = walkers.phia[:, :, : walkers.ndown] if walkers.rhf else walkers.phib
+        arrays = walkers.phia, phib, walkers.weight, walkers.hybrid_energy
         up, down, weights, hybrid = (
             torch.from_numpy(np.concatenate(self._from_all_ranks(x))) for x in arrays
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import nosd_torch as nosd
 from nosd_torch.afqmc.population import MPIHandler, Population, Setup
@@ -30,3 +31,30 @@ def test_each_heavy_walker_gets_its_own_copy(doublet):
     population._control.pop_control(walkers, population._comm)
     alive = walkers.weight > 0
     assert sorted(walkers.phia[alive, 0, 0].real) == [0, 0, 2, 2, 4, 4]
+
+
+def test_stored_walkers_stay_restricted_and_a_broken_one_dies(doublet):
+    population = Population(doublet, MPIHandler())
+    population.advance()
+    stored = population.state()
+    assert stored.down.equal(stored.up[:, :, :1])
+    stored.hybrid_energies[3] = np.nan
+    resumed = Population(doublet._replace(walkers=stored), MPIHandler())
+    assert resumed._walkers.rhf and np.isfinite([resumed.advance(), resumed.advance()]).all()
+
+
+def test_walkers_do_not_begin_near_the_node_of_the_trial():
+    ham = systems.molecule(systems.chain(2, 0.8), "6-31g")
+    unit = torch.eye(4, dtype=torch.complex128)[:, :, None]
+    psi = nosd.SlaterSum(torch.tensor([1, -1, 1e-4]), [unit[[0, 1, 0]], unit[[1, 0, 0]]])
+    walkers = Population(setup_of(psi, ham), MPIHandler())._walkers
+    assert not walkers.rhf and abs(walkers.ovlp[0]) > 0.5
+
+
+def test_a_double_excitation_adds_to_the_local_energy_without_any_overlap():
+    ham = systems.molecule(systems.chain(2, 0.8), "sto-3g")
+    unit = torch.eye(2, dtype=torch.complex128)[:, :, None]
+    hamiltonian, trial = nosd.to_ipie(nosd.SlaterSum(torch.tensor([1, -0.25]), [unit, unit]), ham)
+    exchange = hamiltonian.chol[1] @ hamiltonian.chol[1]
+    found = trial.local_energies(hamiltonian, trial.restricted_walkers(1))[0, 0]
+    assert found == pytest.approx(ham.reference_energy - 0.25 * exchange, abs=1e-7)
