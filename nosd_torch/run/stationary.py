@@ -63,6 +63,14 @@ class Stationary(NamedTuple):
     states: list[SlaterSum]  # orthogonal and normalised
 
 
+def _check_gradient(norm: float, rule: Convergence, subject: str) -> None:
+    if not norm <= rule.doubtful_norm:
+        warn(
+            f"The gradient norm of the {subject} is still {norm:.0e}, so the forces have about "
+            "that error. A run with fewer determinants converges sooner."
+        )
+
+
 def _converged_roots(
     roots: Sequence[SlaterSum], ham: Hamiltonian, rule: Convergence
 ) -> Generator[str, None, tuple[list[SlaterSum], list[SlaterSum]]]:
@@ -79,11 +87,7 @@ def _converged_roots(
             yield f"gradient norm {optimizer.gradient_norm:.1e}"
             if optimizer.gradient_norm < rule.gradient_norm or values[-1] >= values[-3]:
                 break
-        if optimizer.gradient_norm > rule.doubtful_norm:
-            warn(
-                f"The gradient norm is still {optimizer.gradient_norm:.0e}, so the forces have "
-                "about that error. Fewer determinants converge sooner."
-            )
+        _check_gradient(optimizer.gradient_norm, rule, "state")
         if abs(spin_square(psi) - spin_square(root)) > rule.spin_drift:
             raise InputError(
                 "Forces are those of the Hamiltonian without a spin penalty, and there the state "
@@ -100,9 +104,12 @@ def make_stationary(
     """Optimise states of fixed sizes until their gradients vanish. Each step yields a line."""
     rule = rule or Convergence()
     roots, states = yield from _converged_roots(roots, ham, rule)
-    for _ in range(rule.most_rotations if casscf else 0):
+    for left in reversed(range(rule.most_rotations if casscf else 0)):
         rotation = rotate_orbitals(ham, mean_densities(states), rule.orbital_gradient_norm**2)
         if rotation.gradient_norm < rule.orbital_gradient_norm:
+            break
+        if rotation.ham is ham or not left:  # no rotation lowers the energy, or none is left
+            _check_gradient(rotation.gradient_norm, rule, "orbitals")
             break
         ham = rotation.ham
         roots, states = yield from _converged_roots(roots, ham, rule)
