@@ -87,8 +87,8 @@ class ErrorModel:
         paired: Natural occupations within this of 0 or 2 count as paired.
         near_exact: Within microhartrees of the exact state, the correction's share drifts unseen
             and can exceed one. So the whole extrapolation is doubted, up to this energy.
-        decay_powers: The error falls as a power of the size between these two. That brackets it
-            without the correction.
+        bracket_powers: The error falls as a power of the size between these two. That brackets
+            it without the correction.
         largest_shortfall: A small system ends on its exact state, far quicker than any power. So
             the bracket adds at most this many times the extrapolation.
         least_kept_power: The power of the decay is nearly steady within a run. Between the largest
@@ -111,7 +111,7 @@ class ErrorModel:
     slowest_decay: float = 0.2
     paired: float = 0.1
     near_exact: float = 1e-6
-    decay_powers: tuple[float, float] = (2.0, 0.4)
+    bracket_powers: tuple[float, float] = (2.0, 0.4)
     largest_shortfall: float = 2.0
     least_kept_power: float = 0.6
     steepest_decay: float = 3.0
@@ -140,7 +140,7 @@ class ErrorModel:
 
     def _outside_decay(self, points: Sequence[Point], length: float) -> float:
         """How far an extrapolation lies outside what the gain of the last doubling implies."""
-        least, most = (self._error_by_decay(points, power) for power in self.decay_powers)
+        least, most = (self._error_by_decay(points, power) for power in self.bracket_powers)
         if least is None or most is None:
             return 0.0
         return max(0.0, min(least - length, self.largest_shortfall * length), length - most)
@@ -181,15 +181,15 @@ class ErrorModel:
     def bounded_by(self, points: Sequence[Point], n_dets: int, energy: float) -> Estimate:
         """The estimate in the light of a later state, whose correction was not measured.
 
-        The exact energy lies below that state, by at least what the steepest decay leaves. If the
-        estimate does not, it is moved there, and its error bar grows by as much.
+        The exact energy lies below that state, by at least what the larger of `bracket_powers`
+        leaves. If the estimate does not, it is moved there, and its error bar grows by as much.
         """
         found = self.estimate(points)
         least_error = 0.0
         # Between closer sizes, most of the gain comes from the steps.
         if n_dets >= self.least_ratio * points[-1].n_dets:
             later = Reached(n_dets, energy)
-            least_error = _error_after(points[-1], later, max(self.decay_powers))
+            least_error = _error_after(points[-1], later, max(self.bracket_powers))
         shift = found.energy - (energy - least_error)
         if shift < _ROUNDING:
             return found
@@ -226,7 +226,8 @@ class ErrorModel:
         highest = min(highest, max(high for _, high in ranges))
         if lowest >= highest:  # the two kinds of evidence conflict
             return found
-        # The range reaches far below the likely energy, so the estimate never moves down for it.
+        # The range reaches far below the likely energy, so the estimate moves down only as far as
+        # the top of the range.
         centre = max((lowest + highest) / 2, min(found.energy, highest))
         width = max(centre - lowest, self.least_narrowed * (final.energy - centre))
         return Estimate(centre, width) if width < found.uncertainty - _ROUNDING else found

@@ -22,7 +22,9 @@ def unflatten(flat: Tensor, like: Blocks) -> Blocks:
 
 
 class Tiles:
-    """Kets (K, m, o_s), each with its coefficient and the number of its determinant, or zeros.
+    """Kets or walkers (K, m, o_s), with two extra numbers for each.
+
+    The extras are a ket's coefficient and the number of its determinant, or else zeros.
 
     Attributes:
         array: Shape (tiles, entries + 2, 2, lanes), in the precision of the kets.
@@ -45,6 +47,6 @@ class Tiles:
         return self.array.new_zeros(*shape, 2, self.lanes)
 
     def by_ket(self, sums: Tensor) -> Tensor:
-        """From sums (tiles, 2, entries, 2, lanes) to complex ones (2, K, entries)."""
+        """From sums (tiles, n, entries, 2, lanes) to complex ones (n, K, entries)."""
         unpacked = torch.view_as_complex(sums.permute(1, 0, 4, 2, 3).contiguous())
         return unpacked.flatten(1, 2)[:, : self.count]
