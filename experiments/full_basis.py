@@ -20,7 +20,7 @@ from unittest import mock
 
 import numpy as np
 import torch
-from pyscf import ao2mo, cc, lib, mcscf, symm
+from pyscf import ao2mo, cc, lib, mcscf, scf, symm
 
 import nosd_torch as nosd
 from experiments.common import peak_gib, save, stored
@@ -192,9 +192,17 @@ def afqmc(name, path, seconds):
     return f"afqmc_{name}", {"state": state, "afqmc": sampled(folder, seconds)}
 
 
+def stable(mf):
+    """RHF at a minimum, with no point group. The square's symmetric solution is a saddle point."""
+    free = scf.RHF(mf.mol.copy().build(symmetry=False)).run(mf.make_rdm1())
+    orbitals, _, is_stable, _ = free.stability(return_status=True)
+    return mf if is_stable else free.newton().run(orbitals, free.mo_occ).undo_soscf()
+
+
 def others(name, path, seconds):
     """The same AFQMC with one restricted determinant as its trial, and CCSD(T)."""
     mf, frozen = molecule_mean_field(name, path)
+    mf = mf if mf.mol.spin else stable(mf)
     ham = nosd.Hamiltonian.from_pyscf(mf, active=(mf.mol.spin + 2,) * 2, frozen=frozen)
     folder = RUNS / f"{name}_hartree_fock"
     if not (folder / "state.pt").exists():
