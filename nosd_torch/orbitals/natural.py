@@ -87,25 +87,23 @@ def _mp2_density(mf: Any) -> Array:
     """The unrelaxed, spin-summed density over the atomic orbitals, with a frozen chemical core."""
     n_closed, n_filled = sorted(mf.mol.nelec)
     n_frozen = min(chemcore(mf.mol), max(0, n_closed - 1))
-    high = np.flatnonzero(mf.mo_energy > _HIGHEST_LEVEL)
-    frozen = [*range(n_frozen), *high[high > n_filled].tolist()]
     if n_filled == len(mf.mo_occ) or mf.mol.nelectron < 2:
         return np.asarray(mf.mo_coeff * mf.mo_occ @ mf.mo_coeff.T)
-    source = mf if n_closed == n_filled else mf.to_uhf()
+    source = mf.copy() if n_closed == n_filled else mf.to_uhf()
+    # PySCF's fitted solvers cannot freeze virtual orbitals, so the high ones are taken away.
+    kept = (mf.mo_energy <= _HIGHEST_LEVEL) | (np.arange(len(mf.mo_occ)) <= n_filled)
+    for name in ("mo_coeff", "mo_energy", "mo_occ"):
+        setattr(source, name, np.asarray(getattr(source, name))[..., kept])
     source.converged = True  # otherwise PySCF would iterate the amplitudes
     if getattr(mf, "with_df", None) is None:
-        solver = mp.MP2(source, frozen=frozen or None).run(verbose=0)
+        solver = mp.MP2(source, frozen=n_frozen or None).run(verbose=0)
         density = np.asarray(solver.make_rdm1(ao_repr=True))
     else:  # these solvers hold no amplitudes
         from pyscf.mp.dfmp2_native import DFRMP2
         from pyscf.mp.dfump2_native import DFUMP2
 
-        auxbasis = mf.with_df.auxbasis
-        if source is mf:
-            solver = DFRMP2(source, frozen=frozen or None, auxbasis=auxbasis)
-        else:
-            solver = DFUMP2(source, frozen=[frozen] * 2 if frozen else None, auxbasis=auxbasis)
-        with solver:
+        method = DFRMP2 if n_closed == n_filled else DFUMP2
+        with method(source, frozen=n_frozen or None, auxbasis=mf.with_df.auxbasis) as solver:
             density = np.asarray(solver.make_rdm1_unrelaxed(ao_repr=True))
     return density if density.ndim == 2 else density.sum(0)
 

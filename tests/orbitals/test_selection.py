@@ -10,7 +10,7 @@ from pyscf.tools import molden
 
 import nosd_torch as nosd
 from nosd_torch.hamiltonian import from_geometry
-from nosd_torch.orbitals.natural import OccupationRule
+from nosd_torch.orbitals.natural import OccupationRule, natural_orbitals
 from nosd_torch.orbitals.operations import all_rotations
 from tests import systems
 
@@ -90,6 +90,15 @@ def test_auto_keeps_degenerate_shells_whole(atoms, spin):
     origin, rotations = all_rotations(mf.mol)
     values = mf.mol.eval_gto("GTOval", origin + np.array(rotations) @ point) @ active
     assert len(rotations) >= 24 and np.ptp(np.square(values).sum(1)) < 1e-6
+
+
+@pytest.mark.parametrize("atoms, spin", [("F 0 0 0; H 0 0 1.4", 0), ("O 0 0 0; H 0 0 1.4", 1)])
+def test_high_virtual_orbitals_are_left_out_with_density_fitting_too(atoms, spin):
+    mf = systems.mean_field(atoms, "cc-pvtz", spin)
+    assert mf.mo_energy.max() > 5
+    fitted = scf.RHF(mf.mol).density_fit().run(mf.make_rdm1())
+    exact, found = (natural_orbitals(x, np.zeros((0, 4)))[0] for x in (mf, fitted))
+    assert found == pytest.approx(exact, abs=1e-3) and abs(found[-1]) < 1e-10
 
 
 def test_auto_takes_a_stretched_bond_with_or_without_density_fitting():
