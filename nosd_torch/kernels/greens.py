@@ -8,7 +8,6 @@ the last axis throughout, so that the small inverses are a few long vector opera
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.fused.greens import fused_greens
 from nosd_torch.kernels.linalg import random_normal, seeded
 from nosd_torch.kernels.types import Blocks, compiles, work_bytes
 from nosd_torch.kernels.workers import over_bras
@@ -58,6 +57,8 @@ class Greens:
         The Green's function is that half times the walker's transpose.
         """
         if compiles(self.coeffs.device):
+            from nosd_torch.kernels.fused.greens import fused_greens
+
             tiny = _TINY_PIVOT[self.coeffs.dtype]
             total, halves = fused_greens(self.coeffs, self.bras, walkers, tiny)
         else:

@@ -13,12 +13,14 @@ also holds for <I|H M H|J> with a one-body map M, which only moves the ket's orb
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from nosd_torch.kernels.linalg import generalise
 from nosd_torch.kernels.mo_basis import MOIntegrals, local_energies
 from nosd_torch.kernels.pairs import Pairs, project
 from nosd_torch.kernels.types import Blocks, compiles, take
@@ -120,10 +122,6 @@ class _Groups:
 
 def _gram(left: Tensor, first: Tensor, second: Tensor, right: Tensor, groups: _Groups) -> Tensor:
     """einsum("nahc,nkab,nkcd,kbgd->nkhg", left, first, second, right by ket)."""
-    if groups.fused:
-        from nosd_torch.kernels.fused.gram import fused_gram
-
-        return fused_gram(left, first, second, right[groups.index])
     # Three GEMMs, laid out so that only the tables are copied, and nothing that has a ket's index.
     (count, _, h, c), (_, b, g, _) = left.shape, right.shape
     moved = first.mT.flatten(1, 2) @ left.mT.flatten(2)  # [n, (k b), (c h)]
@@ -141,6 +139,24 @@ def _spin_blocks(
     return lambda s, t: blocks[0].split(rows, -2)[s].split(columns, -1)[t]
 
 
+@cache
+def _hole_pairs(counts: tuple[int, ...], s: int, t: int) -> Tensor:
+    """The two holes (h, 2) of each entry of a block of W, counted over both spins."""
+    first, second = (sum(counts[:x]) + torch.arange(counts[x], device="cpu") for x in (s, t))
+    return _packed(torch.stack(torch.meshgrid(first, second, indexing="ij"), dim=2), 0, s == t)
+
+
+def _minors(a: Callable[[int, int], Tensor], spins: tuple[int, ...], rotated: bool) -> Tensor:
+    """The 2 x 2 minors (B, K, h, g) of inv(A), between the pairs of holes of two blocks of W."""
+    s, t, u, w = spins
+    minors = torch.einsum("nkji,nklh->nkihjl", a(u, s), a(w, t))
+    if s == t or u == w:
+        minors = minors - (minors.transpose(2, 3) if s == t else minors.transpose(4, 5))
+    elif rotated:
+        minors = minors - torch.einsum("nkjh,nkli->nkihjl", a(u, t), a(w, s))
+    return _packed(_packed(minors, 4, u == w), 2, s == t)
+
+
 def _double_terms(
     mo: MOIntegrals,
     left: Doubles,
@@ -154,16 +170,24 @@ def _double_terms(
     a = _spin_blocks(inverse, o, o)
     z = _spin_blocks(particles, v, v)
     rotated = len(inverse) < len(o)
+    (whole,) = generalise(inverse)
     for (s, t), (u, w) in product(left, right) if rotated else zip(left, right, strict=True):
-        holes = torch.einsum("nkji,nklh->nkihjl", a(u, s), a(w, t))
-        if s == t or u == w:
-            holes = holes - (holes.transpose(2, 3) if s == t else holes.transpose(4, 5))
-        gram = _gram(left[s, t], z(s, u), z(t, w), right[u, w], groups)
+        # Each way of joining the particles, as its factor, two overlaps and the kets' amplitudes.
+        ways = [(0.5 if s == t and u == w else 1.0, z(s, u), z(t, w), right[u, w])]
         if rotated and s != t and u != w:
-            holes = holes - torch.einsum("nkjh,nkli->nkihjl", a(u, t), a(w, s))
-            gram -= _gram(left[s, t], z(s, w), z(t, u), right[u, w].transpose(1, 3), groups)
-        holes = _packed(_packed(holes, 4, u == w), 2, s == t)
-        yield (holes * gram).sum((2, 3)) / (2 if s == t and u == w else 1)
+            ways.append((-1.0, z(s, w), z(t, u), right[u, w].transpose(1, 3)))
+        if groups.fused:
+            from nosd_torch.kernels.fused.gram import fused_overlaps
+
+            holes = _hole_pairs(tuple(o), s, t), _hole_pairs(tuple(o), u, w)
+            for factor, first, second, table in ways:
+                maps = first, second, whole
+                yield factor * fused_overlaps(left[s, t], maps, table[groups.index], holes)
+        else:
+            minors = _minors(a, (s, t, u, w), rotated)
+            for factor, first, second, table in ways:
+                gram = _gram(left[s, t], first, second, table, groups)
+                yield factor * (minors * gram).sum((2, 3))
 
 
 def square_numbers(kets: Expansions) -> int:
@@ -174,7 +198,7 @@ def square_numbers(kets: Expansions) -> int:
         for u, v in zip(kets.occupied, kets.empty, strict=True)
     )
     holes = max((x.shape[2] ** 2 for x in kets.doubles.values()), default=0)
-    return small + 4 * holes + (0 if _is_fused(kets) else 5 * largest)
+    return small + (0 if _is_fused(kets) else 4 * holes + 5 * largest)
 
 
 def square_cost(shapes: list[tuple[int, int]], rotated: bool) -> float:
