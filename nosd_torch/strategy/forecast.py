@@ -1,5 +1,6 @@
 """How long the rest of a run's work will take, from counted costs and the measured pace."""
 
+import math
 import statistics
 from collections import deque
 
@@ -15,7 +16,7 @@ _DOUBLE = 2.0  # what double precision costs over single
 _EVALUATION = 1.5  # an energy with the norm and <S^2>, in gradients
 _TRANSITION = 3.0  # the mixing of two roots and their transition density, in gradients
 _SHRUNK_COPIES = 1.5  # a first measurement with its smaller points, in plain measurements
-_SLOWEST_CORRECTION = 3.0  # a slower rate than this many times the steps' comes from compilation
+_SLOWEST_CORRECTION = 3.0  # in the steps' rate; a first measurement that is slower has compiled
 _PROBE_SIZE = 100
 
 
@@ -77,7 +78,8 @@ class Forecast:
     ) -> None:
         """Learn from the time that a measurement of the correction took at that size."""
         cost = self._correction_cost(psi, n_dets) * (1 if had_points else _SHRUNK_COPIES)
-        self._correction_rate = min(seconds / cost, _SLOWEST_CORRECTION * self._rate)
+        slowest = _SLOWEST_CORRECTION * self._rate if self._correction_rate is None else math.inf
+        self._correction_rate = min(seconds / cost, slowest)
 
     def correction(self, psi: SlaterSum, n_dets: int, has_points: bool) -> float:
         """A measurement of the correction at that size."""
