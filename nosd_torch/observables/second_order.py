@@ -73,7 +73,7 @@ _RULE_SHARE = 0.02
 """A short spin quadrature may change the energy by this share of the correction."""
 
 _TYPICAL_SHARE = 0.03
-"""Before its first evaluation, the correction is taken as this share of the correlation energy."""
+"""Without a better guess, the correction is taken as this share of the correlation energy."""
 
 _SET_UP_GRADIENTS = 3
 """The energy in double precision, the density and the checks cost about this many gradients."""
@@ -151,7 +151,8 @@ def _with_rule(prepared: Evaluator, rule: Tensor) -> Evaluator:
 class LaplaceSecondOrder:
     """The second-order correction of one state. Calling the object gives the integrand g(t).
 
-    With `is_excited`, F0 is the value of F in the state's own configuration.
+    With `is_excited`, F0 is the value of F in the state's own configuration. `expected` is a guess
+    of the correction's size, which saves a first attempt with too few spin rotations.
 
     Attributes:
         energy: The variational energy of the state.
@@ -159,7 +160,15 @@ class LaplaceSecondOrder:
     """
 
     @torch.no_grad()
-    def __init__(self, psi: SlaterSum, ham: Hamiltonian, *, is_excited: bool = False) -> None:
+    def __init__(
+        self,
+        psi: SlaterSum,
+        ham: Hamiltonian,
+        *,
+        is_excited: bool = False,
+        expected: float | None = None,
+    ) -> None:
+        self._expected = expected
         self.psi, ham = with_fewer_particles(psi, ham)
         self.prepared = evaluator(self.psi, ham)
         self.energy = float(energy(self.psi, ham))
@@ -241,7 +250,7 @@ class LaplaceSecondOrder:
         The other spins that a rule lets through change the correction by about as much as they
         change the energy, or by less. That change is cheap to measure.
         """
-        expected = _TYPICAL_SHARE * abs(self.energy - self.prepared.shift)
+        expected = self._expected or _TYPICAL_SHARE * abs(self.energy - self.prepared.shift)
         for rule in short_rules(self.psi, self.norm):
             shift = self._shift_under(rule)
             if not shift <= _RULE_SHARE * expected:

@@ -44,6 +44,7 @@ class CorrectionPolicy:
             which takes this many steps.
         expects_excited: Whether even the lowest root may be an excited state. The correction of a
             higher root always counts its denominators from the state's own configuration.
+        usual_decay: The correction usually falls as the size to minus this power.
     """
 
     model: ErrorModel = ErrorModel()
@@ -56,6 +57,13 @@ class CorrectionPolicy:
     slack: float = 1.0
     shrunk_steps: int = 20
     expects_excited: bool = False
+    usual_decay: float = 0.8
+
+    def expected_size(self, points: Sequence[Point], n_dets: int) -> float | None:
+        """A guess of the correction's absolute value at this size, if there is any point."""
+        if not points:
+            return None
+        return float(-points[-1].second_order * (points[-1].n_dets / n_dets) ** self.usual_decay)
 
     def may_end_run(self, seen: Occasion) -> bool:
         """Whether a measurement now is expected to show the accuracy that was asked for."""

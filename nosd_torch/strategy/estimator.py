@@ -138,7 +138,8 @@ class ErrorEstimator:
         task = self.task
         root = mixed_roots([*self.below, psi], task.work)[-1]
         is_excited = bool(self.below) or self.policy.expects_excited
-        state = LaplaceSecondOrder(root, task.plain, is_excited=is_excited)
+        expected = self.policy.expected_size(self.points, psi.n_dets)
+        state = LaplaceSecondOrder(root, task.plain, is_excited=is_excited, expected=expected)
         correction = state.correction()
         up, down = task.ham.n_electrons
         unpaired = self.policy.model.unpaired(state.occupations.tolist(), abs(up - down))
