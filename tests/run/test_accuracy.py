@@ -80,6 +80,15 @@ def test_a_run_with_no_time_for_a_larger_point_grows_on_and_keeps_an_error_bar(m
     assert abs(result.estimate - systems.full_ci(*STRETCHED)) < result.uncertainty
 
 
+def test_only_a_first_slow_correction_is_put_down_to_compilation(monkeypatch):
+    monkeypatch.setattr(Forecast, "_correction_cost", lambda self, psi, n_dets: n_dets**2)
+    forecast = Forecast(None, 0, 0)
+    forecast.time_correction(None, 4, 10.0, had_points=False)
+    assert forecast.correction(None, 8, True) < 1
+    forecast.time_correction(None, 8, 10.0, had_points=True)
+    assert forecast.correction(None, 16, True) == pytest.approx(40)
+
+
 @pytest.mark.parametrize("correction", [None, float("nan"), 1e-3])
 def test_a_correction_that_cannot_be_trusted_gives_no_error_bar(monkeypatch, correction):
     monkeypatch.setattr(LaplaceSecondOrder, "correction", lambda self: correction)
