@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
-PIP = $(VENV)/bin/pip install --quiet --constraint constraints.txt
+# Python compiles the modules that are used, which is quicker than having pip compile them all.
+unexport PYTHONDONTWRITEBYTECODE
+PIP = $(VENV)/bin/pip install --quiet --no-compile --constraint constraints.txt
 
 .PHONY: demo test lint docs
 
