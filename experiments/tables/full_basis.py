@@ -35,7 +35,7 @@ def nevpt2():
             f"{run['time_spent']['NEVPT2']:.0f} s",
             f"{run['peak_gib']:.1f} GiB",
         ]
-        for run in _all("size")
+        for run in sorted(_all("size"), key=lambda x: x["functions"])
     ]
     return stacked(
         paragraph(
@@ -82,11 +82,15 @@ def porphyrin():
     )
 
 
+def _in_millihartree(value, error):
+    return f"{fixed(1e3 * value, 1)} ± {fixed(1e3 * error, 1)}"
+
+
 def _error(run, reference):
     found = run.get("afqmc")
     if not found or found["energy"] is None:
         return NOT_RUN
-    text = with_error(1e3 * (found["energy"] - reference), 1e3 * found["error"])
+    text = _in_millihartree(found["energy"] - reference, found["error"])
     mark = "" if found["error_is_reliable"] else "†"
     return f"{text}{mark} in {found['seconds'] / 60:.0f} min"
 
@@ -101,7 +105,7 @@ def _barrier():
     for runs in (ours, others):
         low, high = (run["afqmc"] for run in runs)
         error = high["energy"] - low["energy"] - reference
-        cells.append(with_error(1e3 * error, 1e3 * math.hypot(low["error"], high["error"])))
+        cells.append(_in_millihartree(error, math.hypot(low["error"], high["error"])))
     coupled = fixed(1e3 * (others[1]["ccsd_t"] - others[0]["ccsd_t"] - reference), 1)
     return [[f"Its barrier of {1e3 * reference:.1f} mHa", "", *cells, coupled]]
 
