@@ -220,11 +220,12 @@ class ErrorModel:
         """
         final = descent[-1]
         lowest = found.energy - found.uncertainty
-        highest = min(found.energy + found.uncertainty, final.energy)
         ranges = [self._decay_range(first, x, lowest) for x in (descent[:-1], descent)]
         lowest = max(lowest, min(low for low, _ in ranges))
-        highest = min(highest, max(high for _, high in ranges))
-        if lowest >= highest:  # the two kinds of evidence conflict
+        # The top is left to the later energies alone. If they barely met the error bar, the common
+        # part would be narrow just because one of the two is wrong.
+        highest = min(final.energy, max(high for _, high in ranges))
+        if lowest >= min(highest, found.energy + found.uncertainty):  # the two conflict
             return found
         # The range reaches far below the likely energy, so the estimate moves down only as far as
         # the top of the range.

@@ -87,6 +87,11 @@ def test_a_last_size_that_has_left_a_plateau_does_not_close_the_error_bar():
     assert abs(found.energy) < found.uncertainty
 
 
+def test_later_energies_that_barely_meet_an_error_bar_do_not_shrink_it_to_a_sliver():
+    found, _ = narrowed(Estimate(-0.033, 0.03), 1.0, 1.0)
+    assert abs(found.energy) <= found.uncertainty < 0.03
+
+
 def test_later_energies_leave_a_narrow_error_bar_or_one_that_they_contradict():
     for found in (Estimate(1e-4, 3e-4), Estimate(-0.1, 0.01)):
         assert narrowed(found, 1.0, 1.0)[0] == found
