@@ -105,7 +105,8 @@ def error_bars():
         paragraph(
             f"The error bar covers the reference energy in {coverage(known)} runs, and in",
             f"{coverage(BLIND)} runs of the blind systems. Among those, the median error bar is",
-            f"{rounded(ratio)} times the error of the variational energy.",
+            f"{rounded(ratio)} times the error of the variational energy. It is far wider in a run",
+            "that had no time for the correction of its final state.",
         ),
         table([*header, "Covered"], rows),
         paragraph(
