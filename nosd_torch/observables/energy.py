@@ -10,7 +10,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import adjugate, orthonormalise
-from nosd_torch.kernels.types import Blocks, Response, take, to_double
+from nosd_torch.kernels.types import CACHE_BYTES, Blocks, Response, take, to_double, work_bytes
 from nosd_torch.observables.evaluator import Evaluator, evaluator
 
 MAX_CANCELLATION = 1e9
@@ -75,7 +75,8 @@ def energy_and_norm(prepared: Evaluator, coeffs: Tensor, dets: Blocks) -> tuple[
     The real part of a pair's term is symmetric in its two determinants. So each band of bras meets
     only its own kets and the later ones, which count twice. All ranks must call this together.
     """
-    band = max(_LEAST_BAND, math.ceil(len(coeffs) / _BANDS))
+    n_bands = _BANDS if work_bytes(coeffs.device) <= CACHE_BYTES else 1  # a GPU prefers few calls
+    band = max(_LEAST_BAND, math.ceil(len(coeffs) / n_bands))
     band = min(band, max(1, _MOST_ELEMENTS // (len(coeffs) * prepared.projector.n_images)))
     total = coeffs.new_zeros(2)
     for first in range(0, len(coeffs), band):
