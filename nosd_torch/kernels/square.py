@@ -170,7 +170,6 @@ def _double_terms(
     a = _spin_blocks(inverse, o, o)
     z = _spin_blocks(particles, v, v)
     rotated = len(inverse) < len(o)
-    (whole,) = generalise(inverse)
     for (s, t), (u, w) in product(left, right) if rotated else zip(left, right, strict=True):
         # Each way of joining the particles, as its factor, two overlaps and the kets' amplitudes.
         ways = [(0.5 if s == t and u == w else 1.0, z(s, u), z(t, w), right[u, w])]
@@ -179,6 +178,7 @@ def _double_terms(
         if groups.fused:
             from nosd_torch.kernels.fused.gram import fused_overlaps
 
+            (whole,) = generalise(inverse)
             holes = _hole_pairs(tuple(o), s, t), _hole_pairs(tuple(o), u, w)
             for factor, first, second, table in ways:
                 maps = first, second, whole
