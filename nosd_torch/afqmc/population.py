@@ -22,12 +22,12 @@ from nosd_torch.afqmc.store import Plan, WalkerState
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
 from nosd_torch.hamiltonian.unfrozen import Cholesky
-from nosd_torch.interop.ipie_trial import BatchedNOCI
+from nosd_torch.interop.ipie_trial import BatchedNOCI, walker_orbitals
 
 logger = logging.getLogger(__name__)
 
 _CONTROL_EVERY = 10  # steps between population controls
-# Walkers branch beyond these weights. With ipie's 0.1 and 4, the energy has a fifth more variance.
+# Walkers branch beyond these weights. ipie's wider 0.1 and 4 leave fewer effective walkers.
 _WEIGHT_LIMITS = {"min_weight": 0.4, "max_weight": 2.0}
 _LEAST_OVERLAP = 1e-3  # of restricted walkers with the trial, over that of its first determinant
 _LARGEST_SHARE = 0.1  # of the total weight, for one walker
@@ -149,8 +149,8 @@ class Population:
     def state(self) -> WalkerState:
         """The walkers of all ranks."""
         walkers = self._walkers
-        phib = walkers.phia[:, :, : walkers.ndown] if walkers.rhf else walkers.phib
-        arrays = walkers.phia, phib, walkers.weight, walkers.hybrid_energy
+        orbitals = (x.numpy() for x in walker_orbitals(walkers))
+        arrays = *orbitals, walkers.weight, walkers.hybrid_energy
         up, down, weights, hybrid = (
             torch.from_numpy(np.concatenate(self._from_all_ranks(x))) for x in arrays
         )

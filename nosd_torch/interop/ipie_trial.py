@@ -29,7 +29,7 @@ def _tensor(array: Any) -> Tensor:
     return torch.from_numpy(np.asarray(to_host(array)))
 
 
-def _orbitals(walkers: Any) -> tuple[Tensor, ...]:
+def walker_orbitals(walkers: Any) -> tuple[Tensor, ...]:
     """The walkers' up and down orbitals. If they are restricted, ipie updates only the first."""
     down = walkers.phia[:, :, : walkers.ndown] if walkers.rhf else walkers.phib
     return _tensor(walkers.phia), _tensor(down)
@@ -113,11 +113,11 @@ class BatchedNOCI(NOCI):
 
     def calc_overlap(self, walkers: Any) -> Any:
         """<trial|walker> for each walker."""
-        return _array(self.mixed.greens(_orbitals(walkers))[0])
+        return _array(self.mixed.greens(walker_orbitals(walkers))[0])
 
     def calc_greens_function(self, walkers: Any) -> Any:
         """Store the Green's functions in the walkers, and return the overlaps."""
-        overlaps, greens = self.mixed.greens(_orbitals(walkers))
+        overlaps, greens = self.mixed.greens(walker_orbitals(walkers))
         for whole, rows in zip((walkers.Ga, walkers.Gb), greens, strict=True):
             whole[:, : rows.shape[1]] = _array(rows)
         return _array(overlaps)
@@ -137,7 +137,7 @@ class BatchedNOCI(NOCI):
     def local_energies(self, hamiltonian: Any, walkers: Any) -> Any:
         """The total, one-body and two-body local energies of each walker."""
         self._use(hamiltonian)
-        return _array(self.mixed.energies(_orbitals(walkers)))
+        return _array(self.mixed.energies(walker_orbitals(walkers)))
 
 
 def _local_energy(
