@@ -20,6 +20,7 @@ from nosd_torch.kernels.types import (
     CACHE_BYTES,
     Blocks,
     chunks,
+    compiles,
     in_precision,
     take,
     to_double,
@@ -35,6 +36,9 @@ MAX_INVERSE = {torch.float64: 1e6, torch.float32: 1e3}
 
 _SMALL_SINGULAR_VALUE = 0.3
 """When a pair is split, the singular values of A below this are shifted."""
+
+_MANY_OVERLAPS = 200
+"""From this many pairs, a compiled loop finds their overlaps."""
 
 _SPAN_DIVISOR = 3
 _SHORT_SPAN = 2
@@ -223,6 +227,10 @@ def upper_weights(rows: Rows, pairs: Pairs, owners: Tensor, count: int) -> Tenso
 
 def overlaps(bras: Blocks, kets: Blocks) -> Tensor:
     """<I|J> (N, K) for bras (N, m, o_s) and kets (K, m, o_s), which need not be orthonormal."""
+    if compiles(kets[0].device) and len(bras[0]) * len(kets[0]) >= _MANY_OVERLAPS:
+        from nosd_torch.kernels.fused.overlaps import fused_overlaps
+
+        return fused_overlaps(bras, kets)
     result = kets[0].new_ones(len(bras[0]), len(kets[0]))
     per_bra = 16 * sum(len(u) * u.shape[-1] ** 2 for u in kets)
     for part in chunks(len(result), per_bra, result.device):

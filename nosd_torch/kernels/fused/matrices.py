@@ -74,6 +74,33 @@ def product(w: Any, c: View, a: View, b: View, shape: View) -> None:
 
 
 @inlined
+def determinant(w: Any, size: int, tiny: Any) -> Any:
+    """The determinant of the matrix at the start of `w`, which is destroyed.
+
+    Each lane has its own pivots. One whose square is below `tiny` is not divided by.
+    """
+    zero = splat(w, 0, 0)
+    det = splat(w, 1, 0)
+    for k in range(size):
+        top = k * size
+        for row in range(top + size, size * size, size):
+            held, rival = abs_square(load(w, top + k)), abs_square(load(w, row + k))
+            det = where_less(held, rival, zero - det, det)
+            for j in range(k, size):
+                x, y = load(w, top + j), load(w, row + j)
+                store(w, top + j, where_less(held, rival, y, x))
+                store(w, row + j, where_less(held, rival, x, y))
+        pivot = load(w, top + k)
+        det = det * pivot
+        scale = where_less(abs_square(pivot), tiny, zero, zero - reciprocal(pivot))
+        for row in range(top + size, size * size, size):
+            factor = scale * load(w, row + k)
+            for j in range(k + 1, size):
+                store(w, row + j, add_product(load(w, row + j), factor, load(w, top + j)))
+    return det
+
+
+@inlined
 def invert(w: Any, a: int, inverse: int, size: int) -> Any:
     """Gauss-Jordan elimination, each lane with its own pivots. Destroys A and returns det A."""
     zero = splat(w, 0, 0)
