@@ -13,7 +13,6 @@ also holds for <I|H M H|J> with a one-body map M, which only moves the ket's orb
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
@@ -139,13 +138,6 @@ def _spin_blocks(
     return lambda s, t: blocks[0].split(rows, -2)[s].split(columns, -1)[t]
 
 
-@cache
-def _hole_pairs(counts: tuple[int, ...], s: int, t: int) -> Tensor:
-    """The two holes (h, 2) of each entry of a block of W, counted over both spins."""
-    first, second = (sum(counts[:x]) + torch.arange(counts[x], device="cpu") for x in (s, t))
-    return _packed(torch.stack(torch.meshgrid(first, second, indexing="ij"), dim=2), 0, s == t)
-
-
 def _minors(a: Callable[[int, int], Tensor], spins: tuple[int, ...], rotated: bool) -> Tensor:
     """The 2 x 2 minors (B, K, h, g) of inv(A), between the pairs of holes of two blocks of W."""
     s, t, u, w = spins
@@ -170,24 +162,22 @@ def _double_terms(
     a = _spin_blocks(inverse, o, o)
     z = _spin_blocks(particles, v, v)
     rotated = len(inverse) < len(o)
+    if groups.fused:
+        from nosd_torch.kernels.fused.doubles import fused_doubles
+
+        amplitudes = left, {spins: x[groups.index] for spins, x in right.items()}
+        maps = generalise(particles)[0], generalise(inverse)[0]
+        yield fused_doubles(amplitudes, maps, groups.group, mo.shapes, rotated)
+        return
     for (s, t), (u, w) in product(left, right) if rotated else zip(left, right, strict=True):
         # Each way of joining the particles, as its factor, two overlaps and the kets' amplitudes.
         ways = [(0.5 if s == t and u == w else 1.0, z(s, u), z(t, w), right[u, w])]
         if rotated and s != t and u != w:
             ways.append((-1.0, z(s, w), z(t, u), right[u, w].transpose(1, 3)))
-        if groups.fused:
-            from nosd_torch.kernels.fused.gram import fused_overlaps
-
-            (whole,) = generalise(inverse)
-            holes = _hole_pairs(tuple(o), s, t), _hole_pairs(tuple(o), u, w)
-            for factor, first, second, table in ways:
-                maps = first, second, whole
-                yield factor * fused_overlaps(left[s, t], maps, table[groups.index], holes)
-        else:
-            minors = _minors(a, (s, t, u, w), rotated)
-            for factor, first, second, table in ways:
-                gram = _gram(left[s, t], first, second, table, groups)
-                yield factor * (minors * gram).sum((2, 3))
+        minors = _minors(a, (s, t, u, w), rotated)
+        for factor, first, second, table in ways:
+            gram = _gram(left[s, t], first, second, table, groups)
+            yield factor * (minors * gram).sum((2, 3))
 
 
 def square_numbers(kets: Expansions) -> int:
