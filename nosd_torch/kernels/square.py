@@ -25,12 +25,10 @@ from nosd_torch.kernels.pairs import Pairs, project
 from nosd_torch.kernels.types import Blocks, compiles, take
 
 Doubles = dict[tuple[int, int], Tensor]
+Shapes = list[tuple[int, int]]  # the numbers of occupied and empty orbitals in each block
 
 _LARGE_BLOCK = 30_000
-"""From this many amplitudes in a block of W, torch's GEMMs nearly match the compiled loop."""
-
-_FILLED_LANES = 0.7
-"""They are then the quicker, unless the kets fill more than this share of the loop's lanes."""
+"""From this many amplitudes in a block of W, torch's GEMMs run at the compiled loop's rate."""
 
 _COST_PER_PRODUCT = 5.0
 """A complex product is four real multiply-adds, which run at four fifths of a large GEMM's rate."""
@@ -70,23 +68,57 @@ class Expansions(NamedTuple):
     offsets: Blocks  # (K, o, v)
     mo: MOIntegrals  # conjugated, one for each group
     doubles: Doubles
+    twins: int  # 2 if each group is followed by its complex conjugate, and otherwise 1
 
     @property
     def group(self) -> int:
         """The number of kets that share their MO integrals."""
         return len(self.occupied[0]) // len(self.mo.energy)
 
+    @property
+    def run(self) -> int:
+        """The number of kets in a row whose MO integrals differ at most by conjugation."""
+        return self.twins * self.group
 
-def _is_fused(kets: Expansions) -> bool:
-    """Whether the compiled loop serves these kets. It gives each ket of a group one SIMD lane."""
-    like = kets.occupied[0]
-    if kets.group == 1 or not compiles(like.device):
-        return False
+
+def _doubles_products(shapes: Shapes, rotated: bool) -> tuple[int, int]:
+    """The complex products in the term of two W, by `_gram` and by the compiled loop."""
+    blocks = []  # of W: the pairs of holes, and the two ranges of particles
+    in_loop = 0
+    for s, t in combinations_with_replacement(range(len(shapes)), 2):
+        (first, a), (second, c) = shapes[s], shapes[t]
+        holes = math.comb(first, 2) if s == t else first * second
+        blocks.append((holes, a, c))
+        # Two transformations of each side. A rotation doubles the range of each new index.
+        particles = math.comb(a, 2) if s == t else a * c
+        kept = 0.5 if s == t else 1
+        spread = 2 + 4 * kept if rotated else 1 + kept
+        in_loop += int(spread * (holes * a * c * max(a, c) + particles * max(first, second) ** 3))
+    meetings = list(zip(blocks, blocks, strict=True))
+    if rotated:  # every block meets every other, and the up-down blocks meet twice
+        meetings = [*product(blocks, blocks), (blocks[1], blocks[1])]
+    return sum(b * c * (h * a + g * d + h * g) for (h, a, c), (g, b, d) in meetings), in_loop
+
+
+def _loop_products(shapes: Shapes, rotated: bool, run: int, like: Tensor) -> float | None:
+    """The products for a pair in the compiled loop, or None if torch serves these kets better.
+
+    The loop gives each ket of a `run` one SIMD lane, and pays for the empty lanes too.
+    """
+    if run == 1 or not compiles(like.device):
+        return None
     from nosd_torch.kernels.fused.lanes import VECTOR_BYTES
 
     lanes = VECTOR_BYTES // like.real.element_size()
-    filled = kets.group / (lanes * math.ceil(kets.group / lanes))
-    return filled > _FILLED_LANES or all(x[0].numel() < _LARGE_BLOCK for x in kets.doubles.values())
+    by_gram, in_loop = _doubles_products(shapes, rotated)
+    paid = in_loop * lanes * math.ceil(run / lanes) / run
+    is_small = max(o * v for o, v in shapes) ** 2 < _LARGE_BLOCK
+    return paid if is_small or paid < by_gram else None
+
+
+def _is_fused(kets: Expansions) -> bool:
+    rotated = len(kets.occupied) < len(kets.mo.occupied)
+    return _loop_products(kets.mo.shapes, rotated, kets.run, kets.occupied[0]) is not None
 
 
 class _Groups:
@@ -96,6 +128,7 @@ class _Groups:
         group = kets.group
         self.bras = len(pairs.overlap)
         self.regular = pairs.origin is None
+        self.twins = kets.twins
         self.group = group if self.regular else 1
         self.fused = self.regular and _is_fused(kets)
         first = pairs.columns.start // group
@@ -165,9 +198,9 @@ def _double_terms(
     if groups.fused:
         from nosd_torch.kernels.fused.doubles import fused_doubles
 
-        amplitudes = left, {spins: x[groups.index] for spins, x in right.items()}
+        amplitudes = left, {spins: x[groups.index][:: groups.twins] for spins, x in right.items()}
         maps = generalise(particles)[0], generalise(inverse)[0]
-        yield fused_doubles(amplitudes, maps, groups.group, mo.shapes, rotated)
+        yield fused_doubles(amplitudes, maps, (groups.twins, groups.group), mo.shapes, rotated)
         return
     for (s, t), (u, w) in product(left, right) if rotated else zip(left, right, strict=True):
         # Each way of joining the particles, as its factor, two overlaps and the kets' amplitudes.
@@ -178,6 +211,11 @@ def _double_terms(
         for factor, first, second, table in ways:
             gram = _gram(left[s, t], first, second, table, groups)
             yield factor * (minors * gram).sum((2, 3))
+
+
+def kets_together(kets: Expansions) -> int:
+    """The number of kets in a row that `square_elements` must get in one grid."""
+    return kets.run if _is_fused(kets) else kets.group
 
 
 def square_numbers(kets: Expansions) -> int:
@@ -191,22 +229,15 @@ def square_numbers(kets: Expansions) -> int:
     return small + (0 if _is_fused(kets) else 4 * holes + 5 * largest)
 
 
-def square_cost(shapes: list[tuple[int, int]], rotated: bool) -> float:
+def square_cost(shapes: Shapes, rotated: bool, run: int, like: Tensor) -> float:
     """The cost of one pair in `square_elements`, in the unit of `elements.gradient_cost`.
 
-    `shapes` has the numbers of occupied and empty orbitals in each block of the bra.
+    `shapes` are those of the bra, `run` is as in `Expansions`, and `like` sets the precision.
     """
-    blocks = []  # of W: the pairs of holes, and the two ranges of particles
-    for s, t in combinations_with_replacement(range(len(shapes)), 2):
-        (first, a), (second, c) = shapes[s], shapes[t]
-        blocks.append((math.comb(first, 2) if s == t else first * second, a, c))
-    meetings = list(zip(blocks, blocks, strict=True))
-    if rotated:  # every block meets every other, and the up-down blocks meet twice
-        meetings = [*product(blocks, blocks), (blocks[1], blocks[1])]
-    grams = sum(b * c * (h * a + g * d + h * g) for (h, a, c), (g, b, d) in meetings)
+    doubles = _loop_products(shapes, rotated, run, like) or _doubles_products(shapes, rotated)[0]
     local = 2 * sum(o * v for o, v in shapes) ** 2
     small = sum((o + v) ** 3 for o, v in shapes) * (4 if rotated else 1)
-    return _COST_PER_PRODUCT * (grams + local + small) + _COST_PER_PAIR
+    return _COST_PER_PRODUCT * (doubles + local + small) + _COST_PER_PAIR
 
 
 def square_elements(mo: MOIntegrals, doubles: Doubles, kets: Expansions, pairs: Pairs) -> Tensor:

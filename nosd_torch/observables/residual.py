@@ -14,6 +14,7 @@ from nosd_torch.kernels.precision import full_precision
 from nosd_torch.kernels.square import (
     Expansions,
     doubles_of,
+    kets_together,
     square_cost,
     square_elements,
     square_numbers,
@@ -85,20 +86,25 @@ def _expansions(
 ) -> tuple[Expansions, Tensor]:
     """The expansions H|J> of the images of `dets` (N, m, o), and their weights (K, T).
 
-    The K kets are ordered by determinant, by the first of `Projector.factors`, by map, and by the
-    second factor. `coeffs` is (N,), and `like` sets the precision.
+    The K kets are ordered by determinant, by spin flip, by conjugation, by map, and by the second
+    of `Projector.factors`. `coeffs` is (N,), and `like` sets the precision.
     """
     swaps, rotations = prepared.projector.factors
-    heads = swaps.images(dets)
+    twins = 1 + swaps.conjugate
+
+    def with_conjugates(values: Tensor) -> Tensor:
+        return torch.stack([values, values.conj()][:twins], dim=1).flatten(0, 1)
+
+    heads = swaps.linear.images(dets)
     empty = tuple(complement(u) for u in heads)
     item = like.element_size() * mo_numbers(prepared.integrals, heads)
     made = [
         mo_integrals(prepared.integrals, take(heads, x), take(empty, x), energy, like)[2:]
         for x in chunks(len(heads[0]), item, like.device)
     ]
-    mo = MOIntegrals(
-        heads, empty, *(torch.cat(x).conj_physical_() for x in zip(*made, strict=True))
-    )
+    heads, empty = (tuple(map(with_conjugates, x)) for x in (heads, empty))
+    tables = (with_conjugates(torch.cat(x)).conj_physical_() for x in zip(*made, strict=True))
+    mo = MOIntegrals(heads, empty, *tables)
     (occupied, empty, *inner), factors = _mapped(maps, heads, empty)
     holes, offsets = (
         tuple(
@@ -115,10 +121,12 @@ def _expansions(
         offsets,
         mo,
         doubles_of(mo),
+        twins,
     )
-    weights = (
-        prepared.projector.image_coeffs(coeffs).view(len(factors), 1, -1) * factors[:, :, None]
+    by_swap = prepared.projector.image_coeffs(coeffs).view(
+        len(coeffs), twins, -1, rotations.n_images
     )
+    weights = by_swap.transpose(1, 2).reshape(len(factors), 1, -1) * factors[:, :, None]
     return kets, (weights[..., None] * eye(factors.shape[1], weights)[:, None]).flatten(0, 2)
 
 
@@ -156,7 +164,7 @@ def _unnormalised(
                     order=4,
                     numbers=numbers,
                     start=max(0, lowest - first) * each,
-                    group=kets.group,
+                    group=kets_together(kets),
                     virtual=mo.virtual,
                 ):
                     values = square_elements(mo, doubles, kets, pairs) * pairs.overlap
@@ -213,9 +221,12 @@ def residual_cost(like: SlaterSum, prepared: Evaluator, n_dets: int, n_maps: int
     size = like.orbitals[0].shape[1]
     transform = 2 * prepared.integrals.two_body.transform_cost(electrons)[0]
     transform += _TRANSFORM_COST * electrons**2 * size**3
+    single = like.coeffs.detach().to(torch.complex64)
     total = 0.0
     for _, summand in prepared.projector.summands:
         pairs = n_dets * (n_dets + 1) // 2 * summand.n_images * n_maps
-        n_transforms = n_dets * (1 + summand.factors[0].n_images)
-        total += pairs * square_cost(shapes, summand.rotates_spin) + n_transforms * transform
+        n_flips = summand.factors[0].linear.n_images
+        run = summand.n_images * n_maps // n_flips
+        total += pairs * square_cost(shapes, summand.rotates_spin, run, single)
+        total += n_dets * (1 + n_flips) * transform
     return total

@@ -96,7 +96,7 @@ def test_more_electrons_than_holes(options):
 
 def test_large_blocks_in_unfilled_lanes_take_the_gemms(monkeypatch):
     monkeypatch.setattr(square, "_LARGE_BLOCK", 0)
-    monkeypatch.setattr(square, "_FILLED_LANES", 1)
+    monkeypatch.setattr(square, "_doubles_products", lambda *_: (1, 1))
     check_integrand(*systems.form("spin projected")[::-1])
 
 

@@ -4,9 +4,12 @@ The bra's amplitudes get the ket's particles b < d, and the ket's amplitudes get
 i < k. Each index is transformed by itself, and the two results are multiplied entry by entry. The
 loop takes one particle b at a time, so that neither result is ever held whole.
 
-The lanes hold kets that share their amplitudes, so both tables enter as scalars. Orbitals are
-numbered over both spins, up before down, and the block of amplitudes for the spins s <= t has the
-number s + t. An unrotated ket's orbitals overlap only with those of their own spin.
+The lanes hold kets that share their amplitudes, so both tables enter as scalars. A ket whose
+amplitudes are the complex conjugates can join them: its inv(A) is conjugated before the loop, and
+its transformed amplitudes within it.
+
+Orbitals are numbered over both spins, up before down, and the block of amplitudes for the spins
+s <= t has the number s + t. An unrotated ket's orbitals overlap only with those of their own spin.
 """
 
 from typing import Any
@@ -16,7 +19,15 @@ import torch
 from torch import Tensor
 
 from nosd_torch.kernels.fused.cache import compiled
-from nosd_torch.kernels.fused.lanes import VECTOR_BYTES, add_product, load, splat, store
+from nosd_torch.kernels.fused.lanes import (
+    VECTOR_BYTES,
+    add_product,
+    conjugate,
+    load,
+    splat,
+    store,
+    where_less,
+)
 from nosd_torch.kernels.fused.matrices import inlined, product
 from nosd_torch.kernels.fused.tables import as_table, table_product
 
@@ -75,6 +86,7 @@ def _ket_side(
     inverse, half, moved, result = places
     o, v, starts, pairs, rotated = layout
     n = o[0] + o[1]
+    zero, is_conjugate = splat(w, 0, 0), load(w, inverse + n * n)
     for d in range(b + 1, v[0] + v[1]):
         s, t = np.int64(b >= v[0]), np.int64(d >= v[0])
         count = starts[s + t + 1] - starts[s + t]
@@ -87,6 +99,7 @@ def _ket_side(
             value = load(w, moved + i * n + k)
             if rotated and s != t:
                 value = value - load(w, moved + k * n + i)
+            value = where_less(zero, is_conjugate, conjugate(value), value)
             store(w, result + d * len(pairs) + h, value)
 
 
@@ -151,11 +164,11 @@ def _overlaps(w: Any, matrix: Any, layout: Any, tables: Any, maps: Any, out: Any
     layout: o and v for both spins; where each block begins among the pairs of holes; those pairs
     (H, 2); and whether the kets are rotated in spin.
     tables: three flat blocks [bra, pair of holes, c, a], and three [group, b, pair of holes, d].
-    maps (B, groups, tiles, entries, 2, L): Z and then inv(A), over both spins.
+    maps (B, groups, tiles, entries, 2, L): Z and inv(A) over both spins, and a 1 for a conjugate.
     """
     o, v = layout[:2]
     n, size = o[0] + o[1], v[0] + v[1]
-    entries = size * size + n * n
+    entries = size * size + n * n + 1
     room = max(n * n, _RUN * size)
     half, moved, ket_side = entries, entries + room, entries + 2 * room
     for tile in range(maps.shape[0] * maps.shape[1] * maps.shape[2]):
@@ -180,29 +193,36 @@ def _layout(shapes: list[tuple[int, int]], rotated: bool) -> tuple[Any, ...]:
 def fused_doubles(
     amplitudes: tuple[dict[tuple[int, int], Tensor], ...],
     maps: tuple[Tensor, Tensor],
-    group: int,
+    run: tuple[int, int],
     shapes: list[tuple[int, int]],
     rotated: bool,
 ) -> Tensor:
     """W_I (inv(A) Z)^2 W_J / 4, shape (B, K).
 
     Args:
-        amplitudes: The blocks of W for each bra, and for each group of kets.
+        amplitudes: The blocks of W for each bra, and for each run of kets.
         maps: Z (B, K, v, v) and inv(A) (B, K, n, n), over both spins.
-        group: The number of kets in a row that share their amplitudes.
+        run: The number of groups in a run, and of kets in a group. The first group has the run's
+            amplitudes, and a second one has their complex conjugates.
         shapes: The numbers of occupied and empty orbitals in each block of a bra.
         rotated: Whether the kets are rotated in spin.
     """
-    count, n_kets, size, _ = maps[0].shape
+    count, _, size, _ = maps[0].shape
     n = maps[1].shape[2]
     lanes = VECTOR_BYTES // maps[0].real.element_size()
-    flat = torch.view_as_real(torch.cat([x.flatten(2) for x in maps], dim=2))
-    flat = flat.unflatten(1, (n_kets // group, group))
+    particles, holes = (x.flatten(2).unflatten(1, (-1, *run)) for x in maps)
+    flat = torch.view_as_real(
+        torch.cat([particles, holes, holes.new_zeros(*holes.shape[:4], 1)], dim=4)
+    )
+    flat[:, :, 1:, :, size * size :, 1] *= -1
+    flat[:, :, 1:, :, -1, 0] = 1
+    flat = flat.flatten(2, 3)
+    group = flat.shape[2]
     if group % lanes:
         flat = torch.nn.functional.pad(flat, (0, 0, 0, 0, 0, -group % lanes))
     tiled = flat.unflatten(2, (-1, lanes)).movedim(3, -1).contiguous()
     out = tiled.new_empty(*tiled.shape[:3], 2, lanes)
-    room = size * size + n * n + 2 * max(n * n, _RUN * size) + size * n * (n - 1) // 2
+    room = flat.shape[3] + 2 * max(n * n, _RUN * size) + size * n * (n - 1) // 2
     nothing = maps[0].new_zeros(0, 0)
     left, right = ([x.get(key, nothing) for key in ((0, 0), (0, 1), (1, 1))] for x in amplitudes)
     tables = tuple(as_table(x.movedim(1, -1)) for x in left), tuple(map(as_table, right))

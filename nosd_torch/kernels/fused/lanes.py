@@ -159,6 +159,12 @@ def abs_square(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def conjugate(_: Any, x: Any) -> Any:
+    """The complex conjugate of x."""
+    return _lanewise(lambda b, x: (x[0], b.fneg(x[1])), x)
+
+
+@intrinsic
 def reciprocal(_: Any, x: Any) -> Any:
     """1 / x."""
 
