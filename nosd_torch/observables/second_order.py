@@ -69,7 +69,7 @@ _LOWEST_OVER_SHIFT = 1.5
 """An excited state's denominators level off below this many times its own excitation. They then
 stay finite for the configurations below it."""
 
-_RULE_SHARE = 0.02
+_RULE_SHARE = 0.04
 """A short spin quadrature may change the energy by this share of the correction."""
 
 _TYPICAL_SHARE = 0.03
@@ -247,8 +247,8 @@ class LaplaceSecondOrder:
     def _by_short_rule(self) -> float | None:
         """The integral with the first short spin quadrature that is good enough, if there is one.
 
-        The other spins that a rule lets through change the correction by about as much as they
-        change the energy, or by less. That change is cheap to measure.
+        The other spins that a rule lets through change the correction by less than they change the
+        energy, usually by half as much. That change is cheap to measure.
         """
         expected = self._expected or _TYPICAL_SHARE * abs(self.energy - self.prepared.shift)
         for rule in short_rules(self.psi, self.norm):
