@@ -10,7 +10,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import adjugate, orthonormalise
-from nosd_torch.kernels.types import CACHE_BYTES, Blocks, Response, take, to_double, work_bytes
+from nosd_torch.kernels.types import Blocks, Response, to_double
 from nosd_torch.observables.evaluator import Evaluator, evaluator
 
 MAX_CANCELLATION = 1e9
@@ -18,10 +18,6 @@ MAX_CANCELLATION = 1e9
 
 HOPELESS_CANCELLATION = 1e3 * MAX_CANCELLATION
 """Beyond this they can exceed a millihartree, and the energy is refused."""
-
-_BANDS = 12  # with so many bands of bras, an energy visits little more than half of the pairs
-_LEAST_BAND = 4
-_MOST_ELEMENTS = 1 << 22  # that are held at one time
 
 
 class Quotient(NamedTuple):
@@ -69,21 +65,16 @@ def _check(value: float, cancelled: float) -> None:
         )
 
 
-def energy_and_norm(prepared: Evaluator, coeffs: Tensor, dets: Blocks) -> tuple[float, float]:
+def energy_and_norm(
+    prepared: Evaluator, coeffs: Tensor, dets: Blocks, *, single: bool = False
+) -> tuple[float, float]:
     """The energy less the evaluator's shift, and the squared norm, without any gradient.
 
-    The real part of a pair's term is symmetric in its two determinants. So each band of bras meets
-    only its own kets and the later ones, which count twice. All ranks must call this together.
+    All ranks must call this together.
     """
-    n_bands = _BANDS if work_bytes(coeffs.device) <= CACHE_BYTES else 1  # a GPU prefers few calls
-    band = max(_LEAST_BAND, math.ceil(len(coeffs) / n_bands))
-    band = min(band, max(1, _MOST_ELEMENTS // (len(coeffs) * prepared.projector.n_images)))
     total = coeffs.new_zeros(2)
-    for first in range(0, len(coeffs), band):
-        own, onwards = slice(first, first + band), slice(first, None)
-        counted = torch.cat([coeffs[own], 2 * coeffs[first + band :]])
-        elements = prepared.elements(take(dets, own), take(dets, onwards))
-        total += elements @ prepared.projector.image_coeffs(counted) @ coeffs[own].conj()
+    for own, band in prepared.upper_bands(dets, single=single):
+        total += band @ prepared.projector.image_coeffs(coeffs[own.start :]) @ coeffs[own].conj()
     numerator, norm = total.real.tolist()
     return numerator / norm if norm > 0 else math.nan, norm
 

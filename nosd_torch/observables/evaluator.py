@@ -1,6 +1,7 @@
 """A Hamiltonian prepared for one kind of state: the meeting point of ansatz and kernels."""
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
 from weakref import WeakKeyDictionary
@@ -14,15 +15,26 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
 from nosd_torch.hamiltonian.transforms import spin_orbital, symmetrised
-from nosd_torch.kernels.elements import elements_of_sets, responses
+from nosd_torch.kernels.elements import KetCounts, elements_of_sets, gradient_cost, responses
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye, rotate_orbitals
 from nosd_torch.kernels.precision import full_precision
-from nosd_torch.kernels.types import Blocks, Response, to_double, zero_response
+from nosd_torch.kernels.types import (
+    CACHE_BYTES,
+    Blocks,
+    Response,
+    take,
+    to_double,
+    work_bytes,
+    zero_response,
+)
 from nosd_torch.kernels.workers import sum_over_ranks
 
 _T = TypeVar("_T")
 _CACHED = 3  # evaluators, and sets of working integrals, that are kept for each Hamiltonian
+_MOST_BANDS = 12  # with so many bands of bras, a sum visits little more than half of the pairs
+_BAND_COST = 4e8  # a further band pays for its calls from this much of a gradient's cost
+_MOST_ELEMENTS = 1 << 22  # that a band holds
 
 
 @dataclass(frozen=True)
@@ -91,6 +103,31 @@ class Evaluator:
             y.unflatten(2, (-1, *x.weights.shape)) for x, y in zip(projectors, found, strict=True)
         ]
         return (torch.cat(by_image, dim=4) if len(found) > 1 else by_image[0]).flatten(2)
+
+    def gradient_cost(self, like: Blocks, n_dets: int) -> float:
+        """The cost of a gradient with that many determinants of this form."""
+        projectors = [x for _, x in self.projector.summands]
+        rotated = sum(x.n_images for x in projectors if x.rotates_spin)
+        plain = sum(x.n_images for x in projectors) - rotated
+        kets = KetCounts(n_dets * plain, n_dets * rotated)
+        return gradient_cost(self.integrals, like, n_dets, kets)
+
+    def upper_bands(self, dets: Blocks, *, single: bool = False) -> Iterator[tuple[slice, Tensor]]:
+        """Yield the `elements` among `dets` for a Hermitian sum, one band of bras at a time.
+
+        Each band comes after the slice of its bras. It meets only its own kets and the later ones,
+        whose elements are doubled. All ranks must call this together.
+        """
+        count, n_images = len(dets[0]), self.projector.n_images
+        n_bands = min(_MOST_BANDS, math.ceil(self.gradient_cost(dets, count) / _BAND_COST))
+        if work_bytes(dets[0].device) > CACHE_BYTES:  # an accelerator prefers few calls
+            n_bands = 1
+        size = min(math.ceil(count / max(1, n_bands)), max(1, _MOST_ELEMENTS // (count * n_images)))
+        for first in range(0, count, size):
+            own, onwards = slice(first, first + size), slice(first, None)
+            band = self.elements(take(dets, own), take(dets, onwards), single=single)
+            band[:, :, size * n_images :] *= 2
+            yield own, band
 
 
 def _in_single(dets: Blocks) -> Blocks:

@@ -5,7 +5,6 @@ import math
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.kernels.elements import KetCounts, gradient_cost
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.policies.decision import Decision
 from nosd_torch.policies.growth import GrowthPolicy
@@ -43,11 +42,7 @@ def image_cost(projector: Projector) -> float:
 
 def pair_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
     """The cost of a gradient with that many determinants of this kind."""
-    projectors = [x for _, x in like.projector.summands]
-    rotated = sum(x.n_images for x in projectors if x.rotates_spin)
-    plain = sum(x.n_images for x in projectors) - rotated
-    kets = KetCounts(n_dets * plain, n_dets * rotated)
-    return gradient_cost(evaluator(like, ham).integrals, tuple(like.orbitals), n_dets, kets)
+    return evaluator(like, ham).gradient_cost(tuple(like.orbitals), n_dets)
 
 
 def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int, optimizer: str) -> float:
