@@ -197,7 +197,10 @@ class Preconditioner:
         self.coeff_inverse = size.new_tensor(norm / 2)
         if not self.couples:
             return
-        elements = self.evaluator.elements(dets, dets, single=single)
+        # `_real_form` takes the Hermitian part, which fills in the pairs below the diagonal.
+        elements = coeffs.new_zeros(2, count, count * projector.n_images)
+        for own, band in self.evaluator.upper_bands(dets, single=single):
+            elements[:, own, own.start * projector.n_images :] = band
         elements[0] -= energy * elements[1]
         elements = elements.unflatten(2, (count, *projector.weights.shape))
         elements *= projector.weights_like(elements) * 2 / norm
