@@ -14,6 +14,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.types import Blocks, Response
+from nosd_torch.observables.energy import energy_and_norm, quotient
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.optim.effective import Variation, with_border
 
@@ -36,6 +37,13 @@ class Objective:
         Psi has `coeffs` (N,) and the orthonormal working determinants `dets` (N, m, o).
         """
         return self.evaluator.response(coeffs, dets, single=single)
+
+    def value_and_norm(self, coeffs: Tensor, dets: Blocks, *, single: bool) -> tuple[float, float]:
+        """The quotient and its denominator. For one state alone, they need no derivatives."""
+        if not self.states:
+            return energy_and_norm(self.evaluator, coeffs, dets, single=single)
+        found = quotient(coeffs, self.response(coeffs, dets, single=single))
+        return found.value, found.norm
 
     def adjust_matrices(
         self, matrices: Tensor, variation: Variation, rest: tuple[Tensor, Blocks]

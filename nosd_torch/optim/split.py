@@ -40,11 +40,9 @@ def _double(psi: SlaterSum, objective: Objective, count: int, seed: int, single:
     canonical = [canonical_orbitals(u, f) for u, f in zip(parents, fock, strict=True)]
     own = prepared.response(coeffs, dets, single=single)
     start = quotient(coeffs, own)
-    before = (
-        quotient(coeffs, objective.response(coeffs, dets, single=single)).value
-        if objective.states
-        else start.value
-    )
+    before = start.value
+    if objective.states:
+        before, _ = objective.value_and_norm(coeffs, dets, single=single)
 
     def moved(rotations: list[Tensor], length: float) -> Blocks:
         terms = zip(parents, canonical, rotations, strict=True)
@@ -81,9 +79,9 @@ def _double(psi: SlaterSum, objective: Objective, count: int, seed: int, single:
         )
         grown, _, factor = orthonormalise(join(kept, moved(rotations, length)))
         weights = torch.cat([halved, halved[heavy]]) * factor
-        found = quotient(weights, objective.response(weights, grown, single=single))
-        if agree(found.value < before):
-            return assign(psi, weights / math.sqrt(found.norm), prepared.outward(grown))
+        value, norm = objective.value_and_norm(weights, grown, single=single)
+        if agree(value < before):
+            return assign(psi, weights / math.sqrt(norm), prepared.outward(grown))
 
 
 @torch.no_grad()
