@@ -91,6 +91,22 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to bring element `index` into its cache, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        form = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        hint = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+        for_reading, all_levels, as_data = number(0), number(3), number(1)
+        for place in _addresses(context, builder, array, *args):
+            builder.call(hint, [builder.bitcast(place, pointer), for_reading, all_levels, as_data])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
 def splat(_: Any, like: Any, real: Any, imag: Any) -> Any:
     """The same number in every lane, in the precision of the array `like`."""
     kind = Lanes(like.dtype)

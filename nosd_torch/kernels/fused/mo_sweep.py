@@ -15,9 +15,17 @@ from typing import Any
 import numpy as np
 
 from nosd_torch.kernels.fused.cache import compiled
-from nosd_torch.kernels.fused.lanes import add_product, add_scaled, load, splat, store, where_less
+from nosd_torch.kernels.fused.lanes import (
+    add_product,
+    add_scaled,
+    load,
+    prefetch,
+    splat,
+    store,
+    where_less,
+)
 from nosd_torch.kernels.fused.matrices import accumulate, inlined, product, regular_inverses
-from nosd_torch.kernels.fused.tables import table_product
+from nosd_torch.kernels.fused.tables import TILE_ROWS, table_product
 
 
 @inlined
@@ -44,12 +52,32 @@ def _matvec(w: Any, y: int, table: Any, start: int, row: int, x: int, shape: Any
 
 
 @inlined
-def _local_energy(w: Any, t: int, f: int, sizes: Any, rotated: bool, tables: Any) -> Any:
+def _prefetch_part(ahead: Any, first: int, last: int, parts: int) -> None:
+    """Prefetch some of the `parts` of this tile's sums and of the next tile's kets.
+
+    `ahead` holds all kets, all sums and the number of the tile. A large sum's kets and sums do not
+    fit in the cache, and the product with W takes long enough to hide their way from memory.
+    """
+    kets, sums, tile = ahead
+    total = kets.shape[1] - 2
+    next_ket = min(tile + 1, len(kets) - 1) * (total + 2)
+    for i in range(total * first // parts, total * last // parts):
+        prefetch(kets, next_ket + i)
+        if len(sums):
+            prefetch(sums, 2 * (tile * total + i))
+            prefetch(sums, 2 * (tile * total + i) + 1)
+
+
+@inlined
+def _local_energy(
+    w: Any, t: int, f: int, sizes: Any, rotated: bool, tables: Any, ahead: Any
+) -> Any:
     """Fill F from t, both as [row of A, empty orbital] for each spin, and return e - E0."""
     _, fock, coupling, lowering, raising = tables
     zero = splat(w, 0, 0)
     side = len(fock) // 2
     twice = zero
+    rows_done = np.int64(0)
     for s in range(len(sizes) - 1):
         o, v, n, first, rows, _ = _layout(sizes, s, rotated)
         own = rows + first * v  # the part of t that keeps the spin
@@ -63,7 +91,12 @@ def _local_energy(w: Any, t: int, f: int, sizes: Any, rotated: bool, tables: Any
         for r in range(len(sizes) - 1):
             o2, v2, _, first2, rows2, _ = _layout(sizes, r, rotated)
             start = row * side + r * sizes[1] * (sizes[0] - sizes[1])
-            _matvec(w, f + own, coupling, start, side, t + rows2 + first2 * v2, (o * v, o2 * v2))
+            source = t + rows2 + first2 * v2
+            for i in range(0, o * v, TILE_ROWS):
+                count = min(TILE_ROWS, o * v - i)
+                _prefetch_part(ahead, rows_done, rows_done + count, side * (len(sizes) - 1))
+                rows_done += count
+                _matvec(w, f + own + i, coupling, start + i * side, side, source, (count, o2 * v2))
     if rotated:
         o, v, _, _, _, _ = _layout(sizes, np.int64(0), rotated)
         o2, v2, _, _, lowered, _ = _layout(sizes, np.int64(1), rotated)
@@ -149,9 +182,8 @@ def mo_sweep(w: Any, sizes: Any, tables: Any, constants: Any, kets: Any, out: An
             empty = ((s * m + o) * m, m, unit)
             table_product(w, (b, n, unit), orbitals, empty, kets, ket, (v, m, n), False)
             product(w, (t + rows, v, unit), (inverse + square, unit, n), (b, unit, n), (n, n, v))
-        energy = _local_energy(w, t, f, sizes, rotated, tables) + splat(
-            w, constants[0], constants[1]
-        )
+        energy = _local_energy(w, t, f, sizes, rotated, tables, (kets, sums, tile))
+        energy = energy + splat(w, constants[0], constants[1])
         store(elements, 3 * tile, overlap * energy)
         store(elements, 3 * tile + 1, overlap)
         if len(sums) == 0:

@@ -12,7 +12,7 @@ from torch import Tensor
 from nosd_torch.kernels.fused.lanes import add_product, load, splat, store
 from nosd_torch.kernels.fused.matrices import View, inlined
 
-_ROWS = 5  # ten accumulators, which leaves room for the operands in sixteen registers
+TILE_ROWS = 5  # ten accumulators, which leaves room for the operands in sixteen registers
 
 
 def as_table(values: Tensor) -> Any:
@@ -42,7 +42,7 @@ def table_product(
     rows, inner, columns = shape
     zero = splat(w, 0, 0)
     step = 2 * a[1]
-    for i in range(0, rows, _ROWS):
+    for i in range(0, rows, TILE_ROWS):
         last = rows - i - 1
         r1, r2 = min(1, last) * step, min(2, last) * step
         r3, r4 = min(3, last) * step, min(4, last) * step
