@@ -17,6 +17,7 @@ class Pace(NamedTuple):
     has_stalled: bool  # whether the last steps gained next to nothing
     is_complete: bool  # whether the sum has about as many parameters as its sector has states
     estimates: bool  # whether the run measures the second-order correction as it grows
+    above_target: float = math.inf  # how far the energy lies above the one at which the run ends
 
 
 class Room(NamedTuple):
@@ -43,6 +44,8 @@ class GrowthPolicy:
         long_stay: Beyond this many steps at one size, a smaller drop in the gain of a step is
             enough for a growth. On a plateau the steps gain little but steadily, and would
             otherwise never seem to slow down.
+        steps_to_target: A growth, and the costlier final energy after it, take as long as about
+            this many steps. A sum that is due to reach the run's target within them keeps its size.
         stall: A gain below this many times the tolerance counts as none.
         least_gain: A run that nothing else stops grows no further once a growth gains less than
             this.
@@ -55,6 +58,7 @@ class GrowthPolicy:
     pace_steps: int = 4
     patience: float = 2.0
     long_stay: int = 25
+    steps_to_target: int = 10
     stall: float = 10.0
     least_gain: float = 5e-5
 
@@ -99,6 +103,8 @@ class GrowthPolicy:
         if steps < 2 * self.pace_steps:
             return Decision(False, "this size has taken too few steps to judge")
         recent = (energies[-1 - self.pace_steps] - energies[-1]) / self.pace_steps
+        if abs(pace.above_target) < self.steps_to_target * recent:
+            return Decision(False, "a few more steps should reach the target")
         mean = (energies[0] - energies[-1]) / steps
         ratio = pace.cost_ratio * self.patience if pace.estimates else pace.cost_ratio
         ratio **= min(1.0, self.long_stay / steps) ** 2

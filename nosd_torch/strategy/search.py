@@ -263,6 +263,9 @@ class Search:
             step_cost(stage.psi, self.task.work, n_dets, self.task.effort.optimizer)
             for n_dets in (stage.psi.n_dets, policy.next_size(stage.psi.n_dets))
         )
+        target = self.task.effort.target
+        if target is None or len(self.below) + 1 < self.task.problem.roots:
+            target = -math.inf
         return Pace(
             stage.energies,
             stage.energy_before,
@@ -270,6 +273,7 @@ class Search:
             has_stalled=self._gained_less(policy.stall * self._tolerance),
             is_complete=is_complete(stage.psi, self.task.work),
             estimates=self.task.effort.estimates,
+            above_target=stage.energies[-1] - target,
         )
 
     def _spin_decision(self, will_grow: bool) -> Decision[SpinAction]:

@@ -232,3 +232,10 @@ def test_a_first_point_is_measured_at_the_largest_size_that_is_affordable():
 )
 def test_a_ladder_doubles_its_sums_and_fits_its_last_climb_into_the_time(seconds, left, size):
     assert LadderPolicy().next_size(Climb(16, seconds, 1e-3, left)).action == size
+
+
+@pytest.mark.parametrize(("steps_away", "slowed"), [(3, False), (30, True), (-30, True)])
+def test_a_sum_that_is_about_to_reach_the_target_does_not_grow(steps_away, slowed):
+    recent = (FADING[-5] - FADING[-1]) / 4
+    pace = Pace(FADING, 0.0, 2.25, False, False, False, above_target=steps_away * recent)
+    assert POLICIES.growth.has_slowed(pace).action == slowed
