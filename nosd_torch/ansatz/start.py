@@ -11,7 +11,7 @@ from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import generalise, orthonormal_columns, random_normal
 from nosd_torch.kernels.types import Blocks, join
-from nosd_torch.meanfield.broken import lower_determinant
+from nosd_torch.meanfield.broken import broken_solutions
 from nosd_torch.meanfield.reference import Reference
 
 Init = Literal["auto", "random"]
@@ -20,7 +20,7 @@ _SPREAD = 0.17  # the size of the random amplitude of the lowest excitation
 _LONGEST = 1.6  # the largest expected length of all amplitudes of a determinant together
 _LEAST_GAP = 0.3  # hartree; smaller excitation energies count as this
 _SPIN_MIXING = 0.05  # the rotation that mixes the spins of a generalised start
-_broken_solutions: WeakKeyDictionary[Hamiltonian, Reference | None] = WeakKeyDictionary()
+_broken_solutions: WeakKeyDictionary[Hamiltonian, list[Reference]] = WeakKeyDictionary()
 
 
 def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> Blocks:
@@ -43,12 +43,16 @@ def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> 
     return orthonormal_columns(tuple(dets))
 
 
-def broken_centres(ham: Hamiltonian) -> list[Reference]:
-    """The solution of broken symmetry, if one lies far below the reference."""
+def spin_arrangements(ham: Hamiltonian) -> list[Reference]:
+    """The solutions of broken symmetry that lie far below the reference, the likeliest first."""
     if ham not in _broken_solutions:
-        _broken_solutions[ham] = lower_determinant(ham.integrals, ham.reference)
-    solution = _broken_solutions[ham]
-    return [] if solution is None else [solution]
+        _broken_solutions[ham] = broken_solutions(ham.integrals, ham.reference)
+    return _broken_solutions[ham]
+
+
+def broken_centres(ham: Hamiltonian) -> list[Reference]:
+    """The first of those solutions, if there is any. A start that mixes them converges badly."""
+    return spin_arrangements(ham)[:1]
 
 
 def starting_orbitals(

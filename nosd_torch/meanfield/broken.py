@@ -15,6 +15,9 @@ _NARROW_GAP = 0.1  # hartree
 _WORTH_BREAKING = 0.05  # hartree
 _OPEN_OVERLAP = 0.8  # corresponding orbitals that overlap less are two open shells
 _ENERGY_DIGITS = 5  # of solutions that agree to these digits, the first is taken
+_RIVAL_WINDOW = 0.01  # hartree; correlation may put a solution this far above the lowest below it
+_SAME_ENERGY = 1e-4  # hartree; rough solutions this close are taken for images under a symmetry
+_SAME_SPINS = 0.8  # two spin densities with a larger cosine between them have one arrangement
 
 
 def broken_symmetry(
@@ -56,19 +59,34 @@ def open_pairs(solution: Reference) -> int:
     return int((torch.linalg.svdvals(up.T @ down) < _OPEN_OVERLAP).sum())
 
 
-def lower_determinant(integrals: Integrals, reference: Reference) -> Reference | None:
-    """A broken-symmetry determinant far below the reference, or None if none is found.
+def _is_new(solution: Reference, known: Reference) -> bool:
+    """Whether two solutions arrange their spins differently, and not just by a symmetry."""
+    first, second = (torch.sub(*densities(x.occupied)).flatten() for x in (solution, known))
+    cosine = float(torch.cosine_similarity(first, second, dim=0))
+    return abs(cosine) < _SAME_SPINS and abs(solution.energy - known.energy) > _SAME_ENERGY
 
-    Stretched bonds and metal clusters have one. It is the lower of two unrestricted minima, one
-    reached from a random rotation of the orbitals and one from the high-spin state.
+
+def broken_solutions(integrals: Integrals, reference: Reference) -> list[Reference]:
+    """Broken-symmetry determinants far below the reference. There may be none.
+
+    Stretched bonds have one. A cluster of three or more metal atoms can have several of nearly
+    equal energy, which differ in which local spins are parallel. They are unrestricted minima,
+    reached from a random rotation of the orbitals and from the high-spin state. The likeliest
+    comes first: the lower of the former and of the minimum that the Ising model favours.
     """
     if frontier_gap(integrals, reference) > _NARROW_GAP:
-        return None
+        return []
     rng = seeded(0)
-    best = broken_symmetry(integrals, reference, rng, ROUGH)
-    if pairs := open_pairs(best):
+    found = [broken_symmetry(integrals, reference, rng, ROUGH)]
+    if pairs := open_pairs(found[0]):
         with serial_torch():
-            flipped = flipped_from_high_spin(integrals, best, pairs, rng)
-            flipped = minimise(integrals, flipped.counts, flipped.orbitals, ROUGH)
-        best = min(best, flipped, key=lambda candidate: round(candidate.energy, _ENERGY_DIGITS))
-    return best if best.energy < reference.energy - _WORTH_BREAKING else None
+            for flipped in flipped_from_high_spin(integrals, found[0], pairs, rng):
+                found.append(minimise(integrals, flipped.counts, flipped.orbitals, ROUGH))
+    found[:2] = sorted(found[:2], key=lambda solution: round(solution.energy, _ENERGY_DIGITS))
+    lowest = min(solution.energy for solution in found)
+    highest = min(reference.energy - _WORTH_BREAKING, lowest + _RIVAL_WINDOW)
+    distinct: list[Reference] = []
+    for solution in found:
+        if solution.energy < highest and all(_is_new(solution, x) for x in distinct):
+            distinct.append(solution)
+    return distinct

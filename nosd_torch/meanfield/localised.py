@@ -16,6 +16,7 @@ _CHAINS = 64
 _LEAST_REPULSION = 0.1  # hartree
 _LEAST_GAIN = 1e-10  # hartree; an exchange of two spins that gains less is not made
 _ENERGY_DIGITS = 8  # of Ising states that agree to these digits, the first is taken
+_MOST_STATES = 4  # the Ising minima that become determinants
 
 
 def _localised(integrals: Integrals, space: Tensor, rng: torch.Generator) -> Tensor:
@@ -49,8 +50,8 @@ def _couplings(integrals: Integrals, high: Reference, orbitals: Tensor) -> Tenso
     return (superexchange + same - opposite).fill_diagonal_(0)
 
 
-def _best_spins(couplings: Tensor, n_up: int, rng: torch.Generator) -> Tensor:
-    """A mask (k,) of the `n_up` up spins in the lowest Ising state found for `couplings` (k, k).
+def _low_spins(couplings: Tensor, n_up: int, rng: torch.Generator) -> Tensor:
+    """Masks (states, k) of the `n_up` up spins in the lowest Ising minima of `couplings` (k, k).
 
     Each of several random starts descends by exchanging an up spin with a down spin.
     """
@@ -64,17 +65,20 @@ def _best_spins(couplings: Tensor, n_up: int, rng: torch.Generator) -> Tensor:
         pair = torch.stack([best // size, best % size], dim=1)
         signs = torch.where(gain < -_LEAST_GAIN, -1, 1)
         spins = spins.scatter(1, pair, spins.gather(1, pair) * signs[:, None])
-    return spins[((spins @ couplings) * spins).sum(1).round(decimals=_ENERGY_DIGITS).argmin()] > 0
+    energies = ((spins @ couplings) * spins).sum(1).round(decimals=_ENERGY_DIGITS)
+    first_of_each = (energies == energies.unique()[:_MOST_STATES, None]).int().argmax(1)
+    return spins[first_of_each] > 0
 
 
 def flipped_from_high_spin(
     integrals: Integrals, solution: Reference, pairs: int, rng: torch.Generator
-) -> Reference:
-    """A broken-symmetry determinant, made by flipping local spins of a high-spin state.
+) -> list[Reference]:
+    """Broken-symmetry determinants, made by flipping local spins of a high-spin state.
 
     That many electron `pairs` of the solution are unpaired, and the high-spin determinant is
-    relaxed. Its open shells are localised. The spins whose flip lowers the energy most are then
-    flipped, so that the result has as many up and down electrons as the solution.
+    relaxed. Its open shells are localised. Some of their spins are then flipped, so that a result
+    has as many up and down electrons as the solution. There is one result for each low arrangement
+    of the spins.
     """
     up, down = solution.counts
     total = sum(solution.counts)
@@ -84,5 +88,7 @@ def flipped_from_high_spin(
     natural = torch.linalg.eigh(-torch.stack(densities(high.occupied)).sum(0))[1]
     core = natural[:, :closed]
     shells = _localised(integrals, natural[:, closed : total - closed], rng)
-    ups = _best_spins(_couplings(integrals, high, shells), up - closed, rng)
-    return canonical(integrals, tuple(torch.cat([core, shells[:, x]], dim=1) for x in (ups, ~ups)))
+    return [
+        canonical(integrals, tuple(torch.cat([core, shells[:, x]], dim=1) for x in (ups, ~ups)))
+        for ups in _low_spins(_couplings(integrals, high, shells), up - closed, rng)
+    ]
