@@ -1,7 +1,6 @@
 """The sectors that a problem admits, and the low determinants that hint at the right one."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,6 +17,7 @@ from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.errors import InputError
 from nosd_torch.hamiltonian.hamiltonian import with_reference
 from nosd_torch.meanfield.frontier import Configuration, Frontier
+from nosd_torch.meanfield.reference import Reference
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.policies.sector import LowConfigurations
 from nosd_torch.strategy.candidates import Candidate
@@ -102,6 +102,20 @@ class Survey:
         )
 
 
+def candidate_around(
+    task: Task, sector: Projector, centres: list[Reference], start: str = ""
+) -> Candidate | None:
+    """A candidate around these determinants, or None if no state has the sector's characters."""
+    policy = task.policies.sector
+    size = policy.candidate_size(policy.rounds[0], sector.n_images, sector.rotates_spin)
+    psi = task.fresh(size, task.effort.seed, sector, centres)
+    try:
+        norm_square(psi)
+    except InputError:
+        return None
+    return Candidate(task, psi, start)
+
+
 def make_candidates(
     task: Task, sectors: list[Projector], pool: list[Configuration], *, both_starts: bool = False
 ) -> list[Candidate]:
@@ -114,7 +128,7 @@ def make_candidates(
     policy = task.policies.sector
     determinants = [x.determinant for x in pool]
     broken = broken_centres(task.ham)
-    candidates = []
+    candidates: list[Candidate] = []
     ranks = [
         [k for k, weight in enumerate(row) if weight > policy.some_weight]
         for row in weights_in_sectors(determinants, sectors).tolist()
@@ -126,12 +140,8 @@ def make_candidates(
         starts = {"": broken + lowest}
         if broken and both_starts and sector is sectors[0]:
             starts = {"the mean field of broken symmetry": broken, "the mean field": lowest}
-        size = policy.candidate_size(policy.rounds[0], sector.n_images, sector.rotates_spin)
-        for name, centres in starts.items():
-            psi = task.fresh(size, task.effort.seed, sector, centres)
-            with suppress(InputError):  # no state has these characters
-                norm_square(psi)
-                candidates.append(Candidate(task, psi, name))
+        made = (candidate_around(task, sector, centres, name) for name, centres in starts.items())
+        candidates += filter(None, made)
     if not candidates:
         raise InputError("No sector holds a state with these spin options. Leave them out.")
     return candidates
