@@ -55,6 +55,9 @@ class SectorPolicy:
         time_share: Once this share of a time limit has passed, no further candidate is run.
         hopeless_share: A search whose first round could not end within `time_share` gives up after
             this share, and leaves the time to the leading sector.
+        arrangement_share: Other arrangements of local spins are tried until this share has passed.
+        arrangement_lag: Their order shows only in the last round. It is run by those that trail by
+            less than this after `full_rounds`.
         penalty: The multiple of S^2 that holds the candidates to the lowest spin. It outweighs the
             exchange splittings of molecules.
         weak_penalty_ratio: If a higher spin needs this many times that penalty, the candidates may
@@ -88,6 +91,8 @@ class SectorPolicy:
     least_steps: int = 6
     time_share: float = 0.5
     hopeless_share: float = 0.15
+    arrangement_share: float = 0.15
+    arrangement_lag: float = 3e-3
     penalty: float = 0.1
     weak_penalty_ratio: float = 1.4
     second_penalty: float = 4.0

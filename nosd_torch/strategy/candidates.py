@@ -49,6 +49,7 @@ class Candidate:
         self.psi = psi
         self.start = start
         self.score = Score(math.inf, 0.0, 0.0)
+        self.rounds_begun = 0
         self._optimizer: LBFGS | None = None
 
     @property
@@ -85,6 +86,7 @@ class Candidate:
         optimizer = self._grow(
             policy.candidate_size(round_, projector.n_images, projector.rotates_spin)
         )
+        self.rounds_begun += 1
         before = self.score.energy
         curve: list[float] = []
         while len(curve) < round_.steps:

@@ -8,12 +8,13 @@ from nosd_torch.ansatz.choose_projector import on_lowest_spin
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.ansatz.start import broken_centres
+from nosd_torch.ansatz.start import broken_centres, spin_arrangements
 from nosd_torch.driver.signals import interruptible
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.observables.term import multiplicity
 from nosd_torch.policies.decision import Decision
 from nosd_torch.policies.sector import Round
+from nosd_torch.strategy.arrangements import best_arrangement
 from nosd_torch.strategy.candidates import (
     Candidate,
     CandidateSummary,
@@ -24,7 +25,7 @@ from nosd_torch.strategy.candidates import (
 from nosd_torch.strategy.doubts import HigherSpin, warn_of_rival, warn_of_unfinished_search
 from nosd_torch.strategy.journal import Journal
 from nosd_torch.strategy.projection import projects_from_start
-from nosd_torch.strategy.sectors import Survey, distinct_sectors, make_candidates
+from nosd_torch.strategy.sectors import Survey, candidate_around, distinct_sectors, make_candidates
 from nosd_torch.strategy.task import Task
 
 _Result = TypeVar("_Result")
@@ -67,15 +68,17 @@ class SectorSearch:
         self._ran_out_of_time = False
 
     def run(self, preferred: Sequence[Sector] = ()) -> _Work[Choice]:
-        """Clear the mean field's sector, or compare candidates. `preferred` sectors win a tie."""
+        """Clear the mean field's sector, or compare candidates.
+
+        `preferred` has the sector of the user's starting state, if there is one. It wins a tie.
+        """
         task = self.task
+        tries_arrangements = not preferred and task.effort.init != "random"
         own = task.projector()
         if not (own.orders or own.flip or task.holds_spin):
             return Choice(task, own)
         if task.problem.irrep not in (None, "lowest"):
-            yield "looking for a mean field of broken symmetry"
-            with interruptible():
-                return Choice(task, self._projected_if_open([own])[0])
+            return (yield from self._in_named_sector(own, tries_arrangements))
         yield "ranking the mean field's neighbours"
         with interruptible():
             self.survey = Survey(task)
@@ -97,6 +100,8 @@ class SectorSearch:
         if self._ran_out_of_time:  # a higher spin may lie lower, unseen
             penalty = max(penalty, self.policy.penalty)
         winner = self._winner(finalists, [*preferred, own.sector])
+        if tries_arrangements:
+            winner = yield from best_arrangement(winner, self.journal, self._may_try_arrangements)
         summaries = sorted((x.summary() for x in tried), key=lambda summary: summary.energy)
         return Choice(
             self._penalised(penalty),
@@ -106,6 +111,21 @@ class SectorSearch:
             higher_spin,
             is_settled=not self._must_stop(),
         )
+
+    def _in_named_sector(self, own: Projector, tries_arrangements: bool) -> _Work[Choice]:
+        """Choose only the spin projection and, for a cluster, the arrangement of its spins."""
+        task = self.task
+        yield "looking for a mean field of broken symmetry"
+        with interruptible():
+            (sector,) = self._projected_if_open([own])
+        solutions = (
+            spin_arrangements(task.ham) if tries_arrangements and sector.rotates_spin else []
+        )
+        first = candidate_around(task, sector, solutions[:1]) if len(solutions) > 1 else None
+        if first is None:
+            return Choice(task, sector)
+        best = yield from best_arrangement(first, self.journal, self._may_try_arrangements)
+        return Choice(task, sector, best.psi)
 
     # Whom to compare
 
@@ -148,6 +168,10 @@ class SectorSearch:
     def _has_time_to_repeat(self) -> bool:
         """Whether the search could take as long again. All ranks must call this together."""
         return not (self._must_stop() or self.policy.is_out_of_time(2 * self._time_used(), 1.0))
+
+    def _may_try_arrangements(self) -> bool:
+        """All ranks must call this together."""
+        return not (self._must_stop() or self._time_used() > self.policy.arrangement_share)
 
     def _is_out_of_time(self, candidates: Sequence[Candidate]) -> bool:
         """Whether no further candidate should run. All ranks must call this together."""
