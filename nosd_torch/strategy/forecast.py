@@ -13,7 +13,8 @@ from nosd_torch.strategy.task import Task
 
 _USUAL_RATE = 5e-11  # seconds for a unit of cost, until a step has been timed
 _DOUBLE = 2.0  # what double precision costs over single
-_EVALUATION = 1.5  # an energy with the norm and <S^2>, in gradients
+_ENERGY = 0.9  # an energy with the norm, in gradients
+_SPIN_SQUARE = 0.8  # <S^2> likewise. A state that is projected on total spin needs none.
 _TRANSITION = 3.0  # the mixing of two roots and their transition density, in gradients
 _SHRUNK_COPIES = 1.5  # a first measurement with its smaller points, in plain measurements
 _SLOWEST_CORRECTION = 3.0  # in the steps' rate; a first measurement that is slower has compiled
@@ -58,7 +59,8 @@ class Forecast:
 
     def evaluation(self, psi: SlaterSum, n_dets: int) -> float:
         """The final energies and transitions, with this root at that size."""
-        gradients = _EVALUATION * (1 + self._root) + _TRANSITION * self._root
+        each = _ENERGY + (0 if psi.projector.rotates_spin else _SPIN_SQUARE)
+        gradients = each * (1 + self._root) + _TRANSITION * self._root
         cost = _DOUBLE * pair_cost(psi, self._task.work, self._n_below + n_dets)
         return self._rate * gradients * cost
 
