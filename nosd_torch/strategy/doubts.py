@@ -12,7 +12,7 @@ from nosd_torch.strategy.task import Task
 class HigherSpin(NamedTuple):
     """The best candidate of a higher spin, and where the candidates expect the state sought."""
 
-    multiplicity: int
+    multiplicity: int | None  # None if the candidate is a mixture of spins
     score: Score
     expected: float
 
@@ -46,6 +46,12 @@ def warn_of_higher_spin(task: Task, higher: HigherSpin, energy: float) -> None:
     same_energy = task.policies.sector.same_energy
     credit = task.policies.sector.higher_spin_credit * higher.score.gain
     if higher.score.energy - credit >= min(energy, higher.expected) - same_energy:
+        return
+    if higher.multiplicity is None:
+        warn(
+            "A higher spin may lie below this state: the short runs of the sector search could not "
+            "tell. `nosd spectrum --spin-ladder` finds the lowest state of each spin."
+        )
         return
     lead = energy - higher.score.energy
     amount = f"about {1e3 * lead:.1f} mHa" if lead > same_energy else "probably just"

@@ -262,8 +262,12 @@ class SectorSearch:
         # A candidate that has just left a trap will not gain as much again.
         correlation = abs(self.survey.lowest_energy - energy)
         missing = min(lowest.score.gain, self.policy.rounds[0].missing_correlation * correlation)
-        count = multiplicity(spin_square(higher.psi), sum(self.task.ham.n_electrons))
-        return HigherSpin(count, higher.score, energy - missing), penalty
+        square = spin_square(higher.psi)
+        count = multiplicity(square, sum(self.task.ham.n_electrons))
+        # Among many open shells, a candidate without spin rotations stays a mixture of spins.
+        is_mixed = abs(square - (count**2 - 1) / 4) > self.policy.spin_tolerance
+        is_known = not (is_mixed and self.sectors[0].rotates_spin)
+        return HigherSpin(count if is_known else None, higher.score, energy - missing), penalty
 
     def _winner(self, finalists: list[Candidate], preferred: Sequence[Sector]) -> Candidate:
         """The lowest candidate, or a preferred one that ties with it. It warns of close rivals."""

@@ -1,4 +1,5 @@
 import pytest
+import torch
 from pyscf import gto, scf
 
 import nosd_torch as nosd
@@ -6,8 +7,8 @@ from experiments import sectors
 from nosd_torch.ansatz.sector import Sector
 from nosd_torch.meanfield.frontier import Frontier
 from nosd_torch.meanfield.reference import densities
-from nosd_torch.policies.sector import SectorPolicy
-from nosd_torch.strategy.doubts import warn_of_rival
+from nosd_torch.policies.sector import Score, SectorPolicy
+from nosd_torch.strategy.doubts import HigherSpin, warn_of_higher_spin, warn_of_rival
 from nosd_torch.strategy.options import Effort, Problem
 from nosd_torch.strategy.sectors import Survey
 from nosd_torch.strategy.task import Task
@@ -112,3 +113,10 @@ def test_a_search_without_time_gives_a_state_and_says_so_after_resuming_too(tmp_
 def test_a_candidate_that_lingers_at_a_saddle_point_is_not_dropped():
     ham = sectors.molecule("C 0 0 0; N 0 0 1.8", 3)
     assert nosd.solve(ham, steps=1).term == "⁴Σ⁺"
+
+
+def test_a_mixture_of_higher_spins_is_not_given_a_name():
+    task = Task(systems.molecule(systems.LIH), Problem(), Effort(), torch.device("cpu"))
+    mixture = HigherSpin(None, Score(energy=-1.0, pace=0.0, gain=0.0), expected=-0.9)
+    with pytest.warns(nosd.NosdWarning, match="A higher spin may lie below.*--spin-ladder"):
+        warn_of_higher_spin(task, mixture, energy=-0.9)
