@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 import nosd_torch as nosd
 from nosd_torch.kernels import types
 from nosd_torch.kernels.plain import plain_energy
+from nosd_torch.observables import evaluator as evaluator_module
 from nosd_torch.observables.evaluator import evaluator
 from tests import dense, systems
 
@@ -92,3 +95,16 @@ def test_a_zero_state_has_no_energy():
     ham, psi = systems.form("plain")
     with pytest.raises(nosd.InputError, match="zero"):
         nosd.energy(nosd.SlaterSum(0 * psi.coeffs, list(psi.orbitals)), ham)
+
+
+@pytest.mark.parametrize("name", systems.FORMS)
+def test_bands_of_bras_give_the_steps_of_the_whole_matrix(monkeypatch, name):
+    ham, start = systems.form(name)
+    found = []
+    for band_cost in (1e30, 1.0):
+        monkeypatch.setattr(evaluator_module, "_BAND_COST", band_cost)
+        psi = copy.deepcopy(start)
+        optimizer = nosd.LBFGS(psi, ham)
+        with torch.no_grad():
+            found.append([float(nosd.energy(psi, ham)), optimizer.step(), optimizer.step()])
+    assert found[1] == pytest.approx(found[0], abs=1e-8)
