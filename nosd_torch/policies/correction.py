@@ -1,6 +1,5 @@
 """When to measure the second-order correction, which costs as much as tens of steps."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,7 +31,7 @@ class CorrectionPolicy:
         model: How the points become an estimate.
         spacing: A point that cannot end the run waits until the error has fallen to this share.
         longest_stride: Or until the sum has grown by this factor. That corrects a first estimate
-            which lies so low that the error never seems to fall.
+            which lies so low that the error never seems to fall, and keeps the last slope local.
         settling_steps: The steps after a growth or a measurement before the next measurement.
         least_pause: The steps between measurements at a size that stays. The pause then doubles.
         margin_while_gaining: While a size still gains, a measurement waits until the predicted
@@ -49,7 +48,7 @@ class CorrectionPolicy:
 
     model: ErrorModel = ErrorModel()
     spacing: float = 0.35
-    longest_stride: float = math.inf
+    longest_stride: float = 3.0
     settling_steps: int = 8
     least_pause: int = 20
     margin_while_gaining: float = 1.15
