@@ -28,7 +28,6 @@ from nosd_torch.strategy.task import Task
 
 _LEVEL_ACCURACY = 1.1e-3  # hartree, or 0.03 eV
 _LADDER_ACCURACY = 3e-4
-_LONGEST_STRIDE = 3.0
 
 
 def _check(ham: Hamiltonian, wanted: Wanted) -> None:
@@ -143,7 +142,7 @@ def spectrum(
         memory=memory,
         checkpoint_every=checkpoint_every,
     )
-    correction = CorrectionPolicy(expects_excited=not spin_ladder, longest_stride=_LONGEST_STRIDE)
+    correction = CorrectionPolicy(expects_excited=not spin_ladder)
     # Only estimates count here, so a sum that could not be measured would be of no use.
     budget = BudgetPolicy(correction_share=1.0, grows_unmeasured=False)
     policies = Policies(correction=correction, budget=budget)
