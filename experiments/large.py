@@ -33,7 +33,7 @@ from experiments.systems import (
 
 MAX_TIME = 120
 ACCURACY = 1e-3
-CHAIN = "; ".join(f"H 0 0 {1.6 * k}" for k in range(16))
+CHAINS = {"H16": (16, 1.6), "H18": (18, 2.0)}  # the atoms, and their spacing in angstrom
 CHAIN_SWEEPS = [(m, 1e-5, 1e-9) for m in (50, 50, 100, 100, 200, 200)] + [(200, 0, 1e-10)] * 2
 
 
@@ -63,13 +63,23 @@ def in_trail_basis(atoms, spin, basis_path):
         return nosd.Hamiltonian.from_xyz(geometry, basis_path, spin=spin)
 
 
-def hydrogen_chain():
-    return nosd.Hamiltonian.from_pyscf(mean_field(CHAIN, "sto-6g"))
+def chain_atoms(name):
+    count, spacing = CHAINS[name]
+    return "; ".join(f"H 0 0 {spacing * k}" for k in range(count))
 
 
-def hydrogen_chain_by_dmrg():
+def hydrogen_chain(name, exact):
+    count, spacing = CHAINS[name]
+    return Case(
+        f"Chain of {count} H atoms, {spacing} Å, STO-6G",
+        lambda: nosd.Hamiltonian.from_pyscf(mean_field(chain_atoms(name), "sto-6g")),
+        (exact, 1e-6),
+    )
+
+
+def hydrogen_chain_by_dmrg(name):
     """In Löwdin's orbitals, a chain's energy converges to a microhartree."""
-    mol = gto.M(atom=CHAIN, basis="sto-6g", verbose=0)
+    mol = gto.M(atom=chain_atoms(name), basis="sto-6g", verbose=0)
     orbitals = lo.orth_ao(mol, "lowdin")
     h = orbitals.T @ scf.hf.get_hcore(mol) @ orbitals
     eri = ao2mo.restore(8, ao2mo.full(mol, orbitals), mol.nao)
@@ -88,11 +98,14 @@ SYSTEMS = {
     "pentacene": from_fcidump("pentacene", PENTACENE),
     # This reference is an upper bound, which we take to be converged to 0.1 mHa.
     "impurity": from_fcidump("impurity", (ANDERSON_BOUND, 1e-4)),
-    # The energy is that of `hydrogen_chain_by_dmrg`, which --check-chain prints.
-    "H16": Case("H₁₆ chain, 1.6 Å, STO-6G", hydrogen_chain, (-7.948422, 1e-6)),
+    # The energies are those of `hydrogen_chain_by_dmrg`, which --check-chain prints.
+    "H16": hydrogen_chain("H16", -7.948422),
+    "H18": hydrogen_chain("H18", -8.625063),
     # The energies of the 4 by 4 lattice are the usual ones from exact diagonalisation.
     "hubbard-16": hubbard(4, 4, 16, -13.621855),
     "hubbard-16-u8": hubbard(4, 8, 16, -8.468875),
+    "hubbard-14": hubbard(4, 4, 14, -15.74459),
+    "hubbard-14-u8": hubbard(4, 8, 14, -11.86884),
     "hubbard-10-u8": hubbard(4, 8, 10, -17.510367),
     "hubbard-36": hubbard(6, 4, 36),
     # Heat-bath CI by Williams et al. (2020), and the benchmark of Eriksen et al. (2020).
@@ -107,6 +120,9 @@ SYSTEMS = {
 }
 BLIND = ["pentacene", "impurity", "H16", "hubbard-16", "hubbard-16-u8", "hubbard-10-u8"]
 """The strongly correlated systems that played no part in the calibration of the error bar."""
+
+UNSEEN = ["H18", "hubbard-14", "hubbard-14-u8"]
+"""Further such systems. Their error bars were first seen when all rules had been fixed."""
 
 
 def measure(name, path, seed):
@@ -137,10 +153,12 @@ def main():
     parser = benchmark_parser(__doc__, [name for name, case in SYSTEMS.items() if not case.file])
     for file in dict.fromkeys(case.file for case in SYSTEMS.values() if case.file):
         parser.add_argument("--" + file.replace("_", "-"), metavar="PATH")
-    parser.add_argument("--check-chain", action="store_true", help="print DMRG's energy of H16")
+    parser.add_argument(
+        "--check-chain", action="store_true", help="print DMRG's energies of the chains"
+    )
     args = parser.parse_args()
     if args.check_chain:
-        print(hydrogen_chain_by_dmrg())
+        print({name: hydrogen_chain_by_dmrg(name) for name in CHAINS})
         return
     for name, case in SYSTEMS.items():
         path = vars(args).get(case.file)
