@@ -51,7 +51,7 @@ def spin_arrangements(ham: Hamiltonian) -> list[Reference]:
 
 
 def broken_centres(ham: Hamiltonian) -> list[Reference]:
-    """The first of those solutions, if there is any. A start that mixes them converges badly."""
+    """The first of those solutions, if there is any. A mixture of several converges badly."""
     return spin_arrangements(ham)[:1]
 
 

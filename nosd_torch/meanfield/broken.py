@@ -15,7 +15,7 @@ _NARROW_GAP = 0.1  # hartree
 _WORTH_BREAKING = 0.05  # hartree
 _OPEN_OVERLAP = 0.8  # corresponding orbitals that overlap less are two open shells
 _ENERGY_DIGITS = 5  # of solutions that agree to these digits, the first is taken
-_RIVAL_WINDOW = 0.01  # hartree; correlation may put a solution this far above the lowest below it
+_RIVAL_WINDOW = 0.01  # hartree; with correlation, a solution this far above the lowest may win
 _SAME_ENERGY = 1e-4  # hartree; rough solutions this close are taken for images under a symmetry
 _SAME_SPINS = 0.8  # two spin densities with a larger cosine between them have one arrangement
 
@@ -72,7 +72,7 @@ def broken_solutions(integrals: Integrals, reference: Reference) -> list[Referen
     Stretched bonds have one. A cluster of three or more metal atoms can have several of nearly
     equal energy, which differ in which local spins are parallel. They are unrestricted minima,
     reached from a random rotation of the orbitals and from the high-spin state. The likeliest
-    comes first: the lower of the former and of the minimum that the Ising model favours.
+    comes first. It is the lower of two: that from the rotation, and that from the best Ising state.
     """
     if frontier_gap(integrals, reference) > _NARROW_GAP:
         return []

@@ -45,7 +45,8 @@ class GrowthPolicy:
             enough for a growth. On a plateau the steps gain little but steadily, and would
             otherwise never seem to slow down.
         steps_to_target: A growth, and the costlier final energy after it, take as long as about
-            this many steps. A sum that is due to reach the run's target within them keeps its size.
+            this many steps. A sum that is due to reach the run's target within them keeps its size
+            and its projection.
         stall: A gain below this many times the tolerance counts as none.
         least_gain: A run that nothing else stops grows no further once a growth gains less than
             this.
@@ -103,6 +104,7 @@ class GrowthPolicy:
         if steps < 2 * self.pace_steps:
             return Decision(False, "this size has taken too few steps to judge")
         recent = (energies[-1 - self.pace_steps] - energies[-1]) / self.pace_steps
+        # The rough energy of a step may lie below the target before the exact one does.
         if abs(pace.above_target) < self.steps_to_target * recent:
             return Decision(False, "a few more steps should reach the target")
         mean = (energies[0] - energies[-1]) / steps

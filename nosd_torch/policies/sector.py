@@ -56,8 +56,8 @@ class SectorPolicy:
         hopeless_share: A search whose first round could not end within `time_share` gives up after
             this share, and leaves the time to the leading sector.
         arrangement_share: Other arrangements of local spins are tried until this share has passed.
-        arrangement_lag: Their order shows only in the last round. It is run by those that trail by
-            less than this after `full_rounds`.
+        arrangement_lag: An arrangement that trails by less than this after `full_rounds` also runs
+            the last round, since only that one shows the order of close rivals.
         penalty: The multiple of S^2 that holds the candidates to the lowest spin. It outweighs the
             exchange splittings of molecules.
         weak_penalty_ratio: If a higher spin needs this many times that penalty, the candidates may

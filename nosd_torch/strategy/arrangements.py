@@ -4,6 +4,7 @@ The steps never turn one arrangement into another, and the mean field ranks them
 gets a candidate in the sector that has won the search.
 """
 
+import math
 from collections.abc import Callable, Generator
 
 from nosd_torch.ansatz.start import spin_arrangements
@@ -13,35 +14,39 @@ from nosd_torch.strategy.sectors import candidate_around
 
 
 def best_arrangement(
-    winner: Candidate, journal: Journal, may_go_on: Callable[[], bool]
+    leader: Candidate, journal: Journal, may_go_on: Callable[[], bool]
 ) -> Generator[str, None, Candidate]:
-    """The lowest of `winner`, which stands for the first arrangement, and the others' candidates.
+    """The lowest of `leader` and of a candidate for each further arrangement, in its sector.
 
-    It yields a line for the progress bar after each step. All ranks must call this together.
+    The leader is the best start so far, and has met the first arrangement or is its candidate.
+    This yields a line for the progress bar after each step. All ranks must call it together.
     """
-    task = winner.task
+    task = leader.task
     policy = task.policies.sector
-    solutions = spin_arrangements(task.ham)
-    made = (candidate_around(task, winner.psi.projector, [x]) for x in solutions[1:])
-    remaining = [winner, *filter(None, made)]
-    if len(remaining) == 1:
-        return winner
-    found = f"{len(solutions)} arrangements of the local spins"
+    further = spin_arrangements(task.ham)[1:]
+    if not further:
+        return leader
+    found = f"{1 + len(further)} arrangements of the local spins"
+    start = "another arrangement of the local spins"
+    made = (candidate_around(task, leader.psi.projector, [x], start) for x in further)
+    remaining = [leader, *filter(None, made)]
+    lead = math.inf
     for number, round_ in enumerate(policy.rounds, 1):
-        for candidate in remaining:
-            for _ in candidate.steps(round_) if candidate.rounds_begun < number else ():
+        for candidate in [x for x in remaining if x.rounds_begun < number]:
+            steps = candidate.steps(round_)
+            while may_go_on():
+                if next(steps, None) is None:
+                    break
                 yield f"comparing arrangements of the local spins, round {number}"
-                if not may_go_on():
-                    journal.note_choice("sector", f"had no time to compare all {found}")
-                    return ranked(remaining)[0]
-        if number >= max(policy.full_rounds, winner.rounds_begun):
+            else:
+                journal.note_choice("sector", f"had to go on before it had compared all {found}")
+                return next(iter(ranked(remaining)), leader)
+        if number >= max(policy.full_rounds, leader.rounds_begun):
             best, *rivals = ranked(remaining)
-            lags = [x.score.energy - best.score.energy for x in rivals]
-            close = [x for x, lag in zip(rivals, lags, strict=True) if lag < policy.arrangement_lag]
-            remaining = [best, *close]
-            if not close:
+            lags = {x: x.score.energy - best.score.energy for x in rivals}
+            lead = min(lags.values(), default=lead)
+            remaining = [best, *(x for x in rivals if lags[x] < policy.arrangement_lag)]
+            if len(remaining) == 1:
                 break
-    journal.note_choice(
-        "sector", f"takes the lowest of {found}, which led the next by {1e3 * lags[0]:.1f} mHa"
-    )
-    return best
+    journal.note_choice("sector", f"compared {found}; the best start led by {1e3 * lead:.1f} mHa")
+    return ranked(remaining)[0]

@@ -101,7 +101,11 @@ class SectorSearch:
             penalty = max(penalty, self.policy.penalty)
         winner = self._winner(finalists, [*preferred, own.sector])
         if tries_arrangements:
-            winner = yield from best_arrangement(winner, self.journal, self._may_try_arrangements)
+            first = winner
+            winner = yield from best_arrangement(first, self.journal, self._may_try_arrangements)
+            tried = [winner if x is first else x for x in tried]
+        if winner.start:
+            self.journal.note_choice("sector", f"starts around {winner.start}")
         summaries = sorted((x.summary() for x in tried), key=lambda summary: summary.energy)
         return Choice(
             self._penalised(penalty),
@@ -118,14 +122,13 @@ class SectorSearch:
         yield "looking for a mean field of broken symmetry"
         with interruptible():
             (sector,) = self._projected_if_open([own])
-        solutions = (
-            spin_arrangements(task.ham) if tries_arrangements and sector.rotates_spin else []
-        )
+            compares = tries_arrangements and sector.rotates_spin
+            solutions = spin_arrangements(task.ham) if compares else []
         first = candidate_around(task, sector, solutions[:1]) if len(solutions) > 1 else None
         if first is None:
             return Choice(task, sector)
         best = yield from best_arrangement(first, self.journal, self._may_try_arrangements)
-        return Choice(task, sector, best.psi)
+        return Choice(task, sector, best.psi, is_settled=not self._must_stop())
 
     # Whom to compare
 
@@ -280,8 +283,6 @@ class SectorSearch:
         )
         winner = next(ties, best)
         self.journal.note("sector", f"solves '{winner.sector.label}', the lowest candidate")
-        if winner.start:
-            self.journal.note_choice("sector", f"starts around {winner.start}")
         if self._ran_out_of_time:
             self.journal.note_choice("sector", "had no time to compare all sectors")
         if self._must_stop() or self._ran_out_of_time:

@@ -39,14 +39,15 @@ def test_a_poor_first_arrangement_loses_to_a_better_one(monkeypatch, options):
         monkeypatch.setitem(start._broken_solutions, ham, solutions)
         results.append(nosd.solve(ham, 2, steps=10, **options))
     alone, compared = results
-    assert "lowest of 2 arrangements" in " ".join(compared.choices)
+    assert "compared 2 arrangements" in " ".join(compared.choices)
     assert compared.energy < alone.energy
+    assert options or compared.trials[0].energy < alone.trials[0].energy
 
 
 def test_a_run_says_so_if_it_has_no_time_for_the_arrangements():
     with pytest.warns(nosd.NosdWarning, match="compared all sectors"):
         result = nosd.solve(systems.molecule(CLUSTER), max_time=1e-3)
-    assert "had no time to compare all" in " ".join(x for x in result.choices if "spins" in x)
+    assert "before it had compared all" in " ".join(x for x in result.choices if "spins" in x)
 
 
 def test_a_starting_state_keeps_its_arrangement():
