@@ -30,6 +30,8 @@ Shapes = list[tuple[int, int]]  # the numbers of occupied and empty orbitals in 
 _LARGE_BLOCK = 30_000
 """From this many amplitudes in a block of W, torch's GEMMs run at the compiled loop's rate."""
 
+_MOST_LANES = 16
+
 _COST_PER_PRODUCT = 5.0
 """A complex product is four real multiply-adds, which run at four fifths of a large GEMM's rate."""
 
@@ -68,7 +70,7 @@ class Expansions(NamedTuple):
     offsets: Blocks  # (K, o, v)
     mo: MOIntegrals  # conjugated, one for each group
     doubles: Doubles
-    twins: int  # 2 if each group is followed by its complex conjugate, and otherwise 1
+    n_conjugates: int  # 2 if each group is followed by its complex conjugate, or else 1
 
     @property
     def group(self) -> int:
@@ -76,9 +78,9 @@ class Expansions(NamedTuple):
         return len(self.occupied[0]) // len(self.mo.energy)
 
     @property
-    def run(self) -> int:
+    def sharing(self) -> int:
         """The number of kets in a row whose MO integrals differ at most by conjugation."""
-        return self.twins * self.group
+        return self.n_conjugates * self.group
 
 
 def _doubles_products(shapes: Shapes, rotated: bool) -> tuple[int, int]:
@@ -100,25 +102,25 @@ def _doubles_products(shapes: Shapes, rotated: bool) -> tuple[int, int]:
     return sum(b * c * (h * a + g * d + h * g) for (h, a, c), (g, b, d) in meetings), in_loop
 
 
-def _loop_products(shapes: Shapes, rotated: bool, run: int, like: Tensor) -> float | None:
+def _loop_products(shapes: Shapes, rotated: bool, sharing: int, like: Tensor) -> float | None:
     """The products for a pair in the compiled loop, or None if torch serves these kets better.
 
-    The loop gives each ket of a `run` one SIMD lane, and pays for the empty lanes too.
+    The loop gives each of the `sharing` kets one SIMD lane, and pays for the empty lanes too.
     """
-    if run == 1 or not compiles(like.device):
+    if sharing == 1 or not compiles(like.device):
         return None
     from nosd_torch.kernels.fused.lanes import VECTOR_BYTES
 
     lanes = VECTOR_BYTES // like.real.element_size()
     by_gram, in_loop = _doubles_products(shapes, rotated)
-    paid = in_loop * lanes * math.ceil(run / lanes) / run
+    paid = in_loop * lanes * math.ceil(sharing / lanes) / sharing
     is_small = max(o * v for o, v in shapes) ** 2 < _LARGE_BLOCK
     return paid if is_small or paid < by_gram else None
 
 
 def _is_fused(kets: Expansions) -> bool:
     rotated = len(kets.occupied) < len(kets.mo.occupied)
-    return _loop_products(kets.mo.shapes, rotated, kets.run, kets.occupied[0]) is not None
+    return _loop_products(kets.mo.shapes, rotated, kets.sharing, kets.occupied[0]) is not None
 
 
 class _Groups:
@@ -128,7 +130,7 @@ class _Groups:
         group = kets.group
         self.bras = len(pairs.overlap)
         self.regular = pairs.origin is None
-        self.twins = kets.twins
+        self.n_conjugates = kets.n_conjugates
         self.group = group if self.regular else 1
         self.fused = self.regular and _is_fused(kets)
         first = pairs.columns.start // group
@@ -198,9 +200,14 @@ def _double_terms(
     if groups.fused:
         from nosd_torch.kernels.fused.doubles import fused_doubles
 
-        amplitudes = left, {spins: x[groups.index][:: groups.twins] for spins, x in right.items()}
+        amplitudes = (
+            left,
+            {spins: x[groups.index][:: groups.n_conjugates] for spins, x in right.items()},
+        )
         maps = generalise(particles)[0], generalise(inverse)[0]
-        yield fused_doubles(amplitudes, maps, (groups.twins, groups.group), mo.shapes, rotated)
+        yield fused_doubles(
+            amplitudes, maps, (groups.n_conjugates, groups.group), mo.shapes, rotated
+        )
         return
     for (s, t), (u, w) in product(left, right) if rotated else zip(left, right, strict=True):
         # Each way of joining the particles, as its factor, two overlaps and the kets' amplitudes.
@@ -215,7 +222,7 @@ def _double_terms(
 
 def kets_together(kets: Expansions) -> int:
     """The number of kets in a row that `square_elements` must get in one grid."""
-    return kets.run if _is_fused(kets) else kets.group
+    return kets.sharing if _is_fused(kets) else kets.group
 
 
 def square_numbers(kets: Expansions) -> int:
@@ -226,15 +233,21 @@ def square_numbers(kets: Expansions) -> int:
         for u, v in zip(kets.occupied, kets.empty, strict=True)
     )
     holes = max((x.shape[2] ** 2 for x in kets.doubles.values()), default=0)
-    return small + (0 if _is_fused(kets) else 4 * holes + 5 * largest)
+    if not _is_fused(kets):
+        return small + 4 * holes + 5 * largest
+    # The loop's two maps span both spins. They are held twice, and twice more padded to the lanes.
+    maps = sum(sum(counts) ** 2 for counts in zip(*kets.mo.shapes, strict=True))
+    return small + maps * (2 + 2 * math.ceil(_MOST_LANES / kets.sharing))
 
 
-def square_cost(shapes: Shapes, rotated: bool, run: int, like: Tensor) -> float:
+def square_cost(shapes: Shapes, rotated: bool, sharing: int, like: Tensor) -> float:
     """The cost of one pair in `square_elements`, in the unit of `elements.gradient_cost`.
 
-    `shapes` are those of the bra, `run` is as in `Expansions`, and `like` sets the precision.
+    `shapes` are those of the bra, `sharing` is as in `Expansions`, and `like` sets the precision.
     """
-    doubles = _loop_products(shapes, rotated, run, like) or _doubles_products(shapes, rotated)[0]
+    doubles = (
+        _loop_products(shapes, rotated, sharing, like) or _doubles_products(shapes, rotated)[0]
+    )
     local = 2 * sum(o * v for o, v in shapes) ** 2
     small = sum((o + v) ** 3 for o, v in shapes) * (4 if rotated else 1)
     return _COST_PER_PRODUCT * (doubles + local + small) + _COST_PER_PAIR

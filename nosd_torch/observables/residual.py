@@ -90,10 +90,10 @@ def _expansions(
     of `Projector.factors`. `coeffs` is (N,), and `like` sets the precision.
     """
     swaps, rotations = prepared.projector.factors
-    twins = 1 + swaps.conjugate
+    n_conjugates = 1 + swaps.conjugate
 
     def with_conjugates(values: Tensor) -> Tensor:
-        return torch.stack([values, values.conj()][:twins], dim=1).flatten(0, 1)
+        return torch.stack([values, values.conj()][:n_conjugates], dim=1).flatten(0, 1)
 
     heads = swaps.linear.images(dets)
     empty = tuple(complement(u) for u in heads)
@@ -121,10 +121,10 @@ def _expansions(
         offsets,
         mo,
         doubles_of(mo),
-        twins,
+        n_conjugates,
     )
     by_swap = prepared.projector.image_coeffs(coeffs).view(
-        len(coeffs), twins, -1, rotations.n_images
+        len(coeffs), n_conjugates, -1, rotations.n_images
     )
     weights = by_swap.transpose(1, 2).reshape(len(factors), 1, -1) * factors[:, :, None]
     return kets, (weights[..., None] * eye(factors.shape[1], weights)[:, None]).flatten(0, 2)
@@ -226,7 +226,7 @@ def residual_cost(like: SlaterSum, prepared: Evaluator, n_dets: int, n_maps: int
     for _, summand in prepared.projector.summands:
         pairs = n_dets * (n_dets + 1) // 2 * summand.n_images * n_maps
         n_flips = summand.factors[0].linear.n_images
-        run = summand.n_images * n_maps // n_flips
-        total += pairs * square_cost(shapes, summand.rotates_spin, run, single)
+        sharing = summand.n_images * n_maps // n_flips
+        total += pairs * square_cost(shapes, summand.rotates_spin, sharing, single)
         total += n_dets * (1 + n_flips) * transform
     return total

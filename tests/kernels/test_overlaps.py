@@ -53,23 +53,25 @@ def amplitudes(rng, shapes):
     for s, t in combinations_with_replacement(range(len(shapes)), 2):
         own = (holes[i] == s) & (holes[k] == t)
         blocks[s, t] = dense[particles == s][:, i[own], k[own]][None, :, :, particles == t]
-    return dense, blocks, holes, particles
+    return dense, {key: x for key, x in blocks.items() if x.numel()}, holes, particles
 
 
-SHAPE = st.tuples(st.integers(1, 6), st.integers(1, 6))
+SHAPE = st.tuples(st.integers(0, 6), st.integers(0, 6))
 
 
 @given(st.lists(SHAPE, min_size=1, max_size=2), st.booleans(), st.integers(1, 2), st.integers(1, 9))
-def test_doubles_overlap_by_wicks_theorem(shapes, rotated, twins, group):
+def test_doubles_overlap_by_wicks_theorem(shapes, rotated, n_conjugates, group):
     rng = seeded(group)
     left, left_blocks, holes, particles = amplitudes(rng, shapes)
     right, right_blocks, _, _ = amplitudes(rng, shapes)
     z, a = (
-        normal(rng, 1, twins * group, len(x), len(x)) * ((x[:, None] == x) | rotated)
+        normal(rng, 1, n_conjugates * group, len(x), len(x)) * ((x[:, None] == x) | rotated)
         for x in (particles, holes)
     )
-    found = fused_doubles((left_blocks, right_blocks), (z, a), (twins, group), shapes, rotated)
-    for ket in range(twins * group):
+    found = fused_doubles(
+        (left_blocks, right_blocks), (z, a), (n_conjugates, group), shapes, rotated
+    )
+    for ket in range(n_conjugates * group):
         moved = torch.einsum("aikc,ab,cd->bikd", left, z[0, ket], z[0, ket])
         own = right if ket < group else right.conj()
         met = torch.einsum("bjld,ji,lk->bikd", own, a[0, ket], a[0, ket])

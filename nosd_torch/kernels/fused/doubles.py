@@ -1,8 +1,8 @@
 """The overlap of two sets of double excitations, with one pair of determinants in each lane.
 
-The bra's amplitudes get the ket's particles b < d, and the ket's amplitudes get the bra's holes
-i < k. Each index is transformed by itself, and the two results are multiplied entry by entry. The
-loop takes one particle b at a time, so that neither result is ever held whole.
+The bra's amplitudes are transformed to the ket's particles b < d, and the ket's amplitudes to the
+bra's holes i < k, one index at a time. The two results are then multiplied entry by entry. The loop
+takes one particle b at a time, so that neither result is ever held whole.
 
 The lanes hold kets that share their amplitudes, so both tables enter as scalars. A ket whose
 amplitudes are the complex conjugates can join them: its inv(A) is conjugated before the loop, and
@@ -32,7 +32,7 @@ from nosd_torch.kernels.fused.matrices import inlined, product
 from nosd_torch.kernels.fused.tables import as_table, table_product
 
 _STRIP = 4  # the rows of a register tile of `product`
-_RUN = 20  # pairs of holes that are taken together; both kinds of register tile divide it
+_PAIRS_TOGETHER = 20  # pairs of holes; both kinds of register tile divide it
 
 
 @inlined
@@ -79,9 +79,7 @@ def _move_holes(w: Any, places: Any, matrix: Any, o: Any, spins: Any, rotated: b
 
 
 @inlined
-def _ket_side(
-    w: Any, places: Any, matrix: Any, tables: Any, group: int, b: int, layout: Any
-) -> None:
+def _ket_side(w: Any, places: Any, matrix: Any, tables: Any, ket: int, b: int, layout: Any) -> None:
     """Fill [d, pair of the bra's holes] with the ket's amplitudes, for all particles d > b."""
     inverse, half, moved, result = places
     o, v, starts, pairs, rotated = layout
@@ -90,7 +88,7 @@ def _ket_side(
     for d in range(b + 1, v[0] + v[1]):
         s, t = np.int64(b >= v[0]), np.int64(d >= v[0])
         count = starts[s + t + 1] - starts[s + t]
-        place = (group * v[s] + b - s * v[0]) * count * v[t] + d - t * v[0]
+        place = (ket * v[s] + b - s * v[0]) * count * v[t] + d - t * v[0]
         _unpack(matrix, tables[s + t], place, v[t], (o[s], o[t]), s == t)
         _move_holes(w, (inverse, half, moved), matrix, o, (s, t), rotated)
         first, last = (0, len(pairs)) if rotated else (starts[s + t], starts[s + t + 1])
@@ -105,7 +103,7 @@ def _ket_side(
 
 @inlined
 def _move_first_particle(
-    w: Any, half: int, table: Any, start: int, run: int, b: int, v: Any, spins: Any, both: bool
+    w: Any, half: int, table: Any, start: int, n_pairs: int, b: int, v: Any, spins: Any, both: bool
 ) -> None:
     """Fill [pair of holes, remaining particle], with one particle replaced by the ket's b.
 
@@ -118,12 +116,12 @@ def _move_first_particle(
     overlaps = (s * v[0] * size + b, size, unit)
     for c in range(v[t]):
         target, source = (half + t * v[0] + c, size, unit), (start + c * v[s], row, unit)
-        table_product(w, target, table, source, w, overlaps, (run, v[s], unit), False)
+        table_product(w, target, table, source, w, overlaps, (n_pairs, v[s], unit), False)
     overlaps = (t * v[0] * size + b, size, unit)
     for a in range(v[s] if both else 0):
         target, source = (half + a, size, unit), (start + a, row, v[s])
-        table_product(w, target, table, source, w, overlaps, (run, v[t], unit), False)
-        for place in range(half + a, half + a + run * size, size):
+        table_product(w, target, table, source, w, overlaps, (n_pairs, v[t], unit), False)
+        for place in range(half + a, half + a + n_pairs * size, size):
             store(w, place, splat(w, 0, 0) - load(w, place))
 
 
@@ -143,41 +141,48 @@ def _meet_bra_side(w: Any, places: Any, tables: Any, bra: int, b: int, layout: A
         d0, reach = _reach(v, t, rotated)
         first, last = max(d0, b + 1), d0 + reach
         count = starts[block + 1] - starts[block]
-        for h in range(0, count if first < last else 0, _RUN):
-            run = min(_RUN, count - h)
+        for h in range(0, count if first < last else 0, _PAIRS_TOGETHER):
+            n_pairs = min(_PAIRS_TOGETHER, count - h)
             start = (bra * count + h) * v[s] * v[t]
-            _move_first_particle(w, half, tables[block], start, run, b, v, (s, t), both)
-            overlaps, shape = (c0 * size + first, size, unit), (run, inner, last - first)
-            product(w, (moved + first * run, unit, run), (half + c0, size, unit), overlaps, shape)
+            _move_first_particle(w, half, tables[block], start, n_pairs, b, v, (s, t), both)
+            overlaps, shape = (c0 * size + first, size, unit), (n_pairs, inner, last - first)
+            product(
+                w,
+                (moved + first * n_pairs, unit, n_pairs),
+                (half + c0, size, unit),
+                overlaps,
+                shape,
+            )
             for d in range(first, last):
-                mine, theirs = moved + d * run, ket_side + d * len(pairs) + starts[block] + h
-                for r in range(run):
+                mine, theirs = moved + d * n_pairs, ket_side + d * len(pairs) + starts[block] + h
+                for r in range(n_pairs):
                     total = add_product(total, load(w, mine + r), load(w, theirs + r))
     return total
 
 
 @compiled
 def _overlaps(w: Any, matrix: Any, layout: Any, tables: Any, maps: Any, out: Any) -> None:
-    """Fill `out` (B, groups, tiles, 2, L).
+    """Fill `out` (B, sets of kets, tiles, 2, L).
 
     w, matrix: work arrays of lane elements and of reals.
     layout: o and v for both spins; where each block begins among the pairs of holes; those pairs
     (H, 2); and whether the kets are rotated in spin.
-    tables: three flat blocks [bra, pair of holes, c, a], and three [group, b, pair of holes, d].
-    maps (B, groups, tiles, entries, 2, L): Z and inv(A) over both spins, and a 1 for a conjugate.
+    tables: three flat blocks [bra, pair of holes, c, a], and three [set, b, pair of holes, d].
+    maps (B, sets of kets, tiles, entries, 2, L): Z and inv(A) over both spins, and then a 1 for a
+    conjugate ket.
     """
     o, v = layout[:2]
     n, size = o[0] + o[1], v[0] + v[1]
     entries = size * size + n * n + 1
-    room = max(n * n, _RUN * size)
+    room = max(n * n, _PAIRS_TOGETHER * size)
     half, moved, ket_side = entries, entries + room, entries + 2 * room
     for tile in range(maps.shape[0] * maps.shape[1] * maps.shape[2]):
-        bra, group = divmod(tile // maps.shape[2], maps.shape[1])
+        bra, ket = divmod(tile // maps.shape[2], maps.shape[1])
         for i in range(entries):
             store(w, i, load(maps, tile * entries + i))
         total = splat(w, 0, 0)
         for b in range(size):
-            _ket_side(w, (size * size, half, moved, ket_side), matrix, tables[1], group, b, layout)
+            _ket_side(w, (size * size, half, moved, ket_side), matrix, tables[1], ket, b, layout)
             total = total + _meet_bra_side(w, (half, moved, ket_side), tables[0], bra, b, layout)
         store(out, tile, total)
 
@@ -193,40 +198,40 @@ def _layout(shapes: list[tuple[int, int]], rotated: bool) -> tuple[Any, ...]:
 def fused_doubles(
     amplitudes: tuple[dict[tuple[int, int], Tensor], ...],
     maps: tuple[Tensor, Tensor],
-    run: tuple[int, int],
+    sharing: tuple[int, int],
     shapes: list[tuple[int, int]],
     rotated: bool,
 ) -> Tensor:
     """W_I (inv(A) Z)^2 W_J / 4, shape (B, K).
 
     Args:
-        amplitudes: The blocks of W for each bra, and for each run of kets.
+        amplitudes: The blocks of W for each bra, and for each set of kets that share them.
         maps: Z (B, K, v, v) and inv(A) (B, K, n, n), over both spins.
-        run: The number of groups in a run, and of kets in a group. The first group has the run's
-            amplitudes, and a second one has their complex conjugates.
+        sharing: The number of groups in such a set, and of kets in a group. The first group has the
+            set's amplitudes, and a second one has their complex conjugates.
         shapes: The numbers of occupied and empty orbitals in each block of a bra.
         rotated: Whether the kets are rotated in spin.
     """
     count, _, size, _ = maps[0].shape
     n = maps[1].shape[2]
     lanes = VECTOR_BYTES // maps[0].real.element_size()
-    particles, holes = (x.flatten(2).unflatten(1, (-1, *run)) for x in maps)
+    particles, holes = (x.flatten(2).unflatten(1, (-1, *sharing)) for x in maps)
     flat = torch.view_as_real(
         torch.cat([particles, holes, holes.new_zeros(*holes.shape[:4], 1)], dim=4)
     )
     flat[:, :, 1:, :, size * size :, 1] *= -1
     flat[:, :, 1:, :, -1, 0] = 1
     flat = flat.flatten(2, 3)
-    group = flat.shape[2]
-    if group % lanes:
-        flat = torch.nn.functional.pad(flat, (0, 0, 0, 0, 0, -group % lanes))
+    n_kets = flat.shape[2]
+    if n_kets % lanes:
+        flat = torch.nn.functional.pad(flat, (0, 0, 0, 0, 0, -n_kets % lanes))
     tiled = flat.unflatten(2, (-1, lanes)).movedim(3, -1).contiguous()
     out = tiled.new_empty(*tiled.shape[:3], 2, lanes)
-    room = flat.shape[3] + 2 * max(n * n, _RUN * size) + size * n * (n - 1) // 2
+    room = flat.shape[3] + 2 * max(n * n, _PAIRS_TOGETHER * size) + size * n * (n - 1) // 2
     nothing = maps[0].new_zeros(0, 0)
     left, right = ([x.get(key, nothing) for key in ((0, 0), (0, 1), (1, 1))] for x in amplitudes)
     tables = tuple(as_table(x.movedim(1, -1)) for x in left), tuple(map(as_table, right))
     work = tiled.new_empty(room, 2, lanes).numpy(), tiled.new_empty(2 * n * n).numpy()
     _overlaps(*work, _layout(shapes, rotated), tables, tiled.numpy(), out.numpy())
     found = torch.view_as_complex(out.mT.contiguous())
-    return found.flatten(2)[:, :, :group].reshape(count, -1)
+    return found.flatten(2)[:, :, :n_kets].reshape(count, -1)

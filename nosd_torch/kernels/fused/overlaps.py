@@ -38,6 +38,8 @@ def _overlaps(w: Any, sizes: Any, bras: Any, tiny: Any, kets: Any, out: Any) -> 
 
 def fused_overlaps(bras: Blocks, kets: Blocks) -> Tensor:
     """<I|J> (N, K) for bras (N, m, o_s) and kets (K, m, o_s) of one precision."""
+    if [u.shape[1:] for u in bras] != [u.shape[1:] for u in kets]:  # the loop checks no bounds
+        raise ValueError("The bras and the kets must have blocks of the same shapes.")
     tiles = Tiles(kets)
     sizes = np.array([bras[0].shape[1], *(u.shape[2] for u in bras)])
     table = as_table(torch.cat([u.mH.flatten(1) for u in bras], dim=1))
