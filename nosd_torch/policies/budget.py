@@ -35,6 +35,8 @@ class BudgetPolicy:
         correction_share: The share of the time that measurements of the correction may take.
         first_point_share: The first measurement may take this larger share, as there is no estimate
             without it.
+        first_point_margin: A first measurement that exceeds `correction_share` is made while this
+            many times its predicted time is left, since that prediction is rough.
         negligible_seconds: A first measurement of fewer seconds than this is made under any limit.
         steps_after_growth: A growth pays only if this many steps can follow it.
         grows_unmeasured: Whether the sum may grow to a size whose correction there is no time for.
@@ -42,6 +44,7 @@ class BudgetPolicy:
 
     correction_share: float = 0.22
     first_point_share: float = 0.5
+    first_point_margin: float = 2.0
     negligible_seconds: float = 2.0
     steps_after_growth: int = 7
     grows_unmeasured: bool = True
@@ -61,16 +64,21 @@ class BudgetPolicy:
         """Whether a measurement could be made now within the correction's share."""
         if account.has_points:
             return account.now.correction <= self._allowance(account)
-        return account.now.correction <= max(
-            self.negligible_seconds, self.first_point_share * account.total
-        )
+        allowed = self.first_point_share * account.total - account.spent_on_corrections
+        return account.now.correction <= max(self.negligible_seconds, allowed)
 
     def measures(
-        self, account: Account, requested: Decision[bool], may_end: bool, is_growing: bool
+        self,
+        account: Account,
+        requested: Decision[bool],
+        may_end: bool,
+        is_growing: bool,
+        may_project: bool = False,
     ) -> Decision[bool]:
         """Overrule the correction policy where the time forbids a measurement, or calls for one.
 
-        `may_end` says that the measurement is expected to end the run.
+        `may_end` says that the measurement is expected to end the run. `may_project` says that the
+        state may soon be projected on total spin, which would make its points useless.
         """
         now = account.now
         allowance = self._allowance(account)
@@ -80,9 +88,14 @@ class BudgetPolicy:
             may_end or now.correction + account.after_growth.correction <= allowance
         ):
             return requested
-        is_last_chance = is_growing and account.after_growth.correction > allowance
-        if is_last_chance and self.can_afford_correction(account):
-            return Decision(True, "measures the correction, as a larger sum would take too long")
+        if not may_project and self.can_afford_correction(account):
+            if is_growing and account.after_growth.correction > allowance:
+                return Decision(
+                    True, "measures the correction, as a larger sum would take too long"
+                )
+            is_late = account.left < self.first_point_margin * now.correction + now.evaluation
+            if is_late and now.correction > max(allowance, self.negligible_seconds):
+                return Decision(True, "measures a first correction, while there is time to spare")
         return Decision(False, "saves the correction's time for a larger sum")
 
     def has_time_to_grow(self, account: Account) -> Decision[bool]:

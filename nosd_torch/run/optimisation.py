@@ -120,7 +120,7 @@ class Optimisation:
             progress = yield from self._step(search, timekeeper, taken % _SPIN_EVERY == 0)
             taken += 1
             if effort.estimates and stop.reason is None:
-                yield from self._measure_if_due(progress, timekeeper)
+                yield from self._measure_if_due(search, progress, timekeeper)
             has_time, why_not = timekeeper.has_time_to_grow()
             if progress.outlook is Outlook.GROWING and not has_time:
                 search.keep_size(why_not)
@@ -159,7 +159,9 @@ class Optimisation:
         yield Report(len(self.history), status, scalars, step)
         return progress
 
-    def _measure_if_due(self, progress: Progress, timekeeper: Timekeeper) -> Iterator[Report]:
+    def _measure_if_due(
+        self, search: Search, progress: Progress, timekeeper: Timekeeper
+    ) -> Iterator[Report]:
         policies = self.task.policies
         occasion = self.estimators[-1].occasion(progress)
         measures, why = policies.budget.measures(
@@ -167,6 +169,7 @@ class Optimisation:
             requested=policies.correction.is_due(occasion),
             may_end=policies.correction.may_end_run(occasion),
             is_growing=progress.outlook is Outlook.GROWING,
+            may_project=search.may_project,
         )
         if measures:
             yield from self._measure(why, progress.outlook, timekeeper)

@@ -94,6 +94,12 @@ class Search:
         self.largest_size = self.psi.n_dets
         self.journal.note("growth", reason)
 
+    @property
+    def may_project(self) -> bool:
+        """Whether the first projection on total spin has yet to be weighed."""
+        is_open = self._spin_question is _SpinQuestion.OPEN
+        return is_open and self._watches_spin and not self.psi.projector.rotates_spin
+
     def _steps(self, eidos_steps: int) -> Iterator[Progress]:
         for _ in range(eidos_steps):
             yield self._step_and_judge()[0]

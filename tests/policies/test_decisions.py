@@ -239,3 +239,20 @@ def test_a_sum_that_is_about_to_reach_the_target_does_not_grow(steps_away, slowe
     recent = (FADING[-5] - FADING[-1]) / 4
     pace = Pace(FADING, 0.0, 2.25, False, False, False, above_target=steps_away * recent)
     assert POLICIES.growth.has_slowed(pace).action == slowed
+
+
+@pytest.mark.parametrize(
+    "seen, is_growing, may_project, measures",
+    [
+        (account(15, 30), True, True, False),  # a projection would discard the point
+        (account(30, 60, has_points=False, left=90), False, False, False),
+        (account(30, 60, has_points=False, left=55), False, False, True),
+        (account(30, 60, has_points=False, left=55, spent_on_corrections=30), False, False, False),
+        (account(10, 20, has_points=False, left=15), False, False, False),  # it can come last
+    ],
+)
+def test_a_costly_correction_comes_after_the_projection_and_well_before_the_end(
+    seen, is_growing, may_project, measures
+):
+    decision = POLICIES.budget.measures(seen, Decision(False, ""), False, is_growing, may_project)
+    assert decision.action == measures
