@@ -91,7 +91,7 @@ class SectorPolicy:
     least_steps: int = 6
     time_share: float = 0.5
     hopeless_share: float = 0.15
-    arrangement_share: float = 0.15
+    arrangement_share: float = 0.25
     arrangement_lag: float = 3e-3
     penalty: float = 0.1
     weak_penalty_ratio: float = 1.4

@@ -6,6 +6,7 @@ gets a candidate in the sector that has won the search.
 
 import math
 from collections.abc import Callable, Generator
+from itertools import zip_longest
 
 from nosd_torch.ansatz.start import spin_arrangements
 from nosd_torch.strategy.candidates import Candidate, ranked
@@ -19,7 +20,7 @@ def best_arrangement(
     """The lowest of `leader` and of a candidate for each further arrangement, in its sector.
 
     The leader is the best start so far, and has met the first arrangement or is its candidate.
-    This yields a line for the progress bar after each step. All ranks must call it together.
+    This yields a line for the progress bar after each turn. All ranks must call it together.
     """
     task = leader.task
     policy = task.policies.sector
@@ -32,15 +33,15 @@ def best_arrangement(
     remaining = [leader, *filter(None, made)]
     lead = math.inf
     for number, round_ in enumerate(policy.rounds, 1):
-        for candidate in [x for x in remaining if x.rounds_begun < number]:
-            steps = candidate.steps(round_)
-            while may_go_on():
-                if next(steps, None) is None:
-                    break
-                yield f"comparing arrangements of the local spins, round {number}"
-            else:
-                journal.note_choice("sector", f"had to go on before it had compared all {found}")
-                return next(iter(ranked(remaining)), leader)
+        # The candidates step in turn, so that a comparison which is cut short is still fair.
+        turns = zip_longest(*(x.steps(round_) for x in remaining if x.rounds_begun < number))
+        while may_go_on():
+            if next(turns, None) is None:
+                break
+            yield f"comparing arrangements of the local spins, round {number}"
+        else:
+            journal.note_choice("sector", f"had to go on before it had compared all {found}")
+            return next(iter(ranked(remaining)), leader)
         if number >= max(policy.full_rounds, leader.rounds_begun):
             best, *rivals = ranked(remaining)
             lags = {x: x.score.energy - best.score.energy for x in rivals}

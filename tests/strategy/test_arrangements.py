@@ -1,11 +1,19 @@
 """The arrangements of a cluster's local spins, and the choice among them."""
 
+from collections import Counter
+
 import pytest
 import torch
 
 import nosd_torch as nosd
 from nosd_torch.ansatz import start
 from nosd_torch.meanfield.broken import broken_solutions
+from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.strategy.arrangements import best_arrangement
+from nosd_torch.strategy.journal import Journal
+from nosd_torch.strategy.options import Effort, Problem
+from nosd_torch.strategy.sectors import candidate_around
+from nosd_torch.strategy.task import Task
 from tests import systems
 
 # Two fused tetrahedra and a cap. Their triangles frustrate the spins.
@@ -55,3 +63,15 @@ def test_a_starting_state_keeps_its_arrangement():
     psi = nosd.SlaterSum.from_reference(ham, 2)
     result = nosd.solve(ham, 2, steps=1, irrep="A", start=psi)
     assert "arrangements" not in " ".join(result.choices)
+
+
+def test_a_comparison_that_is_cut_short_has_given_its_rivals_equal_steps(monkeypatch):
+    ham = systems.molecule(CLUSTER)
+    task = Task(ham, Problem(), Effort(), torch.device("cpu"))
+    solutions = start.spin_arrangements(ham)
+    leader = candidate_around(task, task.projector(), solutions[:1])
+    taken = Counter()
+    monkeypatch.setattr(LBFGS, "step", lambda self: taken.update([self]) or -float(taken[self]))
+    answers = iter([True] * 5)
+    list(best_arrangement(leader, Journal(), lambda: next(answers, False)))
+    assert list(taken.values()) == [5] * len(solutions)
