@@ -75,15 +75,21 @@ class Forecast:
         size = self._n_below + n_dets
         return STEP_OVERHEAD + linear * size + quadratic * size**2
 
+    def _shrinking(self, psi: SlaterSum, n_dets: int) -> float:
+        """The seconds for the steps of a copy that is shrunk to that size, if one is needed."""
+        steps = self._task.policies.correction.shrunk_steps if n_dets < psi.n_dets else 0
+        return self._rate * steps * step_cost(psi, self._task.work, n_dets, "lbfgs")
+
     def time_correction(
         self, psi: SlaterSum, n_dets: int, seconds: float, had_points: bool
     ) -> None:
         """Learn from the time that a measurement of the correction took at that size."""
         cost = self._correction_cost(psi, n_dets) * (1 if had_points else _SHRUNK_COPIES)
+        seconds = max(seconds - self._shrinking(psi, n_dets), seconds / 2)
         slowest = _SLOWEST_CORRECTION * self._rate if self._correction_rate is None else math.inf
         self._correction_rate = min(seconds / cost, slowest)
 
     def correction(self, psi: SlaterSum, n_dets: int, has_points: bool) -> float:
         """A measurement of the correction at that size."""
         cost = self._correction_cost(psi, n_dets) * (1 if has_points else _SHRUNK_COPIES)
-        return (self._correction_rate or self._rate) * cost
+        return (self._correction_rate or self._rate) * cost + self._shrinking(psi, n_dets)
