@@ -56,8 +56,8 @@ class SectorPolicy:
         hopeless_share: A search whose first round could not end within `time_share` gives up after
             this share, and leaves the time to the leading sector.
         arrangement_share: Other arrangements of local spins are tried until this share has passed.
-        arrangement_lag: An arrangement that trails by less than this after `full_rounds` also runs
-            the last round, since only that one shows the order of close rivals.
+        arrangement_lag: Short runs cannot rank arrangements that lie closer than this. The one that
+            the Ising model favours then stays.
         penalty: The multiple of S^2 that holds the candidates to the lowest spin. It outweighs the
             exchange splittings of molecules.
         weak_penalty_ratio: If a higher spin needs this many times that penalty, the candidates may
@@ -118,6 +118,10 @@ class SectorPolicy:
     def candidate_size(self, round_: Round, n_images: int, rotates_spin: bool) -> int:
         """The number of determinants in a round."""
         return round_.n_dets // 2 if n_images > self.many_images or rotates_spin else round_.n_dets
+
+    def is_close_arrangement(self, own: Score, best: Score) -> bool:
+        """Whether an arrangement of local spins may end as low as the best one."""
+        return own.energy - best.energy < self.arrangement_lag
 
     def is_out_of_time(self, time_used: float, candidates_run: float) -> bool:
         """Decide from the share of the time limit that has passed, and of the candidates run."""

@@ -1,19 +1,11 @@
 """The arrangements of a cluster's local spins, and the choice among them."""
 
-from collections import Counter
-
 import pytest
 import torch
 
 import nosd_torch as nosd
 from nosd_torch.ansatz import start
 from nosd_torch.meanfield.broken import broken_solutions
-from nosd_torch.optim.lbfgs import LBFGS
-from nosd_torch.strategy.arrangements import best_arrangement
-from nosd_torch.strategy.journal import Journal
-from nosd_torch.strategy.options import Effort, Problem
-from nosd_torch.strategy.sectors import candidate_around
-from nosd_torch.strategy.task import Task
 from tests import systems
 
 # Two fused tetrahedra and a cap. Their triangles frustrate the spins.
@@ -65,13 +57,6 @@ def test_a_starting_state_keeps_its_arrangement():
     assert "arrangements" not in " ".join(result.choices)
 
 
-def test_a_comparison_that_is_cut_short_has_given_its_rivals_equal_steps(monkeypatch):
-    ham = systems.molecule(CLUSTER)
-    task = Task(ham, Problem(), Effort(), torch.device("cpu"))
-    solutions = start.spin_arrangements(ham)
-    leader = candidate_around(task, task.projector(), solutions[:1])
-    taken = Counter()
-    monkeypatch.setattr(LBFGS, "step", lambda self: taken.update([self]) or -float(taken[self]))
-    answers = iter([True] * 5)
-    list(best_arrangement(leader, Journal(), lambda: next(answers, False)))
-    assert list(taken.values()) == [5] * len(solutions)
+def test_a_close_call_keeps_the_first_arrangement_and_says_so():
+    choices = " ".join(nosd.solve(systems.molecule(CLUSTER), 2, steps=1).choices)
+    assert "of the others may end lower" in choices and "another arrangement" not in choices
