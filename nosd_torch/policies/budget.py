@@ -38,6 +38,7 @@ class BudgetPolicy:
         first_point_margin: A first measurement that exceeds `correction_share` is made while this
             many times its predicted time is left, since that prediction is rough.
         negligible_seconds: A first measurement of fewer seconds than this is made under any limit.
+        overrun_share: A last measurement may be due to end this share of the time after the limit.
         steps_after_growth: A growth pays only if this many steps can follow it.
         grows_unmeasured: Whether the sum may grow to a size whose correction there is no time for.
     """
@@ -46,6 +47,7 @@ class BudgetPolicy:
     first_point_share: float = 0.5
     first_point_margin: float = 2.0
     negligible_seconds: float = 2.0
+    overrun_share: float = 0.03
     steps_after_growth: int = 7
     grows_unmeasured: bool = True
 
@@ -61,11 +63,14 @@ class BudgetPolicy:
         return next((size for size in range(n_dets, 1, -1) if cost(size) <= allowed), 1)
 
     def can_afford_correction(self, account: Account) -> bool:
-        """Whether a measurement could be made now within the correction's share."""
-        if account.has_points:
-            return account.now.correction <= self._allowance(account)
-        allowed = self.first_point_share * account.total - account.spent_on_corrections
-        return account.now.correction <= max(self.negligible_seconds, allowed)
+        """Whether a measurement fits into the correction's share and into the time left."""
+        now = account.now
+        share = self.correction_share if account.has_points else self.first_point_share
+        # The steps end between two of them, and so up to one step after they should.
+        left = account.left + now.step + self.overrun_share * account.total - now.evaluation
+        allowed = min(share * account.total - account.spent_on_corrections, left)
+        is_negligible = not account.has_points and now.correction <= self.negligible_seconds
+        return is_negligible or now.correction <= allowed
 
     def measures(
         self,

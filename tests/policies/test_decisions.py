@@ -256,3 +256,11 @@ def test_a_costly_correction_comes_after_the_projection_and_well_before_the_end(
 ):
     decision = POLICIES.budget.measures(seen, Decision(False, ""), False, is_growing, may_project)
     assert decision.action == measures
+
+
+@pytest.mark.parametrize(
+    "correction, left, affords", [(40, 41, True), (40, 25, False), (1, -9, True)]
+)
+def test_a_first_correction_that_would_overrun_the_limit_is_left_out(correction, left, affords):
+    seen = account(correction, 90, has_points=False, left=left)
+    assert POLICIES.budget.can_afford_correction(seen) == affords
