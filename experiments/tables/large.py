@@ -3,7 +3,7 @@
 from statistics import median
 
 from experiments.common import stored
-from experiments.large import BLIND, MAX_TIME, SYSTEMS
+from experiments.large import BLIND, MAX_TIME, SYSTEMS, UNSEEN
 from experiments.tables.text import (
     fixed,
     listing,
@@ -29,7 +29,12 @@ def _measured():
 
 
 def _estimated():
-    return {name: runs for name, runs in _measured().items() if runs[0]["estimate"] is not None}
+    """The runs that have an estimate, for each system that has any."""
+    found = {
+        name: [run for run in runs if run["estimate"] is not None]
+        for name, runs in _measured().items()
+    }
+    return {name: runs for name, runs in found.items() if runs}
 
 
 def _share(runs, activity):
@@ -67,11 +72,10 @@ def _judged(names):
     """For each run: its error, its error bar, its variational error, and whether it is covered."""
     for name in names:
         exact, allowance = SYSTEMS[name].reference
-        for run in _measured()[name]:
-            if run["estimate"] is not None:
-                error = run["estimate"] - exact
-                covers = abs(error) <= run["uncertainty"] + allowance
-                yield error, run["uncertainty"], run["energy"] - exact, covers
+        for run in _estimated()[name]:
+            error = run["estimate"] - exact
+            covers = abs(error) <= run["uncertainty"] + allowance
+            yield error, run["uncertainty"], run["energy"] - exact, covers
 
 
 def with_reference():
@@ -84,35 +88,42 @@ def coverage(names):
     return f"{sum(verdicts)} of {len(verdicts)}"
 
 
+def _median_width(names):
+    return rounded(median(error_bar / bound for _, error_bar, bound, _ in _judged(names)))
+
+
 def error_bars():
     known = with_reference()
     rows = []
     for name in known:
         *columns, _ = zip(*_judged([name]), strict=True)
         cells = [span([1e3 * x for x in values]) for values in columns]
-        rows.append(
-            [SYSTEMS[name].title, "yes" if name in BLIND else "no", *cells, coverage([name])]
-        )
+        blind = "fully" if name in UNSEEN else "partly" if name in BLIND else "no"
+        rows.append([SYSTEMS[name].title, blind, *cells, coverage([name])])
     header = ["System", "Blind", "Error of the estimate", "Error bar", "Variational error"]
-    ratio = median(error_bar / bound for _, error_bar, bound, _ in _judged(BLIND))
     unknown = [
         f"{with_error(runs[0]['estimate'], runs[0]['uncertainty'])} for {SYSTEMS[name].title}"
         for name, runs in _estimated().items()
         if name not in known
     ]
-    without = [SYSTEMS[name].title for name in _measured() if name not in _estimated()]
+    without = [
+        SYSTEMS[name].title
+        for name, runs in _measured().items()
+        if any(run["estimate"] is None for run in runs)
+    ]
     return stacked(
         paragraph(
-            f"The error bar covers the reference energy in {coverage(known)} runs, and in",
-            f"{coverage(BLIND)} runs of the blind systems. Among those, the median error bar is",
-            f"{rounded(ratio)} times the error of the variational energy. It is far wider in a run",
-            "that had no time for the correction of its final state.",
+            f"The error bar covers the reference energy in {coverage(known)} runs: in",
+            f"{coverage(BLIND)} runs of the partly blind systems, and in {coverage(UNSEEN)} of the",
+            "fully blind ones. Over the error of the variational energy, the median error bar is",
+            f"{_median_width(BLIND)} for the former and {_median_width(UNSEEN)} for the latter.",
+            "It is far wider in a run that had no time for the correction of its final state.",
         ),
         table([*header, "Covered"], rows),
         paragraph(
             "For the other systems we have no reference energy that we could check. The estimates",
             f"of their first seeds are {listing(unknown)}.",
-            f"Two minutes are too short for any correction in these systems: {'; '.join(without)}.",
+            f"Some or all runs had no time for any correction in: {'; '.join(without)}.",
         ),
     )
 
