@@ -85,6 +85,7 @@ class Forecast:
     ) -> None:
         """Learn from the time that a measurement of the correction took at that size."""
         cost = self._correction_cost(psi, n_dets) * (1 if had_points else _SHRUNK_COPIES)
+        # The shrunk steps are only predicted, so at most half of the time is put down to them.
         seconds = max(seconds - self._shrinking(psi, n_dets), seconds / 2)
         slowest = _SLOWEST_CORRECTION * self._rate if self._correction_rate is None else math.inf
         self._correction_rate = min(seconds / cost, slowest)
