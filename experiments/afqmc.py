@@ -22,7 +22,7 @@ from ipie.trial_wavefunction.noci import NOCI
 import nosd_torch as nosd
 from experiments.common import panels, save, stored
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
-from nosd_torch.meanfield.broken import broken_solutions
+from nosd_torch.system.meanfield.broken import broken_solutions
 
 SYSTEMS = {"2.118": "N2", "3.6": "N2-3.6"}
 SIZES = (8, 32, 128)

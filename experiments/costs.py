@@ -181,7 +181,7 @@ def sampling():
 
 def reader():
     """A dense FCIDUMP of 100 orbitals, with 12.7 million lines."""
-    from nosd_torch.readers.fcidump import read_fcidump
+    from nosd_torch.system.readers.fcidump import read_fcidump
 
     pairs = 100 * 101 // 2
     with tempfile.NamedTemporaryFile() as file:

@@ -25,8 +25,8 @@ from pyscf import ao2mo, cc, lib, mcscf, scf, symm
 import nosd_torch as nosd
 from experiments.common import peak_gib, save, stored
 from experiments.systems import RESULTS, mean_field
-from nosd_torch.hamiltonian.from_geometry import checked_mean_field
-from nosd_torch.readers.geometry import read_geometry
+from nosd_torch.system.hamiltonian.from_geometry import checked_mean_field
+from nosd_torch.system.readers.geometry import read_geometry
 
 RUNS = Path("runs", "full_basis")
 FOLDER = RESULTS / "full_basis"

@@ -17,9 +17,9 @@ from pyscf import fci, gto, mcscf, scf, symm
 import nosd_torch as nosd
 from experiments.common import benchmark_parser, save, stored
 from experiments.systems import RESULTS
-from nosd_torch.meanfield.scf import ABELIAN
-from nosd_torch.strategy import seeds
-from nosd_torch.strategy.named_irrep import plain_name
+from nosd_torch.solver.strategy import seeds
+from nosd_torch.solver.strategy.named_irrep import plain_name
+from nosd_torch.system.meanfield.scf import ABELIAN
 
 DEGENERATE = 1e-5
 ROUGH_SEEDS = {"_LEAST_DETERMINANTS": 60, "_DETERMINANTS_AN_IRREP": 15}

@@ -29,8 +29,8 @@ import nosd_torch as nosd
 from experiments import dmrg, hard
 from experiments.common import save, stored
 from experiments.systems import RESULTS
-from nosd_torch.geometry.surface import Surface
-from nosd_torch.readers.geometry import read_geometry
+from nosd_torch.jobs.geometry.surface import Surface
+from nosd_torch.system.readers.geometry import read_geometry
 
 FOLDER = RESULTS / "spectra"
 # In eV, for aug-cc-pVDZ with frozen cores: the QUEST database of Loos and co-workers, CC BY-SA 4.0.

@@ -12,14 +12,19 @@ from nosd_torch.errors import InputError, NosdWarning
 
 if TYPE_CHECKING:
     from nosd_torch import vmc
-    from nosd_torch.afqmc.job import run_afqmc
     from nosd_torch.ansatz.slater_sum import SlaterSum
-    from nosd_torch.geometry.calculator import Calculator as Calculator
-    from nosd_torch.geometry.relax import relax
-    from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
     from nosd_torch.interop.exports import export
     from nosd_torch.interop.qmc import to_ipie, to_pyqmc
     from nosd_torch.interop.solver import FCISolver
+    from nosd_torch.jobs.afqmc.job import run_afqmc
+    from nosd_torch.jobs.geometry.calculator import Calculator as Calculator
+    from nosd_torch.jobs.geometry.relax import relax
+    from nosd_torch.jobs.sampling.job import run_vmc
+    from nosd_torch.jobs.sampling.store import load_vmc
+    from nosd_torch.jobs.scan import scan
+    from nosd_torch.jobs.scanner import Scanner
+    from nosd_torch.jobs.spectra.result import Spectrum
+    from nosd_torch.jobs.spectra.spectrum import spectrum
     from nosd_torch.observables.analysis import analyse
     from nosd_torch.observables.densities import dipole, natural_orbitals, rdm1, rdm2
     from nosd_torch.observables.energy import energy
@@ -30,17 +35,12 @@ if TYPE_CHECKING:
     from nosd_torch.optim.eidos import EIDOS
     from nosd_torch.optim.lbfgs import LBFGS
     from nosd_torch.optim.tdvp import TDVP
-    from nosd_torch.perturbation.nevpt2 import nevpt2
-    from nosd_torch.run.result import Result, Step
-    from nosd_torch.run.scan import scan
-    from nosd_torch.run.scanner import Scanner
-    from nosd_torch.run.solve import solve
-    from nosd_torch.run.store import load
-    from nosd_torch.sampling.job import run_vmc
-    from nosd_torch.sampling.store import load_vmc
-    from nosd_torch.spectra.result import Spectrum
-    from nosd_torch.spectra.spectrum import spectrum
-    from nosd_torch.strategy.compact import compact
+    from nosd_torch.solver.perturbation.nevpt2 import nevpt2
+    from nosd_torch.solver.run.result import Result, Step
+    from nosd_torch.solver.run.solve import solve
+    from nosd_torch.solver.run.store import load
+    from nosd_torch.solver.strategy.compact import compact
+    from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 __version__ = "0.1.0"
 
@@ -54,11 +54,11 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
-    "afqmc.job": ("run_afqmc",),
+    "jobs.afqmc.job": ("run_afqmc",),
     "ansatz.slater_sum": ("SlaterSum",),
-    "geometry.calculator": ("Calculator",),
-    "geometry.relax": ("relax",),
-    "hamiltonian.hamiltonian": ("Hamiltonian",),
+    "jobs.geometry.calculator": ("Calculator",),
+    "jobs.geometry.relax": ("relax",),
+    "system.hamiltonian.hamiltonian": ("Hamiltonian",),
     "interop.exports": ("export",),
     "interop.qmc": ("to_ipie", "to_pyqmc"),
     "interop.solver": ("FCISolver",),
@@ -72,17 +72,17 @@ _HOMES = {
     "optim.eidos": ("EIDOS",),
     "optim.lbfgs": ("LBFGS",),
     "optim.tdvp": ("TDVP",),
-    "perturbation.nevpt2": ("nevpt2",),
-    "run.result": ("Result", "Step"),
-    "run.scan": ("scan",),
-    "run.scanner": ("Scanner",),
-    "run.solve": ("solve",),
-    "run.store": ("load",),
-    "sampling.job": ("run_vmc",),
-    "sampling.store": ("load_vmc",),
-    "spectra.result": ("Spectrum",),
-    "spectra.spectrum": ("spectrum",),
-    "strategy.compact": ("compact",),
+    "solver.perturbation.nevpt2": ("nevpt2",),
+    "solver.run.result": ("Result", "Step"),
+    "jobs.scan": ("scan",),
+    "jobs.scanner": ("Scanner",),
+    "solver.run.solve": ("solve",),
+    "solver.run.store": ("load",),
+    "jobs.sampling.job": ("run_vmc",),
+    "jobs.sampling.store": ("load_vmc",),
+    "jobs.spectra.result": ("Spectrum",),
+    "jobs.spectra.spectrum": ("spectrum",),
+    "solver.strategy.compact": ("compact",),
 }
 
 

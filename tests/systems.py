@@ -8,7 +8,7 @@ from pyscf import ao2mo, fci, gto, scf
 
 import nosd_torch as nosd
 from nosd_torch.ansatz.edit import particle_hole
-from nosd_torch.hamiltonian.hamiltonian import for_holes
+from nosd_torch.system.hamiltonian.hamiltonian import for_holes
 
 LIH = "Li 0 0 0; H 0 0 1.6"
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"

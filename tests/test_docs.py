@@ -6,7 +6,7 @@ import pytest
 
 from experiments.common import stored
 from experiments.tables import PAGES, ROOT, refreshed, speed, text
-from nosd_torch.policies.extrapolation import ErrorModel, Point
+from nosd_torch.solver.policies.extrapolation import ErrorModel, Point
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

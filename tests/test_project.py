@@ -14,34 +14,31 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "kernels",
     "driver",
-    "readers",
-    "meanfield",
-    "orbitals",
-    "hamiltonian",
+    "system.readers",
+    "system.meanfield",
+    "system.orbitals",
+    "system.hamiltonian",
     "ansatz",
     "observables",
     "optim",
-    "perturbation",
-    "policies",
-    "strategy",
-    "run",
-    "spectra",
-    "geometry",
+    "solver.perturbation",
+    "solver.policies",
+    "solver.strategy",
+    "solver.run",
     "vmc",
-    "sampling",
     "interop",
-    "afqmc",
+    "jobs",
     "cli",
 ]
 UNKNOWN_TO = {
     "kernels": {"pyscf", "pathlib"},
-    "readers": {"kernels"},
-    "meanfield": {"pathlib", "files"},
-    "policies": {"torch", "numpy", "time", "kernels", "ansatz", "observables", "optim"},
-    "strategy": {"pathlib", "files", "events"},
-    "optim": {"pathlib", "files", "events"},
-    "run": {"argparse"},
-    "vmc": {"files", "run"},
+    "system.readers": {"kernels"},
+    "system.meanfield": {"pathlib", "files"},
+    "solver.policies": {"torch", "numpy", "time", "kernels", "ansatz", "observables", "optim"},
+    "solver.strategy": {"pathlib", "files", "driver.events"},
+    "optim": {"pathlib", "files", "driver.events"},
+    "solver.run": {"argparse"},
+    "vmc": {"files", "solver.run"},
     "interop": {"kernels"},
     "cli": {"kernels"},
 }
@@ -58,10 +55,11 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     forbidden = {*LAYERS[LAYERS.index(layer) + 1 :], *UNKNOWN_TO.get(layer, ())}
-    for path in (ROOT / "nosd_torch" / layer).rglob("*.py"):
-        assert not forbidden & {
-            name.removeprefix("nosd_torch.").split(".")[0] for name in imports(path)
-        }, path
+    paths = list(ROOT.joinpath("nosd_torch", *layer.split(".")).rglob("*.py"))
+    assert paths
+    for path in paths:
+        names = [name.removeprefix("nosd_torch.") + "." for name in imports(path)]
+        assert not [x for x in names if x.startswith(tuple(f"{y}." for y in forbidden))], path
 
 
 def test_every_public_name_exists_and_is_in_the_manual():

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
-from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.kernels.linalg import eye, generalise, orthonormalise
 from nosd_torch.kernels.types import Blocks, to_double
+from nosd_torch.system.hamiltonian.molecule import Molecule
 
 
 class PlainSum(NamedTuple):

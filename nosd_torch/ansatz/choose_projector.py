@@ -13,10 +13,10 @@ from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_quadrature
 from nosd_torch.ansatz.sector import Sector, SpinParity, spell_character
 from nosd_torch.errors import InputError, option
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.symmetry import Operation
 from nosd_torch.kernels.linalg import eye, generalise
-from nosd_torch.meanfield.reference import Reference
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.symmetry import Operation
+from nosd_torch.system.meanfield.reference import Reference
 
 KINDS = ("point", "flip", "conjugation", "axial", "lattice", "spin")
 _AUTO = {"point", "flip", "conjugation", "lattice"}

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.sector import Sector, migrated_sector
-from nosd_torch.hamiltonian.symmetry import is_diagonal
 from nosd_torch.kernels.linalg import eye, generalise, real_matmul
 from nosd_torch.kernels.types import Blocks, Response
+from nosd_torch.system.hamiltonian.symmetry import is_diagonal
 
 
 def _as_tensor(text: str) -> Tensor:

@@ -12,11 +12,11 @@ from nosd_torch.ansatz.projector import Projector, sector_from_label
 from nosd_torch.ansatz.sector import SpinParity
 from nosd_torch.ansatz.start import Init, kicked, starting_orbitals
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.amplitudes import determinant, log_sum, occupied_orbitals, scaled
 from nosd_torch.kernels.linalg import orthonormalise, seeded
 from nosd_torch.kernels.types import Blocks, chunks, join, take, to_double
 from nosd_torch.limits import MAX_DETERMINANTS
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _NEW_DETERMINANT_DISTANCE = 0.2  # the rotation that sets a new determinant apart from its parent
 

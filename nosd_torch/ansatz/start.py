@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 import torch
 
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import generalise, orthonormal_columns, random_normal
 from nosd_torch.kernels.types import Blocks, join
-from nosd_torch.meanfield.broken import broken_solutions
-from nosd_torch.meanfield.reference import Reference
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.meanfield.broken import broken_solutions
+from nosd_torch.system.meanfield.reference import Reference
 
 Init = Literal["auto", "random"]
 

@@ -18,13 +18,13 @@ from nosd_torch.cli.plots import draw_analysis, draw_run, draw_scan, draw_spectr
 from nosd_torch.cli.report import report
 from nosd_torch.driver.signals import absorbing_signals
 from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.compare import same_physics
-from nosd_torch.orbitals.molden import orbital_numbers
-from nosd_torch.readers.kind import input_kind
-from nosd_torch.run.check import check_device
-from nosd_torch.run.devices import checked_device, naming_full_memory
-from nosd_torch.run.scan import count_frames, table
-from nosd_torch.sampling.job import run_vmc
+from nosd_torch.jobs.sampling.job import run_vmc
+from nosd_torch.jobs.scan import count_frames, table
+from nosd_torch.solver.run.check import check_device
+from nosd_torch.solver.run.devices import checked_device, naming_full_memory
+from nosd_torch.system.hamiltonian.compare import same_physics
+from nosd_torch.system.orbitals.molden import orbital_numbers
+from nosd_torch.system.readers.kind import input_kind
 
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
 _WATER = "O 0 0 -0.009; H 0 1.515263 -1.058898; H 0 -1.515263 -1.058898"

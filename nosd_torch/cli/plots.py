@@ -7,7 +7,7 @@ from pyscf.data.nist import HARTREE2EV
 
 from nosd_torch.errors import InputError
 from nosd_torch.files import replacing
-from nosd_torch.run.result import Result
+from nosd_torch.solver.run.result import Result
 
 
 def _panels(count: int) -> tuple[Any, Any]:

@@ -10,8 +10,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from nosd_torch.driver.events import EventLog
 from nosd_torch.driver.loop import Callback, Report
-from nosd_torch.events import EventLog
 
 _REDRAW_SECONDS_ON_TERMINAL = 0.2
 _REDRAW_SECONDS_IN_LOG = 5.0

@@ -10,7 +10,6 @@ import numpy as np
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, from_integrals
 from nosd_torch.interop.angular_momentum import (
     largest_momentum,
     rotation_generator,
@@ -21,8 +20,9 @@ from nosd_torch.interop.wfnsym import USE_SUBGROUP, Wfnsym
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import fits
 from nosd_torch.observables.large_ci import make_real
-from nosd_torch.run.result import Result
-from nosd_torch.run.solve import solve
+from nosd_torch.solver.run.result import Result
+from nosd_torch.solver.run.solve import solve
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, from_integrals
 
 logger = logging.getLogger(__name__)
 

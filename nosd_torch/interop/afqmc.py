@@ -4,16 +4,16 @@ import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
-from nosd_torch.hamiltonian.full_basis import require_inactive_orbitals
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.unfrozen import (
+from nosd_torch.observables.densities import rdm1
+from nosd_torch.observables.energy import energy
+from nosd_torch.system.hamiltonian.full_basis import require_inactive_orbitals
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.unfrozen import (
     Cholesky,
     cholesky_form,
     full_basis_form,
     with_canonical_core,
 )
-from nosd_torch.observables.densities import rdm1
-from nosd_torch.observables.energy import energy
 
 _AGREEMENT = 1e-6  # hartree
 

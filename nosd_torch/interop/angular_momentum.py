@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from nosd_torch.hamiltonian.axis import momentum_of
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.interop.ci_state import Array, CIState
+from nosd_torch.system.hamiltonian.axis import momentum_of
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 
 def largest_momentum(orbsym: Sequence[int], n_electrons: Sequence[int]) -> int:

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from nosd_torch.policies.growth import GrowthPolicy
-from nosd_torch.policies.orbitals import OrbitalPolicy
+from nosd_torch.solver.policies.growth import GrowthPolicy
+from nosd_torch.solver.policies.orbitals import OrbitalPolicy
 
 _FIRST_SIZE = 4
 

@@ -15,11 +15,11 @@ from nosd_torch.ansatz.all_electrons import (
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, option
 from nosd_torch.files import replacing
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.interop.qmcpack import check_file_name, write_qmcpack
 from nosd_torch.observables.densities import write_natural_orbitals
 from nosd_torch.observables.evaluator import check_fit
-from nosd_torch.strategy.compact import Compact, compact
+from nosd_torch.solver.strategy.compact import Compact, compact
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 
 Format = Literal["npz", "qmcpack", "molden"]
 

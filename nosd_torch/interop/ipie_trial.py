@@ -17,9 +17,9 @@ from torch import Tensor
 from nosd_torch.ansatz.all_electrons import PlainSum, plain_sum
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.unfrozen import Cholesky
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.mixed import Mixed
+from nosd_torch.system.hamiltonian.unfrozen import Cholesky
 
 # An overlap below this share of the largest coefficient is rounding noise: symmetry forbids it.
 LEAST_OVERLAP = 1e-6

@@ -4,8 +4,8 @@ from typing import Any
 
 from nosd_torch.errors import InputError
 from nosd_torch.interop.ci_state import CIState, real_array
-from nosd_torch.perturbation.active_state import ActiveState, adjoint
-from nosd_torch.perturbation.classes import ADDITION, REMOVAL
+from nosd_torch.solver.perturbation.active_state import ActiveState, adjoint
+from nosd_torch.solver.perturbation.classes import ADDITION, REMOVAL
 
 _MOST_DENSE_ORBITALS = 8  # up to here, PySCF's own contractions of the dense vector are quick
 

@@ -12,10 +12,10 @@ from nosd_torch.ansatz.all_electrons import (
 )
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, require_package, warn
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.interop.afqmc import checked_form
-from nosd_torch.strategy.compact import compact
+from nosd_torch.solver.strategy.compact import compact
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.system.hamiltonian.molecule import Molecule
 
 _SAME_INTEGRALS = 1e-8  # hartree
 _SAME_ENERGY = 1e-6  # hartree

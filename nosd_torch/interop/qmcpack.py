@@ -14,9 +14,9 @@ from nosd_torch.ansatz.all_electrons import PlainSum, plain_sum
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, warn
 from nosd_torch.files import replacing
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.unfrozen import Cholesky, NoCholeskyForm
 from nosd_torch.interop.afqmc import checked_form
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.unfrozen import Cholesky, NoCholeskyForm
 
 _UHF_WALKERS = 2  # QMCPACK's code for collinear walkers
 _NEGLIGIBLE = 1e-12  # entries of a Cholesky vector that the sparse form leaves out

@@ -12,7 +12,7 @@ from nosd_torch.interop.automatic_size import AutomaticSize
 from nosd_torch.interop.ci_methods import CIMethods
 from nosd_torch.interop.nevpt_hooks import NevptHooks
 from nosd_torch.interop.wfnsym import Wfnsym, in_pyscfs_spelling, irrep_of_first_determinant
-from nosd_torch.run.result import Result
+from nosd_torch.solver.run.result import Result
 
 _INNER_STRIDE = 3  # preparing a call costs more than its steps, so most inner ones are skipped
 _STEPS_A_CYCLE = 20

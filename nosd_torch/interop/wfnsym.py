@@ -11,10 +11,10 @@ import torch
 from pyscf import symm
 
 from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.axis import c4_rotation, momentum_of
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.symmetry import Operation
-from nosd_torch.strategy.named_irrep import plain_name
+from nosd_torch.solver.strategy.named_irrep import plain_name
+from nosd_torch.system.hamiltonian.axis import c4_rotation, momentum_of
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.symmetry import Operation
 
 USE_SUBGROUP = "Build the molecule with symmetry_subgroup 'D2h' or 'C2v', and name the irrep there."
 

@@ -11,12 +11,12 @@ from scipy.special import entr
 from nosd_torch.ansatz.edit import rotated
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.compare import over_lowdin_orbitals
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.symmetry import adapted_basis
 from nosd_torch.observables.densities import rdm1, rdm2
 from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.observables.large_ci import large_coefficients, make_real
+from nosd_torch.system.hamiltonian.compare import over_lowdin_orbitals
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.symmetry import adapted_basis
 
 Array = NDArray[np.float64]
 

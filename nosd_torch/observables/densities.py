@@ -14,9 +14,6 @@ from nosd_torch.ansatz.edit import particle_hole
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_kept
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
-from nosd_torch.hamiltonian.full_basis import Densities
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.hamiltonian.molecule import Molecule
 from nosd_torch.kernels.densities import add_one_body, add_two_body, bra_numbers, pair_numbers
 from nosd_torch.kernels.linalg import real_matmul
 from nosd_torch.kernels.pairs import bra_runs
@@ -32,7 +29,10 @@ from nosd_torch.observables.operators import (
     norm_square,
     written_out,
 )
-from nosd_torch.orbitals.molden import write_molden
+from nosd_torch.system.hamiltonian.full_basis import Densities
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.system.hamiltonian.molecule import Molecule
+from nosd_torch.system.orbitals.molden import write_molden
 
 _Rank = Literal[1, 2]
 

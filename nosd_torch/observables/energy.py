@@ -8,10 +8,10 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import adjugate, orthonormalise
 from nosd_torch.kernels.types import Blocks, Response, to_double
 from nosd_torch.observables.evaluator import Evaluator, evaluator
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 MAX_CANCELLATION = 1e9
 """Beyond this sum |c|^2 / <Psi|Psi>, rounding errors in the energy can exceed a microhartree."""

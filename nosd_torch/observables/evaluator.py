@@ -12,9 +12,6 @@ from torch import Tensor
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
-from nosd_torch.hamiltonian.transforms import spin_orbital, symmetrised
 from nosd_torch.kernels.elements import KetCounts, elements_of_sets, gradient_cost, responses
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye, rotate_orbitals
@@ -29,6 +26,9 @@ from nosd_torch.kernels.types import (
     zero_response,
 )
 from nosd_torch.kernels.workers import sum_over_ranks
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.symmetry import adapted_basis, is_diagonal
+from nosd_torch.system.hamiltonian.transforms import spin_orbital, symmetrised
 
 _T = TypeVar("_T")
 _CACHED = 3  # evaluators, and sets of working integrals, that are kept for each Hamiltonian

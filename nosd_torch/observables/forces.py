@@ -16,14 +16,14 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.hamiltonian.basis_integrals import BasisIntegrals
-from nosd_torch.hamiltonian.full_basis import Densities, checked_integrals, generalised_fock
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.hamiltonian.molecule import Molecule
-from nosd_torch.meanfield.fitting import with_density_fitting
-from nosd_torch.meanfield.scf import with_memory
 from nosd_torch.observables.densities import mean_densities
 from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
+from nosd_torch.system.hamiltonian.full_basis import Densities, checked_integrals, generalised_fock
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.system.hamiltonian.molecule import Molecule
+from nosd_torch.system.meanfield.fitting import with_density_fitting
+from nosd_torch.system.meanfield.scf import with_memory
 
 Array = NDArray[np.float64]
 

@@ -16,12 +16,12 @@ from scipy.spatial.transform import Rotation
 
 from nosd_torch.ansatz.sector import multiplicity_symbol
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.molecule import Molecule
-from nosd_torch.meanfield.scf import find_point_group
 from nosd_torch.observables.operators import mean_of_rotation
 from nosd_torch.observables.term import term_symbol
-from nosd_torch.orbitals.operations import POSITION_TOLERANCE, all_rotations, ao_matrix
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.molecule import Molecule
+from nosd_torch.system.meanfield.scf import find_point_group
+from nosd_torch.system.orbitals.operations import POSITION_TOLERANCE, all_rotations, ao_matrix
 
 Array = NDArray[np.float64]
 

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from nosd_torch.ansatz.edit import particle_hole
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, for_holes
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, for_holes
 
 _hole_hamiltonians: WeakKeyDictionary[Hamiltonian, Hamiltonian] = WeakKeyDictionary()
 

@@ -19,7 +19,6 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.elements import KetCounts, gradient_cost
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.observables.densities import rdm1
@@ -36,6 +35,7 @@ from nosd_torch.observables.residual import (
     rounding_error,
 )
 from nosd_torch.observables.short_rules import short_rules, under_rule
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 logger = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.operators import mean_of_rotation
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _COSINE_TOLERANCE = 0.1  # a state further from every cos(Lambda pi / 4) has no definite Lambda
 _axial_rotations: WeakKeyDictionary[Hamiltonian, Tensor | None] = WeakKeyDictionary()
@@ -24,7 +24,7 @@ def multiplicity(spin_square: float, n_electrons: int, flip: int = 0) -> int:
 def _axial_rotation(ham: Hamiltonian) -> Tensor | None:
     """The rotation of the orbitals by 45 degrees about the axis, if the molecule is linear."""
     if ham not in _axial_rotations:
-        from nosd_torch.hamiltonian.point_group import c8_rotation
+        from nosd_torch.system.hamiltonian.point_group import c8_rotation
 
         molecule = ham.molecule
         matrix = None if molecule is None else c8_rotation(molecule)

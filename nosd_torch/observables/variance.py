@@ -9,7 +9,6 @@ import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.observables.holes import with_fewer_particles
@@ -19,6 +18,7 @@ from nosd_torch.observables.residual import (
     residual_squares,
     rounding_error,
 )
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _LEAST_STATES = 3
 

@@ -6,9 +6,9 @@ import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.integrals import Dense
 from nosd_torch.limits import GIB, available_memory
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _RUNTIME = 0.9 * GIB  # Python, torch, the compiled loop, and the kernels' temporaries
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.projector import Projector
-from nosd_torch.hamiltonian.transforms import spin_orbital
 from nosd_torch.kernels.blocks import BraBlocks, block_numbers
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import complement, generalise
@@ -17,6 +16,7 @@ from nosd_torch.kernels.pairs import Rows, bra_runs, pair_grids
 from nosd_torch.kernels.types import Blocks, Response, chunks, take
 from nosd_torch.kernels.workers import over_bras, sum_over_ranks
 from nosd_torch.observables.evaluator import Evaluator
+from nosd_torch.system.hamiltonian.transforms import spin_orbital
 
 _over_spin_orbitals: WeakKeyDictionary[Integrals, Integrals] = WeakKeyDictionary()
 

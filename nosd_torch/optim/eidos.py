@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, assign
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.workers import agree, serial_torch
@@ -24,6 +23,7 @@ from nosd_torch.optim.budget import default_budget, plan_eidos
 from nosd_torch.optim.effective import Variation, effective_matrices, with_border
 from nosd_torch.optim.eigen import lowest_root
 from nosd_torch.optim.objective import Objective, objective_for
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _EXTRAPOLATE_EVERY = 5  # steps; doing so after each one measured no better than never
 _PATH_CANCELLATION = 1e6  # an extrapolated state that cancels more than this is not taken

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, assign
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import eye, orthonormalise
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.kernels.workers import serial_torch
@@ -24,6 +23,7 @@ from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.history import History
 from nosd_torch.optim.objective import Objective, objective_for
 from nosd_torch.optim.preconditioner import Preconditioner
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _REFRESH = 10  # steps between fits of the preconditioner
 _MOVED = 0.02  # hartree: an opening that gains this much is fitted again sooner

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.types import Blocks, Response
 from nosd_torch.observables.energy import energy_and_norm, quotient
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.optim.effective import Variation, with_border
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 
 class Objective:

@@ -13,15 +13,15 @@ import scipy.linalg
 from numpy.typing import NDArray
 from pyscf.mcscf.mc1step import CASSCF
 
-from nosd_torch.hamiltonian.basis_integrals import BasisIntegrals
-from nosd_torch.hamiltonian.full_basis import (
+from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
+from nosd_torch.system.hamiltonian.full_basis import (
     Densities,
     generalised_fock,
     space_operations,
     with_orbitals,
 )
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.orbitals.operations import eigenorbitals
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.system.orbitals.operations import eigenorbitals
 
 Array = NDArray[np.float64]
 

@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.projector import Projector
-from nosd_torch.hamiltonian.symmetry import adapted_basis, is_diagonal
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import complement, eye
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.observables.evaluator import Evaluator
+from nosd_torch.system.hamiltonian.symmetry import adapted_basis, is_diagonal
 
 _GAP_SHIFT = 0.5  # hartree, added to each gap between a determinant's canonical orbitals
 _WEIGHT_FLOOR = 0.1  # of the mean |c|^2, so that a weak determinant does not run away

@@ -6,10 +6,10 @@ import torch
 
 from nosd_torch.ansatz.edit import combine
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.optim.eigen import all_roots
 from nosd_torch.optim.objective import ProjectedEnergy
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 
 @torch.no_grad()

@@ -9,8 +9,6 @@ from torch import Tensor
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum, assign
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.symmetry import ROUNDING, violation
 from nosd_torch.kernels.linalg import complement, eye, orthonormalise
 from nosd_torch.kernels.pairs import bra_runs
 from nosd_torch.kernels.tangent import tangent_overlaps
@@ -20,6 +18,8 @@ from nosd_torch.observables.energy import quotient
 from nosd_torch.observables.evaluator import check_fit, evaluator
 from nosd_torch.observables.variance import variance
 from nosd_torch.optim.budget import default_budget, require
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.symmetry import ROUNDING, violation
 
 _LONGEST = 0.1  # the largest rotation of a determinant, or of the state, in one Runge-Kutta step
 

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.vmc.occupation.energy import occupation_energy
 from nosd_torch.vmc.occupation.mixture import LogAmplitude
 from nosd_torch.vmc.occupation.neural_factor import NeuralFactor

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import seeded
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.vmc.local import local_energy
 from nosd_torch.vmc.occupation.moves import StringMoves
 from nosd_torch.vmc.real_space.energy import walker_energies

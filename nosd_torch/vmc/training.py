@@ -9,8 +9,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from nosd_torch.driver.events import EventLog, last_step
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.events import EventLog, last_step
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.workers import gathered
 from nosd_torch.vmc.real_space.jastrow import Jastrow

@@ -7,7 +7,7 @@ import torch
 
 import nosd_torch as nosd
 from nosd_torch.ansatz.edit import particle_hole, shrink
-from nosd_torch.hamiltonian.hamiltonian import for_holes
+from nosd_torch.system.hamiltonian.hamiltonian import for_holes
 from tests import dense, systems
 
 STRINGS = torch.tensor(dense.occupations(8))

@@ -11,7 +11,7 @@ from pyscf.tools import fcidump
 from nosd_torch.cli import commands
 from nosd_torch.cli.main import main
 from nosd_torch.kernels import mo_basis
-from nosd_torch.strategy.search import Search
+from nosd_torch.solver.strategy.search import Search
 from tests import systems
 
 RUN = "run a.xyz --basis sto-3g "

@@ -11,9 +11,10 @@ import pytest
 import nosd_torch as nosd
 from nosd_torch import vmc
 from nosd_torch.cli.main import main
-from nosd_torch.events import last_step
-from nosd_torch.sampling.store import read
+from nosd_torch.driver.events import last_step
+from nosd_torch.jobs.sampling.store import read
 from tests import systems
+from tests.stored import STORED
 
 SMALL = ["--walkers", "200", "--train-steps", "12", "--joint-steps", "3", "--json"]
 
@@ -64,7 +65,7 @@ def test_bad_requests_lose_nothing(run, capsys, words, advice):
 
 
 def test_a_run_of_format_1_is_sampled(tmp_path, capsys):
-    run = shutil.copytree(Path(__file__).parents[1] / "run" / "format1", tmp_path / "old")
+    run = shutil.copytree(STORED / "run1", tmp_path / "old")
     found = summary(capsys, str(run), *SMALL, "--max-dets", "4", "--samples", "5")
     assert found["n_written_out"] <= 4 and abs(found["energy"] - found["bare_energy"]) < 0.3
 

@@ -6,8 +6,8 @@ import torch
 from pyscf import fci
 
 import nosd_torch as nosd
-from nosd_torch.hamiltonian.hamiltonian import penalised
 from nosd_torch.observables import residual
+from nosd_torch.system.hamiltonian.hamiltonian import penalised
 from tests import dense, systems
 from tests.kernels.test_energy import DEFICITS
 

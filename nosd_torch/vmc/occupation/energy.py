@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.hamiltonian.transforms import spin_orbital
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import add_rows, eye, invert, real_matmul
 from nosd_torch.kernels.pairs import is_regular, split_kets
 from nosd_torch.kernels.types import Blocks, chunks, take
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.transforms import spin_orbital
 from nosd_torch.vmc.occupation.mixture import LogAmplitude
 
 _ZERO = 1e-13  # hartree; a smaller matrix element connects nothing

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.observables.evaluator import fits
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.vmc.draws import uniform
 from nosd_torch.vmc.occupation.mixture import Mixture, Redraws
 

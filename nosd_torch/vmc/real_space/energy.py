@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.vmc.real_space.nuclei import nuclei
 from nosd_torch.vmc.real_space.walkers import Walkers
 from nosd_torch.vmc.real_space.wavefunction import Derivatives

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.vmc.real_space.jastrow_terms import (
     DECAY,
     MIDDLE,

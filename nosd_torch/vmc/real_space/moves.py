@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.kernels.linalg import random_normal
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.vmc.draws import uniform
 from nosd_torch.vmc.real_space.density import Clouds, StateDensity
 from nosd_torch.vmc.real_space.nuclei import nuclei

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from nosd_torch.errors import InputError, warn
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.hamiltonian.molecule import Molecule
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.vmc.real_space.ecp import Pseudopotential, pseudopotentials
 
 _SAME_INTEGRALS = 1e-8  # hartree

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from nosd_torch.ansatz.all_electrons import orbitals_with_core, require_unrestricted, with_core
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.kernels.amplitudes import determinant, log_sum
 from nosd_torch.kernels.linalg import real_matmul
 from nosd_torch.kernels.types import chunks
 from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.vmc.real_space.determinants import Determinants, Terms
 from nosd_torch.vmc.real_space.gaussians import Gaussians
 from nosd_torch.vmc.real_space.walkers import Factor, Walkers

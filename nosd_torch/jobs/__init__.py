@@ -1,0 +1,1 @@
+"""The jobs that build on `solve`: scans, spectra, geometries, VMC and AFQMC."""

@@ -1,0 +1,190 @@
+"""The stages of a VMC run, as a job for the driver: check the sampler, train, and sample."""
+
+import logging
+from collections.abc import Generator, Iterator
+from itertools import islice
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nosd_torch.driver.loop import Report, Stop
+from nosd_torch.errors import InputError, option, warn
+from nosd_torch.jobs.sampling.checks import judge_sampler
+from nosd_torch.jobs.sampling.settings import Limits
+from nosd_torch.jobs.sampling.store import Progress
+from nosd_torch.kernels.workers import agree, gathered, rank_and_size
+from nosd_torch.optim.budget import default_budget, require
+from nosd_torch.vmc.sampler import Sampler
+from nosd_torch.vmc.statistics import Estimate, Tally, summarise
+from nosd_torch.vmc.training import DAMPING, curves, default_rate, train
+
+logger = logging.getLogger(__name__)
+
+_BURN_IN = 20  # sweeps before the check
+_CHECK_SAMPLES = (20, 60)  # of each walker; the second round is taken only if the first fails
+_SETTLE = 10  # sweeps after the wavefunction has changed, before it is trained or sampled
+_SWEEPS = 2  # between training steps
+_JOINT_DAMPING = 1e-2  # the determinants have more parameters than a step has samples
+_FEWEST_SAMPLES = 10  # before an error bar may end the run
+
+Stage = Literal["training", "sampling"]
+
+
+class VmcStep(NamedTuple):
+    """What a callback learns after a training step or a sample.
+
+    While the run trains, the energy is that of one step. Later it is the mean of all samples.
+    """
+
+    number: int
+    stage: Stage
+    energy: float
+    error: float
+    variance: float
+
+
+def _own_walkers(progress: Progress, device: torch.device) -> int:
+    """The number of walkers on each rank, if they can be shared evenly and fit into memory."""
+    walkers = progress.plan.walkers
+    ranks = rank_and_size()[1]
+    if walkers % ranks:
+        raise InputError(
+            f"{walkers} walkers cannot be shared evenly by {ranks} ranks. Change "
+            f"{option('walkers')}, or the number of ranks."
+        )
+    in_one_memory = walkers if device.type == "cpu" else walkers // ranks
+    # A walker keeps half of what a fresh evaluation of it takes.
+    needed = progress.wavefunction.slater.walker_bytes() * in_one_memory / 2
+    advice = f"Lower {option('walkers')}, or set {option('max_dets')}."
+    require(needed, agree(default_budget(None, device)), "Sampling", advice)
+    return walkers // ranks
+
+
+class VmcJob:
+    """Each rank moves its share of the walkers. All ranks hold the same `progress`.
+
+    The progress is complete at every report, so it can be saved without the other ranks.
+    """
+
+    def __init__(self, progress: Progress, limits: Limits, device: torch.device) -> None:
+        self.progress = progress
+        self.limits = limits
+        self.device = device
+        self.n_walkers = _own_walkers(progress, device)
+        progress.wavefunction.to(device)
+
+    def __call__(self, stop: Stop) -> Generator[Report, None, str]:
+        """Work until a limit is reached or a callback asks for a stop, and return the reason."""
+        yield Report(self.progress.steps, "starting")
+        reports = self._work()
+        while not (reason := self._limit_reached() or stop.reason):
+            yield next(reports)
+        return reason
+
+    def _limit_reached(self) -> str | None:
+        tally = self.progress.tally
+        if tally is None:
+            return None
+        if self.limits.samples is not None and tally.samples >= self.limits.samples:
+            return "samples"
+        if self.limits.error is not None and tally.samples >= _FEWEST_SAMPLES:
+            return "error" if tally.estimate().error < self.limits.error else None
+        return None
+
+    def _work(self) -> Iterator[Report]:
+        progress = self.progress
+        rank, ranks = rank_and_size()
+        sampler = self._sampler(bare=False)
+        if progress.positions is None:
+            sampler.configurations = yield from self._check_sampler()
+            yield from self._equilibrate(sampler, _SETTLE)
+        else:
+            sampler.configurations = progress.positions.chunk(ranks)[rank].to(self.device)
+        yield from self._train(sampler)
+        yield from self._sample(sampler)
+
+    def _sampler(self, *, bare: bool) -> Sampler:
+        """A sampler whose random numbers are new for each rank and each resumption."""
+        progress = self.progress
+        model = progress.wavefunction.slater if bare else progress.wavefunction
+        seed = hash((progress.plan.seed, progress.steps, rank_and_size()[0], bare)) % 2**62
+        return Sampler(model, progress.ham, self.n_walkers, burn_in=0, seed=seed)
+
+    def _equilibrate(self, sampler: Sampler, sweeps: int) -> Iterator[Report]:
+        for _ in range(sweeps):
+            sampler.sample()
+            yield Report(self.progress.steps, "equilibrating")
+
+    def _check_sampler(self) -> Generator[Report, None, Tensor]:
+        """Sample the bare determinants, whose energy is known. Returns the walkers' positions."""
+        progress = self.progress
+        sampler = self._sampler(bare=True)
+        yield from self._equilibrate(sampler, _BURN_IN)
+        for samples in _CHECK_SAMPLES:
+            energies = []
+            for own in islice(sampler.energies(), samples):
+                energies.append(gathered(own))
+                yield Report(progress.steps, "checking the sampler")
+            found = summarise(energies)
+            logger.info(
+                "The bare determinants have the energy %.6f Ha, and sampling gives %.6f +- %.6f.",
+                progress.bare_energy,
+                found.energy,
+                found.error,
+            )
+            complaint = judge_sampler(found, progress.bare_energy).complaint
+            if complaint is None:
+                break
+        progress.bare_sampled = found
+        if complaint is not None and rank_and_size()[0] == 0:
+            warn(complaint)
+        return sampler.configurations
+
+    def _train(self, sampler: Sampler) -> Iterator[Report]:
+        """Train the Jastrow factor alone, and then together with the determinants."""
+        progress = self.progress
+        plan = progress.plan
+        while (done := progress.trained) < plan.train_steps + plan.joint_steps:
+            joint = done >= plan.train_steps
+            if done in (0, plan.train_steps):
+                logger.info("Training the %s.", "determinants too" if joint else "Jastrow factor")
+            progress.wavefunction.slater.requires_grad_(joint)
+            share_done = (
+                (done - plan.train_steps) / plan.joint_steps if joint else done / plan.train_steps
+            )
+            # The rate falls tenfold over the second half of each of the two trainings.
+            rate = default_rate(sampler) * min(1, 10 ** (1 - 2 * share_done))
+            damping = _JOINT_DAMPING if joint else DAMPING
+            (found,) = train(sampler, 1, rate=rate, sweeps=_SWEEPS, damping=damping)
+            progress.trained += 1
+            yield self._completed_step(sampler, "training", found)
+
+    def _sample(self, sampler: Sampler) -> Iterator[Report]:
+        """Add samples without end."""
+        progress = self.progress
+        if progress.tally is None:
+            logger.info("Sampling the trained wavefunction.")
+            yield from self._equilibrate(sampler, _SETTLE)
+        for own in sampler.energies():
+            energies = gathered(own).cpu()
+            if not energies.isfinite().all():
+                raise InputError(
+                    "A local energy is not finite, so sampling stops before this step. The earlier "
+                    f"samples are saved. Go on with {option('resume', True)}, or start again with "
+                    f"another {option('seed')}."
+                )
+            tally = progress.tally
+            progress.tally = Tally.of(energies) if tally is None else tally.plus(energies)
+            yield self._completed_step(sampler, "sampling", progress.tally.estimate())
+
+    def _completed_step(self, sampler: Sampler, stage: Stage, found: Estimate) -> Report:
+        """Put the walkers of all ranks into the progress, and describe the step."""
+        self.progress.positions = gathered(sampler.configurations)
+        number = self.progress.steps
+        return Report(
+            number,
+            status=f"{stage}, E = {found.energy:.5f} +- {found.error:.5f}",
+            scalars={f"{stage}/{name}": x for name, x in curves(sampler, found).items()},
+            step=VmcStep(number, stage, found.energy, found.error, found.variance),
+        )

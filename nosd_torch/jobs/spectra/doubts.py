@@ -1,0 +1,59 @@
+"""Warnings of what is missing from a spectrum, or may be wrong in it."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from nosd_torch.ansatz.sector import spin_name
+from nosd_torch.errors import option, warn
+from nosd_torch.jobs.spectra.levels import Level, SpinLevels
+from nosd_torch.jobs.spectra.result import Spectrum
+from nosd_torch.solver.policies.levels import LevelPolicy
+
+_SPIN_TOLERANCE = 0.1  # of <S^2>
+
+
+def warn_of_ending(found: Spectrum, *, is_whole: bool) -> None:
+    """Say what a run has left undone. `is_whole` means that it has looked for every level."""
+    advice = f"Go on with {option('resume', True)}."
+    if not is_whole:
+        warn(
+            f"The run ended before it had looked for every level, so some may be missing. {advice}"
+        )
+    elif found.stopped_by != "accuracy":
+        has_converged = found.stopped_by == "converged"
+        remedy = (
+            f"Larger sums gain nothing, or do not fit in {option('memory')}."
+            if has_converged
+            else advice
+        )
+        warn(f"Some excitation energies fall short of the accuracy that was asked for. {remedy}")
+    if found.orbitals_converged is False:
+        warn(f"The orbitals have not converged. {advice}")
+    if min(state.excitation_energy for state in found.states) < 0:
+        warn(f"A level lies below the lowest state of the given {option('spin')}.")
+
+
+def warn_of_order(spin: SpinLevels, policy: LevelPolicy, *, is_whole: bool) -> None:
+    """Say if a spin has too few levels, or neighbours that might be the other way round."""
+    levels = spin.levels()
+    if len(levels) < spin.count and is_whole:
+        kind = spin_name(spin.multiplicity)
+        warn(f"Only {len(levels)} {kind} level(s) exist, or could be found.")
+    for (_, lower), (_, upper) in pairwise(levels[: spin.count + 1]):
+        is_named_alike = lower.name.term == upper.name.term
+        if policy.are_in_doubt(lower.standing, upper.standing) and not is_named_alike:
+            warn(
+                f"The levels {lower.name.term} and {upper.name.term} are too close to be sure of "
+                f"their order. Lower {option('accuracy')} to settle it."
+            )
+
+
+def warn_of_names(levels: Sequence[Level]) -> None:
+    """Say which levels are not of one spin and one irrep."""
+    for sector, root in levels:
+        wanted = (sector.multiplicity**2 - 1) / 4
+        if abs(root.result.spin_square - wanted) > _SPIN_TOLERANCE or not root.name.is_certain:
+            warn(
+                f"The level {root.name.term} is mixed with one of another spin or irrep, so its "
+                f"name is in doubt. Its <S^2> is {root.result.spin_square:.2f}."
+            )

@@ -1,0 +1,261 @@
+"""Find the lowest levels of one spin over all irreps, each degenerate one once."""
+
+import math
+from collections import Counter
+from collections.abc import Generator
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from nosd_torch.ansatz.choose_projector import all_irreps, choose_projector
+from nosd_torch.ansatz.sector import spell_character
+from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
+from nosd_torch.ansatz.start import kicked
+from nosd_torch.driver.loop import Report
+from nosd_torch.jobs.spectra.sector import Root, Sector, Session
+from nosd_torch.kernels.linalg import seeded
+from nosd_torch.observables.full_irrep import full_group
+from nosd_torch.observables.operators import mean_of_rotation, overlap
+from nosd_torch.optim.objective import objective_for
+from nosd_torch.optim.split import split
+from nosd_torch.solver.policies.levels import LevelPolicy
+from nosd_torch.solver.strategy.options import Problem
+from nosd_torch.solver.strategy.seeds import SeedSector, seed_sectors, symmetric_orbitals
+from nosd_torch.solver.strategy.size import first_size
+from nosd_torch.solver.strategy.task import Task
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, with_electrons
+
+_SYMMETRY = "point,flip,conjugation"
+_SEEDS_BEYOND = 6  # each sector keeps this many seeds more than levels are asked for
+_SEED_TERMS = 12  # the determinants of a seed that are used
+_KICK = 0.1  # the random rotation that lets a seed's orthogonal determinants find their correlation
+_MOST_TRIES = 2
+_QUARTER_TURN = "C4z"
+
+
+class Level(NamedTuple):
+    """A level, through the one of its states that has the fewest roots below it."""
+
+    sector: Sector
+    root: Root
+
+
+class _SeededSector(Sector):
+    """A sector with the seeds of its spin.
+
+    Attributes:
+        tries: How often each seed has started a run.
+    """
+
+    def __init__(self, task: Task, multiplicity: int, found: SeedSector) -> None:
+        super().__init__(task, multiplicity)
+        self.found = found
+        self.seeds = found.seeds
+        self.tries = [0] * len(self.seeds)
+        self._weights: dict[Root, list[float]] = {}
+
+    @torch.no_grad()
+    def solved_weights(self) -> list[float]:
+        """The weight of each seed in the roots. This also tells each root its seed's energy."""
+        for root in (x for x in self.roots if x not in self._weights):
+            psi = root.result.state
+            states = (self.found.state(x, psi.projector, _SEED_TERMS) for x in self.seeds)
+            weights = np.array([abs(overlap(x.to(self.task.device), psi)) ** 2 for x in states])
+            # The seeds lack the correlation, so they hold only part of a root.
+            self._weights[root] = (weights / max(weights.sum(), LevelPolicy().represented)).tolist()
+            root.seed_energy = self.seeds[int(weights.argmax())].energy
+        return list(
+            sum((np.array(self._weights[x]) for x in self.roots), np.zeros(len(self.seeds)))
+        )
+
+    def start(self, index: int) -> SlaterSum:
+        """A working state near a seed."""
+        task = self.task
+        self.tries[index] += 1
+        seed = task.effort.seed + sum(self.tries)
+        like = task.fresh(1, seed, task.projector())
+        size = first_size(like, task.work, task.policies.growth, "auto").action
+        most = _SEED_TERMS if self.found.is_complete else max(2, size // 2)
+        coeffs, dets = unit_form(self.found.state(self.seeds[index], like.projector, most))
+        moved = kicked(dets, _KICK, seeded(seed), real=False)
+        for old, new in zip(dets, moved, strict=True):  # keep each determinant's phase
+            coeffs = coeffs * torch.linalg.det(new.mH @ old).sgn()
+        psi = task.convert(SlaterSum(coeffs, moved, like.projector))
+        objective = objective_for(psi, task.work, [root.psi for root in self.roots])
+        return split(psi, objective, size, seed=seed)
+
+
+def _electrons(ham: Hamiltonian, multiplicity: int) -> tuple[int, int]:
+    """The up and down electrons for a spin. A singlet's triplets keep M = 0, and its spin flip."""
+    up, down = ham.n_electrons
+    if multiplicity - 1 == abs(up - down) or (multiplicity == 3 and up == down):
+        return up, down
+    return (up + down + multiplicity - 1) // 2, (up + down - multiplicity + 1) // 2
+
+
+def _by_axial_symmetry(
+    task: Task, found: SeedSector, ceiling: float
+) -> list[tuple[Task, SeedSector]]:
+    """A sector as it is, or as its Σ and its Δ part if seeds of the two lie close together.
+
+    Only seeds up to the energy `ceiling` count. A rotation by 90 degrees tells the two apart.
+    """
+    ham = task.ham
+    group = full_group(ham)
+    rotation = next((x for x in ham.symmetries.operations if x.name == _QUARTER_TURN), None)
+    if group is None or group.symbol not in ("Dooh", "Coov") or rotation is None:
+        return [(task, found)]
+    projector = choose_projector(ham, "point", irrep=found.irrep)
+    characters = [
+        round(mean_of_rotation(found.state(x, projector, _SEED_TERMS), rotation.matrix))
+        for x in found.seeds
+    ]
+    parts = {
+        sign: [x for x, own in zip(found.seeds, characters, strict=True) if own == sign]
+        for sign in (1, -1)
+    }
+    gaps = [
+        abs(a.energy - b.energy)
+        for a, b in product(*parts.values())
+        if min(a.energy, b.energy) <= ceiling
+    ]
+    if 0 in characters or min(gaps, default=math.inf) > LevelPolicy().axial_gap:
+        return [(task, found)]
+    # The finer rotations about the axis would only cost time.
+    kept = tuple(x for x in ham.symmetries.operations if x.kind != "axial" or x is rotation)
+    ham = replace(ham, symmetries=replace(ham.symmetries, operations=kept))
+    irreps = [f"{found.irrep},{spell_character(_QUARTER_TURN, sign)}" for sign in parts]
+    if not set(irreps) <= set(all_irreps(ham, "point,axial")):  # as in a space of π orbitals alone
+        return [(task, found)]
+    problem = replace(task.problem, symmetry=f"{_SYMMETRY},axial")
+    return [
+        (replace(task, ham=ham, problem=replace(problem, irrep=irrep)), found._replace(seeds=seeds))
+        for irrep, seeds in zip(irreps, parts.values(), strict=True)
+    ]
+
+
+class SpinLevels:
+    """The search for the lowest `count` levels of one multiplicity."""
+
+    def __init__(self, like: Task, multiplicity: int, count: int) -> None:
+        self.multiplicity = multiplicity
+        self.count = count
+        self._policy = LevelPolicy()
+        ham = like.ham
+        counts = _electrons(ham, multiplicity)
+        found = seed_sectors(ham, counts)
+        if counts != ham.n_electrons:
+            ham = with_electrons(ham, counts, symmetric_orbitals(ham)[0])
+        self.is_complete = found[0].is_complete
+        self._has_names = full_group(ham) is not None
+        spin = (multiplicity - 1) / 2
+        own = sorted(x.energy for sector in found for x in sector.seeds if x.total_spin == spin)
+        distinct = [
+            x for k, x in enumerate(own) if not k or x - own[k - 1] > self._policy.same_level
+        ]
+        last_wanted = max(distinct[: count + 1], default=-math.inf)
+        ceiling = last_wanted + self._policy.spin_margin
+        step = 2 if counts[0] == counts[1] else 1  # the spin flip keeps out every other spin
+        self.sectors: list[_SeededSector] = []
+        for seeds in found:
+            low_spins = {x.total_spin for x in seeds.seeds if x.energy < ceiling}
+            problem = Problem(symmetry=_SYMMETRY, irrep=seeds.irrep)
+            if any(x != spin and (x - spin) % step == 0 for x in low_spins):
+                problem = replace(problem, total_spin=spin)
+            elif counts[0] == counts[1]:
+                problem = replace(problem, spin_parity="odd" if spin % 2 else "even")
+            own_seeds = [x for x in seeds.seeds if x.total_spin == spin][: count + _SEEDS_BEYOND]
+            if own_seeds:
+                task = replace(like, ham=ham, problem=problem)
+                parts = _by_axial_symmetry(task, seeds._replace(seeds=own_seeds), last_wanted)
+                self.sectors += [_SeededSector(x, multiplicity, y) for x, y in parts]
+
+    def levels(self) -> list[Level]:
+        """The levels solved so far, by rising estimate."""
+        found: dict[object, Level] = {}
+        placed = []
+        for sector in self.sectors:
+            sector.solved_weights()
+            seen: Counter[str] = Counter()
+            for index, root in enumerate(sector.roots):
+                key = root.name.term, seen[root.name.term] // root.name.repeats
+                seen[root.name.term] += 1
+                placed.append((index, key, Level(sector, root)))
+        for _, key, level in sorted(placed, key=lambda x: x[0]):
+            if key not in found and not any(self._are_partners(x, level) for x in found.values()):
+                found[key] = level
+        return sorted(found.values(), key=lambda x: x.root.standing.energy)
+
+    def _are_partners(self, first: Level, second: Level) -> bool:
+        """Without a point group to name them, degenerate seeds and estimates show partners."""
+        a, b = first.root.standing, second.root.standing
+        same_seeds = abs(first.root.seed_energy - second.root.seed_energy) < self._policy.same_level
+        agree = abs(a.energy - b.energy) < a.error_bar + b.error_bar + self._policy.same_level
+        is_named = self._has_names and first.root.name.is_certain and second.root.name.is_certain
+        return same_seeds and agree and not is_named
+
+    def contenders(self) -> list[Level]:
+        """The levels that are asked for, and any that might yet take the place of the last."""
+        levels = self.levels()
+        chosen = self._policy.contenders([x.root.standing for x in levels], self.count)
+        return [levels[k] for k in chosen]
+
+    def next_seed(self) -> tuple[_SeededSector, int] | None:
+        """The lowest seed that could still be among the levels, or show the one beyond them."""
+        policy = self._policy
+        levels = self.levels()
+        unsolved, solved_energies = [], []
+        for sector in self.sectors:
+            for index, weight in enumerate(sector.solved_weights()):
+                if weight > policy.represented:
+                    solved_energies.append(sector.seeds[index].energy)
+                elif sector.tries[index] < _MOST_TRIES and len(sector.roots) < len(sector.seeds):
+                    unsolved.append((sector, index))
+
+        def has_solved_partner(sector: _SeededSector, index: int) -> bool:
+            energy = sector.seeds[index].energy
+
+            def is_alike(other: float) -> bool:
+                return abs(energy - other) < policy.same_level
+
+            # Levels of other names may be degenerate too, as in two distant atoms.
+            n_alike = sum(is_alike(x.energy) for each in self.sectors for x in each.seeds)
+            n_named = sum(x.root.name.dimension for x in levels if is_alike(x.root.seed_energy))
+            return any(map(is_alike, solved_energies)) and not (
+                self._has_names and 0 < n_named < n_alike
+            )
+
+        new = [x for x in unsolved if not has_solved_partner(*x)]
+        if len(levels) >= self.count + (0 if self.is_complete else 1):
+            new = [x for x in new if self._could_be_below(x[0], x[1], levels)]
+        if not new:
+            return None
+        lowest = min(sector.seeds[k].energy for sector, k in new)
+        ties = [x for x in new if x[0].seeds[x[1]].energy < lowest + policy.same_level]
+        sector, index = min(ties, key=lambda x: x[1])
+        # A lower partner of another sector's level has to be there, to be projected out.
+        blocking = [
+            k for x, k in unsolved if x is sector and k < index and has_solved_partner(x, k)
+        ]
+        return sector, min([index, *blocking])
+
+    def _could_be_below(self, sector: _SeededSector, index: int, levels: list[Level]) -> bool:
+        seed = sector.seeds[index]
+        last = levels[self.count - 1].root
+        if self.is_complete:
+            return seed.energy < max(x.root.seed_energy for x in levels[: self.count])
+        fall = max(x.root.seed_energy - x.root.standing.energy for x in levels)
+        lowest = self._policy.lowest_possible(seed.energy, seed.multiple_share, fall)
+        return lowest < last.standing.energy
+
+    def survey(self, session: Session) -> Generator[Report, None, None]:
+        """Solve seeds roughly, until none is left that could be among the levels."""
+        while (found := self.next_seed()) and not session.stop.reason:
+            sector, index = found
+            energy = sector.seeds[index].energy
+            label = sector.task.projector().label
+            session.journal.note("levels", f"solves the seed at {energy:.4f} Ha in '{label}'")
+            yield from sector.add(sector.start(index), session)

@@ -1,0 +1,188 @@
+"""What `spectrum` gives back, and its table."""
+
+import csv
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pyscf.data.nist import HARTREE2EV, HARTREE2WAVENUMBER
+
+from nosd_torch.ansatz.edit import rotated, shrink
+from nosd_torch.files import replacing
+from nosd_torch.jobs.spectra.ladder import CONVENTION, exchange_coupling
+from nosd_torch.jobs.spectra.levels import Level
+from nosd_torch.observables.densities import dipole
+from nosd_torch.observables.full_irrep import full_group
+from nosd_torch.solver.run.result import Result
+
+_NANOMETRES = 1e7 / HARTREE2WAVENUMBER  # the wavelength of one hartree
+_AVERAGED_SIZE = 8  # the determinants of each state, where a strength is averaged over a group
+
+
+@dataclass(frozen=True)
+class State:
+    """One level of a spectrum. Energies are in hartree.
+
+    Attributes:
+        term: Its name in the molecule's full point group, such as ¹Πg.
+        multiplicity: 2S + 1.
+        degeneracy: The number of its spatial partners. It is 1 without a molecule.
+        energy: Its variational energy.
+        estimate: Its exact energy, as far as the run can tell, or None if it had no time.
+        excitation_energy: The difference of its estimate from the ground state's, with any NEVPT2.
+        uncertainty: The half-width of that difference's error bar.
+        oscillator_strength: That of the absorption into the whole level. None without a molecule.
+        result: The state as the result of a run, with its wavefunction and its Hamiltonian.
+    """
+
+    term: str
+    multiplicity: int
+    degeneracy: int
+    energy: float
+    estimate: float | None
+    excitation_energy: float
+    uncertainty: float | None
+    oscillator_strength: float | None
+    result: Result
+
+    def summary(self) -> dict[str, Any]:
+        """The state in plain numbers and words."""
+        row = {name: value for name, value in vars(self).items() if name != "result"}
+        gap, error = self.excitation_energy, self.uncertainty
+        row |= {
+            "excitation_energy_ev": HARTREE2EV * gap,
+            "uncertainty_ev": error and HARTREE2EV * error,
+            "wavelength_nm": _NANOMETRES / gap if gap > 0 else None,
+            "spin_square": self.result.spin_square,
+            "n_dets": self.result.state.n_dets,
+        }
+        if self.result.nevpt2s:
+            row |= {"nevpt2": self.result.nevpt2, "total_energy": self.result.total_energy}
+        return row
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The levels that `spectrum` has found.
+
+    Attributes:
+        states: The ground state, and then the other levels by rising energy.
+        stopped_by: "accuracy", or else "time", "interrupt", or "converged" short of the accuracy.
+        seconds: The time of the run, over all resumptions.
+        is_ladder: Whether the states are the lowest of each spin.
+        orbitals_converged: Whether CASSCF's orbitals have converged, or None without `casscf`.
+
+    Examples:
+        >>> found = nosd.spectrum(ham, triplets=1)
+        >>> found.states[1].term, found.converged
+        ('³Σu⁺', True)
+    """
+
+    states: list[State]
+    stopped_by: str
+    seconds: float
+    is_ladder: bool = False
+    orbitals_converged: bool | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether every excitation energy has the accuracy that was asked for."""
+        return self.stopped_by == "accuracy" and self.orbitals_converged is not False
+
+    def summary(self) -> dict[str, Any]:
+        """The spectrum in plain numbers and words.
+
+        Returns:
+            The dictionary that `nosd spectrum --json` prints.
+        """
+        record: dict[str, Any] = {"states": [state.summary() for state in self.states]}
+        if self.is_ladder and len(self.states) > 1:
+            spins = [(x.multiplicity - 1) / 2 for x in self.states]
+            fit = exchange_coupling(spins, [x.excitation_energy for x in self.states])
+            record |= {
+                "exchange_coupling": fit.j,
+                "exchange_coupling_cm": HARTREE2WAVENUMBER * fit.j,
+                "convention": CONVENTION,
+                "residual": fit.residual,
+                "residual_cm": HARTREE2WAVENUMBER * fit.residual,
+                "fitted_excitation_energies": fit.fitted,
+            }
+        ground = self.states[0].result
+        if ground.nevpt2s:
+            record["uncertainty_covers"] = "the active space only"
+        if ground.hamiltonian.molecule is not None:
+            record |= ground.hamiltonian.molecule.summary()
+        if self.orbitals_converged is not None:
+            record["orbitals_converged"] = self.orbitals_converged
+        ending = {"seconds": self.seconds, "stopped_by": self.stopped_by}
+        return record | ending | {"converged": self.converged}
+
+    def write_table(self, path: Path) -> None:
+        """Write the states as comma-separated values.
+
+        Args:
+            path: The file.
+        """
+        rows = [state.summary() for state in self.states]
+        with (
+            replacing(path) as temporary,
+            open(temporary, "w", encoding="utf-8", newline="") as file,
+        ):
+            writer = csv.DictWriter(file, list(rows[0]))
+            writer.writeheader()
+            writer.writerows(rows)
+
+
+@torch.no_grad()
+def _squared_moment(ground: Level, excited: Level) -> float:
+    """|<excited|r|ground>|^2, summed over the excited level's partners."""
+    ham = ground.root.result.hamiltonian
+    psi, other = ground.root.result.state, excited.root.result.state
+    group = full_group(ham)
+    images = [other]
+    if ground.root.name.dimension > 1 and group is not None:  # the partners then differ
+        psi, other = (shrink(x, min(x.n_dets, _AVERAGED_SIZE)) for x in (psi, other))
+        proper = group.matrices[np.linalg.det(group.rotations) > 0]
+        images = [rotated(other, torch.from_numpy(matrix)) for matrix in proper]
+    squares = [np.linalg.norm(dipole(psi, ham, bra=bra)) ** 2 for bra in images]
+    return excited.root.name.dimension * float(np.mean(squares))
+
+
+def _best_energy(level: Level) -> float:
+    total = level.root.result.total_energy
+    return level.root.standing.energy if total is None else total
+
+
+def states_of(levels: list[Level], *, with_strengths: bool) -> list[State]:
+    """The table of levels. The first is the ground state, and the others are sorted."""
+    ground, *others = levels
+    states = []
+    for level in [ground, *sorted(others, key=_best_energy)]:
+        result = level.root.result
+        gap = _best_energy(level) - _best_energy(ground)
+        errors = [x.root.result.uncertainty for x in (ground, level)]
+        known = [x for x in errors if x is not None]
+        uncertainty = math.hypot(*known) if len(known) == 2 else None
+        strength = None
+        if with_strengths and result.hamiltonian.molecule is not None:
+            is_allowed = (
+                level is not ground and level.sector.multiplicity == ground.sector.multiplicity
+            )
+            strength = 2 / 3 * gap * _squared_moment(ground, level) if is_allowed else 0.0
+        states.append(
+            State(
+                term=level.root.name.term,
+                multiplicity=level.sector.multiplicity,
+                degeneracy=level.root.name.dimension,
+                energy=result.energy,
+                estimate=result.estimate,
+                excitation_energy=gap,
+                uncertainty=0.0 if level is ground else uncertainty,
+                oscillator_strength=strength,
+                result=result,
+            )
+        )
+    return states

@@ -1,0 +1,241 @@
+"""Means of operator strings in an active space's state, from its densities of up to three bodies.
+
+The densities of one and two bodies are held whole. Those of three bodies pass by in slabs.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nosd_torch.ansatz.edit import particle_hole
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.linalg import eye
+from nosd_torch.kernels.pairs import bra_runs
+from nosd_torch.kernels.three_body import add_density, bra_numbers
+from nosd_torch.kernels.types import chunks, take
+from nosd_torch.kernels.workers import sum_over_bras
+from nosd_torch.observables.densities import rdm1
+from nosd_torch.observables.holes import has_fewer_holes
+from nosd_torch.observables.operators import half_projected, norm_square
+from nosd_torch.solver.perturbation.normal_order import Factor, Term, mean, mean_of_commutator
+from nosd_torch.system.hamiltonian import transforms
+
+Operand = tuple[Tensor, str]
+
+_THREE_BODY = ("D3", "T3")
+_NEGLIGIBLE = 1e-9  # of the largest coefficient; a perturber has nothing in the other irreps
+_SLAB_COPIES = 2  # of a slab, that count against the work size
+
+
+def contract(operands: Sequence[Operand], output: str) -> Tensor:
+    """An einsum, done pair by pair in the cheapest order."""
+    formula = ",".join(indices for _, indices in operands) + "->" + output
+    shapes = [np.broadcast_to(0.0, tensor.shape) for tensor, _ in operands]
+    remaining = list(operands)
+    for step in np.einsum_path(formula, *shapes, optimize=("greedy", 1 << 62))[0][1:]:
+        taken = [remaining.pop(k) for k in sorted(step, reverse=True)]
+        needed = output + "".join(indices for _, indices in remaining)
+        own = dict.fromkeys(x for _, indices in taken for x in indices if x in needed)
+        kept = "".join(own) if remaining else output
+        inputs = ",".join(indices for _, indices in taken)
+        remaining.append((torch.einsum(f"{inputs}->{kept}", *(x for x, _ in taken)), kept))
+    return remaining[0][0]
+
+
+def rotate_all(tensor: Tensor, matrix: Tensor, count: int) -> Tensor:
+    """Apply a matrix (m, m) to each of a tensor's last `count` axes."""
+    for _ in range(count):
+        tensor = (tensor @ matrix.T).movedim(-1, -count)
+    return tensor
+
+
+def adjoint(text: str) -> str:
+    """The adjoint of an operator string, with x, y, z for a, b, c, and its own spin label 2."""
+    renamed = text.translate(str.maketrans("abc+-2", "xyz-+3"))
+    return " ".join(renamed.split()[::-1])
+
+
+class _Pending(NamedTuple):
+    """The part of a quadratic form that waits for the slabs of a three-body density."""
+
+    inner: tuple[Factor, ...]  # that density, and any integrals that meet the left coefficients
+    indices: str  # of the right coefficients, which hold all other factors
+
+
+class ActiveState:
+    """A state with its integrals. Above half filling it works with the holes.
+
+    Attributes:
+        density: The electrons' spin-summed one-body density, (m, m).
+    """
+
+    @torch.no_grad()
+    def __init__(self, psi: SlaterSum, integrals: Integrals) -> None:
+        self.density = rdm1(psi).real
+        self._holes = has_fewer_holes(psi)
+        if self._holes:
+            psi, integrals = particle_hole(psi), transforms.particle_hole(integrals)
+        self._sides = half_projected(psi)
+        self._norm = norm_square(psi)
+        like = self.density
+        projector = psi.projector
+        self._generators = list(zip(projector.generators.to(like), projector.orders, strict=True))
+        self._tensors = {
+            "unit": eye(len(like), like),
+            "h": integrals.one_body[0].to(like),
+            "g": integrals.two_body.block(0, 0).to(like),
+            "D1": 2 * eye(len(like), like) - like if self._holes else like,
+        }
+        self._tensors |= {name: self._whole(name) for name in ("D2", "T2")}
+
+    def _row_runs(self, rank: int) -> list[slice]:
+        size = len(self.density)
+        row_bytes = 16 * bra_numbers(self._sides.bras, rank, 1) // _SLAB_COPIES
+        return chunks(size, row_bytes, self.density.device)
+
+    def _slab(self, name: str, rows: slice) -> Tensor:
+        """Part of a density, with the symmetry images on the ket's side alone."""
+        sides = self._sides
+        rank = int(name[1])
+        shape = [len(self.density)] * 2 * rank
+        shape[rank] = rows.stop - rows.start
+        eri = self._tensors["g"] if name[0] == "T" else None
+
+        def work(share: list[int]) -> Tensor:
+            total = self.density.new_zeros(shape)
+            numbers = bra_numbers(sides.bras, rank, shape[rank])
+            for _, run in bra_runs(share, numbers, sides.ket_coeffs):
+                weights = torch.outer(sides.bra_coeffs[run], sides.ket_coeffs) / self._norm
+                add_density(total, take(sides.bras, run), sides.kets, weights, rows, eri)
+            return total
+
+        total = sum_over_bras(work, len(sides.bra_coeffs), self.density.device)
+        return total + total.permute(0, 2, 1, 3, 5, 4) if rank == 3 else total
+
+    def _whole(self, name: str) -> Tensor:
+        """A whole density. The mean over the group stands in for the images on the bra's side."""
+        rank = int(name[1])
+        tensor = torch.cat([self._slab(name, rows) for rows in self._row_runs(rank)], dim=rank)
+        for generator, order in self._generators:
+            image = tensor
+            for _ in range(order - 1):
+                image = rotate_all(image, generator, 2 * rank)
+                tensor = tensor + image
+            tensor = tensor / order
+        return tensor
+
+    def _terms(self, left: str, right: str, commutator: bool) -> list[Term]:
+        if commutator:
+            return mean_of_commutator(left, right, self._holes)
+        return mean(f"{left} {right}", self._holes)
+
+    def _operands(self, factors: Sequence[Factor]) -> list[Operand]:
+        return [(self._tensors[name], indices) for name, indices in factors]
+
+    def matrix(self, left: str, right: str, indices: str, *, commutator: bool = False) -> Tensor:
+        """<left right>, or <left [H, right]>, with an axis for each of the strings' `indices`.
+
+        Strings with six indices make it hold the three-body densities whole from then on.
+        """
+        total = self.density.new_zeros((len(self.density),) * len(indices))
+        for number, factors in self._terms(left, right, commutator):
+            for name in {x.name for x in factors} - self._tensors.keys():
+                self._tensors[name] = self._whole(name)
+            total.add_(contract(self._operands(factors), indices), alpha=number)
+        return total
+
+    def _by_symmetry(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows whose quadratic forms add up to the group's mean of those of each row (R, m, m, m).
+
+        Returns them, and the number of the row that each belongs to. A row of one irrep stays one.
+        """
+        owners = torch.arange(len(coefficients), device=coefficients.device)
+        least = _NEGLIGIBLE * coefficients.abs().max()
+        for generator, order in self._generators:
+            images = [coefficients]
+            for _ in range(order - 1):
+                images.append(rotate_all(images[-1], generator, 3))
+            if order == 2:
+                parts = torch.cat([images[0] + images[1], images[0] - images[1]]) / 2
+            else:
+                parts = torch.cat(images) / order**0.5
+            kept = parts.abs().amax((1, 2, 3)) > least
+            coefficients, owners = parts[kept], owners.repeat(order)[kept]
+        return coefficients, owners
+
+    def quadratic_form(
+        self, left: Operand, right: Operand, *, commutator: bool = False
+    ) -> "QuadraticForm":
+        """<U+ V>, or <U+ [H, V]>, for each row of two sets of operators.
+
+        Each set is its coefficients (R, m, ...) with an operator string in the indices a, b, c.
+        If both have three indices, they must be the same.
+        """
+        (u, left_text), (v, right_text) = left, right
+        form = QuadraticForm(u.new_zeros(len(u)))
+        left_indices, right_indices = "Rxyz"[: u.ndim], "Rabc"[: v.ndim]
+        if u.ndim == v.ndim == 4 and len(u):
+            form.rows, form.owners = self._by_symmetry(u)
+        for number, factors in self._terms(adjoint(left_text), right_text, commutator):
+            if factors[-1].name not in _THREE_BODY:
+                operands = [(u, left_indices), (v, right_indices), *self._operands(factors)]
+                form.values += number * contract(operands, "R")
+            elif form.rows is not None:
+                inner = tuple(x for x in factors if set(x.indices) & set("xyz"))
+                outer = self._operands([x for x in factors if x not in inner])
+                met = "".join(x.indices for x in inner)
+                shared = "".join(x for x in met if x not in "xyz" and met.count(x) == 1)
+                coefficients = contract([(form.rows, right_indices), *outer], "R" + shared)
+                form.defer(inner, shared, number * coefficients)
+        return form
+
+    def complete(self, forms: Sequence["QuadraticForm"]) -> Iterator[float]:
+        """Add the three-body terms to the forms. It yields the share of the work that is done."""
+        for rows in self._row_runs(3):
+            for name in _THREE_BODY:
+                tensors = self._tensors | {name: self._slab(name, rows)}
+                for form in forms:
+                    form.add_slab(name, rows, tensors)
+            yield rows.stop / len(self.density)
+
+
+class QuadraticForm:
+    """A value for each operator, which is whole once `ActiveState.complete` has run.
+
+    Attributes:
+        values: The values, (R,).
+        rows: The coefficients that the three-body terms use, (R', m, m, m).
+        owners: The operator that each of those rows belongs to, (R',).
+    """
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+        self.rows: Tensor | None = None
+        self.owners = values.new_zeros(0, dtype=torch.long)
+        self._pending: dict[_Pending, Tensor] = {}
+
+    def defer(self, inner: tuple[Factor, ...], indices: str, coefficients: Tensor) -> None:
+        """Keep a three-body term. Those that differ in their right coefficients alone are added."""
+        names = str.maketrans(indices, "uvw")
+        key = _Pending(tuple(x._replace(indices=x.indices.translate(names)) for x in inner), "Ruvw")
+        self._pending[key] = coefficients + self._pending.get(key, 0)
+
+    def add_slab(self, name: str, rows: slice, tensors: dict[str, Tensor]) -> None:
+        """Add the terms of one slab, which `tensors` holds under `name`."""
+        for (inner, indices), coefficients in self._pending.items():
+            *others, density = inner
+            if density.name != name or self.rows is None:
+                continue
+            sliced = density.indices[3]
+            operands = [(tensors[x.name], x.indices) for x in others]
+            operands += [(self.rows, "Rxyz"), (coefficients, indices)]
+            operands = [
+                (x[tuple(rows if i == sliced else slice(None) for i in own)], own)
+                for x, own in operands
+            ]
+            found = contract([(tensors[name], density.indices), *operands], "R")
+            self.values.index_add_(0, self.owners, found)

@@ -1,0 +1,31 @@
+"""The choices that a run makes for the user.
+
+Each policy is a frozen dataclass of its own constants. Its methods take a record of what was
+observed, in plain numbers, and return a `Decision`. No policy touches a tensor or a clock.
+Energies are in hartree.
+"""
+
+from dataclasses import dataclass
+
+from nosd_torch.solver.policies.budget import BudgetPolicy
+from nosd_torch.solver.policies.correction import CorrectionPolicy
+from nosd_torch.solver.policies.growth import GrowthPolicy
+from nosd_torch.solver.policies.orbitals import OrbitalPolicy
+from nosd_torch.solver.policies.precision import PrecisionPolicy
+from nosd_torch.solver.policies.sector import SectorPolicy
+from nosd_torch.solver.policies.spin import SpinPolicy
+from nosd_torch.solver.policies.stopping import StoppingPolicy
+
+
+@dataclass(frozen=True)
+class Policies:
+    """All the policies of one run."""
+
+    sector: SectorPolicy = SectorPolicy()
+    growth: GrowthPolicy = GrowthPolicy()
+    spin: SpinPolicy = SpinPolicy()
+    precision: PrecisionPolicy = PrecisionPolicy()
+    correction: CorrectionPolicy = CorrectionPolicy()
+    budget: BudgetPolicy = BudgetPolicy()
+    stopping: StoppingPolicy = StoppingPolicy()
+    orbitals: OrbitalPolicy = OrbitalPolicy()

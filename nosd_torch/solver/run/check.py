@@ -1,0 +1,128 @@
+"""Compare each kernel on a device with the CPU's, and time it beside a bare matrix product."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nosd_torch.ansatz.edit import copied
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.kernels.elements import torch_only
+from nosd_torch.kernels.precision import allows_reduced_precision, full_precision
+from nosd_torch.observables.densities import rdm2
+from nosd_torch.observables.evaluator import evaluator
+from nosd_torch.observables.variance import variance
+from nosd_torch.optim.effective import Variation, effective_matrices
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+
+_Kernel = Callable[[SlaterSum, Hamiltonian, bool], Tensor]
+_TOLERANCE = {False: 1e-8, True: 2e-3}  # in double and in single precision, of the largest entry
+
+
+def _gradient(psi: SlaterSum, ham: Hamiltonian, single: bool) -> Tensor:
+    prepared = evaluator(psi, ham)
+    value, derivative = prepared.response(*prepared.read(psi), single=single)
+    return torch.cat([x.flatten() for x in (value, *derivative)])
+
+
+def _eidos(psi: SlaterSum, ham: Hamiltonian, single: bool) -> Tensor:
+    prepared = evaluator(psi, ham)
+    spins = torch.arange(psi.n_dets, device=psi.coeffs.device) % 2
+    variation = Variation.of(prepared.read(psi)[1], spins, psi.projector.conjugate, False)
+    return effective_matrices(prepared, variation, single=single)
+
+
+_KERNELS: list[tuple[str, _Kernel, str, int, bool]] = [  # with the symmetry, the size, and single
+    ("gradient", _gradient, "auto", 32, False),
+    ("gradient, single", _gradient, "auto", 32, True),
+    ("gradient, spin-rotated", _gradient, "auto,spin", 16, False),
+    ("EIDOS matrices", _eidos, "auto", 16, False),
+    ("EIDOS matrices, single", _eidos, "auto", 16, True),
+    (
+        "variance",
+        lambda psi, ham, _: torch.tensor(variance(psi, ham), dtype=torch.float64),
+        "auto",
+        8,
+        False,
+    ),
+    ("two-body density", lambda psi, ham, _: rdm2(psi), "auto", 16, False),
+]
+
+
+def _timed(function: Callable[[], Tensor]) -> tuple[Tensor, float, bool]:
+    """The result, the best time, and whether it repeats. Reading it waits for the device."""
+    results, seconds = [], []
+    for _ in range(3):
+        begun = time.perf_counter()
+        results.append(function().cpu())
+        seconds.append(time.perf_counter() - begun)
+    return results[0], min(seconds), all(torch.equal(results[0], x) for x in results)
+
+
+@full_precision()
+def _gemm_rate(device: torch.device, dtype: torch.dtype) -> float:
+    side = 512 if device.type == "cpu" else 4096
+    matrix = torch.ones(side, side, dtype=dtype, device=device)
+    return 8 * side**3 / _timed(lambda: (matrix @ matrix)[0, 0])[1]
+
+
+def _keeps_all_digits(device: torch.device) -> bool:
+    """Whether a float32 product tells 1 + 2^-16 from 1, which TF32 and bfloat16 cannot."""
+    value = 1 + 2.0**-16
+    unit = torch.eye(256, dtype=torch.float32, device=device)
+    return float(((value * unit) @ unit)[0, 0]) == value
+
+
+def _tf32_report(device: torch.device) -> tuple[str, bool]:
+    """The state of TF32 in words, and whether it is off where it matters."""
+    program = "allowed in this program" if allows_reduced_precision() else "off in this program"
+    with full_precision():
+        is_off = _keeps_all_digits(device)
+    if is_off:
+        return f"{program}; off in the kernels", True
+    return f"{program}; ON in the kernels, so unset TORCH_ALLOW_TF32_CUBLAS_OVERRIDE", False
+
+
+@torch.no_grad()
+def check_device(ham: Hamiltonian, device: torch.device) -> dict[str, Any]:
+    """The torch kernels on `device` against the CPU's own, in double precision.
+
+    Each time is also given in bare products: those of W in the bra's MO basis with every ket's
+    amplitudes.
+    """
+    tf32, tf32_is_off = _tf32_report(device)
+    rates = {False: _gemm_rate(device, torch.complex128), True: _gemm_rate(device, torch.complex64)}
+    flops = 8 * sum(n * (ham.n_orbitals - n) for n in ham.n_electrons) ** 2
+    rows = []
+    for name, kernel, symmetry, size, single in _KERNELS:
+        psi = SlaterSum.from_reference(ham, size, symmetry=symmetry)
+        expected = kernel(psi, ham, False)
+        pairs = size**2 * psi.n_images
+        with torch_only():
+            found, seconds, repeats = _timed(partial(kernel, copied(psi).to(device), ham, single))
+        error = float((found - expected).abs().max() / expected.abs().max())
+        rows.append(
+            {
+                "kernel": name,
+                "error": error,
+                "passed": error < _TOLERANCE[single],
+                "repeats": repeats,
+                "pairs_per_second": pairs / seconds,
+                "bare_products": seconds * rates[single] / (flops * pairs),
+            }
+        )
+    name = (
+        torch.cuda.get_device_name(device)
+        if device.type == "cuda"
+        else f"{torch.get_num_threads()} threads"
+    )
+    return {
+        "device": f"{device} ({name}), torch {torch.__version__}",
+        "gemm_gflops": [rates[False] / 1e9, rates[True] / 1e9],
+        "tf32": tf32,
+        "kernels": rows,
+        "passed": tf32_is_off and all(row["passed"] for row in rows),
+    }

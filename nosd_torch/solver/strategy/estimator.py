@@ -1,0 +1,155 @@
+"""The error estimator of one root: it measures the points from which the exact energy follows."""
+
+from collections.abc import Sequence
+
+import torch
+
+from nosd_torch.ansatz.edit import shrink
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import warn
+from nosd_torch.kernels.workers import agree
+from nosd_torch.observables.second_order import LaplaceSecondOrder
+from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.roots import mixed_roots
+from nosd_torch.solver.policies.correction import Occasion
+from nosd_torch.solver.policies.decision import Outlook
+from nosd_torch.solver.policies.extrapolation import Estimate, Point, Reached
+from nosd_torch.solver.strategy.search import Progress
+from nosd_torch.solver.strategy.stage import starts_in_single
+from nosd_torch.solver.strategy.task import Task
+
+
+class ErrorEstimator:
+    """Keeps the points of a working state, which its search changes in place.
+
+    Attributes:
+        points: The usable measurements, in rising order of size.
+        steps_since_point: The steps since the last measurement.
+    """
+
+    def __init__(
+        self, task: Task, psi: SlaterSum, below: Sequence[SlaterSum], points: Sequence[Point] = ()
+    ) -> None:
+        self.task = task
+        self.psi = psi
+        self.below = below
+        self.policy = task.policies.correction
+        self.points = [point for point in points if point.is_usable]
+        self.steps_since_point = 0
+        self._sector = psi.projector.sector
+        self._pause = 0
+        self._was_withheld = False
+        self._descent: list[Reached] = []  # by the optimizer's energies, under one projection
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """The exact energy with its error bar, if there is any point."""
+        return self.policy.model.estimate(self.points) if self.points else None
+
+    @property
+    def is_accurate(self) -> bool:
+        """Whether an accuracy was asked for, and the last point has it."""
+        effort = self.task.effort
+        if not (effort.estimates and self.points):
+            return False
+        limits = effort.accuracy, effort.state_accuracy
+        return self.policy.model.is_accurate(self.points, *limits, scale=1 / self.policy.slack)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the last point is that of the present state."""
+        return (
+            bool(self.points)
+            and not self._was_withheld
+            and self.steps_since_point == 0
+            and self.points[-1].n_dets == self.psi.n_dets
+        )
+
+    def count_step(self, energy: float | None = None) -> None:
+        """Note that the state has changed, and the energy if a step has just given one."""
+        self.steps_since_point += 1
+        if self.psi.projector.sector != self._sector:  # a projected state's line has another slope
+            self._sector = self.psi.projector.sector
+            self.points = []
+            self._pause = 0
+            self._descent = []
+        if energy is not None:
+            smaller = [x for x in self._descent if x.n_dets < self.psi.n_dets]
+            self._descent = [*smaller, Reached(self.psi.n_dets, energy)]
+
+    def occasion(self, progress: Progress) -> Occasion:
+        """What the correction policy needs to know after this step."""
+        effort = self.task.effort
+        return Occasion(
+            self.points,
+            progress.energy,
+            progress.outlook,
+            effort.accuracy,
+            effort.state_accuracy,
+            progress.steps_at_size,
+            self.steps_since_point,
+            self._pause,
+            has_fixed_size=effort.n_dets is not None,
+            n_dets=self.psi.n_dets,
+        )
+
+    def final_estimate(self, energy: float) -> Estimate | None:
+        """The estimate to report beside this root's final energy, which it must not contradict."""
+        if not self.points:
+            return None
+        model = self.policy.model
+        found = model.bounded_by(self.points, self.psi.n_dets, energy)
+        if not self._descent or self.psi.n_dets <= self.points[-1].n_dets:
+            return found
+        offset = energy - self._descent[-1].energy  # of a spin filter or a penalty
+        descent = [x._replace(energy=x.energy + offset) for x in self._descent]
+        return model.narrowed(found, self.points[0], descent)
+
+    def measure(self, outlook: Outlook, size: int | None = None) -> None:
+        """Put the point of the present state on top, or that of a copy shrunk to `size`.
+
+        It replaces any point of its size. All ranks must call this together, and get the points of
+        rank 0.
+        """
+        size = size or self.psi.n_dets
+        largest = self.psi if size == self.psi.n_dets else self._relaxed(shrink(self.psi, size))
+        found = [point for point in self.points if point.n_dets < size]
+        shrunk = largest
+        for smaller in self.policy.missing_sizes(found, size):
+            shrunk = self._relaxed(shrink(shrunk, smaller))
+            found = [*self._point(shrunk), *found]
+        top = self._point(largest)
+        self._was_withheld = not top
+        if top:
+            self.points = agree(found + top)
+        self._pause = self.policy.pause_after(outlook, self.steps_since_point)
+        self.steps_since_point = 0
+
+    def _relaxed(self, psi: SlaterSum) -> SlaterSum:
+        single = starts_in_single(self.task, psi).action
+        optimizer = LBFGS(psi, self.task.work, mixed_precision=single, below=self.below)
+        for _ in range(self.policy.shrunk_steps):
+            optimizer.step()
+        return psi
+
+    @torch.no_grad()
+    def _point(self, psi: SlaterSum) -> list[Point]:
+        """The point of a state, or none if its correction cannot be trusted."""
+        task = self.task
+        root = mixed_roots([*self.below, psi], task.work)[-1]
+        is_excited = bool(self.below) or self.policy.expects_excited
+        expected = self.policy.expected_size(self.points, psi.n_dets)
+        state = LaplaceSecondOrder(root, task.plain, is_excited=is_excited, expected=expected)
+        correction = state.correction()
+        up, down = task.ham.n_electrons
+        unpaired = self.policy.model.unpaired(state.occupations.tolist(), abs(up - down))
+        point = (
+            None if correction is None else Point(psi.n_dets, state.energy, correction, unpaired)
+        )
+        if point is not None and point.is_usable:
+            return [point]
+        warn(
+            f"The second-order correction for {psi.n_dets} determinants was not finite or had the "
+            "wrong sign, even in double precision. The estimate does without that point."
+        )
+        return []

@@ -1,0 +1,96 @@
+"""How long the rest of a run's work will take, from counted costs and the measured pace."""
+
+import math
+import statistics
+from collections import deque
+
+from nosd_torch.ansatz.sector import Sector
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.observables.second_order import second_order_costs
+from nosd_torch.solver.strategy.size import STEP_OVERHEAD, pair_cost, step_cost
+from nosd_torch.solver.strategy.stage import Stage
+from nosd_torch.solver.strategy.task import Task
+
+_USUAL_RATE = 5e-11  # seconds for a unit of cost, until a step has been timed
+_DOUBLE = 2.0  # what double precision costs over single
+_ENERGY = 0.9  # an energy with the norm, in gradients
+_SPIN_SQUARE = 0.8  # <S^2> likewise. A state that is projected on total spin needs none.
+_TRANSITION = 3.0  # the mixing of two roots and their transition density, in gradients
+_SHRUNK_COPIES = 1.5  # a first measurement with its smaller points, in plain measurements
+_SLOWEST_CORRECTION = 3.0  # in the steps' rate; a first measurement that is slower has compiled
+_PROBE_SIZE = 100
+
+
+class Forecast:
+    """Predicts seconds for the root that is being optimised.
+
+    Args:
+        task: The problem.
+        n_below: The determinants of all lower roots together.
+        root: The number of the root, from 0.
+    """
+
+    def __init__(self, task: Task, n_below: int, root: int) -> None:
+        self._task = task
+        self._n_below = n_below
+        self._root = root
+        self._step_rates: deque[float] = deque([_USUAL_RATE], maxlen=5)
+        self._correction_rate: float | None = None
+        self._correction_costs: dict[Sector, tuple[float, float]] = {}
+
+    @property
+    def _rate(self) -> float:
+        """The seconds for a unit of cost. The median leaves out steps that compile or grow."""
+        return statistics.median_low(self._step_rates)
+
+    def _step_cost(self, stage: Stage, n_dets: int) -> float:
+        task = self._task
+        pairs = step_cost(stage.psi, task.work, n_dets, task.effort.optimizer) - STEP_OVERHEAD
+        pairs *= 1 + self._n_below / n_dets
+        return STEP_OVERHEAD + (pairs if stage.optimizer.in_single_precision else _DOUBLE * pairs)
+
+    def time_step(self, stage: Stage, seconds: float) -> None:
+        """Learn from the time that a step took."""
+        self._step_rates.append(seconds / self._step_cost(stage, stage.psi.n_dets))
+
+    def step(self, stage: Stage, n_dets: int) -> float:
+        """A step of this kind of stage, at that size."""
+        return self._rate * self._step_cost(stage, n_dets)
+
+    def evaluation(self, psi: SlaterSum, n_dets: int) -> float:
+        """The final energies and transitions, with this root at that size."""
+        each = _ENERGY + (0 if psi.projector.rotates_spin else _SPIN_SQUARE)
+        gradients = each * (1 + self._root) + _TRANSITION * self._root
+        cost = _DOUBLE * pair_cost(psi, self._task.work, self._n_below + n_dets)
+        return self._rate * gradients * cost
+
+    def _correction_cost(self, psi: SlaterSum, n_dets: int) -> float:
+        """The cost a n + b n^2 of n determinants. All ranks call this together, to fit a and b."""
+        sector = psi.projector.sector
+        if sector not in self._correction_costs:
+            one, many = second_order_costs(psi, self._task.plain, (1, _PROBE_SIZE))
+            quadratic = (many / _PROBE_SIZE - one) / (_PROBE_SIZE - 1)
+            self._correction_costs[sector] = one - quadratic, quadratic
+        linear, quadratic = self._correction_costs[sector]
+        size = self._n_below + n_dets
+        return STEP_OVERHEAD + linear * size + quadratic * size**2
+
+    def _shrinking(self, psi: SlaterSum, n_dets: int) -> float:
+        """The seconds for the steps of a copy that is shrunk to that size, if one is needed."""
+        steps = self._task.policies.correction.shrunk_steps if n_dets < psi.n_dets else 0
+        return self._rate * steps * step_cost(psi, self._task.work, n_dets, "lbfgs")
+
+    def time_correction(
+        self, psi: SlaterSum, n_dets: int, seconds: float, had_points: bool
+    ) -> None:
+        """Learn from the time that a measurement of the correction took at that size."""
+        cost = self._correction_cost(psi, n_dets) * (1 if had_points else _SHRUNK_COPIES)
+        # The shrunk steps are only predicted, so at most half of the time is put down to them.
+        seconds = max(seconds - self._shrinking(psi, n_dets), seconds / 2)
+        slowest = _SLOWEST_CORRECTION * self._rate if self._correction_rate is None else math.inf
+        self._correction_rate = min(seconds / cost, slowest)
+
+    def correction(self, psi: SlaterSum, n_dets: int, has_points: bool) -> float:
+        """A measurement of the correction at that size."""
+        cost = self._correction_cost(psi, n_dets) * (1 if has_points else _SHRUNK_COPIES)
+        return (self._correction_rate or self._rate) * cost + self._shrinking(psi, n_dets)

@@ -1,0 +1,296 @@
+"""Optimise one state through its stages, growing it and projecting it as the policies decide."""
+
+import math
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+from typing import Literal, NamedTuple
+
+from nosd_torch.ansatz.edit import copied, share_parameters
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import warn
+from nosd_torch.kernels.workers import agree
+from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes
+from nosd_torch.solver.policies.decision import Decision, Outlook
+from nosd_torch.solver.policies.growth import Pace, Room
+from nosd_torch.solver.policies.spin import Contamination, Gain, SpinAction
+from nosd_torch.solver.strategy.journal import Journal
+from nosd_torch.solver.strategy.projection import projection_schedule, spin_contamination
+from nosd_torch.solver.strategy.size import is_complete, n_excitations, pair_cost, step_cost
+from nosd_torch.solver.strategy.stage import Stage, begin_stage
+from nosd_torch.solver.strategy.task import Task
+
+_EIDOS_STEPS = 6  # steps of EIDOS that bring random orbitals within reach of L-BFGS
+_EIDOS_UNKNOWNS = 600  # up to this many, a step of EIDOS costs about as much as a gradient
+
+
+class Progress(NamedTuple):
+    """The outcome of a step."""
+
+    energy: float
+    is_variational: bool  # whether that is the reported state's own energy, in double precision
+    outlook: Outlook
+    steps_at_size: int
+
+
+class _SpinQuestion(Enum):
+    """Whether the state may still need a finer projection on total spin."""
+
+    OPEN = auto()
+    GROWTH_WON = auto()  # growth has won a comparison, so only a large contamination matters
+    SETTLED = auto()
+
+
+class Search:
+    """The steps of one state, which is changed in place. `_steps` is the whole procedure.
+
+    All ranks must build it together, and step it together.
+
+    Args:
+        task: The problem and its policies.
+        psi: The working state.
+        below: The lower roots, which are projected out.
+        journal: Takes the decisions.
+        from_random: Whether the orbitals of `psi` are random.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        psi: SlaterSum,
+        below: Sequence[SlaterSum],
+        journal: Journal,
+        *,
+        from_random: bool = False,
+    ) -> None:
+        effort = task.effort
+        self.task = task
+        self.psi = psi
+        self.below = below
+        self.journal = journal
+        self.largest_size = effort.n_dets
+        default = task.policies.stopping.default_tolerance(n_excitations(task.work))
+        self._tolerance = default if effort.tolerance is None else effort.tolerance
+        self._seed = effort.seed + journal.step
+        self._memory = agree(default_budget(effort.memory, task.device))
+        self._spin_question = _SpinQuestion.OPEN
+        self._rejections: set[str] = set()
+        warms_up = (
+            from_random and effort.optimizer == "auto" and eidos_unknowns(psi) <= _EIDOS_UNKNOWNS
+        )
+        self._enter(
+            self._begin(projection_schedule(task, psi), method="eidos" if warms_up else None)
+        )
+        if self.stage.uses_filter:
+            journal.note_choice("spin projection", f"projects {self.stage.angles}")
+        self._procedure = self._steps(_EIDOS_STEPS if warms_up else 0)
+
+    def step(self) -> Progress:
+        """Take one step, after any growth or projection that the last one called for."""
+        return next(self._procedure)
+
+    def keep_size(self, reason: str) -> None:
+        """Grow no further."""
+        self.largest_size = self.psi.n_dets
+        self.journal.note("growth", reason)
+
+    @property
+    def may_project(self) -> bool:
+        """Whether the first projection on total spin has yet to be weighed."""
+        is_open = self._spin_question is _SpinQuestion.OPEN
+        return is_open and self._watches_spin and not self.psi.projector.rotates_spin
+
+    def _steps(self, eidos_steps: int) -> Iterator[Progress]:
+        for _ in range(eidos_steps):
+            yield self._step_and_judge()[0]
+        if eidos_steps:
+            self._enter(self._begin(self.stage.schedule))
+        while True:
+            progress, why = self._step_and_judge()
+            yield progress
+            while progress.outlook in (Outlook.SLOWED, Outlook.GROWING):
+                rival = self._move_on(why)
+                if rival is None:
+                    break
+                yield from self._compare_with(rival)
+                progress, why = self._judge(was_double=False)
+                yield progress
+
+    # Stages
+
+    def _begin(
+        self,
+        schedule: Sequence[Projector],
+        n_dets: int = 0,
+        *,
+        after: Stage | None = None,
+        method: Literal["eidos"] | None = None,
+    ) -> Stage:
+        uses_eidos = "eidos" in (method, self.task.effort.optimizer)
+        return begin_stage(
+            self.task,
+            self.psi,
+            self.below,
+            schedule,
+            method="eidos" if uses_eidos else "lbfgs",
+            seed=self._seed,
+            n_dets=n_dets,
+            after=after,
+        )
+
+    def _enter(self, stage: Stage) -> None:
+        self.stage = stage
+        share_parameters(self.psi, stage.psi)
+        self.psi.projector = stage.users_projector
+        self.journal.note("precision", stage.precision.reason)
+
+    def _project(self, stage: Stage, why: str) -> None:
+        self.journal.note_choice(
+            "spin projection", f"projects on total spin {stage.angles}, as {why}"
+        )
+        stage.follows_projection = True
+        if self._spin_question is _SpinQuestion.GROWTH_WON:
+            self._spin_question = _SpinQuestion.OPEN
+        self._enter(stage)
+
+    def _move_on(self, why: str) -> Stage | None:
+        """After the steps have slowed, project or grow. Returns a stage to compare growth with."""
+        stage = self.stage
+        grows = self._may_grow().action
+        action, reason = self._spin_decision(grows)
+        if action == "project":
+            self._project(self._begin(stage.schedule[1:], after=stage), reason)
+            return None
+        if self._watches_spin:
+            self.journal.note("spin projection", reason)
+        if action == "settle":
+            self._spin_question = _SpinQuestion.SETTLED
+        rival = self._begin(stage.schedule[1:], after=stage) if action == "compare" else None
+        if grows:
+            size = self.task.policies.growth.next_size(self.psi.n_dets)
+            self.journal.note("growth", f"grows to {size} determinants, as {why}")
+            self._enter(self._begin(stage.schedule, size, after=stage))
+        return rival
+
+    def _compare_with(self, projected: Stage) -> Iterator[Progress]:
+        """Step the grown and the projected state side by side, and go on with the better one.
+
+        The last step is left to the caller to judge and report.
+        """
+        policy = self.task.policies.spin
+        grown = self.stage
+        for left in reversed(range(policy.comparison_steps)):
+            self._step()
+            projected.step()
+            if left:
+                yield Progress(grown.energies[-1], self._is_variational, Outlook.GAINING, 0)
+        before = pair_cost(grown.psi, self.task.work, projected.psi.n_dets)
+        gains = (
+            Gain(x.gain, pair_cost(x.psi, self.task.work, x.psi.n_dets) / before)
+            for x in (grown, projected)
+        )
+        wins, why = policy.projection_wins(*gains)
+        if wins:
+            self._project(projected, why)
+        else:
+            self._spin_question = _SpinQuestion.GROWTH_WON
+            self.journal.note_choice("spin projection", f"grows, as {why}")
+
+    # Steps, and what they show
+
+    @property
+    def _is_variational(self) -> bool:
+        return not (self.stage.optimizer.in_single_precision or self.stage.uses_filter)
+
+    @property
+    def _watches_spin(self) -> bool:
+        return self._spin_question is not _SpinQuestion.SETTLED and len(self.stage.schedule) > 1
+
+    def _step(self) -> None:
+        optimizer = self.stage.optimizer
+        was_single = optimizer.in_single_precision
+        self.stage.step()
+        if self.stage.follows_projection and self.stage.gain < 0:  # a higher spin lay lower
+            self.stage.energy_before = math.inf
+        if was_single and not optimizer.in_single_precision:
+            self.journal.note("precision", "goes on in double precision, as rounding hid the gains")
+        if optimizer.rejection and optimizer.rejection not in self._rejections:
+            self._rejections.add(optimizer.rejection)
+            warn(
+                f"A step was undone because {optimizer.rejection}. The energy reported stays "
+                "variational."
+            )
+
+    def _step_and_judge(self) -> tuple[Progress, str]:
+        was_double = not self.stage.optimizer.in_single_precision
+        self._step()
+        progress, why = self._judge(was_double)
+        stage = self.stage
+        if progress.outlook is Outlook.CONVERGED and stage.uses_filter:
+            self._project(self._begin(stage.schedule[-1:], after=stage), "the filter has converged")
+            progress = progress._replace(outlook=Outlook.GAINING, steps_at_size=0)
+        return progress, why
+
+    def _judge(self, was_double: bool) -> tuple[Progress, str]:
+        """The outlook after a step, and the reason if the steps have slowed."""
+        stage = self.stage
+        may_grow, why_not = self._may_grow()
+        slowed, why = Decision(False, "has no use for a verdict on its pace")
+        if may_grow or self._watches_spin or self.task.effort.estimates:
+            slowed, why = self.task.policies.growth.has_slowed(self._pace())
+        still = was_double and self._gained_less(self._tolerance)
+        if slowed and may_grow:
+            outlook = Outlook.GROWING
+        elif still and not self._watches_spin:
+            outlook = Outlook.CONVERGED
+            self.journal.note("growth", why_not)
+        else:
+            outlook = Outlook.SLOWED if slowed else Outlook.GAINING
+        return Progress(stage.energies[-1], self._is_variational, outlook, len(stage.energies)), why
+
+    def _gained_less(self, amount: float) -> bool:
+        return self.task.policies.stopping.gained_less(self.stage.energies, amount)
+
+    def _fits(self, like: SlaterSum, n_dets: int) -> bool:
+        return gradient_bytes(like, self.task.work, n_dets) < self._memory
+
+    def _may_grow(self) -> Decision[bool]:
+        if self.largest_size is not None:
+            return Decision(False, f"keeps its size of {self.largest_size} determinants")
+        policy = self.task.policies.growth
+        fits = self._fits(self.psi, policy.next_size(self.psi.n_dets))
+        gain = math.inf if self.stage.follows_projection else self.stage.gain
+        return policy.may_grow(Room(gain, self._tolerance, self.task.effort.open_ended, fits))
+
+    def _pace(self) -> Pace:
+        stage = self.stage
+        policy = self.task.policies.growth
+        now, later = (
+            step_cost(stage.psi, self.task.work, n_dets, self.task.effort.optimizer)
+            for n_dets in (stage.psi.n_dets, policy.next_size(stage.psi.n_dets))
+        )
+        target = self.task.effort.target
+        if target is None or len(self.below) + 1 < self.task.problem.roots:
+            target = -math.inf
+        return Pace(
+            stage.energies,
+            stage.energy_before,
+            cost_ratio=later / now,
+            has_stalled=self._gained_less(policy.stall * self._tolerance),
+            is_complete=is_complete(stage.psi, self.task.work),
+            estimates=self.task.effort.estimates,
+            above_target=stage.energies[-1] - target,
+        )
+
+    def _spin_decision(self, will_grow: bool) -> Decision[SpinAction]:
+        psi = self.stage.psi
+        full = self.stage.schedule[-1]
+        if not self._watches_spin:
+            return Decision("wait", "keeps its projection")
+        if not self._fits(copied(psi, full), psi.n_dets):
+            return Decision(
+                "settle", "keeps its projection, as a finer one would not fit in memory"
+            )
+        was_compared = self._spin_question is _SpinQuestion.GROWTH_WON
+        seen = Contamination(abs(spin_contamination(psi, full)), will_grow, was_compared)
+        return self.task.policies.spin.after_slowing(seen)

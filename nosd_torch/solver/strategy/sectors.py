@@ -1,0 +1,147 @@
+"""The sectors that a problem admits, and the low determinants that hint at the right one."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+from nosd_torch.ansatz.choose_projector import (
+    all_irreps,
+    equivalent,
+    kinds_of,
+    reference_weight,
+    weights_in_sectors,
+)
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.sector import SpinParity
+from nosd_torch.ansatz.start import broken_centres
+from nosd_torch.errors import InputError
+from nosd_torch.observables.operators import norm_square
+from nosd_torch.solver.policies.sector import LowConfigurations
+from nosd_torch.solver.strategy.candidates import Candidate
+from nosd_torch.solver.strategy.task import Task
+from nosd_torch.system.hamiltonian.hamiltonian import with_reference
+from nosd_torch.system.meanfield.frontier import Configuration, Frontier
+from nosd_torch.system.meanfield.reference import Reference
+
+
+def distinct_sectors(task: Task) -> list[Projector]:
+    """One of each set of equivalent sectors, with the default one first."""
+    problem = task.problem
+    found = [task.projector()]
+    parities: list[SpinParity | None] = [problem.spin_parity]
+    if problem.irrep == "lowest" and problem.spin_parity is None and found[0].flip:
+        parities = ["even", "odd"]
+    for irrep in [task.irrep] if task.irrep else all_irreps(task.ham, problem.symmetry):
+        for parity in parities:
+            sector = task.projector(irrep=irrep or None, spin_parity=parity)
+            if not any(equivalent(task.ham, known, sector) for known in found):
+                found.append(sector)
+    return found
+
+
+class Survey:
+    """The other occupations of the mean field's frontier orbitals, ranked by their energies.
+
+    Attributes:
+        same_spin: The lowest configurations with the problem's own spin projection M.
+        higher_spin: The lowest ones with |M| larger by one.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        ham = task.ham
+        frontier = Frontier(ham.integrals, ham.reference)
+        pool = frontier.configurations()
+        clear_gap = task.policies.sector.clear_gap
+        # The SCF may have missed a far lower occupation. The ranking then starts again from it.
+        while pool[0].determinant.energy < frontier.reference.energy - clear_gap:
+            frontier = Frontier(ham.integrals, pool[0].determinant)
+            pool = frontier.configurations()
+        self.same_spin = pool
+        up, down = ham.n_electrons
+        self.higher_spin = frontier.configurations(1 if up >= down else -1) if ham.spin_free else []
+
+    @cached_property
+    def sectors(self) -> list[Projector]:
+        """The problem's distinct sectors."""
+        return distinct_sectors(self.task)
+
+    @property
+    def lowest_energy(self) -> float:
+        """The energy of the lowest determinant."""
+        return min(x.determinant.energy for x in self.same_spin)
+
+    @property
+    def higher_spin_gap(self) -> float:
+        """How far the best determinant of a higher spin lies above the best one, once relaxed."""
+        if not self.higher_spin:
+            return math.inf
+        return self.higher_spin[0].relaxed - self.same_spin[0].relaxed
+
+    def evidence(self) -> LowConfigurations:
+        """What the determinants within the clear gap of the lowest one say."""
+        task = self.task
+        policy = task.policies.sector
+        own = task.projector()
+        limit = self.same_spin[0].relaxed + policy.clear_gap
+        close = [x.determinant for x in self.same_spin if x.relaxed < limit]
+        elsewhere = 0.0
+        is_all_own = weights_in_sectors(close, [own]).min() > policy.certain_weight
+        if not (task.irrep or is_all_own) and len(self.sectors) > 1:
+            elsewhere = float(weights_in_sectors(close, self.sectors[1:]).max())
+        return LowConfigurations(reference_weight(task.ham, own), self.higher_spin_gap, elsewhere)
+
+    def higher_spin_task(self) -> Task:
+        """The task for the lowest state of any higher spin: that with |M| larger by one."""
+        task = self.task
+        symmetry = ",".join(kinds_of(task.problem.symmetry) - {"spin"}) or "none"
+        return replace(
+            task,
+            ham=with_reference(task.ham, self.higher_spin[0].determinant),
+            problem=replace(task.problem, symmetry=symmetry, irrep=task.irrep),
+        )
+
+
+def candidate_around(
+    task: Task, sector: Projector, centres: list[Reference], start: str = ""
+) -> Candidate | None:
+    """A candidate around these determinants, or None if no state has the sector's characters."""
+    policy = task.policies.sector
+    size = policy.candidate_size(policy.rounds[0], sector.n_images, sector.rotates_spin)
+    psi = task.fresh(size, task.effort.seed, sector, centres)
+    try:
+        norm_square(psi)
+    except InputError:
+        return None
+    return Candidate(task, psi, start)
+
+
+def make_candidates(
+    task: Task, sectors: list[Projector], pool: list[Configuration], *, both_starts: bool = False
+) -> list[Candidate]:
+    """A candidate for each sector that holds a state, around that sector's lowest determinants.
+
+    After the first sector, those with lower determinants come earlier, as time may run out.
+    A broken-symmetry mean field joins the determinants. It may lead to a poor minimum, so with
+    `both_starts` the first sector has one candidate around it alone, and one without it.
+    """
+    policy = task.policies.sector
+    determinants = [x.determinant for x in pool]
+    broken = broken_centres(task.ham)
+    candidates: list[Candidate] = []
+    ranks = [
+        [k for k, weight in enumerate(row) if weight > policy.some_weight]
+        for row in weights_in_sectors(determinants, sectors).tolist()
+    ]
+    others = sorted(range(1, len(sectors)), key=lambda k: min(ranks[k], default=len(pool)))
+    for number in [0, *others]:
+        sector = sectors[number]
+        lowest = [determinants[k] for k in ranks[number]] or determinants
+        starts = {"": broken + lowest}
+        if broken and both_starts and sector is sectors[0]:
+            starts = {"the mean field of broken symmetry": broken, "the mean field": lowest}
+        made = (candidate_around(task, sector, centres, name) for name, centres in starts.items())
+        candidates += filter(None, made)
+    if not candidates:
+        raise InputError("No sector holds a state with these spin options. Leave them out.")
+    return candidates

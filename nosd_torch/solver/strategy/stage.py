@@ -1,0 +1,102 @@
+"""The steps of one state at one size and under one projector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from nosd_torch.ansatz.edit import copied
+from nosd_torch.ansatz.projector import Projector
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.optim.base import StateOptimizer
+from nosd_torch.optim.eidos import EIDOS
+from nosd_torch.optim.lbfgs import LBFGS
+from nosd_torch.optim.objective import objective_for
+from nosd_torch.optim.split import split
+from nosd_torch.solver.policies.decision import Decision
+from nosd_torch.solver.strategy.size import STEP_OVERHEAD, n_pairs, pair_cost
+from nosd_torch.solver.strategy.task import Task
+
+
+@dataclass
+class Stage:
+    """An optimizer on its own copy of the state, with the energies of its steps.
+
+    Attributes:
+        schedule: The projection schedule, from the optimizer's projector to the exact one.
+        precision: Whether the optimizer began in single precision, and why.
+        energy_before: The energy with which the stage before ended, or infinity.
+        follows_projection: Whether it began with a finer projection, and not with a growth.
+    """
+
+    optimizer: StateOptimizer
+    schedule: Sequence[Projector]
+    precision: Decision[bool]
+    energy_before: float
+    energies: list[float] = field(default_factory=list)
+    follows_projection: bool = False
+
+    @property
+    def psi(self) -> SlaterSum:
+        """The state that the optimizer changes."""
+        return self.optimizer.psi
+
+    @property
+    def users_projector(self) -> Projector:
+        """The projector of the state that is reported. It is the exact one in place of a filter."""
+        return self.schedule[-1] if self.schedule[0].rotates_spin else self.schedule[0]
+
+    @property
+    def uses_filter(self) -> bool:
+        """Whether the optimizer works under a shorter quadrature than the reported state has."""
+        return self.schedule[0] is not self.users_projector
+
+    @property
+    def gain(self) -> float:
+        """What the steps have gained over the stage before."""
+        return self.energy_before - self.energies[-1]
+
+    @property
+    def angles(self) -> str:
+        """The spin quadratures, in words."""
+        own = f"with {len(self.schedule[0].quadrature)} angles"
+        if not self.uses_filter:
+            return own
+        return f"{own} while optimising and {len(self.schedule[-1].quadrature)} for the result"
+
+    def step(self) -> None:
+        """Take one step."""
+        self.energies.append(self.optimizer.step())
+
+
+def starts_in_single(task: Task, psi: SlaterSum) -> Decision[bool]:
+    """The precision policy's decision for an optimizer of this state."""
+    cost = pair_cost(psi, task.work, psi.n_dets) / STEP_OVERHEAD
+    return task.policies.precision.starts_in_single(n_pairs(psi), psi.n_orbitals, cost)
+
+
+def begin_stage(
+    task: Task,
+    psi: SlaterSum,
+    below: Sequence[SlaterSum],
+    schedule: Sequence[Projector],
+    *,
+    method: Literal["eidos", "lbfgs"],
+    seed: int,
+    n_dets: int = 0,
+    after: Stage | None = None,
+) -> Stage:
+    """A stage on a copy of `psi` under the schedule's first projector, grown to `n_dets`."""
+    psi = copied(psi, schedule[0])
+    objective = objective_for(psi, task.work, below)
+    single = after is not None and after.optimizer.in_single_precision
+    split(psi, objective, n_dets, seed=seed, single=single)
+    precision = starts_in_single(task, psi)
+    optimizer: StateOptimizer
+    if method == "eidos":
+        memory = task.effort.memory
+        optimizer = EIDOS(
+            psi, objective, seed=seed, memory=memory, mixed_precision=precision.action
+        )
+    else:
+        optimizer = LBFGS(psi, objective, mixed_precision=precision.action)
+    return Stage(optimizer, schedule, precision, after.energies[-1] if after else float("inf"))

@@ -1,0 +1,70 @@
+"""Relate the orbitals of two Hamiltonians."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from nosd_torch.errors import InputError
+from nosd_torch.kernels.linalg import eye
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.molecule import Molecule
+from nosd_torch.system.hamiltonian.symmetry import violation
+from nosd_torch.system.orbitals.request import Active, Carried
+from nosd_torch.system.orbitals.selection import overlap_power
+
+_SAME_INTEGRALS = 1e-8  # hartree
+_SAME_WITH_FROZEN_CORE = 1e-5  # a frozen core is only as reproducible as the SCF that made it
+
+
+def over_lowdin_orbitals(molecule: Molecule, orbitals: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Orbitals (AOs, n) over Löwdin's orthogonal atomic orbitals, which move with their atoms."""
+    return overlap_power(molecule.build().intor_symmetric("int1e_ovlp"), 0.5) @ orbitals
+
+
+def carried_space(molecule: Molecule, rule: Active, is_optimised: bool) -> Carried:
+    """The value of `active` that keeps a molecule's active space at another geometry."""
+    space = molecule.orbitals
+    core, active = (over_lowdin_orbitals(molecule, x) for x in (space.core, space.active))
+    return Carried(rule, core, active, is_optimised)
+
+
+def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
+    """The orthogonal matrix (m, m) that expresses the orbitals of `old` in those of `new`.
+
+    The two may have different geometries. Unless both have atoms, it is the identity.
+    """
+    if (old.n_orbitals, old.n_electrons) != (new.n_orbitals, new.n_electrons):
+        raise InputError(
+            f"A state of {old} does not fit {new}. Use the same basis, charge, spin and frozen "
+            "core."
+        )
+    if (
+        old.molecule is None
+        or new.molecule is None
+        or old.molecule.mo_coeff.shape != new.molecule.mo_coeff.shape
+    ):
+        return eye(new.n_orbitals, new.integrals.one_body[0])
+    before, after = (over_lowdin_orbitals(x, x.mo_coeff) for x in (old.molecule, new.molecule))
+    left, _, right = np.linalg.svd(after.T @ before)
+    return torch.from_numpy(left @ right)
+
+
+def _chosen_frozen(ham: Hamiltonian) -> int | None:
+    """The number of frozen orbitals beside `active`, which leaves no trace in the integrals."""
+    space = ham.molecule and ham.molecule.orbitals
+    return space.n_frozen if space and space.origin else None
+
+
+def same_physics(old: Hamiltonian, new: Hamiltonian) -> bool:
+    """Whether the two differ in nothing but the phases and mixing of a molecule's orbitals."""
+    if (old.n_orbitals, old.n_electrons) != (new.n_orbitals, new.n_electrons):
+        return False
+    if len({_chosen_frozen(old), _chosen_frozen(new)} - {None}) > 1:
+        return False
+    has_core = old.molecule is not None and old.molecule.core_coeff.size > 0
+    tolerance = _SAME_WITH_FROZEN_CORE if has_core else _SAME_INTEGRALS
+    return (
+        abs(old.integrals.core - new.integrals.core) < tolerance
+        and violation(old.integrals, orbital_map(old, new), new.integrals) < tolerance
+    )

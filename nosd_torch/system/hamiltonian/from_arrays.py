@@ -1,0 +1,76 @@
+"""A Hamiltonian from arrays of integrals that the user made."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+
+from nosd_torch.errors import InputError
+from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.limits import require_memory_for
+from nosd_torch.system.hamiltonian.contents import Contents, with_mean_field
+from nosd_torch.system.hamiltonian.storage import MAX_ASYMMETRY, pack_pairs, store_two_body
+from nosd_torch.system.meanfield.electrons import split_electrons
+from nosd_torch.system.meanfield.reference import Reference
+
+Array = NDArray[np.float64]
+
+_NEGLIGIBLE_IMAGINARY = 1e-12
+
+
+def _real_array(values: ArrayLike, name: str) -> Array:
+    array = np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values)
+    if not np.isfinite(array).all() or np.abs(array.imag).max(initial=0) > _NEGLIGIBLE_IMAGINARY:
+        raise InputError(f"The {name} must be real and finite. Check how they were made.")
+    return np.array(array.real, dtype=np.float64)
+
+
+def stored_integrals(core: float, one_body: Sequence[Array], two_body: list[Array]) -> Integrals:
+    """From one or two (m, m) arrays, and one or three matrices over pairs. The density is zero."""
+    blocks = tuple(torch.from_numpy((h + h.T) / 2) for h in (one_body[0], one_body[-1]))
+    zeros = torch.zeros_like(blocks[0])
+    return Integrals(core, blocks, store_two_body(two_body, len(zeros)), (zeros, zeros))
+
+
+def read_arrays(
+    one_body: ArrayLike,
+    two_body: ArrayLike,
+    n_electrons: int | tuple[int, int],
+    core: float,
+    orbsym: Sequence[int],
+    start: Reference | None,
+) -> Contents:
+    """Check the arrays. If `start` has the right size, it is the reference, and none is sought."""
+    h = _real_array(one_body, "one-body integrals")
+    if (
+        h.ndim not in (2, 3)
+        or h.shape[:-2] not in ((), (2,))
+        or h.shape[-1] != h.shape[-2]
+        or not h.size
+    ):
+        raise InputError(f"One-body integrals must have shape (m, m) or (2, m, m), not {h.shape}.")
+    if np.abs(h - h.swapaxes(-1, -2)).max() > MAX_ASYMMETRY or not math.isfinite(core):
+        raise InputError("One-body integrals must be symmetric, and the core energy finite.")
+    size = h.shape[-1]
+    require_memory_for(size)
+    # For three orbitals, a four-index array is a sequence of three items too.
+    three_arrays = (
+        isinstance(two_body, tuple | list)
+        and len(two_body) == 3
+        and np.size(two_body[0]) != size**3
+    )
+    by_spin: Any = two_body if three_arrays or np.ndim(two_body) == 5 else [two_body]
+    packed = [
+        pack_pairs(_real_array(x, "two-body integrals"), size, same_spin=k != 1)
+        for k, x in enumerate(by_spin)
+    ]
+    if isinstance(n_electrons, int | np.integer):
+        counts = split_electrons(int(n_electrons), None, size)
+    else:
+        counts = split_electrons(int(sum(n_electrons)), int(n_electrons[0] - n_electrons[1]), size)
+    integrals = stored_integrals(float(core), list(h.reshape(-1, size, size)), packed)
+    fits = start is not None and len(start.orbitals[0]) == size and tuple(start.counts) == counts
+    return with_mean_field(integrals, counts, orbsym, start if fits else None)

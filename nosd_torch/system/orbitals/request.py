@@ -1,0 +1,138 @@
+"""What the user means by `active`, checked against the molecule before any long work."""
+
+import operator
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nosd_torch.errors import InputError, option
+from nosd_torch.limits import require_memory_for
+from nosd_torch.system.orbitals.labels import AtomicOrbitals, find_atomic_orbitals
+from nosd_torch.system.orbitals.molden import MoldenOrbitals, read_molden_orbitals
+
+Array = NDArray[np.float64]
+
+_COUNTS = re.compile(r"\(?\s*(-?\d+)\s*e?\s*[, ]\s*(-?\d+)\s*o?\s*\)?", re.IGNORECASE)
+_COUNTS_AND_LABELS = re.compile(rf"{_COUNTS.pattern}\s*,(.+)", re.IGNORECASE)
+_FILE_AND_RANGE = re.compile(r"(.+):\s*(\d[\d\s,-]*)")
+_FORMS = (
+    "Pass auto, the numbers of electrons and orbitals as in 10,22, atomic labels as in "
+    "'Fe 3d,S 3p', both as in '10,8,Fe 3d,S 3p', or a Molden file with a range of its orbitals as "
+    "in orbitals.molden:12-20."
+)
+
+
+@dataclass(frozen=True)
+class Auto:
+    """The orbitals whose natural occupations are far from 0 and 2."""
+
+
+@dataclass(frozen=True)
+class Counts:
+    """So many of the mean field's own electrons and orbitals, around the Fermi level."""
+
+    electrons: int
+    orbitals: int
+
+
+@dataclass(frozen=True)
+class Resembling:
+    """The orbitals that resemble atomic ones: all above AVAS's threshold, or the best `counts`."""
+
+    atomic: AtomicOrbitals
+    counts: Counts | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Carried:
+    """The active space of another geometry of the molecule, which is to be kept.
+
+    Attributes:
+        rule: The value of `active` that chose it.
+        core: Its core orbitals, over Löwdin's orthogonal atomic orbitals; (AOs, n_core).
+        active: Its active orbitals, likewise; (AOs, m).
+        is_optimised: Whether CASSCF has optimised them. They then move with their atoms as they
+            are. Otherwise they only say which of the rule's new orbitals to take.
+    """
+
+    rule: "Active"
+    core: Array
+    active: Array
+    is_optimised: bool
+
+
+Active = str | os.PathLike[str] | tuple[int, int] | Carried
+Request = Auto | Counts | Resembling | MoldenOrbitals | Carried
+
+
+def check_counts(electrons: int, orbitals: int, nelec: tuple[int, int], available: int) -> None:
+    """Refuse an active space that a molecule with `available` orbitals cannot have."""
+    total, unpaired = sum(nelec), abs(nelec[0] - nelec[1])
+    n_core = (total - electrons) // 2
+    cause = None
+    if electrons < 1 or orbitals < 1:
+        cause = "it needs at least one of each"
+    elif electrons > total:
+        cause = f"the molecule has only {total} electrons, without any that an ECP replaces"
+    elif (total - electrons) % 2:
+        cause = f"the other {total - electrons} electrons cannot fill doubly occupied orbitals"
+    elif electrons < unpaired:
+        cause = f"it must hold all {unpaired} unpaired electrons"
+    elif (electrons + unpaired) // 2 > orbitals:
+        cause = f"the {(electrons + unpaired) // 2} electrons of one spin do not fit"
+    elif n_core + orbitals > available:
+        cause = f"the basis has only {available - n_core} orbitals beside the {n_core} of the core"
+    if cause:
+        raise InputError(
+            f"An active space of {electrons} electrons in {orbitals} orbitals is impossible here: "
+            f"{cause}. Change {option('active')}."
+        )
+    require_memory_for(orbitals)
+
+
+def _from_text(text: str, mol: Any) -> Request:
+    if text.lower() == "auto":
+        return Auto()
+    if counts := _COUNTS.fullmatch(text):
+        return Counts(int(counts[1]), int(counts[2]))
+    if named := _FILE_AND_RANGE.fullmatch(text):
+        return read_molden_orbitals(Path(named[1]), named[2], mol)
+    if os.path.isfile(text) or re.search(r"\.mold|/", text):
+        raise InputError(
+            f"A Molden file needs the numbers of its active orbitals, counted from 1, as in "
+            f"{option('active', text + ':12-20')}."
+        )
+    if not re.search("[A-Za-z]", text):
+        raise InputError(f"Cannot read {option('active', text)}. {_FORMS}")
+    size = None
+    if both := _COUNTS_AND_LABELS.fullmatch(text):
+        size = Counts(int(both[1]), int(both[2]))
+        check_counts(size.electrons, size.orbitals, mol.nelec, mol.nao)
+        text = both[3]
+    return Resembling(find_atomic_orbitals([x.strip() for x in text.split(",")], mol), size)
+
+
+def read_request(active: Active, mol: Any) -> Request:
+    """Interpret the value of `active` for a PySCF molecule, and refuse what cannot work."""
+    request: Request
+    if isinstance(active, Carried):
+        return active
+    if isinstance(active, str | os.PathLike):
+        request = _from_text(os.fspath(active).strip(), mol)
+    elif isinstance(active, list | tuple) and active and all(isinstance(x, str) for x in active):
+        request = _from_text(",".join(map(str, active)), mol)
+    else:
+        try:
+            request = Counts(*map(operator.index, active))
+        except TypeError:
+            raise InputError(f"Cannot read {option('active', active)}. {_FORMS}") from None
+    if isinstance(request, Counts):
+        check_counts(request.electrons, request.orbitals, mol.nelec, mol.nao)
+    if isinstance(request, MoldenOrbitals):
+        check_counts(request.electrons, request.active.shape[1], mol.nelec, mol.nao)
+    return request

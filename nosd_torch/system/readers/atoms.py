@@ -1,0 +1,125 @@
+"""What all geometry readers share: labels, fields, and a geometry as its file states it."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Literal
+
+from pyscf.data import elements
+
+from nosd_torch.system.readers.text import parse_number
+
+Atom = tuple[str, tuple[float, ...]]
+PointCharge = tuple[float, tuple[float, float, float]]  # in units of e, and its position
+Unit = Literal["angstrom", "bohr"]
+Line = tuple[int, str]  # its number, and its text
+
+_SYMBOLS = {symbol.upper(): symbol for symbol in elements.ELEMENTS[1:]} | {"D": "H", "T": "H"}
+_FORCE_FIELD = {"OW": "O", "HW": "H", "OH": "O"}
+_LABEL = re.compile(r"(@|gh(?:ost)?[-_(]|x[-_])?([a-z]{1,2})[_-]?\d*[)']?(:)?", re.I | re.A)
+
+
+class LineError(Exception):
+    """A line's number and what is wrong there. The caller knows the file."""
+
+
+@dataclass
+class Frame:
+    """One geometry as its file states it. None stands for what the file does not state.
+
+    Attributes:
+        atoms: The symbols and the positions, in the file's unit.
+        unit: The unit of length.
+        charge: The charge of the molecule.
+        spin: n_up - n_down.
+        point_charges: External charges, with positions in the file's unit.
+        comment: Free text, which may speak of the unit, the charge and the spin.
+        doubts: The options that the user must give, each with the reason.
+        remarks: What was inferred or ignored. Each becomes a warning if the frame is used.
+        refusal: Why this frame cannot be used, although others of the file may be.
+    """
+
+    atoms: list[Atom]
+    unit: Unit | None = None
+    charge: int | None = None
+    spin: int | None = None
+    point_charges: list[PointCharge] = field(default_factory=list)
+    comment: str | None = None
+    doubts: dict[Literal["charge", "spin", "unit"], str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+    refusal: str | None = None
+
+
+def element(label: str) -> str | None:
+    """The symbol that a label or an atomic number stands for. Ghosts are named "ghost-H"."""
+    if re.fullmatch(r"\d{1,3}(\.0*)?", label, re.A):
+        number = int(float(label))
+        return str(elements.ELEMENTS[number]) if 0 < number < len(elements.ELEMENTS) else None
+    match = _LABEL.fullmatch(label)
+    symbol = match and (_SYMBOLS | _FORCE_FIELD).get(match[2].upper())
+    if not match or not symbol:
+        return None
+    return f"ghost-{symbol}" if match[1] or match[3] else symbol
+
+
+def fields(line: str) -> list[str]:
+    """The fields of a line, or none if they are ambiguous.
+
+    A comma is a decimal mark only where spaces, tabs or semicolons separate the fields.
+    """
+    line = re.split("[#!]", line)[0].replace('"', " ")
+    words = line.replace(";", " ").split()
+    decimal = all(re.fullmatch(r"[^,]*|[^,.]*\d,\d[^,.]*", word) for word in words)
+    if len(words) >= 4 and decimal:
+        return [word.replace(",", ".") for word in words]
+    words = line.replace(";", " ").replace(",", " ").split()
+    # "O,0,5,1,2,0,3" could be three numbers with decimal commas.
+    return [] if len(words) > 4 and "," in line and "." not in line else words
+
+
+def atom_from(label: str, coordinates: list[str]) -> Atom | None:
+    """An atom, if the words are an element and three finite numbers."""
+    symbol = element(label)
+    position = [parse_number(word) for word in coordinates]
+    if symbol is None or len(position) != 3 or None in position:
+        return None
+    return symbol, tuple(x for x in position if x is not None)
+
+
+def no_atom(line: Line) -> LineError:
+    """The error for a line that should hold an atom."""
+    return LineError(
+        line[0],
+        f"cannot read {line[1].strip()[:80]!r} as an atom. Write an element's symbol or number "
+        "and three finite coordinates, as in 'O 0.0 0.0 0.1173'.",
+    )
+
+
+def required_atom(line: Line, label: str, coordinates: list[str]) -> Atom:
+    """The atom that these words of a line must hold."""
+    atom = atom_from(label, coordinates)
+    if atom is None:
+        raise no_atom(line)
+    return atom
+
+
+def charge_and_spin(text: str, fragments: bool = False) -> tuple[int, int] | None:
+    """The charge and n_up - n_down, if the line holds a charge and a multiplicity.
+
+    Spaces, commas or slashes may separate them. With `fragments`, the charges and multiplicities
+    of fragments may follow, as in Gaussian.
+    """
+    text = re.sub(r"[\s,/]+", " ", re.split("[#!]", text)[0]).strip()
+    pattern = r"([+-]?\d{1,2})(?:\.0*)? \+?0?([1-9]\d?)(?:\.0*)?"
+    if fragments:
+        pattern += r"(?:(?: [+-]?\d -?[1-9]\d?)+)?"
+    match = re.fullmatch(pattern, text, re.A)
+    return (int(match[1]), int(match[2]) - 1) if match else None
+
+
+def periodic(number: int) -> LineError:
+    """The error for a crystal."""
+    return LineError(
+        number,
+        "this describes a periodic crystal, not a molecule. To treat its atoms as a cluster, "
+        "remove the cell.",
+    )

@@ -1,0 +1,240 @@
+"""Basis files in the formats of NWChem and Gaussian. PySCF's own parsers can evaluate text."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyscf.data import elements
+
+from nosd_torch.errors import InputError, warn
+from nosd_torch.limits import MAX_XYZ_BYTES
+from nosd_torch.system.readers.atoms import element
+from nosd_torch.system.readers.text import parse_number, read_chunks
+
+Table = dict[str, Any]  # by element, in PySCF's layout
+Rows = list[list[float]]
+
+_MOMENTA = {letter: k for k, letter in enumerate("spdfghi")}
+_LOCAL = -1  # PySCF's angular momentum for the local channel of a potential
+_POWERS = range(7)  # the powers of r that PySCF allows in a potential
+_ORBITAL_BLOCK = "ao basis"
+_AUXILIARY_BLOCK = re.compile(r"(cd|xc|ri\S*|\S*fit\S*) basis")
+_BLOCK_OPTIONS = {"spherical", "cartesian", "print", "noprint", "segment", "nosegment", "rel"}
+
+
+class _Section(NamedTuple):
+    """A line that starts with a word, and the rows of numbers below it."""
+
+    number: int
+    words: list[str]
+    rows: Rows
+
+
+class _Unreadable(Exception):
+    """A section and what is wrong with it. The caller knows the file."""
+
+
+def _sections(path: Path) -> list[_Section]:
+    sections: list[_Section] = []
+    for number, line in enumerate("".join(read_chunks(path, MAX_XYZ_BYTES)).split("\n"), 1):
+        words = re.split("[#!]", line)[0].lower().split()
+        row = [x for x in map(parse_number, words) if x is not None]
+        if words and parse_number(words[0]) is None:
+            sections.append(_Section(number, words, []))
+        elif len(row) != len(words) or (row and not sections):
+            raise _Unreadable(_Section(number, words, []), f"cannot read {line.strip()[:80]!r}")
+        elif row:
+            sections[-1].rows.append(row)
+    return sections
+
+
+def _shells(section: _Section, kind: str, rows: Rows) -> list[Any]:
+    """One shell, or the s and the p shell of an SP entry."""
+    widths = {len(row) for row in rows}
+    if len(widths) != 1 or min(widths) < 2 or min(row[0] for row in rows) <= 0:
+        raise _Unreadable(section, "a shell needs rows of a positive exponent and coefficients")
+    if kind in ("sp", "l") and widths == {3}:
+        return [[k, *([row[0], row[1 + k]] for row in rows)] for k in (0, 1)]
+    if kind not in _MOMENTA or not all(any(column) for column in zip(*rows, strict=True)):
+        raise _Unreadable(section, f"cannot read this {kind[:9]!r} shell")
+    return [[_MOMENTA[kind], *rows]]
+
+
+def _generally_contracted(shells: list[Any]) -> list[Any]:
+    """The same functions in the same order, with neighbours of equal exponents in one shell.
+
+    PySCF then integrates their primitives once, which is several times quicker for a metal.
+    """
+    joined = []
+    for (momentum, exponents), group in groupby(shells, lambda x: (x[0], [r[0] for r in x[1:]])):
+        members = list(group)
+        rows = [
+            [exponent, *(weight for shell in members for weight in shell[1 + k][1:])]
+            for k, exponent in enumerate(exponents)
+        ]
+        joined.append([momentum, *rows])
+    return joined
+
+
+def _channel(section: _Section, momentum: int | None, rows: Rows) -> list[Any]:
+    """One channel of a core potential, with its terms sorted by the power of r."""
+    if momentum is None or any(len(x) != 3 or x[0] not in _POWERS or x[1] < 0 for x in rows):
+        raise _Unreadable(section, "a potential needs rows of a power, an exponent and a weight")
+    return [momentum, [[x[1:] for x in rows if x[0] == k and x[2]] for k in _POWERS]]
+
+
+def _count(word: str) -> int | None:
+    return int(word) if re.fullmatch(r"\d{1,3}", word, re.A) else None
+
+
+def _block_name(words: list[str]) -> str:
+    """The name in NWChem's line BASIS "name" [options]. Without one, it is the orbital basis."""
+    quoted = re.search(r'"([^"]*)"', " ".join(words))
+    if quoted:
+        return quoted[1]
+    return next((word for word in words[1:] if word not in _BLOCK_OPTIONS), _ORBITAL_BLOCK)
+
+
+@dataclass
+class _Reader:
+    """Collects shells and potentials while it walks through a file's sections."""
+
+    path: Path
+    remaining: Iterator[_Section]
+    blocks: dict[str, Table] = field(default_factory=dict)  # shells, by NWChem's block name
+    potentials: Table = field(default_factory=dict)
+    block: str = _ORBITAL_BLOCK
+    block_start: int = 0  # the number of the line that opened the present block
+    in_potentials: bool = False
+    gaussian_element: str | None = None  # Gaussian names an element once, above its shells
+    origins: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)
+    cartesian_blocks: set[str] = field(default_factory=set)
+
+    def read(self) -> None:
+        for section in self.remaining:
+            first = section.words[0]
+            if first in ("basis", "ecp", "end", "****", "spherical", "cartesian"):
+                self._start_block(section)
+            elif section.words[1:] == ["0"] and element(first.lstrip("-")) and not section.rows:
+                self.gaussian_element = element(first.lstrip("-"))
+                self.block_start = section.number
+            elif self.gaussian_element:
+                self._read_gaussian(section, self.gaussian_element)
+            else:
+                self._read_nwchem(section)
+
+    def _start_block(self, section: _Section) -> None:
+        if section.rows:
+            raise self._unknown(section)
+        first = section.words[0]
+        self.block = _block_name(section.words) if first == "basis" else _ORBITAL_BLOCK
+        self.block_start = section.number
+        self.in_potentials = first == "ecp"
+        self.gaussian_element = None
+        if "cartesian" in section.words:
+            self.cartesian_blocks.add(self.block)
+
+    def _unknown(self, section: _Section) -> _Unreadable:
+        return _Unreadable(section, f"cannot read {' '.join(section.words)[:80]!r}, or its rows")
+
+    def _add_shells(self, section: _Section, symbol: str, label: str, shells: list[Any]) -> None:
+        """Two blocks for one element, or two labels such as H1 and H2, must not be merged."""
+        origin = (self.block_start, label)
+        if self.origins.setdefault((self.block, symbol), origin) != origin:
+            raise _Unreadable(section, f"{symbol} has a second set of functions; keep only one")
+        self.blocks.setdefault(self.block, {}).setdefault(symbol, []).extend(shells)
+
+    def _start_potential(self, section: _Section, symbol: str, n_core: int) -> None:
+        if symbol in self.potentials:
+            raise _Unreadable(section, f"{symbol} has a second core potential; keep only one")
+        if n_core > elements.charge(symbol):
+            raise _Unreadable(section, f"{symbol} does not have {n_core} electrons")
+        self.potentials[symbol] = [n_core, []]
+
+    def _read_nwchem(self, section: _Section) -> None:
+        label, *rest = section.words
+        symbol = element(label)
+        n_core = _count(rest[1]) if len(rest) == 2 and rest[0] == "nelec" else None
+        if symbol and n_core is not None and not section.rows:
+            self._start_potential(section, symbol, n_core)
+            self.in_potentials = True
+        elif symbol is None or len(rest) != 1:
+            raise self._unknown(section)
+        elif not self.in_potentials:
+            self._add_shells(section, symbol, label, _shells(section, rest[0], section.rows))
+        elif symbol in self.potentials:
+            momentum = _LOCAL if rest[0] == "ul" else _MOMENTA.get(rest[0])
+            self.potentials[symbol][1].append(_channel(section, momentum, section.rows))
+        else:
+            raise _Unreadable(section, f"the line '{symbol} nelec N' must come before this one")
+
+    def _read_gaussian(self, section: _Section, symbol: str) -> None:
+        kind, *rest = section.words
+        counts = [x for x in map(_count, rest) if x is not None]
+        if not section.rows and len(counts) == len(rest) == 2 and kind not in _MOMENTA:
+            self._read_gaussian_potential(section, symbol, *counts)
+            return
+        if rest[:1] != [str(len(section.rows))] or parse_number(rest[-1]) is None:
+            raise self._unknown(section)
+        scale = (parse_number(rest[1]) or 1.0) if len(rest) > 1 else 1.0
+        rows = [[row[0] * scale**2, *row[1:]] for row in section.rows]
+        self._add_shells(section, symbol, symbol, _shells(section, kind, rows))
+
+    def _read_gaussian_potential(
+        self, header: _Section, symbol: str, n_channels: int, n_core: int
+    ) -> None:
+        """The local channel comes first. Each has a title, the number of its terms, and those."""
+        self._start_potential(header, symbol, n_core)
+        for momentum in range(_LOCAL, n_channels):
+            section = next(self.remaining, header)
+            if section.rows[:1] != [[len(section.rows) - 1]]:
+                raise _Unreadable(section, "a channel needs a title, a count and as many terms")
+            self.potentials[symbol][1].append(_channel(section, momentum, section.rows[1:]))
+
+    def orbital_shells(self) -> Table:
+        """The block "ao basis", or else the only block that is no auxiliary basis."""
+        names = [name for name in self.blocks if not _AUXILIARY_BLOCK.fullmatch(name)]
+        if not self.blocks:
+            return {}
+        if _ORBITAL_BLOCK not in names and len(names) != 1:
+            raise InputError(
+                f"{self.path} has the blocks {', '.join(map(repr, self.blocks))}, and none is "
+                f'clearly the orbital basis. Name that one "{_ORBITAL_BLOCK}".'
+            )
+        name = _ORBITAL_BLOCK if _ORBITAL_BLOCK in names else names[0]
+        others = [other for other in names if other != name]
+        if others:
+            warn(f'{self.path}: only the block "{name}" is used, and not {others[0]!r}.')
+        if name in self.cartesian_blocks:
+            warn(f"{self.path} asks for Cartesian functions, but spherical ones are used.")
+        return {symbol: _generally_contracted(x) for symbol, x in self.blocks[name].items()}
+
+
+def read_basis_file(path: Path) -> tuple[Table, Table]:
+    """Read a file of shells, of core potentials, or of both. Auxiliary bases are left out.
+
+    Args:
+        path: The file, in the format of NWChem or Gaussian.
+
+    Returns:
+        The shells of each element and the core potential of each element, in PySCF's layout.
+    """
+    try:
+        reader = _Reader(path, iter(_sections(path)))
+        reader.read()
+    except _Unreadable as error:
+        section, reason = error.args
+        raise InputError(
+            f"{path}, line {section.number}: {reason}. Use the NWChem or Gaussian format of the "
+            "Basis Set Exchange."
+        ) from None
+    for symbol, (_, channels) in reader.potentials.items():
+        if not channels:
+            raise InputError(f"{path}: the core potential of {symbol} has no terms. Add them.")
+        channels.sort(key=lambda channel: channel[0])
+    shells = reader.orbital_shells()
+    by_momentum = {s: sorted(found, key=lambda shell: shell[0]) for s, found in shells.items()}
+    return by_momentum, reader.potentials

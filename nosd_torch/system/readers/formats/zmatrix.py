@@ -1,0 +1,142 @@
+"""A block of atoms as programs take it: Cartesian or internal, with named values and dummies."""
+
+import math
+import re
+from collections.abc import Mapping
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nosd_torch.limits import MAX_ATOMS
+from nosd_torch.system.readers.atoms import Frame, Line, LineError, element, no_atom
+from nosd_torch.system.readers.text import parse_number
+
+Point = NDArray[np.float64]
+
+_DUMMY = re.compile(r"(xx?|da)\d*|-1|0", re.I)
+_NAME = re.compile(r"[a-z_]\w*", re.I)
+_ELECTRONS = re.compile(r"\w*(charge|chrg|mult|spin)\w*")
+_DEGENERATE = 1e-6  # a length or a sine below which atoms coincide or lie on a line
+_HEADING = re.compile(r"\s*(variables|constants):?\s*", re.I)
+
+
+def _words(text: str) -> list[str]:
+    return re.split("[#!]", text)[0].replace(",", " ").replace("=", " ").split()
+
+
+def is_zmatrix(lines: list[Line]) -> bool:
+    """Whether the lines that are not blank start with a bare atom, and one bonded to it."""
+    rows = list(islice(filter(None, (_words(text) for _, text in lines)), 2))
+    if not rows or len(rows[0]) != 1 or not (element(rows[0][0]) or _DUMMY.fullmatch(rows[0][0])):
+        return False
+    if len(rows) == 1:
+        return not rows[0][0].isdecimal()
+    return (
+        len(rows[1]) == 3
+        and rows[1][1].lower() in ("1", rows[0][0].lower())
+        and not rows[0][0].isdecimal()
+    )
+
+
+def _unit(vector: Point) -> Point:
+    return vector / np.linalg.norm(vector)
+
+
+def _placed(line: Line, anchors: list[Point], values: list[float]) -> Point:
+    """The point at a distance from the first anchor, an angle to the second, and a dihedral."""
+    if not anchors:
+        return np.zeros(3)
+    if values[0] <= 0 or any(np.linalg.norm(a - anchors[0]) < _DEGENERATE for a in anchors[1:]):
+        raise LineError(line[0], "a distance must be positive, and refer to distinct atoms.")
+    if len(anchors) == 1:
+        return anchors[0] + [0, 0, values[0]]
+    angle, dihedral = map(math.radians, [*values, 0.0][1:3])
+    axis = _unit(anchors[1] - anchors[0])
+    if abs(math.sin(angle)) < _DEGENERATE:
+        return anchors[0] + values[0] * math.cos(angle) * axis
+    side = anchors[2] - anchors[1] if len(anchors) == 3 else np.eye(3)[np.abs(axis).argmin()]
+    side = side - (side @ axis) * axis
+    if np.linalg.norm(side) < _DEGENERATE:
+        raise LineError(
+            line[0], "the dihedral refers to three atoms on a line. Add a dummy atom X beside them."
+        )
+    across = math.cos(dihedral) * _unit(side) - math.sin(dihedral) * np.cross(axis, _unit(side))
+    return np.asarray(anchors[0] + values[0] * (math.cos(angle) * axis + math.sin(angle) * across))
+
+
+def _value(line: Line, word: str, named: dict[str, float]) -> float:
+    number = parse_number(word)
+    name = word.lstrip("+-").lower()
+    if number is None and name not in named:
+        raise LineError(
+            line[0],
+            f"{word[:40]!r} is no number, and no line gives its value. Formulas are not evaluated.",
+        )
+    return number if number is not None else named[name] * (-1 if word[0] == "-" else 1)
+
+
+def _anchor(line: Line, word: str, labels: list[str]) -> int:
+    if re.fullmatch(r"\d{1,5}", word, re.A) and 1 <= int(word) <= len(labels):
+        return int(word) - 1
+    if labels.count(word.lower()) != 1:
+        raise LineError(line[0], f"{word[:40]!r} does not name one earlier atom. Use its number.")
+    return labels.index(word.lower())
+
+
+def _definition(words: list[str]) -> tuple[str, float] | None:
+    """The name and the value, if the words define a variable."""
+    if len(words) != 2 or not _NAME.fullmatch(words[0]):
+        return None
+    value = parse_number(words[1])
+    return None if value is None else (words[0].lower(), value)
+
+
+def read_block(lines: list[Line], later: Mapping[str, float] | None = None) -> Frame:
+    """A frame with the atoms of these lines, without the dummy atoms.
+
+    A line of a name and a number defines a variable. `later` holds values that replace these.
+    """
+    frame = Frame([])
+    named: dict[str, float] = {}
+    rows = []
+    for line in lines:
+        words = _words(line[1])
+        if definition := _definition(words):
+            name, value = definition
+            if named.get(name, value) != value:
+                frame.remarks.append(f"{words[0]} is set more than once. Its last value is used.")
+            named[name] = value
+        elif words and not _HEADING.fullmatch(line[1]):
+            rows.append((line, words))
+    named.update(later or {})
+    used = {word.lstrip("+-").lower() for _, words in rows for word in words[1:]}
+    if unused := [name for name in named if name not in used]:
+        frame.remarks.append(
+            f"no atom uses the value of {', '.join(unused)[:80]}, so it is ignored."
+        )
+    for name in filter(_ELECTRONS.fullmatch, unused):
+        reason = f"{name} is set like a variable, which has no effect"
+        frame.doubts["charge" if "ch" in name else "spin"] = reason
+    labels: list[str] = []
+    points: list[Point] = []
+    for line, words in rows:
+        label, *rest = words
+        if not (element(label) or _DUMMY.fullmatch(label)) or len(points) > 2 * MAX_ATOMS:
+            raise no_atom(line)
+        if len(rest) == 7 and rest[6] == "0":  # Gaussian's mark of a dihedral
+            rest.pop()
+        if len(rest) == 3:
+            points.append(np.array([_value(line, word, named) for word in rest]))
+        elif len(rest) == 2 * min(3, len(points)):
+            anchors = [points[_anchor(line, word, labels)] for word in rest[::2]]
+            points.append(_placed(line, anchors, [_value(line, x, named) for x in rest[1::2]]))
+        else:
+            raise no_atom(line)
+        labels.append(label.lower())
+    frame.atoms = [
+        (symbol, tuple(point.tolist()))
+        for label, point in zip(labels, points, strict=True)
+        if (symbol := element(label))
+    ]
+    return frame

@@ -1,0 +1,103 @@
+"""NEVPT2 from the determinants, against PySCF's from the dense vector of the same state."""
+
+import numpy as np
+import pytest
+import torch
+from pyscf import gto, mcscf, mrpt, scf
+
+import nosd_torch as nosd
+from nosd_torch.kernels import types
+from nosd_torch.solver.perturbation.nevpt2 import Workload
+from tests import systems
+
+BENT = "N 0 0 0.14; H 0 0.8 -0.5; H 0.1 -0.85 -0.45"
+CASES = {  # the molecule, its spin, the active electrons and orbitals, and the state's options
+    "singlet": (systems.WATER, 0, (4, 4), {}),
+    "holes": (systems.WATER, 0, (8, 5), {"irrep": "B1"}),
+    "doublet": (BENT, 1, (3, 5), {}),
+    "triplet": (systems.WATER, 2, (4, 5), {}),
+    "spin projected": (systems.WATER, 0, (4, 4), {"total_spin": 0}),
+    "spin projected doublet": (BENT, 1, (5, 4), {"symmetry": "auto,spin"}),
+    "no down electron": (systems.WATER, 2, (2, 4), {}),
+    "one electron": (BENT, 1, (1, 2), {}),
+    "full": (systems.WATER, 0, (4, 2), {}),
+    "axial": ("N 0 0 0; N 0 0 1.2", 0, (6, 6), {"symmetry": "auto,axial"}),
+}
+
+
+def by_pyscf(mf, psi, active):
+    mc = mcscf.CASCI(mf, active[1], active[0])
+    mc.fcisolver = mcscf.casci.fci.direct_spin1.FCI()
+    mc.ci = np.ascontiguousarray(nosd.fci_vector(psi).real.numpy())
+    solver = mrpt.NEVPT(mc)
+    solver.mo_coeff, _, solver.mo_energy = mc.canonicalize()
+    solver.canonicalized = True
+    return solver.kernel()
+
+
+def rough_state(ham, options):
+    """Far enough from the eigenstate that no term of the formulas vanishes."""
+    psi = nosd.SlaterSum.from_reference(ham, 2, **options)
+    nosd.LBFGS(psi, ham).step()
+    return psi
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_correction_is_that_of_pyscf_for_the_same_state(name, device):
+    atom, spin, active, options = CASES[name]
+    mf = systems.mean_field(atom, "6-31g", spin)
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=active)
+    psi = rough_state(ham, options)
+    expected = by_pyscf(mf, psi, active)
+    assert nosd.nevpt2(psi.to(device), ham) == pytest.approx(expected, abs=1e-8)
+
+
+def test_small_slabs_and_orthogonal_determinants(monkeypatch):
+    monkeypatch.setattr(types, "WORK_BYTES", 1 << 12)
+    mf = systems.mean_field(systems.WATER, "6-31g")
+    ham = nosd.Hamiltonian.from_pyscf(mcscf.CASCI(mf, 4, 4))
+    strings = torch.eye(4)[torch.tensor([[0, 1], [2, 3], [0, 3]])].mT
+    psi = nosd.SlaterSum(torch.tensor([1, -0.2, -0.3]), [strings, strings])
+    assert nosd.nevpt2(psi, ham) == pytest.approx(by_pyscf(mf, psi, (4, 4)), abs=1e-8)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_one_closed_shell_with_a_frozen_core_gives_the_core_classes_of_mp2(fitted):
+    """Far from the molecule, a helium atom is the active space, and has no virtual orbital."""
+    atoms = f"{systems.WATER}; He 0 0 40"
+    mf = scf.RHF(gto.M(atom=atoms, basis={"default": "6-31g", "He": "sto-3g"}, verbose=0))
+    mf = (mf.density_fit("def2-universal-jkfit") if fitted else mf).run(conv_tol=1e-12)
+    expected = mf.MP2().run(frozen=1).e_corr
+    mc = mcscf.CASCI(mf, 1, 2)
+    mc.mo_coeff = mc.sort_mo([int(abs(mf.mo_coeff[-1]).argmax())], base=0)
+    ham = nosd.Hamiltonian.from_pyscf(mc, frozen=1)
+    psi = nosd.SlaterSum.from_reference(ham, 1)
+    assert nosd.nevpt2(psi, ham) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_shortened_excited_state_stays_that_state():
+    ham = nosd.Hamiltonian.from_pyscf(systems.mean_field(systems.WATER, "6-31g"), active=(4, 4))
+    states = nosd.solve(ham, 2, roots=2, steps=15, symmetry="point,flip").states
+    ground, excited = (nosd.nevpt2(x, ham) for x in states)
+    short = nosd.nevpt2(states[1], ham, max_dets=3)
+    assert abs(short - excited) < 0.1 * abs(ground - excited)
+
+
+def test_the_size_is_the_largest_within_the_work():
+    psi = nosd.SlaterSum.from_reference(systems.molecule(systems.LIH), 10)
+    assert Workload().affordable_size(psi) == 10
+    assert Workload(most_work=Workload().work(psi, 4)).affordable_size(psi) == 4
+
+
+def test_what_has_no_correction_is_refused():
+    whole = systems.molecule(systems.LIH)
+    with pytest.raises(nosd.InputError, match="needs an active space"):
+        nosd.nevpt2(nosd.SlaterSum.from_reference(whole, 1), whole)
+    mf = systems.mean_field(systems.LIH).copy()
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
+    with pytest.raises(nosd.InputError, match="unrestricted"):
+        nosd.nevpt2(nosd.SlaterSum.from_reference(ham, 1, generalised=True), ham)
+    mf._eri = 0.9 * mf.mol.intor("int2e", aosym="s8")
+    scaled = nosd.Hamiltonian.from_pyscf(mcscf.CASCI(mf, 2, 2))
+    with pytest.raises(nosd.InputError, match="integrals or a constant of your own"):
+        nosd.nevpt2(nosd.SlaterSum.from_reference(scaled, 1), scaled)

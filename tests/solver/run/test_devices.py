@@ -1,0 +1,141 @@
+"""What an accelerator would meet, as far as a CPU can show it."""
+
+from collections import Counter
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import nosd_torch as nosd
+from nosd_torch.kernels import types
+from nosd_torch.kernels.workers import over_bras
+from nosd_torch.observables.second_order import LaplaceSecondOrder
+from nosd_torch.optim.budget import default_budget
+from nosd_torch.solver.run.devices import checked_device
+from nosd_torch.solver.strategy.search import Search
+from tests import systems
+
+READS = (
+    "_local_scalar_dense",
+    "nonzero",
+    "equal",
+    "_linalg_check_errors",
+    "_linalg_svd",
+    "_linalg_eigh",
+    "tolist",
+)
+
+
+class Counting(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = Counter()
+
+    def __torch_dispatch__(self, function, _, arguments=(), options=None):
+        self.calls[function.overloadpacket.__name__] += not function.is_view
+        return function(*arguments, **options or {})
+
+
+def test_operator_calls_hardly_grow_with_the_size_and_a_gradient_reads_little_back(monkeypatch):
+    ham, counts = systems.molecule(systems.WATER, "6-31g", frozen=1), {}
+    states = {n: nosd.solve(ham, n, steps=12, symmetry="flip,conjugation").state for n in (8, 32)}
+    monkeypatch.setenv("NOSD_FUSED", "0")
+    monkeypatch.setattr(types, "WORK_BYTES", 1 << 32)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    tolist = torch.Tensor.tolist
+    for n, psi in states.items():
+        steps = {
+            "gradient": lambda psi=psi: nosd.energy(psi, ham).backward(),
+            "variance": lambda psi=psi: nosd.variance(psi, ham),
+            "eidos": nosd.EIDOS(psi, ham).step,
+        }
+        for name, step in steps.items():
+            step()
+            with Counting() as mode, monkeypatch.context() as patch:
+                patch.setattr(
+                    torch.Tensor, "tolist", lambda x: mode.calls.update(["tolist"]) or tolist(x)
+                )
+                step()
+            counts[name, n] = mode.calls
+    for name in steps:
+        assert counts[name, 32].total() <= 1.5 * counts[name, 8].total(), name
+    assert sum(counts["gradient", 32][name] for name in READS) <= 10
+
+
+def test_work_that_runs_out_of_memory_is_tried_again_in_smaller_chunks(monkeypatch):
+    monkeypatch.setattr(types, "_work_bytes", {})
+    device = torch.device("meta")
+
+    def needing(limit):
+        def work(share):
+            if types.work_bytes(device) > limit:
+                raise torch.OutOfMemoryError
+            return share
+
+        return work
+
+    assert over_bras(needing(1 << 29), 3, device) == [[0, 1, 2]]
+    with pytest.raises(torch.OutOfMemoryError):
+        over_bras(needing(0), 3, device)
+
+
+def test_a_full_device_ends_the_run_with_a_checkpoint_and_a_flag(tmp_path, monkeypatch):
+    step, calls = Search.step, iter(range(3, -1, -1))
+
+    def failing(self):
+        if not next(calls):
+            raise torch.OutOfMemoryError
+        return step(self)
+
+    monkeypatch.setattr(Search, "step", failing)
+    with pytest.raises(nosd.InputError, match="out of memory.*`memory`"):
+        nosd.solve(systems.molecule(systems.LIH), 3, out=tmp_path)
+    assert nosd.load(tmp_path).steps == 3
+
+
+def test_a_busy_gpu_is_not_called_missing(monkeypatch):
+    def busy(*_, **__):
+        raise RuntimeError("CUDA error: CUDA-capable device(s) is/are busy or unavailable")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "zeros", busy)
+    with pytest.raises(nosd.InputError, match="busy or full"):
+        checked_device("cuda")
+
+
+def test_the_budget_counts_what_torch_has_cached(monkeypatch):
+    for name, value in {
+        "mem_get_info": (100, 900),
+        "memory_reserved": 700,
+        "memory_allocated": 400,
+    }.items():
+        monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
+    assert default_budget(None, torch.device("cuda")) == pytest.approx(0.85 * 400)
+
+
+@pytest.mark.parametrize("older_setting", [True, False])
+def test_tf32_is_off_in_every_product_of_a_step_and_the_setting_returns(monkeypatch, older_setting):
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, function, _, arguments=(), options=None):
+            name = function.overloadpacket.__name__
+            if "mm" in name and arguments[0].dtype in (torch.float32, torch.complex64):
+                seen.add(matmul.fp32_precision)
+            return function(*arguments, **options or {})
+
+    monkeypatch.setenv("NOSD_FUSED", "0")
+    ham, matmul, seen = systems.molecule(systems.LIH), torch.backends.cuda.matmul, set()
+    psi = nosd.SlaterSum.from_reference(ham, 2, symmetry="auto,spin")
+    try:
+        if older_setting:
+            torch.set_float32_matmul_precision("high")
+        else:
+            matmul.fp32_precision = "tf32"
+        with Watching():
+            nosd.LBFGS(psi, ham, mixed_precision=True).step()
+            nosd.EIDOS(psi, ham, mixed_precision=True).step()
+            LaplaceSecondOrder(psi, ham)(torch.ones(1), single=True)
+        assert seen == {"ieee"} and matmul.fp32_precision == "tf32"
+        assert not older_setting or torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")

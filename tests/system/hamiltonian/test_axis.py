@@ -1,0 +1,27 @@
+"""The C4 rotation that is found from integrals and labels."""
+
+import numpy as np
+import pytest
+from pyscf import gto, scf
+
+import nosd_torch as nosd
+from nosd_torch.system.hamiltonian.axis import c4_rotation
+from nosd_torch.system.hamiltonian.point_group import c8_rotation
+
+
+@pytest.mark.parametrize("atom", ["H 0 0 0; H 0 0 0.9", "He 0 0 0; H 0 0 0.9"])
+def test_it_is_the_molecules_own_whatever_the_signs_and_order(atom):
+    basis = [[momentum, [exponent, 1]] for momentum, exponent in enumerate((0.6, 0.9, 1.2, 1.5))]
+    mol = gto.M(atom=atom, basis=basis, charge=atom.count("He"), symmetry=True, verbose=0)
+    mf = scf.RHF(mol).run()
+    rng = np.random.default_rng(0)
+    order = [0, *1 + rng.permutation(mol.nao - 1)]
+    orbsym = mf.get_orbsym()[order].tolist()
+    mf.mo_coeff = np.asarray(mf.mo_coeff)[:, order] * rng.choice([-1, 1], mol.nao)
+    ham = nosd.Hamiltonian.from_pyscf(mf)
+    integrals = ham.integrals
+    found = c4_rotation(integrals, orbsym).numpy()
+    expected = np.linalg.matrix_power(c8_rotation(ham.molecule), 2)
+    assert min(abs(found - x).max() for x in (expected, expected.T)) < 1e-6
+    integrals.one_body[0][(orbsym.index(2),) * 2] += 0.01  # x and y now differ
+    assert c4_rotation(integrals, orbsym) is None
