@@ -83,7 +83,8 @@ def test_signals_save_and_exit_cleanly(start, command, tmp_path, number):
 def test_twenty_kills_lose_only_the_last_step(start, command, tmp_path):
     # Forking each victim from one warm process saves twenty imports of torch.
     script = """
-import os, sys, nosd_torch.cli.commands, nosd_torch.system.meanfield.scf, nosd_torch.solver.run.solve
+import os, sys, nosd_torch.cli.commands, nosd_torch.system.meanfield.scf
+import nosd_torch.solver.run.solve
 from nosd_torch.cli.main import main
 while True:
     if (child := os.fork()) == 0:
