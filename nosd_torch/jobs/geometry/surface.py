@@ -21,9 +21,10 @@ from nosd_torch.errors import InputError, NosdWarning, option, warn
 from nosd_torch.observables.densities import dipole
 from nosd_torch.observables.forces import check_plan, forces
 from nosd_torch.observables.operators import overlap
+from nosd_torch.solver.run.casscf import make_stationary
 from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.run.solve import solve
-from nosd_torch.solver.run.stationary import make_stationary, with_states
+from nosd_torch.solver.run.stationary import with_states
 from nosd_torch.system.hamiltonian.compare import carried_space, orbital_map
 from nosd_torch.system.hamiltonian.from_geometry import checked_mean_field
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of

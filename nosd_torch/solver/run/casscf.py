@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import Report, Stop
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.errors import option, warn
@@ -16,6 +17,12 @@ from nosd_torch.solver.policies.orbitals import Rotations
 from nosd_torch.solver.run.opening import Opening
 from nosd_torch.solver.run.optimisation import Optimisation
 from nosd_torch.solver.run.result import Result
+from nosd_torch.solver.run.stationary import (
+    Convergence,
+    Stationary,
+    check_gradient,
+    converged_roots,
+)
 from nosd_torch.solver.strategy.journal import Journal
 from nosd_torch.solver.strategy.size import is_complete, n_excitations
 from nosd_torch.solver.strategy.starts import resized
@@ -135,3 +142,21 @@ class OrbitalOptimisation:
             return
         last = f": the last rotation gained {1e3 * seen.last_gain:.2g} mHa" if seen.number else ""
         warn(f"The orbitals have not converged{last}. Go on with {option('resume', True)}.")
+
+
+def make_stationary(
+    roots: Sequence[SlaterSum], ham: Hamiltonian, *, casscf: bool, rule: Convergence | None = None
+) -> Generator[str, None, Stationary]:
+    """Optimise states of fixed sizes until their gradients vanish. Each step yields a line."""
+    rule = rule or Convergence()
+    roots, states = yield from converged_roots(roots, ham, rule)
+    for left in reversed(range(rule.most_rotations if casscf else 0)):
+        rotation = rotate_orbitals(ham, mean_densities(states), rule.orbital_gradient_norm**2)
+        if rotation.gradient_norm < rule.orbital_gradient_norm:
+            break
+        if rotation.ham is ham or not left:  # no rotation lowers the energy, or none is left
+            check_gradient(rotation.gradient_norm, rule, "orbitals")
+            break
+        ham = rotation.ham
+        roots, states = yield from converged_roots(roots, ham, rule)
+    return Stationary(ham, list(roots), states)

@@ -11,11 +11,11 @@ from nosd_torch.observables.densities import write_natural_orbitals
 from nosd_torch.observables.forces import check_plan, forces
 from nosd_torch.solver.perturbation.nevpt2 import HARMLESS_LOSS, check_nevpt2, correction_steps
 from nosd_torch.solver.policies.stopping import StoppedBy
-from nosd_torch.solver.run.casscf import OrbitalOptimisation
+from nosd_torch.solver.run.casscf import OrbitalOptimisation, make_stationary
 from nosd_torch.solver.run.opening import Opening, Start, begin_run, matching_checkpoint, resume_run
 from nosd_torch.solver.run.optimisation import Optimisation
 from nosd_torch.solver.run.result import Result
-from nosd_torch.solver.run.stationary import make_stationary, with_states
+from nosd_torch.solver.run.stationary import with_states
 from nosd_torch.solver.run.store import Checkpoint, save
 from nosd_torch.solver.strategy.doubts import warn_of_higher_spin, warn_of_spin_contamination
 from nosd_torch.solver.strategy.journal import Journal

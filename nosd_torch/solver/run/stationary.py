@@ -9,12 +9,10 @@ import torch
 from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.observables.densities import mean_densities
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.optim.lbfgs import RestrainedLBFGS
-from nosd_torch.optim.orbital_step import rotate_orbitals
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.strategy.size import is_complete
@@ -63,7 +61,7 @@ class Stationary(NamedTuple):
     states: list[SlaterSum]  # orthogonal and normalised
 
 
-def _check_gradient(norm: float, rule: Convergence, subject: str) -> None:
+def check_gradient(norm: float, rule: Convergence, subject: str) -> None:
     if not norm <= rule.doubtful_norm:
         warn(
             f"The gradient norm of the {subject} is still {norm:.0e}, so the forces have about "
@@ -71,7 +69,7 @@ def _check_gradient(norm: float, rule: Convergence, subject: str) -> None:
         )
 
 
-def _converged_roots(
+def converged_roots(
     roots: Sequence[SlaterSum], ham: Hamiltonian, rule: Convergence
 ) -> Generator[str, None, tuple[list[SlaterSum], list[SlaterSum]]]:
     working: list[SlaterSum] = []
@@ -87,7 +85,7 @@ def _converged_roots(
             yield f"gradient norm {optimizer.gradient_norm:.1e}"
             if optimizer.gradient_norm < rule.gradient_norm or values[-1] >= values[-3]:
                 break
-        _check_gradient(optimizer.gradient_norm, rule, "state")
+        check_gradient(optimizer.gradient_norm, rule, "state")
         if abs(spin_square(psi) - spin_square(root)) > rule.spin_drift:
             raise InputError(
                 "Forces are those of the Hamiltonian without a spin penalty, and there the state "
@@ -96,24 +94,6 @@ def _converged_roots(
         working.append(psi)
     back = particle_hole if has_fewer_holes(roots[0]) else copied
     return [back(x) for x in working], [back(x) for x in mixed_roots(working, work)]
-
-
-def make_stationary(
-    roots: Sequence[SlaterSum], ham: Hamiltonian, *, casscf: bool, rule: Convergence | None = None
-) -> Generator[str, None, Stationary]:
-    """Optimise states of fixed sizes until their gradients vanish. Each step yields a line."""
-    rule = rule or Convergence()
-    roots, states = yield from _converged_roots(roots, ham, rule)
-    for left in reversed(range(rule.most_rotations if casscf else 0)):
-        rotation = rotate_orbitals(ham, mean_densities(states), rule.orbital_gradient_norm**2)
-        if rotation.gradient_norm < rule.orbital_gradient_norm:
-            break
-        if rotation.ham is ham or not left:  # no rotation lowers the energy, or none is left
-            _check_gradient(rotation.gradient_norm, rule, "orbitals")
-            break
-        ham = rotation.ham
-        roots, states = yield from _converged_roots(roots, ham, rule)
-    return Stationary(ham, list(roots), states)
 
 
 @torch.no_grad()
