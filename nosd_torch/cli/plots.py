@@ -1,5 +1,8 @@
 """Figures that the commands draw."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,106 +12,112 @@ from nosd_torch.errors import InputError
 from nosd_torch.files import replacing
 from nosd_torch.solver.run.result import Result
 
-
-def _panels(count: int) -> tuple[Any, Any]:
-    from matplotlib.figure import Figure  # a slow import, which most commands do without
-
-    figure = Figure(figsize=(5.5 * count, 4.2), layout="constrained")
-    row = figure.subplots(1, count, squeeze=False)[0]
-    for axes in row:
-        axes.grid(alpha=0.25)
-        axes.ticklabel_format(useOffset=False)
-    return figure, row
+_ESTIMATE = "estimate, not variational"
+# How each format stores the creator. A paper that embeds one of our PDFs has it in another place.
+_MARKS = {
+    "png": rb"tEXtCreator\x00nosd_torch",
+    "pdf": rb"/Creator \(nosd_torch\)[^>]*>>\nendobj\nxref",
+    "svg": rb"<cc:Agent>\s*<dc:title>nosd_torch<",
+}
 
 
-def _save(figure: Any, path: Path) -> None:
+def is_own_plot(path: Path) -> bool:
+    """Whether this is a file whose metadata name nosd_torch as its creator."""
+    mark = _MARKS.get(path.suffix[1:].lower())
+    try:
+        return bool(mark and path.is_file() and re.search(mark, path.read_bytes()))
+    except OSError:
+        return False
+
+
+@contextmanager
+def _panels(count: int, path: Path) -> Iterator[Any]:
+    """Yield a row of axes, and then save their figure. No text is read as a formula."""
+    from matplotlib import figure, style  # a slow import, which most commands do without
+
     kind = path.suffix[1:].lower()
-    if kind not in ("png", "pdf", "svg"):
+    if kind not in _MARKS:
         raise InputError(f"Cannot tell the format of {path}. End its name in .png, .pdf or .svg.")
-    for axes in figure.axes:
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend()
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=kind, dpi=120)
+    with style.context(["default", {"text.parse_math": False}]):
+        page = figure.Figure(figsize=(5.5 * count, 4.2), layout="constrained")
+        row = page.subplots(1, count, squeeze=False)[0]
+        for axes in row:
+            axes.grid(alpha=0.25)
+            axes.ticklabel_format(useOffset=False)
+        yield row
+        for axes in row:
+            if axes.get_legend_handles_labels()[0]:
+                axes.legend()
+        with replacing(path) as temporary:
+            page.savefig(temporary, format=kind, dpi=120, metadata={"Creator": "nosd_torch"})
 
 
 def draw_run(result: Result, root: int, path: Path) -> None:
     """The convergence of one root, which is the result's first, and any extrapolation."""
     steps = [x for x in result.history if x.root == root]
     found = next(iter(result.extrapolations), None)
-    figure, row = _panels(2 if found else 1)
-    row[0].plot([x.seconds for x in steps], [x.energy for x in steps], label="variational energy")
-    row[0].set(xlabel="Seconds", ylabel="Energy (Ha)", title=result.term)
-    lowest = result.energy
-    top = steps[len(steps) // 6].energy if steps else result.energy
-    if found:
-        points = result.points[0]
-        middle, error = found
-        sizes = [-1e3 * x.second_order for x in points]
-        energies = [x.energy for x in points]
-        row[0].axhspan(
-            middle - error, middle + error, color="C1", alpha=0.3, label="estimate, not variational"
+    with _panels(2 if found else 1, path) as row:
+        row[0].plot(
+            [x.seconds for x in steps], [x.energy for x in steps], label="variational energy"
         )
-        row[1].plot(sizes, energies, "o-", label="variational, by determinants")
-        row[1].plot([0, sizes[-1]], [middle, energies[-1]], "C1--")
-        row[1].errorbar(0, middle, error, fmt="C1s", capsize=3, label="estimate, not variational")
-        row[1].set(xlabel="Size of the second-order correction (mHa)", ylabel="Energy (Ha)")
-        for point, size in zip(points, sizes, strict=True):
-            row[1].annotate(
-                point.n_dets, (size, point.energy), (4, -11), textcoords="offset points"
-            )
-        lowest = middle - error
-        top = max(top, *energies)
-    margin = (top - lowest) / 20 + 1e-7
-    row[0].set_ylim(lowest - margin, top + margin)
-    _save(figure, path)
+        row[0].set(xlabel="Seconds", ylabel="Energy (Ha)", title=result.term)
+        lowest = result.energy
+        top = steps[len(steps) // 6].energy if steps else result.energy
+        if found:
+            points = result.points[0]
+            middle, error = found
+            sizes = [-1e3 * x.second_order for x in points]
+            energies = [x.energy for x in points]
+            row[0].axhspan(middle - error, middle + error, color="C1", alpha=0.3, label=_ESTIMATE)
+            row[1].plot(sizes, energies, "o-", label="variational, by determinants")
+            row[1].plot([0, sizes[-1]], [middle, energies[-1]], "C1--")
+            row[1].errorbar(0, middle, error, fmt="C1s", capsize=3, label=_ESTIMATE)
+            row[1].set(xlabel="Size of the second-order correction (mHa)", ylabel="Energy (Ha)")
+            for point, size in zip(points, sizes, strict=True):
+                row[1].annotate(
+                    point.n_dets, (size, point.energy), (4, -11), textcoords="offset points"
+                )
+            lowest = middle - error
+            top = max(top, *energies)
+        margin = (top - lowest) / 20 + 1e-7
+        row[0].set_ylim(lowest - margin, top + margin)
 
 
 def draw_scan(rows: list[dict[str, Any]], label: str, path: Path) -> None:
     """The energies of a scan along its coordinate, with their error bars."""
-    figure, (axes,) = _panels(1)
-    axes.plot(
-        [x["coordinate"] for x in rows],
-        [x["energy"] for x in rows],
-        "o-",
-        label="variational energy",
-    )
     estimated = [
         (x["coordinate"], x["estimate"], x["uncertainty"])
         for x in rows
         if x["estimate"] is not None
     ]
-    if estimated:
-        axes.errorbar(
-            *zip(*estimated, strict=True),
-            fmt="s",
-            capsize=3,
-            markersize=3,
-            label="estimate, not variational",
-        )
-    axes.set(xlabel=label, ylabel="Energy (Ha)")
-    _save(figure, path)
+    coordinates, energies = ([x[key] for x in rows] for key in ("coordinate", "energy"))
+    with _panels(1, path) as (axes,):
+        axes.plot(coordinates, energies, "o-", label="variational energy")
+        if estimated:
+            columns = zip(*estimated, strict=True)
+            axes.errorbar(*columns, fmt="s", capsize=3, markersize=3, label=_ESTIMATE)
+        axes.set(xlabel=label, ylabel="Energy (Ha)")
 
 
 def draw_analysis(found: dict[str, Any], path: Path) -> None:
     """The natural occupations, the orbital entropies, and the spin correlations of any parts."""
     names = [x["name"] for x in found["local_spins"]]
-    figure, row = _panels(3 if names else 2)
-    numbers = range(1, len(found["occupations"]) + 1)
-    row[0].bar(numbers, found["occupations"])
-    row[0].set(xlabel="Natural orbital", ylabel="Occupation", ylim=(0, 2))
-    row[1].bar(numbers, found["orbital_entropies"], color="C1")
-    row[1].set(xlabel="Orbital", ylabel="Entropy")
-    for axes in row[:2]:
-        axes.locator_params(axis="x", integer=True)
-    if names:
-        largest = max(abs(x) for line in found["spin_correlations"] for x in line)
-        image = row[2].imshow(found["spin_correlations"], "RdBu_r", vmin=-largest, vmax=largest)
-        row[2].set_xticks(range(len(names)), names, rotation=90)
-        row[2].set_yticks(range(len(names)), names)
-        row[2].grid(False)
-        figure.colorbar(image, label=r"$\langle S_A \cdot S_B \rangle$")
-    _save(figure, path)
+    with _panels(3 if names else 2, path) as row:
+        numbers = range(1, len(found["occupations"]) + 1)
+        row[0].bar(numbers, found["occupations"])
+        row[0].set(xlabel="Natural orbital", ylabel="Occupation", ylim=(0, 2))
+        row[1].bar(numbers, found["orbital_entropies"], color="C1")
+        row[1].set(xlabel="Orbital", ylabel="Entropy")
+        for axes in row[:2]:
+            axes.locator_params(axis="x", integer=True)
+        if names:
+            largest = max(abs(x) for line in found["spin_correlations"] for x in line)
+            image = row[2].imshow(found["spin_correlations"], "RdBu_r", vmin=-largest, vmax=largest)
+            row[2].set_xticks(range(len(names)), names, rotation=90)
+            row[2].set_yticks(range(len(names)), names)
+            row[2].grid(False)
+            bar = row[2].figure.colorbar(image)
+            bar.set_label(r"$\langle S_A \cdot S_B \rangle$", parse_math=True)
 
 
 def draw_spectrum(summary: dict[str, Any], path: Path) -> None:
@@ -116,19 +125,18 @@ def draw_spectrum(summary: dict[str, Any], path: Path) -> None:
     states = summary["states"]
     heights = [x["excitation_energy_ev"] for x in states]
     has_strengths = any(x["oscillator_strength"] for x in states)
-    figure, row = _panels(2 if has_strengths else 1)
-    errors = [HARTREE2EV * (x["uncertainty"] or 0) for x in states]
-    row[0].errorbar(range(len(states)), heights, errors, fmt="_", markersize=20, capsize=3)
-    row[0].set_xticks(range(len(states)), [_typeset(x["term"]) for x in states], rotation=45)
-    row[0].set(ylabel="Excitation energy (eV)")
-    if summary.get("exchange_coupling") is not None:
-        fitted = [HARTREE2EV * x for x in summary["fitted_excitation_energies"]]
-        row[0].plot(fitted, "C1:", label="Heisenberg model of two spins")
-    if has_strengths:
-        strengths = [x["oscillator_strength"] or 0 for x in states[1:]]
-        row[1].stem(heights[1:], strengths, basefmt=" ")
-        row[1].set(xlabel="Excitation energy (eV)", ylabel="Oscillator strength")
-    _save(figure, path)
+    with _panels(2 if has_strengths else 1, path) as row:
+        errors = [HARTREE2EV * (x["uncertainty"] or 0) for x in states]
+        row[0].errorbar(range(len(states)), heights, errors, fmt="_", markersize=20, capsize=3)
+        row[0].set_xticks(range(len(states)), [_typeset(x["term"]) for x in states], rotation=45)
+        row[0].set(ylabel="Excitation energy (eV)")
+        if summary.get("exchange_coupling") is not None:
+            fitted = [HARTREE2EV * x for x in summary["fitted_excitation_energies"]]
+            row[0].plot(fitted, "C1:", label="Heisenberg model of two spins")
+        if has_strengths:
+            strengths = [x["oscillator_strength"] or 0 for x in states[1:]]
+            row[1].stem(heights[1:], strengths, basefmt=" ")
+            row[1].set(xlabel="Excitation energy (eV)", ylabel="Oscillator strength")
 
 
 def _typeset(term: str) -> str:
