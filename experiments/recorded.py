@@ -1,4 +1,4 @@
-"""Record the steps of seeded runs that cover every path of `solve`, or compare with a record.
+"""Record the steps of seeded runs that cover `solve` and the other jobs, or compare with a record.
 
 Use it to show that a rearrangement of the code changes no decision:
 
@@ -9,6 +9,7 @@ Both calls need the same machine and the same number of threads, as rounding dep
 """
 
 import argparse
+import contextlib
 import json
 import tempfile
 import warnings
@@ -25,9 +26,9 @@ _WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 _LITHIUM_HYDRIDE = "Li 0 0 0; H 0 0 1.6"
 
 
-def _molecule(atoms: str, basis: str = "sto-3g", spin: int = 0, frozen: int = 0) -> Any:
+def _molecule(atoms: str, basis: str = "sto-3g", spin: int = 0, **space: Any) -> Any:
     mol = gto.M(atom=atoms, basis=basis, spin=spin, symmetry=True, verbose=0)
-    return nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run(conv_tol=1e-11), frozen=frozen)
+    return nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run(conv_tol=1e-11), **space)
 
 
 def _chain(count: int, spacing: float) -> Any:
@@ -36,9 +37,8 @@ def _chain(count: int, spacing: float) -> Any:
 
 def _resumed() -> nosd.Result:
     ham = _chain(8, 1.6)
-    with tempfile.TemporaryDirectory() as folder:
-        nosd.solve(ham, accuracy=3e-3, out=folder)
-        return nosd.solve(ham, accuracy=5e-4, out=folder, resume=True)
+    nosd.solve(ham, accuracy=3e-3, out="resumed")
+    return nosd.solve(ham, accuracy=5e-4, out="resumed", resume=True)
 
 
 def _carried_over() -> nosd.Result:
@@ -46,7 +46,28 @@ def _carried_over() -> nosd.Result:
     return nosd.solve(_molecule("Li 0 0 0; H 0 0 1.7"), 3, start=first)
 
 
-RUNS: dict[str, Callable[[], nosd.Result]] = {
+def _frames(*distances: float) -> str:
+    Path("lih.xyz").write_text("".join(f"2\n\nLi 0 0 0\nH 0 0 {r}\n" for r in distances))
+    return "lih.xyz"
+
+
+def _levels(ham: Any, **options: Any) -> list[nosd.Result]:
+    return [state.result for state in nosd.spectrum(ham, **options).states]
+
+
+def _relaxed() -> nosd.Result:
+    nosd.relax(_frames(1.6), "sto-3g", n_dets=2, out="relaxed")
+    return nosd.load("relaxed")
+
+
+def _sampled(job: Callable[..., Any], field: str, **options: Any) -> list[float]:
+    nosd.solve(_molecule(_LITHIUM_HYDRIDE), 2, steps=10, out=field)
+    steps: list[Any] = []
+    job(field, walkers=16, callback=steps.append, **options)
+    return [getattr(step, field) for step in steps]
+
+
+RUNS: dict[str, Callable[[], Any]] = {
     "growth in single precision": lambda: nosd.solve(_molecule(_WATER, "6-31g"), steps=70),
     "convergence": lambda: nosd.solve(_molecule(_LITHIUM_HYDRIDE, "6-31g")),
     "target": lambda: nosd.solve(_molecule(_WATER, "6-31g"), target=-76.119),
@@ -66,14 +87,46 @@ RUNS: dict[str, Callable[[], nosd.Result]] = {
     "random start": lambda: nosd.solve(_molecule(_LITHIUM_HYDRIDE), 3, init="random", steps=25),
     "resumed": _resumed,
     "carried over": _carried_over,
+    "CASSCF": lambda: nosd.solve(
+        _molecule(_WATER, "6-31g", active=(4, 4)), casscf=True, nevpt2=True
+    ),
+    "CASSCF with roots": lambda: nosd.solve(
+        _molecule(_LITHIUM_HYDRIDE, active=(2, 3)), 3, casscf=True, roots=2
+    ),
+    "forces": lambda: nosd.solve(
+        _molecule(_LITHIUM_HYDRIDE, "6-31g", active=(2, 2)), 2, casscf=True, forces=True
+    ),
+    "scan": lambda: nosd.scan(_frames(1.6, 1.8, 2.1), "sto-3g"),
+    "spectrum": lambda: _levels(_molecule(_LITHIUM_HYDRIDE), singlets=2, triplets=1),
+    "spectrum with CASSCF": lambda: _levels(
+        _molecule(_LITHIUM_HYDRIDE, active=(2, 2)), triplets=1, casscf=True
+    ),
+    "spin ladder": lambda: _levels(_chain(4, 2.2), spin_ladder=True),
+    "relaxation": _relaxed,
+    "VMC": lambda: _sampled(nosd.run_vmc, "energy", train_steps=2, joint_steps=2, samples=3),
+    "AFQMC": lambda: _sampled(nosd.run_afqmc, "block_energy", timestep=0.05, blocks=4),
 }
 
 
-def record(run: Callable[[], nosd.Result]) -> dict[str, Any]:
-    """The decisions of a run, which must stay the same, and its energies."""
+def record(run: Callable[[], Any]) -> dict[str, Any]:
+    """The decisions of a job, which must stay the same, and its energies.
+
+    The job gives a result, several of them, or the energies of its samples.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", nosd.NosdWarning)
-        result = run()
+        found = run()
+    count = sum(x.category is nosd.NosdWarning for x in caught)
+    if isinstance(found, nosd.Result):
+        return _of_result(found, count)
+    if not isinstance(found[0], nosd.Result):
+        return {"decisions": {"steps": len(found)}, "energies": found, "estimates": []}
+    parts = [_of_result(x, count) for x in found]
+    joined = {name: [x for part in parts for x in part[name]] for name in ("energies", "estimates")}
+    return joined | {"decisions": {f"state {k}": x["decisions"] for k, x in enumerate(parts)}}
+
+
+def _of_result(result: nosd.Result, n_warnings: int) -> dict[str, Any]:
     candidates = [candidate.energy for candidate in result.trials]
     estimates = [x for x in (*result.estimates, *result.uncertainties) if x is not None]
     return {
@@ -83,7 +136,7 @@ def record(run: Callable[[], nosd.Result]) -> dict[str, Any]:
             "term": result.term,
             "stopped_by": result.stopped_by,
             "choices": len(result.choices),
-            "warnings": sum(x.category is nosd.NosdWarning for x in caught),
+            "warnings": n_warnings,
         },
         "energies": [*(step.energy for step in result.history), *result.energies, *candidates],
         "estimates": estimates,
@@ -105,11 +158,12 @@ def main() -> None:
     parser.add_argument("action", choices=["write", "compare"])
     parser.add_argument("file", type=Path)
     arguments = parser.parse_args()
-    records = {name: record(run) for name, run in RUNS.items()}
+    before = json.loads(arguments.file.read_text()) if arguments.action == "compare" else {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        records = {name: record(RUNS[name]) for name in before or RUNS}
     if arguments.action == "write":
         arguments.file.write_text(json.dumps(records))
-        return
-    for name, old in json.loads(arguments.file.read_text()).items():
+    for name, old in before.items():
         changed = differences(old, records[name])
         print(f"{name}: " + (f"differs in {', '.join(changed)}" if changed else "the same"))
 
