@@ -53,11 +53,11 @@ class SpectrumJob:
 
     def __init__(self, task: Task, wanted: Wanted, started: float) -> None:
         self._first_hamiltonian = task.ham
-        self._effort = task.effort
+        self._effort = task.options
         self._wanted = wanted
         self._policy = LevelPolicy()
-        self._accuracy = self._policy.state_accuracy(task.effort.accuracy or 0)
-        self.deadline = started + task.effort.time_limit
+        self._accuracy = self._policy.state_accuracy(task.options.accuracy or 0)
+        self.deadline = started + task.options.time_limit
         self._journal = Journal(started)
         self._orbitals_converged = False if wanted.casscf else None
         self._rotated: Hamiltonian | None = None  # by CASSCF so far; it has no states yet

@@ -23,7 +23,6 @@ from nosd_torch.jobs.spectra.sector import Sector, Session
 from nosd_torch.observables.densities import natural_orbitals
 from nosd_torch.optim.budget import default_budget, gradient_bytes
 from nosd_torch.solver.policies.levels import Climb, LadderPolicy
-from nosd_torch.solver.strategy.options import Problem
 from nosd_torch.solver.strategy.projection import projection_schedule
 from nosd_torch.solver.strategy.stage import begin_stage
 from nosd_torch.solver.strategy.starts import resized
@@ -84,13 +83,15 @@ class Ladder:
         """Begin the next rung. An aligned one has M = S."""
         spin = self._lowest + len(self.sectors)
         is_pure = is_aligned and spin == self._highest
-        problem = Problem(symmetry="conjugation", total_spin=None if is_pure else spin)
+        options = replace(
+            self._like.options, symmetry="conjugation", total_spin=None if is_pure else spin
+        )
         ham = self._like.ham
         if is_aligned:
             half = sum(ham.n_electrons) / 2
             orbitals = natural_orbitals(self._lowest_state)[1].cpu()
             ham = with_electrons(ham, (round(half + spin), round(half - spin)), orbitals)
-        task = replace(self._like, ham=ham, problem=problem)
+        task = replace(self._like, ham=ham, options=options)
         self.sectors.append(Sector(task, round(2 * spin) + 1))
         return self.sectors[-1]
 
@@ -111,7 +112,7 @@ class Ladder:
 
     def _first_state(self, task: Task, session: Session) -> Generator[Report, None, SlaterSum]:
         """A few determinants around the lowest mean field, led off the plateau where they begin."""
-        seed = task.effort.seed
+        seed = task.options.seed
         centres = broken_centres(task.ham) or [task.ham.reference]
         psi = task.fresh(self._policy.first_size, seed, task.projector(), centres)
         stage = begin_stage(
@@ -127,8 +128,8 @@ class Ladder:
         sector = self.sectors[index]
         follows = index > 0 and not self.is_aligned(sector)
         steps = self._policy.steps_from_neighbour if follows else None
-        effort = replace(self._like.effort, n_dets=n_dets, steps=steps)
-        task = sector.task = replace(sector.task, effort=effort)
+        options = replace(sector.task.options, n_dets=n_dets, steps=steps)
+        task = sector.task = replace(sector.task, options=options)
         if follows:
             psi = copied(self.sectors[index - 1].roots[0].psi, task.projector())
         elif sector.roots and not sector.roots[0].was_cut_short:
@@ -191,7 +192,7 @@ class Ladder:
                 return
 
     def _fits(self, n_dets: int) -> bool:
-        budget = default_budget(self._like.effort.memory, self._like.device)
+        budget = default_budget(self._like.options.memory, self._like.device)
         return all(
             gradient_bytes(x.roots[0].psi, x.task.work, n_dets) < budget for x in self.sectors
         )

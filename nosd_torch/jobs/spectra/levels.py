@@ -22,7 +22,6 @@ from nosd_torch.observables.operators import mean_of_rotation, overlap
 from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.solver.policies.levels import LevelPolicy
-from nosd_torch.solver.strategy.options import Problem
 from nosd_torch.solver.strategy.seeds import SeedSector, seed_sectors, symmetric_orbitals
 from nosd_torch.solver.strategy.size import first_size
 from nosd_torch.solver.strategy.task import Task
@@ -75,7 +74,7 @@ class _SeededSector(Sector):
         """A working state near a seed."""
         task = self.task
         self.tries[index] += 1
-        seed = task.effort.seed + sum(self.tries)
+        seed = task.options.seed + sum(self.tries)
         like = task.fresh(1, seed, task.projector())
         size = first_size(like, task.work, task.policies.growth, "auto").action
         most = _SEED_TERMS if self.found.is_complete else max(2, size // 2)
@@ -130,9 +129,9 @@ def _by_axial_symmetry(
     irreps = [f"{found.irrep},{spell_character(_QUARTER_TURN, sign)}" for sign in parts]
     if not set(irreps) <= set(all_irreps(ham, "point,axial")):  # as in a space of π orbitals alone
         return [(task, found)]
-    problem = replace(task.problem, symmetry=f"{_SYMMETRY},axial")
+    options = replace(task.options, symmetry=f"{_SYMMETRY},axial")
     return [
-        (replace(task, ham=ham, problem=replace(problem, irrep=irrep)), found._replace(seeds=seeds))
+        (replace(task, ham=ham, options=replace(options, irrep=irrep)), found._replace(seeds=seeds))
         for irrep, seeds in zip(irreps, parts.values(), strict=True)
     ]
 
@@ -162,14 +161,14 @@ class SpinLevels:
         self.sectors: list[_SeededSector] = []
         for seeds in found:
             low_spins = {x.total_spin for x in seeds.seeds if x.energy < ceiling}
-            problem = Problem(symmetry=_SYMMETRY, irrep=seeds.irrep)
+            options = replace(like.options, symmetry=_SYMMETRY, irrep=seeds.irrep)
             if any(x != spin and (x - spin) % step == 0 for x in low_spins):
-                problem = replace(problem, total_spin=spin)
+                options = replace(options, total_spin=spin)
             elif counts[0] == counts[1]:
-                problem = replace(problem, spin_parity="odd" if spin % 2 else "even")
+                options = replace(options, spin_parity="odd" if spin % 2 else "even")
             own_seeds = [x for x in seeds.seeds if x.total_spin == spin][: count + _SEEDS_BEYOND]
             if own_seeds:
-                task = replace(like, ham=ham, problem=problem)
+                task = replace(like, ham=ham, options=options)
                 parts = _by_axial_symmetry(task, seeds._replace(seeds=own_seeds), last_wanted)
                 self.sectors += [_SeededSector(x, multiplicity, y) for x, y in parts]
 

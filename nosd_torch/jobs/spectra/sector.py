@@ -91,8 +91,7 @@ class Sector:
         task = replace(
             self.task,
             policies=replace(policies, correction=replace(policies.correction, slack=goal.slack)),
-            problem=replace(self.task.problem, roots=index + 1),
-            effort=replace(self.task.effort, accuracy=goal.error_bar),
+            options=replace(self.task.options, roots=index + 1, accuracy=goal.error_bar),
         )
         if earlier is not None:
             earlier = replace(

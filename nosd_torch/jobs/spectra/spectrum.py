@@ -21,7 +21,7 @@ from nosd_torch.solver.policies import Policies
 from nosd_torch.solver.policies.budget import BudgetPolicy
 from nosd_torch.solver.policies.correction import CorrectionPolicy
 from nosd_torch.solver.run.devices import checked_device, naming_full_memory
-from nosd_torch.solver.strategy.options import Effort, Problem
+from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
@@ -134,7 +134,7 @@ def spectrum(
     if resume and out is not None and Path(out, LAYOUT.checkpoint).exists():
         spin_ladder, default, had_nevpt2 = stored_request(Path(out))
         nevpt2 = nevpt2 or had_nevpt2
-    effort = Effort(
+    options = Options(
         accuracy=default if accuracy is None else accuracy,
         max_time=max_time,
         nevpt2=nevpt2,
@@ -146,9 +146,7 @@ def spectrum(
     # Only estimates count here, so a sum that could not be measured would be of no use.
     budget = BudgetPolicy(correction_share=1.0, grows_unmeasured=False)
     policies = Policies(correction=correction, budget=budget)
-    task = Task(
-        replace(ham, stated_irrep=None), Problem(), effort, checked_device(device), policies
-    )
+    task = Task(replace(ham, stated_irrep=None), options, checked_device(device), policies)
     job = SpectrumJob(task, wanted, started)
     callbacks: list[Callback] = [Interrupts(), TimeLimit(job.deadline)]
     with naming_full_memory(), ExitStack() as stack:

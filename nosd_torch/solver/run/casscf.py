@@ -45,18 +45,18 @@ class OrbitalOptimisation:
         self._logs = logs
         task = opening.task
         self._policy = task.policies.orbitals
-        effort = task.effort
+        options = task.options
         of_state = task.policies.stopping.default_tolerance(n_excitations(task.work))
         self._tolerance = self._policy.tolerance(
-            effort.tolerance or of_state, effort.accuracy or effort.state_accuracy
+            options.tolerance or of_state, options.accuracy or options.state_accuracy
         )
         self.round = self._round(opening, opening.roots[0].n_dets, self._policy.steps_after_growth)
         self.has_settled = False
 
     def _round(self, opening: Opening, n_dets: int, steps: int, gain: float = 0.0) -> Optimisation:
         """A few steps at a fixed size, after a rotation that has gained `gain`."""
-        effort = replace(
-            opening.task.effort,
+        options = replace(
+            opening.task.options,
             n_dets=n_dets,
             steps=steps,
             tolerance=self._policy.state_share * max(gain, self._tolerance),
@@ -64,7 +64,7 @@ class OrbitalOptimisation:
             accuracy=None,
             state_accuracy=None,
         )
-        task = replace(opening.task, effort=effort)
+        task = replace(opening.task, options=options)
         roots = [*opening.roots[:-1], resized(task, opening.roots[-1], opening.roots[:-1])]
         opening = opening._replace(task=task, roots=roots)
         return Optimisation(opening, self._journal, math.inf, logs_spin=self._logs)
@@ -111,7 +111,7 @@ class OrbitalOptimisation:
                 last_gain=gain,
                 gradient_norm=gradient,
                 gain_at_size=seen.gain_at_size + gain,
-                may_grow=task.effort.n_dets is None and not is_complete(psi, task.work),
+                may_grow=task.options.n_dets is None and not is_complete(psi, task.work),
                 time_used=(time.monotonic() - begun) / max(self._deadline - begun, 1e-9),
             )
             action, reason = policy.decide(seen, self._tolerance)

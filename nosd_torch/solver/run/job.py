@@ -19,6 +19,7 @@ from nosd_torch.solver.run.stationary import with_states
 from nosd_torch.solver.run.store import Checkpoint, save
 from nosd_torch.solver.strategy.doubts import warn_of_higher_spin, warn_of_spin_contamination
 from nosd_torch.solver.strategy.journal import Journal
+from nosd_torch.solver.strategy.options import KEPT
 from nosd_torch.solver.strategy.task import Task
 
 ORBITALS_FILE = "orbitals.molden"
@@ -41,7 +42,7 @@ class SolveJob:
 
     def __init__(self, task: Task, start: Start, folder: Folder | None, started: float) -> None:
         self.task = task
-        self.deadline = started + task.effort.time_limit
+        self.deadline = started + task.options.time_limit
         self.journal = Journal(started)
         self.steps_before = 0
         self._start = start
@@ -50,21 +51,22 @@ class SolveJob:
         self._first_hamiltonian = task.ham
         self._corrected: Result | None = None  # the last result that had NEVPT2
         self._orbitals: OrbitalOptimisation | None = None
-        self._orbitals_converged = False if task.problem.casscf else None
+        self._orbitals_converged = False if task.options.casscf else None
         self._optimisation: Optimisation | None = None
         if folder is not None and folder.resumes:
-            self._take_up(matching_checkpoint(folder, task.ham, task.problem))
-        if task.effort.forces:
-            problem = self.task.problem
-            check_plan(self.task.ham, casscf=problem.casscf, n_roots=problem.roots)
+            self._take_up(matching_checkpoint(folder, task.ham, task.options))
+        if task.options.forces:
+            options = self.task.options
+            check_plan(self.task.ham, casscf=options.casscf, n_roots=options.roots)
 
     def _take_up(self, checkpoint: Checkpoint) -> None:
         earlier = checkpoint.result
-        effort = replace(self.task.effort, n_dets=self.task.effort.n_dets or checkpoint.n_dets)
-        self.task = replace(
-            self.task, ham=earlier.hamiltonian, problem=checkpoint.problem, effort=effort
+        kept = {name: getattr(checkpoint.options, name) for name in KEPT}
+        options = replace(
+            self.task.options, n_dets=self.task.options.n_dets or checkpoint.n_dets, **kept
         )
-        self.deadline = self.journal.origin + effort.time_limit
+        self.task = replace(self.task, ham=earlier.hamiltonian, options=options)
+        self.deadline = self.journal.origin + options.time_limit
         self._first_hamiltonian = checkpoint.first_hamiltonian
         self._orbitals_converged = earlier.orbitals_converged
         if not checkpoint.sector_is_settled:
@@ -83,16 +85,16 @@ class SolveJob:
     @property
     def last_step(self) -> int | None:
         """The number of the last step, if the call limits the steps."""
-        steps = self.task.effort.steps
+        steps = self.task.options.steps
         roots_done = len(self._checkpoint.unmixed_roots) - 1 if self._checkpoint else 0
         if steps is None:
             return None
-        return self.steps_before + steps * (self.task.problem.roots - roots_done)
+        return self.steps_before + steps * (self.task.options.roots - roots_done)
 
     def __call__(self, stop: Stop) -> Generator[Report, None, str]:
         with self.journal.timing("other"):
             opening = yield from self._open(stop)
-            if self.task.effort.nevpt2:
+            if self.task.options.nevpt2:
                 check_nevpt2(opening.task.convert(opening.roots[0]), opening.task.ham)
             logs = self._folder is not None
             status = Report(self.steps_before, f"{opening.roots[-1].n_dets} determinants")
@@ -108,10 +110,10 @@ class SolveJob:
             self._write_orbitals(self._optimisation)
             yield replace(status, number=len(self._optimisation.history))
             stopped_by = yield from self._optimisation.run(stop)
-        if self.task.effort.nevpt2 and stopped_by not in ("interrupt", "callback"):
+        if self.task.options.nevpt2 and stopped_by not in ("interrupt", "callback"):
             stopped_by = yield from self._correct(stopped_by)
         self.result = self._result(stopped_by)
-        if self.task.effort.forces and stopped_by not in ("interrupt", "callback"):
+        if self.task.options.forces and stopped_by not in ("interrupt", "callback"):
             stopped_by = yield from self._add_forces()
         result = self.result
         self._write_orbitals(self._optimisation)
@@ -162,7 +164,7 @@ class SolveJob:
         """Converge the result on its gradient norm. An interrupt keeps it as it was."""
         result = self.result
         roots = [self._current.task.convert(x) for x in self._current.roots]
-        work = make_stationary(roots, result.hamiltonian, casscf=self.task.problem.casscf)
+        work = make_stationary(roots, result.hamiltonian, casscf=self.task.options.casscf)
         try:
             with self.journal.timing("forces"):
                 found = yield from reporting(droppable(work), lambda x: Report(result.steps, x))
@@ -223,10 +225,10 @@ class SolveJob:
                 # The higher roots that this round of CASSCF has yet to reach.
                 roots += optimisation.opening.starts[len(roots) :]
             # A search that begins again must not inherit the penalty that the first one chose.
-            problem = task.problem if is_settled else self.task.problem
-            first = self._first_hamiltonian if problem.casscf else task.ham
-            size = self.task.effort.n_dets
-            save(self._folder, Checkpoint(result, problem, roots, size, is_settled, first))
+            options = task.options if is_settled else self.task.options
+            first = self._first_hamiltonian if options.casscf else task.ham
+            size = self.task.options.n_dets
+            save(self._folder, Checkpoint(result, options, roots, size, is_settled, first))
 
 
 def _warn_if_short(result: Result) -> None:

@@ -18,7 +18,7 @@ from nosd_torch.solver.run.store import Checkpoint, read_checkpoint
 from nosd_torch.solver.strategy.candidates import CandidateSummary
 from nosd_torch.solver.strategy.doubts import HigherSpin
 from nosd_torch.solver.strategy.journal import Journal
-from nosd_torch.solver.strategy.options import Problem
+from nosd_torch.solver.strategy.options import KEPT, Options
 from nosd_torch.solver.strategy.sector_search import SectorSearch
 from nosd_torch.solver.strategy.starts import first_root, resized
 from nosd_torch.solver.strategy.task import Task
@@ -41,7 +41,7 @@ class Opening(NamedTuple):
     sector_is_settled: bool = True
 
 
-def matching_checkpoint(folder: Folder, ham: Hamiltonian, problem: Problem) -> Checkpoint:
+def matching_checkpoint(folder: Folder, ham: Hamiltonian, options: Options) -> Checkpoint:
     """The checkpoint in a folder, if it belongs to this Hamiltonian and this problem."""
     checkpoint = read_checkpoint(folder.path)
     stored = checkpoint.first_hamiltonian, checkpoint.result.hamiltonian
@@ -50,7 +50,9 @@ def matching_checkpoint(folder: Folder, ham: Hamiltonian, problem: Problem) -> C
             f"The run in {folder.path} belongs to another Hamiltonian. Resume with its geometry, "
             f"basis, charge, spin, frozen core and active space, or choose another {option('out')}."
         )
-    folder.check_settings(checkpoint.problem, problem)
+    folder.check_settings(
+        checkpoint.options, replace(Options(), **{x: getattr(options, x) for x in KEPT})
+    )
     return checkpoint
 
 
@@ -65,7 +67,7 @@ def _as_on_rank_zero(states: list[SlaterSum], device: torch.device) -> list[Slat
 def resume_run(task: Task, checkpoint: Checkpoint) -> Opening:
     """Go on with a stored run. `task` holds the stored Hamiltonian and problem."""
     n_stored = checkpoint.unmixed_roots[-1].n_dets
-    if (task.effort.n_dets or n_stored) < n_stored:
+    if (task.options.n_dets or n_stored) < n_stored:
         raise InputError(
             f"The stored run has {n_stored} determinants, and resuming with fewer would lose them. "
             f"Use {option('start')} with a new {option('out')}."
@@ -90,7 +92,7 @@ def begin_run(
 
     def time_used() -> float:
         """Rank 0's share of the time limit. All ranks must call this together."""
-        limit = task.effort.time_limit
+        limit = task.options.time_limit
         return agree((time.monotonic() - began) / limit if limit else math.inf)
 
     search = SectorSearch(task, journal, time_used, must_stop)

@@ -70,7 +70,7 @@ class Optimisation:
         """Optimise the last root begun, and then the remaining ones."""
         reasons = [(yield from self._optimise_root(stop))]
         # Once the time is up, the remaining roots are still begun, so that the result has them all.
-        while len(self.roots) < self.task.problem.roots and reasons[-1] not in (
+        while len(self.roots) < self.task.options.roots and reasons[-1] not in (
             "interrupt",
             "callback",
         ):
@@ -91,13 +91,13 @@ class Optimisation:
             return "accuracy"
         *below, psi = self.roots
         is_fresh = self.opening.earlier is None and not self.opening.starts
-        from_random = is_fresh and task.effort.init == "random"
+        from_random = is_fresh and task.options.init == "random"
         search = Search(task, psi, below, self.journal, from_random=from_random)
-        share = (self._deadline - time.monotonic()) / (task.problem.roots - len(below))
+        share = (self._deadline - time.monotonic()) / (task.options.roots - len(below))
         timekeeper = self._timekeeper = Timekeeper(search, estimator, share)
         try:
             reason = yield from self._steps(search, timekeeper, stop)
-            if task.effort.estimates and reason != "interrupt" and not estimator.is_current:
+            if task.options.estimates and reason != "interrupt" and not estimator.is_current:
                 yield from self._measure_final_state(timekeeper, is_out_of_time=reason == "time")
         except Interrupted:
             return "interrupt"
@@ -108,10 +108,10 @@ class Optimisation:
         self, search: Search, timekeeper: Timekeeper, stop: Stop
     ) -> Generator[Report, None, StoppedBy]:
         """Step the last root until the stopping policy or a callback ends that."""
-        effort = self.task.effort
+        options = self.task.options
         estimator = self.estimators[-1]
-        is_last_root = len(self.roots) == self.task.problem.roots
-        standing = Standing(steps_left=effort.steps)
+        is_last_root = len(self.roots) == self.task.options.roots
+        standing = Standing(steps_left=options.steps)
         taken = 0
         while (decision := self.task.policies.stopping.decide(standing)) is None:
             if stop.reason:
@@ -119,7 +119,7 @@ class Optimisation:
                 return cast(StoppedBy, stop.reason)
             progress = yield from self._step(search, timekeeper, taken % _SPIN_EVERY == 0)
             taken += 1
-            if effort.estimates and stop.reason is None:
+            if options.estimates and stop.reason is None:
                 yield from self._measure_if_due(search, progress, timekeeper)
             has_time, why_not = timekeeper.has_time_to_grow()
             if progress.outlook is Outlook.GROWING and not has_time:
@@ -129,8 +129,8 @@ class Optimisation:
                 is_accurate=estimator.is_current and estimator.is_accurate,
                 reached_target=is_last_root and self._reached_target(progress),
                 has_converged=progress.outlook is Outlook.CONVERGED,
-                lacked_time_to_grow=search.largest_size != effort.n_dets,
-                steps_left=None if effort.steps is None else effort.steps - taken,
+                lacked_time_to_grow=search.largest_size != options.n_dets,
+                steps_left=None if options.steps is None else options.steps - taken,
                 seconds_left=math.inf if is_last_root else spare,
             )
         self.journal.note("stopping", decision.reason)
@@ -199,7 +199,7 @@ class Optimisation:
 
     def _reached_target(self, progress: Progress) -> bool:
         """Whether the step reached the target. A single root's rough energy is confirmed first."""
-        target = self.task.effort.target
+        target = self.task.options.target
         if target is None or progress.energy > target:
             return False
         if progress.is_variational or len(self.roots) > 1:
@@ -225,14 +225,14 @@ class Optimisation:
     def result(self, stopped_by: StoppedBy) -> Result:
         """The result as of now. All ranks must call this together."""
         found = self._evaluate()
-        n_roots = self.task.problem.roots
+        n_roots = self.task.options.roots
         estimates = [
             estimator.final_estimate(bound)
             for estimator, bound in zip(self.estimators, found.energies, strict=True)
         ]
-        effort = self.task.effort
+        options = self.task.options
         accurate = [
-            final is not None and final.meets(bound, effort.accuracy, effort.state_accuracy)
+            final is not None and final.meets(bound, options.accuracy, options.state_accuracy)
             for final, bound in zip(estimates, found.energies, strict=True)
         ]
         return Result(
@@ -246,7 +246,7 @@ class Optimisation:
             trials=list(self.opening.candidates),
             points=[list(x.points) for x in self.estimators],
             extrapolations=estimates,
-            fell_short=effort.estimates and not (len(accurate) == n_roots and all(accurate)),
+            fell_short=options.estimates and not (len(accurate) == n_roots and all(accurate)),
             choices=list(self.journal.choices),
             decisions=list(self.journal.entries),
             time_spent=dict(self.journal.time_spent),

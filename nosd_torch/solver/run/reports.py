@@ -14,7 +14,7 @@ from nosd_torch.solver.strategy.task import Task
 
 def describe_settings(task: Task, log: EventLog) -> None:
     """Begin TensorBoard's file with the settings, and with the layout of the error band."""
-    log.hyperparameters(asdict(task.problem) | asdict(task.effort), "energy")
+    log.hyperparameters(asdict(task.options), "energy")
     log.band("Exact energy, from the mean field", "correlation_estimate")
 
 

@@ -66,6 +66,7 @@ class Result:
         nevpt2s: The NEVPT2 correction of each root, if that was asked for.
         orbitals_converged: Whether CASSCF's orbitals have converged, or None without `casscf`.
         forces: With `forces=True`, those on the nuclei in the lowest state; (atoms, 3).
+        below: If these are higher roots of their sector, the lower states. All are orthogonal.
 
     Examples:
         >>> result.term, round(result.energy, 3)
@@ -89,6 +90,7 @@ class Result:
     nevpt2s: list[float] = field(default_factory=list)
     orbitals_converged: bool | None = None
     forces: list[list[float]] | None = None
+    below: list[SlaterSum] = field(default_factory=list)
 
     def __repr__(self) -> str:
         fields = [f"term={self.term!r}", f"energy={self.energy:.8f}"]
@@ -196,7 +198,8 @@ class Result:
             )
         names = "states", "energies", "spin_squares", "points", "extrapolations", "nevpt2s"
         own = {name: getattr(self, name)[root : root + 1] for name in names}
-        return replace(self, forces=None if root else self.forces, **own)
+        below = [*self.below, *self.states[:root]]
+        return replace(self, forces=None if root else self.forces, below=below, **own)
 
     @property
     def sector(self) -> str:

@@ -24,7 +24,7 @@ from nosd_torch.solver.run.reports import describe_settings
 from nosd_torch.solver.run.result import Result, Step
 from nosd_torch.solver.run.store import LAYOUT
 from nosd_torch.solver.strategy.named_irrep import warn_of_other_name, with_subgroup_irrep
-from nosd_torch.solver.strategy.options import Effort, Optimizer, Problem
+from nosd_torch.solver.strategy.options import Optimizer, Options
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
@@ -44,7 +44,7 @@ def _callbacks(
             )
         )
     if folder is not None:
-        callbacks.append(Checkpoints(job.save, job.task.effort.checkpoint_every, job.has_state))
+        callbacks.append(Checkpoints(job.save, job.task.options.checkpoint_every, job.has_state))
     if callback is not None:
         callbacks.append(UserCallback(callback))
     return [*callbacks, TimeLimit(job.deadline, job.seconds_to_end)]
@@ -150,7 +150,7 @@ def solve(
         'callback'
     """
     started = time.monotonic()
-    problem = Problem(
+    options = Options(
         symmetry=symmetry,
         irrep=irrep,
         spin_parity=spin_parity,
@@ -160,8 +160,6 @@ def solve(
         generalised=generalised,
         roots=roots,
         casscf=casscf,
-    )
-    effort = Effort(
         n_dets=n_dets,
         optimizer=optimizer,
         init=init,
@@ -192,8 +190,8 @@ def solve(
                 f"{option(name)} works in one process and on unrestricted determinants. Run it "
                 f"without torchrun and without {option('generalised')}."
             )
-    problem, full_irrep = with_subgroup_irrep(ham, problem)
-    task = Task(ham, problem, effort, checked_device(device))
+    options, full_irrep = with_subgroup_irrep(ham, options)
+    task = Task(ham, options, checked_device(device))
     with naming_full_memory(), sharing_bras(distributed), ExitStack() as stack:
         folder = None
         if out is not None:
@@ -202,7 +200,7 @@ def solve(
             )
         job = SolveJob(task, start, folder, started)
         drive(job, _callbacks(job, folder, progress, callback))
-    result = job.result if job.task.problem.casscf else over_orbitals_of(ham, job.result)
+    result = job.result if job.task.options.casscf else over_orbitals_of(ham, job.result)
     if full_irrep:
         count = multiplicity(result.spin_square, sum(ham.n_electrons))
         warn_of_other_name(result.state, result.hamiltonian, count, full_irrep)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from nosd_torch.solver.policies.extrapolation import Estimate, Point
 from nosd_torch.solver.run.result import Result, Step
 from nosd_torch.solver.strategy.candidates import CandidateSummary
 from nosd_torch.solver.strategy.journal import Entry
-from nosd_torch.solver.strategy.options import Problem
+from nosd_torch.solver.strategy.options import KEPT, Options
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.record import from_record, to_record
 
@@ -36,7 +36,7 @@ class Checkpoint:
     """A result, with what a resumed run needs."""
 
     result: Result
-    problem: Problem
+    options: Options
     unmixed_roots: list[SlaterSum]  # one state for each root begun, as it was optimised
     n_dets: int | None  # the size asked for
     sector_is_settled: bool  # false if the run was stopped within its sector search
@@ -67,6 +67,7 @@ def result_from_fields(record: dict[str, Any], ham: Hamiltonian) -> Result:
         time_spent=dict(record["time_spent"]),
         nevpt2s=list(record["nevpt2s"]),
         forces=record["forces"],
+        below=[SlaterSum.from_state_dict(x) for x in record.get("below", [])],
         orbitals_converged=record["orbitals_converged"],
     )
 
@@ -83,7 +84,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         unmixed_roots = [SlaterSum.from_state_dict(x) for x in record["parts"]]
         return Checkpoint(
             result,
-            Problem(**record["problem"]),
+            Options(**record["problem"]),
             unmixed_roots or result.states,
             record["n_dets"],
             record["sector_is_settled"],
@@ -131,6 +132,7 @@ def result_fields(result: Result) -> dict[str, Any]:
         "nevpt2s": result.nevpt2s,
         "orbitals_converged": result.orbitals_converged,
         "forces": result.forces,
+        "below": _tensors(result.below),
     }
 
 
@@ -145,13 +147,16 @@ def result_from_record(record: dict[str, Any]) -> Result:
 
 
 def _record(checkpoint: Checkpoint) -> dict[str, Any]:
-    settings = {"problem": asdict(checkpoint.problem), "n_dets": checkpoint.n_dets}
+    settings = {
+        "problem": {x: getattr(checkpoint.options, x) for x in KEPT},
+        "n_dets": checkpoint.n_dets,
+    }
     ham = checkpoint.result.hamiltonian
     return result_fields(checkpoint.result) | {
         "parts": _tensors(checkpoint.unmixed_roots) if len(checkpoint.unmixed_roots) > 1 else [],
         "sector_is_settled": checkpoint.sector_is_settled,
         # The orbitals stand in one file with the states, so that the two are replaced together.
-        "optimised_hamiltonian": to_record(ham) if checkpoint.problem.casscf else None,
+        "optimised_hamiltonian": to_record(ham) if checkpoint.options.casscf else None,
         # The user's settings may be NumPy numbers, which a safe load would refuse.
         **json.loads(json.dumps(settings, default=lambda number: number.item())),
     }
@@ -171,7 +176,7 @@ def store_as_run(result: Result, path: Path) -> None:
 
     The caller must hold the lock of `path` or of a folder around it.
     """
-    problem = Problem(roots=len(result.states))
-    checkpoint = Checkpoint(result, problem, result.states, None, True, result.hamiltonian)
+    options = Options(roots=len(result.states))
+    checkpoint = Checkpoint(result, options, result.states, None, True, result.hamiltonian)
     with Folder(path, LAYOUT, resume=False, overwrite=True, locks=False) as folder:
         save(folder, checkpoint)

@@ -69,7 +69,7 @@ class Candidate:
         elif n_dets > self.psi.n_dets:
             single = self._optimizer.in_single_precision
             work = split(
-                self._optimizer.psi, task.work, n_dets, seed=task.effort.seed, single=single
+                self._optimizer.psi, task.work, n_dets, seed=task.options.seed, single=single
             )
         else:
             return self._optimizer

@@ -64,12 +64,12 @@ def warn_of_higher_spin(task: Task, higher: HigherSpin, energy: float) -> None:
 def warn_of_spin_contamination(task: Task, spin_square: float) -> None:
     """Warn of a final <S^2> that is far from that of the spin that was asked for."""
     ham = task.ham
-    problem = task.problem
-    if not ham.spin_free or problem.generalised or not task.projects_spin:
+    options = task.options
+    if not ham.spin_free or options.generalised or not task.projects_spin:
         return
     count = abs(ham.n_electrons[0] - ham.n_electrons[1]) + 1
-    if problem.spin_parity or problem.total_spin is not None or problem.irrep == "lowest":
-        flip = {"even": 1, "odd": -1, None: 0}[problem.spin_parity]
+    if options.spin_parity or options.total_spin is not None or options.irrep == "lowest":
+        flip = {"even": 1, "odd": -1, None: 0}[options.spin_parity]
         count = multiplicity(spin_square, sum(ham.n_electrons), flip)
     wanted = (count**2 - 1) / 4
     if abs(spin_square - wanted) > task.policies.sector.spin_tolerance:

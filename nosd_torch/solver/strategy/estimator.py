@@ -49,10 +49,10 @@ class ErrorEstimator:
     @property
     def is_accurate(self) -> bool:
         """Whether an accuracy was asked for, and the last point has it."""
-        effort = self.task.effort
-        if not (effort.estimates and self.points):
+        options = self.task.options
+        if not (options.estimates and self.points):
             return False
-        limits = effort.accuracy, effort.state_accuracy
+        limits = options.accuracy, options.state_accuracy
         return self.policy.model.is_accurate(self.points, *limits, scale=1 / self.policy.slack)
 
     @property
@@ -79,17 +79,17 @@ class ErrorEstimator:
 
     def occasion(self, progress: Progress) -> Occasion:
         """What the correction policy needs to know after this step."""
-        effort = self.task.effort
+        options = self.task.options
         return Occasion(
             self.points,
             progress.energy,
             progress.outlook,
-            effort.accuracy,
-            effort.state_accuracy,
+            options.accuracy,
+            options.state_accuracy,
             progress.steps_at_size,
             self.steps_since_point,
             self._pause,
-            has_fixed_size=effort.n_dets is not None,
+            has_fixed_size=options.n_dets is not None,
             n_dets=self.psi.n_dets,
         )
 

@@ -45,7 +45,7 @@ class Forecast:
 
     def _step_cost(self, stage: Stage, n_dets: int) -> float:
         task = self._task
-        pairs = step_cost(stage.psi, task.work, n_dets, task.effort.optimizer) - STEP_OVERHEAD
+        pairs = step_cost(stage.psi, task.work, n_dets, task.options.optimizer) - STEP_OVERHEAD
         pairs *= 1 + self._n_below / n_dets
         return STEP_OVERHEAD + (pairs if stage.optimizer.in_single_precision else _DOUBLE * pairs)
 

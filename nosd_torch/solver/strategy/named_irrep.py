@@ -9,7 +9,7 @@ from nosd_torch.ansatz.sector import spin_name
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.observables.full_irrep import full_group, full_name
-from nosd_torch.solver.strategy.options import Problem
+from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.seeds import seed_sectors
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
@@ -31,41 +31,41 @@ def plain_name(name: str) -> tuple[int | None, str]:
     return int(multiplicity[0]) if multiplicity[0] else None, text[multiplicity.end() :]
 
 
-def _is_in_full_group(ham: Hamiltonian, problem: Problem) -> bool:
+def _is_in_full_group(ham: Hamiltonian, options: Options) -> bool:
     """Whether `irrep` is none of the names and characters that the subgroup knows."""
     known = {"lowest", *(name.lower() for name in ham.symmetries.irreps)}
-    text = (problem.irrep or "lowest").strip().lower()
+    text = (options.irrep or "lowest").strip().lower()
     if text in known or re.search(r"[=,\s]", text) or not ham.spin_free:
         return False
-    return "point" in kinds_of(problem.symmetry) and full_group(ham) is not None
+    return "point" in kinds_of(options.symmetry) and full_group(ham) is not None
 
 
 def _with_multiplicity(
-    ham: Hamiltonian, problem: Problem, stated: int | None
-) -> tuple[Problem, int]:
+    ham: Hamiltonian, options: Options, stated: int | None
+) -> tuple[Options, int]:
     excess = abs(ham.n_electrons[0] - ham.n_electrons[1])
-    own = 3 if problem.spin_parity == "odd" else excess + 1
-    if problem.total_spin is not None:
-        own = round(2 * problem.total_spin) + 1
-    if stated == 3 and own == 1 and problem.total_spin is None and not problem.spin_parity:
-        return replace(problem, spin_parity="odd"), 3
+    own = 3 if options.spin_parity == "odd" else excess + 1
+    if options.total_spin is not None:
+        own = round(2 * options.total_spin) + 1
+    if stated == 3 and own == 1 and options.total_spin is None and not options.spin_parity:
+        return replace(options, spin_parity="odd"), 3
     if stated not in (None, own):
         raise InputError(
-            f"{option('irrep', problem.irrep)} names another spin than the {spin_name(own)} that "
+            f"{option('irrep', options.irrep)} names another spin than the {spin_name(own)} that "
             f"is solved. Pass {option('spin', max(0, (stated or 1) - 1))}, or leave the number out."
         )
-    return problem, own
+    return options, own
 
 
-def with_subgroup_irrep(ham: Hamiltonian, problem: Problem) -> tuple[Problem, str | None]:
+def with_subgroup_irrep(ham: Hamiltonian, options: Options) -> tuple[Options, str | None]:
     """The problem in the sector where a state of that name is the lowest, and the name.
 
     Any other problem is returned as it is, with no name.
     """
-    if problem.irrep is None or not _is_in_full_group(ham, problem):
-        return problem, None
-    stated, wanted = plain_name(problem.irrep)
-    problem, multiplicity = _with_multiplicity(ham, problem, stated)
+    if options.irrep is None or not _is_in_full_group(ham, options):
+        return options, None
+    stated, wanted = plain_name(options.irrep)
+    options, multiplicity = _with_multiplicity(ham, options, stated)
     found = []  # the margin to the nearest rival, and the irrep of the subgroup
     terms: dict[str, None] = {}  # in the order in which they were met
     for sector in seed_sectors(ham, ham.n_electrons):
@@ -80,7 +80,7 @@ def with_subgroup_irrep(ham: Hamiltonian, problem: Problem) -> tuple[Problem, st
             found.append((min(energies[False]) - energies[True][0], sector.irrep))
     if not found:
         raise InputError(
-            f"Unknown irrep {problem.irrep!r}. The low states here are {', '.join(terms)}, and the "
+            f"Unknown irrep {options.irrep!r}. The low states here are {', '.join(terms)}, and the "
             f"abelian subgroup has {', '.join(ham.symmetries.irreps) or 'no irreps'}."
         )
     margin, irrep = max(found, key=lambda x: round(x[0], 6))
@@ -89,13 +89,13 @@ def with_subgroup_irrep(ham: Hamiltonian, problem: Problem) -> tuple[Problem, st
         known = {x.name for x in ham.symmetries.operations}
         characters = [x for x in axial.split(",") if x.partition("=")[0] in known]
         irrep = ",".join(filter(None, [irrep, *characters]))
-        return replace(problem, irrep=irrep, symmetry=problem.symmetry + ",axial"), wanted
+        return replace(options, irrep=irrep, symmetry=options.symmetry + ",axial"), wanted
     if margin < 0:
         raise InputError(
-            f"No symmetry that a run can project with keeps the {problem.irrep} state from a lower "
+            f"No symmetry that a run can project with keeps the {options.irrep} state from a lower "
             "one. Find it with nosd spectrum."
         )
-    return replace(problem, irrep=irrep), wanted
+    return replace(options, irrep=irrep), wanted
 
 
 def warn_of_other_name(psi: SlaterSum, ham: Hamiltonian, multiplicity: int, wanted: str) -> None:

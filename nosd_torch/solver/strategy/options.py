@@ -12,12 +12,23 @@ from nosd_torch.errors import InputError, option
 
 Optimizer = Literal["auto", "eidos", "lbfgs"]
 
+KEPT = (
+    "symmetry",
+    "irrep",
+    "spin_parity",
+    "total_spin",
+    "spin_penalty",
+    "real",
+    "generalised",
+    "roots",
+    "casscf",
+)
 _NEVPT2_ACCURACY = 1e-4  # hartree; the state then gives the correction to about as much
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem:
-    """What is solved. A resumed run keeps it. The fields are arguments of `solve`."""
+class Options:
+    """The keywords of `solve`."""
 
     symmetry: str = "auto"
     irrep: str | None = None
@@ -28,18 +39,6 @@ class Problem:
     generalised: bool = False
     roots: int = 1
     casscf: bool = False
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.spin_penalty < math.inf:
-            raise InputError(f"The spin penalty must be zero or positive, not {self.spin_penalty}.")
-        if self.roots < 1:
-            raise InputError(f"The number of roots must be at least 1, not {self.roots}.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Effort:
-    """How it is solved, and for how long. The fields are arguments of `solve`."""
-
     n_dets: int | None = None
     optimizer: Optimizer = "auto"
     init: Init = "auto"
@@ -56,6 +55,10 @@ class Effort:
     forces: bool = False
 
     def __post_init__(self) -> None:
+        if not 0 <= self.spin_penalty < math.inf:
+            raise InputError(f"The spin penalty must be zero or positive, not {self.spin_penalty}.")
+        if self.roots < 1:
+            raise InputError(f"The number of roots must be at least 1, not {self.roots}.")
         if self.n_dets is not None:
             check_size(self.n_dets)
         if self.optimizer not in ("auto", "eidos", "lbfgs"):
@@ -97,8 +100,8 @@ class Effort:
         limit = DEFAULT_SECONDS if self.open_ended else self.max_time
         return math.inf if limit is None else limit
 
-    def with_implied_accuracy(self) -> "Effort":
-        """The effort with an estimate of the exact energy, if a total energy will need one."""
+    def with_implied_accuracy(self) -> "Options":
+        """The options with an estimate of the exact energy, if a total energy will need one."""
         if self.estimates or not self.nevpt2:
             return self
         limit = DEFAULT_SECONDS if self.open_ended else self.max_time

@@ -47,7 +47,7 @@ def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
     own = psi.projector
     policy = task.policies.spin
     up, down = task.ham.n_electrons
-    if task.problem.roots > 1 or not (own.rotates_spin or task.chooses_projection):
+    if task.options.roots > 1 or not (own.rotates_spin or task.chooses_projection):
         return [own]
     full = on_lowest_spin(task.ham, own)
     if own.rotates_spin and not torch.equal(own.quadrature, full.quadrature):
@@ -56,14 +56,14 @@ def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
     uses_filter = (
         full.sector.total_spin == abs(up - down) / 2
         and image_cost(short) < policy.filter_cost * image_cost(full)
-        and task.effort.optimizer != "eidos"
+        and task.options.optimizer != "eidos"
     )
     if not own.rotates_spin:
         return [own, short, full] if uses_filter else [own, full]
     if uses_filter and spin_contamination(copied(psi, short), full) < policy.large_contamination:
         return [short, own]
     cut = replace(own, quadrature=without_negligible_angles(psi, policy.least_angle_share))
-    if cut.n_images < own.n_images and task.effort.optimizer != "eidos":
+    if cut.n_images < own.n_images and task.options.optimizer != "eidos":
         change = abs(spin_contamination(copied(psi, cut), full))
         if change < policy.largest_change:
             return [cut, own]

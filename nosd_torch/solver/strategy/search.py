@@ -63,20 +63,20 @@ class Search:
         *,
         from_random: bool = False,
     ) -> None:
-        effort = task.effort
+        options = task.options
         self.task = task
         self.psi = psi
         self.below = below
         self.journal = journal
-        self.largest_size = effort.n_dets
+        self.largest_size = options.n_dets
         default = task.policies.stopping.default_tolerance(n_excitations(task.work))
-        self._tolerance = default if effort.tolerance is None else effort.tolerance
-        self._seed = effort.seed + journal.step
-        self._memory = agree(default_budget(effort.memory, task.device))
+        self._tolerance = default if options.tolerance is None else options.tolerance
+        self._seed = options.seed + journal.step
+        self._memory = agree(default_budget(options.memory, task.device))
         self._spin_question = _SpinQuestion.OPEN
         self._rejections: set[str] = set()
         warms_up = (
-            from_random and effort.optimizer == "auto" and eidos_unknowns(psi) <= _EIDOS_UNKNOWNS
+            from_random and options.optimizer == "auto" and eidos_unknowns(psi) <= _EIDOS_UNKNOWNS
         )
         self._enter(
             self._begin(projection_schedule(task, psi), method="eidos" if warms_up else None)
@@ -126,7 +126,7 @@ class Search:
         after: Stage | None = None,
         method: Literal["eidos"] | None = None,
     ) -> Stage:
-        uses_eidos = "eidos" in (method, self.task.effort.optimizer)
+        uses_eidos = "eidos" in (method, self.task.options.optimizer)
         return begin_stage(
             self.task,
             self.psi,
@@ -236,7 +236,7 @@ class Search:
         stage = self.stage
         may_grow, why_not = self._may_grow()
         slowed, why = Decision(False, "has no use for a verdict on its pace")
-        if may_grow or self._watches_spin or self.task.effort.estimates:
+        if may_grow or self._watches_spin or self.task.options.estimates:
             slowed, why = self.task.policies.growth.has_slowed(self._pace())
         still = was_double and self._gained_less(self._tolerance)
         if slowed and may_grow:
@@ -260,17 +260,17 @@ class Search:
         policy = self.task.policies.growth
         fits = self._fits(self.psi, policy.next_size(self.psi.n_dets))
         gain = math.inf if self.stage.follows_projection else self.stage.gain
-        return policy.may_grow(Room(gain, self._tolerance, self.task.effort.open_ended, fits))
+        return policy.may_grow(Room(gain, self._tolerance, self.task.options.open_ended, fits))
 
     def _pace(self) -> Pace:
         stage = self.stage
         policy = self.task.policies.growth
         now, later = (
-            step_cost(stage.psi, self.task.work, n_dets, self.task.effort.optimizer)
+            step_cost(stage.psi, self.task.work, n_dets, self.task.options.optimizer)
             for n_dets in (stage.psi.n_dets, policy.next_size(stage.psi.n_dets))
         )
-        target = self.task.effort.target
-        if target is None or len(self.below) + 1 < self.task.problem.roots:
+        target = self.task.options.target
+        if target is None or len(self.below) + 1 < self.task.options.roots:
             target = -math.inf
         return Pace(
             stage.energies,
@@ -278,7 +278,7 @@ class Search:
             cost_ratio=later / now,
             has_stalled=self._gained_less(policy.stall * self._tolerance),
             is_complete=is_complete(stage.psi, self.task.work),
-            estimates=self.task.effort.estimates,
+            estimates=self.task.options.estimates,
             above_target=stage.energies[-1] - target,
         )
 

@@ -78,11 +78,11 @@ class SectorSearch:
         `preferred` has the sector of the user's starting state, if there is one. It wins a tie.
         """
         task = self.task
-        tries_arrangements = not preferred and task.effort.init != "random"
+        tries_arrangements = not preferred and task.options.init != "random"
         own = task.projector()
         if not (own.orders or own.flip or task.holds_spin):
             return Choice(task, own)
-        if task.problem.irrep not in (None, "lowest"):
+        if task.options.irrep not in (None, "lowest"):
             return (yield from self._in_named_sector(own, tries_arrangements))
         yield "ranking the mean field's neighbours"
         with interruptible():
@@ -149,7 +149,7 @@ class SectorSearch:
 
     def _needs_candidates(self) -> bool:
         # The frontier orbitals say little on a lattice, and nothing about the lowest of any spin.
-        if self.task.problem.irrep != "lowest" and not self._is_lattice:
+        if self.task.options.irrep != "lowest" and not self._is_lattice:
             is_clear, reason = self.policy.is_beyond_doubt(self.survey.evidence())
             self.journal.note("sector", reason)
             if is_clear:

@@ -26,12 +26,12 @@ from nosd_torch.system.meanfield.reference import Reference
 
 def distinct_sectors(task: Task) -> list[Projector]:
     """One of each set of equivalent sectors, with the default one first."""
-    problem = task.problem
+    options = task.options
     found = [task.projector()]
-    parities: list[SpinParity | None] = [problem.spin_parity]
-    if problem.irrep == "lowest" and problem.spin_parity is None and found[0].flip:
+    parities: list[SpinParity | None] = [options.spin_parity]
+    if options.irrep == "lowest" and options.spin_parity is None and found[0].flip:
         parities = ["even", "odd"]
-    for irrep in [task.irrep] if task.irrep else all_irreps(task.ham, problem.symmetry):
+    for irrep in [task.irrep] if task.irrep else all_irreps(task.ham, options.symmetry):
         for parity in parities:
             sector = task.projector(irrep=irrep or None, spin_parity=parity)
             if not any(equivalent(task.ham, known, sector) for known in found):
@@ -94,11 +94,11 @@ class Survey:
     def higher_spin_task(self) -> Task:
         """The task for the lowest state of any higher spin: that with |M| larger by one."""
         task = self.task
-        symmetry = ",".join(kinds_of(task.problem.symmetry) - {"spin"}) or "none"
+        symmetry = ",".join(kinds_of(task.options.symmetry) - {"spin"}) or "none"
         return replace(
             task,
             ham=with_reference(task.ham, self.higher_spin[0].determinant),
-            problem=replace(task.problem, symmetry=symmetry, irrep=task.irrep),
+            options=replace(task.options, symmetry=symmetry, irrep=task.irrep),
         )
 
 
@@ -108,7 +108,7 @@ def candidate_around(
     """A candidate around these determinants, or None if no state has the sector's characters."""
     policy = task.policies.sector
     size = policy.candidate_size(policy.rounds[0], sector.n_images, sector.rotates_spin)
-    psi = task.fresh(size, task.effort.seed, sector, centres)
+    psi = task.fresh(size, task.options.seed, sector, centres)
     try:
         norm_square(psi)
     except InputError:

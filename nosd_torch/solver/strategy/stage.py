@@ -93,7 +93,7 @@ def begin_stage(
     precision = starts_in_single(task, psi)
     optimizer: StateOptimizer
     if method == "eidos":
-        memory = task.effort.memory
+        memory = task.options.memory
         optimizer = EIDOS(
             psi, objective, seed=seed, memory=memory, mixed_precision=precision.action
         )

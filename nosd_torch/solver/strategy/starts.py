@@ -23,7 +23,7 @@ _NOTHING_LEFT = 1e-9  # of a state's norm, once the lower roots are projected ou
 def _require(task: Task, like: SlaterSum, n_dets: int) -> None:
     require(
         gradient_bytes(like, task.work, n_dets),
-        default_budget(task.effort.memory, task.device),
+        default_budget(task.options.memory, task.device),
         f"A run with {n_dets} determinants",
         f"Lower {option('n_dets')}, or raise {option('memory')}.",
     )
@@ -33,12 +33,12 @@ def _continued(
     task: Task, start: SlaterSum, projector: Projector, below: Sequence[SlaterSum] = ()
 ) -> SlaterSum:
     """The working state with the orbitals of the user's start, in a given sector."""
-    problem = task.problem
+    options = task.options
     old = task.convert(start)
     if (
         not fits(start, task.ham)
-        or (len(old.orbitals) == 1) != problem.generalised
-        or (problem.real and not old.real)
+        or (len(old.orbitals) == 1) != options.generalised
+        or (options.real and not old.real)
     ):
         raise InputError(
             "The starting state has another form than the one asked for. Match its orbitals, "
@@ -50,7 +50,7 @@ def _continued(
         old.projector.rotates_spin or projector.rotates_spin
     ):
         old = old.expand()  # the images carry what the smaller projector lacks
-    old.real = problem.real
+    old.real = options.real
     return resized(task, copied(old, projector), below)
 
 
@@ -58,16 +58,16 @@ def _fresh(
     task: Task, projector: Projector, root: int, journal: Journal, winner: SlaterSum | None = None
 ) -> SlaterSum:
     """A new working state, or the winning candidate at the size that was asked for."""
-    effort = task.effort
-    if winner is not None and effort.init != "random":
+    options = task.options
+    if winner is not None and options.init != "random":
         return resized(task, winner)
-    like = task.fresh(1, effort.seed + root, projector)
-    size = effort.n_dets
+    like = task.fresh(1, options.seed + root, projector)
+    size = options.n_dets
     if size is None:
-        size, reason = first_size(like, task.work, task.policies.growth, effort.optimizer)
+        size, reason = first_size(like, task.work, task.policies.growth, options.optimizer)
         journal.note("growth", reason)
     _require(task, like, size)
-    return task.fresh(size, effort.seed + root, projector)
+    return task.fresh(size, options.seed + root, projector)
 
 
 def first_root(choice: Choice, starts: Sequence[SlaterSum], journal: Journal) -> SlaterSum:
@@ -82,12 +82,12 @@ def first_root(choice: Choice, starts: Sequence[SlaterSum], journal: Journal) ->
 
 def resized(task: Task, psi: SlaterSum, below: Sequence[SlaterSum] = ()) -> SlaterSum:
     """The state with the number of determinants that was asked for, if any."""
-    n_dets = task.effort.n_dets or psi.n_dets
+    n_dets = task.options.n_dets or psi.n_dets
     _require(task, psi, n_dets)
     if n_dets < psi.n_dets:
         return shrink(psi, n_dets)
     norm_square(psi)
-    return split(psi, objective_for(psi, task.work, below), n_dets, seed=task.effort.seed)
+    return split(psi, objective_for(psi, task.work, below), n_dets, seed=task.options.seed)
 
 
 def next_root(

@@ -47,7 +47,7 @@ class Timekeeper:
 
     def _correction(self, n_dets: int) -> float:
         search = self._search
-        if not search.task.effort.estimates:
+        if not search.task.options.estimates:
             return 0.0
         return self._forecast.correction(search.psi, n_dets, bool(self._estimator.points))
 

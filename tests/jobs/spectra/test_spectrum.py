@@ -20,7 +20,7 @@ from nosd_torch.jobs.spectra.sector import Root, Sector
 from nosd_torch.observables.full_irrep import full_name
 from nosd_torch.solver.policies import Policies
 from nosd_torch.solver.policies.extrapolation import Estimate
-from nosd_torch.solver.strategy.options import Effort, Problem
+from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.seeds import seed_sectors
 from nosd_torch.solver.strategy.task import Task
 from tests import systems
@@ -119,7 +119,7 @@ def test_degenerate_levels_of_different_names_are_both_found():
 @pytest.mark.parametrize("active, names", [((6, 6), {"¹Σu⁻", "¹Δu"}), ("N 2px,N 2py", set())])
 def test_close_sigma_and_delta_states_get_sectors_of_their_own(active, names):
     ham = nosd.Hamiltonian.from_pyscf(systems.mean_field("N 0 0 0; N 0 0 1.1"), active=active)
-    task = Task(ham, Problem(), Effort(), torch.device("cpu"), Policies())
+    task = Task(ham, Options(), torch.device("cpu"), Policies())
     found = set()
     for sector in SpinLevels(task, 1, 4).sectors:
         if "Au of D2h, C4z" in sector.task.projector().label:
@@ -132,7 +132,7 @@ def test_two_close_roots_that_were_left_mixed_are_separated():
     """One electron on two sites, and a lower root that has stayed on the first."""
     h = np.array([[0, -1e-3], [-1e-3, 0]])
     ham = nosd.Hamiltonian.from_arrays(h, np.zeros((2,) * 4), (1, 0))
-    task = Task(ham, Problem(symmetry="none"), Effort(), torch.device("cpu"), Policies())
+    task = Task(ham, Options(symmetry="none"), torch.device("cpu"), Policies())
     sector = Sector(task, 2)
     for site in torch.eye(2):
         psi = nosd.SlaterSum(torch.ones(1), [site[None, :, None], torch.zeros(1, 2, 0)])

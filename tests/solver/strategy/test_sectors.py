@@ -7,7 +7,7 @@ from experiments import sectors
 from nosd_torch.ansatz.sector import Sector
 from nosd_torch.solver.policies.sector import Score, SectorPolicy
 from nosd_torch.solver.strategy.doubts import HigherSpin, warn_of_higher_spin, warn_of_rival
-from nosd_torch.solver.strategy.options import Effort, Problem
+from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.sectors import Survey
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.meanfield.frontier import Frontier
@@ -95,7 +95,7 @@ def test_a_poor_reference_does_not_hide_the_lowest_configuration():
         pairs = (x.determinant.occupied for x in pool)
         return any(round(9 - 2 * float((a.T @ b).square().sum())) == 7 for a, b in pairs)
 
-    assert holds_it(Survey(Task(ham, Problem(), Effort(), "cpu")).same_spin)
+    assert holds_it(Survey(Task(ham, Options(), "cpu")).same_spin)
     assert not holds_it(Frontier(ham.integrals, ham.reference).configurations())
 
 
@@ -116,7 +116,7 @@ def test_a_candidate_that_lingers_at_a_saddle_point_is_not_dropped():
 
 
 def test_a_mixture_of_higher_spins_is_not_given_a_name():
-    task = Task(systems.molecule(systems.LIH), Problem(), Effort(), torch.device("cpu"))
+    task = Task(systems.molecule(systems.LIH), Options(), torch.device("cpu"))
     mixture = HigherSpin(None, Score(energy=-1.0, pace=0.0, gain=0.0), expected=-0.9)
     with pytest.warns(nosd.NosdWarning, match="A higher spin may lie below.*--spin-ladder"):
         warn_of_higher_spin(task, mixture, energy=-0.9)
