@@ -5,11 +5,11 @@ import torch
 import nosd_torch as nosd
 from nosd_torch.kernels.blocks import BraBlocks
 from nosd_torch.kernels.pairs import pair_grids
-from nosd_torch.kernels.plain import plain_elements
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.optim.effective import Variation, effective_matrices
 from tests import dense, systems
 from tests.kernels.test_energy import DEFICITS
+from tests.plain import plain_elements
 
 
 def check_matrices(psi, ham, spins):

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import nosd_torch as nosd
 from nosd_torch.kernels import types
-from nosd_torch.kernels.plain import plain_energy
 from nosd_torch.observables import evaluator as evaluator_module
 from nosd_torch.observables.evaluator import evaluator
 from tests import dense, systems
+from tests.plain import plain_energy
 
 DEFICITS = [((), ()), ((0,), ()), ((0, 0), ()), ((0,), (0,)), ((0, 0), (0,)), ((0, 0), (0, 0))]
 
