@@ -47,11 +47,6 @@ class StateOptimizer(torch.optim.Optimizer):
         return bool(self._memory["single"])
 
     @property
-    def exact(self) -> bool:
-        """Whether the steps are in double precision: the opposite of `in_single_precision`."""
-        return not self.in_single_precision
-
-    @property
     def _memory(self) -> dict[str, Any]:
         memory: dict[str, Any] = self.state[self.param_groups[0]["params"][0]]
         return memory

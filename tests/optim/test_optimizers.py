@@ -161,6 +161,7 @@ def test_eidos_in_mixed_precision_ends_in_double():
     psi = nosd.SlaterSum.from_reference(ham, 6)
     optimizer = nosd.EIDOS(psi, ham, mixed_precision=True)
     assert optimizer.step() == pytest.approx(nosd.energy(psi, ham).item(), abs=1e-4)
-    assert not optimizer.exact
+    assert optimizer.in_single_precision
     energy = [optimizer.step() for _ in range(60)][-1]
-    assert optimizer.exact and energy == pytest.approx(systems.full_ci(systems.LIH), abs=1e-6)
+    assert not optimizer.in_single_precision
+    assert energy == pytest.approx(systems.full_ci(systems.LIH), abs=1e-6)
