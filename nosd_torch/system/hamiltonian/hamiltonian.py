@@ -250,7 +250,7 @@ class Hamiltonian:
         t: float = 1.0,
         n_electrons: int | None = None,
         spin: int | None = None,
-        periodic: bool = True,
+        periodic: bool | Sequence[bool] = True,
     ) -> "Hamiltonian":
         r"""Build the Hubbard model on a chain or a rectangular lattice.
 
@@ -263,7 +263,8 @@ class Hamiltonian:
             t: The hopping between nearest neighbours.
             n_electrons: The number of electrons. The default is one for each site.
             spin: n_up - n_down. It is needed for an odd number of electrons.
-            periodic: Whether the boundaries are periodic. A side of two sites has one bond.
+            periodic: Whether the boundaries are periodic, for all axes or for each: (False, True)
+                gives a cylinder. A side of two sites has one bond.
 
         Returns:
             The Hamiltonian over the sites, in row-major order.
@@ -272,8 +273,7 @@ class Hamiltonian:
             >>> nosd.Hamiltonian.hubbard(2, u=1.0)
             Hamiltonian(n_orbitals=2, n_electrons=(1, 1))
         """
-        sides = (shape,) if isinstance(shape, int) else tuple(shape)
-        return cls(*hubbard_contents(sides, u, t, n_electrons, spin, periodic))
+        return cls(*hubbard_contents(shape, u, t, n_electrons, spin, periodic))
 
 
 def from_integrals(
