@@ -1,17 +1,29 @@
 """The mean field of a geometry, which is run only once the other options are known to fit."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from nosd_torch.limits import require_memory_for
 from nosd_torch.system.hamiltonian.from_pyscf import n_correlated_core
 from nosd_torch.system.meanfield.fitting import auxiliary_basis
 from nosd_torch.system.meanfield.scf import build_molecule, run_mean_field
-from nosd_torch.system.orbitals.request import Active, Counts, read_request
+from nosd_torch.system.orbitals.request import Active, Counts, molden_file, read_request
+from nosd_torch.system.readers.basis import names_in
 from nosd_torch.system.readers.geometry import Geometry
 
 MAX_EXACT_FUNCTIONS = 200
 """An active space in a larger basis is density-fitted. The exact integrals take 1.6 GB here."""
+
+
+def named_files(
+    basis: str | os.PathLike[str] | None = None,
+    ecp: str | os.PathLike[str] | None = None,
+    active: Active | None = None,
+) -> tuple[Path, ...]:
+    """The existing files that these arguments of `Hamiltonian.from_xyz` name."""
+    names = [name for x in (basis, ecp) if x for name in names_in(os.fspath(x)).values()]
+    return tuple(dict.fromkeys(Path(x) for x in [*names, molden_file(active)] if os.path.isfile(x)))
 
 
 def checked_mean_field(

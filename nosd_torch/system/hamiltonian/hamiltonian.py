@@ -46,6 +46,7 @@ class Hamiltonian:
             for a Hamiltonian that was made from integrals alone.
         stated_irrep: The irrep that the input asks for, through ISYM in an FCIDUMP file or
             `wfnsym` in PySCF, or None.
+        input_files: The files that it was read from. They are not stored with it.
 
     Examples:
         >>> ham
@@ -59,6 +60,7 @@ class Hamiltonian:
     symmetries: Symmetries
     molecule: Molecule | None = None
     stated_irrep: str | None = None
+    input_files: tuple[Path, ...] = ()
 
     @property
     def n_orbitals(self) -> int:
@@ -113,6 +115,7 @@ class Hamiltonian:
             >>> nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
             Hamiltonian(n_orbitals=2, n_electrons=(1, 1))
         """
+        from nosd_torch.system.hamiltonian.from_geometry import named_files
         from nosd_torch.system.hamiltonian.from_pyscf import (
             is_active_space,
             read_active_space,
@@ -125,7 +128,7 @@ class Hamiltonian:
             return cls(*read(mf, frozen))
         if is_active_space(mf):
             raise InputError(f"This object has its own active space. Leave out {option('active')}.")
-        return cls(*read_chosen_space(mf, active, frozen))
+        return cls(*read_chosen_space(mf, active, frozen), named_files(active=active))
 
     @classmethod
     def from_xyz(
@@ -171,12 +174,13 @@ class Hamiltonian:
             >>> nosd.Hamiltonian.from_xyz("h2.xyz", "cc-pvdz", charge=1, spin=1)
             Hamiltonian(n_orbitals=10, n_electrons=(1, 0))
         """
-        from nosd_torch.system.hamiltonian.from_geometry import checked_mean_field
+        from nosd_torch.system.hamiltonian.from_geometry import checked_mean_field, named_files
         from nosd_torch.system.readers.geometry import read_geometry
 
         geometry = read_geometry(Path(path), charge=charge, spin=spin, unit=unit, frame=frame)
         mf = checked_mean_field(geometry, basis, ecp, active=active, frozen=frozen, x2c=x2c)
-        return cls.from_pyscf(mf, frozen=frozen, active=active)
+        files = geometry.files + named_files(basis, ecp, active)
+        return replace(cls.from_pyscf(mf, frozen=frozen, active=active), input_files=files)
 
     @classmethod
     def from_fcidump(
@@ -208,7 +212,7 @@ class Hamiltonian:
             >>> round(nosd.Hamiltonian.from_fcidump("h2.fcidump").reference_energy, 5)
             -1.12676
         """
-        return cls(*read_dump(Path(path), charge, spin, frozen, core_energy))
+        return cls(*read_dump(Path(path), charge, spin, frozen, core_energy), (Path(path),))
 
     @classmethod
     def from_arrays(

@@ -95,6 +95,14 @@ def check_counts(electrons: int, orbitals: int, nelec: tuple[int, int], availabl
     require_memory_for(orbitals)
 
 
+def molden_file(active: Active | None) -> str:
+    """The name of the file that `active` takes its orbitals from, or an empty text."""
+    if isinstance(active, Carried):
+        return molden_file(active.rule)
+    text = os.fspath(active) if isinstance(active, str | os.PathLike) else ""
+    return named[1] if (named := _FILE_AND_RANGE.fullmatch(text.strip())) else ""
+
+
 def _from_text(text: str, mol: Any) -> Request:
     if text.lower() == "auto":
         return Auto()

@@ -18,6 +18,7 @@ from nosd_torch.system.orbitals.request import (
     Request,
     Resembling,
     check_counts,
+    molden_file,
     read_request,
 )
 
@@ -154,8 +155,7 @@ def _followed(mf: Any, request: Carried, point_charges: Array) -> Selection:
     overlap = mf.get_ovlp()
     core, active = (overlap_power(overlap, -0.5) @ x for x in (request.core, request.active))
     n_core, n_active = core.shape[1], active.shape[1]
-    is_from_file = isinstance(request.rule, str) and ":" in request.rule
-    if request.is_optimised or is_from_file:
+    if request.is_optimised or molden_file(request):
         return _completed(mf, core, active, "the orbitals of the geometry before")
     rule = read_request(request.rule, mf.mol)
     orbitals = _selected(mf, rule, point_charges, warns=False).orbitals

@@ -2,10 +2,12 @@
 
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 from pyscf.data import elements
 
+from nosd_torch.system.readers.constraints import Constraint
 from nosd_torch.system.readers.text import parse_number
 
 Atom = tuple[str, tuple[float, ...]]
@@ -15,7 +17,12 @@ Line = tuple[int, str]  # its number, and its text
 
 _SYMBOLS = {symbol.upper(): symbol for symbol in elements.ELEMENTS[1:]} | {"D": "H", "T": "H"}
 _FORCE_FIELD = {"OW": "O", "HW": "H", "OH": "O"}
-_LABEL = re.compile(r"(@|gh(?:ost)?[-_(]|x[-_])?([a-z]{1,2})[_-]?\d*[)']?(:)?", re.I | re.A)
+_MASS_NUMBERS = {"D": "2", "T": "3"}
+_LABEL = re.compile(
+    r"(?P<ghost>@|gh(?:ost)?[-_(]|x[-_])?(?P<number>\d{1,3})?(?P<symbol>[a-z]{1,2})[_-]?\d*"
+    r"(?:@(?P<mass>\d+\.?\d*))?[)']?(?P<colon>:)?",
+    re.I | re.A,
+)
 
 
 class LineError(Exception):
@@ -32,21 +39,59 @@ class Frame:
         charge: The charge of the molecule.
         spin: n_up - n_down.
         point_charges: External charges, with positions in the file's unit.
+        masses: The masses that are stated, in dalton, by the atom's index.
+        constraints: The coordinates that are held fixed.
+        files: The further files that were read.
         comment: Free text, which may speak of the unit, the charge and the spin.
         doubts: The options that the user must give, each with the reason.
         remarks: What was inferred or ignored. Each becomes a warning if the frame is used.
         refusal: Why this frame cannot be used, although others of the file may be.
     """
 
-    atoms: list[Atom]
+    atoms: list[Atom] = field(default_factory=list)
     unit: Unit | None = None
     charge: int | None = None
     spin: int | None = None
     point_charges: list[PointCharge] = field(default_factory=list)
+    masses: dict[int, float] = field(default_factory=dict)
+    constraints: list[Constraint] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
     comment: str | None = None
     doubts: dict[Literal["charge", "spin", "unit"], str] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     refusal: str | None = None
+
+    def add_atom(self, line: Line, label: str, coordinates: list[str]) -> None:
+        """Add the atom that these words must hold. "D", "13C" and "H@2.014" state its mass."""
+        atom = atom_from(label, coordinates)
+        if atom is None:
+            raise no_atom(line)
+        self.atoms.append(atom)
+        if parts := _LABEL.fullmatch(label):
+            stated = parts["mass"] or parts["number"] or _MASS_NUMBERS.get(parts["symbol"].upper())
+            if stated:
+                self.set_mass(line[0], len(self.atoms) - 1, stated)
+
+    def set_mass(self, number: int, atom: int, word: str) -> None:
+        """Note a mass from line `number`. A word of digits alone is an isotope's mass number."""
+        import periodictable
+
+        if not 0 <= atom < len(self.atoms):
+            raise LineError(number, f"this states a mass for atom {atom + 1}, which is missing.")
+        symbol = self.atoms[atom][0]
+        if symbol.startswith("ghost"):
+            return
+        mass = parse_number(word)
+        if mass and word.isdecimal():
+            isotopes = periodictable.elements.symbol(symbol)
+            mass = isotopes[int(mass)].mass if mass in isotopes.isotopes else None
+        if mass is None or mass <= 0:
+            raise LineError(
+                number,
+                f"{word[:40]!r} is neither a mass, such as 2.014, nor the mass number of an "
+                f"isotope of {symbol}. Correct it.",
+            )
+        self.masses[atom] = mass
 
 
 def element(label: str) -> str | None:
@@ -55,10 +100,10 @@ def element(label: str) -> str | None:
         number = int(float(label))
         return str(elements.ELEMENTS[number]) if 0 < number < len(elements.ELEMENTS) else None
     match = _LABEL.fullmatch(label)
-    symbol = match and (_SYMBOLS | _FORCE_FIELD).get(match[2].upper())
+    symbol = match and (_SYMBOLS | _FORCE_FIELD).get(match["symbol"].upper())
     if not match or not symbol:
         return None
-    return f"ghost-{symbol}" if match[1] or match[3] else symbol
+    return f"ghost-{symbol}" if match["ghost"] or match["colon"] else symbol
 
 
 def fields(line: str) -> list[str]:
@@ -92,14 +137,6 @@ def no_atom(line: Line) -> LineError:
         f"cannot read {line[1].strip()[:80]!r} as an atom. Write an element's symbol or number "
         "and three finite coordinates, as in 'O 0.0 0.0 0.1173'.",
     )
-
-
-def required_atom(line: Line, label: str, coordinates: list[str]) -> Atom:
-    """The atom that these words of a line must hold."""
-    atom = atom_from(label, coordinates)
-    if atom is None:
-        raise no_atom(line)
-    return atom
 
 
 def charge_and_spin(text: str, fragments: bool = False) -> tuple[int, int] | None:

@@ -70,20 +70,26 @@ def _is_file(name: str, keyword: Keyword) -> bool:
     return True
 
 
-def _by_element(choice: str, symbols: list[str], keyword: Keyword) -> dict[str, list[str]]:
-    """The symbols that take each name or file. A list by element may leave some symbols out."""
+def names_in(choice: str) -> dict[str, str]:
+    """The name or file that a choice gives to each element that it lists, and to "default"."""
     # Names such as 6-31g(d,p) hold commas too, so the list is split at the labels.
     pieces = re.split(r"(?i)(?:^|[,;])\s*([a-z]{1,2}|default|\*)\s*:\s*", choice)
     if pieces[0] or len(pieces) == 1 or os.path.isfile(choice):
-        return {choice: symbols}
+        return {"default": choice}
     names: dict[str, str] = {}
     for label, name in zip(pieces[1::2], pieces[2::2], strict=True):
         key = "default" if label.lower() in ("default", "*") else element(label)
         if key is None or key in names:
             raise InputError(
-                f"In {option(keyword)}, {label!r} is no element, or stands twice. Correct it."
+                f"In {choice!r}, {label!r} is no element, or stands twice. Correct it."
             )
         names[key] = name.strip()
+    return names
+
+
+def _by_element(choice: str, symbols: list[str]) -> dict[str, list[str]]:
+    """The symbols that take each name or file. A list by element may leave some symbols out."""
+    names = names_in(choice)
     groups: dict[str, list[str]] = {}
     for symbol in symbols:
         chosen = names.get(_plain(symbol), names.get("default"))
@@ -144,7 +150,7 @@ def _file_basis(name: str, symbols: list[str]) -> AtomicBasis:
 def _chosen_potentials(choice: str, symbols: list[str]) -> dict[str, Potential | None]:
     """What `ecp` asks for. None means all electrons; an element that it leaves open is absent."""
     chosen: dict[str, Potential | None] = {}
-    for name, group in _by_element(choice, symbols, "ecp").items():
+    for name, group in _by_element(choice, symbols).items():
         if name.lower() == "none":
             chosen |= dict.fromkeys(group)
             continue
@@ -222,7 +228,7 @@ def choose_basis(
     Returns:
         The shells and potentials of these symbols.
     """
-    groups = _by_element(basis, symbols, "basis")
+    groups = _by_element(basis, symbols)
     for symbol in symbols:
         if not any(symbol in group for group in groups.values()):
             raise InputError(

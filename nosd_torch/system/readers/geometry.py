@@ -1,6 +1,6 @@
 """Read a geometry in any format, which is told from the content, and check that it is sane."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,6 +10,7 @@ from pyscf.data import elements, nist, radii
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.limits import MAX_ATOMS, MAX_XYZ_BYTES
 from nosd_torch.system.readers.atoms import Atom, Frame, LineError, PointCharge
+from nosd_torch.system.readers.constraints import Constraint
 from nosd_torch.system.readers.foreign import refuse_foreign_suffix
 from nosd_torch.system.readers.formats.detect import numbered_lines, reader_for
 from nosd_torch.system.readers.formats.xyz_comment import read_comment
@@ -33,12 +34,21 @@ class Geometry:
         charge: The charge of the molecule, without the point charges.
         spin: n_up - n_down, or None if neither the file nor the user states it.
         point_charges: Each external charge in units of e, with its position in bohr.
+        masses: Each atom's mass in dalton, or None where the file states none.
+        constraints: The coordinates that the file holds fixed in an optimisation.
+        files: The files that it was read from.
     """
 
     atoms: list[Atom]
     charge: int
     spin: int | None
     point_charges: tuple[PointCharge, ...] = ()
+    masses: tuple[float | None, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
+    files: tuple[Path, ...] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "masses", self.masses or (None,) * len(self.atoms))
 
 
 def _check_positions(path: Path, geometry: Geometry) -> None:
@@ -52,6 +62,13 @@ def _check_positions(path: Path, geometry: Geometry) -> None:
             raise InputError(
                 f"{path}: point charge {near.argmax() + 1} lies on atom {number}. Move it."
             )
+
+
+def _checked(constraint: Constraint, n_atoms: int) -> Constraint:
+    """The constraint, or one that names its fault. That stops an optimisation, but no other job."""
+    if len(set(constraint.atoms) & set(range(n_atoms))) < len(constraint.atoms):
+        return Constraint(f"a frozen {constraint.kind} with a missing or a repeated atom")
+    return constraint
 
 
 def _check_distances(path: Path, atoms: list[Atom], unit: str) -> None:
@@ -148,7 +165,7 @@ def read_geometry(
         frame: Which of several geometries to take, counting from 1.
 
     Returns:
-        The atoms and any point charges in bohr, with the charge and the spin.
+        The atoms and any point charges in bohr, with all else that the file states of them.
 
     Examples:
         >>> from pathlib import Path
@@ -175,6 +192,9 @@ def read_geometry(
         charge or 0,
         spin,
         tuple((q, (scale * x, scale * y, scale * z)) for q, (x, y, z) in stated.point_charges),
+        tuple(map(stated.masses.get, range(len(stated.atoms)))),
+        tuple(dict.fromkeys(_checked(x, len(stated.atoms)) for x in stated.constraints)),
+        (path, *stated.files),
     )
     _check_positions(path, geometry)
     _check_distances(path, geometry.atoms, unit)

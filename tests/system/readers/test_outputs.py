@@ -81,6 +81,15 @@ def test_refusals(read, text, message):
         read(text)
 
 
+def test_the_masses_and_a_sign_of_constraints_are_kept(read):
+    echo = PSI4_ECHO.replace("}\n", '}\nset frozen_distance "1 2"\n')
+    table = psi4_geometry("  ==> Geometry <==\n", "0.76  2.014").replace("0.0\n", "0.0  1.008\n")
+    geometry = read(echo + table)
+    assert geometry.masses == (1.008, 2.014)
+    assert [x.kind for x in geometry.constraints] == ["a constraint in an output file"]
+    assert not read(PSI4).constraints
+
+
 def test_a_missing_cclib_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "cclib.parser", None)
     with pytest.raises(nosd.InputError, match=r"output file of Psi4.*nosd_torch\[cclib\]"):

@@ -167,7 +167,7 @@ def test_jobs_keep_their_own_keywords(read):
         (gaussian("scrf=(smd,solvent=water)"), "solvent"),
         (gaussian("int=(ultrafine,dkh)"), "relativistic"),
         (gaussian("novel=3"), "understand 'novel=3'"),
-        (gaussian("opt=modredundant", "B 1 2 0.9 F\n"), "understand 'B 1 2 0.9 F'"),
+        (gaussian("opt=modredundant", "B 1 2 0.9\n"), "understand 'B 1 2 0.9'"),
         (gaussian(rest="0 0 2.5 1.0\n"), "understand '0 0 2.5 1.0'"),
         (gaussian("charge", "0 0 2.5 1.0\n"), "orientation"),
         (gaussian(rest="r 0.74 10 0.1\n", atoms="H\nH 1 r\n"), "scan"),

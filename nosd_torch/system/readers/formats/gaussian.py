@@ -15,6 +15,12 @@ from nosd_torch.system.readers.atoms import (
     element,
     periodic,
 )
+from nosd_torch.system.readers.constraints import (
+    SCAN,
+    Constraint,
+    frozen_coordinate,
+    frozen_position,
+)
 from nosd_torch.system.readers.formats import statements
 from nosd_torch.system.readers.formats.statements import (
     BOHR,
@@ -25,7 +31,7 @@ from nosd_torch.system.readers.formats.statements import (
     uncommented,
     unsupported,
 )
-from nosd_torch.system.readers.formats.zmatrix import read_block
+from nosd_torch.system.readers.formats.zmatrix import HEADING, read_block
 from nosd_torch.system.readers.text import parse_number
 
 _OPTIONS = r"([=(].*)?"
@@ -45,7 +51,7 @@ _ROUTE = Vocabulary(
     },
     harmless=(
         rf"({LEVEL_OF_THEORY}|gen|chkbas\w*){_OPTIONS}|[56]d|7f|10f"
-        r"|(sp|f?opt|freq\w*|force|irc|stable|td|tda|nmr|polar|pop\w*|density|scf|guess|geom\w*"
+        r"|(sp|[fp]?opt|freq\w*|force|irc|stable|td|tda|nmr|polar|pop\w*|density|scf|guess|geom\w*"
         r"|int|integral|(no)?symm?\w*|units?|char(ge?)?|test|gfinput|gfprint|out(put)?|punch"
         r"|maxdisk|temp\w*|pressure|volume|prop|empiricaldispersion|em|fchk|formcheck|nofmm"
         rf"|transformation|cphf|name|(no)?densityfit){_OPTIONS}"
@@ -54,14 +60,18 @@ _ROUTE = Vocabulary(
 _VARIABLE = re.compile(
     r"\s*([a-z]\w*[\s=,]+[+-]?(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?)([\s,].*|)", re.I
 )
-_VARIABLES_HEADING = re.compile(r"\s*(variables|constants):?\s*", re.I)
-# Lines of the further sections that cannot change the Hamiltonian: bonds, constraints without a
-# value, and the name of a file to write.
-_HARMLESS_LINE = re.compile(
-    r"\d+( \d+ \d\.\d+)*|([abdlx] )?((\d+|\*) ?){1,4}( [abfkr])?|\S+\.(wfn|wfx|47)", re.I
+# A line of ModRedundant: the type, the atoms, a value, and the action with its arguments.
+_MODIFICATION = re.compile(
+    r"(?:([abdlox]) )?((?:(?:\d{1,4}|\*) ){1,4})(?:=?([+-]?\d*\.\d*|[+-]?\d+) )?([afkrs])( .*)?"
 )
-# Parameters of a label that describe the nucleus's mass and moments, or that only name the atom.
-_HARMLESS_PARAMETER = re.compile(r"(iso|spin|zeff|qmom|nmagm|gfac|frag\w*|pdbname|res\w+)=.*", re.I)
+_N_ATOMS = {"x": 1, "b": 2, "a": 3, "d": 4}
+# Lines of the further sections that change nothing here: bonds, coordinates that are only added,
+# and the name of a file to write.
+_HARMLESS_LINE = re.compile(
+    r"\d+( \d+ \d\.\d+)*|([abdlx] )?((\d+|\*) ?){1,4}( b)?|\S+\.(wfn|wfx|47)", re.I
+)
+# Parameters of a label that describe the nucleus's moments, or that only name the atom.
+_HARMLESS_PARAMETER = re.compile(r"(spin|zeff|qmom|nmagm|gfac|frag\w*|pdbname|res\w+)=.*", re.I)
 _GHOST = re.compile(r"(\w+)-bq\d*", re.I)
 _IN_ANGSTROM = {"angstrom": 1.0, "bohr": nist.BOHR}
 _HEADER_LINES = 200  # within which the molecule's charge is expected
@@ -119,13 +129,14 @@ def _unit(number: int, options: list[str], default: Unit) -> Unit:
 
 
 def _atom(line: Line) -> Line:
-    """The line as `read_block` takes it: without a label's parameters or a code that freezes it."""
+    """The line as `read_block` takes it, with the marks of its mass and of a frozen atom."""
     number, text = line
     label, *rest = re.sub(r"\([^)]*\)", "", text).replace(",", " ").split() or [""]
     if label.lower() == "tv":
         raise periodic(number)
     if len(rest) == 4 and rest[0] in ("0", "-1") or rest == ["0"]:
-        rest.pop(0)
+        code, *rest = rest
+        rest = [word + "$" for word in rest] if code == "-1" else rest
     if ghost := _GHOST.fullmatch(label):
         label = f"@{ghost[1]}"
     parameters = re.sub(r"\s*=\s*", "=", " ".join(re.findall(r"\(([^)]*)\)", text)))
@@ -134,18 +145,24 @@ def _atom(line: Line) -> Line:
         if name == "znuc":
             if parse_number(value) != elements.charge(element(label) or "X"):
                 raise LineError(number, unsupported(f"{statements.NUCLEAR_CHARGE} ({parameter})"))
+        elif name == "iso":
+            label = f"{element(label) if label.isdecimal() else label}@{value}"
         elif not _HARMLESS_PARAMETER.fullmatch(parameter):
             raise LineError(number, unsupported(f"the parameter {parameter[:40]!r} of an atom"))
     return number, " ".join([label, *rest])
 
 
-def _variables(section: list[Line]) -> list[re.Match[str]] | None:
-    """The definitions in a section, or None if it is no section of variables."""
-    rows = [text for _, text in section if not _VARIABLES_HEADING.fullmatch(text)]
-    if all(re.match(r"\s*[abdlx]\s+\d+\s+(\d+\b(?!\.)|[a-z]\b)", text, re.I) for text in rows):
-        return None  # constraints, such as "B 1 2 F"
-    found = [match for text in rows if (match := _VARIABLE.fullmatch(text))]
-    return found if len(found) == len(rows) else None
+def _coordinates(text: str) -> list[str]:
+    """The numbers and variables that place an atom, without the atoms that they refer to."""
+    words = text.split()[1:]
+    return words if len(words) == 3 else words[1::2]
+
+
+def _is_variables(section: list[Line]) -> bool:
+    """Whether a section defines variables, and holds no constraints such as "B 1 2 F"."""
+    rows = [text for _, text in section if not HEADING.fullmatch(text)]
+    constraint = re.compile(r"\s*[abdlox]\s+\d+\s+(\d+\b(?!\.)|[a-z]\b|\*)", re.I)
+    return all(map(_VARIABLE.fullmatch, rows)) and not (rows and all(map(constraint.match, rows)))
 
 
 def _point_charge(text: str, scale: float) -> PointCharge | None:
@@ -183,10 +200,77 @@ def _add_point_charges(
     return [section for section in sections if section is not fitting[0]]
 
 
-def _is_harmless(section: list[Line]) -> bool:
-    """Whether a section holds a basis set, or else harmless lines only."""
-    rows = [" ".join(text.split()) for _, text in section]
-    return rows[-1] == "****" or all(_HARMLESS_LINE.fullmatch(row) for row in rows)
+def _modify(frame: Frame, text: str) -> bool:
+    """Follow a line that freezes or frees a coordinate, and return whether it is one."""
+    if re.search(r"\b(freeze|frozen|nsteps)\b|\b(not)?atoms ?=|\bnoatoms\b", text):
+        frame.constraints.append(Constraint("a constraint of GIC or ReadOptimize"))
+        return True
+    if not (match := _MODIFICATION.fullmatch(text)):
+        return False
+    kind, atoms, value, action = match[1], match[2].split(), match[3], match[4]
+    count = _N_ATOMS.get(kind, len(atoms))
+    if len(atoms) == count + 1 and not value:  # a value without a decimal point
+        value = atoms.pop()
+    if action == "s":
+        named = [SCAN]
+    elif kind in ("l", "o") or len(atoms) != count or match[5]:
+        named = [Constraint(f"the constraint {text[:40].upper()!r}")]
+    elif atoms == ["*"]:
+        named = list(map(frozen_position, range(len(frame.atoms))))
+    else:
+        named = [frozen_coordinate(atoms, 1, parse_number(value or ""), frame.unit == "bohr")]
+    if action in "fs":
+        frame.constraints += named
+    elif named[0].atoms:
+        freed = {x.atoms[::step] for x in named for step in (1, -1)}
+        frame.constraints = [x for x in frame.constraints if x.atoms not in freed]
+    elif frame.constraints:
+        frame.constraints += named  # which of them it frees is not known
+    return True
+
+
+def _read_isotopes(frame: Frame, section: list[Line]) -> bool:
+    """Follow a temperature and a pressure with a mass for each atom, if the section holds them."""
+    first, *rows = [text.replace(",", " ").split() for _, text in section]
+    is_numbers = first[:1] != ["1"] and None not in map(parse_number, first)  # bonds start at 1
+    if not is_numbers or any(len(row) != 1 for row in rows):
+        return False
+    for atom, (number, text) in enumerate(section[1:]):
+        frame.set_mass(number, atom, text.strip(" \t,"))
+    return True
+
+
+def _molecule(sections: list[list[Line]], in_zmatrix: bool) -> tuple[Frame, list[list[Line]]]:
+    """The atoms of the first section with the variables behind them, and the sections left.
+
+    Constants stand below their heading, or in a second section. An optimisation `in_zmatrix`
+    moves nothing but the variables, so a number is a constant too, and one name ties coordinates.
+    """
+    (heading, *molecule), *rest = sections
+    end = next((k for k, x in enumerate(molecule) if HEADING.fullmatch(x[1])), len(molecule))
+    block = [_atom(line) for line in molecule[:end]]
+    rest = [molecule[end:], *rest] if molecule[end:] else rest
+    words = [x.lstrip("+-").lower() for _, text in block for x in _coordinates(text)]
+    constants = {word for word in words if in_zmatrix and parse_number(word) is not None}
+    are_constants = scans = False
+    while rest and _is_variables(rest[0]):
+        for number, text in rest.pop(0):
+            if match := _VARIABLE.fullmatch(text):
+                block.append((number, match[1]))
+                scans |= bool(re.search(r"\d", match[2]))
+                if are_constants or match[2].strip(" \t,").lower() == "f":
+                    constants.add(re.split(r"\W", match[1])[0].lower())
+            else:
+                are_constants = "c" in text.lower()
+        are_constants = True
+    frame = read_block(block, constants=constants)
+    frame.charge, frame.spin = stated_electrons(heading)
+    if scans:
+        frame.remarks.append("the file describes a scan, of which only the first point is used.")
+        frame.constraints.append(SCAN)
+    if in_zmatrix and any(words.count(word) > 1 for word in set(words) - constants):
+        frame.constraints.append(Constraint("a variable that ties coordinates (Opt=Z-matrix)"))
+    return frame, rest
 
 
 def _job(sections: list[list[Line]]) -> Frame | None:
@@ -196,22 +280,23 @@ def _job(sections: list[list[Line]]) -> Frame | None:
     from_file = any(re.match("(all)?ch[ek]", x) for x in _options(keywords, r"geom\w*") or [])
     if len(sections) < 3 or from_file:
         return None
-    heading, *molecule = sections[2]
-    block = [_atom(line) for line in molecule]
-    rest = sections[3:]
-    scans = False
-    while rest and (definitions := _variables(rest[0])):
-        block += [(rest[0][0][0], match[1]) for match in definitions]
-        scans = scans or any(re.search(r"\d", match[2]) for match in definitions)
-        rest = rest[1:]
-    frame = read_block(block)
-    frame.charge, frame.spin = stated_electrons(heading)
+    in_zmatrix = any(re.match(r"popt|f?opt\W.*\bz-?mat", word) for word in keywords)
+    frame, rest = _molecule(sections[2:], in_zmatrix)
     frame.unit = _unit(number, _options(keywords, "units?") or [], "angstrom")
-    if scans:
-        frame.remarks.append("the file describes a scan, of which only the first point is used.")
     _ROUTE.review(frame, keywords)
-    rest = _add_point_charges(frame, number, keywords, rest)
-    if unread := [section[0][1] for section in rest if not _is_harmless(section)]:
+    reads_isotopes = any("readiso" in word for word in keywords)
+    unread = []
+    for section in _add_point_charges(frame, number, keywords, rest):
+        rows = [" ".join(text.lower().replace(",", " ").split()) for _, text in section]
+        is_basis = rows[-1] == "****"
+        if not is_basis and not (reads_isotopes and _read_isotopes(frame, section)):
+            left = [
+                text
+                for row, (_, text) in zip(rows, section, strict=True)
+                if not _modify(frame, row) and not _HARMLESS_LINE.fullmatch(row)
+            ]
+            unread += left[:1]
+    if unread:
         frame.remarks.append(not_understood(unread))
     return frame
 

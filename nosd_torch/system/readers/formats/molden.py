@@ -4,7 +4,7 @@ import re
 
 from pyscf.data import elements
 
-from nosd_torch.system.readers.atoms import Atom, Frame, Line, LineError, periodic, required_atom
+from nosd_torch.system.readers.atoms import Frame, Line, LineError, periodic
 from nosd_torch.system.readers.formats import statements
 from nosd_torch.system.readers.formats.statements import Vocabulary, unsupported
 from nosd_torch.system.readers.text import parse_number
@@ -43,21 +43,21 @@ def _sections(lines: list[Line]) -> dict[str, list[Line]]:
     return sections
 
 
-def _atom(line: Line) -> tuple[Atom, int]:
-    """An atom, and the electrons that a core potential takes from it.
+def _add_atom(frame: Frame, line: Line) -> int:
+    """Add an atom, and return the number of electrons that a core potential takes from it.
 
     The line holds a label, a running number, the nuclear charge and the position.
     """
     words = line[1].split()
-    symbol, position = required_atom(line, words[0], words[3:6])
+    frame.add_atom(line, words[0], words[3:6])
+    symbol, position = frame.atoms[-1]
     listed = parse_number(words[2])
-    if symbol.startswith("ghost"):
-        return (symbol, position), 0
-    if listed == 0:
-        return (f"ghost-{symbol}", position), 0
+    if listed == 0 or symbol.startswith("ghost"):
+        frame.atoms[-1] = "ghost-" + symbol.removeprefix("ghost-"), position
+        return 0
     for core in (0, *_CORE_SIZES):
         if listed == elements.charge(symbol) - core > 0:
-            return (symbol, position), core
+            return core
     raise LineError(line[0], unsupported(f"{statements.NUCLEAR_CHARGE} ({words[2]} for {symbol})"))
 
 
@@ -121,9 +121,8 @@ def read_molden(lines: list[Line]) -> list[Frame]:
     unit = re.search(r"\bau\b|a\.u\.|bohr|ang", heading)
     if not unit:
         raise LineError(number, "[Atoms] names no unit. Write (AU) or (Angs) behind it.")
-    rows = [_atom(line) for line in table]
-    frame = Frame([atom for atom, _ in rows], "angstrom" if unit[0] == "ang" else "bohr")
-    core = sum(core for _, core in rows)
+    frame = Frame(unit="angstrom" if unit[0] == "ang" else "bohr")
+    core = sum(_add_atom(frame, line) for line in table)
     _SECTIONS.review(frame, sections)
     declares_core = any(name in sections for name in ("[core]", "[pseudo]", "[nval]"))
     if core and not declares_core:

@@ -1,6 +1,7 @@
 """Input files of ORCA: lines of keywords, blocks of settings, and a geometry between asterisks."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -9,6 +10,12 @@ from pyscf.data import elements, nist
 
 from nosd_torch.limits import MAX_XYZ_BYTES
 from nosd_torch.system.readers.atoms import Frame, Line, LineError, PointCharge, Unit, element
+from nosd_torch.system.readers.constraints import (
+    SCAN,
+    Constraint,
+    frozen_coordinate,
+    frozen_position,
+)
 from nosd_torch.system.readers.formats import statements
 from nosd_torch.system.readers.formats.statements import (
     LEVEL_OF_THEORY,
@@ -30,7 +37,7 @@ _KEYWORDS = Vocabulary(
     },
     harmless=(
         rf"({LEVEL_OF_THEORY})(/(j|jk|c))?|bohrs|angs|sp|energy|(num)?(freq|grad)|engrad|anfreq"
-        r"|(very)?(tight|loose|normal|sloppy|strong|extreme)(scf|opt|pno)|[cz]?opt(ts)?"
+        r"|(very)?(tight|loose|normal|sloppy|strong|extreme)(scf|opt|pno)|[cz]?opt(ts|h)?"
         r"|(very)?(slow|easy|normal)conv|(no)?(ri|rijcosx|rijk|rij|cosx|soscf|k?diis|trah|pop)"
         r"|(no)?(frozencore|usesym|autostart|iter|finalgrid\w*)|autoaux|(def)?gridx?\d|pal\d+"
         r"|d[234](bj|zero)?|(mini|small|normal|large)print|print\w+|moread|u[nc]o|xyzfile|pdbfile"
@@ -55,9 +62,12 @@ _SETTINGS = Vocabulary(
         r"|medium|strong|guess\w*|moread|moinp|hcore|pmodel|hftyp|diis\w*|soscf\w*|stab\w+|shift"
         r"|erroff|damp\w*|directresetfreq|autotrah|print\w*|method|functional|runtyp|frozencore"
         r"|fc_\w+|\w*grid\w*|calc_hess|recalc_hess|numhess|inhess\w*|read|trust|constraints"
+        r"|(optimize|freeze)hydrogens|invertconstraints|modify_internal"
         r"|basis|aux\w*|(new|add)\w*gto|units|bohrs|angs|[a-z]{1,2}"
     ),
 )
+_N_ATOMS = {"b": 2, "a": 3, "d": 4}
+_OTHER_CONSTRAINTS = r"\b(invertconstraints(?= true)|\w+frag(?:ment)?s|potentials|rigidbodyopt)\b"
 
 
 @dataclass
@@ -93,7 +103,7 @@ def _uncommented(lines: list[Line]) -> list[Line]:
 
 
 def _words(text: str) -> list[str]:
-    return re.findall(r'"[^"]*"|[^\s,;=]+', text)
+    return re.findall(r'"[^"]*"|[{}]|[^\s,;={}]+', text)
 
 
 def _sorted_job(lines: list[Line]) -> _Job:
@@ -157,9 +167,9 @@ def _charges_in_file(number: int, path: Path, unit: Unit | None) -> list[PointCh
 
 
 def _atom(line: Line) -> Line:
-    """The line without the marks of fragments and frozen coordinates, and without a mass."""
+    """The line as `read_block` takes it: without a fragment, and with any mass in its label."""
     number, text = line
-    text = re.sub(r"\(\d+\)|\$|\sM\s*=\s*\S+", " ", text, flags=re.I)
+    text = re.sub(r"\s+\$", "$", re.sub(r"\(\d+\)", " ", text)).replace("$", "$ ")
     text = re.sub(r"\s+:", ":", text).replace(":", ": ")
     if ">" in text:
         raise LineError(number, unsupported("an embedding potential (>)"))
@@ -167,6 +177,9 @@ def _atom(line: Line) -> Line:
         if parse_number(stated[1]) != elements.charge(element(text.split()[0]) or "X"):
             raise LineError(number, unsupported(f"{statements.NUCLEAR_CHARGE} (Z = {stated[1]})"))
         text = text.replace(stated[0], "")
+    if mass := re.search(r"\sM\s*=\s*(\S+)", text, re.I):
+        label, *rest = text.replace(mass[0], "").split()
+        text = " ".join([label if ":" in label else f"{label}@{parse_number(mass[1])}", *rest])
     return number, text
 
 
@@ -199,9 +212,39 @@ def _geometry(number: int, start: re.Match[str], rows: list[Line]) -> Frame:
     return frame
 
 
+def _constraints(job: _Job, frame: Frame) -> Iterator[Constraint]:
+    """What %geom holds fixed, as in "{ B 0 1 1.25 C }" or "{ C 0:3 C }"."""
+    text = " ".join(job.keywords + job.words_of("%geom"))
+    for entry in re.findall(r"\{ ([^{}]*) c \}", text):
+        kind, *words = re.sub(" ?: ?", ":", entry).split() or [""]
+        count = _N_ATOMS.get(kind, 0)
+        atoms = re.fullmatch(r"(\d{1,4})(?::(\d{1,4}))?", " ".join(words))
+        values = [parse_number(word) for word in words[count:]]
+        is_whole = len(words) - count in (0, 1) and None not in values
+        if atoms and kind in ("c", "x", "y", "z"):
+            for atom in range(int(atoms[1]), int(atoms[2] or atoms[1]) + 1):
+                yield frozen_position(atom, kind.replace("c", "xyz"))
+        elif count and is_whole and all(re.fullmatch(r"\d{1,4}|\*", x) for x in words[:count]):
+            value = values[0] if values else None
+            yield frozen_coordinate(words[:count], 0, value, frame.unit == "bohr")
+        else:
+            yield Constraint(f"the constraint {{ {entry[:40].upper()} C }}")
+    for pattern, hydrogen in (
+        (r"optimizehydrogens true|opth", False),
+        ("freezehydrogens true", True),
+    ):
+        if re.search(rf"\b({pattern})\b", text):
+            atoms_held = [k for k, x in enumerate(frame.atoms) if (x[0] == "H") == hydrogen]
+            yield from map(frozen_position, atoms_held)
+    if "scan" in text.split():
+        yield SCAN
+    yield from (Constraint(f"ORCA's option {x}") for x in re.findall(_OTHER_CONSTRAINTS, text))
+
+
 def _apply_settings(folder: Path, job: _Job, frame: Frame, cartesian: bool) -> None:
     """Use or report everything in a job apart from its geometry."""
     frame.unit = job.stated_unit() or "angstrom"
+    frame.constraints += _constraints(job, frame)
     _KEYWORDS.review(frame, job.keywords)
     _BLOCKS.review(frame, [name for _, name, _ in job.blocks])
     _SETTINGS.review(frame, [x for x in job.words_of(*_REVIEWED_BLOCKS) if x[0].isalpha()])
@@ -213,9 +256,8 @@ def _apply_settings(folder: Path, job: _Job, frame: Frame, cartesian: bool) -> N
                 raise LineError(
                     number, "%pointcharges needs one file name, and a '* xyz' geometry."
                 )
-            frame.point_charges += _charges_in_file(
-                number, folder / words[0].strip('"'), frame.unit
-            )
+            frame.files.append(folder / words[0].strip('"'))
+            frame.point_charges += _charges_in_file(number, frame.files[-1], frame.unit)
         stated = re.search(r"\bmult((?: \d{1,2}\b)+)", " ".join(words), re.I)
         if stated and {int(word) - 1 for word in stated[1].split()} != {frame.spin}:
             frame.doubts["spin"] = f"{name} asks for another multiplicity than the geometry"

@@ -17,6 +17,7 @@ from scipy.spatial.distance import pdist
 
 from nosd_torch.errors import InputError
 from nosd_torch.system.readers.atoms import Atom, Frame, Line
+from nosd_torch.system.readers.constraints import Constraint
 from nosd_torch.system.readers.formats import statements
 from nosd_torch.system.readers.formats.statements import left_out
 
@@ -62,6 +63,10 @@ _SIGNS_OF_MODELS = {
         r"^ *(#|\|\s*\d+>\s*!).*\b(dkh\d?|zora|x2c)\b|^ *(set\s+)?relativistic\s+(x2c|dkh)"
     ),
 }
+_SIGN_OF_CONSTRAINTS = (
+    r"^ *! .*\s(Frozen|Scan) +!|^\|\s*\d+>[^#\n]*(\bconstraints\b|\bscan\b|\d\$)"
+    r"|^[^#\n]*\b(frozen|fixed|ranged)_(distance|bend|dihedral|cartesian)\W+\w"
+)
 # For these programs cclib takes the element from the nuclear charge, which a core potential lowers.
 _ELEMENTS_FROM_CHARGES = ("Molpro", "DALTON")
 _REPULSION = re.compile(r"nuclear repulsion(?: energy)?[ .:=]*(?:is +)?(\d+\.\d{4,})", re.I)
@@ -152,6 +157,10 @@ def read_output(path: Path, program: str, lines: list[Line]) -> list[Frame]:
         for number, position in zip(data.atomnos, data.atomcoords[-1].tolist(), strict=True)
     ]
     frame = Frame(atoms, "angstrom", remarks=_remarks(data, text))
+    if len(masses := getattr(data, "atommasses", ())) >= len(atoms):
+        frame.masses = {k: float(x) for k, x in enumerate(masses[-len(atoms) :]) if x > 0}
+    if re.search(_SIGN_OF_CONSTRAINTS, text, re.I | re.M):
+        frame.constraints.append(Constraint("a constraint in an output file"))
     if hasattr(data, "charge"):
         frame.charge = int(data.charge)
     else:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from nosd_torch.system.readers.atoms import Frame, Line, LineError, Unit, charge_and_spin
+from nosd_torch.system.readers.constraints import Constraint, frozen_coordinate, frozen_position
 from nosd_torch.system.readers.formats import statements
 from nosd_torch.system.readers.formats.statements import (
     BOHR,
@@ -27,12 +28,18 @@ _CALCULATION = re.compile(
 )
 _ARGUMENTS = r"return_wfn|molecule|dertype|ref_wfn|ref_gradient|properties|return_history|engine"
 _HARMLESS_STATEMENT = re.compile(
-    r"(memory|import|from)\s.*|basis\b.*\{.*|\w+\s*=\s*[-+\d.e]+"
+    r"(memory|import|from)\s.*|basis\b.*\{.*|\w+\s*=\s*([-+\d.e]+|['\"][\d\s.xyzXYZ'\"-]*)"
     r"|(psi4\.)?(core\.)?(print\w*|compare_\w+|clean\w*|set_memory|set_num_threads|set_output_file"
     r"|molden|fchk|fcidump|oeprop|cubeprop)\s*\(.*"
     r"|\w+\.(update_geometry|print_\w+|reset_point_group|fix_orientation|fix_com)\(.*",
     re.S,
 )
+_N_ATOMS = {"cartesian": 1, "distance": 2, "bend": 3, "dihedral": 4}
+_CONSTRAINT = (
+    r"(frozen|fixed|ranged|ext_force)_(cartesian|distance|bend|dihedral|oofp)"
+    r"|freeze_(?:intrafrag|interfrag|all_dihedrals)"
+)
+_QUOTED = r"""[\s(]*["']+([^"']*)["']"""
 _SETTINGS = Vocabulary(
     refused={
         r"perturb_h (?!false|off|no|0).*": statements.FIELD,
@@ -46,7 +53,7 @@ _SETTINGS = Vocabulary(
         r"(\w*basis\w*|reference|\w+_type|\w*convergence|\w*maxiter|guess\w*|freeze_core|puream"
         r"|print\w*|num_roots|roots_per_irrep|(frozen|restricted)_[du]occ|active|diis\w*|soscf\w*"
         r"|dft_\w+|damping_\w+|ints_tolerance|stability_analysis|opt_coordinates|full_hess_every"
-        r"|qc_module|cachelevel|perturb_\w+|pe|pcm|ddx|relativistic) .*"
+        rf"|qc_module|cachelevel|perturb_\w+|pe|pcm|ddx|relativistic|{_CONSTRAINT}) .*"
     ),
 )
 
@@ -116,7 +123,7 @@ def _frame(lines: list[Line], variables: dict[str, float]) -> Frame:
             fragment_is_stated = True
             stated.append(found)
         elif text.strip():
-            block.append((number, re.sub(r"(?<=\w)@\d+\.?\d*", "", text)))  # without a mass
+            block.append((number, text))
     frame = read_block(block, variables)
     frame.unit = unit
     if stated:
@@ -133,9 +140,9 @@ def read_bare_molecule(lines: list[Line]) -> list[Frame]:
 
 
 def _statements(lines: list[Line]) -> Iterator[list[Line]]:
-    """The lines of each statement, which lasts until its brackets are closed."""
+    """The lines of each statement, which lasts until its brackets and quotes are closed."""
     statement: list[Line] = []
-    depth = 0
+    depth, is_quoted = 0, False
     for number, text in lines:
         if _START.match(text) and statement:
             break
@@ -143,7 +150,8 @@ def _statements(lines: list[Line]) -> Iterator[list[Line]]:
         depth += len(re.findall(r"[(\[{]", code)) - len(re.findall(r"[)\]}]", code))
         if text.strip():
             statement.append((number, text))
-        if statement and depth <= 0:
+        is_quoted ^= text.count('"""') % 2 == 1
+        if statement and depth <= 0 and not is_quoted:
             if len(statement) == 1 and ";" in code and "{" not in code:
                 indent = text[: len(text) - len(text.lstrip())]
                 yield from ([(number, indent + x.strip())] for x in text.split(";") if x.strip())
@@ -192,6 +200,27 @@ def _change(molecule: _Molecule, line: Line, text: str, conditional: bool) -> No
     )
 
 
+def _constraints(text: str) -> Iterator[Constraint]:
+    """The constraints among the optimizer's options. Their text may stand in a variable."""
+    option = rf"""\b(?:{_CONSTRAINT})\b["']?[\s=:]*(?:\$?(\w+)|{_QUOTED})?"""
+    for match in re.finditer(option, text):
+        how, coordinate, name, listed = match.groups()
+        if name and (assigned := re.findall(rf"\b{name}\s*={_QUOTED}", text[: match.start()])):
+            listed = assigned[-1]
+        count = _N_ATOMS.get(coordinate, 0)
+        last = r" ([xyz]+)" if count == 1 else r" (-?\d+\.?\d*)" if how == "fixed" else "()"
+        entry = rf"((?: \d{{1,4}}){{{count}}}){last}"
+        words = "".join(f" {word}" for word in re.findall(r"[^\s,()]+", listed or "?"))
+        if count and how in ("frozen", "fixed") and re.fullmatch(f"(?:{entry})*", words):
+            for atoms, value in re.findall(entry + r"(?!\S)", words):
+                if count == 1:
+                    yield frozen_position(int(atoms) - 1, value)
+                else:
+                    yield frozen_coordinate(atoms.split(), 1, parse_number(value))
+        elif name not in ("false", "off", "no", "0"):
+            yield Constraint("Psi4's option " + re.split(r"\W", match[0])[0])
+
+
 def read_psi4(lines: list[Line]) -> list[Frame]:
     """One frame for each state of each molecule that is calculated, or that the file ends with."""
     molecules: list[_Molecule] = []
@@ -229,7 +258,9 @@ def read_psi4(lines: list[Line]) -> list[Frame]:
     for molecule in molecules:
         molecule.record()
     frames = [frame for molecule in molecules for frame in molecule.frames]
+    constraints = list(_constraints("\n".join(x.lower() for _, x in uncommented(lines, "#"))))
     for frame in frames:
+        frame.constraints += constraints
         _SETTINGS.review(frame, settings)
         if unknown:
             frame.remarks.append(not_understood(unknown))

@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from itertools import groupby, takewhile
 
-from nosd_torch.system.readers.atoms import Atom, Frame, Line, LineError, element, required_atom
+from pyscf.data import elements
+
+from nosd_torch.system.readers.atoms import Frame, Line, LineError, element
 from nosd_torch.system.readers.formats.statements import not_understood
 from nosd_torch.system.readers.text import parse_number
 
@@ -65,9 +67,17 @@ def _sdf_record(lines: list[Line]) -> Frame:
     table = lines[at + 1 :][:n_atoms]
     bonds = lines[at + 1 + n_atoms :][:n_bonds]
     rows = [text.split() for _, text in table]
-    atoms = [
-        required_atom(x, "".join(row[3:4]), row[:3]) for x, row in zip(table, rows, strict=True)
-    ]
+    frame = Frame(unit="angstrom")
+    isotopes = _sdf_marks(lines, "ISO")
+    for k, (line, row) in enumerate(zip(table, rows, strict=True)):
+        frame.add_atom(line, "".join(row[3:4]), row[:3])
+        # Without "M  ISO", the table counts an isotope from the element's usual mass number.
+        if not isotopes and (shift := _integers(line, row[4:5] or ["0"])[0]):
+            usual = round(elements.MASSES[elements.charge(frame.atoms[k][0])])
+            frame.set_mass(line[0], k, str(usual + shift))
+    for atom, mass_number in isotopes.items():
+        frame.set_mass(number, atom - 1, str(mass_number))
+    atoms = frame.atoms
     if any(text[20:22] == "2D" for _, text in lines[:at]) and not any(x[2] for _, x in atoms):
         raise LineError(number, "this is a 2D drawing, not a geometry. Make 3D coordinates first.")
     codes = {k: _integers(table[k - 1], row[5:6] or ["0"])[0] for k, row in enumerate(rows, 1)}
@@ -84,7 +94,7 @@ def _sdf_record(lines: list[Line]) -> Frame:
         for k, (symbol, _) in enumerate(atoms, 1)
     )
     spin = sum(max(0, multiplicity - 1) for multiplicity in radicals.values()) if radicals else None
-    frame = Frame(atoms, "angstrom", sum(charges.values()) or None, spin)
+    frame.charge, frame.spin = sum(charges.values()) or None, spin
     if bare:
         frame.remarks.append(_NO_HYDROGEN)
     properties = takewhile(lambda line: line[1].split() != ["M", "END"], lines[at + 1 :])
@@ -105,7 +115,7 @@ def is_pdb(lines: list[Line]) -> bool:
     return any(_PDB_ATOM.match(text) for _, text in lines)
 
 
-def _pdb_atom(line: Line) -> Atom:
+def _pdb_label(line: Line) -> str:
     text = line[1].ljust(80)
     if text[16] not in " A":
         raise LineError(line[0], "this atom has several locations. Keep one of them.")
@@ -119,7 +129,7 @@ def _pdb_atom(line: Line) -> Atom:
                 line[0],
                 f"the name {name!r} fits two elements. Write its symbol in columns 77 to 78.",
             )
-    return required_atom(line, label, [text[k : k + 8].strip() for k in (30, 38, 46)])
+    return label
 
 
 def _pdb_charge(line: Line) -> int:
@@ -152,10 +162,11 @@ def read_pdb(lines: list[Line]) -> list[Frame]:
         records = [line for line in group if line[1].startswith(("ATOM ", "HETATM"))]
         if not records:
             continue
-        atoms = [_pdb_atom(line) for line in records]
         charge = sum(_pdb_charge(line) for line in records)
-        frame = Frame(atoms, "angstrom", charge or None, remarks=list(remarks))
-        symbols = {symbol for symbol, _ in atoms}
+        frame = Frame([], "angstrom", charge or None, remarks=list(remarks))
+        for x in records:
+            frame.add_atom(x, _pdb_label(x), [x[1][k : k + 8].strip() for k in (30, 38, 46)])
+        symbols = {symbol for symbol, _ in frame.atoms}
         if symbols & set("CNO") and "H" not in symbols:
             frame.remarks.append(_NO_HYDROGEN)
         frames.append(frame)

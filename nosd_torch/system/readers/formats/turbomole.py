@@ -2,7 +2,8 @@
 
 import re
 
-from nosd_torch.system.readers.atoms import Frame, Line, LineError, periodic, required_atom
+from nosd_torch.system.readers.atoms import Frame, Line, LineError, periodic
+from nosd_torch.system.readers.constraints import SCAN, Constraint, frozen_position
 from nosd_torch.system.readers.formats import statements
 from nosd_torch.system.readers.formats.statements import Vocabulary, uncommented, unsupported
 
@@ -21,7 +22,8 @@ _GROUPS = Vocabulary(
         r"\$(coord|end|title|chrg|spin|eht|periodic|user-defined|intdef|redundant|symmetry|atoms"
         r"|\w*bas(is)?|scf\w*|uhfmo_\w+|dft|ri\w*|marij|disp\d|energy|grad|forceapprox|drvopt|last"
         r"|maxcor|rundimensions|optimize|interconversion|coordinateupdate|forceupdate|forceinit"
-        r"|thize|thime|denconv|statpt|operating|closed|alpha|beta|open|uhf|charge|fix|constrain)"
+        r"|thize|thime|denconv|statpt|operating|closed|alpha|beta|open|uhf|charge|fix|constrain"
+        r"|scan|isosub)"
     ),
 )
 _OCCUPATIONS = ("$closed", "$alpha", "$beta", "$open", "$charge")
@@ -53,6 +55,36 @@ def _whole_number(headings: list[Line], key: str) -> int | None:
     return None
 
 
+def _listed(text: str) -> list[int]:
+    """The indices of the atoms in a list such as "1,3-5"."""
+    ranges = re.findall(r"(\d{1,4})(?:\s*-\s*(\d{1,4}))?", text)
+    return [k for first, last in ranges for k in range(int(first) - 1, int(last or first))]
+
+
+def _use_group(frame: Frame, name: str, body: list[Line]) -> None:
+    """Note the masses and the constraints that a group states."""
+    atoms: list[int] = []  # those that the present entry of $atoms describes
+    for number, text in body:
+        if name == "$atoms":
+            if entry := re.match(r"[a-z]{1,2}\s+(\d[\d\s,-]*)", text):
+                atoms = _listed(entry[1])
+            if mass := re.search(r"\bmass\s*=\s*([^\s\\]*)", text):
+                for atom in atoms:
+                    frame.set_mass(number, atom, mass[1])
+        elif name == "$isosub":
+            listed, _, word = text.replace("\t", " ").rpartition(" ")
+            for atom in _listed(listed) or [-1]:
+                frame.set_mass(number, atom, word)
+        elif name == "$fix" and text.startswith("atoms"):
+            frame.constraints += map(frozen_position, _listed(text))
+        elif name == "$scan":
+            frame.constraints.append(SCAN)
+        elif name in ("$fix", "$constrain") or (
+            name in ("$intdef", "$redundant") and re.match(r"\d+\s+f\s", text)
+        ):
+            frame.constraints.append(Constraint(f"a constraint in {name}"))
+
+
 def read_turbomole(lines: list[Line]) -> list[Frame]:
     """The $coord group, with the charge and the unpaired electrons that xtb keeps beside it."""
     groups = _groups(lines)
@@ -70,11 +102,17 @@ def read_turbomole(lines: list[Line]) -> list[Frame]:
     if sum(heading.startswith("$coord") and "update" not in heading for _, heading in headings) > 1:
         raise LineError(number, "the file has several $coord groups. Keep one.")
     frame = Frame(
-        [required_atom(x, "".join(x[1].split()[3:4]), x[1].split()[:3]) for x in body],
         unit="angstrom" if "ang" in text else "bohr",
         charge=_whole_number(headings, r"\$chrg|\$eht.*\bcharge\s*="),
         spin=_whole_number(headings, r"\$spin\b|\$eht.*\bunpaired\s*="),
     )
+    for atom, line in enumerate(body):
+        words = line[1].split()
+        frame.add_atom(line, "".join(words[3:4]), words[:3])
+        if flag := re.fullmatch("f?([xyz]+)|f", "".join(words[4:])):
+            frame.constraints.append(frozen_position(atom, flag[1] or "xyz"))
+    for (_, heading), group in groups:
+        _use_group(frame, heading.split()[0], group)
     names = [heading.split()[0] for _, heading in headings]
     _GROUPS.review(frame, names)
     if any(name in _OCCUPATIONS for name in names):

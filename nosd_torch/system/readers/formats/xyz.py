@@ -16,8 +16,8 @@ from nosd_torch.system.readers.atoms import (
     fields,
     no_atom,
     periodic,
-    required_atom,
 )
+from nosd_torch.system.readers.constraints import frozen_position
 from nosd_torch.system.readers.formats.statements import not_understood, unsupported
 from nosd_torch.system.readers.text import parse_number
 
@@ -61,16 +61,16 @@ def starts_with_count(lines: list[Line]) -> bool:
     return bool(filled) and _count(filled[0]) is not None and any(map(_is_atom, filled[1:]))
 
 
-def _declared_columns(comment: str) -> dict[str, int]:
-    """The first column of each property that extended XYZ declares."""
+def _declared_columns(comment: str) -> dict[str, slice]:
+    """The columns of each property that extended XYZ declares."""
     match = re.search(r'\bproperties\s*=\s*"?([\w:]+)', comment, re.I)
     words = match[1].lower().split(":") if match else []
-    starts = {}
-    column = 0
+    columns = {}
+    end = 0
     for name, width in zip(words[::3], words[2::3], strict=False):
-        starts[name] = column
-        column += int(width) if re.fullmatch(r"\d{1,3}", width, re.A) else 1
-    return starts
+        start, end = end, end + (int(width) if re.fullmatch(r"\d{1,3}", width, re.A) else 1)
+        columns[name] = slice(start, end)
+    return columns
 
 
 def _species_column(rows: list[list[str]]) -> int:
@@ -119,12 +119,21 @@ def _column(rows: list[list[str]], column: int) -> list[float]:
     return [1.0 if word.lower() in ("t", "true") else parse_number(word) or 0.0 for word in words]
 
 
-def _review_declared(frame: Frame, rows: list[list[str]], declared: dict[str, int]) -> None:
-    """Ask about or report the further columns of extended XYZ."""
+def _use_declared(frame: Frame, body: list[Line], declared: dict[str, slice]) -> None:
+    """Use, ask about or report the further columns of extended XYZ."""
+    rows = [fields(text) for _, text in body]
     unknown = []
-    for name, column in declared.items():
-        values = _column(rows, column)
-        if "charge" in name:
+    for name, columns in declared.items():
+        values = _column(rows, columns.start)
+        if name in ("mass", "masses"):
+            for atom, ((number, _), mass) in enumerate(zip(body, values, strict=True)):
+                frame.set_mass(number, atom, repr(mass))
+        elif name == "move_mask":
+            moves = [_column(rows, k) for k in range(columns.start, columns.stop)] * 3
+            for atom in range(len(rows)):
+                if axes := "".join(x for x, y in zip("xyz", moves, strict=False) if not y[atom]):
+                    frame.constraints.append(frozen_position(atom, axes))
+        elif "charge" in name:
             if round(sum(values)):
                 frame.doubts["charge"] = f"its column {name} adds up to {sum(values):.2f}"
         elif "magmom" in name:
@@ -155,22 +164,23 @@ def _review_undeclared(frame: Frame, extras: list[list[str]]) -> None:
 
 
 def _frame(comment: str, body: list[Line]) -> Frame:
-    frame = Frame([], comment=comment)
+    frame = Frame(comment=comment)
     rows = [fields(text) for _, text in body]
     if declared := _declared_columns(comment):
-        species = declared.get("species", declared.get("z", 0))
-        position = declared.get("pos", 1)
-        _review_declared(frame, rows, declared)
+        species = declared.get("species", declared.get("z", slice(0, 1))).start
+        position = declared.get("pos", slice(1, 4)).start
     else:
         species = _species_column(rows)
         position = species + _position_column(body, [row[species:] for row in rows])
         if position == species + 2:
             frame.remarks.append("the number behind each element is taken as its nuclear charge.")
         _review_undeclared(frame, [row[position + 3 :] for row in rows])
-    frame.atoms = [
-        required_atom(line, "".join(row[species : species + 1]), row[position : position + 3])
-        for line, row in zip(body, rows, strict=True)
-    ]
+    for line, row in zip(body, rows, strict=True):
+        label = "".join(row[species : species + 1])
+        frame.add_atom(line, label, row[position : position + 3])
+        if re.match(r"\d+[a-z]", label, re.I):
+            frame.remarks.append("a number in front of an element is taken as its mass number.")
+    _use_declared(frame, body, declared)
     return frame
 
 

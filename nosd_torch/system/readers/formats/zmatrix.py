@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import islice
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from nosd_torch.limits import MAX_ATOMS
 from nosd_torch.system.readers.atoms import Frame, Line, LineError, element, no_atom
+from nosd_torch.system.readers.constraints import KINDS, Constraint, frozen_position
 from nosd_torch.system.readers.text import parse_number
 
 Point = NDArray[np.float64]
@@ -18,7 +19,7 @@ _DUMMY = re.compile(r"(xx?|da)\d*|-1|0", re.I)
 _NAME = re.compile(r"[a-z_]\w*", re.I)
 _ELECTRONS = re.compile(r"\w*(charge|chrg|mult|spin)\w*")
 _DEGENERATE = 1e-6  # a length or a sine below which atoms coincide or lie on a line
-_HEADING = re.compile(r"\s*(variables|constants):?\s*", re.I)
+HEADING = re.compile(r"\s*(variables|constants):?\s*", re.I)
 
 
 def _words(text: str) -> list[str]:
@@ -65,9 +66,13 @@ def _placed(line: Line, anchors: list[Point], values: list[float]) -> Point:
     return np.asarray(anchors[0] + values[0] * (math.cos(angle) * axis + math.sin(angle) * across))
 
 
+def _name(word: str) -> str:
+    """A variable's name, without a sign or the mark of a frozen value."""
+    return word.lstrip("+-").strip("$").lower()
+
+
 def _value(line: Line, word: str, named: dict[str, float]) -> float:
-    number = parse_number(word)
-    name = word.lstrip("+-").lower()
+    number, name = parse_number(word.strip("$")), _name(word)
     if number is None and name not in named:
         raise LineError(
             line[0],
@@ -86,18 +91,30 @@ def _anchor(line: Line, word: str, labels: list[str]) -> int:
 
 def _definition(words: list[str]) -> tuple[str, float] | None:
     """The name and the value, if the words define a variable."""
-    if len(words) != 2 or not _NAME.fullmatch(words[0]):
+    if len(words) != 2 or not _NAME.fullmatch(_name(words[0])):
         return None
     value = parse_number(words[1])
-    return None if value is None else (words[0].lower(), value)
+    return None if value is None else (_name(words[0]), value)
 
 
-def read_block(lines: list[Line], later: Mapping[str, float] | None = None) -> Frame:
+def _frozen(rows: list[int], is_real: list[bool], axis: str = "") -> Constraint:
+    """The coordinate of these rows of a block, whose dummy atoms have no index in the frame."""
+    if not all(is_real[row] for row in rows):
+        return Constraint("a frozen coordinate of a dummy atom")
+    atoms = tuple(sum(is_real[:row]) for row in rows)
+    return frozen_position(atoms[0], axis) if axis else Constraint(KINDS[len(atoms)], atoms)
+
+
+def read_block(
+    lines: list[Line], later: Mapping[str, float] | None = None, constants: Collection[str] = ()
+) -> Frame:
     """A frame with the atoms of these lines, without the dummy atoms.
 
     A line of a name and a number defines a variable. `later` holds values that replace these.
+    A coordinate is frozen if it has a "$" at one end, or if `constants` holds its text.
     """
-    frame = Frame([])
+    frame = Frame()
+    constants = set(map(_name, constants))
     named: dict[str, float] = {}
     rows = []
     for line in lines:
@@ -107,10 +124,11 @@ def read_block(lines: list[Line], later: Mapping[str, float] | None = None) -> F
             if named.get(name, value) != value:
                 frame.remarks.append(f"{words[0]} is set more than once. Its last value is used.")
             named[name] = value
-        elif words and not _HEADING.fullmatch(line[1]):
+            constants |= {name} if "$" in words[0] else set()
+        elif words and not HEADING.fullmatch(line[1]):
             rows.append((line, words))
     named.update(later or {})
-    used = {word.lstrip("+-").lower() for _, words in rows for word in words[1:]}
+    used = {_name(word) for _, words in rows for word in words[1:]}
     if unused := [name for name in named if name not in used]:
         frame.remarks.append(
             f"no atom uses the value of {', '.join(unused)[:80]}, so it is ignored."
@@ -118,25 +136,34 @@ def read_block(lines: list[Line], later: Mapping[str, float] | None = None) -> F
     for name in filter(_ELECTRONS.fullmatch, unused):
         reason = f"{name} is set like a variable, which has no effect"
         frame.doubts["charge" if "ch" in name else "spin"] = reason
+
+    def is_frozen(word: str) -> bool:
+        return "$" in word or _name(word) in constants
+
     labels: list[str] = []
     points: list[Point] = []
-    for line, words in rows:
-        label, *rest = words
-        if not (element(label) or _DUMMY.fullmatch(label)) or len(points) > 2 * MAX_ATOMS:
+    is_real = [element(words[0]) is not None for _, words in rows]
+    for row, (line, (label, *rest)) in enumerate(rows):
+        if not (is_real[row] or _DUMMY.fullmatch(label)) or row > 2 * MAX_ATOMS:
             raise no_atom(line)
         if len(rest) == 7 and rest[6] == "0":  # Gaussian's mark of a dihedral
             rest.pop()
         if len(rest) == 3:
             points.append(np.array([_value(line, word, named) for word in rest]))
-        elif len(rest) == 2 * min(3, len(points)):
-            anchors = [points[_anchor(line, word, labels)] for word in rest[::2]]
-            points.append(_placed(line, anchors, [_value(line, x, named) for x in rest[1::2]]))
+            if axes := "".join(x for x, y in zip("xyz", rest, strict=True) if is_frozen(y)):
+                frame.constraints.append(_frozen([row], is_real, axes))
+        elif len(rest) == 2 * min(3, row):
+            anchors = [_anchor(line, word, labels) for word in rest[::2]]
+            values = [_value(line, word, named) for word in rest[1::2]]
+            points.append(_placed(line, [points[k] for k in anchors], values))
+            frame.constraints += [
+                _frozen([row, *anchors[:count]], is_real)
+                for count, word in enumerate(rest[1::2], 1)
+                if is_frozen(word)
+            ]
         else:
             raise no_atom(line)
-        labels.append(label.lower())
-    frame.atoms = [
-        (symbol, tuple(point.tolist()))
-        for label, point in zip(labels, points, strict=True)
-        if (symbol := element(label))
-    ]
+        labels.append(re.sub(r"(?<=\w)@.*", "", label.lower()))
+        if is_real[row]:
+            frame.add_atom(line, label, [repr(x) for x in points[-1].tolist()])
     return frame
