@@ -3,7 +3,7 @@
 The densities of one and two bodies are held whole. Those of three bodies pass by in slabs.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +12,18 @@ from torch import Tensor
 
 from nosd_torch.ansatz.edit import particle_hole
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.loop import finished
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.pairs import bra_runs
 from nosd_torch.kernels.three_body import add_density, bra_numbers
 from nosd_torch.kernels.types import chunks, take
-from nosd_torch.kernels.workers import sum_over_bras
+from nosd_torch.kernels.workers import rank_and_size, sum_over_bras
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.holes import has_fewer_holes
 from nosd_torch.observables.operators import half_projected, norm_square
 from nosd_torch.solver.perturbation.normal_order import Factor, Term, mean, mean_of_commutator
+from nosd_torch.solver.perturbation.pieces import PIECE_WORK, Kept, in_pieces, once, runs
 from nosd_torch.system.hamiltonian import transforms
 
 Operand = tuple[Tensor, str]
@@ -29,6 +31,18 @@ Operand = tuple[Tensor, str]
 _THREE_BODY = ("D3", "T3")
 _NEGLIGIBLE = 1e-9  # of the largest coefficient; a perturber has nothing in the other irreps
 _SLAB_COPIES = 2  # of a slab, that count against the work size
+_ACCELERATOR_CORES = 64  # an accelerator's piece is that of so many cores
+
+
+def density_work(psi: SlaterSum, n_dets: int) -> float:
+    """The floating-point operations of the densities, for so many determinants of this kind."""
+    size = psi.n_orbitals
+    particles = 2 * size - sum(psi.n_electrons) if has_fewer_holes(psi) else sum(psi.n_electrons)
+    block = particles * size
+    pair = 16 * block**3 + 1500 * block**2
+    bra = 300 * block**3 + 40 * particles * size**6
+    rotated = 5 if psi.projector.rotates_spin else 1
+    return float(n_dets * (bra + rotated * n_dets * psi.n_images * pair))
 
 
 def contract(operands: Sequence[Operand], output: str) -> Tensor:
@@ -69,18 +83,22 @@ class _Pending(NamedTuple):
 class ActiveState:
     """A state with its integrals. Above half filling it works with the holes.
 
+    Its longer work goes on from `kept`, and adds to it.
+
     Attributes:
         density: The electrons' spin-summed one-body density, (m, m).
     """
 
     @torch.no_grad()
-    def __init__(self, psi: SlaterSum, integrals: Integrals) -> None:
-        self.density = rdm1(psi).real
+    def __init__(self, psi: SlaterSum, integrals: Integrals, kept: Kept | None = None) -> None:
+        self._kept = kept = {} if kept is None else kept
+        self._bra_work = max(1, density_work(psi, psi.n_dets) / psi.n_dets)
+        self.density = once(kept, "density", lambda: rdm1(psi).real).to(psi.coeffs.device)
         self._holes = has_fewer_holes(psi)
         if self._holes:
             psi, integrals = particle_hole(psi), transforms.particle_hole(integrals)
         self._sides = half_projected(psi)
-        self._norm = norm_square(psi)
+        self._norm = once(kept, "norm", lambda: norm_square(psi))
         like = self.density
         projector = psi.projector
         self._generators = list(zip(projector.generators.to(like), projector.orders, strict=True))
@@ -90,15 +108,22 @@ class ActiveState:
             "g": integrals.two_body.block(0, 0).to(like),
             "D1": 2 * eye(len(like), like) - like if self._holes else like,
         }
-        self._tensors |= {name: self._whole(name) for name in ("D2", "T2")}
 
-    def _row_runs(self, rank: int) -> list[slice]:
-        size = len(self.density)
+    def _plan(self, rank: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+        """The rows and the bras of each piece of a density."""
+        size, device = len(self.density), self.density.device
+        cores = torch.get_num_threads() if device.type == "cpu" else _ACCELERATOR_CORES
+        workers = cores * rank_and_size()[1]
         row_bytes = 16 * bra_numbers(self._sides.bras, rank, 1) // _SLAB_COPIES
-        return chunks(size, row_bytes, self.density.device)
+        plan = []
+        for rows in chunks(size, row_bytes, device):
+            each = max(1, PIECE_WORK // (self._bra_work * (rows.stop - rows.start) / size))
+            all_bras = runs(len(self._sides.bra_coeffs), workers * each)
+            plan += [((rows.start, rows.stop), bras) for bras in all_bras]
+        return plan
 
-    def _slab(self, name: str, rows: slice) -> Tensor:
-        """Part of a density, with the symmetry images on the ket's side alone."""
+    def _slab(self, name: str, rows: slice, bras: range) -> Tensor:
+        """What some bras add to part of a density, with the symmetry images on the ket's side."""
         sides = self._sides
         rank = int(name[1])
         shape = [len(self.density)] * 2 * rank
@@ -108,25 +133,32 @@ class ActiveState:
         def work(share: list[int]) -> Tensor:
             total = self.density.new_zeros(shape)
             numbers = bra_numbers(sides.bras, rank, shape[rank])
-            for _, run in bra_runs(share, numbers, sides.ket_coeffs):
+            for _, run in bra_runs([bras[k] for k in share], numbers, sides.ket_coeffs):
                 weights = torch.outer(sides.bra_coeffs[run], sides.ket_coeffs) / self._norm
                 add_density(total, take(sides.bras, run), sides.kets, weights, rows, eri)
             return total
 
-        total = sum_over_bras(work, len(sides.bra_coeffs), self.density.device)
+        total = sum_over_bras(work, len(bras), self.density.device)
         return total + total.permute(0, 2, 1, 3, 5, 4) if rank == 3 else total
 
-    def _whole(self, name: str) -> Tensor:
-        """A whole density. The mean over the group stands in for the images on the bra's side."""
+    def hold(self, name: str, shares: tuple[float, float] = (0, 1)) -> Generator[float, None, None]:
+        """Compute a whole density. The mean over the group stands in for the bra's images."""
         rank = int(name[1])
-        tensor = torch.cat([self._slab(name, rows) for rows in self._row_runs(rank)], dim=rank)
+
+        def add(total: Tensor, rows: tuple[int, int], bras: tuple[int, int]) -> Tensor:
+            slab = self._slab(name, slice(*rows), range(*bras))
+            return total.to(slab).index_add(rank, torch.arange(*rows, device=slab.device), slab)
+
+        zero = self.density.new_zeros([len(self.density)] * 2 * rank)
+        tensor = yield from in_pieces(self._kept, name, self._plan(rank), zero, add, shares)
+        tensor = tensor.to(zero)
         for generator, order in self._generators:
             image = tensor
             for _ in range(order - 1):
                 image = rotate_all(image, generator, 2 * rank)
                 tensor = tensor + image
             tensor = tensor / order
-        return tensor
+        self._tensors[name] = tensor
 
     def _terms(self, left: str, right: str, commutator: bool) -> list[Term]:
         if commutator:
@@ -139,12 +171,12 @@ class ActiveState:
     def matrix(self, left: str, right: str, indices: str, *, commutator: bool = False) -> Tensor:
         """<left right>, or <left [H, right]>, with an axis for each of the strings' `indices`.
 
-        Strings with six indices make it hold the three-body densities whole from then on.
+        The densities that the strings need are held whole from then on.
         """
         total = self.density.new_zeros((len(self.density),) * len(indices))
         for number, factors in self._terms(left, right, commutator):
             for name in {x.name for x in factors} - self._tensors.keys():
-                self._tensors[name] = self._whole(name)
+                finished(self.hold(name))
             total.add_(contract(self._operands(factors), indices), alpha=number)
         return total
 
@@ -173,7 +205,7 @@ class ActiveState:
         """<U+ V>, or <U+ [H, V]>, for each row of two sets of operators.
 
         Each set is its coefficients (R, m, ...) with an operator string in the indices a, b, c.
-        If both have three indices, they must be the same.
+        If both have three indices, they must be the same. D2 and T2 must be held.
         """
         (u, left_text), (v, right_text) = left, right
         form = QuadraticForm(u.new_zeros(len(u)))
@@ -193,14 +225,21 @@ class ActiveState:
                 form.defer(inner, shared, number * coefficients)
         return form
 
-    def complete(self, forms: Sequence["QuadraticForm"]) -> Iterator[float]:
-        """Add the three-body terms to the forms. It yields the share of the work that is done."""
-        for rows in self._row_runs(3):
-            for name in _THREE_BODY:
-                tensors = self._tensors | {name: self._slab(name, rows)}
-                for form in forms:
-                    form.add_slab(name, rows, tensors)
-            yield rows.stop / len(self.density)
+    def complete(
+        self, forms: Sequence["QuadraticForm"], shares: tuple[float, float]
+    ) -> Generator[float, None, None]:
+        """Add the three-body terms to the values of the forms."""
+
+        def add(total: Tensor, name: str, rows: tuple[int, int], bras: tuple[int, int]) -> Tensor:
+            tensors = self._tensors | {name: self._slab(name, slice(*rows), range(*bras))}
+            found = torch.cat([form.of_slab(name, slice(*rows), tensors) for form in forms])
+            return total.to(found) + found
+
+        plan = [(name, *piece) for piece in self._plan(3) for name in _THREE_BODY]
+        zero = self.density.new_zeros(())
+        terms = yield from in_pieces(self._kept, "three-body terms", plan, zero, add, shares)
+        for form, values in zip(forms, terms.split([len(x.values) for x in forms]), strict=True):
+            form.values += values.to(zero)
 
 
 class QuadraticForm:
@@ -224,8 +263,9 @@ class QuadraticForm:
         key = _Pending(tuple(x._replace(indices=x.indices.translate(names)) for x in inner), "Ruvw")
         self._pending[key] = coefficients + self._pending.get(key, 0)
 
-    def add_slab(self, name: str, rows: slice, tensors: dict[str, Tensor]) -> None:
-        """Add the terms of one slab, which `tensors` holds under `name`."""
+    def of_slab(self, name: str, rows: slice, tensors: dict[str, Tensor]) -> Tensor:
+        """The terms (R,) of one slab, which `tensors` holds under `name`."""
+        total = torch.zeros_like(self.values)
         for (inner, indices), coefficients in self._pending.items():
             *others, density = inner
             if density.name != name or self.rows is None:
@@ -238,4 +278,5 @@ class QuadraticForm:
                 for x, own in operands
             ]
             found = contract([(tensors[name], density.indices), *operands], "R")
-            self.values.index_add_(0, self.owners, found)
+            total.index_add_(0, self.owners, found)
+        return total

@@ -9,9 +9,8 @@ N = <V+ V>, and contributes
 A state that is not an exact eigenstate makes some equivalent forms differ. Those here are PySCF's.
 """
 
-from collections.abc import Callable, Generator, Sequence
-from itertools import islice
-from typing import NamedTuple
+from collections.abc import Generator, Iterator, Sequence
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from nosd_torch.solver.perturbation.active_state import ActiveState, QuadraticForm
+from nosd_torch.solver.perturbation.pieces import PIECE_WORK, Kept, in_pieces, once, runs
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import canonical_orbitals
 from nosd_torch.system.hamiltonian.molecule import Molecule
@@ -32,38 +32,22 @@ ADDITION = "b+1 a+2 c-2"
 """V for one core orbital, likewise. Its coefficients are (ib|ac)."""
 
 _LEAST_NORM = 1e-14
+_FEWEST_ROWS = 4  # that are transformed together, since each block reads all the integrals
+
+Tally = tuple[float, float]
+"""The second-order energy of some perturbers, and the largest first-order weight of one."""
 
 
-class Correction(NamedTuple):
-    """The second-order energy of each class, and the largest weight of a first-order perturber."""
-
-    by_class: dict[str, float]
-    largest_weight: float
-
-    @property
-    def energy(self) -> float:
-        """The sum of the classes."""
-        return sum(self.by_class.values())
-
-
-class _Tally:
-    """Adds up the perturbers. It keeps tensors, so that a device is read only at the end."""
-
-    def __init__(self, like: Tensor) -> None:
-        self.energies = {
-            x: like.new_zeros(()) for x in ["ijrs", "ijr", "irs", "ij", "rs", "ir", "i", "r"]
-        }
-        self.largest_weight = like.new_zeros(1)
-
-    def add(self, name: str, means: Sequence[Tensor] | Tensor, gaps: Tensor) -> None:
-        """`means` holds the norms and the commutators."""
-        norms, commutators = means
-        counts = norms.abs() > _LEAST_NORM
-        denominators = gaps + commutators / norms.where(counts, 1)
-        energies = (-norms / denominators).where(counts, 0)
-        self.energies[name] += energies.sum()
-        weights = (energies / denominators).abs().where(counts, 0).flatten()
-        self.largest_weight = torch.cat([self.largest_weight, weights]).max()[None]
+def _added(tally: Tally, means: Sequence[Tensor] | Tensor, gaps: Tensor) -> Tally:
+    """The tally with more perturbers. `means` holds their norms and their commutators."""
+    if not gaps.numel():
+        return tally
+    norms, commutators = means
+    counts = norms.abs() > _LEAST_NORM
+    denominators = gaps + commutators / norms.where(counts, 1)
+    energies = (-norms / denominators).where(counts, 0)
+    weight = (energies / denominators).abs().where(counts, 0).max()
+    return tally[0] + float(energies.sum()), max(tally[1], float(weight))
 
 
 def _form(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -71,21 +55,68 @@ def _form(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return torch.stack([(left @ matrix * right).sum(-1) for matrix in matrices])
 
 
+class _Exchange:
+    """The integrals (pq|rs), with p and r among the orbitals `lower`, and q and s among `upper`."""
+
+    def __init__(self, basis: BasisIntegrals, lower: Array, upper: Array) -> None:
+        self.basis, self.lower, self.upper = basis, lower, upper
+
+    def plan(self, count: int) -> list[tuple[int, int]]:
+        """Runs of the first `count` values of p. A fit has about three times the basis's size."""
+        (size, n_lower), n_upper = self.lower.shape, self.upper.shape[1]
+        if self.basis.is_fitted:
+            return runs(count, PIECE_WORK / (6 * size * n_lower * n_upper**2))
+        if n_lower > n_upper or size**4 > 1e6 * self.basis.mf.max_memory:
+            return runs(count, count)  # each run would transform, or compute, all the integrals
+        return runs(count, max(_FEWEST_ROWS, PIECE_WORK / (2 * size**4)))
+
+    @cached_property
+    def _vectors(self) -> Array:
+        return self.basis.fitted_vectors(self.lower, self.upper)
+
+    def rows(self, start: int, stop: int) -> Iterator[Array]:
+        """Yield the integrals as [q, r, s] for each p of a run."""
+        lower, upper = self.lower, self.upper
+        shape = upper.shape[1], lower.shape[1], upper.shape[1]
+        if not self.basis.is_fitted:
+            block = self.basis.transformed(lower[:, start:stop], upper, lower, upper)
+            yield from block.reshape(-1, *shape)
+            return
+        vectors = self._vectors
+        for p in range(start, stop):
+            yield (vectors[:, p].T @ vectors.reshape(len(vectors), -1)).reshape(shape)
+
+
 class _Classes:
     """The integrals and the means that the classes share."""
 
-    def __init__(self, state: ActiveState, molecule: Molecule) -> None:
+    def __init__(self, state: ActiveState, molecule: Molecule, kept: Kept) -> None:
         self.state = state
         self.basis = BasisIntegrals.of(molecule)
-        self.tally = _Tally(state.density)
-        space = molecule.orbitals
-        found = canonical_orbitals(molecule, state.density.cpu().numpy())
-        self.core = found.core.orbitals[:, space.n_frozen :]
-        self.active = space.active
-        self.external = found.external.orbitals
-        self.core_levels = self._tensor(found.core.values[space.n_frozen :])
-        self.external_levels = self._tensor(found.external.values)
-        self._core_fock = found.core_fock
+        self._space = space = molecule.orbitals
+        self._kept = kept
+
+        def canonical() -> list[Tensor]:  # kept, since a degenerate shell has many choices
+            core, external, _ = canonical_orbitals(molecule, state.density.cpu().numpy())
+            unfrozen = (x[..., space.n_frozen :] for x in (core.orbitals, core.values))
+            return [self._tensor(x) for x in (*unfrozen, external.orbitals, external.values)]
+
+        core, core_levels, external, external_levels = once(kept, "orbitals", canonical)
+        self.core, self.active, self.external = (
+            core.cpu().numpy(),
+            space.active,
+            external.cpu().numpy(),
+        )
+        self.core_levels = core_levels.to(state.density)
+        self.external_levels = external_levels.to(state.density)
+        lower, upper = np.hstack([self.core, self.active]), np.hstack([self.active, self.external])
+        self.core_rows = _Exchange(self.basis, lower, upper)
+        self.external_rows = _Exchange(self.basis, self.external, self.active)
+        self._matrices = cache(self._both_means)
+
+    @cached_property
+    def _core_fock(self) -> Array:
+        return self.basis.with_core(self._space.core)[1]
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.state.density)
@@ -93,13 +124,13 @@ class _Classes:
     def _one_body(self, left: Array, right: Array) -> Tensor:
         return self._tensor(left.T @ self._core_fock @ right)
 
-    def _matrices(self, left: str, right: str, indices: str) -> Tensor:
+    def _both_means(self, left: str, right: str, indices: str) -> Tensor:
         """<left right> and <left [H, right]> as two square matrices."""
         both = [self.state.matrix(left, right, indices, commutator=x) for x in (False, True)]
         return torch.stack(both).reshape(2, len(self.state.density) ** (len(indices) // 2), -1)
 
-    def add_with_core_hole(self) -> None:
-        """The five classes with a hole in the core, apart from that with nothing else."""
+    def with_core_hole(self, tally: Tally, start: int, stop: int) -> Tally:
+        """Add the five classes with a hole in a run of core orbitals and something else."""
         n_core, size = self.core.shape[1], self.active.shape[1]
         addition = self._matrices("x-1", "a+1", "xa")
         removal = self._matrices("x+1", "a-1", "xa")
@@ -109,88 +140,94 @@ class _Classes:
         density = self.state.density.flatten()
         one_body = self._one_body(self.core, self.external)
         levels = self.external_levels
-        add = self.tally.add
 
         def spin_summed(matrices: Tensor, u: Tensor, v: Tensor) -> Tensor:
             """Half of a perturber with two orbitals of one kind, whose two orders give u and v."""
             return _form(matrices, u, u - v / 2) + _form(matrices, v, v - u / 2)
 
-        lower, upper = np.hstack([self.core, self.active]), np.hstack([self.active, self.external])
-        for i, row in enumerate(islice(self.basis.exchange_rows(lower, upper), n_core)):
+        for i, row in enumerate(self.core_rows.rows(start, stop), start):
             eri = self._tensor(row)  # (iq|rs) as [q, r, s]
             one_hole = levels - self.core_levels[i]  # [r]
             two_holes = one_hole[:, None] - self.core_levels  # [r, j]
 
-            u = eri[size:, :n_core, size:]
+            u = eri[size:, :n_core, size:]  # the class ijrs
             norms = u.square() + u.transpose(0, 2) * (u.transpose(0, 2) - u)
-            add("ijrs", (norms, 0 * norms), two_holes[..., None] + levels)
+            tally = _added(tally, (norms, 0 * norms), two_holes[..., None] + levels)
 
-            u, v = eri[size:, :n_core, :size], eri[:size, :n_core, size:].transpose(0, 2)
-            add("ijr", spin_summed(addition, u, v), two_holes)
+            u, v = eri[size:, :n_core, :size], eri[:size, :n_core, size:].transpose(0, 2)  # ijr
+            tally = _added(tally, spin_summed(addition, u, v), two_holes)
 
-            u = eri[size:, n_core:, size:].mT
-            add("irs", spin_summed(removal, u, u.transpose(0, 1)), one_hole[:, None] + levels)
+            u = eri[size:, n_core:, size:].mT  # irs
+            means = spin_summed(removal, u, u.transpose(0, 1))
+            tally = _added(tally, means, one_hole[:, None] + levels)
 
-            u = eri[:size, :n_core, :size].transpose(0, 1).flatten(1)
-            add("ij", _form(pair_addition, u, u) / 2, -self.core_levels[i] - self.core_levels)
+            u = eri[:size, :n_core, :size].transpose(0, 1).flatten(1)  # ij
+            means = _form(pair_addition, u, u) / 2
+            tally = _added(tally, means, -self.core_levels[i] - self.core_levels)
 
-            u = eri[size:, n_core:, :size].flatten(1)  # (ir|ab)
-            v = eri[:size, n_core:, size:].movedim(2, 0).flatten(1)  # (ia|br)
+            u = eri[size:, n_core:, :size].flatten(1)  # ir, from (ir|ab)
+            v = eri[:size, n_core:, size:].movedim(2, 0).flatten(1)  # and from (ia|br)
             both = _form(direct, u, 2 * u - v) - _form(direct, v, u) + _form(crossed, v, v)
             constant = 2 * one_body[i] * (one_body[i] + (2 * u - v) @ density)
-            add("ir", (both[0] + constant, both[1]), one_hole)
+            tally = _added(tally, (both[0] + constant, both[1]), one_hole)
+        return tally
 
-    def add_pair_removal(self) -> None:
-        """The class that moves two active electrons to external orbitals."""
+    def with_pair_removal(self, tally: Tally, start: int, stop: int) -> Tally:
+        """Add the class rs, which moves two active electrons, for a run of external orbitals r."""
         matrices = self._matrices("x+1 y+2", "b-2 a-1", "xyab")
         levels = self.external_levels
-        for r, row in enumerate(self.basis.exchange_rows(self.external, self.active)):
+        for r, row in enumerate(self.external_rows.rows(start, stop), start):
             u = self._tensor(row).transpose(0, 1).flatten(1)  # (ra|sb) as [s, (a b)]
-            self.tally.add("rs", _form(matrices, u, u) / 2, levels[r] + levels)
+            tally = _added(tally, _form(matrices, u, u) / 2, levels[r] + levels)
+        return tally
 
-    def begin_single(self, name: str) -> tuple[list[QuadraticForm], Callable[[], None]]:
-        """The forms of the class "r" or "i", and a function that adds it once they are complete."""
-        orbitals, gaps, string = {
-            "r": (self.external, self.external_levels, REMOVAL),
-            "i": (self.core, -self.core_levels, ADDITION),
-        }[name]
+    def single(self, string: str, orbitals: Array) -> list[QuadraticForm]:
+        """The norms and the commutators of the class i or r, without their three-body terms."""
         size = self.active.shape[1]
-        eri = self._tensor(self.basis.transformed(orbitals, *[self.active] * 3))
-        eri = eri.view(-1, size, size, size).transpose(1, 2)
-        one_body = self._one_body(orbitals, self.active)
-        if name == "r":  # the string is not in normal order
-            one_body -= torch.einsum("rbbc->rc", eri)
+
+        def integrals() -> list[Tensor]:  # kept, so that the longest stage needs no others
+            eri = self._tensor(self.basis.transformed(orbitals, *[self.active] * 3))
+            eri = eri.view(-1, size, size, size).transpose(1, 2)
+            one_body = self._one_body(orbitals, self.active)
+            if string == REMOVAL:  # which is not in normal order
+                one_body -= torch.einsum("rbbc->rc", eri)
+            return [eri, one_body]
+
+        eri, one_body = (x.to(self.state.density) for x in once(self._kept, string, integrals))
         long, short = (eri, string), (one_body, "a" + string[1:3])
-        norms, commutators = (
-            [
+        forms = []
+        for commutator in (False, True):
+            form, mixed, plain = (
                 self.state.quadratic_form(*pair, commutator=commutator)
                 for pair in ((long, long), (long, short), (short, short))
-            ]
-            for commutator in (False, True)
-        )
-
-        def finish() -> None:
-            n, h = (a.values + 2 * b.values + c.values for a, b, c in (norms, commutators))
-            self.tally.add(name, (n, h), gaps)
-
-        return [norms[0], commutators[0]], finish
+            )
+            form.values += 2 * mixed.values + plain.values
+            forms.append(form)
+        return forms
 
 
 def strongly_contracted(
-    state: ActiveState, molecule: Molecule
-) -> Generator[float, None, Correction]:
-    """The correction. It yields the share of the three-body work that is done."""
-    classes = _Classes(state, molecule)
-    singles = []
-    if classes.core.size:
-        classes.add_with_core_hole()
-        singles.append(classes.begin_single("i"))
-    if classes.external.size:
-        classes.add_pair_removal()
-        singles.append(classes.begin_single("r"))
+    state: ActiveState, molecule: Molecule, kept: Kept
+) -> Generator[float, None, Tally]:
+    """The tally of all classes. It goes on from `kept`, and yields the share that is done."""
+    yield from state.hold("D2", (0.0, 0.02))
+    yield from state.hold("T2", (0.02, 0.1))
+    classes = _Classes(state, molecule, kept)
+    tally = 0.0, 0.0
+    plan = classes.core_rows.plan(classes.core.shape[1])
+    tally = yield from in_pieces(kept, "core", plan, tally, classes.with_core_hole, (0.1, 0.25))
+    plan = classes.external_rows.plan(classes.external.shape[1])
+    tally = yield from in_pieces(kept, "rs", plan, tally, classes.with_pair_removal, (0.25, 0.3))
+    singles = [
+        (classes.single(string, orbitals), gaps)
+        for string, orbitals, gaps in (
+            (ADDITION, classes.core, -classes.core_levels),
+            (REMOVAL, classes.external, classes.external_levels),
+        )
+        if len(gaps)
+    ]
     if singles:
-        yield from state.complete([form for forms, _ in singles for form in forms])
-    for _, finish in singles:
-        finish()
-    tally = classes.tally
-    return Correction({k: float(x) for k, x in tally.energies.items()}, float(tally.largest_weight))
+        yield from state.complete([form for forms, _ in singles for form in forms], (0.3, 1.0))
+    for forms, gaps in singles:
+        tally = _added(tally, [form.values for form in forms], gaps)
+    return tally

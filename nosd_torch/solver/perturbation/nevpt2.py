@@ -2,9 +2,11 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from nosd_torch.ansatz.all_electrons import require_unrestricted
 from nosd_torch.ansatz.edit import copied, particle_hole, shrink
@@ -13,14 +15,15 @@ from nosd_torch.driver.loop import finished
 from nosd_torch.errors import option, warn
 from nosd_torch.kernels.three_body import bra_numbers
 from nosd_torch.observables.energy import energy
-from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.observables.evaluator import check_fit, evaluator
 from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
 from nosd_torch.observables.operators import checked_finite, overlap
 from nosd_torch.optim.budget import default_budget, require
 from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.overlap_fit import fit_overlap
-from nosd_torch.solver.perturbation.active_state import ActiveState
+from nosd_torch.solver.perturbation.active_state import ActiveState, density_work
 from nosd_torch.solver.perturbation.classes import strongly_contracted
+from nosd_torch.solver.perturbation.pieces import PIECE_WORK, Kept, in_pieces, once, runs
 from nosd_torch.system.hamiltonian.full_basis import checked_integrals, require_inactive_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
@@ -28,6 +31,7 @@ HARMLESS_LOSS = 3e-4
 """A shorter state that loses no more than this many hartree gives the same correction."""
 
 _INTRUDER_WEIGHT = 0.1  # one perturber with a larger share of the state is beyond second order
+_FEWEST_STEPS = 6  # in a piece of a fit, which begins without the optimizer's memory
 
 
 @dataclass(frozen=True)
@@ -49,25 +53,15 @@ class Workload:
     notable_error: float = 2e-4
     fitting_steps: int = 60
 
-    def work(self, psi: SlaterSum, n_dets: int) -> float:
-        """The work for so many determinants of this kind."""
-        size = psi.n_orbitals
-        particles = min(sum(psi.n_electrons), 2 * size - sum(psi.n_electrons))
-        block = particles * size
-        pair = 16 * block**3 + 1500 * block**2
-        bra = 300 * block**3 + 40 * particles * size**6
-        rotated = 5 if psi.projector.rotates_spin else 1
-        return float(n_dets * (bra + rotated * n_dets * psi.n_images * pair))
-
     def affordable_size(self, psi: SlaterSum) -> int:
         """The most determinants within `most_work`, and at least one."""
         sizes = range(1, psi.n_dets + 1)
-        return max((n for n in sizes if self.work(psi, n) <= self.most_work), default=1)
+        return max((n for n in sizes if density_work(psi, n) <= self.most_work), default=1)
 
     def sizes(self, psi: SlaterSum, max_dets: int | None, *, shortest_first: bool) -> list[int]:
         """The rising sizes to try. The last is the largest that is allowed."""
         sizes = [min(psi.n_dets, max_dets or self.affordable_size(psi))]
-        while shortest_first and sizes[0] > 1 and self.work(psi, sizes[0]) > self.slight_work:
+        while shortest_first and sizes[0] > 1 and density_work(psi, sizes[0]) > self.slight_work:
             sizes.insert(0, 2 * sizes[0] // 3)
         return sizes
 
@@ -80,17 +74,38 @@ class Nevpt2(NamedTuple):
     loss: float
 
 
-def _shortened(psi: SlaterSum, ham: Hamiltonian, n_dets: int, steps: int) -> SlaterSum:
+def _energy(psi: SlaterSum, ham: Hamiltonian) -> float:
+    return float(energy(psi, ham).detach())
+
+
+def _shortened(
+    psi: SlaterSum, ham: Hamiltonian, n_dets: int, steps: int, kept: Kept
+) -> Generator[float, None, SlaterSum]:
     """The state with fewer determinants, optimised again without slipping to a lower state."""
     work, work_ham = with_fewer_particles(psi, ham)
-    cut = shrink(work, n_dets)
-    fit = copied(cut)
-    optimizer = LBFGS(fit, work_ham, mixed_precision=True)
-    for _ in range(steps):
-        optimizer.step()
-    if abs(overlap(fit, work)) < abs(overlap(cut, work)):
-        fit = cut if psi.projector.rotates_spin else fit_overlap(cut, work, steps)
-    return particle_hole(fit) if has_fewer_holes(psi) else fit
+    cost = evaluator(work, work_ham).gradient_cost(tuple(work.orbitals), n_dets)
+    plan = runs(steps, max(_FEWEST_STEPS, PIECE_WORK / cost))
+
+    def state(stored: dict[str, Tensor]) -> SlaterSum:
+        return copied(SlaterSum.from_state_dict(stored)).to(psi.coeffs.device)
+
+    def by_energy(stored: dict[str, Tensor], start: int, stop: int) -> dict[str, Tensor]:
+        optimizer = LBFGS(state(stored), work_ham, mixed_precision=True)
+        for _ in range(start, stop):
+            optimizer.step()
+        return dict(optimizer.psi.state_dict())
+
+    def by_overlap(stored: dict[str, Tensor], start: int, stop: int) -> dict[str, Tensor]:
+        return dict(fit_overlap(state(stored), work, stop - start).state_dict())
+
+    cut = once(kept, "cut", lambda: dict(shrink(work, n_dets).state_dict()))
+    fit = yield from in_pieces(kept, "by energy", plan, cut, by_energy, (0, 0))
+    if once(
+        kept, "slipped", lambda: abs(overlap(state(fit), work)) < abs(overlap(state(cut), work))
+    ):
+        plan = [] if psi.projector.rotates_spin else plan
+        fit = yield from in_pieces(kept, "by overlap", plan, cut, by_overlap, (0, 0))
+    return particle_hole(state(fit)) if has_fewer_holes(psi) else state(fit)
 
 
 def check_nevpt2(psi: SlaterSum, ham: Hamiltonian) -> None:
@@ -110,21 +125,40 @@ def check_nevpt2(psi: SlaterSum, ham: Hamiltonian) -> None:
 
 
 def correction_steps(
-    psi: SlaterSum, ham: Hamiltonian, max_dets: int | None = None, allowed_loss: float = 0.0
+    psi: SlaterSum,
+    ham: Hamiltonian,
+    max_dets: int | None = None,
+    allowed_loss: float = 0.0,
+    kept: Kept | None = None,
 ) -> Generator[float, None, Nevpt2]:
-    """Compute the correction. It yields the share of its longest part that is done.
+    """Compute the correction in pieces of a few seconds, and yield the share that is done.
 
     A state whose work is not slight is shortened as far as that loses at most `allowed_loss`.
+    Each finished piece goes into `kept`. However the work was ended, a call with the same
+    arguments goes on from there. In the end `kept` holds the result alone.
     """
-    check_nevpt2(psi, ham)
-    checked_integrals(ham, "NEVPT2")
+    kept = {} if kept is None else kept
+    if "result" not in kept:
+        kept["result"] = tuple((yield from _correction(psi, ham, max_dets, allowed_loss, kept)))
+    for key in kept.keys() - {"result"}:
+        del kept[key]
+    return Nevpt2(*kept["result"])
+
+
+def _correction(
+    whole: SlaterSum, ham: Hamiltonian, max_dets: int | None, allowed_loss: float, kept: Kept
+) -> Generator[float, None, Nevpt2]:
+    check_nevpt2(whole, ham)
+    once(kept, "checked", lambda: bool(checked_integrals(ham, "NEVPT2")))
+    yield 0.0
     rule = Workload()
-    whole = psi
     for size in rule.sizes(whole, max_dets, shortest_first=allowed_loss > 0):
         psi, loss = whole, 0.0
         if size < whole.n_dets:
-            psi = _shortened(whole, ham, size, rule.fitting_steps)
-            loss = float(energy(psi, ham).detach() - energy(whole, ham).detach())
+            original = once(kept, "energy", partial(_energy, whole, ham))
+            own = kept.setdefault(f"{size} determinants", {})
+            psi = yield from _shortened(whole, ham, size, rule.fitting_steps, own)
+            loss = once(own, "energy", partial(_energy, psi, ham)) - original
         if abs(loss) <= allowed_loss:
             break
     else:
@@ -136,14 +170,15 @@ def correction_steps(
                 "with max_dets."
             )
     molecule = require_inactive_orbitals(ham, "NEVPT2")
-    found = yield from strongly_contracted(ActiveState(psi, ham.integrals), molecule)
-    if found.largest_weight > _INTRUDER_WEIGHT:
+    state = ActiveState(psi, ham.integrals, kept)
+    correction, weight = yield from strongly_contracted(state, molecule, kept)
+    if weight > _INTRUDER_WEIGHT:
         warn(
-            f"One excitation out of the active space has the weight {found.largest_weight:.2f}, "
+            f"One excitation out of the active space has the weight {weight:.2f}, "
             f"which is too much for perturbation theory. Enlarge {option('active')}, or optimise "
             f"the orbitals with {option('casscf', True)}."
         )
-    return Nevpt2(checked_finite(found.energy, "The NEVPT2 correction"), size, loss)
+    return Nevpt2(checked_finite(correction, "The NEVPT2 correction"), size, loss)
 
 
 @torch.no_grad()

@@ -1,13 +1,19 @@
 """NEVPT2 from the determinants, against PySCF's from the dense vector of the same state."""
 
+import io
+
 import numpy as np
 import pytest
 import torch
 from pyscf import gto, mcscf, mrpt, scf
 
 import nosd_torch as nosd
+from nosd_torch.driver.loop import finished
+from nosd_torch.driver.signals import Interrupted
 from nosd_torch.kernels import types
-from nosd_torch.solver.perturbation.nevpt2 import Workload
+from nosd_torch.solver.perturbation import active_state, classes, nevpt2
+from nosd_torch.solver.perturbation.active_state import density_work
+from nosd_torch.solver.perturbation.nevpt2 import Workload, correction_steps
 from tests import systems
 
 BENT = "N 0 0 0.14; H 0 0.8 -0.5; H 0.1 -0.85 -0.45"
@@ -83,10 +89,58 @@ def test_a_shortened_excited_state_stays_that_state():
     assert abs(short - excited) < 0.1 * abs(ground - excited)
 
 
+class OnePiece(dict):
+    """A store that lets one piece finish, and is interrupted just before the next would."""
+
+    is_spent = False
+
+    def __setitem__(self, key, value):
+        if OnePiece.is_spent:
+            raise Interrupted
+        OnePiece.is_spent = True
+        super().__setitem__(key, value)
+
+    def setdefault(self, key, default):
+        super().__setitem__(key, OnePiece(self.get(key, default)))
+        return self[key]
+
+    def plain(self):
+        return {k: x.plain() if isinstance(x, OnePiece) else x for k, x in self.items()}
+
+
+@pytest.mark.parametrize(("fitted", "max_dets"), [(False, None), (True, 1)])
+def test_a_correction_that_is_ended_after_each_piece_comes_to_the_same(
+    fitted, max_dets, monkeypatch
+):
+    mf = systems.mean_field(systems.WATER, "6-31g")
+    mf = mf.density_fit("def2-universal-jkfit").run() if fitted else mf
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2) if fitted else (4, 3))
+    psi = rough_state(ham, {})
+    in_large_pieces = nosd.nevpt2(psi, ham, max_dets=max_dets)
+    for module in (active_state, classes, nevpt2):
+        monkeypatch.setattr(module, "PIECE_WORK", 1e5)
+    shares = list(correction_steps(psi, ham, max_dets))
+    assert shares == sorted(shares)
+    assert shares[-1] == 1
+    expected = nosd.nevpt2(psi, ham, max_dets=max_dets)
+    assert expected == pytest.approx(in_large_pieces, abs=1e-5 if max_dets else 1e-12)
+    kept, found = OnePiece(), None
+    for _ in range(len(shares) + 15):
+        OnePiece.is_spent = False
+        try:
+            found = finished(correction_steps(psi, ham, max_dets, kept=kept)).energy
+            break
+        except Interrupted:
+            torch.save(kept.plain(), file := io.BytesIO())
+            kept = OnePiece(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert found == pytest.approx(expected, abs=1e-12)
+    assert len(kept) == 1
+
+
 def test_the_size_is_the_largest_within_the_work():
     psi = nosd.SlaterSum.from_reference(systems.molecule(systems.LIH), 10)
     assert Workload().affordable_size(psi) == 10
-    assert Workload(most_work=Workload().work(psi, 4)).affordable_size(psi) == 4
+    assert Workload(most_work=density_work(psi, 4)).affordable_size(psi) == 4
 
 
 def test_what_has_no_correction_is_refused():
