@@ -14,14 +14,14 @@ import torch
 import torch.distributed as dist
 
 import nosd_torch as nosd
-from nosd_torch.cli.plots import draw_analysis, draw_run, draw_scan, draw_spectrum
 from nosd_torch.cli.report import report
+from nosd_torch.driver.devices import checked_device, naming_full_memory
 from nosd_torch.driver.signals import absorbing_signals
 from nosd_torch.errors import InputError, warn
+from nosd_torch.jobs.plots import draw_analysis, draw_run, draw_scan, draw_spectrum
 from nosd_torch.jobs.sampling.job import run_vmc
 from nosd_torch.jobs.scan import count_frames, table
 from nosd_torch.solver.run.check import check_device
-from nosd_torch.solver.run.devices import checked_device, naming_full_memory
 from nosd_torch.system.hamiltonian.compare import same_physics
 from nosd_torch.system.orbitals.molden import orbital_numbers
 from nosd_torch.system.readers.kind import input_kind

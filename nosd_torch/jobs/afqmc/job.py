@@ -13,6 +13,7 @@ import torch
 from nosd_torch.ansatz.all_electrons import require_unrestricted
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.callbacks import Checkpoints, Interrupts, TimeLimit, UserCallback
+from nosd_torch.driver.devices import checked_device
 from nosd_torch.driver.displays import ProgressBar, TensorBoard
 from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Callback, Report, Stop, drive
@@ -21,7 +22,6 @@ from nosd_torch.errors import InputError, option, require_package, warn
 from nosd_torch.jobs.afqmc.store import FOLDER, LAYOUT, Plan, Progress, read
 from nosd_torch.jobs.sampling.settings import Limits
 from nosd_torch.observables.densities import rdm1
-from nosd_torch.solver.run.devices import checked_device
 from nosd_torch.solver.run.store import LAYOUT as RUN_LAYOUT
 from nosd_torch.solver.run.store import load
 from nosd_torch.solver.strategy.compact import Compact, compact

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from nosd_torch.driver.callbacks import Checkpoints, Interrupts, TimeLimit, UserCallback
+from nosd_torch.driver.devices import checked_device
 from nosd_torch.driver.displays import ProgressBar, TensorBoard
 from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Callback, drive
@@ -19,7 +20,6 @@ from nosd_torch.jobs.sampling.settings import Limits, Plan
 from nosd_torch.jobs.sampling.stages import VmcJob, VmcStep
 from nosd_torch.jobs.sampling.store import FOLDER, LAYOUT, Progress, read
 from nosd_torch.kernels.workers import sharing_bras
-from nosd_torch.solver.run.devices import checked_device
 from nosd_torch.solver.run.store import load
 from nosd_torch.solver.strategy.compact import compact
 from nosd_torch.system.hamiltonian.record import to_record

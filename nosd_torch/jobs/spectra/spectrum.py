@@ -10,6 +10,7 @@ import torch
 
 from nosd_torch.ansatz.sector import spin_name
 from nosd_torch.driver.callbacks import Checkpoints, Interrupts, TimeLimit
+from nosd_torch.driver.devices import checked_device, naming_full_memory
 from nosd_torch.driver.displays import ProgressBar, TensorBoard
 from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Callback, drive
@@ -20,7 +21,6 @@ from nosd_torch.jobs.spectra.store import LAYOUT, Wanted, stored_request
 from nosd_torch.solver.policies import Policies
 from nosd_torch.solver.policies.budget import BudgetPolicy
 from nosd_torch.solver.policies.correction import CorrectionPolicy
-from nosd_torch.solver.run.devices import checked_device, naming_full_memory
 from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.full_basis import require_inactive_orbitals

@@ -11,13 +11,13 @@ import torch
 from nosd_torch.ansatz.sector import SpinParity
 from nosd_torch.ansatz.start import Init
 from nosd_torch.driver.callbacks import Checkpoints, Interrupts, TimeLimit, UserCallback
+from nosd_torch.driver.devices import checked_device, naming_full_memory
 from nosd_torch.driver.displays import ProgressBar, TensorBoard
 from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Callback, drive
 from nosd_torch.errors import InputError, option
 from nosd_torch.kernels.workers import rank_and_size, sharing_bras
 from nosd_torch.observables.term import multiplicity
-from nosd_torch.solver.run.devices import checked_device, naming_full_memory
 from nosd_torch.solver.run.job import SolveJob
 from nosd_torch.solver.run.opening import Start, over_orbitals_of
 from nosd_torch.solver.run.reports import describe_settings

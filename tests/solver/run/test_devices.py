@@ -7,11 +7,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import nosd_torch as nosd
+from nosd_torch.driver.devices import checked_device
 from nosd_torch.kernels import types
 from nosd_torch.kernels.workers import over_bras
 from nosd_torch.observables.second_order import LaplaceSecondOrder
 from nosd_torch.optim.budget import default_budget
-from nosd_torch.solver.run.devices import checked_device
 from nosd_torch.solver.strategy.search import Search
 from tests import systems
 
