@@ -6,6 +6,7 @@ any state of an irrep. The Mulliken symbol follows from those means by its own r
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -14,9 +15,11 @@ import torch
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from nosd_torch.ansatz.choose_projector import choose_projector
+from nosd_torch.ansatz.edit import copied, rotated
 from nosd_torch.ansatz.sector import multiplicity_symbol
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.observables.operators import mean_of_rotation
+from nosd_torch.observables.operators import mean_of_rotation, overlap
 from nosd_torch.observables.term import term_symbol
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.molecule import Molecule
@@ -27,12 +30,13 @@ Array = NDArray[np.float64]
 
 _TOLERANCE = 0.02  # between two rotations, two angles, or an operation and an orthogonal matrix
 _SMALL_ANGLE = 0.05  # of the rotations that measure an atom's angular momentum
+_RANDOM_ROTATIONS = 8  # for each partner of an atom's level, to choose those that span it
 _IMPURITY = 0.25  # a state further from a whole number in its dimension or momentum has no name
 # The group's order over the sum of the squared means. It is 2 for two complex conjugate irreps.
 _DIMENSIONS = {1: 1, 2: 2, 4: 2, 9: 3, 16: 4, 25: 5}
 _SUBSCRIPTS = str.maketrans("123456789", "₁₂₃₄₅₆₇₈₉")
 _PRIMES = str.maketrans({"'": "′", '"': "″"})
-_OWN_ABELIAN = {"C1", "Ci", "Cs", "C2", "C2h", "C2v", "D2", "D2h"}
+_OWN_ABELIAN = {"Ci", "Cs", "C2", "C2h", "C2v", "D2", "D2h"}
 
 
 class Name(NamedTuple):
@@ -190,18 +194,34 @@ def _of_finite_group(psi: SlaterSum, group: Group, prefix: str) -> Name | None:
     return Name(prefix + symbol, dimension, max(1, repeats))
 
 
+def _labelled(psi: SlaterSum, ham: Hamiltonian) -> tuple[SlaterSum, float]:
+    """A state without spatial projection, labelled by its leading abelian irrep, and that share."""
+    projectors = [choose_projector(ham, "point", irrep=x) for x in ham.symmetries.irreps]
+    means = np.array([mean_of_rotation(psi, x) for x in projectors[0].space[0]])
+    shares = [float(x.space[1].real.numpy() @ means) for x in projectors]
+    leading = projectors[int(np.argmax(shares))].sector
+    return copied(psi, replace(psi.projector, sector=leading)), max(shares)
+
+
 @torch.no_grad()
 def full_name(psi: SlaterSum, ham: Hamiltonian, multiplicity: int) -> Name:
-    """Name a state that is projected with the abelian point group, and has this multiplicity."""
+    """Name a state of this multiplicity. Without a spatial projection, it may mix its partners."""
     plain = Name(term_symbol(psi, ham, (multiplicity**2 - 1) / 4).translate(_PRIMES))
     group = full_group(ham)
     prefix = multiplicity_symbol(multiplicity)
     if group is None or ham.molecule is None:
         return plain
-    if group.symbol != "C1" and not psi.projector.sector.has_named_irrep:
-        return plain
+    if group.symbol == "C1":
+        return Name(prefix + "A")
+    if not psi.projector.sector.has_named_irrep:
+        if psi.projector.orders or not ham.symmetries.irreps:
+            return plain
+        labelled, share = _labelled(psi, ham)
+        name = full_name(labelled, ham, multiplicity)
+        is_pure = name.is_certain and share * name.dimension > 1 - _IMPURITY
+        return name if is_pure else plain._replace(is_certain=False)
     if group.symbol in _OWN_ABELIAN:
-        return Name(prefix + "A") if group.symbol == "C1" else plain
+        return plain
     if group.symbol in ("Dooh", "Coov"):
         letter = plain.term[len(prefix)]
         return plain._replace(dimension=2 if letter in "ΠΔΦΓ" else 1, is_certain=letter in "ΣΠΔΦΓ")
@@ -210,3 +230,34 @@ def full_name(psi: SlaterSum, ham: Hamiltonian, multiplicity: int) -> Name:
     else:
         found = _of_finite_group(psi, group, prefix)
     return found or plain._replace(is_certain=False)
+
+
+def _shuffled_operations(ham: Hamiltonian, dimension: int) -> Array:
+    """Operations (g, m, m) whose images of a state span its level, in a seeded random order."""
+    group = full_group(ham)
+    assert group is not None and ham.molecule is not None
+    rng = np.random.default_rng(0)
+    if group.symbol == "SO3":  # the icosahedron that stands in for an atom splits F and beyond
+        turns = Rotation.random(_RANDOM_ROTATIONS * dimension, rng).as_matrix()
+        matrices = _on_orbitals(ham.molecule, ham.molecule.build().atom_coord(0), list(turns))
+        if matrices is not None:
+            return matrices
+    return rng.permutation(group.matrices)
+
+
+@torch.no_grad()
+def partners(psi: SlaterSum, ham: Hamiltonian, dimension: int) -> tuple[list[SlaterSum], Array]:
+    """Rotated copies of a real state that span its level of d partners, and their overlaps (d, d).
+
+    A copy is kept if its part outside the span of the others is at least half the group's mean.
+    """
+    found, gram = [psi], np.ones((1, 1))
+    for matrix in _shuffled_operations(ham, dimension) if dimension > 1 else ():
+        image = rotated(psi, torch.from_numpy(matrix))
+        column = np.array([overlap(x, image).real for x in found])
+        if 1 - column @ np.linalg.solve(gram, column) > (1 - len(found) / dimension) / 2:
+            found.append(image)
+            gram = np.block([[gram, column[:, None]], [column, 1]])
+        if len(found) == dimension:
+            break
+    return found, gram

@@ -10,16 +10,14 @@ import numpy as np
 import torch
 from pyscf.data.nist import HARTREE2EV, HARTREE2WAVENUMBER
 
-from nosd_torch.ansatz.edit import rotated, shrink
 from nosd_torch.files import replacing
 from nosd_torch.jobs.spectra.ladder import CONVENTION, exchange_coupling
 from nosd_torch.jobs.spectra.levels import Level
 from nosd_torch.observables.densities import dipole
-from nosd_torch.observables.full_irrep import full_group
+from nosd_torch.observables.full_irrep import partners
 from nosd_torch.solver.run.result import Result
 
 _NANOMETRES = 1e7 / HARTREE2WAVENUMBER  # the wavelength of one hartree
-_AVERAGED_SIZE = 8  # the determinants of each state, where a strength is averaged over a group
 
 
 @dataclass(frozen=True)
@@ -138,17 +136,16 @@ class Spectrum:
 
 @torch.no_grad()
 def _squared_moment(ground: Level, excited: Level) -> float:
-    """|<excited|r|ground>|^2, summed over the excited level's partners."""
+    """|<excited|r|ground>|^2, summed over the excited level's partners.
+
+    The sum over one level is the same for each partner of the other, so the smaller one is summed.
+    """
     ham = ground.root.result.hamiltonian
-    psi, other = ground.root.result.state, excited.root.result.state
-    group = full_group(ham)
-    images = [other]
-    if ground.root.name.dimension > 1 and group is not None:  # the partners then differ
-        psi, other = (shrink(x, min(x.n_dets, _AVERAGED_SIZE)) for x in (psi, other))
-        proper = group.matrices[np.linalg.det(group.rotations) > 0]
-        images = [rotated(other, torch.from_numpy(matrix)) for matrix in proper]
-    squares = [np.linalg.norm(dipole(psi, ham, bra=bra)) ** 2 for bra in images]
-    return excited.root.name.dimension * float(np.mean(squares))
+    summed, fixed = sorted((excited.root, ground.root), key=lambda root: root.name.dimension)
+    bras, gram = partners(summed.result.state, ham, summed.name.dimension)
+    moments = np.array([dipole(fixed.result.state, ham, bra=bra) for bra in bras])  # (d, 3)
+    square = np.vdot(moments, np.linalg.solve(gram, moments)).real
+    return float(square) * excited.root.name.dimension / summed.name.dimension
 
 
 def _best_energy(level: Level) -> float:
