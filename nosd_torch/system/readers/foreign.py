@@ -37,6 +37,7 @@ _BINARY_SIGNATURES = [
     (rb"\x80[\x02-\x05]", "a Python pickle", _EXPORT),
     (rb"- of Ulm", "an ASE trajectory", _CONVERT),
     (rb"VjCD0100", "a ChemDraw drawing", _BUILD),
+    (rb"\xff\xfe|(\0\0)?\xfe\xff", "a text in UTF-16 or UTF-32", "Save it as UTF-8."),
     (rb"%PDF-", "a PDF document", _AS_TEXT),
     (rb"\{\\rtf", "an RTF document", _AS_TEXT),
     (rb"\xd0\xcf\x11\xe0", "an office document", _AS_TEXT),
@@ -108,7 +109,7 @@ def refuse_binary(path: Path, start: bytes) -> None:
 
 def not_text(path: Path) -> InputError:
     """The error for a binary file that has no known signature."""
-    unknown = ("a binary file (it holds NUL bytes)", "Pass a geometry or an FCIDUMP in plain text.")
+    unknown = ("a binary file or a text in UTF-16 (it holds NUL bytes)", "Pass a text in UTF-8.")
     return _refusal(path, *_BINARY_SUFFIXES.get(path.suffix.lower(), unknown))
 
 

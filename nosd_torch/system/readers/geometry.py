@@ -8,13 +8,13 @@ import numpy as np
 from pyscf.data import elements, nist, radii
 
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.limits import MAX_ATOMS, MAX_XYZ_BYTES
+from nosd_torch.limits import MAX_ATOMS
 from nosd_torch.system.readers.atoms import Atom, Frame, LineError, PointCharge
 from nosd_torch.system.readers.constraints import Constraint
 from nosd_torch.system.readers.foreign import refuse_foreign_suffix
 from nosd_torch.system.readers.formats.detect import numbered_lines, reader_for
 from nosd_torch.system.readers.formats.xyz_comment import read_comment
-from nosd_torch.system.readers.text import read_chunks
+from nosd_torch.system.readers.text import read_text
 
 _T = TypeVar("_T")
 _MAX_COORDINATE = 1e6  # bohr
@@ -107,7 +107,7 @@ def read_frames(path: Path) -> list[Frame]:
     Returns:
         At least one frame. Its remarks and doubts are not yet reported.
     """
-    text = "".join(read_chunks(path, MAX_XYZ_BYTES))
+    text = read_text(path)
     try:
         frames = reader_for(path, text)(numbered_lines(text))
     except LineError as error:

@@ -1,6 +1,5 @@
-"""Text files as people save them: any Unicode encoding, any line ending, perhaps gzipped."""
+"""Text files as people save them: in UTF-8, with any line ending, perhaps gzipped."""
 
-import codecs
 import gzip
 import io
 import re
@@ -9,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nosd_torch.errors import InputError
-from nosd_torch.limits import MAX_GZIP_RATIO, MAX_LINE
+from nosd_torch.limits import MAX_GZIP_RATIO, MAX_LINE, MAX_XYZ_BYTES
 from nosd_torch.system.readers.foreign import SIGNATURE_BYTES, not_text, refuse_binary
 
 _CHUNK = 1 << 22
@@ -33,18 +32,9 @@ def parse_number(word: str) -> float | None:
     return value if abs(value) != float("inf") else None
 
 
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if (
-        len(start) >= 4
-        and (start[0] == 0) != (start[1] == 0)
-        and (start[2] == 0) != (start[3] == 0)
-    ):
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8"
+def read_text(path: Path, max_bytes: int = MAX_XYZ_BYTES) -> str:
+    """The whole text of a file."""
+    return "".join(read_chunks(path, max_bytes))
 
 
 def read_chunks(path: Path, max_bytes: int) -> Iterator[str]:
@@ -53,10 +43,9 @@ def read_chunks(path: Path, max_bytes: int) -> Iterator[str]:
         with open(path, "rb") as raw:
             packed = raw.peek(2)[:2] == b"\x1f\x8b"
             stream = gzip.GzipFile(fileobj=raw) if packed else raw
-            start = stream.peek(SIGNATURE_BYTES)[:SIGNATURE_BYTES]
-            refuse_binary(path, start)
+            refuse_binary(path, stream.peek(SIGNATURE_BYTES)[:SIGNATURE_BYTES])
             # Bytes of a legacy code page can stand only in comments, so they need no meaning.
-            text = io.TextIOWrapper(stream, _encoding(start), errors="replace")
+            text = io.TextIOWrapper(stream, "utf-8-sig", errors="replace")
             total = 0
             rest = ""
             while piece := text.read(_CHUNK):

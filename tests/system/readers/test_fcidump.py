@@ -49,7 +49,7 @@ GOOD = text(HEADERS[0], [*rows(ERI, unique=True), *rows(H), (0.5, 0, 0, 0, 0)])
     st.booleans(),
     st.booleans(),
     st.sampled_from(["\n", "\r\n"]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["utf-8", "utf-8-sig"]),
 )
 def test_write_vary_and_read_back(
     tmp_path_factory, header, exponent, unique, levels, pack, newline, encoding

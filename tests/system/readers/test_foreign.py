@@ -75,6 +75,17 @@ def test_text_formats(tmp_path, text, name):
     refused(tmp_path / "input", f"{name}.*which is not read")
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-32"])
+def test_a_wide_encoding_is_named(tmp_path, encoding):
+    (tmp_path / "input").write_text(H2, encoding)
+    refused(tmp_path / "input", "UTF-16.*UTF-8")
+
+
+def test_a_comment_may_be_in_a_legacy_code_page(tmp_path):
+    (tmp_path / "input").write_text(f"2\nR = 0.74 \u00c5\n{H2}", "latin-1")
+    assert len(read_geometry(tmp_path / "input").atoms) == 2
+
+
 def test_a_suffix_names_only_a_file_that_cannot_be_read(tmp_path):
     (tmp_path / "a.smi").write_text("CCO ethanol\n")
     with pytest.raises(nosd.InputError, match="SMILES"):

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from pyscf.data import elements, nist
 
-from nosd_torch.limits import MAX_XYZ_BYTES
 from nosd_torch.system.readers.atoms import Frame, Line, LineError, PointCharge, Unit, element
 from nosd_torch.system.readers.constraints import (
     SCAN,
@@ -25,7 +24,7 @@ from nosd_torch.system.readers.formats.statements import (
     unsupported,
 )
 from nosd_torch.system.readers.formats.zmatrix import read_block
-from nosd_torch.system.readers.text import parse_number, read_chunks
+from nosd_torch.system.readers.text import parse_number, read_text
 
 _START = re.compile(r"\s*\*\s*(xyz|int|internal|gzmt|pdb)(file)?(?![a-z])(.*)", re.I)
 _KEYWORDS = Vocabulary(
@@ -153,8 +152,7 @@ def _charges_in_file(number: int, path: Path, unit: Unit | None) -> list[PointCh
     """The file that %pointcharges names: a count, then lines of "charge x y z" in angstrom."""
     if not path.is_file():
         raise LineError(number, f"the point charges are in {path}, which is missing. Put it there.")
-    text = "".join(read_chunks(path, MAX_XYZ_BYTES))
-    count, *rows = [line.split() for line in text.split("\n") if line.strip()] or [[]]
+    count, *rows = [line.split() for line in read_text(path).split("\n") if line.strip()] or [[]]
     scale = 1 / nist.BOHR if unit == "bohr" else 1.0
     charges = [x for row in rows if (x := _point_charge(row, scale))]
     if count != [str(len(rows))] or len(charges) != len(rows):
