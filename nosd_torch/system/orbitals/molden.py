@@ -1,7 +1,5 @@
 """Orbitals to and from Molden files."""
 
-import io
-from contextlib import redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,9 @@ Array = NDArray[np.float64]
 
 _WHOLE_NUMBER = 0.1  # how far the occupations of the active orbitals may add up from an integer
 _LEAST_KEPT = 0.9  # of an orbital's norm, once it is projected on this molecule's basis
-_NORMALISED = 0.02  # how far the file's orbitals may be from orthonormal in the file's own basis
+_ORTHONORMAL = 1e-4  # the error in the file's own basis; six decimals leave up to 4e-5
+_WITHOUT_H_FUNCTIONS = 0.02  # the same, if a writer has left out the functions above g
+_SAME_PLACE = 5e-3  # bohr; it admits a geometry that was rounded to three decimals in angstrom
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,28 +52,32 @@ def orbital_numbers(text: str, count: int, source: object) -> list[int]:
     return sorted(set(numbers))
 
 
-def _load(path: Path) -> tuple[Any, Array, Array]:
-    """The file's molecule, orbitals and occupations."""
-    from pyscf.tools import molden
-
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check the path in {option('active')}.")
-    try:
-        with redirect_stderr(io.StringIO()):
-            mol, _, orbitals, occupations, *_ = molden.load(str(path))
-    except Exception:  # PySCF's reader fails in many ways
-        mol = orbitals = None
-    if orbitals is None:
-        raise InputError(
-            f"Cannot read orbitals from {path}. Pass a Molden file that has the sections [Atoms], "
-            "[GTO] and [MO]."
-        )
-    if isinstance(orbitals, tuple):
+def _restricted(path: Path, orbitals: Any) -> tuple[Array, Array]:
+    """The coefficients and occupations of IOData's orbitals. Psi4 may list them for each spin."""
+    if orbitals.kind == "restricted":
+        return orbitals.coeffs, orbitals.occs
+    if not np.array_equal(orbitals.coeffsa, orbitals.coeffsb):
         raise InputError(
             f"{path} has separate orbitals for the two spins. Write natural or restricted "
             "orbitals instead."
         )
-    return mol, orbitals, occupations
+    return orbitals.coeffsa, orbitals.occsa + orbitals.occsb
+
+
+def _on_atoms_of(mol: Any, path: Path, symbols: list[str | None], positions: Array) -> Array:
+    """The file's positions (atoms, 3), moved by their rounding error onto the molecule's atoms."""
+    positions = positions.copy()
+    for atom in np.flatnonzero(mol.atom_charges()):
+        offsets = np.linalg.norm(positions - mol.atom_coord(atom), axis=1)
+        nearest, symbol = offsets.argmin(), mol.atom_pure_symbol(atom)
+        if offsets[nearest] > _SAME_PLACE or symbols[nearest] != symbol:
+            raise InputError(
+                f"{path} has no {symbol} where the molecule has its atom {atom + 1}. Its orbitals "
+                "need the same geometry, in the same orientation. Pass this file as the geometry "
+                "too, or write the orbitals again."
+            )
+        positions[nearest] = mol.atom_coord(atom)
+    return positions
 
 
 def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
@@ -83,7 +87,13 @@ def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
     """
     from pyscf import gto
 
-    theirs, orbitals, occupations = _load(path)
+    from nosd_torch.system.readers import molden_orbitals as reader
+
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path in {option('active')}.")
+    data, symbols = reader.load_orbitals(path)
+    positions = _on_atoms_of(mol, path, symbols, data.atcoords)
+    orbitals, occupations = _restricted(path, data.mo)
     active = orbital_numbers(numbers, orbitals.shape[1], path)
     electrons = float(occupations[active].sum())
     n_core = max(0, (mol.nelectron - round(electrons)) // 2)
@@ -97,17 +107,20 @@ def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
             "and check the charge and the core potentials."
         )
     chosen = orbitals[:, core + active]
-    gram = chosen.T @ theirs.intor_symmetric("int1e_ovlp") @ chosen
-    if np.abs(gram - np.eye(len(gram))).max() > _NORMALISED:
+    gram = chosen.T @ reader.overlap_of(data.obasis, data.atcoords) @ chosen
+    error = np.abs(gram - np.eye(len(gram))).max()
+    theirs, functions = reader.functions_in_pyscf(data.obasis, positions)
+    highest = [max(map(x.bas_angular, range(x.nbas))) for x in (theirs, mol)]
+    if not error <= (_WITHOUT_H_FUNCTIONS if highest[0] == 4 < highest[1] else _ORTHONORMAL):
         raise InputError(
-            f"The orbitals of {path} are not orthonormal in its own basis. Some programs normalise "
-            "their functions otherwise; convert the file with Molden2AIM or IOData."
+            f"The orbitals of {path} are {error:.1g} away from orthonormal, in every convention "
+            "that IOData knows. The file may be truncated, or have too few digits. Write it again."
         )
-    shared = gto.intor_cross("int1e_ovlp", mol, theirs) @ chosen
+    shared = gto.intor_cross("int1e_ovlp", mol, theirs) @ functions @ chosen
     projected = np.linalg.lstsq(mol.intor_symmetric("int1e_ovlp"), shared, rcond=1e-8)[0]
     if np.linalg.eigvalsh(shared.T @ projected).min() < _LEAST_KEPT:
         raise InputError(
-            f"The orbitals of {path} do not fit this molecule's basis. Check that the file has the "
-            "same geometry, in the same orientation."
+            f"The orbitals of {path} do not fit in this molecule's basis. Use the file's basis, "
+            "or a larger one."
         )
     return MoldenOrbitals(path.name, projected[:, :n_core], projected[:, n_core:], round(electrons))

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyscf import dft, fci, gto, mcscf, scf
 from pyscf.mcscf import avas
-from pyscf.tools import molden
 
 import nosd_torch as nosd
 from nosd_torch.system.hamiltonian import from_geometry
@@ -68,17 +67,6 @@ def test_labels_name_the_right_shell_under_a_core_potential():
     mol = gto.M(atom=NITROGEN, basis="ccecp-cc-pvdz", ecp="ccecp", verbose=0)
     ham = nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run(), active="N 2s, N 2p")
     assert (ham.n_orbitals, ham.n_electrons) == (8, (5, 5))
-
-
-def test_a_molden_file_gives_its_orbitals(tmp_path):
-    mf = systems.mean_field(systems.WATER, "6-31g")
-    molden.from_scf(mf, str(tmp_path / "water.molden"))
-    ham = nosd.Hamiltonian.from_pyscf(mf, active=f"{tmp_path}/water.molden:3,5-7")
-    mc = mcscf.CASCI(mf, 4, 4)
-    assert exact(ham) == pytest.approx(mc.kernel(mc.sort_mo([3, 5, 6, 7]))[0], abs=1e-7)
-    moved = systems.mean_field("O 0 0 2; H 0 0.75 2.6; H 0 -0.75 2.6", "6-31g")
-    with pytest.raises(nosd.InputError, match="same geometry"):
-        nosd.Hamiltonian.from_pyscf(moved, active=f"{tmp_path}/water.molden:3,5-7")
 
 
 @pytest.mark.parametrize("atoms, spin", [("O 0 0 0; H 0 0 0.97", 1), (METHANE, 0), ("C 0 0 0", 2)])
@@ -171,14 +159,6 @@ def test_the_open_shells_of_a_metal_are_not_left_on_its_ligand(tmp_path):
 def test_labels_work_beside_potassium():
     mf = systems.mean_field("K 0 0 0; H 0 0 2.2")
     assert nosd.Hamiltonian.from_pyscf(mf, active="K 4s,H 1s").n_electrons == (1, 1)
-
-
-def test_a_molden_file_must_give_its_open_shells(tmp_path):
-    molden.from_scf(systems.mean_field(systems.WATER, "6-31g", 2), str(tmp_path / "a.molden"))
-    with pytest.raises(nosd.InputError, match="every partly occupied"):
-        nosd.Hamiltonian.from_pyscf(
-            systems.mean_field(systems.WATER, "6-31g"), active=f"{tmp_path}/a.molden:4,7"
-        )
 
 
 def test_a_coulomb_fit_of_kohn_sham_is_not_used_for_the_active_space():

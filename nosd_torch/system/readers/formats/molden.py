@@ -14,7 +14,7 @@ _SECTIONS = Vocabulary(
     reported={r"\[(core|pseudo|nval)\]": statements.CORE_POTENTIAL},
     harmless=(
         r"\[(molden format|title|atoms|n_atoms|gto|sto|mo|(\d+[dfgh])+|charge|freq|n_freq|int"
-        r"|fr-coord|fr-norm-coord|scfconv|geoconv|program)\]"
+        r"|fr-coord|fr-norm-coord|scfconv|geoconv|program|molpro variables)\]"
     ),
 )
 _CORE_SIZES = (2, 10, 18, 28, 36, 46, 54, 60, 68, 78, 92)  # of common core potentials
