@@ -2,9 +2,9 @@
 
     python -m experiments.accuracy
 
-The test is blind only for the systems in `BLIND`. Results for H2O, C2, CN and N2 were known when
-the constants of the error bar were chosen. --systems and --seeds choose the runs that are measured
-again; all others keep their stored results. Errors are stored in mHa.
+The test is blind only for the systems in `BLIND`. The others are among those that calibrate the
+error bar. --systems and --seeds choose the runs that are measured again; all others keep their
+stored results. Errors are stored in mHa.
 """
 
 import time

@@ -61,11 +61,6 @@ def reordered(path):
     return _filled_in_order(as_given(path))
 
 
-def iron_sulfur(path):
-    """For a [4Fe-4S] cluster with sixteen orbitals of sulfur, and then twenty of iron."""
-    return as_given(path)._replace(order="fiedler", occupations=np.repeat([1.8, 1.26], [16, 20]))
-
-
 def chromium_dimer(path):
     """For Cr2 with 24 electrons in 30 orbitals: CCSD's natural orbitals, each of one irrep."""
     problem = as_given(path)

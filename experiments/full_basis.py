@@ -6,10 +6,20 @@
     python -m experiments.full_basis porphyrin 4 XYZ      CASSCF with n_up - n_down = 4
     python -m experiments.full_basis afqmc ScO PATH       PATH is the basis file, or the geometry
     python -m experiments.full_basis others ScO PATH      the Hartree-Fock trial, and CCSD(T)
-    python -m experiments.full_basis scaling              what a determinant costs in AFQMC
 
-docs/full_basis.md says where the files are. Runs are stored under runs/full_basis, and AFQMC goes
-on from there, so a repeated command narrows its error bar. Each result has its own file.
+Runs are stored under runs/full_basis, and AFQMC goes on from there, so a repeated command narrows
+its error bar. Each result has its own file. The inputs come from these GitHub repositories:
+
+- Iron porphyrin's geometry and references are from jamesETsmith/JCTC-11-5468. The run has their
+  space, by --active "32,29,Fe 3d,C 2pz,N 2pz", with --casscf --accuracy 1e-3. The stored runs have
+  --seconds 700, and their cost includes the mean field.
+- ScO and CrO have the double-zeta basis and the core potentials of Trail and Needs, from
+  ankit76/afqmc_cisd_data. Their references are by Williams et al., Phys. Rev. X 10, 011041.
+- Cyclobutadiene has cc-pVDZ with frozen cores, and the geometries and references of
+  ankit76/fp_afqmc.
+
+Aniline has density fitting and frozen cores. block2's NEVPT2 is its Python one, from the dense
+four-body density. CCSD(T) starts from the mean field of the Hartree-Fock trial.
 """
 
 import argparse
@@ -214,36 +224,12 @@ def others(name, path, seconds):
     return f"others_{name}", data | {"afqmc": sampled(folder, seconds)}
 
 
-def seconds_a_block(ham, psi):
-    """The quickest of a few blocks, without the set-up."""
-    times = []
-    with tempfile.TemporaryDirectory() as folder:
-        nosd.solve(ham, psi.n_dets, start=psi, steps=0, symmetry="none", out=folder)
-        options = {"walkers": 32, "blocks": 6, "max_dets": psi.n_dets}
-        nosd.run_afqmc(folder, callback=lambda _: times.append(time.monotonic()), **options)
-    return float(np.diff(times)[1:].min())
-
-
-def scaling():
-    """N2 with ten electrons in eight orbitals, in 28 and in 60 basis functions."""
-    data = {}
-    for basis in ("cc-pvdz", "cc-pvtz"):
-        ham = nosd.Hamiltonian.from_pyscf(mean_field(NITROGEN, basis), active=(10, 8))
-        few, many = (
-            seconds_a_block(ham, nosd.SlaterSum.from_reference(ham, n, symmetry="none"))
-            for n in (16, 1040)
-        )
-        each = (many - few) / 1024 / 32 / 20
-        data[len(ham.molecule.mo_coeff)] = {"microseconds": 1e6 * each, "block": few}
-    return "scaling", data
-
-
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "what", choices=["nitrogen", "size", "basis", "porphyrin", "afqmc", "others", "scaling"]
+        "what", choices=["nitrogen", "size", "basis", "porphyrin", "afqmc", "others"]
     )
     parser.add_argument("case", nargs="?")
     parser.add_argument("path", nargs="?")
@@ -258,7 +244,6 @@ def main():
         "porphyrin": lambda: porphyrin(int(args.case), args.path, args.seconds),
         "afqmc": lambda: afqmc(args.case, args.path, args.seconds),
         "others": lambda: others(args.case, args.path, args.seconds),
-        "scaling": scaling,
     }[args.what]()
     print(name, data)
     save(FOLDER, name, data)

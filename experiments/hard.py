@@ -1,6 +1,6 @@
 """Strongly correlated systems, solved with no option but a target energy, against block2.
 
-    python -m experiments.hard --fe2s2 PATH --fe4s4 PATH --cr2 PATH ...
+    python -m experiments.hard --fe2s2 PATH --cr2 PATH ...
 
 docs/performance.md says where the FCIDUMP files are; each is measured only if its path is given.
 Each run has a process of its own, and is timed from the file or the converged SCF on, after a
@@ -54,12 +54,9 @@ CLUSTER = [
     for m in (50, 50, 50, 100, 100, 200, 200, 200, 300, 300, 400, 400, 500, 500, 600, 600, 800)
 ]
 NITROGEN = [(m, 1e-3, 1e-5) for m in (150, 150, 250, 400, 500, 600, 700, 800, 900, 1000)]
-CUBANE = [(m, 1e-4, 1e-6) for m in (*[50] * 4, *[100] * 4, *[200] * 4, *[400] * 4)]
 CHROMIUM = [(m, 1e-3, 1e-6) for m in (100, 100, 200, 200, 300, *range(400, 1100, 100))]
 ACENE = [(m, 1e-4, 1e-6) for m in (50, 50, 100, 100, 200, 200, 300, 300)]
 SYSTEMS = {
-    # The exact energy is unknown, and lies some tens of mHa below this target.
-    "fe4s4": Case("[4Fe-4S] (54e, 36o)", -325.315, 0.0, 150, CUBANE, dmrg.iron_sulfur),
     "cr2": Case("Cr₂ (24e, 30o)", -2086.411, 0.0, 200, CHROMIUM, dmrg.chromium_dimer),
     # The reference is by DMRG: Li and Chan (2017).
     "fe2s2": Case("[2Fe-2S] (30e, 20o)", -116.6056091, CHEMICAL_ACCURACY, 100, CLUSTER),
@@ -80,7 +77,7 @@ SYSTEMS = {
     "hubbard-16": Case("Hubbard model, 16 electrons", -13.621855, 13.6e-3, 600),
     "hubbard-14": Case("Hubbard model, 14 electrons", -15.74459, 15.7e-3, 600),
 }
-FROM_FILES = ("fe4s4", "cr2", "fe2s2", "mn_salen", "pentacene", "impurity")
+FROM_FILES = ("cr2", "fe2s2", "mn_salen", "pentacene", "impurity")
 HUBBARD_ELECTRONS = {"hubbard-16": 16, "hubbard-14": 14}
 
 

@@ -1,11 +1,15 @@
 """Two minutes on a large system: does the run end on time, and does its error bar hold?
 
-    python -m experiments.large --fe4s4 PATH --cr2 PATH --trail-basis PATH ...
+    python -m experiments.large --fe2s2 PATH --cr2 PATH --trail-basis PATH ...
 
 Each run has `accuracy=1e-3` and `max_time=120`, and no other option. A system that needs a file is
-measured only if its path is given; docs/performance.md says where the files are. The systems
-without a file all run unless --systems lists some or none. Runs that are not repeated keep their
-results.
+measured only if its path is given. The systems without a file all run unless --systems lists some
+or none. Runs that are not repeated keep their results.
+
+docs/performance.md says where the FCIDUMP files are. The Fe atom and ScO have the pseudopotentials
+and the double-zeta basis of Trail and Needs, from the GitHub repository ankit76/afqmc_cisd_data.
+Ozone and benzene have frozen cores. Benzene's geometry is that of Eriksen et al. (2020), in
+januseriksen/SI-benzene-paper, and any geometry of ozone near equilibrium will do.
 """
 
 import tempfile
@@ -90,7 +94,6 @@ def hydrogen_chain_by_dmrg(name):
 frozen_core = partial(nosd.Hamiltonian.from_xyz, basis="cc-pvdz", frozen="auto")
 
 SYSTEMS = {
-    "fe4s4": from_fcidump("fe4s4"),
     "cr2": from_fcidump("cr2"),
     "fe2s2": from_fcidump("fe2s2", (hard.SYSTEMS["fe2s2"].reference, 0.0)),
     "mn_salen": from_fcidump("mn_salen", MN_SALEN),
@@ -119,10 +122,10 @@ SYSTEMS = {
     "benzene": Case("Benzene, cc-pVDZ", frozen_core, (-231.5848, 1e-3), "benzene"),
 }
 BLIND = ["pentacene", "impurity", "H16", "hubbard-16", "hubbard-16-u8", "hubbard-10-u8"]
-"""The strongly correlated systems that played no part in the calibration of the error bar."""
+"""Strongly correlated systems that shaped the error bar's rules, but none of its weights."""
 
 UNSEEN = ["H18", "hubbard-14", "hubbard-14-u8"]
-"""Further such systems. Their error bars were first seen when all rules had been fixed."""
+"""Strongly correlated systems that shaped neither."""
 
 
 def measure(name, path, seed):

@@ -2,7 +2,6 @@
 
     python -m experiments.spectra water XYZ          or another molecule of QUEST
     python -m experiments.spectra ladder FCIDUMP     the [2Fe-2S] cluster
-    python -m experiments.spectra cubane FCIDUMP     the three lowest spins of [4Fe-4S]
     python -m experiments.spectra dmrg FCIDUMP       the ladder of [2Fe-2S] by block2
     python -m experiments.spectra relax N2           or H2O
     python -m experiments.spectra exact N2           its minimum by full CI
@@ -82,9 +81,9 @@ def quest(name, path, seconds):
     return name, data | {"eom_ccsd": eom_ccsd(ham.molecule.build(), frozen, counts)}
 
 
-def ladder(path, seconds, max_spin=None):
+def ladder(path, seconds):
     ham = nosd.Hamiltonian.from_fcidump(path)
-    found = nosd.spectrum(ham, spin_ladder=True, max_spin=max_spin, max_time=seconds, progress=True)
+    found = nosd.spectrum(ham, spin_ladder=True, max_time=seconds, progress=True)
     return found.summary() | {"max_time": seconds}
 
 
@@ -160,10 +159,7 @@ def relaxed(name):
 
 
 def force_cost(root):
-    """Water's forces after its oxygen has moved by 0.01 angstrom, beside the warm solve.
-
-    The second root's forces lack the response of the first, which finite differences then show.
-    """
+    """Water's forces after its oxygen has moved by 0.01 angstrom, beside the warm solve."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "atoms.xyz")
         path.write_text(GEOMETRIES["H2O"])
@@ -194,9 +190,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument(
-        "what", choices=[*QUEST, "ladder", "cubane", "dmrg", "relax", "exact", "forces"]
-    )
+    parser.add_argument("what", choices=[*QUEST, "ladder", "dmrg", "relax", "exact", "forces"])
     parser.add_argument("argument")
     parser.add_argument("--seconds", type=float, default=1500, help="the time limit")
     args = parser.parse_args()
@@ -204,8 +198,6 @@ def main():
         name, data = quest(args.what, args.argument, args.seconds)
     elif args.what == "ladder":
         name, data = "ladder", ladder(args.argument, args.seconds)
-    elif args.what == "cubane":
-        name, data = "cubane", ladder(args.argument, args.seconds, max_spin=2)
     elif args.what == "dmrg":
         name, data = ladder_by_dmrg(args.argument)
     elif args.what == "forces":

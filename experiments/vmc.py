@@ -91,9 +91,7 @@ if __name__ == "__main__":
     mol = gto.M(atom=GEOMETRIES["H2O"], basis="ccecp-cc-pvdz", ecp="ccecp", symmetry=True)
     ham = nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run(verbose=0))
     single = nosd.SlaterSum(torch.ones(1), [u[None] for u in ham.reference.occupied])
-    states = {"Hartree-Fock": single} | {
-        str(n): nosd.solve(ham, n // 16, steps=100).state for n in (16, 64)
-    }
+    states = {"Hartree-Fock": single, "64": nosd.solve(ham, 4, steps=100).state}  # of 16 images
     sampler, row = next(ours(states["64"], ham, samples // 2, three_body=False))
     data = {"64, two-body": row, "PyQMC, 64, two-body": pyqmc(sampler, samples // 6)}
     print(data, flush=True)

@@ -5,7 +5,9 @@ import re
 import pytest
 
 from experiments.common import stored
-from experiments.tables import PAGES, ROOT, refreshed, speed, text
+from experiments.fe4s4 import DMRG
+from experiments.systems import RESULTS
+from experiments.tables import PAGES, ROOT, fe4s4, refreshed, speed, text
 from nosd_torch.solver.policies.extrapolation import ErrorModel, Point
 
 
@@ -51,6 +53,31 @@ def test_a_run_that_missed_its_target_is_not_given_a_time():
     runs = [{"seconds_and_mha": [[1.0, 9.0], [seconds, 2.3]]} for seconds in (80, 82, 99)]
     assert speed.time_to(runs, 2.3e-3) == "82 s"
     assert speed.time_to(runs, 1.9e-3) == "0.4 mHa short after 82 s"
+
+
+def test_a_published_energy_is_passed_only_once_the_run_stays_below_it():
+    run = {"curve": [[1, -1.0], [2, -2.5], [3, -1.5], [4, -2.2], [5, -2.4]]}
+    assert [fe4s4.seconds_to_pass(run, x) for x in (0.0, -2.0, -2.3, -2.45)] == [1, 4, 5, None]
+
+
+@pytest.mark.parametrize(
+    "energy, claims",
+    [
+        (DMRG[0].energy + 1e-4, [("lower", DMRG[-1])]),
+        (DMRG[2].energy + 1e-4, [("below", DMRG[1]), ("lower", DMRG[-1])]),
+        (DMRG[2].energy - 1e-4, [("below", DMRG[2]), ("lower", DMRG[-1])]),
+        (DMRG[-1].energy - 1e-4, [("below", DMRG[-1])]),
+    ],
+)
+def test_the_cluster_is_placed_among_the_published_energies(energy, claims):
+    for sentence, (side, rival) in zip(fe4s4.standing({"energy": energy}), claims, strict=True):
+        assert re.search(rf"dimension {rival.bond_dimension}\b", sentence)
+        assert f"{text.rounded(1e3 * abs(energy - rival.energy))} mHa {side}" in sentence
+
+
+def test_every_stored_figure_is_shown():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [x.name for x in RESULTS.glob("*.png") if f"results/{x.name}" not in manual] == []
 
 
 def test_numbers_are_rounded_as_a_reader_expects():

@@ -3,11 +3,13 @@ import runpy
 import sys
 
 import pytest
+from pyscf import fci
+from pyscf.tools import fcidump
 
 import nosd_torch as nosd
-from experiments import common, hard, race
+from experiments import common, fe4s4, hard, race
 from experiments.check_singlet import singlet_energy
-from experiments.systems import PUBLISHED
+from experiments.systems import PUBLISHED, mean_field
 from tests import systems
 
 NAMES = [
@@ -43,6 +45,20 @@ def test_the_independent_checker_agrees_with_the_package():
     arrays = (p.detach().numpy() for p in psi.parameters())
     found = singlet_energy(0.3, *systems.random_integrals(6, 0), *arrays)
     assert found == pytest.approx(nosd.energy(psi, ham).item(), abs=1e-10)
+
+
+def test_the_cluster_benchmark_stores_a_curve_that_ends_on_its_result(tmp_path, monkeypatch):
+    mf = mean_field("LiH", "sto-3g")
+    fcidump.from_scf(mf, path := str(tmp_path / "lih.fcidump"), molpro_orbsym=True)
+    for module in (common, fe4s4):
+        monkeypatch.setattr(module, "RESULTS", tmp_path)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(sys, "argv", ["fe4s4", path, "--max-time", "1"])
+    fe4s4.main()
+    run = common.stored("fe4s4")
+    assert run["curve"][-1] == pytest.approx([run["seconds"], run["energy"]], abs=1e-6)
+    assert run["energy"] > fci.FCI(mf).kernel()[0] - 1e-9
+    assert (tmp_path / "fe4s4.png").stat().st_size
 
 
 def stored_run(seed):

@@ -33,27 +33,7 @@ def _holds_for(data, condition):
 
 def molecules():
     data = stored("molecules")
-    references = stored("references")
-
-    def source(name):
-        if name not in references:
-            return "published"
-        method = references[name]["method"].partition(" from ")[0]
-        uncertainty = references[name]["uncertainty"]
-        return f"{method}, ±{rounded(1e3 * uncertainty, 1)} mHa" if uncertainty else method
-
-    rows = [
-        [
-            TITLES[name],
-            f"{x['n_dets']} ({x['n_written_out']})",
-            fixed(x["energy"], 6),
-            fixed(_mha(x["energy"], x["reference"]), 2),
-            fixed(_mha(x["ccsd_t"], x["reference"]), 2),
-            source(name),
-        ]
-        for name, x in data.items()
-    ]
-    header = ["Molecule", "Determinants (written out)", "Energy (Ha)", "Error (mHa)"]
+    errors = [_mha(x["energy"], x["reference"]) for x in data.values()]
     contamination = max(x["spin_square"] for x in data.values())
     claims = [
         [
@@ -63,40 +43,28 @@ def molecules():
         ["The energy lies below CCSD(T)'s.", _holds_for(data, lambda x: x["energy"] < x["ccsd_t"])],
         [
             "The spin contamination is at most 0.02.",
-            rf"The largest $\langle S^2 \rangle$ is {rounded(contamination, 1)}, "
-            "with the help of the spin-flip projection.",
+            f"It is at most {rounded(contamination, 1)}, helped by the spin flip.",
         ],
     ]
     return stacked(
-        table([*header, "CCSD(T)'s error (mHa)", "Reference"], rows),
+        paragraph(
+            f"With {span([x['n_dets'] for x in data.values()], str)} determinants, or",
+            f"{span([x['n_written_out'] for x in data.values()], str)} written out, the largest",
+            f"error is {rounded(max(errors))} mHa.",
+        ),
         table(["The paper's claim", "Our result"], claims),
     )
 
 
 def plain_eidos():
-    data = stored("plain_eidos")
-    rows = [
-        [TITLES[name], x["n_dets"], x["steps"], fixed(x["mha"], 2), f"{x['seconds']} s"]
-        for name, points in data.items()
-        for x in points
-    ]
-    header = ["Molecule", "Determinants", "Steps at this size", "Error (mHa)", "Time so far"]
-    return stacked(
-        table(header, rows),
-        paragraph(
-            "The claim is that chemical accuracy takes at most 768 determinants.",
-            _holds_for(data, lambda points: points[-1]["mha"] <= 1e3 * CHEMICAL_ACCURACY),
-        ),
+    last = {name: points[-1] for name, points in stored("plain_eidos").items()}
+    return paragraph(
+        "The claim is that chemical accuracy takes at most 768 determinants.",
+        _holds_for(last, lambda x: x["mha"] <= 1e3 * CHEMICAL_ACCURACY),
+        f"{listing([TITLES[name] for name in last])} end with",
+        f"{span([x['n_dets'] for x in last.values()], str)} determinants, after",
+        f"{span([x['seconds'] for x in last.values()], str)} s on a shared core.",
     )
-
-
-def bond_order():
-    data = stored("bond_order")
-    rows = [
-        [n, *(rounded(_mha(_at(x["points"], n)["energy"], x["reference"])) for x in data.values())]
-        for n in (1, 2, 4, 8, 16)
-    ]
-    return table(["Determinants", *(TITLES[name] for name in data)], rows)
 
 
 def basis_sets():

@@ -10,9 +10,6 @@ from experiments.tables.text import fixed, listing, paragraph, rounded, span, st
 TIMING_NOISE = 4 / 3  # two times within this ratio count as equal
 NOT_RUN = "not run"
 
-# An upper bound on the energy of the Anderson model; `impurity` names its source.
-TRACKER_BOUND = -62.256682
-
 
 def seconds(runs):
     return median(run["seconds_and_mha"][-1][0] for run in runs)
@@ -41,8 +38,8 @@ def time_and_seeds(runs, tolerance):
     return f"{time_to(runs, tolerance)} ({len(runs)})" if runs else NOT_RUN
 
 
-def error_and_time(runs):
-    return f"{fixed(final_error(runs), 2)} mHa in {rounded(seconds(runs))} s"
+def error_and_time(runs, decimals=2):
+    return f"{fixed(final_error(runs), decimals)} mHa in {rounded(seconds(runs))} s"
 
 
 def verdict(times, peer):
@@ -59,21 +56,6 @@ def verdict(times, peer):
     return " ".join(f"For {listing(titles)}, {finding}." for finding, titles in groups.items())
 
 
-def dmrg_verdict():
-    def effective(runs, tolerance):
-        return float("inf") if shortfall(runs, tolerance) else seconds(runs)
-
-    cases = [(TITLES[name], x, CHEMICAL_ACCURACY) for name, x in stored("race").items()]
-    for name, programs in stored("hard").items():
-        cases.append((hard.SYSTEMS[name].title, programs, hard.SYSTEMS[name].tolerance))
-    times = {
-        title: [effective(programs[x], tolerance) for x in ("nosd_torch", "block2")]
-        for title, programs, tolerance in cases
-        if "block2" in programs
-    }
-    return verdict(times, "DMRG")
-
-
 def selected_ci_verdict():
     race = stored("race")
     times = {
@@ -85,7 +67,7 @@ def selected_ci_verdict():
 
 def headline():
     rows = []
-    for name in ("fe4s4", "fe2s2", "cr2", "mn_salen", "pentacene", "N2-4.2"):
+    for name in ("fe2s2", "cr2", "mn_salen", "pentacene", "N2-4.2"):
         case = hard.SYSTEMS[name]
         times = [time_to(stored("hard")[name][x], case.tolerance) for x in hard.PROGRAMS]
         target = "chemical accuracy"
@@ -112,49 +94,33 @@ def race():
     def row(label, cell):
         return [label, *(cell(programs) for programs in data.values())]
 
-    def memory(runs):
-        return f"{max(run['peak_gib'] for run in runs):.2f} GiB"
+    def memory(programs):
+        ours, theirs = (max(run["peak_gib"] for run in programs[x]) for x in hard.PROGRAMS)
+        return f"{ours:.2f} ({theirs:.2f})"
 
-    def paper(programs):
-        runs = programs["paper's setting"]
-        return f"{rounded(final_error(runs))} mHa after {rounded(seconds(runs))} s"
-
+    selected = [stored("selected_ci")[name][-1] for name in data]
     rows = [
         row("Our variational energy", lambda x: time_to(x["nosd_torch"])),
         row("The same, with `--optimizer eidos`", lambda x: time_to(x.get("with EIDOS"))),
-        row("Our estimate, with `--accuracy 1e-3`", lambda x: time_to(x["our estimate"])),
         row("DMRG (block2)", lambda x: time_to(x["block2"])),
-        row("Error with the paper's setting", paper),
-        row("Error of CCSD(T)", lambda x: error_and_time(x["CCSD(T)"])),
-        row("Our peak memory", lambda x: memory(x["nosd_torch"])),
-        row("block2's peak memory", lambda x: memory(x["block2"])),
+        row("Our estimate, with `--accuracy 1e-3`", lambda x: error_and_time(x["our estimate"])),
+        [
+            "PyCI's estimate",
+            *(f"{fixed(x['error'], 2)} mHa in {rounded(x['seconds'])} s" for x in selected),
+        ],
+        row("CCSD(T)", lambda x: error_and_time(x["CCSD(T)"])),
+        row("The paper's setting", lambda x: error_and_time(x["paper's setting"], 0)),
+        row("Our peak memory (block2's), in GiB", memory),
     ]
-    overshoot = [f"{final_error(x['block2']):.2f} mHa for {TITLES[k]}" for k, x in data.items()]
+    overshoot = [f"{final_error(x['block2']):.2f}" for x in data.values()]
     return stacked(
         table(["cc-pVDZ, all electrons", *(TITLES[name] for name in data)], rows),
         paragraph(
-            "block2 is timed to the end of the first sweep that is chemically accurate. That sweep",
-            f"overshoots, to {listing(overshoot)}, so a schedule fitted to the answer could save",
-            "some of its time.",
+            f"block2's last sweep overshoots, to {listing(overshoot)} mHa, so a schedule fitted to",
+            "the answer could save some time. PyCI's variational errors are",
+            f"{listing([rounded(x['bound']) for x in selected])} mHa.",
         ),
     )
-
-
-def selected_ci():
-    rows = []
-    for name, runs in stored("selected_ci").items():
-        ours = stored("race")[name]["our estimate"]
-        theirs = runs[-1]
-        rows.append(
-            [
-                TITLES[name],
-                error_and_time(ours),
-                f"{fixed(theirs['error'], 2)} mHa in {rounded(theirs['seconds'])} s",
-                f"{rounded(theirs['bound'])} mHa, with {theirs['n_dets']} determinants",
-            ]
-        )
-    header = ["System", "Error of our estimate", "Error of PyCI's", "PyCI's variational error"]
-    return stacked(table(header, rows), paragraph(selected_ci_verdict()))
 
 
 def strong_correlation():
@@ -180,42 +146,26 @@ def strong_correlation():
 
 def impurity():
     data = stored("impurity")
-    ours = data["energy"]
-    rows = [
-        (
-            TRACKER_BOUND,
-            "The best entry of the Quantum Advantage Tracker in November 2025 (quoted)",
-        ),
-        (ours, f"This package, with {data['n_dets']} determinants"),
-        (
-            ANDERSON_BOUND,
-            "DMRG by block2 with bond dimension 1500 (quoted from the GitHub repository "
-            "`QuantumBFS/quantum.harness`)",
-        ),
-    ]
-    gap = rounded(1e3 * abs(ours - ANDERSON_BOUND), 1)
-    if ours > ANDERSON_BOUND:
-        finding = f"**block2's bound is the better one**: it lies {gap} mHa below ours."
+    if data["energy"] > ANDERSON_BOUND:
+        finding = "**DMRG's bound is the better one**"
     else:
-        finding = f"Our bound lies {gap} mHa below block2's."
-    rows = [(fixed(energy, 6), source) for energy, source in sorted(rows)]
-    return stacked(table(["Upper bound (Ha)", "Method"], rows), finding)
-
-
-def against_dmrg():
+        finding = "DMRG's bound is higher"
     return paragraph(
-        "The benchmarks above compare the time to a variational energy with DMRG's.", dmrg_verdict()
+        "In 240 s, `python -m experiments.impurity PATH` takes the Anderson model to",
+        f"{fixed(data['energy'], 6)} Ha, with {data['n_dets']} determinants. {finding}:",
+        f"`QuantumBFS/quantum.harness` has {fixed(ANDERSON_BOUND, 6)}, with bond dimension 1500.",
     )
 
 
 def sizes():
-    data = stored("sizes")
-    moments = list(next(iter(data.values()))["default"])
-    rows = []
-    for name, runs in data.items():
-        cells = []
-        for moment in moments:
-            best = min(run[moment][2] for run in runs["fixed"] if moment in run)
-            cells.append(f"{runs['default'][moment][2]:.1f} ({best:.1f})")
-        rows.append([TITLES[name], *cells])
-    return table(["System", *(f"After {moment} s" for moment in moments)], rows)
+    data = stored("sizes").values()
+    moments = list(next(iter(data))["default"])
+    ratios = [
+        runs["default"][moment][2] / min(run[moment][2] for run in runs["fixed"] if moment in run)
+        for runs in data
+        for moment in moments
+    ]
+    return paragraph(
+        f"After {listing(moments)} s, the growing run's error is {span(ratios)} times that of the",
+        "fixed size that is best at that moment.",
+    )
