@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.linalg import eye, invert
+from nosd_torch.kernels.linalg import eye, householder_qr, invert
 from nosd_torch.kernels.types import Blocks
 
 _SHORTEST_COLUMN = 1e-8  # a column with no active part is not scaled up without bound
@@ -52,8 +52,8 @@ class Reduced(NamedTuple):
 
 
 def _without_core(walkers: Tensor, n_core: int) -> tuple[Tensor, Tensor]:
-    mixing, triangle = torch.linalg.qr(walkers[:, :n_core].mH, mode="complete")
-    on_core = triangle[:, :n_core].mH
+    mixing, triangle = householder_qr(walkers[:, :n_core].mH, complete=True)
+    on_core = triangle.mH
     factor = on_core.diagonal(dim1=1, dim2=2).prod(1) / torch.linalg.det(mixing)
     mixing[:, :, :n_core] = torch.linalg.solve_triangular(
         on_core, mixing[:, :, :n_core], upper=False, left=False

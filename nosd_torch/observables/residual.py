@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.kernels.linalg import complement, eye, generalise, real_matmul
+from nosd_torch.kernels.linalg import complement, eye, generalise, householder_qr, real_matmul
 from nosd_torch.kernels.mo_basis import MOIntegrals, mo_integrals, mo_numbers, mo_runs
 from nosd_torch.kernels.pairs import pair_grids, upper_weights
 from nosd_torch.kernels.precision import full_precision
@@ -66,7 +66,7 @@ def _mapped(maps: Maps | None, dets: Blocks, empty: Blocks) -> tuple[list[Blocks
     blocks = []
     for u, v in zip(dets, empty, strict=True):
         u, v = ((scales * real_matmul(basis.T, x)[:, None]).flatten(0, 1) for x in (u, v))
-        q, r = torch.linalg.qr(u)  # accurate however the rows are graded, if they fall
+        q, r = householder_qr(u)
         holes = torch.linalg.solve_triangular(r, eye(r.shape[1], r), upper=True)
         inside = q.mH @ v
         blocks.append(

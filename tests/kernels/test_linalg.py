@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from nosd_torch.kernels.elements import torch_only
-from nosd_torch.kernels.linalg import orthonormalise, seeded
+from nosd_torch.kernels.linalg import householder_qr, orthonormalise, seeded
 
 
 @pytest.mark.parametrize("smallest", [1, 1e-3, 1e-6, 1e-9, 1e-14, 0])
@@ -16,3 +16,16 @@ def test_the_batched_qr_holds_at_any_condition_number(smallest):
     assert (q @ r - matrices).abs().max() < 1e-13 and torch.equal(r, r.triu())
     assert (q.mH @ q - torch.eye(4)).abs().max() < 1e-13
     assert factor.abs().tolist() == pytest.approx([smallest] * 5, rel=1e-6, abs=1e-14)
+
+
+@pytest.mark.parametrize("complete", [False, True])
+def test_the_batched_reflections_keep_the_digits_of_every_graded_row(complete):
+    scales = torch.logspace(8, -8, 9, dtype=torch.float64)[:, None]
+    matrices = scales * torch.randn(5, 9, 6, dtype=torch.complex128, generator=seeded(0))
+    matrices[0, 0, 0] = 0
+    with torch_only():
+        q, r = householder_qr(matrices, complete=complete)
+    assert ((q[:, :, :6] @ r - matrices) / scales)[1:].abs().max() < 1e-12
+    assert (q.mH @ q - torch.eye(9 if complete else 6)).abs().max() < 1e-13
+    volumes = (x.diagonal(dim1=1, dim2=2).abs() for x in (r, torch.linalg.qr(matrices).R))
+    torch.testing.assert_close(*volumes, rtol=1e-10, atol=0)
