@@ -11,7 +11,7 @@ from scipy.special import entr
 from nosd_torch.ansatz.edit import rotated
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.observables.densities import rdm1, rdm2
+from nosd_torch.observables.densities import projected_by_spin, rdm1, rdm2
 from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.observables.large_ci import large_coefficients, make_real
 from nosd_torch.system.hamiltonian.compare import over_lowdin_orbitals
@@ -24,12 +24,12 @@ _LEAST_COEFFICIENT = 0.05
 _MOST_CONFIGURATIONS = 10
 
 
-def _configurations(psi: SlaterSum) -> list[dict[str, Any]]:
-    """The largest CI coefficients. Each orbital is spelled 2, u, d or 0."""
+def _configurations(psi: SlaterSum) -> dict[str, Any]:
+    """The largest CI coefficients, and whether that is proved. An orbital is 2, u, d or 0."""
     if len(psi.orbitals) == 1:
-        return []
+        return {"configurations": [], "configurations_are": None}
     make_real(psi)
-    block = large_coefficients(psi, _LEAST_COEFFICIENT)
+    block = large_coefficients(psi, _LEAST_COEFFICIENT, quick=True)
     values = block.values.cpu().numpy()
     largest = np.argsort(-abs(values), axis=None, kind="stable")[:_MOST_CONFIGURATIONS]
     found: list[dict[str, Any]] = []
@@ -41,7 +41,12 @@ def _configurations(psi: SlaterSum) -> list[dict[str, Any]]:
         )
         value = float(values[a, b])
         found.append({"occupation": "".join(letters), "coefficient": value, "weight": value**2})
-    return found
+    least = abs(found[-1]["coefficient"])
+    is_proved = block.bound <= (
+        min(least, _LEAST_COEFFICIENT) if len(found) < len(largest) else least
+    )
+    kind = "the largest of all" if is_proved else "exact, but the largest of a limited search only"
+    return {"configurations": found, "configurations_are": kind}
 
 
 def _entropies(by_spin: Array, two_body: Array) -> Array:
@@ -102,7 +107,8 @@ def analyse(
 
     Returns:
         A dictionary of plain values. `occupations` are the natural ones. `configurations` lists the
-        leading determinants, each with its `occupation`, `coefficient` and `weight`.
+        leading determinants, each with its `occupation`, `coefficient` and `weight`. The search
+        for them is limited, and `configurations_are` says whether it has proved them the largest.
         `orbital_entropies` run from 0 to ln 4. `local_spins` gives each part's `name`,
         `electrons`, `spin_z` and `spin_square`, and `spin_correlations` is the matrix
         $\langle \mathbf S_A \cdot \mathbf S_B \rangle$.
@@ -114,7 +120,10 @@ def analyse(
     """
     check_fit(psi, ham)
     parts = _projectors(ham, groups)
-    by_spin, two_body = (x.real.cpu().numpy() for x in (rdm1(psi, by_spin=True), rdm2(psi)))
+    pairs = rdm2(psi)
+    is_pure = psi.projector.rotates_spin
+    spins = projected_by_spin(psi, 1, lambda: pairs) if is_pure else rdm1(psi, by_spin=True)
+    by_spin, two_body = (x.real.cpu().numpy() for x in (spins, pairs))
     one_body = by_spin.sum(0)
     projectors = np.reshape(list(parts.values()), (-1, *one_body.shape))
     correlations = _spin_correlations(projectors, one_body, two_body)
@@ -134,7 +143,7 @@ def analyse(
             two_body = np.tensordot(two_body, basis, axes=(0, 0))
     return {
         "occupations": np.linalg.eigvalsh(one_body)[::-1].tolist(),
-        "configurations": _configurations(rotated(psi, torch.from_numpy(basis.T))),
+        **_configurations(rotated(psi, torch.from_numpy(basis.T))),
         "orbital_entropies": _entropies(basis.T @ by_spin @ basis, two_body).tolist(),
         "local_spins": local_spins,
         "spin_correlations": correlations.tolist(),

@@ -1,7 +1,7 @@
 """Density matrices in PySCF's conventions, and what follows from them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -107,8 +107,11 @@ def _own_density(psi: SlaterSum, rank: _Rank, by_spin: bool) -> Tensor:
     return _group_mean((stack + adjoint) / (2 * norm_square(psi)), psi.projector)
 
 
-def _projected_by_spin(psi: SlaterSum, rank: _Rank) -> Tensor:
-    """The spin blocks of a state of pure spin, from spin sums by the Wigner-Eckart theorem."""
+def projected_by_spin(psi: SlaterSum, rank: _Rank, two_body: Callable[[], Tensor]) -> Tensor:
+    """The spin blocks of a state of pure spin, from spin sums by the Wigner-Eckart theorem.
+
+    `two_body` gives the spin-summed two-body density, and is called only if that is needed.
+    """
     up, down = psi.n_electrons
     spin = spin_kept(psi.projector.quadrature, up - down)
     if rank == 1:
@@ -116,12 +119,12 @@ def _projected_by_spin(psi: SlaterSum, rank: _Rank) -> Tensor:
         if up == down:
             return torch.stack([total, total]) / 2
         # The spin density is M / (S (S + 1)) times that of the spin's component along S.
-        along = (2 - (up + down) / 2) * total - torch.einsum("qkkp->pq", rdm2(psi))
+        along = (2 - (up + down) / 2) * total - torch.einsum("qkkp->pq", two_body())
         excess = (up - down) / (2 * spin * (spin + 1)) * along
         return torch.stack([total + excess, total - excess]) / 2
     if spin > 0:
         return _pair_sum(written_out(psi, psi), rank, by_spin=True)
-    total = rdm2(psi)
+    total = two_body()
     like = (total - total.transpose(1, 3)) / 6
     return torch.stack([like, total / 2 - like, like])
 
@@ -146,7 +149,7 @@ def _density(psi: SlaterSum, bra: SlaterSum | None, rank: _Rank, by_spin: bool) 
     if bra is not None:
         stack = _transition_density(bra, psi, rank, by_spin)
     elif by_spin and psi.projector.rotates_spin:
-        stack = _projected_by_spin(psi, rank)
+        stack = projected_by_spin(psi, rank, lambda: rdm2(psi))
     else:
         stack = _own_density(psi, rank, by_spin)
     if not by_spin:
