@@ -1,9 +1,13 @@
-"""The Hamiltonian that an AFQMC program gets together with a trial wavefunction."""
+"""What an AFQMC program needs beside the trial wavefunction: its imports and its Hamiltonian."""
+
+import importlib
+import sys
+from contextlib import suppress
 
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.errors import InputError, option
+from nosd_torch.errors import InputError, option, require_package
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.energy import energy
 from nosd_torch.system.hamiltonian.full_basis import require_inactive_orbitals
@@ -16,6 +20,20 @@ from nosd_torch.system.hamiltonian.unfrozen import (
 )
 
 _AGREEMENT = 1e-6  # hartree
+
+
+def require_ipie(purpose: str) -> None:
+    """Make ipie ready for import, or say how to install it.
+
+    Without an MPI library, mpi4py raises a RuntimeError that ipie does not expect. It is then
+    marked as missing, so that ipie runs in one process.
+    """
+    require_package("ipie", purpose)
+    try:
+        with suppress(ImportError):
+            importlib.import_module("mpi4py.MPI")
+    except RuntimeError:
+        sys.modules["mpi4py"] = None  # type: ignore[assignment]
 
 
 def takes_full_basis(ham: Hamiltonian, active_only: bool, full_basis: bool) -> bool:

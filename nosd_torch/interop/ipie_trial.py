@@ -1,5 +1,6 @@
 """ipie's NOCI trial, batched over walkers and determinants in torch. Importing this needs ipie."""
 
+from collections import defaultdict, deque
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.linalg
 import torch
 from ipie.estimators.energy import local_energy
 from ipie.hamiltonians.generic import GenericRealChol
+from ipie.qmc.comm import FakeComm, FakeReq
 from ipie.systems.generic import Generic
 from ipie.trial_wavefunction.noci import NOCI
 from ipie.utils.backend import arraylib, to_host
@@ -24,6 +26,23 @@ from nosd_torch.system.hamiltonian.unfrozen import Cholesky
 # An overlap below this share of the largest coefficient is rounding noise: symmetry forbids it.
 LEAST_OVERLAP = 1e-6
 
+# Without MPI, ipie 0.7.1 keeps only the last message of each tag, so all walkers that die in a
+# population control become copies of one walker. Its stand-in for MPI gets queues here.
+_messages: defaultdict[Any, deque[Any]] = defaultdict(deque)
+
+
+def _send(_: FakeComm, message: Any, dest: int = 0, tag: Any = 0) -> FakeReq:
+    _messages[tag].append(message.copy())
+    return FakeReq()
+
+
+def _receive(_: FakeComm, buffer: Any, source: int = 0, tag: Any = 0) -> None:
+    buffer[:] = _messages[tag].popleft()
+
+
+FakeComm.Isend = _send
+FakeComm.Recv = _receive
+
 
 def _tensor(array: Any) -> Tensor:
     return torch.from_numpy(np.asarray(to_host(array)))
@@ -37,6 +56,18 @@ def walker_orbitals(walkers: Any) -> tuple[Tensor, ...]:
 
 def _array(tensor: Tensor) -> Any:
     return arraylib.array(tensor.cpu().numpy())
+
+
+def _retire_broken(walkers: Any) -> None:
+    """Give a walker that is not finite the weight zero, so that population control replaces it.
+
+    Until then it holds another's orbitals, because ipie's orthonormalisation would fail on its own.
+    """
+    is_sound = arraylib.isfinite(walkers.phia.sum((1, 2)) + walkers.phib.sum((1, 2)))
+    if not is_sound.all():
+        for array in (walkers.phia, walkers.phib, walkers.hybrid_energy):
+            array[~is_sound] = arraylib.nan_to_num(array[is_sound.argmax()])
+        walkers.weight[~is_sound] = 0
 
 
 class BatchedNOCI(NOCI):
@@ -113,10 +144,12 @@ class BatchedNOCI(NOCI):
 
     def calc_overlap(self, walkers: Any) -> Any:
         """<trial|walker> for each walker."""
+        _retire_broken(walkers)
         return _array(self.mixed.greens(walker_orbitals(walkers))[0])
 
     def calc_greens_function(self, walkers: Any) -> Any:
         """Store the Green's functions in the walkers, and return the overlaps."""
+        _retire_broken(walkers)
         overlaps, greens = self.mixed.greens(walker_orbitals(walkers))
         for whole, rows in zip((walkers.Ga, walkers.Gb), greens, strict=True):
             whole[:, : rows.shape[1]] = _array(rows)

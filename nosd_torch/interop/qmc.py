@@ -12,7 +12,7 @@ from nosd_torch.ansatz.all_electrons import (
 )
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, require_package, warn
-from nosd_torch.interop.afqmc import checked_form
+from nosd_torch.interop.afqmc import checked_form, require_ipie
 from nosd_torch.solver.strategy.compact import compact
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.hamiltonian.molecule import Molecule
@@ -106,6 +106,7 @@ def to_ipie(
     """Export a state and its Hamiltonian to ipie, for auxiliary-field Monte Carlo (AFQMC).
 
     The trial wavefunction works on all walkers and determinants at once, on the state's device.
+    The call also mends the population control that ipie 0.7.1 has without MPI, for this process.
 
     Args:
         psi: A state of unrestricted determinants.
@@ -126,7 +127,7 @@ def to_ipie(
         >>> trial.num_elec, round(trial.energy, 2)
         ((1, 1), -1.15)
     """
-    require_package("ipie", "This export")
+    require_ipie("This export")
     from ipie.hamiltonians import generic
 
     from nosd_torch.interop.ipie_trial import BatchedNOCI

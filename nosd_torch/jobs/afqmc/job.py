@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Generator
 from dataclasses import replace
+from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,10 +19,12 @@ from nosd_torch.driver.displays import ProgressBar, TensorBoard
 from nosd_torch.driver.folder import Folder
 from nosd_torch.driver.loop import Callback, Report, Stop, drive
 from nosd_torch.driver.signals import absorbing_signals, holding_signals
-from nosd_torch.errors import InputError, option, require_package, warn
+from nosd_torch.errors import InputError, option, warn
+from nosd_torch.interop.afqmc import require_ipie
 from nosd_torch.jobs.afqmc.store import FOLDER, LAYOUT, Plan, Progress, read
 from nosd_torch.jobs.sampling.settings import Limits
 from nosd_torch.observables.densities import rdm1
+from nosd_torch.optim.budget import default_budget, require
 from nosd_torch.solver.run.store import LAYOUT as RUN_LAYOUT
 from nosd_torch.solver.run.store import load
 from nosd_torch.solver.strategy.compact import Compact, compact
@@ -42,6 +45,7 @@ _CHOLESKY_TOLERANCE = 1e-5  # the largest error of an integral; energies are goo
 _TRIAL_SIZES = (32, 96, 256)  # written-out determinants
 _HARMLESS_LOSS = 2e-3  # hartree
 _LARGE_LOSS = 1e-2
+_PIECE_SECONDS = 0.5  # a longer block is interrupted for a report
 _NOT_IN_ERROR_BAR = "the errors of the phaseless approximation, the time step and the population"
 _RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")  # as Open MPI and MPICH give them
 
@@ -77,13 +81,28 @@ def _trial(psi: SlaterSum, ham: Hamiltonian, max_dets: int | None) -> Compact:
     return found
 
 
+def _require_memory(ham: Hamiltonian, walkers: int) -> None:
+    """Refuse more walkers than this rank can hold."""
+    size, electrons = ham.n_orbitals, sum(ham.n_electrons)
+    if ham.molecule is not None and _has_inactive_orbitals(ham):
+        space = ham.molecule.orbitals
+        size += space.n_correlated_core + space.external.shape[1]
+        electrons += 2 * space.n_correlated_core
+    # A walker has two Green's functions, and copies of its orbitals and of some ten fields for
+    # each orbital, all of them complex.
+    needed = 16 * size * (2 * size + 6 * electrons + 50) * walkers
+    budget = default_budget(None, torch.device("cpu"))
+    require(needed, budget, "AFQMC", f"Lower {option('walkers')}, or use more machines.")
+
+
 @torch.no_grad()
-def _begun(run: Path, plan: Plan) -> Progress:
+def _begun(run: Path, plan: Plan, ranks: int) -> Progress:
     result = load(run).of_root(plan.root)
     ham = result.hamiltonian
     require_unrestricted(result.state, "AFQMC")
-    if plan.root:
-        warn(f"Only the phaseless constraint keeps root {plan.root} from falling to a lower state.")
+    _require_memory(ham, plan.walkers // ranks)
+    if result.below:
+        warn("Only the phaseless constraint keeps this excited state from falling to a lower one.")
     trial = _trial(result.state, ham, plan.max_dets)
     if _has_inactive_orbitals(ham):
         checked_integrals(ham, "AFQMC")
@@ -101,6 +120,7 @@ class _Job:
         self._limits = limits
         self._ranks = ranks
         ham = progress.ham
+        _require_memory(ham, progress.plan.walkers // ranks.size)
         if ham.molecule is not None and _has_inactive_orbitals(ham):
             form = full_basis_form(ham.molecule, _CHOLESKY_TOLERANCE)
         else:
@@ -120,8 +140,12 @@ class _Job:
 
     def __call__(self, stop: Stop) -> Generator[Report, None, str]:
         progress = self.progress
+        status = "propagating"
         while not (reason := self._reason_to_end() or stop.reason):
-            energy = self._ranks.order("advance")
+            energy = self._ranks.order(methodcaller("advance", _PIECE_SECONDS))
+            if energy is None:
+                yield Report(len(progress.energies), status)
+                continue
             progress.energies.append(energy)
             number = len(progress.energies)
             scalars = {"block_energy": energy, "below_trial": energy - progress.trial_energy}
@@ -161,8 +185,7 @@ class _Job:
 
         def save(stopped_by: str) -> None:
             progress.seconds = earlier_seconds + time.monotonic() - started
-            if progress.energies:
-                progress.walkers = self._ranks.order("state")
+            progress.walkers = self._ranks.order(methodcaller("state"))
             folder.save(
                 progress.record,
                 lambda: to_record(progress.ham),
@@ -266,7 +289,7 @@ def run_afqmc(
         -1.152
     """
     started = time.monotonic()
-    require_package("ipie", "AFQMC")
+    require_ipie("AFQMC")
     from nosd_torch.jobs.afqmc.population import Ranks
 
     plan = Plan(root=root, walkers=walkers, timestep=timestep, max_dets=max_dets, seed=seed)
@@ -289,7 +312,7 @@ def run_afqmc(
                 folder.check_settings(stored.plan, plan)
                 _check_source(stored, Path(run))
             _check_ranks(ranks, (stored.plan if stored else plan).walkers)
-            job = _Job(stored or _begun(Path(run), plan), limits, ranks, str(device))
+            job = _Job(stored or _begun(Path(run), plan, ranks.size), limits, ranks, str(device))
             callbacks: list[Callback] = [
                 Interrupts(),
                 TimeLimit(started + (limits.max_time or math.inf)),

@@ -4,15 +4,15 @@ Under MPI, rank 0 runs the job, and tells the other ranks what to do next. They 
 """
 
 import logging
-from collections import deque
-from collections.abc import Iterator
+import math
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from ipie.hamiltonians.generic import Generic
-from ipie.qmc.comm import FakeComm, FakeReq
 from ipie.utils.mpi import MPIHandler
 from ipie.walkers.pop_controller import PopController
 from ipie.walkers.uhf_walkers import UHFWalkers
@@ -45,24 +45,6 @@ class Setup(NamedTuple):
     device: str
 
 
-class _OneRank(FakeComm):
-    """ipie's stand-in for MPI, with its messages delivered in order.
-
-    ipie 0.7.1 keeps only the last message, so all walkers that die become copies of one walker.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._messages: deque[Any] = deque()
-
-    def Isend(self, message: Any, **_: Any) -> Any:
-        self._messages.append(message.copy())
-        return FakeReq()
-
-    def Recv(self, buffer: Any, **_: Any) -> None:
-        buffer[:] = self._messages.popleft()
-
-
 def _first_walkers(trial: BatchedNOCI, count: int, mpi: MPIHandler) -> UHFWalkers:
     """Restricted walkers, or else copies of the trial's first determinant.
 
@@ -83,27 +65,34 @@ class Population:
     def __init__(self, setup: Setup, mpi: MPIHandler) -> None:
         plan, form = setup.plan, setup.form
         self._plan = plan
-        self._comm = mpi.comm if mpi.size > 1 else _OneRank()
+        self._comm = mpi.comm
         count = plan.walkers // mpi.size
         psi = SlaterSum.from_state_dict(setup.trial).to(setup.device)
         self._trial = BatchedNOCI.of(psi, form, torch.complex64)
         self._hamiltonian = Generic(np.array([form.one_body] * 2), form.vectors, form.core)
         self._walkers = walkers = _first_walkers(self._trial, count, mpi)
         self._shift = 0.0  # with this, ipie does not bound the hybrid energy
+        self._hybrid_means: list[float] = []
         self._is_new = setup.walkers is None
         if setup.walkers is not None:
             own = slice(mpi.rank * count, (mpi.rank + 1) * count)
             arrays = (x[own].numpy().copy() for x in setup.walkers[:4])
             walkers.phia, walkers.phib, walkers.weight, walkers.hybrid_energy = arrays
             self._shift = setup.walkers.shift
+            self._hybrid_means = list(setup.walkers.hybrid_means)
         # Where the down orbitals are the first `ndown` up orbitals, only those are propagated.
         walkers.rhf = np.array_equal(walkers.phia[:, :, : walkers.ndown], walkers.phib)
         self._walkers.build(self._trial)
         self._propagator = BatchedPropagator(plan.timestep)
         self._propagator.build(self._hamiltonian, self._trial, self._walkers, mpi)
         self._control = PopController(count, plan.steps_in_block, mpi, **_WEIGHT_LIMITS)
-        seeds = np.random.SeedSequence([plan.seed, mpi.rank, setup.blocks_done])
+        seeds = np.random.SeedSequence([plan.seed, mpi.rank, setup.blocks_done, self._step])
         np.random.seed(seeds.generate_state(4))  # ipie draws from NumPy's global generator
+
+    @property
+    def _step(self) -> int:
+        """The number of steps that the present block has taken."""
+        return len(self._hybrid_means)
 
     def _from_all_ranks(self, value: Any) -> list[Any]:
         return list(self._comm.allgather(value)) if self._comm.size > 1 else [value]
@@ -121,40 +110,52 @@ class Population:
             )
         return float(sums[0] / sums[1])
 
-    def advance(self) -> float:
-        """Propagate for one block, and return the mixed estimate of the energy after it."""
+    def _take_step(self) -> None:
         walkers = self._walkers
-        steps = self._plan.steps_in_block
+        self._propagator.propagate_walkers(walkers, self._hamiltonian, self._trial, self._shift)
+        self._hybrid_means.append(self._weighted_mean(walkers.hybrid_energy.real))
+        if self._is_new:  # the first step has given the weights their scale
+            self._is_new = False
+            walkers.weight = np.ones(walkers.nwalkers)
+            self._shift = self._hybrid_means[0]
         cap = max(_LEAST_CAP, _LARGEST_SHARE * self._plan.walkers)
-        hybrid = []
-        for step in range(1, steps + 1):
-            self._propagator.propagate_walkers(walkers, self._hamiltonian, self._trial, self._shift)
-            hybrid.append(self._weighted_mean(walkers.hybrid_energy.real))
-            if self._is_new:  # the first step has given the weights their scale
-                self._is_new = False
-                walkers.weight = np.ones(walkers.nwalkers)
-                self._shift = hybrid[0]
-            walkers.weight = walkers.weight.clip(max=cap)
-            if step % _CONTROL_EVERY == 0 or step == steps:
-                self._control.pop_control(walkers, self._comm)
-            if step % min(_CONTROL_EVERY, self._propagator.stable_steps) == 0 or step == steps:
-                walkers.orthogonalise()
-        self._shift = float(np.mean(hybrid))
+        walkers.weight = walkers.weight.clip(max=cap)
+        is_last = self._step == self._plan.steps_in_block
+        if self._step % _CONTROL_EVERY == 0 or is_last:
+            self._control.pop_control(walkers, self._comm)
+        if self._step % min(_CONTROL_EVERY, self._propagator.stable_steps) == 0 or is_last:
+            walkers.orthogonalise()
+
+    def advance(self, seconds: float = math.inf) -> float | None:
+        """Propagate to the end of the block, and return the mixed estimate of the energy there.
+
+        If the `seconds` pass first, by the clock of rank 0, it returns None after the present step.
+        """
+        deadline = time.monotonic() + seconds
+        self._take_step()
+        while self._step < self._plan.steps_in_block:
+            if self._comm.bcast(time.monotonic() >= deadline, root=0):
+                return None
+            self._take_step()
+        self._shift = float(np.mean(self._hybrid_means))
+        self._hybrid_means = []
         # The usual bound on a local energy, which vanishes with the time step, tames rare outliers.
-        energies = self._trial.local_energies(self._hamiltonian, walkers)[:, 0].real
+        energies = self._trial.local_energies(self._hamiltonian, self._walkers)[:, 0].real
         centre = float(np.nanmedian(np.concatenate(self._from_all_ranks(energies))))
         bound = self._propagator.ebound
         return self._weighted_mean(energies.clip(centre - bound, centre + bound))
 
-    def state(self) -> WalkerState:
-        """The walkers of all ranks."""
+    def state(self) -> WalkerState | None:
+        """The walkers of all ranks, or None before their first step."""
+        if self._is_new:
+            return None
         walkers = self._walkers
         orbitals = (x.numpy() for x in walker_orbitals(walkers))
         arrays = *orbitals, walkers.weight, walkers.hybrid_energy
         up, down, weights, hybrid = (
             torch.from_numpy(np.concatenate(self._from_all_ranks(x))) for x in arrays
         )
-        return WalkerState(up, down, weights, hybrid, self._shift)
+        return WalkerState(up, down, weights, hybrid, self._shift, tuple(self._hybrid_means))
 
 
 class Ranks:
@@ -176,7 +177,7 @@ class Ranks:
             if isinstance(order, Setup):
                 self._population = Population(order, self._mpi)
                 return None
-            return getattr(self._population, order)()
+            return order(self._population)
         except BaseException as error:
             # All ranks raise an InputError together. After any other, the rest would wait for ever.
             if self.size > 1 and not isinstance(error, InputError):
@@ -184,7 +185,7 @@ class Ranks:
                 self._mpi.comm.Abort(1)
             raise
 
-    def order(self, order: Setup | str) -> Any:
+    def order(self, order: Setup | Callable[[Population], Any]) -> Any:
         """From rank 0, have all ranks begin with a setup, or call a method of `Population`."""
         return self._carry_out(self._orders.bcast(order, root=0))
 

@@ -65,6 +65,7 @@ class WalkerState(NamedTuple):
     weights: Tensor  # (W,)
     hybrid_energies: Tensor  # (W,)
     shift: float
+    hybrid_means: tuple[float, ...] = ()  # one for each step that the unfinished block has taken
 
 
 @dataclass
