@@ -15,7 +15,9 @@ from scipy.signal import lfilter
 
 import nosd_torch as nosd
 from nosd_torch.cli.main import main
+from nosd_torch.errors import NosdWarning
 from nosd_torch.jobs.afqmc.blocking import blocked
+from nosd_torch.jobs.afqmc.store import read
 from tests import systems
 
 QUICK = {"walkers": 16, "timestep": 0.05}
@@ -96,6 +98,38 @@ def test_a_run_reaches_the_energy_of_the_full_basis_and_resumes(run, capsys, tmp
 def test_bad_options_are_refused(run, tmp_path, options):
     with pytest.raises(nosd.InputError, match=next(iter(options))):
         nosd.run_afqmc(run, out=tmp_path, **options)
+
+
+def test_a_long_block_obeys_the_time_limit_and_resumes_where_it_stopped(run, tmp_path):
+    positions = []
+    for resume in (False, True, True):
+        with pytest.warns(NosdWarning, match="enough blocks"):
+            found = nosd.run_afqmc(
+                run, out=tmp_path, walkers=8, timestep=1e-8, max_time=1e-3, resume=resume
+            )
+        assert (found["stopped_by"], found["blocks"]) == ("time", 0)
+        positions.append(read(tmp_path).walkers.hybrid_means)
+    assert 0 < len(positions[0]) < len(positions[1]) < len(positions[2])
+    assert positions[2][: len(positions[0])] == positions[0]
+
+
+@pytest.mark.parametrize("job", [nosd.run_afqmc, nosd.run_vmc])
+def test_too_many_walkers_are_refused_before_the_state_is_cut_down(run, tmp_path, caplog, job):
+    with caplog.at_level("INFO", "nosd_torch"), pytest.raises(nosd.InputError, match="GiB"):
+        job(run, out=tmp_path, walkers=10**9, max_dets=1)
+    assert not caplog.records
+
+
+def test_mpi4py_without_an_mpi_library_counts_as_missing(run, tmp_path):
+    (tmp_path / "mpi4py").mkdir()
+    (tmp_path / "mpi4py" / "__init__.py").touch()
+    (tmp_path / "mpi4py" / "MPI.py").write_text("raise RuntimeError('cannot load MPI library')")
+    program = (
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import nosd_torch as nosd; "
+        f"print(nosd.run_afqmc({str(run)!r}, out={str(tmp_path / 'out')!r}, blocks=1)['ranks'])"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    assert done.stdout.split() == [b"1"]
 
 
 def test_two_mpi_ranks_share_the_walkers(run, tmp_path):
