@@ -23,7 +23,8 @@ class Sampler:
     the mean field if it holds none. In occupation space, electrons hop to empty orbitals, and whole
     strings are redrawn from the determinants. In real space, electrons drift, jump between atoms,
     and swap places with electrons of the other spin. So charge and spin move freely between distant
-    fragments. A *sweep* tries one move for each electron of each walker.
+    fragments. A *sweep* tries one move for each electron of each walker. The wavefunction may
+    change at any time, also its device and precision, and the next sweep then samples the new one.
 
     Args:
         wavefunction: A module from a batch of configurations to the complex $\log \Psi$.
@@ -63,20 +64,34 @@ class Sampler:
         self.ham = ham
         self.real_space = real_space
         self._rng = seeded(seed)
-        device = next((p.device for p in wavefunction.parameters()), torch.device("cpu"))
-        self._moves: PositionMoves | StringMoves = (
-            PositionMoves(wavefunction, ham, device)
-            if real_space
-            else StringMoves(wavefunction, ham, device)
-        )
+        self._prepare_moves()
         self.configurations = self._moves.start(walkers, self._rng)
         self.acceptance = float("nan")
         self.sample(burn_in)
 
-    def _sweep(self, moves: PositionMoves, walkers: Walkers, sweeps: int) -> None:
-        shares = [moves.sweep(walkers, self._rng) for _ in range(sweeps)]
+    def _module_device(self) -> torch.device:
+        return next((p.device for p in self.wavefunction.parameters()), torch.device("cpu"))
+
+    def _prepare_moves(self) -> None:
+        self._device = self._module_device()
+        kind = PositionMoves if self.real_space else StringMoves
+        self._moves = kind(self.wavefunction, self.ham, self._device)
+
+    def _advance(self, sweeps: int, walkers: Walkers | None = None) -> Walkers | None:
+        """Make sweeps. In real space, the walkers that are returned can serve the next call."""
+        if self._device != self._module_device():
+            self._prepare_moves()
+            self.configurations = self.configurations.to(self._device)
+        if isinstance(self._moves, StringMoves):
+            self.configurations, self.acceptance = self._moves.advance(
+                self.configurations, sweeps, self._rng
+            )
+            return None
+        walkers = walkers or Walkers(self.wavefunction, self.configurations)
+        shares = [self._moves.sweep(walkers, self._rng) for _ in range(sweeps)]
         self.configurations = walkers.positions.clone()
         self.acceptance = float(sum(shares)) / max(1, sweeps)
+        return walkers
 
     @torch.no_grad()
     def sample(self, sweeps: int = 1) -> Tensor:
@@ -88,17 +103,12 @@ class Sampler:
         Returns:
             The new `configurations`.
         """
-        if isinstance(self._moves, PositionMoves):
-            self._sweep(self._moves, Walkers(self.wavefunction, self.configurations), sweeps)
-        else:
-            self.configurations, self.acceptance = self._moves.advance(
-                self.configurations, sweeps, self._rng
-            )
+        self._advance(sweeps)
         return self.configurations
 
     @torch.no_grad()
     def energies(self, sweeps: int = 1) -> Iterator[Tensor]:
-        """Advance the walkers without end. The wavefunction's parameters must stay fixed meanwhile.
+        """Advance the walkers without end.
 
         Args:
             sweeps: The number of sweeps before each sample.
@@ -106,11 +116,10 @@ class Sampler:
         Yields:
             The complex local energy of each walker, shape (walkers,).
         """
-        if isinstance(self._moves, PositionMoves):
-            walkers = Walkers(self.wavefunction, self.configurations)
-            while True:
-                self._sweep(self._moves, walkers, sweeps)
+        walkers = None
+        while True:
+            if walkers := self._advance(sweeps, walkers):
                 yield walker_energies(walkers, self.ham, self._rng, thin=True)
-        while True:  # equal strings are evaluated once
-            distinct, index = self.sample(sweeps).unique(dim=0, return_inverse=True)
-            yield local_energy(self.wavefunction, self.ham, distinct)[index]
+            else:  # equal strings are evaluated once
+                distinct, index = self.configurations.unique(dim=0, return_inverse=True)
+                yield local_energy(self.wavefunction, self.ham, distinct)[index]

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
 
 from nosd_torch.vmc.real_space.determinants import Determinants
 from nosd_torch.vmc.real_space.jastrow import Jastrow
@@ -86,7 +87,7 @@ def _of_jastrow(jastrow: Jastrow, positions: Tensor) -> Tangents:
 def tangents(wavefunction: Any, configurations: Tensor) -> Tangents:
     """The derivatives at W configurations: analytic in real space if possible, else by autograd."""
     no_stiffness = configurations.new_zeros(0, 0)
-    if not is_analytic(wavefunction):
+    if not is_analytic(wavefunction) or is_parametrized(wavefunction):
         return Tangents(_by_autograd(wavefunction, configurations), no_stiffness)
     if isinstance(wavefunction, Jastrow):
         return _of_jastrow(wavefunction, configurations)

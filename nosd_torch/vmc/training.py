@@ -2,12 +2,13 @@
 
 import math
 import os
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nosd_torch.driver.events import EventLog, last_step
 from nosd_torch.errors import InputError, option, warn
@@ -106,6 +107,18 @@ def _reconfigure(sampler: Sampler, residual: Tensor, rate: float, damping: float
         x -= change.view_as(x)
 
 
+@torch.no_grad()
+def _projections(sampler: Sampler, below: Sequence[nn.Module]) -> Tensor:
+    """The local values (W,) of the projector on orthogonal states, at the walkers of all ranks.
+
+    With R = phi / psi, that of one state phi is R <conj R> / <|R|^2>, whatever the two norms are.
+    """
+    x = sampler.configurations
+    logs = gathered(torch.stack([phi(x) for phi in below], 1) - sampler.wavefunction(x)[:, None])
+    ratios = (logs - logs.real.amax(0)).exp().nan_to_num()  # a state may vanish at every walker
+    return ratios @ (ratios.conj().sum(0) / ratios.abs().square().sum(0).clamp(min=1))
+
+
 def _residual(energies: Tensor, *, clip: bool) -> Tensor:
     """Local energies (W,) less their mean. With `clip`, outliers are first pulled in."""
     residual = energies - energies.real.median()
@@ -134,11 +147,16 @@ def train(
     rate: float | None = None,
     damping: float = DAMPING,
     sweeps: int = 1,
+    below: Sequence[nn.Module] = (),
+    penalty: float = 2.0,
     log_dir: str | os.PathLike[str] | None = None,
 ) -> list[Estimate]:
     """Lower the energy of the sampler's wavefunction, by changing its parameters in place.
 
     All parameters that require gradients are trained. Each step uses one sample of each walker.
+    An excited state is kept orthogonal to the states `below` it by the penalty method (Pathak et
+    al., J. Chem. Phys. 154, 034101, 2021), which minimises the energy plus `penalty` times the sum
+    of the squared overlaps.
 
     Args:
         sampler: The walkers and their wavefunction.
@@ -149,6 +167,9 @@ def train(
             or 0.05 if every atom has an ECP.
         damping: The shift that "sr" adds to the diagonal of its overlap matrix.
         sweeps: The number of sweeps before each step.
+        below: The lower states, as wavefunctions in the sampler's space.
+        penalty: In hartree. It should be a few times the largest gap to a lower state, and less
+            than 1 / `rate`.
         log_dir: A folder for TensorBoard. A curve that is there already is continued.
 
     Returns:
@@ -184,6 +205,9 @@ def train(
         estimates.append(summarise(energies[None]))
         # In real space the local energy diverges at nodes and nuclei.
         residual = _residual(energies, clip=sampler.real_space)
+        if below:  # never clipped, as the few walkers where a lower state is large hold the overlap
+            projections = _projections(sampler, below)
+            residual = residual + penalty * (projections - projections.mean())
         if adam is None:
             _reconfigure(sampler, residual, rate, damping)
         else:

@@ -17,7 +17,7 @@ from nosd_torch.driver.loop import Callback, drive
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.jobs.sampling.checks import Verdict, judge_result, judge_sampler
 from nosd_torch.jobs.sampling.settings import Limits, Plan
-from nosd_torch.jobs.sampling.stages import VmcJob, VmcStep
+from nosd_torch.jobs.sampling.stages import VmcJob, VmcStep, own_walkers
 from nosd_torch.jobs.sampling.store import FOLDER, LAYOUT, Progress, read
 from nosd_torch.kernels.workers import sharing_bras
 from nosd_torch.solver.run.store import load
@@ -25,24 +25,23 @@ from nosd_torch.solver.strategy.compact import compact
 from nosd_torch.system.hamiltonian.record import to_record
 from nosd_torch.vmc.real_space.jastrow import Jastrow
 from nosd_torch.vmc.real_space.nuclei import nuclei
+from nosd_torch.vmc.real_space.wavefunction import RealSpace
 from nosd_torch.vmc.statistics import Estimate
 
 
-def _begun(run: Path, plan: Plan) -> Progress:
+def _begun(run: Path, plan: Plan, device: torch.device) -> Progress:
     """A new VMC run on a stored state."""
     result = load(run).of_root(plan.root)
     psi = result.state
     ham = result.hamiltonian
     bare_energy = result.energy
+    below = result.below
     nuclei(ham)  # refuses what real space cannot hold, before anything slow
-    if plan.root and plan.joint_steps:
-        warn(
-            f"Training does not keep root {plan.root} orthogonal to the roots below it, so its "
-            f"energy may fall towards theirs. With {option('joint_steps', 0)} its nodes stay fixed."
-        )
+    own_walkers(plan, RealSpace(psi, ham), device)
     if plan.max_dets is not None:
         psi, bare_energy, _ = compact(psi, ham, max_dets=plan.max_dets)
-    return Progress(plan, ham, Jastrow(psi, ham, three_body=True), bare_energy)
+        below = [compact(x, ham, max_dets=plan.max_dets).state for x in below]
+    return Progress(plan, ham, Jastrow(psi, ham, three_body=True), bare_energy, below=below)
 
 
 def _resumed(folder: Folder, plan: Plan) -> Progress:
@@ -144,7 +143,7 @@ def run_vmc(
     Args:
         run: The folder of a run of `solve` on a molecule.
         out: The folder for the VMC run. By default it is `vmc` within `run`.
-        root: Which of the run's states to sample, from 0.
+        root: Which of the run's states to sample, from 0. It stays orthogonal to the lower ones.
         walkers: The number of walkers, over all ranks.
         train_steps: The number of steps that train the Jastrow factor alone.
         joint_steps: The number of further steps that also train the determinants.
@@ -200,7 +199,7 @@ def run_vmc(
         sharing_bras(distributed),
         Folder(path, LAYOUT, resume=resume, overwrite=overwrite) as folder,
     ):
-        state = _resumed(folder, plan) if folder.resumes else _begun(Path(run), plan)
+        state = _resumed(folder, plan) if folder.resumes else _begun(Path(run), plan, device)
         if folder.leads:
             callbacks.append(TensorBoard(folder.events, state.steps))
         if folder.leads and progress:

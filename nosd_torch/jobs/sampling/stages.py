@@ -8,13 +8,16 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.edit import copied
 from nosd_torch.driver.loop import Report, Stop
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.jobs.sampling.checks import judge_sampler
-from nosd_torch.jobs.sampling.settings import Limits
+from nosd_torch.jobs.sampling.settings import Limits, Plan
 from nosd_torch.jobs.sampling.store import Progress
 from nosd_torch.kernels.workers import agree, gathered, rank_and_size
+from nosd_torch.observables.energy import energy
 from nosd_torch.optim.budget import default_budget, require
+from nosd_torch.vmc.real_space.wavefunction import RealSpace
 from nosd_torch.vmc.sampler import Sampler
 from nosd_torch.vmc.statistics import Estimate, Tally, summarise
 from nosd_torch.vmc.training import DAMPING, curves, default_rate, train
@@ -26,6 +29,8 @@ _CHECK_SAMPLES = (20, 60)  # of each walker; the second round is taken only if t
 _SETTLE = 10  # sweeps after the wavefunction has changed, before it is trained or sampled
 _SWEEPS = 2  # between training steps
 _JOINT_DAMPING = 1e-2  # the determinants have more parameters than a step has samples
+_LEAST_PENALTY = 1.0  # hartree
+_PENALTY_GAPS = 3  # the penalty grows by this multiple of the widest gap to a lower state
 _FEWEST_SAMPLES = 10  # before an error bar may end the run
 
 Stage = Literal["training", "sampling"]
@@ -44,9 +49,9 @@ class VmcStep(NamedTuple):
     variance: float
 
 
-def _own_walkers(progress: Progress, device: torch.device) -> int:
+def own_walkers(plan: Plan, space: RealSpace, device: torch.device) -> int:
     """The number of walkers on each rank, if they can be shared evenly and fit into memory."""
-    walkers = progress.plan.walkers
+    walkers = plan.walkers
     ranks = rank_and_size()[1]
     if walkers % ranks:
         raise InputError(
@@ -55,10 +60,17 @@ def _own_walkers(progress: Progress, device: torch.device) -> int:
         )
     in_one_memory = walkers if device.type == "cpu" else walkers // ranks
     # A walker keeps half of what a fresh evaluation of it takes.
-    needed = progress.wavefunction.slater.walker_bytes() * in_one_memory / 2
+    needed = space.walker_bytes(plan.max_dets) * in_one_memory / 2
     advice = f"Lower {option('walkers')}, or set {option('max_dets')}."
     require(needed, agree(default_budget(None, device)), "Sampling", advice)
     return walkers // ranks
+
+
+@torch.no_grad()
+def _penalty(progress: Progress) -> float:
+    """The weight in hartree of the squared overlap with a lower state. It exceeds every gap."""
+    gaps = [progress.bare_energy - float(energy(psi, progress.ham)) for psi in progress.below]
+    return _LEAST_PENALTY + _PENALTY_GAPS * max([0, *gaps])
 
 
 class VmcJob:
@@ -71,7 +83,7 @@ class VmcJob:
         self.progress = progress
         self.limits = limits
         self.device = device
-        self.n_walkers = _own_walkers(progress, device)
+        self.n_walkers = own_walkers(progress.plan, progress.wavefunction.slater, device)
         progress.wavefunction.to(device)
 
     def __call__(self, stop: Stop) -> Generator[Report, None, str]:
@@ -145,6 +157,8 @@ class VmcJob:
         """Train the Jastrow factor alone, and then together with the determinants."""
         progress = self.progress
         plan = progress.plan
+        penalty = _penalty(progress)
+        below = [RealSpace(copied(psi), progress.ham).to(self.device) for psi in progress.below]
         while (done := progress.trained) < plan.train_steps + plan.joint_steps:
             joint = done >= plan.train_steps
             if done in (0, plan.train_steps):
@@ -154,9 +168,11 @@ class VmcJob:
                 (done - plan.train_steps) / plan.joint_steps if joint else done / plan.train_steps
             )
             # The rate falls tenfold over the second half of each of the two trainings.
-            rate = default_rate(sampler) * min(1, 10 ** (1 - 2 * share_done))
+            rate = min(default_rate(sampler), 1 / penalty) * min(1, 10 ** (1 - 2 * share_done))
             damping = _JOINT_DAMPING if joint else DAMPING
-            (found,) = train(sampler, 1, rate=rate, sweeps=_SWEEPS, damping=damping)
+            (found,) = train(
+                sampler, 1, rate=rate, sweeps=_SWEEPS, damping=damping, below=below, penalty=penalty
+            )
             progress.trained += 1
             yield self._completed_step(sampler, "training", found)
 

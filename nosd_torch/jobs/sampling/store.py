@@ -1,7 +1,7 @@
 """What a VMC run keeps in its folder. docs/formats.md describes the files."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,7 @@ class Progress:
     trained: int = 0  # training steps
     tally: Tally | None = None  # the samples of the trained wavefunction
     seconds: float = 0.0
+    below: list[SlaterSum] = field(default_factory=list)  # the lower states of the sector
 
     @property
     def samples(self) -> int:
@@ -59,6 +60,7 @@ class Progress:
             "trained": self.trained,
             "tally": None if tally is None else [tally.samples, tally.origin, tally.sums.cpu()],
             "seconds": self.seconds,
+            "below": [{k: x.cpu() for k, x in psi.state_dict().items()} for psi in self.below],
         }
 
 
@@ -85,6 +87,7 @@ def read(folder: Path) -> Progress:
             trained=record["trained"],
             tally=None if record["tally"] is None else Tally(*record["tally"]),
             seconds=record["seconds"],
+            below=[SlaterSum.from_state_dict(x) for x in record.get("below", [])],
         )
 
 

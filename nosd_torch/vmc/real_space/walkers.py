@@ -1,9 +1,12 @@
 """One-electron moves: ratios, gradients and updates at a fraction of a fresh evaluation's cost."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.module import _global_forward_hooks, _global_forward_pre_hooks
 
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.workers import keep_freed_memory
@@ -45,6 +48,13 @@ class Factor(Protocol):
         """Evaluate afresh the walkers with these indices, which `accept` has reported."""
 
 
+def _slope(values: Tensor, points: Tensor) -> Tensor:
+    """The differentiable gradient (W, 3) of real values (W,) by each walker's own point."""
+    if not values.requires_grad:
+        return torch.zeros_like(points)
+    return torch.autograd.grad(values.sum(), points, create_graph=True, materialize_grads=True)[0]
+
+
 class _Afresh:
     """Any module, evaluated anew for every question."""
 
@@ -64,10 +74,22 @@ class _Afresh:
         return (torch.stack(logs, dim=1) - self.log[walkers, None]).exp()
 
     def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
-        """The ratio at points (W, 3). Derivatives would cost too much, and count as zero."""
-        self._new = self.log if points is None else self._moved(electron, points, slice(None))
+        """At points (W, 3), or where the electron is. Unless `rough`, autograd differentiates."""
+        if rough:
+            self._new = self.log if points is None else self._moved(electron, points, slice(None))
+            ratio = (self._new - self.log).exp()
+            return Slopes(ratio, ratio.new_zeros(len(ratio), 3), torch.zeros_like(ratio))
+        with torch.enable_grad():
+            x = (self.positions[:, electron] if points is None else points).clone().requires_grad_()
+            log = self._moved(electron, x, slice(None))
+            gradients = [_slope(part, x) for part in torch.view_as_real(log + 0j).T]
+            laplacians = [
+                torch.stack([_slope(g[:, k], x)[:, k].detach() for k in range(3)]).sum(0)
+                for g in gradients
+            ]
+        self._new = log.detach()
         ratio = (self._new - self.log).exp()
-        return Slopes(ratio, ratio.new_zeros(len(ratio), 3), torch.zeros_like(ratio))
+        return Slopes(ratio, torch.complex(*gradients).detach(), torch.complex(*laplacians))
 
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
         self.positions[:, electron] = points.where(mask[:, None], self.positions[:, electron])
@@ -78,23 +100,61 @@ class _Afresh:
         """Do nothing, because every value is computed afresh."""
 
 
+def _hooks(wavefunction: nn.Module) -> list[Any]:
+    """The forward hooks that act on the module or on its parts, and any `forward` set on one."""
+    found = [*_global_forward_pre_hooks.values(), *_global_forward_hooks.values()]
+    for part in wavefunction.modules():
+        found += [*part._forward_pre_hooks.values(), *part._forward_hooks.values()]
+        found += [part.forward] if "forward" in vars(part) else []
+    return found
+
+
 def is_analytic(wavefunction: nn.Module) -> bool:
-    """Whether the module's `factors` describe it. They do not if a subclass replaces `forward`."""
-    owner = next((x for x in type(wavefunction).__mro__ if "factors" in vars(x)), None)
-    return owner is not None and type(wavefunction).forward is vars(owner).get("forward")
+    """Whether the module's `factors` describe it.
+
+    They do not if there is a hook, or if a subclass of the module or of one of its parts replaces
+    the methods that give its value.
+    """
+    for part in wavefunction.modules():
+        owner = next((x for x in type(part).__mro__ if "factors" in vars(x)), None)
+        if owner is not None and any(
+            getattr(type(part), name, None) is not getattr(owner, name, None)
+            for name in ("forward", "log_factor")
+        ):
+            return False
+    return hasattr(wavefunction, "factors") and not _hooks(wavefunction)
+
+
+class _Snapshot(NamedTuple):
+    """All that a module's values depend on.
+
+    The numbers are copied, because a tensor's version counter misses an edit through `data`.
+    """
+
+    hooks: list[Any]
+    numbers: Tensor  # of all parameters and buffers
+    like: Tensor  # empty, with the module's real dtype and its device
+
+    @classmethod
+    def of(cls, wavefunction: nn.Module, positions: Tensor) -> "_Snapshot":
+        """The module as it is now. The positions stand in for one that holds no tensor."""
+        tensors = [*wavefunction.buffers(), *wavefunction.parameters()]
+        like = next((x for x in tensors if x.is_floating_point()), positions).new_empty(0)
+        numbers = torch.cat([like, *(x.detach().flatten().to(like.device) for x in tensors)])
+        return cls(_hooks(wavefunction), numbers, like)
 
 
 class Walkers:
     """A wavefunction at W configurations, for a loop that moves one electron at a time.
 
     The walkers keep the inverse of every Slater matrix, so a move costs a fraction of a fresh
-    evaluation. Ratios and gradients are real if the wavefunction is. They hold for the present
-    parameters, so make new walkers after a training step. Nothing here is differentiable; call
-    the module itself for that.
+    evaluation. Ratios and gradients are real if the wavefunction is. When the module's parameters,
+    buffers or hooks change, the walkers notice, and evaluate it afresh. Nothing here is
+    differentiable; call the module itself for that.
 
     Args:
-        wavefunction: A `RealSpace` or a `Jastrow`. Any other module is evaluated afresh for each
-            ratio, and its gradients count as zero.
+        wavefunction: A `RealSpace` or a `Jastrow`. Any other module, or one with a hook, is
+            evaluated afresh for each ratio, and is differentiated by autograd.
         positions: Shape (W, n, 3), in bohr, with the up electrons first. They are copied.
 
     Attributes:
@@ -111,10 +171,13 @@ class Walkers:
 
     def __init__(self, wavefunction: nn.Module, positions: Tensor) -> None:
         self.wavefunction = wavefunction
-        self.analytic = is_analytic(wavefunction)
-        like = next((x for x in wavefunction.buffers() if x.is_floating_point()), positions)
+        self._is_fixed = False
         keep_freed_memory()
-        self.restart(positions.to(like) if self.analytic else positions)
+        if hasattr(wavefunction, "factors"):
+            positions = positions.to(
+                next(x for x in wavefunction.buffers() if x.is_floating_point())
+            )
+        self.restart(positions)
 
     @torch.no_grad()
     def restart(self, positions: Tensor) -> None:
@@ -126,25 +189,54 @@ class Walkers:
         model: Any = self.wavefunction
         self.positions = positions.detach().clone()
         self.factors: list[Factor] = (
-            model.factors(self.positions) if self.analytic else [_Afresh(model, self.positions)]
+            model.factors(self.positions)
+            if is_analytic(model)
+            else [_Afresh(model, self.positions)]
         )
+        self._seen = _Snapshot.of(model, positions)
         self._moves = 0
         self._proposed: tuple[int, Tensor] | None = None
         self._inaccurate = positions.new_zeros(len(positions), dtype=torch.bool)
 
+    def refresh(self) -> None:
+        """Evaluate the wavefunction afresh if it has changed. The other methods call this."""
+        if self._is_fixed:
+            return
+        seen, now = self._seen, _Snapshot.of(self.wavefunction, self.positions)
+        was_cast = (seen.like.dtype, seen.like.device) != (now.like.dtype, now.like.device)
+        if was_cast or seen.hooks != now.hooks or not torch.equal(seen.numbers, now.numbers):
+            proposed = self._proposed
+            self.restart(self.positions.to(now.like) if was_cast else self.positions)
+            if proposed is not None:
+                with self.fixed():
+                    self.slopes(*proposed, rough=True)
+
+    @contextmanager
+    def fixed(self) -> Iterator[None]:
+        """A block in which the wavefunction does not change, so that `refresh` need not look.
+
+        Yields:
+            Nothing. Within the block, a move reads nothing back from a device.
+        """
+        was_fixed, self._is_fixed = self._is_fixed, True
+        try:
+            yield
+        finally:
+            self._is_fixed = was_fixed
+
     @property
     def log(self) -> Tensor:
         """The complex logarithm of the wavefunction at the present positions, shape (W,)."""
+        self.refresh()
         return sum((x.log for x in self.factors[1:]), self.factors[0].log)
 
-    def _checked(self, electron: int, points: Tensor) -> Tensor:
+    def _check(self, electron: int, points: Tensor) -> None:
         count, electrons, _ = self.positions.shape
         if not (0 <= electron < electrons and len(points) == count and points.shape[-1] == 3):
             raise InputError(
                 f"Expected an electron from 0 to {electrons - 1} and points ({count}, 3), not "
                 f"{electron} and {tuple(points.shape)}."
             )
-        return points.detach().to(self.positions)
 
     @torch.no_grad()
     def slopes(self, electron: int, points: Tensor | None = None, *, rough: bool = False) -> Slopes:
@@ -153,14 +245,16 @@ class Walkers:
         Args:
             electron: Its index, from 0.
             points: Its new positions, shape (W, 3). Without them it stays where it is.
-            rough: Leave the Jastrow factor out of the derivatives, which is enough for a drift.
+            rough: Leave all but the determinants out of the derivatives, as a drift may.
 
         Returns:
             The `ratio` (W,) of the new wavefunction to the present one, and the `gradient` (W, 3)
             and the `laplacian` (W,) of its logarithm by that electron.
         """
+        self.refresh()
         if points is not None:
-            points = self._checked(electron, points).clone()
+            self._check(electron, points)
+            points = points.to(self.positions, copy=True)
         self._proposed = None if points is None else (electron, points)
         total, *others = (x.slopes(electron, points, rough) for x in self.factors)
         for other in others:
@@ -194,10 +288,11 @@ class Walkers:
         Returns:
             A tensor of shape (W,) or (W, P).
         """
-        points = self._checked(electron, points)
+        self._check(electron, points)
         ratios = self.ratios(electron, points.reshape(len(points), -1, 3), slice(None))
         return ratios.view(points.shape[:-1])
 
+    @torch.no_grad()
     def ratios(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
         """The same as `ratio`, for some of the walkers.
 
@@ -209,6 +304,8 @@ class Walkers:
         Returns:
             A tensor of shape (W', P).
         """
+        self.refresh()
+        points = points.to(self.positions)
         total, *others = (x.ratios(electron, points, walkers) for x in self.factors)
         return total * others[0] if others else total
 
@@ -221,22 +318,25 @@ class Walkers:
             points: Its new positions, shape (W, 3).
             mask: Booleans of shape (W,), true for the walkers that move.
         """
-        points = self._checked(electron, points)
+        self.refresh()
+        points = points.to(self.positions)
         known = self._proposed
-        if known is None or known[0] != electron or not torch.equal(known[1], points):
-            self.slopes(electron, points, rough=True)
-        self.accept_proposed(mask)
-        self.repair()
+        with self.fixed():
+            if known is None or known[0] != electron or not torch.equal(known[1], points):
+                self.slopes(electron, points, rough=True)
+            self.accept_proposed(mask)
+            self.repair()
 
     @torch.no_grad()
     def accept_proposed(self, mask: Tensor) -> None:
-        """Make the move of the last call to `slopes`, without reading anything back from a device.
+        """Make the move of the last call to `slopes`.
 
         A walker that passes a nearly singular determinant gives wrong values until `repair`.
 
         Args:
             mask: Booleans of shape (W,), true for the walkers that move.
         """
+        self.refresh()
         if self._proposed is None:
             raise InputError("No move has been proposed. Call `slopes` with points first.")
         electron, points = self._proposed
@@ -253,6 +353,7 @@ class Walkers:
         Returns:
             The indices of those walkers.
         """
+        self.refresh()
         inaccurate = self._inaccurate.nonzero()[:, 0]
         if self._moves >= _REFRESH * self.positions.shape[1]:
             self.restart(self.positions)

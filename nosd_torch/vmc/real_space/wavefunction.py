@@ -31,18 +31,16 @@ class Derivatives(NamedTuple):
     laplacian: Tensor
 
 
-def derivatives_at(walkers: Walkers) -> Derivatives:
-    """The derivatives at the positions of walkers whose wavefunction is analytic."""
-    log = walkers.log
-    each = [walkers.slopes(electron) for electron in range(walkers.positions.shape[1])]
-    gradient = torch.stack([x.gradient for x in each], dim=1).to(log.dtype)
-    laplacian = torch.stack([x.laplacian for x in each], dim=1).to(log.dtype)
-    return Derivatives(log, gradient, laplacian.sum(1))
-
-
 def derivatives_of(wavefunction: nn.Module, batches: list[Tensor]) -> Derivatives:
     """The derivatives at several batches of positions (B, n, 3), joined together."""
-    found = (derivatives_at(Walkers(wavefunction, batch)) for batch in batches)
+    found = []
+    for batch in batches:
+        walkers = Walkers(wavefunction, batch)
+        log = walkers.log
+        each = [walkers.slopes(electron) for electron in range(batch.shape[1])]
+        gradient = torch.stack([x.gradient for x in each], dim=1).to(log.dtype)
+        laplacian = torch.stack([x.laplacian for x in each], dim=1).to(log.dtype)
+        found.append((log, gradient, laplacian.sum(1)))
     return Derivatives(*map(torch.cat, zip(*found, strict=True)))
 
 
@@ -117,16 +115,22 @@ class RealSpace(nn.Module):
             weights, orbitals, self.n_electrons, projector.rotates_spin, projector.conjugate
         )
 
-    def walker_bytes(self) -> int:
+    def walker_bytes(self, max_dets: int | None = None) -> int:
         """Estimate the memory that a fresh evaluation takes.
+
+        Args:
+            max_dets: The number of written-out determinants to which the sum will be cut down.
 
         Returns:
             The bytes for one configuration.
         """
         projector = self.psi.projector
         counts = self.n_electrons
-        entries = sum(counts) ** 2 if projector.rotates_spin else sum(n * n for n in counts)
+        unrestricted = sum(n * n for n in counts)
+        entries = sum(counts) ** 2 if projector.rotates_spin else unrestricted
         slater_entries = self.psi.n_dets * projector.linear.n_images * entries
+        if max_dets is not None:
+            slater_entries = min(slater_entries, max_dets * unrestricted)
         orbital_values = sum(counts) * len(self.basis)
         return _BYTES_PER_ENTRY * slater_entries + _BYTES_PER_ORBITAL * orbital_values
 
