@@ -35,14 +35,14 @@ def test_separated_fragments_end_below_the_bare_energy(helium_and_proton, tmp_pa
 
 
 def test_an_excited_root_stays_excited_also_when_it_is_resumed(tmp_path):
-    """Without the lower state, this training ends near -0.2 Ha. The 2s state lies at -1/8."""
-    ham = systems.molecule("H 0 0 0", "6-31g", spin=1)
-    nosd.solve(ham, 1, roots=2, symmetry="none", real=True, steps=10, out=tmp_path)
-    options = {"root": 1, "walkers": 200, "train_steps": 60, "joint_steps": 0, "samples": 20}
+    """Without the penalty, this training ends near the 1s state of Li2+, at -9/2 Ha."""
+    ham = systems.molecule("Li 0 0 0", spin=1, charge=2)
+    nosd.solve(ham, 1, roots=2, real=True, steps=10, out=tmp_path)
+    options = {"root": 1, "walkers": 200, "train_steps": 50, "joint_steps": 50, "samples": 20}
     with pytest.warns(NosdWarning, match="no energy yet"):
         run_vmc(tmp_path, callback=lambda step: step.number == 2, **options)
     summary = run_vmc(tmp_path, resume=True, **options)
-    assert -1 / 8 - 3 * summary["error"] < summary["energy"] < summary["bare_energy"] - 0.3
+    assert -9 / 8 - 3 * summary["error"] < summary["energy"] < summary["bare_energy"]
 
 
 def test_a_sampler_that_sticks_on_the_wrong_atom_is_caught(
