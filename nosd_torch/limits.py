@@ -1,5 +1,6 @@
 """Limits on input, set well above real use, and the memory that a job may take."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ import psutil
 from nosd_torch.errors import InputError, option
 
 MAX_ORBITALS = 400
+MAX_FUNCTIONS = 3000
 MAX_DETERMINANTS = 100_000
 MAX_ATOMS = 1000
 MAX_XYZ_BYTES = 64 << 20
@@ -18,8 +20,10 @@ MAX_LINE = 1 << 16
 MAX_GZIP_RATIO = 100
 
 GIB = 1 << 30
+MEMORY_SHARE = 0.25  # of the free memory, for PySCF's integrals; it puts the rest on the disk
 
 _BYTES_PER_INTEGRAL = 5  # at the peak of preparing them, for each of the m^4 index combinations
+_MATRICES_IN_SCF = 40  # over the basis functions, most of them in the history of DIIS
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:
@@ -43,6 +47,24 @@ def cgroup_limits(root: Path) -> Iterator[int]:
 def available_memory() -> int:
     """Bytes of main memory that are free, within the limits of a container or a batch job."""
     return min([int(psutil.virtual_memory().available), *cgroup_limits(Path("/"))])
+
+
+def require_room_for_fit(n_functions: int, n_auxiliary: int, scratch: str) -> None:
+    """Refuse a density-fitted mean field that is too large for memory and the folder `scratch`."""
+    way_out = "Use fewer atoms or a smaller basis."
+    if n_functions > MAX_FUNCTIONS:
+        raise InputError(
+            f"{n_functions} basis functions are more than the limit of {MAX_FUNCTIONS}. {way_out}"
+        )
+    matrices = 8 * (_MATRICES_IN_SCF * n_functions**2 + 2 * n_auxiliary**2)
+    integrals = 4 * n_auxiliary * n_functions**2
+    memory, disk = available_memory(), shutil.disk_usage(scratch).free
+    if matrices > memory or integrals > max(MEMORY_SHARE * memory, disk):
+        raise InputError(
+            f"The mean field of {n_functions} basis functions needs about {matrices / GIB:.0f} GiB "
+            f"of memory and {integrals / GIB:.0f} GiB in {scratch}, but {memory / GIB:.0f} and "
+            f"{disk / GIB:.0f} GiB are free. {way_out} PYSCF_TMPDIR chooses another folder."
+        )
 
 
 def require_memory_for(n_orbitals: int) -> None:

@@ -4,7 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from nosd_torch.limits import require_memory_for
+from pyscf import df, lib
+
+from nosd_torch.limits import require_memory_for, require_room_for_fit
 from nosd_torch.system.hamiltonian.from_pyscf import n_correlated_core
 from nosd_torch.system.meanfield.fitting import auxiliary_basis
 from nosd_torch.system.meanfield.scf import build_molecule, run_mean_field
@@ -45,10 +47,12 @@ def checked_mean_field(
     if active is None:
         require_memory_for(mol.nao)
         return run_mean_field(mol, geometry.point_charges, x2c=x2c, guess=guess)
+    fitting = auxiliary_basis(mol, basis) if mol.nao > MAX_EXACT_FUNCTIONS else None
+    if fitting is not None:
+        require_room_for_fit(mol.nao, df.make_auxmol(mol, fitting).nao, lib.param.TMPDIR)
     request = read_request(active, mol)
     n_active = request.electrons if isinstance(request, Counts) else abs(mol.spin)
     n_correlated_core(mol, (mol.nelectron - n_active) // 2, frozen)
-    fitting = auxiliary_basis(mol, basis) if mol.nao > MAX_EXACT_FUNCTIONS else None
     # An active space is made from the mean field's orbitals, so its state matters here. A guess
     # is that of a state to be followed.
     return run_mean_field(

@@ -12,7 +12,7 @@ from pyscf import gto, qmmm, scf, symm
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from nosd_torch.errors import InputError, option
-from nosd_torch.limits import available_memory
+from nosd_torch.limits import MEMORY_SHARE, available_memory
 from nosd_torch.system.meanfield.electrons import split_electrons
 from nosd_torch.system.meanfield.fitting import with_density_fitting
 from nosd_torch.system.meanfield.metal_spin import (
@@ -36,7 +36,6 @@ _LOWER_STATE = 1e-5  # hartree
 # A large molecule's energy has fewer digits, and without a level shift its charge sloshes about.
 # PySCF's default guess misplaces a metal's d shell; self-consistent atoms do not.
 _FITTED_SETTINGS = {"conv_tol": 1e-9, "level_shift": 0.25, "max_cycle": 100, "init_guess": "atom"}
-_MEMORY_SHARE = 0.25  # of the free memory, for PySCF's integrals; it puts the rest on the disk
 _MIN_CHARGE_DISTANCE = 1e-3  # bohr, between a point charge and a nucleus
 # PySCF's search for a point group is slow for more sites, and loses precision for more kinds.
 _MAX_CHARGES_IN_SEARCH = 200
@@ -143,7 +142,7 @@ def _among_point_charges(mf: Any, point_charges: Sequence[Any]) -> Any:
 
 def with_memory(mf: Any) -> Any:
     """The mean field, with leave to hold its integrals in a share of the free memory."""
-    mf.max_memory = max(mf.max_memory, _MEMORY_SHARE * available_memory() / 1e6)
+    mf.max_memory = max(mf.max_memory, MEMORY_SHARE * available_memory() / 1e6)
     return mf
 
 

@@ -8,6 +8,7 @@ from pyscf import dft, fci, gto, mcscf, scf
 from pyscf.mcscf import avas
 
 import nosd_torch as nosd
+from nosd_torch import limits
 from nosd_torch.system.hamiltonian import from_geometry
 from nosd_torch.system.orbitals.natural import OccupationRule, natural_orbitals
 from nosd_torch.system.orbitals.operations import all_rotations
@@ -136,6 +137,24 @@ def test_an_impossible_space_is_refused_before_the_mean_field(
     monkeypatch.setattr(from_geometry, "run_mean_field", None)
     with pytest.raises(nosd.InputError, match=message):
         nosd.Hamiltonian.from_xyz(xyz(tmp_path, systems.WATER), "6-31g", **options)
+
+
+@pytest.mark.parametrize(
+    "n_atoms, active, free, message",
+    [
+        (900, "auto", 1 << 50, "limit of 3000"),
+        (900, None, 1 << 50, "limit of 400"),
+        (300, "C 2p", 8 << 30, "GiB are free"),
+    ],
+)
+def test_an_oversized_molecule_is_refused_before_the_mean_field(
+    n_atoms, active, free, message, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(from_geometry, "run_mean_field", None)
+    monkeypatch.setattr(limits, "available_memory", lambda: free)
+    atoms = ";".join(f"C 0 0 {1.3 * k}" for k in range(n_atoms))
+    with pytest.raises(nosd.InputError, match=message):
+        nosd.Hamiltonian.from_xyz(xyz(tmp_path, atoms), "sto-3g", active=active)
 
 
 def test_a_large_basis_is_density_fitted_and_x2c_is_that_of_pyscf(tmp_path, monkeypatch):
