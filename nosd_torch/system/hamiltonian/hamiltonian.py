@@ -150,8 +150,8 @@ class Hamiltonian:
         Args:
             path: A geometry file in any of the supported formats. Its ghost atoms and point
                 charges are used.
-            basis: One of PySCF's names, a basis file, or a list by element such as
-                "Li:sto-3g,H:6-31g".
+            basis: A name from PySCF or the Basis Set Exchange, a basis file, or a list by element
+                such as "Li:sto-3g,H:6-31g".
             charge: The net charge. The default is what the file states, or else 0.
             spin: n_up - n_down, which is one less than the multiplicity. The default is what the
                 file states, or else 0.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nosd_torch.errors import InputError, option
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.files import replacing
 
 Array = NDArray[np.float64]
@@ -116,6 +116,8 @@ def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
             f"The orbitals of {path} are {error:.1g} away from orthonormal, in every convention "
             "that IOData knows. The file may be truncated, or have too few digits. Write it again."
         )
+    if error > _ORTHONORMAL:
+        warn(f"{path} has no h functions, so its orbitals lack up to {error:.1g} of their norm.")
     shared = gto.intor_cross("int1e_ovlp", mol, theirs) @ functions @ chosen
     projected = np.linalg.lstsq(mol.intor_symmetric("int1e_ovlp"), shared, rcond=1e-8)[0]
     if np.linalg.eigvalsh(shared.T @ projected).min() < _LEAST_KEPT:

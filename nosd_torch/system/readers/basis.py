@@ -12,12 +12,12 @@ from pyscf.data import elements
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.system.readers import basis_library as library
 from nosd_torch.system.readers.atoms import element
-from nosd_torch.system.readers.basis_file import read_basis_file
+from nosd_torch.system.readers.basis_file import Table, parse_basis
 from nosd_torch.system.readers.core_check import core_defect
+from nosd_torch.system.readers.text import read_text
 
 logger = logging.getLogger(__name__)
 
-Table = dict[str, Any]  # by the symbol of an element or a ghost atom, in PySCF's layout
 Keyword = Literal["basis", "ecp"]
 
 
@@ -64,7 +64,7 @@ def _is_file(name: str, keyword: Keyword) -> bool:
         return False
     if library.is_known(name):
         raise InputError(
-            f"{name!r} is both a name in PySCF's library and a file here. Pass "
+            f"{name!r} is both the name of a basis and a file here. Pass "
             f"{option(keyword, './' + name)} for the file, or rename it."
         )
     return True
@@ -110,30 +110,36 @@ def _library_potentials(name: str, symbols: list[str]) -> dict[str, Potential]:
     return found
 
 
-def _file_potentials(name: str, table: Table, symbols: list[str]) -> dict[str, Potential]:
+def _potentials_in(name: str, table: Table, symbols: list[str]) -> dict[str, Potential]:
     return {s: Potential(name, table[s], table[s][0]) for s in symbols if s in table}
 
 
 def _named_basis(name: str, symbols: list[str]) -> AtomicBasis:
+    """PySCF's shells, or for an element that it lacks the Exchange's, each with their potential."""
     shells = {symbol: library.load_shells(name, _plain(symbol)) for symbol in symbols}
+    potentials = _library_potentials(library.potential_name(name), symbols)
+    for symbol in [x for x in symbols if not shells[x]]:
+        found, table = library.from_exchange(name, _plain(symbol))
+        shells[symbol] = found.get(_plain(symbol))
+        potentials |= _potentials_in(name, table, [symbol])
     missing = [symbol for symbol in symbols if not shells[symbol]]
     if missing and not library.is_known(name):
         raise InputError(
-            f"Unknown basis {name[:80]!r}: it is not the name of a basis, nor a file. Pass one of "
-            "PySCF's names, such as cc-pvdz, def2-svp or 6-31g."
+            f"Unknown basis {name[:80]!r}: it is not the name of a basis, nor a file. Pass a name "
+            "from PySCF or the Basis Set Exchange, such as cc-pvdz, def2-svp or 6-31g."
         )
     if missing:
         raise InputError(
             f"Basis {name!r} has no functions for {', '.join(missing)}. Choose another; def2-svp "
-            "covers H to La and Hf to Rn."
+            "covers H to Rn."
         )
     if library.is_fitting_basis(name):
         warn(f"{name} is an auxiliary basis, made to fit densities. It describes orbitals poorly.")
-    return AtomicBasis(shells, _library_potentials(library.potential_name(name), symbols))
+    return AtomicBasis(shells, potentials)
 
 
 def _file_basis(name: str, symbols: list[str]) -> AtomicBasis:
-    shells, potentials = read_basis_file(Path(name))
+    shells, potentials = parse_basis(read_text(Path(name)), name)
     missing = [symbol for symbol in symbols if _plain(symbol) not in shells]
     if missing:
         example = option("basis", f"{_plain(missing[0])}:def2-svp,default:{name}")
@@ -143,7 +149,7 @@ def _file_basis(name: str, symbols: list[str]) -> AtomicBasis:
         )
     return AtomicBasis(
         {symbol: shells[_plain(symbol)] for symbol in symbols},
-        _file_potentials(name, potentials, symbols),
+        _potentials_in(name, potentials, symbols),
     )
 
 
@@ -155,12 +161,14 @@ def _chosen_potentials(choice: str, symbols: list[str]) -> dict[str, Potential |
             chosen |= dict.fromkeys(group)
             continue
         if _is_file(name, "ecp"):
-            found = _file_potentials(name, read_basis_file(Path(name))[1], group)
+            found = _potentials_in(name, parse_basis(read_text(Path(name)), name)[1], group)
         elif library.is_known(name):
             found = _library_potentials(library.potential_name(name), group)
+            for symbol in [x for x in group if x not in found]:
+                found |= _potentials_in(name, library.from_exchange(name, symbol)[1], [symbol])
         else:
             raise InputError(
-                f"Unknown core potential {name[:80]!r}: it is not a name in PySCF's library, nor "
+                f"Unknown core potential {name[:80]!r}: it is not the name of a potential, nor "
                 "a file. Pass one such as ccecp, def2-svp, lanl2dz or gth-pbe, or none."
             )
         if not found:

@@ -1,23 +1,24 @@
-"""Basis files in the formats of NWChem and Gaussian. PySCF's own parsers can evaluate text."""
+"""Basis files in the formats of NWChem and Gaussian.
+
+PySCF's parsers can evaluate text, and that of the Basis Set Exchange merges all blocks of a file.
+"""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyscf.data import elements
 
 from nosd_torch.errors import InputError, warn
-from nosd_torch.limits import MAX_XYZ_BYTES
 from nosd_torch.system.readers.atoms import element
-from nosd_torch.system.readers.text import parse_number, read_chunks
+from nosd_torch.system.readers.text import parse_number
 
 Table = dict[str, Any]  # by element, in PySCF's layout
 Rows = list[list[float]]
 
-_MOMENTA = {letter: k for k, letter in enumerate("spdfghi")}
+_MOMENTA = {letter: k for k, letter in enumerate("spdfghik")}
 _LOCAL = -1  # PySCF's angular momentum for the local channel of a potential
 _POWERS = range(7)  # the powers of r that PySCF allows in a potential
 _ORBITAL_BLOCK = "ao basis"
@@ -37,9 +38,9 @@ class _Unreadable(Exception):
     """A section and what is wrong with it. The caller knows the file."""
 
 
-def _sections(path: Path) -> list[_Section]:
+def _sections(text: str) -> list[_Section]:
     sections: list[_Section] = []
-    for number, line in enumerate("".join(read_chunks(path, MAX_XYZ_BYTES)).split("\n"), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         words = re.split("[#!]", line)[0].lower().split()
         row = [x for x in map(parse_number, words) if x is not None]
         if words and parse_number(words[0]) is None:
@@ -102,7 +103,7 @@ def _block_name(words: list[str]) -> str:
 class _Reader:
     """Collects shells and potentials while it walks through a file's sections."""
 
-    path: Path
+    source: str
     remaining: Iterator[_Section]
     blocks: dict[str, Table] = field(default_factory=dict)  # shells, by NWChem's block name
     potentials: Table = field(default_factory=dict)
@@ -201,39 +202,40 @@ class _Reader:
             return {}
         if _ORBITAL_BLOCK not in names and len(names) != 1:
             raise InputError(
-                f"{self.path} has the blocks {', '.join(map(repr, self.blocks))}, and none is "
+                f"{self.source} has the blocks {', '.join(map(repr, self.blocks))}, and none is "
                 f'clearly the orbital basis. Name that one "{_ORBITAL_BLOCK}".'
             )
         name = _ORBITAL_BLOCK if _ORBITAL_BLOCK in names else names[0]
         others = [other for other in names if other != name]
         if others:
-            warn(f'{self.path}: only the block "{name}" is used, and not {others[0]!r}.')
+            warn(f'{self.source}: only the block "{name}" is used, and not {others[0]!r}.')
         if name in self.cartesian_blocks:
-            warn(f"{self.path} asks for Cartesian functions, but spherical ones are used.")
+            warn(f"{self.source} asks for Cartesian functions, but spherical ones are used.")
         return {symbol: _generally_contracted(x) for symbol, x in self.blocks[name].items()}
 
 
-def read_basis_file(path: Path) -> tuple[Table, Table]:
-    """Read a file of shells, of core potentials, or of both. Auxiliary bases are left out.
+def parse_basis(text: str, source: str) -> tuple[Table, Table]:
+    """Read a text of shells, of core potentials, or of both. Auxiliary bases are left out.
 
     Args:
-        path: The file, in the format of NWChem or Gaussian.
+        text: The text, in the format of NWChem or Gaussian.
+        source: The name of its file or basis, for messages.
 
     Returns:
         The shells of each element and the core potential of each element, in PySCF's layout.
     """
     try:
-        reader = _Reader(path, iter(_sections(path)))
+        reader = _Reader(source, iter(_sections(text)))
         reader.read()
     except _Unreadable as error:
         section, reason = error.args
         raise InputError(
-            f"{path}, line {section.number}: {reason}. Use the NWChem or Gaussian format of the "
+            f"{source}, line {section.number}: {reason}. Use the NWChem or Gaussian format of the "
             "Basis Set Exchange."
         ) from None
     for symbol, (_, channels) in reader.potentials.items():
         if not channels:
-            raise InputError(f"{path}: the core potential of {symbol} has no terms. Add them.")
+            raise InputError(f"{source}: the core potential of {symbol} has no terms. Add them.")
         channels.sort(key=lambda channel: channel[0])
     shells = reader.orbital_shells()
     by_momentum = {s: sorted(found, key=lambda shell: shell[0]) for s, found in shells.items()}

@@ -1,4 +1,4 @@
-"""PySCF's library of named basis sets and core potentials, and which belongs to which.
+"""Named basis sets and core potentials: those of PySCF, and then those of the Basis Set Exchange.
 
 PySCF's loaders read a file in preference to a name, and parse an unknown name as text. Both
 parsers can evaluate what they read. Every call to them therefore goes through `_load`.
@@ -8,11 +8,13 @@ import os
 import re
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from pyscf import gto
-from pyscf.gto.basis import bse
 from pyscf.lib.exceptions import BasisNotFoundError
+
+from nosd_torch.system.readers.basis_file import Table, parse_basis
 
 _NOT_FOUND = (BasisNotFoundError, KeyError, OSError, RuntimeError, ValueError, IndexError)
 _POPLE = re.compile(r"(6311?|321|431)\+{0,2}g(\*{1,2}|s{1,2})?(\([a-z0-9,]+\))?")
@@ -35,10 +37,25 @@ def _key(name: str) -> str:
     return re.sub("[-_ ]", "", name.lower())
 
 
-def _in_basis_set_exchange(name: str) -> bool:
-    """Whether the optional package basis_set_exchange, which PySCF falls back on, has the name."""
-    package = bse.basis_set_exchange
-    return package is not None and name.lower() in map(str.lower, package.get_all_basis_names())
+@cache
+def _exchange() -> dict[str, tuple[str, list[str]]]:
+    """The Exchange's spelling of each key, and the atomic numbers that this basis covers."""
+    import basis_set_exchange
+
+    return {
+        _key(x["display_name"]): (name, x["versions"][x["latest_version"]]["elements"])
+        for name, x in basis_set_exchange.get_metadata().items()
+    }
+
+
+def from_exchange(name: str, symbol: str) -> tuple[Table, Table]:
+    """The Exchange's shells and potential for an element, each under its symbol if there is one."""
+    import basis_set_exchange
+
+    spelling, covered = _exchange().get(_key(name), ("", []))
+    if str(gto.charge(symbol)) not in covered:
+        return {}, {}
+    return parse_basis(basis_set_exchange.get_basis(spelling, [symbol], fmt="nwchem"), name)
 
 
 def is_gth_basis(name: str) -> bool:
@@ -57,24 +74,30 @@ def is_fitting_basis(name: str) -> bool:
     return re.search(r"(fit|ri)$|^(weigend|demon|ahlrichs|sapgrasp)", _key(name)) is not None
 
 
-def is_known(name: str) -> bool:
-    """Whether PySCF would look this name up in its library."""
+def _in_pyscf(name: str) -> bool:
     return (
         _key(name) in gto.basis.ALIAS
         or _key(name) in getattr(gto.basis, "USER_BASIS_ALIAS", {})
         or _POPLE.fullmatch(_key(name)) is not None
         or is_gth_basis(name)
         or is_gth_potential(name)
-        or _in_basis_set_exchange(name)
     )
 
 
+def is_known(name: str) -> bool:
+    """Whether either library has this name."""
+    return _in_pyscf(name) or _key(name) in _exchange()
+
+
 def _load(loader: Callable[[str, str], Any], name: str, symbol: str) -> list[Any]:
-    """An entry of the library, or an empty list. No file in the working folder is ever read."""
-    if not is_known(name):
+    """An entry of PySCF's library, or an empty list. No file in the working folder is ever read."""
+    if not _in_pyscf(name):
         return []
+    # PySCF ignores underscores in a name. The file system does not, and nor does the Exchange,
+    # from which PySCF would take an element's shells without their potential.
+    name += "" if is_gth_basis(name) or is_gth_potential(name) else "_"
     while os.path.lexists(name):
-        name += "_"  # PySCF ignores underscores in a name, but the file system does not
+        name += "_"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its advice to install basis_set_exchange
         try:
@@ -92,9 +115,8 @@ def load_potential(name: str, symbol: str) -> list[Any]:
     """An element's ECP or GTH pseudopotential in PySCF's layout, or an empty list."""
     if is_gth_potential(name):
         return _load(gto.basis.load_pseudo, name, symbol)
-    entry = gto.basis.ALIAS.get(_key(name))
     # `load_ecp` fails on a basis that PySCF joins from several files, whose entry is a tuple.
-    if isinstance(entry, str) or (entry is None and _in_basis_set_exchange(name)):
+    if isinstance(gto.basis.ALIAS.get(_key(name)), str):
         return _load(gto.basis.load_ecp, name, symbol)
     return []
 

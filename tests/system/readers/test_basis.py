@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import basis_set_exchange
 import pytest
 from pyscf import gto, scf
 from pyscf.gto.basis.parse_nwchem import convert_basis_to_nwchem, convert_ecp_to_nwchem
@@ -119,6 +120,27 @@ def test_a_chosen_core_potential(energy, basis, ecp, options):
     assert energy(basis, ecp=ecp) == expected(basis=basis, **options)
 
 
+@pytest.mark.parametrize(
+    "name, spelling, symbol, electrons",
+    [
+        ("ANO-RCC-VDZP", "ano_rcc_vdzp", "O", 8),
+        ("6-31G-J", "6-31g-j", "C", 6),
+        ("dhf-SVP", "dhfsvp", "I", 25),
+        ("def2-SVP", "def2-svp", "Ce", 30),  # PySCF has this basis, but not for lanthanides
+    ],
+)
+@pytest.mark.filterwarnings("ignore::nosd_torch.errors.NosdWarning")
+def test_a_basis_of_the_exchange_comes_with_its_potential(name, spelling, symbol, electrons):
+    text = basis_set_exchange.get_basis(name, [symbol], fmt="nwchem", header=False)
+    shells, _, potential = text.partition("\nECP")
+    ecp = {symbol: gto.basis.parse_ecp(potential)} if potential else {}
+    tables = [choose_basis(spelling, None, [symbol]).tables(), {"basis": shells, "ecp": ecp}]
+    ours, theirs = (gto.M(atom=symbol, spin=None, **x) for x in tables)
+    assert ours.nelectron == electrons
+    levels = [scf.hf.eig(scf.hf.get_hcore(x), x.intor("int1e_ovlp"))[0] for x in (ours, theirs)]
+    assert levels[0] == pytest.approx(levels[1], rel=1e-8)
+
+
 def test_doubtful_choices_of_a_core_potential_warn():
     with pytest.warns(nosd.NosdWarning, match="replaces 2 electrons of C"):
         assert choose_basis("cc-pvdz", "ccecp", ["C"]).n_electrons("C") == 4
@@ -189,7 +211,7 @@ VALENCE = {
     "stuttgartrsc": (None, 20, None),
     "stuttgart.*": (4, 2, 7),
     "(aug)?ccp.*zpp": (None, 20, 25),
-    "(ma)?def2.*": (6, 30, 25),
+    "(ma)?def2.*|pobtzvp": (6, 30, 25),
     "minao|pob.*rev2": (6, 30, None),
 }
 # PySCF cannot read BFD's potential for zinc, and relativistic contractions miss iodine's 1s.
@@ -198,7 +220,8 @@ AUXILIARY = ".*(fit|ri)|weigend.*|demon|ahlrichs|sapgrasp.*"
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_every_basis_gives_the_right_electrons_or_a_refusal():
+def test_every_basis_gives_the_right_electrons_or_a_refusal(monkeypatch):
+    monkeypatch.setattr("pyscf.gto.basis.bse.basis_set_exchange", None)  # its search is slow
     accepted, wrong = 0, []
     for name in [*gto.basis.ALIAS, *gto.basis.GTH_ALIAS]:
         if re.fullmatch(AUXILIARY, name) or "_" in name:  # PySCF cannot look such a name up
