@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from nosd_torch.driver.events import EventLog, last_step
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.workers import gathered
+from nosd_torch.vmc.overlaps import local_projection
 from nosd_torch.vmc.real_space.jastrow import Jastrow
 from nosd_torch.vmc.real_space.walkers import is_analytic
 from nosd_torch.vmc.sampler import Sampler
@@ -107,18 +108,6 @@ def _reconfigure(sampler: Sampler, residual: Tensor, rate: float, damping: float
         x -= change.view_as(x)
 
 
-@torch.no_grad()
-def _projections(sampler: Sampler, below: Sequence[nn.Module]) -> Tensor:
-    """The local values (W,) of the projector on orthogonal states, at the walkers of all ranks.
-
-    With R = phi / psi, that of one state phi is R <conj R> / <|R|^2>, whatever the two norms are.
-    """
-    x = sampler.configurations
-    logs = gathered(torch.stack([phi(x) for phi in below], 1) - sampler.wavefunction(x)[:, None])
-    ratios = (logs - logs.real.amax(0)).exp().nan_to_num()  # a state may vanish at every walker
-    return ratios @ (ratios.conj().sum(0) / ratios.abs().square().sum(0).clamp(min=1))
-
-
 def _residual(energies: Tensor, *, clip: bool) -> Tensor:
     """Local energies (W,) less their mean. With `clip`, outliers are first pulled in."""
     residual = energies - energies.real.median()
@@ -147,7 +136,7 @@ def train(
     rate: float | None = None,
     damping: float = DAMPING,
     sweeps: int = 1,
-    below: Sequence[nn.Module] = (),
+    below: Sequence[Sampler] = (),
     penalty: float = 2.0,
     log_dir: str | os.PathLike[str] | None = None,
 ) -> list[Estimate]:
@@ -167,7 +156,7 @@ def train(
             or 0.05 if every atom has an ECP.
         damping: The shift that "sr" adds to the diagonal of its overlap matrix.
         sweeps: The number of sweeps before each step.
-        below: The lower states, as wavefunctions in the sampler's space.
+        below: A sampler of each lower state, in the same space. It makes one sweep for each step.
         penalty: In hartree. It should be a few times the largest gap to a lower state, and less
             than 1 / `rate`.
         log_dir: A folder for TensorBoard. A curve that is there already is continued.
@@ -205,9 +194,10 @@ def train(
         estimates.append(summarise(energies[None]))
         # In real space the local energy diverges at nodes and nuclei.
         residual = _residual(energies, clip=sampler.real_space)
-        if below:  # never clipped, as the few walkers where a lower state is large hold the overlap
-            projections = _projections(sampler, below)
-            residual = residual + penalty * (projections - projections.mean())
+        for lower in below:
+            lower.sample()
+            projection = local_projection(sampler, lower)
+            residual = residual + penalty * (projection - projection.mean())
         if adam is None:
             _reconfigure(sampler, residual, rate, damping)
         else:

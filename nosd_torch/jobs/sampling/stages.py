@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.driver.loop import Report, Stop
@@ -107,7 +107,7 @@ class VmcJob:
     def _work(self) -> Iterator[Report]:
         progress = self.progress
         rank, ranks = rank_and_size()
-        sampler = self._sampler(bare=False)
+        sampler = self._sampler(progress.wavefunction, 0)
         if progress.positions is None:
             sampler.configurations = yield from self._check_sampler()
             yield from self._equilibrate(sampler, _SETTLE)
@@ -116,11 +116,10 @@ class VmcJob:
         yield from self._train(sampler)
         yield from self._sample(sampler)
 
-    def _sampler(self, *, bare: bool) -> Sampler:
-        """A sampler whose random numbers are new for each rank and each resumption."""
+    def _sampler(self, model: nn.Module, stream: int) -> Sampler:
+        """A sampler whose random numbers are new for each stream, rank and resumption."""
         progress = self.progress
-        model = progress.wavefunction.slater if bare else progress.wavefunction
-        seed = hash((progress.plan.seed, progress.steps, rank_and_size()[0], bare)) % 2**62
+        seed = hash((progress.plan.seed, progress.steps, rank_and_size()[0], stream)) % 2**62
         return Sampler(model, progress.ham, self.n_walkers, burn_in=0, seed=seed)
 
     def _equilibrate(self, sampler: Sampler, sweeps: int) -> Iterator[Report]:
@@ -131,7 +130,7 @@ class VmcJob:
     def _check_sampler(self) -> Generator[Report, None, Tensor]:
         """Sample the bare determinants, whose energy is known. Returns the walkers' positions."""
         progress = self.progress
-        sampler = self._sampler(bare=True)
+        sampler = self._sampler(progress.wavefunction.slater, 1)
         yield from self._equilibrate(sampler, _BURN_IN)
         for samples in _CHECK_SAMPLES:
             energies = []
@@ -157,9 +156,15 @@ class VmcJob:
         """Train the Jastrow factor alone, and then together with the determinants."""
         progress = self.progress
         plan = progress.plan
+        total = plan.train_steps + plan.joint_steps
         penalty = _penalty(progress)
-        below = [RealSpace(copied(psi), progress.ham).to(self.device) for psi in progress.below]
-        while (done := progress.trained) < plan.train_steps + plan.joint_steps:
+        below = []
+        for stream, psi in enumerate(progress.below if progress.trained < total else [], 2):
+            below.append(
+                self._sampler(RealSpace(copied(psi).to(self.device), progress.ham), stream)
+            )
+            yield from self._equilibrate(below[-1], _BURN_IN)
+        while (done := progress.trained) < total:
             joint = done >= plan.train_steps
             if done in (0, plan.train_steps):
                 logger.info("Training the %s.", "determinants too" if joint else "Jastrow factor")
