@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 
 Keyword = Literal["basis", "ecp"]
 
+_LANTHANIDES = range(58, 72)
+
 
 @dataclass(frozen=True)
 class Potential:
@@ -117,10 +119,14 @@ def _potentials_in(name: str, table: Table, symbols: list[str]) -> dict[str, Pot
 def _named_basis(name: str, symbols: list[str]) -> AtomicBasis:
     """PySCF's shells, or for an element that it lacks the Exchange's, each with their potential."""
     shells = {symbol: library.load_shells(name, _plain(symbol)) for symbol in symbols}
-    potentials = _library_potentials(library.potential_name(name), symbols)
+    family = library.potential_name(name)
+    potentials = _library_potentials(family, symbols)
+    for symbol in [x for x in symbols if x not in potentials and family != name]:
+        if elements.charge(symbol) in _LANTHANIDES:  # PySCF lacks def2's potentials for these
+            potentials |= _potentials_in(family, library.from_exchange(family, symbol)[1], [symbol])
     for symbol in [x for x in symbols if not shells[x]]:
         found, table = library.from_exchange(name, _plain(symbol))
-        shells[symbol] = found.get(_plain(symbol))
+        shells[symbol] = found.get(_plain(symbol), [])
         potentials |= _potentials_in(name, table, [symbol])
     missing = [symbol for symbol in symbols if not shells[symbol]]
     if missing and not library.is_known(name):

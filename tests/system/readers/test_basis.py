@@ -141,6 +141,11 @@ def test_a_basis_of_the_exchange_comes_with_its_potential(name, spelling, symbol
     assert levels[0] == pytest.approx(levels[1], rel=1e-8)
 
 
+def test_a_family_of_pyscf_takes_a_missing_potential_from_the_exchange():
+    with pytest.warns(nosd.NosdWarning, match="core potential"):
+        assert choose_basis("ma-def2-svp", None, ["Ce"]).n_electrons("Ce") == 30
+
+
 def test_doubtful_choices_of_a_core_potential_warn():
     with pytest.warns(nosd.NosdWarning, match="replaces 2 electrons of C"):
         assert choose_basis("cc-pvdz", "ccecp", ["C"]).n_electrons("C") == 4
