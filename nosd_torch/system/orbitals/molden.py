@@ -64,13 +64,14 @@ def _restricted(path: Path, orbitals: Any) -> tuple[Array, Array]:
     return orbitals.coeffsa, orbitals.occsa + orbitals.occsb
 
 
-def _on_atoms_of(mol: Any, path: Path, symbols: list[str | None], positions: Array) -> Array:
+def _on_atoms_of(mol: Any, path: Path, data: Any, symbols: list[str | None]) -> Array:
     """The file's positions (atoms, 3), moved by their rounding error onto the molecule's atoms."""
-    positions = positions.copy()
+    positions: Array = data.atcoords.copy()
     for atom in np.flatnonzero(mol.atom_charges()):
         offsets = np.linalg.norm(positions - mol.atom_coord(atom), axis=1)
         nearest, symbol = offsets.argmin(), mol.atom_pure_symbol(atom)
-        if offsets[nearest] > _SAME_PLACE or symbols[nearest] != symbol:
+        is_alike = symbols[nearest] == symbol or data.atcorenums[nearest] == mol.atom_charge(atom)
+        if offsets[nearest] > _SAME_PLACE or not is_alike:
             raise InputError(
                 f"{path} has no {symbol} where the molecule has its atom {atom + 1}. Its orbitals "
                 "need the same geometry, in the same orientation. Pass this file as the geometry "
@@ -92,7 +93,7 @@ def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path in {option('active')}.")
     data, symbols = reader.load_orbitals(path)
-    positions = _on_atoms_of(mol, path, symbols, data.atcoords)
+    positions = _on_atoms_of(mol, path, data, symbols)
     orbitals, occupations = _restricted(path, data.mo)
     active = orbital_numbers(numbers, orbitals.shape[1], path)
     electrons = float(occupations[active].sum())

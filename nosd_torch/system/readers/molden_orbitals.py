@@ -76,6 +76,7 @@ def _in_full(text: str) -> tuple[str, list[str | None]]:
     lines = ["[Molden Format]", "[atoms] " + ("angs" if "ang" in "".join(unit) else "au")]
     lines += [" ".join(["h", *atom[1:6]]) for atom in atoms]
     shells = re.sub(r"(?m)^(?=[ \t]*\d+([ \t]+0)?[ \t]*$)", "\n", sections["[gto]"])
+    shells = shells.partition("\n")[2]  # Molcas writes a unit behind the heading
     lines += [*flags, "[gto]", shells.strip(), "", "[mo]"]
     for header, rows in re.findall(r"(?m)((?:^.*=.*\n)+)([^=]*\n)", sections["[mo]"]):
         words = rows.split()

@@ -73,6 +73,13 @@ def written(mol, orbitals, program):
     return "\n".join(lines) + "\n"
 
 
+def as_molcas(text):
+    """With free labels, further sections, a unit behind [GTO], and a bare number for each atom."""
+    text = re.sub(r"(?m)^(\d) 0$", r"   \1", re.sub(r"(?m)^(He|H) (\d)", r" \1\2A \2", text))
+    text = text.replace("[Atoms]", "[N_Atoms]\n 3\n[Atoms]")
+    return text.replace("[GTO]", "[Charge] (Mulliken)\n0.0\n0.0\n0.0\n[GTO] (AU)").upper()
+
+
 def check(path, mol, orbitals):
     found = read_molden_orbitals(path, "2-4", mol)
     assert found.electrons == 2
@@ -107,11 +114,11 @@ def test_our_own_file_with_only_some_orbitals(tmp_path, cart):
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: gzip.compress(text.encode()),
-        lambda text: re.sub(r"(?m)^(He|H) (\d)", r" \1\2 \2", text).upper().encode(),
+        lambda text: as_molcas(text).encode(),
         lambda text: re.sub(r"(?<=\d)e", "D", text).replace("\n\n", "\n").encode(),
         lambda text: re.sub(r"(?m)^\d+ 0\.0+e\+00\n", "", text).encode(),
     ],
-    ids=["windows", "gzip", "labels of molcas", "fortran", "no zeros"],
+    ids=["windows", "gzip", "molcas", "fortran", "no zeros"],
 )
 def test_other_spellings(tmp_path, spelled):
     mol = mixed_orbitals(2, False)[0]
