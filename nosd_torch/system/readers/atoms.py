@@ -41,6 +41,7 @@ class Frame:
         point_charges: External charges, with positions in the file's unit.
         masses: The masses that are stated, in dalton, by the atom's index.
         constraints: The coordinates that are held fixed.
+        has_dummies: Whether the file also lists dummy atoms, which are left out.
         files: The further files that were read.
         comment: Free text, which may speak of the unit, the charge and the spin.
         doubts: The options that the user must give, each with the reason.
@@ -55,6 +56,7 @@ class Frame:
     point_charges: list[PointCharge] = field(default_factory=list)
     masses: dict[int, float] = field(default_factory=dict)
     constraints: list[Constraint] = field(default_factory=list)
+    has_dummies: bool = False
     files: list[Path] = field(default_factory=list)
     comment: str | None = None
     doubts: dict[Literal["charge", "spin", "unit"], str] = field(default_factory=dict)
@@ -128,6 +130,15 @@ def atom_from(label: str, coordinates: list[str]) -> Atom | None:
     if symbol is None or len(position) != 3 or None in position:
         return None
     return symbol, tuple(x for x in position if x is not None)
+
+
+def point_charge_from(words: list[str], scale: float = 1.0) -> PointCharge | None:
+    """A point charge, if the words are "charge x y z". The position is multiplied by `scale`."""
+    numbers = [x for word in words if (x := parse_number(word)) is not None]
+    if not len(numbers) == len(words) == 4:
+        return None
+    charge, x, y, z = numbers
+    return charge, (scale * x, scale * y, scale * z)
 
 
 def no_atom(line: Line) -> LineError:

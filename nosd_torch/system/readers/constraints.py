@@ -26,6 +26,7 @@ class Constraint:
 
 
 SCAN = Constraint("a relaxed scan")
+BESIDE_DUMMIES = Constraint("a constraint whose atoms' numbers may count dummy atoms")
 
 
 def frozen_position(atom: int, axes: str = "xyz") -> Constraint:

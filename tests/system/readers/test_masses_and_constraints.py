@@ -149,6 +149,8 @@ def test_constraints(read, text, constraints):
         (gaussian("opt=readopt", PEROXIDE, "noatoms atoms=H\n"), "ReadOptimize"),
         (gaussian("opt", "X\nH 1 r\nH 2 0.7 1 90.\n", "r 1.0 F\n"), "dummy"),
         (gaussian("opt=z-matrix", "O\nH 1 r\nF 1 r 2 a\n", "r 1.1\na 100.\n"), "ties"),
+        (gaussian("opt=modred", f"X 0 1 1\n{PEROXIDE}", "B 2 3 F\n"), "dummy"),
+        (orca("%geom Constraints { C 1 C } end end", f"DA 0 1 1\n{PEROXIDE}"), "dummy"),
         (orca("%geom Scan B 0 1 = 1, 2, 5 end end"), "scan"),
         (orca("%geom Constraints { B 0 * C } end end"), "wildcard"),
         (orca("%geom ConstrainFragments { 1 } end end"), "constrainfragments"),

@@ -14,8 +14,10 @@ from nosd_torch.system.readers.atoms import (
     charge_and_spin,
     element,
     periodic,
+    point_charge_from,
 )
 from nosd_torch.system.readers.constraints import (
+    BESIDE_DUMMIES,
     SCAN,
     Constraint,
     frozen_coordinate,
@@ -168,11 +170,8 @@ def _is_variables(section: list[Line]) -> bool:
 def _point_charge(text: str, scale: float) -> PointCharge | None:
     """From "x y z charge", behind which older versions have zeros."""
     words = text.replace(",", " ").split()
-    numbers = [x for word in words if (x := parse_number(word)) is not None]
-    if len(numbers) != len(words) or len(numbers) < 4 or any(numbers[4:]):
-        return None
-    x, y, z, charge = numbers[:4]
-    return charge, (scale * x, scale * y, scale * z)
+    is_padded = all(parse_number(word) == 0 for word in words[4:])
+    return point_charge_from(words[3:4] + words[:3], scale) if is_padded else None
 
 
 def _add_point_charges(
@@ -213,6 +212,8 @@ def _modify(frame: Frame, text: str) -> bool:
         value = atoms.pop()
     if action == "s":
         named = [SCAN]
+    elif frame.has_dummies:
+        named = [BESIDE_DUMMIES]
     elif kind in ("l", "o") or len(atoms) != count or match[5]:
         named = [Constraint(f"the constraint {text[:40].upper()!r}")]
     elif atoms == ["*"]:
@@ -262,7 +263,7 @@ def _molecule(sections: list[list[Line]], in_zmatrix: bool) -> tuple[Frame, list
                     constants.add(re.split(r"\W", match[1])[0].lower())
             else:
                 are_constants = "c" in text.lower()
-        are_constants = True
+        are_constants = len(block) > end
     frame = read_block(block, constants=constants)
     frame.charge, frame.spin = stated_electrons(heading)
     if scans:

@@ -8,8 +8,17 @@ from pathlib import Path
 
 from pyscf.data import elements, nist
 
-from nosd_torch.system.readers.atoms import Frame, Line, LineError, PointCharge, Unit, element
+from nosd_torch.system.readers.atoms import (
+    Frame,
+    Line,
+    LineError,
+    PointCharge,
+    Unit,
+    element,
+    point_charge_from,
+)
 from nosd_torch.system.readers.constraints import (
+    BESIDE_DUMMIES,
     SCAN,
     Constraint,
     frozen_coordinate,
@@ -139,22 +148,13 @@ def _sorted_job(lines: list[Line]) -> _Job:
     return job
 
 
-def _point_charge(words: list[str], scale: float = 1.0) -> PointCharge | None:
-    """From the words "charge x y z"."""
-    numbers = [x for word in words if (x := parse_number(word)) is not None]
-    if not len(numbers) == len(words) == 4:
-        return None
-    charge, x, y, z = numbers
-    return charge, (scale * x, scale * y, scale * z)
-
-
 def _charges_in_file(number: int, path: Path, unit: Unit | None) -> list[PointCharge]:
     """The file that %pointcharges names: a count, then lines of "charge x y z" in angstrom."""
     if not path.is_file():
         raise LineError(number, f"the point charges are in {path}, which is missing. Put it there.")
     count, *rows = [line.split() for line in read_text(path).split("\n") if line.strip()] or [[]]
     scale = 1 / nist.BOHR if unit == "bohr" else 1.0
-    charges = [x for row in rows if (x := _point_charge(row, scale))]
+    charges = [x for row in rows if (x := point_charge_from(row, scale))]
     if count != [str(len(rows))] or len(charges) != len(rows):
         raise LineError(
             number,
@@ -196,7 +196,7 @@ def _geometry(number: int, start: re.Match[str], rows: list[Line]) -> Frame:
     for line in rows:
         label, *rest = line[1].lower().split() or [""]
         if label == "q":
-            charge = _point_charge(rest)
+            charge = point_charge_from(rest)
             if charge is None or start[1].lower() != "xyz":
                 raise LineError(line[0], "write a point charge as 'Q charge x y z', in '* xyz'.")
             charges.append(charge)
@@ -219,7 +219,9 @@ def _constraints(job: _Job, frame: Frame) -> Iterator[Constraint]:
         atoms = re.fullmatch(r"(\d{1,4})(?::(\d{1,4}))?", " ".join(words))
         values = [parse_number(word) for word in words[count:]]
         is_whole = len(words) - count in (0, 1) and None not in values
-        if atoms and kind in ("c", "x", "y", "z"):
+        if frame.has_dummies:
+            yield BESIDE_DUMMIES
+        elif atoms and kind in ("c", "x", "y", "z"):
             for atom in range(int(atoms[1]), int(atoms[2] or atoms[1]) + 1):
                 yield frozen_position(atom, kind.replace("c", "xyz"))
         elif count and is_whole and all(re.fullmatch(r"\d{1,4}|\*", x) for x in words[:count]):

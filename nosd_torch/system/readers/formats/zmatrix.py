@@ -40,7 +40,7 @@ def is_zmatrix(lines: list[Line]) -> bool:
     )
 
 
-def _unit(vector: Point) -> Point:
+def _direction(vector: Point) -> Point:
     return vector / np.linalg.norm(vector)
 
 
@@ -53,7 +53,7 @@ def _placed(line: Line, anchors: list[Point], values: list[float]) -> Point:
     if len(anchors) == 1:
         return anchors[0] + [0, 0, values[0]]
     angle, dihedral = map(math.radians, [*values, 0.0][1:3])
-    axis = _unit(anchors[1] - anchors[0])
+    axis = _direction(anchors[1] - anchors[0])
     if abs(math.sin(angle)) < _DEGENERATE:
         return anchors[0] + values[0] * math.cos(angle) * axis
     side = anchors[2] - anchors[1] if len(anchors) == 3 else np.eye(3)[np.abs(axis).argmin()]
@@ -62,7 +62,8 @@ def _placed(line: Line, anchors: list[Point], values: list[float]) -> Point:
         raise LineError(
             line[0], "the dihedral refers to three atoms on a line. Add a dummy atom X beside them."
         )
-    across = math.cos(dihedral) * _unit(side) - math.sin(dihedral) * np.cross(axis, _unit(side))
+    side = _direction(side)
+    across = math.cos(dihedral) * side - math.sin(dihedral) * np.cross(axis, side)
     return np.asarray(anchors[0] + values[0] * (math.cos(angle) * axis + math.sin(angle) * across))
 
 
@@ -143,6 +144,7 @@ def read_block(
     labels: list[str] = []
     points: list[Point] = []
     is_real = [element(words[0]) is not None for _, words in rows]
+    frame.has_dummies = not all(is_real)
     for row, (line, (label, *rest)) in enumerate(rows):
         if not (is_real[row] or _DUMMY.fullmatch(label)) or row > 2 * MAX_ATOMS:
             raise no_atom(line)
