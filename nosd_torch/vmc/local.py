@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.module import _global_forward_hooks, _global_forward_pre_hooks
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
@@ -12,6 +13,7 @@ from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.vmc.occupation.energy import occupation_energy
 from nosd_torch.vmc.occupation.mixture import LogAmplitude
+from nosd_torch.vmc.occupation.moves import mixes_spins
 from nosd_torch.vmc.occupation.neural_factor import NeuralFactor
 from nosd_torch.vmc.real_space.energy import walker_energies
 from nosd_torch.vmc.real_space.nuclei import nuclei
@@ -20,8 +22,16 @@ from nosd_torch.vmc.real_space.wavefunction import real_space_in
 
 
 def _evaluates_as(wavefunction: nn.Module, kind: type[nn.Module]) -> bool:
-    """Whether the module has the `forward` of `kind`, so that the fast formulas hold for it."""
-    return type(wavefunction).forward is kind.forward
+    """Whether a call runs the `forward` of `kind` and no hook, so that fast formulas hold."""
+    hooks = (
+        wavefunction._forward_pre_hooks or wavefunction._forward_hooks,
+        _global_forward_pre_hooks or _global_forward_hooks,
+    )
+    return (
+        getattr(wavefunction.forward, "__func__", None) is kind.forward
+        and type(wavefunction).__call__ is kind.__call__
+        and not any(hooks)
+    )
 
 
 def _in_real_space(
@@ -39,7 +49,7 @@ def _sum_and_factor(wavefunction: Any) -> tuple[SlaterSum | None, LogAmplitude |
     """The determinants that Wick's theorem can treat, and the logarithm of all the rest."""
     if _evaluates_as(wavefunction, SlaterSum):
         return wavefunction, None
-    if _evaluates_as(wavefunction, NeuralFactor):
+    if _evaluates_as(wavefunction, NeuralFactor) and _evaluates_as(wavefunction.psi, SlaterSum):
         return wavefunction.psi, wavefunction.log_factor
     return None, wavefunction
 
@@ -49,7 +59,7 @@ def _in_occupation_space(wavefunction: nn.Module, ham: Hamiltonian, strings: Ten
     if psi is not None:
         check_fit(psi, ham)
         strings = strings.to(psi.coeffs.device)
-    wanted = ham.n_electrons if psi is None else psi.n_electrons
+    wanted = (sum(ham.n_electrons),) if mixes_spins(wavefunction) else ham.n_electrons
     if strings.shape[1:] != (2 * ham.n_orbitals,) or any(
         ((block != 0).sum(1) != n).any()
         for block, n in zip(strings.chunk(len(wanted), dim=1), wanted, strict=True)
@@ -58,7 +68,7 @@ def _in_occupation_space(wavefunction: nn.Module, ham: Hamiltonian, strings: Ten
             f"Expected strings (batch, {2 * ham.n_orbitals}) with {wanted} electrons, up block "
             "first, or positions (batch, n, 3)."
         )
-    return occupation_energy(ham, strings, psi, factor)
+    return occupation_energy(ham, strings, wanted, psi, factor)
 
 
 @torch.no_grad()
@@ -67,8 +77,9 @@ def local_energy(
 ) -> Tensor:
     r"""The local energy $(H \Psi)(x) / \Psi(x)$, whose mean over $|\Psi|^2$ is the energy.
 
-    This package's wavefunctions have fast analytic formulas. A module of your own is evaluated on
-    every string that the Hamiltonian connects, or in real space is differentiated by autograd.
+    This package's wavefunctions have fast analytic formulas. A module of your own, or one with a
+    forward hook, is evaluated on every string that the Hamiltonian connects, or in real space is
+    differentiated by autograd.
 
     Args:
         wavefunction: A module from a batch of configurations to the complex $\log \Psi$.

@@ -38,8 +38,6 @@ def test_local_energies_of_all_strings(name, wrap, device):
         nn.init.constant_(model.factor.output, 0.2)
     strings = torch.tensor(dense.occupations(8), device=device)
     amplitudes = model(strings).exp().detach().cpu().numpy()
-    if wrap == "opaque" and name == "generalised":  # such a module is taken to keep both numbers
-        amplitudes *= dense.occupations(8)[:, :4].sum(1) == 2
     alive = np.abs(amplitudes) > 1e-9
     local = vmc.local_energy(Opaque(model) if wrap == "opaque" else model, ham, strings[alive])
     np.testing.assert_allclose(
@@ -47,6 +45,56 @@ def test_local_energies_of_all_strings(name, wrap, device):
         (dense.hamiltonian(ham) @ amplitudes)[alive],
         atol=1e-9,
     )
+
+
+def gutzwiller(module, inputs, log):
+    up, down = inputs[0].chunk(2, dim=-1)
+    return log - 0.8 * (up * down).sum(-1) if isinstance(module, nosd.SlaterSum) else log
+
+
+class Correlated(nosd.SlaterSum):
+    def forward(self, occupations):
+        return gutzwiller(self, (occupations,), super().forward(occupations))
+
+
+@pytest.fixture(params=["hook", "pre-hook", "global hook", "subclass", "replaced forward"])
+def change(request):
+    """A function that changes a state's amplitudes in one of the ways that torch offers."""
+
+    def changed(psi):
+        if request.param == "hook":
+            psi.register_forward_hook(gutzwiller)
+        elif request.param == "pre-hook":
+            psi.register_forward_pre_hook(lambda _, x: x[0][..., [1, 0, 2, 3, 4, 5, 6, 7]])
+        elif request.param == "global hook":
+            request.addfinalizer(nn.modules.module.register_module_forward_hook(gutzwiller).remove)
+        elif request.param == "subclass":
+            return Correlated(psi.coeffs, list(psi.orbitals), psi.projector)
+        else:
+            psi.forward = lambda x, plain=psi.forward: gutzwiller(psi, (x,), plain(x))
+        return psi
+
+    return changed
+
+
+@pytest.mark.parametrize("with_factor", [False, True])
+@pytest.mark.parametrize("name", ["plain", "generalised", "spin projected"])
+def test_changed_amplitudes_reach_the_local_energy(name, with_factor, change):
+    ham, psi = systems.form(name)
+    psi, strings = change(psi), torch.tensor(dense.occupations(8))
+    amplitudes = psi(strings).exp().detach().numpy()
+    alive = np.abs(amplitudes) > 1e-9
+    local = vmc.local_energy(vmc.NeuralFactor(psi) if with_factor else psi, ham, strings[alive])
+    expected = (dense.hamiltonian(ham) @ amplitudes)[alive]
+    np.testing.assert_allclose(local.numpy() * amplitudes[alive], expected, atol=1e-9)
+
+
+def test_changed_amplitudes_reach_the_sampler(change):
+    ham = nosd.Hamiltonian.hubbard(4, 4.0, periodic=False)
+    psi = change(systems.random_state(ham, symmetry="none"))
+    found = vmc.estimate(vmc.Sampler(psi, ham, 256, burn_in=3), 8)
+    assert abs(found.energy - enumerate_energy(psi, ham)) < 3 * found.error
+    assert abs(found.energy - nosd.energy(psi, ham).item()) > 3 * found.error
 
 
 @pytest.mark.parametrize(

@@ -209,15 +209,20 @@ def _connected_sum(
 
 
 def occupation_energy(
-    ham: Hamiltonian, strings: Tensor, psi: SlaterSum | None, factor: LogAmplitude | None
+    ham: Hamiltonian,
+    strings: Tensor,
+    counts: tuple[int, ...],
+    psi: SlaterSum | None,
+    factor: LogAmplitude | None,
 ) -> Tensor:
     """<x|H|Psi> / <x|Psi> for strings (B, 2m), where Psi(x) = psi(x) exp(factor(x)).
 
-    Either of the two may be absent. Only `factor` is evaluated on the connected strings.
+    Either of the two may be absent. Only `factor` is evaluated on the connected strings. `counts`
+    holds the strings' electrons of each spin, or their total alone if nothing else is fixed.
     """
-    generalised = psi is not None and (len(psi.orbitals) == 1 or psi.projector.rotates_spin)
+    generalised = len(counts) == 1 or (psi is not None and psi.projector.rotates_spin)
     tables = _tables(ham, generalised, strings.device)
-    counts = (sum(ham.n_electrons),) if generalised else ham.n_electrons
+    counts = (sum(counts),) if generalised else counts
     n_excitations = sum(n * (tables.size - n) for n in counts)
     numbers_per_string = 2 * n_excitations * max(n_excitations, tables.size**2)
     if psi is not None:

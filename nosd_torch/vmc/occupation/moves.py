@@ -12,6 +12,11 @@ from nosd_torch.vmc.occupation.mixture import Mixture, Redraws
 _SINGLE_HOPS = 0.3  # the share of hops that move one electron; the others move two
 
 
+def mixes_spins(wavefunction: nn.Module) -> bool:
+    """Whether the module holds generalised determinants, which fix only the total of electrons."""
+    return any(isinstance(x, SlaterSum) and len(x.orbitals) == 1 for x in wavefunction.modules())
+
+
 class StringMoves:
     """Hops of one or two electrons to empty orbitals, and redraws of the whole string.
 
@@ -26,7 +31,7 @@ class StringMoves:
         self.n_electrons = ham.n_electrons
         self.reference = Mixture.of_determinant(ham.reference.occupied, device)
         sums = [x for x in wavefunction.modules() if isinstance(x, SlaterSum)]
-        self.generalised = any(len(x.orbitals) == 1 for x in sums)
+        self.generalised = mixes_spins(wavefunction)
         self.psi = next((x for x in sums if fits(x, ham)), None)
 
     def _redraws(self) -> Redraws:

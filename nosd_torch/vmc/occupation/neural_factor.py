@@ -1,9 +1,10 @@
 """A factor that multiplies a `SlaterSum` in occupation space. It starts at one."""
 
+import copy
+
 import torch
 from torch import Tensor, nn
 
-from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.linalg import random_normal, seeded
 
@@ -15,7 +16,8 @@ class NeuralFactor(nn.Module):
     one hidden tanh layer, and its output starts at zero, so training starts from the sum itself.
 
     Args:
-        psi: The sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
+        psi: The sum. It is copied with its hooks, and its parameters are frozen;
+            `requires_grad_()` frees them.
         hidden: The width of the default network.
         factor: A module of your own for $f$, from float64 strings (batch, 2m) to shape (batch,).
         seed: The seed of the default network's first layer.
@@ -31,7 +33,9 @@ class NeuralFactor(nn.Module):
         self, psi: SlaterSum, hidden: int = 16, *, factor: nn.Module | None = None, seed: int = 0
     ) -> None:
         super().__init__()
-        self.psi = copied(psi).requires_grad_(False)
+        ready: dict[int, object] = {id(x): x.detach().clone() for x in psi.buffers()}
+        ready[id(psi.projector)] = psi.projector
+        self.psi = copy.deepcopy(psi, ready).double().requires_grad_(False)
         if factor is None:
             factor = _Network(2 * psi.n_orbitals, hidden, psi.coeffs.detach().real, seed)
         self.factor = factor
