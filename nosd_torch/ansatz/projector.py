@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.autograd import making_constants
 from nosd_torch.ansatz.sector import Sector, migrated_sector
 from nosd_torch.kernels.linalg import eye, generalise, real_matmul
 from nosd_torch.kernels.types import Blocks, Response
@@ -47,6 +48,7 @@ class Projector:
     sector: Sector
 
     @classmethod
+    @making_constants()
     def identity(cls, n_orbitals: int) -> "Projector":
         """The projector that leaves every state as it is."""
         empty = torch.zeros(0, n_orbitals, n_orbitals, dtype=torch.float64, device="cpu")
@@ -95,6 +97,7 @@ class Projector:
         return swaps, replace(self, flip=0, conjugate=False)
 
     @cached_property
+    @making_constants()
     def summands(self) -> tuple[tuple[float, "Projector"], ...]:
         """The projector as a sum of (weight, projector), in the order of the spin images.
 
@@ -110,6 +113,7 @@ class Projector:
         return (float(self.quadrature[:count, 1].sum()), ends), (1.0, inner)
 
     @cached_property
+    @making_constants()
     def key(self) -> str:
         """A hash that is equal for projectors that act alike."""
         arrays = (
@@ -118,6 +122,7 @@ class Projector:
         return hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).hexdigest()
 
     @cached_property
+    @making_constants()
     def space(self) -> tuple[Tensor, Tensor]:
         """All spatial operations (G, m, m) and their weights (G,)."""
         operations = eye(self.generators.shape[1], self.generators)[None]
@@ -132,24 +137,28 @@ class Projector:
         return operations, weights
 
     @cached_property
+    @making_constants()
     def _signs(self) -> Tensor | None:
         """The diagonals (G, m, 1), if the spatial operations are sign changes."""
         diagonal = all(is_diagonal(generator) for generator in self.generators)
         return self.space[0].diagonal(dim1=1, dim2=2).round()[:, :, None] if diagonal else None
 
     @cached_property
+    @making_constants()
     def _sources(self) -> Tensor | None:
         """The rows (2, G, m) that the operations and their inverses read, if they permute."""
         both = torch.stack([self.space[0], self.space[0].mT])
         return both.argmax(3) if ((both == 0) | (both == 1)).all() else None
 
     @cached_property
+    @making_constants()
     def _rotations(self) -> Tensor:
         half_angles = self.quadrature[:, 0] / 2
         cos, sin = half_angles.cos(), half_angles.sin()
         return torch.stack([cos, -sin, sin, cos], dim=1).unflatten(1, (2, 2))
 
     @cached_property
+    @making_constants()
     def weights(self) -> Tensor:
         """The weight of each image, shape (conjugation, spin, space)."""
         space = self.space[1]
@@ -162,14 +171,15 @@ class Projector:
         return torch.stack([linear / 2] * 2) if self.conjugate else linear[None]
 
     @cached_property
-    def _copies(self) -> dict[tuple[int, torch.dtype, torch.device], Tensor]:
+    def _copies(self) -> dict[tuple[Tensor, torch.dtype, torch.device], Tensor]:
         return {}
 
     def _like(self, table: Tensor, like: Tensor) -> Tensor:
         """One of the tables above with the dtype and device of `like`. It is copied only once."""
-        key = table.data_ptr(), like.dtype, like.device
+        key = table, like.dtype, like.device
         if key not in self._copies:
-            self._copies[key] = table.to(like)
+            with making_constants():
+                self._copies[key] = table.to(like.device, like.dtype)
         return self._copies[key]
 
     def weights_like(self, like: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from nosd_torch.ansatz.autograd import is_traced, making_constants
 from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.ansatz.projector import Projector, sector_from_label
 from nosd_torch.ansatz.sector import SpinParity
@@ -29,6 +30,14 @@ def check_size(n_dets: int) -> None:
         )
 
 
+def _is_own_kind(tensor: Tensor) -> bool:
+    return isinstance(tensor, nn.Parameter) and tensor.is_complex()
+
+
+def _complex_copy(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.complex128).resolve_conj().clone(memory_format=torch.contiguous_format)
+
+
 class SlaterSum(nn.Module):
     r"""A symmetry-projected sum of non-orthogonal Slater determinants.
 
@@ -36,6 +45,10 @@ class SlaterSum(nn.Module):
 
     The parameters `coeffs` and `orbitals` hold $c$ and $U$, in complex128. The projector $P$
     averages over symmetry operations, which map each determinant to its *images*.
+
+    The given tensors are copied into parameters. If autograd follows them, as it does a network's
+    output, they keep their graph instead and are held as buffers. Only complex parameters on
+    their own, such as those of another state, are still copied.
 
     Args:
         coeffs: The coefficients, shape (N,).
@@ -51,6 +64,8 @@ class SlaterSum(nn.Module):
         >>> round(nosd.energy(hartree_fock, ham).item(), 4)
         -1.1268
     """
+
+    coeffs: Tensor
 
     def __init__(
         self,
@@ -70,17 +85,17 @@ class SlaterSum(nn.Module):
                 "Expected coeffs (N,) with orbitals [(N, m, n_up), (N, m, n_down)] or [(N, 2m, "
                 f"n)], not {tuple(coeffs.shape)} with {shapes}."
             )
-
-        def parameter(tensor: Tensor) -> nn.Parameter:
-            return nn.Parameter(
-                tensor.detach()
-                .to(torch.complex128)
-                .resolve_conj()
-                .clone(memory_format=torch.contiguous_format)
-            )
-
-        self.coeffs = parameter(coeffs)
-        self.orbitals = nn.ParameterList([parameter(u) for u in orbitals])
+        given = [coeffs, *orbitals]
+        keeps_graph = any(is_traced(t) for t in given if not _is_own_kind(t))
+        self.orbitals = nn.ParameterList([None] * len(orbitals))
+        places = [(self, "coeffs"), *((self.orbitals, str(s)) for s in range(len(orbitals)))]
+        for (module, name), tensor in zip(places, given, strict=True):
+            vars(module).pop(name, None)  # the list's placeholder
+            if keeps_graph and is_traced(tensor):
+                module.register_buffer(name, _complex_copy(tensor))
+                continue
+            with making_constants():
+                module.register_parameter(name, nn.Parameter(_complex_copy(tensor.detach())))
         self.projector = projector or Projector.identity(self.n_orbitals)
         self.real = real
 
@@ -202,7 +217,8 @@ class SlaterSum(nn.Module):
 
         Returns:
             A state without a projector. After a projection on total spin its determinants are
-            generalised ones; `compact` gives unrestricted ones.
+            generalised ones; `compact` gives unrestricted ones. It has parameters of its own,
+            unless this state's tensors are computed: it then keeps their graph.
 
         Examples:
             >>> psi.expand().n_dets == psi.n_dets * psi.n_images
@@ -221,7 +237,8 @@ class SlaterSum(nn.Module):
             )
             dets = ((dets[0][:, None] * rows[:, :, None]).flatten(0, 1),)
             coeffs = torch.outer(coeffs, phases**-up / count).flatten()
-        plain = SlaterSum(coeffs, dets)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not holds_parameters(self)):
+            plain = SlaterSum(coeffs, dets)
         return plain.float() if self.coeffs.dtype == torch.complex64 else plain
 
     def grow(self, n_new: int, *, seed: int = 0) -> Self:
@@ -241,14 +258,19 @@ class SlaterSum(nn.Module):
             5
         """
         check_size(n_new)
+        check_parameters(self)
         check_size(self.n_dets + n_new)
         rng = seeded(seed + self.n_dets)
         old = unit_form(self)[1]
         parents = torch.arange(n_new, device=self.coeffs.device) % self.n_dets
         fresh = kicked(take(old, parents), _NEW_DETERMINANT_DISTANCE, rng, self.real)
         dets = join(tuple(self.orbitals), tuple(u.to(self.coeffs.dtype) for u in fresh))
-        self.coeffs = nn.Parameter(torch.cat([self.coeffs.detach(), self.coeffs.new_zeros(n_new)]))
-        self.orbitals = nn.ParameterList([nn.Parameter(u.detach().contiguous()) for u in dets])
+        coeffs = torch.cat([self.coeffs, self.coeffs.new_zeros(n_new)])
+        self.coeffs, *orbitals = (
+            nn.Parameter(new.detach().contiguous(), own.requires_grad)
+            for new, own in zip((coeffs, *dets), (self.coeffs, *self.orbitals), strict=True)
+        )
+        self.orbitals = nn.ParameterList(orbitals)
         return self
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -319,7 +341,8 @@ class SlaterSum(nn.Module):
             True
         """
         orbitals = [state_dict[name] for name in ("orbitals.0", "orbitals.1") if name in state_dict]
-        psi = cls(state_dict["coeffs"], orbitals)
+        with torch.no_grad():
+            psi = cls(state_dict["coeffs"], orbitals)
         psi.load_state_dict(state_dict)
         return psi
 
@@ -330,8 +353,17 @@ def unit_form(psi: SlaterSum) -> tuple[Tensor, Blocks]:
     return psi.coeffs.detach() * factor, dets
 
 
-@torch.no_grad()
-def assign(psi: SlaterSum, coeffs: Tensor, dets: Blocks) -> None:
-    """Overwrite the parameters in place, with `coeffs` (N,) and `dets` (N, m, o)."""
-    for parameter, value in zip((psi.coeffs, *psi.orbitals), (coeffs, *dets), strict=True):
-        parameter.copy_(value)
+def holds_parameters(psi: SlaterSum) -> bool:
+    """Whether the coefficients and each block of orbitals are parameters, and distinct ones."""
+    tensors = psi.coeffs, *psi.orbitals
+    return len({t for t in tensors if isinstance(t, nn.Parameter)}) == len(tensors)
+
+
+def check_parameters(psi: SlaterSum) -> None:
+    """Refuse a state that cannot be changed in place."""
+    if not holds_parameters(psi):
+        raise InputError(
+            "This state's coefficients or orbitals are computed from other tensors, or tied to "
+            "each other, so they cannot be changed in place. Train their source with a torch "
+            "optimizer on `nosd.energy`, or build the state from detached tensors."
+        )

@@ -1,15 +1,18 @@
-"""The variational energy, differentiable through its analytic gradient."""
+"""The variational energy, and its first two derivatives."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.autograd import is_traced
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import adjugate, orthonormalise
-from nosd_torch.kernels.types import Blocks, Response, to_double
+from nosd_torch.kernels.types import Blocks, Response
+from nosd_torch.observables.differentiable import Value
 from nosd_torch.observables.evaluator import Evaluator, evaluator
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
@@ -18,6 +21,10 @@ MAX_CANCELLATION = 1e9
 
 HOPELESS_CANCELLATION = 1e3 * MAX_CANCELLATION
 """Beyond this they can exceed a millihartree, and the energy is refused."""
+
+_STEP = 1e-3  # the relative step at which a Hessian product's rounding and truncation balance
+_STENCIL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}  # a first derivative, to fourth order
+_MAX_CONDITION = 1e6  # of the orbitals; the rounding errors of a Hessian product grow with it
 
 
 class Quotient(NamedTuple):
@@ -79,40 +86,98 @@ def energy_and_norm(
     return numerator / norm if norm > 0 else math.nan, norm
 
 
-class _Energy(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, prepared: Evaluator, coeffs: Tensor, *orbitals: Tensor) -> Tensor:
-        dets, ctx.triangles, ctx.factor = orthonormalise(orbitals)
-        unit = coeffs * ctx.factor
-        found = quotient(unit, prepared.response(unit, prepared.inward(dets)))
-        _check(found.value, cancellation(unit, found.norm))
-        ctx.found = found._replace(by_orbitals=prepared.outward(found.by_orbitals))
-        ctx.save_for_backward(coeffs)
-        return coeffs.real.new_full((), found.value + prepared.shift)
+def _pack(coeffs: Tensor, orbitals: Sequence[Tensor]) -> Tensor:
+    """The real numbers (..., P) of coefficients (..., N) and orbitals (..., N, m, o)."""
+    packed = torch.cat([coeffs, *(u.flatten(-3) for u in orbitals)], dim=-1)
+    return torch.view_as_real(packed.to(torch.complex128)).flatten(-2)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        """With U = Q R, a change of U acts through the adjugate of R, which exists at any rank."""
-        found = ctx.found
-        (coeffs,) = ctx.saved_tensors
-        volumes = [r.diagonal(dim1=1, dim2=2).prod(1) for r in ctx.triangles]
+
+class _Energy:
+    """E = A / S as a function of the packed parameters x, with A = <Psi|H|Psi> and S = <Psi|Psi>.
+
+    The kernels give the gradients of A and S analytically. Those are polynomials in x, however
+    small the overlaps are, so four points along a direction give their derivative to ten digits.
+    """
+
+    def __init__(self, prepared: Evaluator, shapes: list[torch.Size], with_gradient: bool) -> None:
+        self._prepared = prepared
+        self._shapes = shapes
+        self._with_gradient = with_gradient
+        self._last: tuple[Tensor, tuple[float, float, Tensor]] | None = None
+
+    def _unpack(self, x: Tensor) -> tuple[Tensor, Blocks]:
+        parts = torch.complex(x[::2], x[1::2]).split([s.numel() for s in self._shapes])
+        coeffs, *orbitals = (p.view(s) for p, s in zip(parts, self._shapes, strict=True))
+        return coeffs, tuple(orbitals)
+
+    def _brackets(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A and S (2,), their gradients (2, P), and the coefficients (N,) of unit determinants.
+
+        With U = Q R, a change of U acts through the adjugate of R, which exists at any rank.
+        """
+        coeffs, orbitals = self._unpack(x)
+        dets, triangles, factor = orthonormalise(orbitals)
+        unit = coeffs * factor
+        value, derivative = self._prepared.response(unit, self._prepared.inward(dets))
+        volumes = [r.diagonal(dim1=1, dim2=2).prod(1) for r in triangles]
         by_orbitals = []
-        for s, (gradient, triangle) in enumerate(
-            zip(found.by_orbitals, ctx.triangles, strict=True)
-        ):
+        for s, by_dets in enumerate(self._prepared.outward(derivative)):
             weight = coeffs * volumes[1 - s] if len(volumes) == 2 else coeffs
-            by_orbitals.append(
-                grad * weight.conj()[:, None, None] * gradient @ adjugate(triangle).mH
+            by_orbitals.append((weight[:, None, None] * by_dets @ adjugate(triangles[s]).mT).conj())
+        return (value @ unit).real, 2 * _pack((value * factor).conj(), by_orbitals), unit
+
+    def _at(self, x: Tensor) -> tuple[float, float, Tensor]:
+        """E less the shift, S, and the gradients (2, P) of E and log S. The last ones are kept."""
+        if self._last is None or not torch.equal(x, self._last[0]):
+            brackets, (by_numerator, by_norm), unit = self._brackets(x)
+            value, norm = torch.stack([brackets[0] / brackets[1], brackets[1]]).tolist()
+            _check(value, cancellation(unit, norm))
+            gradients = torch.stack([by_numerator - value * by_norm, by_norm]) / norm
+            self._last = x.detach(), (value, norm, gradients)
+        return self._last[1]
+
+    def value(self, x: Tensor) -> Tensor:
+        if self._with_gradient:
+            return x.new_full((), self._at(x)[0] + self._prepared.shift)
+        coeffs, orbitals = self._unpack(x)
+        dets, _, factor = orthonormalise(orbitals)
+        value, norm = energy_and_norm(self._prepared, coeffs * factor, self._prepared.inward(dets))
+        _check(value, cancellation(coeffs * factor, norm))
+        return x.new_full((), value + self._prepared.shift)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._at(x)[2][0].clone()
+
+    def _step(self, x: Tensor, direction: Tensor) -> float:
+        """The multiple of `direction` that changes the state, and each determinant, by `_STEP`."""
+        (coeffs, orbitals), (by_coeffs, by_orbitals) = self._unpack(x), self._unpack(direction)
+        blocks = [torch.linalg.svdvals(u) for u in orbitals]
+        values = torch.cat(blocks, dim=1)
+        if not values.max() < _MAX_CONDITION * values.min():
+            raise InputError(
+                "Second derivatives of the energy need independent orbitals of comparable lengths "
+                "in all determinants. Make the orbitals orthonormal."
             )
-        return None, grad * found.by_coeffs * ctx.factor.conj(), *by_orbitals
+        volumes = values.prod(1)
+        rates = [(by_coeffs * volumes).norm() / (coeffs * volumes).norm()]
+        for change, own in zip(by_orbitals, blocks, strict=True):
+            rates += [(torch.linalg.matrix_norm(change) / own[:, -1]).max()] if own.numel() else []
+        return _STEP / float(torch.stack(rates).max())
+
+    def hessian_product(self, x: Tensor, direction: Tensor) -> Tensor:
+        value, norm, (gradient, by_log_norm) = self._at(x)
+        step = self._step(x, direction)
+        changes = [w * self._brackets(x + k * step * direction)[1] for k, w in _STENCIL.items()]
+        of_numerator, of_norm = torch.stack(changes).sum(0) / (step * norm)
+        crossed = gradient * (by_log_norm @ direction) + by_log_norm * (gradient @ direction)
+        return of_numerator - value * of_norm - crossed
 
 
 def energy(psi: SlaterSum, ham: Hamiltonian) -> Tensor:
     r"""The variational energy $\langle\Psi|H|\Psi\rangle / \langle\Psi|\Psi\rangle$.
 
-    It is an upper bound on the exact energy. Autograd can differentiate it once, by the state's
-    coefficients and orbitals.
+    It is an upper bound on the exact energy. Autograd and `torch.func` can differentiate it twice,
+    by the state's coefficients and orbitals. A product with the Hessian costs four gradients.
 
     Args:
         psi: The state. It need not be normalised.
@@ -128,12 +193,8 @@ def energy(psi: SlaterSum, ham: Hamiltonian) -> Tensor:
         >>> round(nosd.energy(psi, ham).item(), 2)
         -1.15
     """
-    prepared = evaluator(psi, ham)
-    parameters = to_double((psi.coeffs, *psi.orbitals))
-    if torch.is_grad_enabled() and any(x.requires_grad for x in parameters):
-        result: Tensor = _Energy.apply(prepared, *parameters)
-        return result
-    coeffs, dets = prepared.read(psi)
-    value, norm = energy_and_norm(prepared, coeffs, dets)
-    _check(value, cancellation(coeffs, norm))
-    return coeffs.real.new_full((), value + prepared.shift)
+    coeffs, *orbitals = tensors = psi.coeffs, *psi.orbitals
+    x = _pack(coeffs, orbitals)
+    function = _Energy(evaluator(psi, ham), [t.shape for t in tensors], is_traced(x))
+    result: Tensor = Value.apply(function, x)
+    return result

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from nosd_torch.ansatz.autograd import making_constants
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
@@ -186,6 +187,7 @@ def _adapted(
     return replace(integrals, irreps=tuple(irreps)).to(device), basis
 
 
+@making_constants()
 def _prepare(
     ham: Hamiltonian, projector: Projector, generalised: bool, device: torch.device
 ) -> Evaluator:

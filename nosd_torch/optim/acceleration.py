@@ -1,6 +1,6 @@
 """What speeds EIDOS up: the choice of the orbital that varies, and extrapolation of its path."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -15,20 +15,24 @@ _STRIDES = (0.5, 1.0, 2.0, 4.0)  # of an extrapolation, in units of the path so 
 
 
 def steepest_first(
-    state: State, gradient: Blocks, fock: Blocks, rng: torch.Generator, real: bool
+    state: State,
+    gradient: Blocks,
+    fock: Blocks,
+    rng: torch.Generator,
+    real: bool,
+    free: Sequence[bool],
 ) -> tuple[State, Tensor, Tensor]:
     """Mix each determinant's orbitals so that varying the first one can gain most.
 
     That orbital is the leading singular vector of the `gradient` (N, m, o) divided by the square
     root of the orbital energy gaps, which come from `fock` (m, m). Returns the same state in the
     mixed orbitals, the best spin block of each determinant (N,), and its expected gain (N,).
+    Only the orbitals of the `free` blocks can gain.
     """
     coeffs, dets = state
     mixed, gains = [], []
-    for u, g, f in zip(dets, gradient, fock, strict=True):
-        if (
-            not 0 < u.shape[2] < u.shape[1]
-        ):  # nothing to rotate; a full block still has a coefficient
+    for u, g, f, is_free in zip(dets, gradient, fock, free, strict=True):
+        if not (is_free and u.shape[2] < u.shape[1]):  # a block with orbitals still has a length
             mixed.append(u)
             gains.append(coeffs.real.new_full((len(u),), 0 if u.shape[2] else -1))
             continue

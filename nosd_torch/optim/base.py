@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 
-from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.ansatz.slater_sum import SlaterSum, check_parameters
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.precision import full_precision
 from nosd_torch.kernels.workers import agree
+from nosd_torch.optim.frozen import Freedom
 from nosd_torch.optim.objective import Objective
 
 SINGLE_NOISE = 2e-6
@@ -23,7 +24,8 @@ class StateOptimizer(torch.optim.Optimizer):
     """
 
     def __init__(self, psi: SlaterSum, objective: Objective, defaults: dict[str, Any]) -> None:
-        super().__init__(psi.parameters(), defaults)
+        check_parameters(psi)
+        super().__init__([psi.coeffs, *psi.orbitals], defaults)
         self.psi = psi
         self.objective = objective
         self.cancellation = self.gradient_norm = float("nan")
@@ -51,11 +53,11 @@ class StateOptimizer(torch.optim.Optimizer):
         memory: dict[str, Any] = self.state[self.param_groups[0]["params"][0]]
         return memory
 
-    def _advance(self) -> float:
+    def _advance(self, free: Freedom) -> float:
         raise NotImplementedError
 
     def step(self, closure: Callable[[], float] | None = None) -> float:  # type: ignore[override]
-        """Change the state in place.
+        """Change the state in place. Parameters that do not require a gradient stay as they are.
 
         Args:
             closure: Ignored, as the optimizer computes its own energy and gradient.
@@ -63,6 +65,7 @@ class StateOptimizer(torch.optim.Optimizer):
         Returns:
             The energy of the state after the step, in hartree.
         """
+        check_parameters(self.psi)
         if (
             self.param_groups[0]["params"][0] is not self.psi.coeffs
             or self.psi.coeffs.device != self.objective.evaluator.basis.device
@@ -76,4 +79,9 @@ class StateOptimizer(torch.optim.Optimizer):
             )
         self.rejection = None
         with torch.no_grad(), full_precision():
-            return agree(self._advance() + self.objective.evaluator.shift)
+            free, prepared = Freedom.of(self.psi), self.objective.evaluator
+            if free.weights.any():
+                return agree(self._advance(free) + prepared.shift)
+            self._memory["single"], self.gradient_norm = False, 0.0
+            value, _ = self.objective.value_and_norm(*prepared.read(self.psi), single=False)
+            return agree(value + prepared.shift)

@@ -1,6 +1,7 @@
 """The effective matrices of one EIDOS step."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -36,15 +37,27 @@ class Variation:
     real: bool  # unknowns are then real
 
     @classmethod
-    def of(cls, dets: Blocks, spins: Tensor, conjugate: bool, real: bool) -> "Variation":
-        """The variation of the blocks `spins` (N,) of orthonormal determinants (N, m, o)."""
-        size = dets[0].shape[1]
-        width = max(size - u.shape[2] + 1 for u in dets if u.shape[2])
-        directions = dets[0].new_zeros(len(spins), size, width)
-        for s, u in enumerate(dets):
-            if u.shape[2]:
-                own = torch.cat([u[:, :, :1], complement(u)], dim=2)
-                directions[:, :, : own.shape[2]] += own * (spins == s)[:, None, None]
+    def of(
+        cls,
+        dets: Blocks,
+        spins: Tensor,
+        conjugate: bool,
+        real: bool,
+        free: Sequence[bool] = (True, True),
+    ) -> "Variation":
+        """The variation of the blocks `spins` (N,) of orthonormal determinants (N, m, o).
+
+        In a block that is not `free`, the orbital can only be scaled.
+        """
+        by_block = {
+            s: torch.cat([u[:, :, :1], complement(u)], dim=2) if free[s] else u[:, :, :1]
+            for s, u in enumerate(dets)
+            if u.shape[2]
+        }
+        width = max(own.shape[2] for own in by_block.values())
+        directions = dets[0].new_zeros(*dets[0].shape[:2], width)
+        for s, own in by_block.items():
+            directions[:, :, : own.shape[2]] += own * (spins == s)[:, None, None]
         return cls(dets, spins, directions, conjugate and not real, real)
 
     def to_unknowns(self, values: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.slater_sum import SlaterSum, assign
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.workers import agree, serial_torch
@@ -22,6 +22,7 @@ from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
 from nosd_torch.optim.budget import default_budget, plan_eidos
 from nosd_torch.optim.effective import Variation, effective_matrices, with_border
 from nosd_torch.optim.eigen import lowest_root
+from nosd_torch.optim.frozen import Freedom, assign
 from nosd_torch.optim.objective import Objective, objective_for
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
@@ -91,7 +92,7 @@ class EIDOS(StateOptimizer):
         found = self._quotient(state)
         return found.value if cancellation(state[0], found.norm) < _PATH_CANCELLATION else math.inf
 
-    def _extrapolated(self, state: State) -> State:
+    def _extrapolated(self, state: State, free: Freedom) -> State:
         memory = self._memory
         if memory["step"] % _EXTRAPOLATE_EVERY != 1:
             return state
@@ -99,7 +100,10 @@ class EIDOS(StateOptimizer):
         memory["earlier"] = [x.clone() for x in (state[0], *state[1])]
         if earlier is None:
             return state
-        return extrapolate_path((earlier[0], tuple(earlier[1:])), state, self._energy)
+        # What is frozen now may have moved since then, and must not move on.
+        blocks = zip(earlier[1:], state[1], free.blocks, strict=True)
+        dets = tuple(old if is_free else u for old, u, is_free in blocks)
+        return extrapolate_path((earlier[0] * free.weights, dets), state, self._energy)
 
     def _matrices(self, variation: Variation, rest: tuple[Tensor, Blocks]) -> Tensor:
         """H and S over the variation and, as a last unknown, the sum of the other determinants."""
@@ -152,23 +156,24 @@ class EIDOS(StateOptimizer):
         double = torch.promote_types(solution.dtype, torch.float64)
         return solution.to(double), after / norm - ridge * self.cancellation
 
-    def _move(self) -> float:
+    def _move(self, free: Freedom) -> float:
         options = self.param_groups[0]
         prepared = self.objective.evaluator
         psi = self.psi
         rng = seeded((options["seed"] * 1_000_003 + self._memory["step"]) % 2**63)
         with serial_torch():
-            state = self._extrapolated(prepared.read(psi))
+            state = self._extrapolated(prepared.read(psi), free)
             gradient = self._quotient(state).by_orbitals
             (coeffs, dets), spins, gains = steepest_first(
-                state, gradient, self._fock, rng, psi.real
+                state, gradient, self._fock, rng, psi.real, free.blocks
             )
         order = gains.argsort(descending=True, stable=True)
-        chosen = order[: options["subset"]].sort().values
-        others = order[options["subset"] :]
+        order = order[free.weights[order]]  # the rest have no weight, and cannot gain any
+        subset = options["subset"] if any(free.blocks) else psi.n_dets
+        chosen, others = order[:subset].sort().values, order[subset:]
         varied = take(dets, chosen)
         spins = spins[chosen]
-        variation = Variation.of(varied, spins, psi.projector.conjugate, psi.real)
+        variation = Variation.of(varied, spins, psi.projector.conjugate, psi.real, free.blocks)
         # Scaled to unit length, the rest counts like one determinant in the solver's guard.
         length = torch.linalg.vector_norm(coeffs[others]).clamp(min=1e-300)
         rest = coeffs[others] / length
@@ -190,10 +195,10 @@ class EIDOS(StateOptimizer):
         assign(psi, coeffs, prepared.outward(dets))
         return energy
 
-    def _advance(self) -> float:
+    def _advance(self, free: Freedom) -> float:
         memory = self._memory
         memory["step"] += 1
-        energy = self._move()
+        energy = self._move(free)
         if not self.in_single_precision:
             return energy
         noise = (
@@ -208,4 +213,4 @@ class EIDOS(StateOptimizer):
             return energy
         memory["single"] = False
         self.rejection = None
-        return self._move()
+        return self._move(free)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.slater_sum import SlaterSum, assign
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import eye, orthonormalise
 from nosd_torch.kernels.types import Blocks
@@ -20,6 +20,7 @@ from nosd_torch.observables.energy import (
     quotient,
 )
 from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
+from nosd_torch.optim.frozen import Freedom, assign
 from nosd_torch.optim.history import History
 from nosd_torch.optim.objective import Objective, objective_for
 from nosd_torch.optim.preconditioner import Preconditioner
@@ -96,6 +97,7 @@ class LBFGS(StateOptimizer):
         )
         self._point: _Point | None = None
         self._written: Tensor | None = None
+        self._free: Tensor  # which of the packed parameters may change
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a saved `state_dict()`, once the state has its saved parameters too."""
@@ -127,7 +129,7 @@ class LBFGS(StateOptimizer):
                 g + price * (coeffs[:, None, None] * q - cancelled * d[1].conj())
             )
             by_orbitals.append(torch.linalg.solve_triangular(r.mH, g, upper=False, left=False))
-        gradient = self._pack(by_coeffs * factor.conj(), by_orbitals)
+        gradient = self._pack(by_coeffs * factor.conj(), by_orbitals) * self._free
         value = found.value + ridge * cancelled if gradient.abs().sum().isfinite() else math.nan
         return _Point(
             x, gradient, value, found.value, found.norm, cancelled, coeffs, dets, triangles, factor
@@ -138,7 +140,7 @@ class LBFGS(StateOptimizer):
         coeffs, dets = self._preconditioner.apply(
             by_coeffs / point.factor.conj(), by_orbitals, self._unpack(point.x)[1]
         )
-        return self._pack(coeffs / point.factor, dets)
+        return self._pack(coeffs / point.factor, dets) * self._free
 
     def _recentre(self, point: _Point, history: History) -> _Point:
         """Make the orbitals orthonormal, carry the memory along, and fit the preconditioner."""
@@ -209,19 +211,26 @@ class LBFGS(StateOptimizer):
             )
         return point
 
-    def _advance(self) -> float:
+    def _advance(self, free: Freedom) -> float:
         # Between the kernels the operations are small, and torch's threads would only spin.
         with serial_torch():
-            return self._move()
+            return self._move(free)
 
-    def _move(self) -> float:
+    def _move(self, free: Freedom) -> float:
         memory = self._memory
         psi = self.psi
         current = self._pack(psi.coeffs, tuple(psi.orbitals))
         history = History(memory, self.param_groups[0]["history"], current)
-        if self._written is not None and not torch.equal(current, self._written):
-            history.clear()  # something else has changed the state
+        blocks = zip(psi.orbitals, free.blocks, strict=True)
+        mask = torch.cat(
+            [free.weights, *(free.weights.new_full((u.numel(),), x) for u, x in blocks)]
+        )
+        if self._written is not None and not (
+            torch.equal(current, self._written) and torch.equal(mask, self._free)
+        ):
+            history.clear()  # something else has changed the state, or what is frozen in it
             self._point = None
+        self._free = mask
         point = self._point or self._start()
         stale = (
             memory["step"] in _EARLY_REFRESHES

@@ -12,11 +12,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.slater_sum import SlaterSum, assign
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.linalg import orthonormalise, random_normal, seeded
 from nosd_torch.kernels.types import Blocks, join, take
 from nosd_torch.kernels.workers import agree, serial_torch
 from nosd_torch.observables.energy import quotient
+from nosd_torch.optim.frozen import assign
 from nosd_torch.optim.objective import Objective, objective_for
 from nosd_torch.optim.preconditioner import canonical_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian

@@ -43,7 +43,7 @@ def test_each_optimizer_reaches_full_ci(optimizer, symmetry, atom, spin):
 @pytest.mark.parametrize("counts", [(2, 1), (2, 0), (3, 1), (3, 3)])
 def test_repeated_and_surplus_determinants(kind, counts):
     ham = systems.random_hamiltonian(3, counts)
-    first = nosd.SlaterSum.from_reference(ham, 8)
+    first = nosd.SlaterSum.from_reference(ham, 8).requires_grad_(False)
     psi = nosd.SlaterSum(first.coeffs.repeat(2), [u.repeat(2, 1, 1) for u in first.orbitals])
     optimizer = kind(psi, ham)
     assert [optimizer.step() for _ in range(80)][-1] == pytest.approx(
