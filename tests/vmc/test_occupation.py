@@ -91,7 +91,7 @@ def test_changed_amplitudes_reach_the_local_energy(name, with_factor, change):
 
 def test_changed_amplitudes_reach_the_sampler(change):
     ham = nosd.Hamiltonian.hubbard(4, 4.0, periodic=False)
-    psi = change(systems.random_state(ham, symmetry="none"))
+    psi = change(nosd.SlaterSum.from_reference(ham, 2, symmetry="none"))
     found = vmc.estimate(vmc.Sampler(psi, ham, 256, burn_in=3), 8)
     assert abs(found.energy - enumerate_energy(psi, ham)) < 3 * found.error
     assert abs(found.energy - nosd.energy(psi, ham).item()) > 3 * found.error
