@@ -7,7 +7,8 @@ import torch
 from pyscf import mp
 
 import nosd_torch as nosd
-from nosd_torch.observables import densities, energy, operators, second_order, variance
+from nosd_torch.observables import densities, operators, second_order, variance
+from nosd_torch.observables.evaluator import Evaluator
 from nosd_torch.observables.residual import residual_squares
 from nosd_torch.observables.second_order import LaplaceSecondOrder
 from tests import systems
@@ -91,8 +92,14 @@ def test_no_line_is_followed_through_faulty_points_or_to_above_a_bound(energies,
 def test_other_observables_return_no_nan(monkeypatch):
     ham, psi = systems.form("plain")
     zero = nosd.SlaterSum(0 * psi.coeffs, list(psi.orbitals))
-    quotient = energy.quotient
-    monkeypatch.setattr(energy, "quotient", lambda *x: quotient(*x)._replace(value=math.nan))
+    response = Evaluator.response
+
+    def faulty(*arguments):
+        found = response(*arguments)
+        found.value[0] = math.nan
+        return found
+
+    monkeypatch.setattr(Evaluator, "response", faulty)
     monkeypatch.setattr(densities, "add_one_body", lambda total, *_: total.fill_(math.nan))
     for call in (
         lambda: nosd.spin_square(zero),

@@ -49,7 +49,7 @@ def test_local_energies_of_all_strings(name, wrap, device):
 
 def gutzwiller(module, inputs, log):
     up, down = inputs[0].chunk(2, dim=-1)
-    return log - 0.8 * (up * down).sum(-1) if isinstance(module, nosd.SlaterSum) else log
+    return log + 0.8 * (up * down).sum(-1) if isinstance(module, nosd.SlaterSum) else log
 
 
 class Correlated(nosd.SlaterSum):
