@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.integrals import Integrals
@@ -15,8 +15,7 @@ from nosd_torch.system.hamiltonian.contents import Contents, with_mean_field
 from nosd_torch.system.hamiltonian.storage import MAX_ASYMMETRY, pack_pairs, store_two_body
 from nosd_torch.system.meanfield.electrons import split_electrons
 from nosd_torch.system.meanfield.reference import Reference
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _NEGLIGIBLE_IMAGINARY = 1e-12
 

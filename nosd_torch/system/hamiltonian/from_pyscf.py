@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from pyscf import ao2mo, df, dft, mcscf
 from pyscf.data import elements
 
@@ -43,8 +42,7 @@ from nosd_torch.system.meanfield.fitting import QuickFitting, auxiliary_basis
 from nosd_torch.system.meanfield.reference import Reference, canonical, densities, find_reference
 from nosd_torch.system.orbitals.request import Active, read_request
 from nosd_torch.system.orbitals.selection import select
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _MAX_OVERLAP_ERROR = 1e-4  # orbitals that are further from orthonormal are refused
 _ORTHONORMAL = 1e-11  # orbitals that are closer than this are left as they are

@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nosd_torch.system.hamiltonian.orbital_space import OrbitalSpace
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 
 def _copy(array: Array) -> Array:

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _LINEAR_DEPENDENCE = 1e-6
 """PySCF's mean fields drop the eigenvectors of the overlap matrix whose eigenvalues are smaller."""

@@ -4,15 +4,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from pyscf import ao2mo, dft, lib, scf
 from pyscf.data import elements
 
 from nosd_torch.errors import InputError, warn
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.system.readers.core_check import core_defect
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 AGREEMENT = 1e-6  # hartree; integral screening and Cholesky vectors stay far below this
 _WHOLE_NUMBER = 1e-6  # how far the occupations of one spin may add up from an integer

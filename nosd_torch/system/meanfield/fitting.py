@@ -9,11 +9,10 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pyscf import df, gto, lib
 from pyscf.lib.exceptions import BasisNotFoundError
 
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _LAST_UNIVERSAL_ELEMENT = 36  # beyond it, def2's fitting basis is made for core potentials
 _BLOCK = 16  # auxiliary functions at a time

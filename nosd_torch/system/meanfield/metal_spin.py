@@ -8,11 +8,10 @@ fills each spin by its own levels, and does not. Its natural orbitals then fix R
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pyscf import gto, scf
 from pyscf.scf.addons import mom_occ
 
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _METALS = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104)}  # atomic numbers
 _MOST_ELSEWHERE = 0.6  # unpaired electrons

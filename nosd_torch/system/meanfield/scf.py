@@ -7,7 +7,6 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from pyscf import gto, qmmm, scf, symm
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
@@ -22,10 +21,9 @@ from nosd_torch.system.meanfield.metal_spin import (
 )
 from nosd_torch.system.readers.basis import choose_basis
 from nosd_torch.system.readers.geometry import Geometry
+from nosd_torch.system.types import Array
 
 logger = logging.getLogger(__name__)
-
-Array = NDArray[np.float64]
 
 ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 """The abelian subgroup that stands in for each continuous point group."""

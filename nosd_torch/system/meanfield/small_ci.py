@@ -16,8 +16,8 @@ import torch
 from numpy.typing import NDArray
 
 from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.system.types import Array
 
-Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Strings = NDArray[np.bool_]  # (determinants, 2m), with the up orbitals first
 _Pattern = tuple[int, ...]  # the electrons in each shell

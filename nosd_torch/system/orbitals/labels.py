@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nosd_torch.errors import InputError, option
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _LAST_ALL_ELECTRON_MINAO = 36  # for heavier elements, PySCF's minimal basis has no core shells
 _KEEP_OPEN_SHELLS = 3  # the value of AVAS's `openshell_option` that makes all of them active

@@ -5,12 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.files import replacing
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _WHOLE_NUMBER = 0.1  # how far the occupations of the active orbitals may add up from an integer
 _LEAST_KEPT = 0.9  # of an orbital's norm, once it is projected on this molecule's basis

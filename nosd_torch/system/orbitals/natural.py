@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from pyscf import mp
 from pyscf.data.elements import chemcore
 
@@ -15,8 +14,7 @@ from nosd_torch.system.orbitals.operations import (
     eigenorbitals,
     preserving,
 )
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _HIGHEST_LEVEL = 5.0  # hartree; virtual orbitals above it correlate the core, and are left out
 

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from pyscf import gto, symm
 
 from nosd_torch.system.meanfield.scf import find_point_group
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 POSITION_TOLERANCE = 1e-3  # bohr; the integrals decide whether an operation really holds
 _IMAGE_TOLERANCE = 10 * POSITION_TOLERANCE

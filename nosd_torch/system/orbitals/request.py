@@ -7,15 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from nosd_torch.errors import InputError, option
 from nosd_torch.limits import require_memory_for
 from nosd_torch.system.orbitals.labels import AtomicOrbitals, find_atomic_orbitals
 from nosd_torch.system.orbitals.molden import MoldenOrbitals, read_molden_orbitals
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _COUNTS = re.compile(r"\(?\s*(-?\d+)\s*e?\s*[, ]\s*(-?\d+)\s*o?\s*\)?", re.IGNORECASE)
 _COUNTS_AND_LABELS = re.compile(rf"{_COUNTS.pattern}\s*,(.+)", re.IGNORECASE)

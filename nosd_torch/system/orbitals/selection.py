@@ -4,7 +4,6 @@ import logging
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from pyscf import scf
 
 from nosd_torch.errors import InputError, option, warn
@@ -21,10 +20,9 @@ from nosd_torch.system.orbitals.request import (
     molden_file,
     read_request,
 )
+from nosd_torch.system.types import Array
 
 logger = logging.getLogger(__name__)
-
-Array = NDArray[np.float64]
 
 _DEGENERATE = 1e-5  # for levels in hartree, and for weights
 _LEAST_WEIGHT = 0.2  # in the named atomic orbitals; the threshold that AVAS has by default

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.limits import MAX_ORBITALS, require_memory_for
 from nosd_torch.system.readers.fcidump_text import Entries, Header, read_entries, read_header
+from nosd_torch.system.types import Array
 
-Array = NDArray[np.float64]
 _Mask = NDArray[np.bool_]
 
 _CONFLICT = 1e-5  # repeats that are closer than this differ by rounding, and are averaged

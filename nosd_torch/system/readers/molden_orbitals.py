@@ -11,7 +11,6 @@ from unittest import mock
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 from pyscf import gto
 from scipy.special import factorial2
 
@@ -19,8 +18,7 @@ from nosd_torch.errors import InputError
 from nosd_torch.limits import MAX_MOLDEN_BYTES
 from nosd_torch.system.readers.atoms import element
 from nosd_torch.system.readers.text import read_text
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _NORM_ERRORS = (1e-6, 1e-4, 1e-2, math.inf)
 """IOData takes the first convention that normalises all orbitals so well. The tightest limit that
