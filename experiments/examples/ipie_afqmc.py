@@ -3,8 +3,6 @@
 import tempfile
 
 import torch
-from ipie.analysis.extraction import extract_observable
-from ipie.qmc.afqmc import AFQMC
 from pyscf import fci, gto, scf
 
 import nosd_torch as nosd
@@ -15,6 +13,10 @@ GROUPS = 8  # the error bar comes from the spread between this many groups of bl
 def afqmc(psi, ham, walkers, settling, sampling):
     """The energy and its error bar, from the `sampling` blocks that follow `settling` blocks."""
     hamiltonian, trial = nosd.to_ipie(psi, ham)
+    # to_ipie has prepared ipie for a machine without MPI.
+    from ipie.analysis.extraction import extract_observable
+    from ipie.qmc.afqmc import AFQMC
+
     driver = AFQMC.build(
         trial.num_elec,
         hamiltonian,

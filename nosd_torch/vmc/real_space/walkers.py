@@ -119,7 +119,7 @@ def is_analytic(wavefunction: nn.Module) -> bool:
         owner = next((x for x in type(part).__mro__ if "factors" in vars(x)), None)
         if owner is not None and any(
             getattr(type(part), name, None) is not getattr(owner, name, None)
-            for name in ("forward", "log_factor")
+            for name in ("__call__", "forward", "log_factor")
         ):
             return False
     return hasattr(wavefunction, "factors") and not _hooks(wavefunction)
