@@ -5,6 +5,7 @@ its densities, and the response of any core and external orbitals that were not 
 Those of Hartree-Fock respond through one linear system, the Z-vector of Handy and Schaefer.
 """
 
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,11 +14,16 @@ import torch
 from numpy.typing import NDArray
 from pyscf import mcscf, scf
 from scipy.sparse.linalg import LinearOperator, gmres
+from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option, warn
+from nosd_torch.kernels.types import Response
 from nosd_torch.observables.densities import mean_densities
-from nosd_torch.observables.evaluator import check_fit
+from nosd_torch.observables.energy import cancellation, quotient
+from nosd_torch.observables.evaluator import evaluator
+from nosd_torch.observables.holes import with_fewer_particles
+from nosd_torch.observables.operators import norm_square
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import Densities, checked_integrals, generalised_fock
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
@@ -200,39 +206,24 @@ def _at_fixed_orbitals(mf: Any, ham: Hamiltonian, orbitals: Array, densities: De
     return np.asarray(gradients.grad_elec(ci=()) + gradients.grad_nuc())
 
 
-@torch.no_grad()
-def forces(psi: SlaterSum, ham: Hamiltonian) -> Array:
-    r"""The forces on the nuclei: minus the analytic gradient of the variational energy.
+def weighted_forces(
+    terms: Sequence[tuple[float, SlaterSum]], ham: Hamiltonian
+) -> tuple[Array, float]:
+    """The forces (atoms, 3) of a stationary sum of states' energies, whose weights add up to one.
 
-    $$\mathbf F_A = -\partial E / \partial \mathbf R_A$$
-
-    The Hamiltonian may have core potentials, X2C, a frozen core, or an active space. Its inactive
-    orbitals must be those of RHF or ROHF, or have been optimised for this state by CASSCF. The
-    error is of first order in the state's remaining gradient, so solve with `forces=True`, which
-    converges on that gradient. There is no gradient of the estimate or of NEVPT2.
-
-    Args:
-        psi: The converged state, which may be an excited one.
-        ham: Its Hamiltonian, which must come from a molecule.
-
-    Returns:
-        An array (atoms, 3), in hartree per bohr.
-
-    Examples:
-        >>> found = nosd.solve(ham, 3, forces=True)
-        >>> nosd.forces(found.state, ham)[:, 2].round(3)
-        array([-0.004,  0.004])
+    The second result is that sum's largest slope by a rotation that the states should follow.
     """
-    check_fit(psi, ham)
     check_forces(ham)
     molecule = molecule_of(ham, "A force")
     basis = checked_integrals(ham, "A force")
     mf = _plain_mean_field(molecule)
     space = molecule.orbitals
     orbitals = np.hstack([space.core, space.active, space.external])
-    densities = mean_densities([psi])
     n_core = space.core.shape[1]
-    fock = generalised_fock(basis, orbitals, n_core, densities)[0]
+    weights, each = [w for w, _ in terms], [mean_densities([psi]) for _, psi in terms]
+    densities = Densities(*(np.average(x, 0, weights) for x in zip(*each, strict=True)))
+    # Term by term, since the field of a density takes no negative occupations.
+    fock = np.average([generalised_fock(basis, orbitals, n_core, x)[0] for x in each], 0, weights)
     slopes = abs(fock - fock.T)
     active = slice(n_core, n_core + ham.n_orbitals)
     gradient = _at_fixed_orbitals(mf, ham, orbitals, densities)
@@ -246,9 +237,52 @@ def forces(psi: SlaterSum, ham: Hamiltonian) -> Array:
             slopes = slopes[active, active]
         elif slopes.max() > _IS_OPTIMISED:
             raise _unsuitable_orbitals()
-    if slopes.max() > _IS_STATIONARY:
+    return -gradient, float(slopes.max())
+
+
+def gradient_norm(coeffs: Tensor, response: Response) -> float:
+    """The norm of a `quotient`'s gradient, by the parameters of the normalised state."""
+    found = quotient(coeffs, response)
+    by_orbitals = [(coeffs[:, None, None] * x).flatten() for x in found.by_orbitals]
+    return float(torch.cat([found.norm**0.5 * found.by_coeffs, *by_orbitals]).norm())
+
+
+@torch.no_grad()
+def forces(psi: SlaterSum, ham: Hamiltonian) -> Array:
+    r"""The forces on the nuclei: minus the analytic gradient of the variational energy.
+
+    $$\mathbf F_A = -\partial E / \partial \mathbf R_A$$
+
+    The Hamiltonian may have core potentials, X2C, a frozen core, or an active space. Its inactive
+    orbitals must be those of RHF or ROHF, or have been optimised for this state by CASSCF. The
+    error is of first order in the state's remaining gradient, so solve with `forces=True`, which
+    converges on that gradient. A state that is not stationary gets a warning. One root of several
+    is stationary only as far as they are exact; `Calculator(root=K)` gives its true forces. There
+    is no gradient of the estimate or of NEVPT2.
+
+    Args:
+        psi: The converged state.
+        ham: Its Hamiltonian, which must come from a molecule.
+
+    Returns:
+        An array (atoms, 3), in hartree per bohr.
+
+    Examples:
+        >>> found = nosd.solve(ham, 3, forces=True)
+        >>> nosd.forces(found.state, ham)[:, 2].round(3)
+        array([-0.004,  0.004])
+    """
+    work, work_ham = with_fewer_particles(psi, ham)
+    prepared = evaluator(work, work_ham)
+    coeffs, dets = prepared.read(work)
+    # The price on cancellation leaves a converged state a gradient that grows with it.
+    norm = gradient_norm(coeffs, prepared.response(coeffs, dets))
+    norm /= max(1.0, cancellation(coeffs, norm_square(work)))
+    found, slope = weighted_forces([(1.0, psi)], ham)
+    if (error := max(norm, slope)) > _IS_STATIONARY:
         warn(
-            f"The state is not stationary, so the forces may be off by about {slopes.max():.0e} "
-            f"hartree per bohr. Solve or resume with {option('forces', True)}."
+            f"The state is not stationary, so the forces may be off by {error:.0e} hartree per "
+            f"bohr or more. Solve or resume with {option('forces', True)}. For a higher root, "
+            "`nosd relax` and the calculator include the response of the lower roots."
         )
-    return -gradient
+    return found

@@ -19,7 +19,7 @@ from nosd_torch.driver.loop import finished
 from nosd_torch.driver.signals import Interrupted
 from nosd_torch.errors import InputError, NosdWarning, option, warn
 from nosd_torch.observables.densities import dipole
-from nosd_torch.observables.forces import check_plan, forces
+from nosd_torch.observables.forces import check_plan
 from nosd_torch.observables.operators import overlap
 from nosd_torch.solver.run.casscf import make_stationary
 from nosd_torch.solver.run.result import Result
@@ -130,7 +130,9 @@ class Surface:
         else:
             start = self._carried(self.anchor, ham, is_probe)
         casscf = bool(self.options.get("casscf"))
-        found = finished(make_stationary(start.states, start.hamiltonian, casscf=casscf))
+        found = finished(
+            make_stationary(start.states, start.hamiltonian, casscf=casscf, root=self.root)
+        )
         result = with_states(start, found)
         psi = result.states[self.root]
         with torch.no_grad():
@@ -145,7 +147,7 @@ class Surface:
             warn(message)
         positions = np.array([position for _, position in geometry.atoms], dtype=float)
         energy = result.energies[self.root]
-        point = Point(positions, energy, forces(psi, found.ham), dipole(psi, found.ham).real)
+        point = Point(positions, energy, found.forces(), dipole(psi, found.ham).real)
         if not is_probe:  # the roots before their mixing keep their sizes from step to step
             self.anchor = replace(result, states=found.roots)
             self.result = result

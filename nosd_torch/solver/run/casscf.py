@@ -20,6 +20,7 @@ from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.run.stationary import (
     Convergence,
     Stationary,
+    Underway,
     check_gradient,
     converged_roots,
 )
@@ -145,18 +146,18 @@ class OrbitalOptimisation:
 
 
 def make_stationary(
-    roots: Sequence[SlaterSum], ham: Hamiltonian, *, casscf: bool, rule: Convergence | None = None
-) -> Generator[str, None, Stationary]:
-    """Optimise states of fixed sizes until their gradients vanish. Each step yields a line."""
-    rule = rule or Convergence()
-    roots, states = yield from converged_roots(roots, ham, rule)
+    roots: Sequence[SlaterSum], ham: Hamiltonian, *, casscf: bool, root: int = 0
+) -> Generator[Underway, None, Stationary]:
+    """Optimise states of fixed sizes until their gradients vanish, for the forces of `root`."""
+    rule = Convergence()
+    found = yield from converged_roots(roots, ham, rule, root)
     for left in reversed(range(rule.most_rotations if casscf else 0)):
-        rotation = rotate_orbitals(ham, mean_densities(states), rule.orbital_gradient_norm**2)
+        densities = mean_densities(found.states)
+        rotation = rotate_orbitals(found.ham, densities, rule.orbital_gradient_norm**2)
         if rotation.gradient_norm < rule.orbital_gradient_norm:
             break
-        if rotation.ham is ham or not left:  # no rotation lowers the energy, or none is left
-            check_gradient(rotation.gradient_norm, rule, "orbitals")
-            break
-        ham = rotation.ham
-        roots, states = yield from converged_roots(roots, ham, rule)
-    return Stationary(ham, list(roots), states)
+        if rotation.ham is found.ham or not left:  # no rotation lowers the energy, or none is left
+            passes = check_gradient(rotation.gradient_norm, rule, "orbitals")
+            return found._replace(is_converged=found.is_converged and passes)
+        found = yield from converged_roots(found.roots, rotation.ham, rule, root)
+    return found

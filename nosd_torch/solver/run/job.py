@@ -8,7 +8,7 @@ from nosd_torch.driver.loop import Report, Stop, reporting
 from nosd_torch.driver.signals import Interrupted, droppable, interruptible
 from nosd_torch.errors import option, warn
 from nosd_torch.observables.densities import write_natural_orbitals
-from nosd_torch.observables.forces import check_plan, forces
+from nosd_torch.observables.forces import check_plan
 from nosd_torch.solver.perturbation.nevpt2 import HARMLESS_LOSS, check_nevpt2, correction_steps
 from nosd_torch.solver.policies.stopping import StoppedBy
 from nosd_torch.solver.run.casscf import OrbitalOptimisation, make_stationary
@@ -167,9 +167,11 @@ class SolveJob:
         work = make_stationary(roots, result.hamiltonian, casscf=self.task.options.casscf)
         try:
             with self.journal.timing("forces"):
-                found = yield from reporting(droppable(work), lambda x: Report(result.steps, x))
+                found = yield from reporting(
+                    droppable(work), lambda x: Report(result.steps, x.status)
+                )
                 with interruptible():
-                    on_nuclei = forces(found.states[0], found.ham).tolist()
+                    on_nuclei = found.forces().tolist()
         except Interrupted:
             self.result = replace(result, stopped_by="interrupt")
             return "interrupt"

@@ -1,7 +1,8 @@
 """Converge states on their gradient norm, as forces need."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,12 @@ from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.observables.energy import energy
+from nosd_torch.observables.forces import Array, weighted_forces
 from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.optim.lbfgs import RestrainedLBFGS
+from nosd_torch.optim.objective import Objective
+from nosd_torch.optim.response import Lagrangian
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.strategy.size import is_complete
@@ -25,7 +29,11 @@ class Convergence:
 
     Attributes:
         gradient_norm: The norm of its gradient must be below this.
-        doubtful_norm: One that ends above this gets a warning.
+        least_norm: Among several roots, a root's energy has a slope by the others' parameters. They
+            converge further the steeper it is, but no further than this, where rounding begins.
+        tilt: The norm of the gradient that is added to a root, to find its response. With more, a
+            soft direction does not respond linearly.
+        doubtful_norm: A state that ends above this fails the check.
         orbital_gradient_norm: With CASSCF, that of the orbitals' gradient must be below this.
         cancellation_price: In hartree; see `RestrainedLBFGS`. A sum that can describe the exact
             state needs none.
@@ -38,6 +46,8 @@ class Convergence:
     """
 
     gradient_norm: float = 2e-5
+    least_norm: float = 2e-7
+    tilt: float = 2e-5
     doubtful_norm: float = 5e-4
     orbital_gradient_norm: float = 2e-5
     cancellation_price: float = 4e-6
@@ -59,41 +69,94 @@ class Stationary(NamedTuple):
     ham: Hamiltonian
     roots: list[SlaterSum]  # as they were optimised, each with the lower ones projected out
     states: list[SlaterSum]  # orthogonal and normalised
+    terms: list[tuple[float, SlaterSum]]  # of the chosen root's `Lagrangian`
+    is_converged: bool  # whether every gradient has passed `check_gradient`
+
+    def forces(self) -> Array:
+        """Minus the gradient of the chosen root's energy, (atoms, 3)."""
+        return weighted_forces(self.terms, self.ham)[0]
 
 
-def check_gradient(norm: float, rule: Convergence, subject: str) -> None:
+class Underway(NamedTuple):
+    """Where the work stands after a step. It can begin again from `roots()` and `ham`."""
+
+    status: str
+    ham: Hamiltonian
+    roots: Callable[[], list[SlaterSum]]
+
+
+def check_gradient(norm: float, rule: Convergence, subject: str) -> bool:
+    """Whether a gradient is small enough for forces. Otherwise a warning says so."""
     if not norm <= rule.doubtful_norm:
         warn(
             f"The gradient norm of the {subject} is still {norm:.0e}, so the forces have about "
             "that error. A run with fewer determinants converges sooner."
         )
+    return norm <= rule.doubtful_norm
 
 
+@torch.no_grad()
 def converged_roots(
-    roots: Sequence[SlaterSum], ham: Hamiltonian, rule: Convergence
-) -> Generator[str, None, tuple[list[SlaterSum], list[SlaterSum]]]:
-    working: list[SlaterSum] = []
-    for root in roots:
-        psi, work = with_fewer_particles(copied(root), ham)
-        price = 0.0 if is_complete(psi, work) else rule.cancellation_price
+    roots: Sequence[SlaterSum], ham: Hamiltonian, rule: Convergence, root: int = 0
+) -> Generator[Underway, None, Stationary]:
+    """Converge copies of the roots, and find how they respond in the forces of `root`."""
+    pairs = [with_fewer_particles(copied(x), ham) for x in roots]
+    parts, work = [psi for psi, _ in pairs], pairs[0][1]
+    back = particle_hole if has_fewer_holes(roots[0]) else copied
+    prices = [0.0 if is_complete(psi, work) else rule.cancellation_price for psi in parts]
+
+    def converge(
+        k: int, goal: float, tilt: Callable[[Objective], Objective] | None = None
+    ) -> Generator[Underway, None, RestrainedLBFGS]:
+        """Optimise part k, or a copy of it under a tilted objective."""
+        psi = copied(parts[k]) if tilt else parts[k]
         optimizer = RestrainedLBFGS(
-            psi, work, price, below=list(working), history=rule.history(psi)
+            psi, work, prices[k], below=parts[:k], history=rule.history(psi)
         )
+        optimizer.objective = tilt(optimizer.objective) if tilt else optimizer.objective
         values = [float("inf")] * 2
         for _ in range(rule.most_steps):
-            values.append(optimizer.step() + price * optimizer.cancellation)
-            yield f"gradient norm {optimizer.gradient_norm:.1e}"
-            if optimizer.gradient_norm < rule.gradient_norm or values[-1] >= values[-3]:
+            values.append(optimizer.step() + prices[k] * optimizer.cancellation)
+            status = f"{'response, ' if tilt else ''}gradient norm {optimizer.gradient_norm:.1e}"
+            yield Underway(status, ham, lambda: [back(x) for x in parts])
+            if optimizer.gradient_norm < goal or values[-1] >= values[-3]:
                 break
-        check_gradient(optimizer.gradient_norm, rule, "state")
-        if abs(spin_square(psi) - spin_square(root)) > rule.spin_drift:
-            raise InputError(
-                "Forces are those of the Hamiltonian without a spin penalty, and there the state "
-                f"falls to another spin. Project it with {option('total_spin')}."
-            )
-        working.append(psi)
-    back = particle_hole if has_fewer_holes(roots[0]) else copied
-    return [back(x) for x in working], [back(x) for x in mixed_roots(working, work)]
+        return optimizer
+
+    def converge_all(goal: float) -> Generator[Underway, None, list[float]]:
+        norms = []
+        for k, psi in enumerate(parts):
+            norms.append((yield from converge(k, goal)).gradient_norm)
+            if abs(spin_square(psi) - spin_square(roots[k])) > rule.spin_drift:
+                raise InputError(
+                    "Forces are those of the Hamiltonian without a spin penalty, and there the "
+                    f"state falls to another spin. Project it with {option('total_spin')}."
+                )
+        return norms
+
+    norms = yield from converge_all(rule.gradient_norm)
+    responding = range(len(parts) if len(parts) > 1 else 0)
+    steepest = max((Lagrangian(parts, work, root).slope(k) for k in responding), default=0.0)
+    response = []
+    if steepest > rule.gradient_norm:
+        goal = max(rule.least_norm, rule.gradient_norm * rule.tilt / steepest)
+        norms = yield from converge_all(goal)
+        lagrangian = Lagrangian(parts, work, root)
+        for k in reversed(responding):
+            reached = max(goal, norms[k])
+            slope = max(lagrangian.slope(k), rule.gradient_norm)
+            strength = max(rule.tilt / slope, 2 * reached / rule.doubtful_norm)
+            moved = []
+            for own in (strength, -strength):
+                tilt = partial(lagrangian.tilted, k=k, strength=own)
+                moved.append((1 / (2 * own), (yield from converge(k, reached, tilt))))
+            for weight, optimizer in moved:
+                lagrangian.add_term(k, optimizer.psi, weight, prices[k] * optimizer.cancellation)
+                norms.append(abs(weight) * optimizer.gradient_norm)
+        response = [(weight, back(x)) for weight, x in lagrangian.response]
+    states = [back(x) for x in mixed_roots(parts, work)]
+    passes = check_gradient(max(norms), rule, "state")
+    return Stationary(ham, [back(x) for x in parts], states, [(1, states[root]), *response], passes)
 
 
 @torch.no_grad()

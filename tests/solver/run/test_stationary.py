@@ -1,0 +1,55 @@
+"""The forces of one root among several are the slope of its energy, however poor the roots are."""
+
+import numpy as np
+import pytest
+from pyscf import gto, scf
+
+import nosd_torch as nosd
+from nosd_torch.ansatz.edit import rotated
+from nosd_torch.driver.loop import finished
+from nosd_torch.solver.run.stationary import Convergence, converged_roots
+from nosd_torch.system.hamiltonian.compare import orbital_map
+
+STEP = 1e-3  # bohr
+
+
+def trihydrogen(shift=0.0):
+    atoms = [("H", (0, 0, shift)), ("H", (0, 0.3, 1.9)), ("H", (0, 2.4, 2.6))]
+    mol = gto.M(atom=atoms, unit="bohr", basis="6-31g", charge=1, verbose=0)
+    return nosd.Hamiltonian.from_pyscf(scf.RHF(mol).run(conv_tol=1e-12))
+
+
+def single_determinants(ham, count):
+    return [nosd.SlaterSum.from_reference(ham, 1, symmetry="flip", seed=k) for k in range(count)]
+
+
+def test_the_forces_of_poor_roots_are_the_slopes_of_their_energies():
+    ham, rule = trihydrogen(), Convergence()
+    highest = finished(converged_roots(single_determinants(ham, 3), ham, rule, 2))
+    roots = highest.roots
+
+    def energies(shift):
+        moved = trihydrogen(shift)
+        starts = [rotated(x, orbital_map(ham, moved)) for x in roots]
+        states = finished(converged_roots(starts, moved, rule, 2)).states
+        return np.array([nosd.energy(x, moved).item() for x in states])
+
+    slopes = (energies(STEP) - energies(-STEP)) / (2 * STEP)
+    for root, found in ((2, highest), (0, finished(converged_roots(roots, ham, rule)))):
+        assert found.is_converged
+        assert found.forces()[0, 2] == pytest.approx(-slopes[root], abs=3e-5)
+        with pytest.warns(nosd.NosdWarning, match="not stationary"):
+            alone = nosd.forces(found.states[root], ham)
+        assert abs(alone[0, 2] + slopes[root]) > 2e-4
+
+
+def test_work_that_is_cut_short_fails_its_check_and_goes_on_from_its_roots():
+    ham = trihydrogen()
+    start = single_determinants(ham, 1)
+    work = converged_roots(start, ham, Convergence())
+    halfway = [next(work) for _ in range(2)][-1].roots()
+    with pytest.warns(nosd.NosdWarning, match="gradient norm"):
+        short = finished(converged_roots(start, ham, Convergence(most_steps=2)))
+    assert not short.is_converged
+    assert abs(nosd.overlap(halfway[0], short.states[0])) == pytest.approx(1, abs=1e-10)
+    assert finished(converged_roots(halfway, ham, Convergence())).is_converged
