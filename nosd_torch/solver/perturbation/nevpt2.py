@@ -6,10 +6,9 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from nosd_torch.ansatz.all_electrons import require_unrestricted
-from nosd_torch.ansatz.edit import copied, particle_hole, shrink
+from nosd_torch.ansatz.edit import particle_hole, shrink
 from nosd_torch.ansatz.slater_sum import SlaterSum, check_size
 from nosd_torch.driver.loop import finished
 from nosd_torch.errors import option, warn
@@ -17,10 +16,9 @@ from nosd_torch.kernels.three_body import bra_numbers
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.evaluator import check_fit, evaluator
 from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
-from nosd_torch.observables.operators import checked_finite, overlap
+from nosd_torch.observables.operators import checked_finite
 from nosd_torch.optim.budget import default_budget, require
-from nosd_torch.optim.lbfgs import LBFGS
-from nosd_torch.optim.overlap_fit import fit_overlap
+from nosd_torch.optim.shrinking import Original, fidelity, shrunk
 from nosd_torch.solver.perturbation.active_state import ActiveState, density_work
 from nosd_torch.solver.perturbation.classes import strongly_contracted
 from nosd_torch.solver.perturbation.pieces import PIECE_WORK, Kept, in_pieces, once, runs
@@ -78,34 +76,32 @@ def _energy(psi: SlaterSum, ham: Hamiltonian) -> float:
     return float(energy(psi, ham).detach())
 
 
-def _shortened(
+def _shorter(
     psi: SlaterSum, ham: Hamiltonian, n_dets: int, steps: int, kept: Kept
-) -> Generator[float, None, SlaterSum]:
-    """The state with fewer determinants, optimised again without slipping to a lower state."""
+) -> Generator[float, None, tuple[SlaterSum, float]]:
+    """The state `shrunk` in pieces, to no less fidelity than its plain cut has, and its loss."""
     work, work_ham = with_fewer_particles(psi, ham)
+    whole = once(kept, "energy", partial(_energy, psi, ham))
+
+    def first() -> tuple[Kept, float]:
+        cut = shrink(work, n_dets)
+        return cut.state_dict(), fidelity(cut, work)
+
+    cut, least = once(kept, f"cut to {n_dets}", first)
+    original = Original(work, whole, least, least)
+
+    def state(stored: Kept) -> SlaterSum:
+        return SlaterSum.from_state_dict(stored).to(psi.coeffs.device)
+
+    def advance(stored: Kept, start: int, stop: int) -> Kept:
+        given = [state(stored)], work_ham, n_dets * work.n_images, stop - start
+        return shrunk(*given, in_single=lambda _: True, original=original).state_dict()
+
     cost = evaluator(work, work_ham).gradient_cost(tuple(work.orbitals), n_dets)
     plan = runs(steps, max(_FEWEST_STEPS, PIECE_WORK / cost))
-
-    def state(stored: dict[str, Tensor]) -> SlaterSum:
-        return copied(SlaterSum.from_state_dict(stored)).to(psi.coeffs.device)
-
-    def by_energy(stored: dict[str, Tensor], start: int, stop: int) -> dict[str, Tensor]:
-        optimizer = LBFGS(state(stored), work_ham, mixed_precision=True)
-        for _ in range(start, stop):
-            optimizer.step()
-        return dict(optimizer.psi.state_dict())
-
-    def by_overlap(stored: dict[str, Tensor], start: int, stop: int) -> dict[str, Tensor]:
-        return dict(fit_overlap(state(stored), work, stop - start).state_dict())
-
-    cut = once(kept, "cut", lambda: dict(shrink(work, n_dets).state_dict()))
-    fit = yield from in_pieces(kept, "by energy", plan, cut, by_energy, (0, 0))
-    if once(
-        kept, "slipped", lambda: abs(overlap(state(fit), work)) < abs(overlap(state(cut), work))
-    ):
-        plan = [] if psi.projector.rotates_spin else plan
-        fit = yield from in_pieces(kept, "by overlap", plan, cut, by_overlap, (0, 0))
-    return particle_hole(state(fit)) if has_fewer_holes(psi) else state(fit)
+    fit = state((yield from in_pieces(kept, f"fit of {n_dets}", plan, cut, advance, (0, 0))))
+    loss = once(kept, f"energy of {n_dets}", partial(_energy, fit, work_ham)) - whole
+    return particle_hole(fit) if has_fewer_holes(psi) else fit, loss
 
 
 def check_nevpt2(psi: SlaterSum, ham: Hamiltonian) -> None:
@@ -155,10 +151,7 @@ def _correction(
     for size in rule.sizes(whole, max_dets, shortest_first=allowed_loss > 0):
         psi, loss = whole, 0.0
         if size < whole.n_dets:
-            original = once(kept, "energy", partial(_energy, whole, ham))
-            own = kept.setdefault(f"{size} determinants", {})
-            psi = yield from _shortened(whole, ham, size, rule.fitting_steps, own)
-            loss = once(own, "energy", partial(_energy, psi, ham)) - original
+            psi, loss = yield from _shorter(whole, ham, size, rule.fitting_steps, kept)
         if abs(loss) <= allowed_loss:
             break
     else:

@@ -1,10 +1,13 @@
-"""The state that is exported: unrestricted, and within a budget of written-out determinants."""
+"""The state that is exported: unrestricted, and within a budget of written-out determinants.
+
+Its work is counted, not timed, so that the result is the same on a busy machine.
+"""
 
 import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
@@ -17,12 +20,10 @@ from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
-from nosd_torch.observables.operators import overlap, spin_square
-from nosd_torch.optim.overlap_fit import fit_overlap
-from nosd_torch.optim.roots import mixed_roots
-from nosd_torch.optim.split import split
-from nosd_torch.solver.strategy.bounded_fit import Fit, bounded_fit
-from nosd_torch.solver.strategy.size import pair_cost
+from nosd_torch.observables.operators import spin_square
+from nosd_torch.optim.roots import normalised
+from nosd_torch.optim.shrinking import Original, has_lowest_spin, shrunk
+from nosd_torch.solver.strategy.size import pair_cost, step_cost, wants_single
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 logger = logging.getLogger(__name__)
@@ -34,23 +35,27 @@ QMC codes manage few more."""
 FIT_SIZE = 1024
 """A fit that was given no limit grows to at most this many written-out determinants."""
 
-FIT_SURPLUS = 4
-"""A fit picks its determinants from this many times as many."""
+MOST_STEPS = 150
+"""A fit whose steps are cheap takes this many."""
 
-SCREENING_STEPS = 25
-"""Every start takes this many steps. The best takes as many again if they are expensive."""
+WORK = 2.5e11
+"""The work of a bounded fit, in the unit of `kernels.elements.gradient_cost`. One core of a
+modest CPU does it in 5 to 20 seconds."""
 
-FINAL_STEPS = 150
-"""The best start takes this many further steps if they are cheap."""
+# The bounded fit.
+_ENERGY_STEPS = 2  # an energy in double precision costs as much as this many steps
+_OTHER_STEPS = 10  # and making the starts and measuring the result as much as this many
+_PLANNED_STEPS = 20  # it is the largest that can take these, as determinants gain more than steps
+_COMPARISON_STEPS = 4  # each start takes these before the lower one goes on
+_HOPELESS = 4.0  # a start that loses this many times as much as the other is not tried
+_LOWDIN_SURPLUS = 2  # its determinants are picked from this many times as many
+_LEAST_FIDELITY = 0.9  # with less, it has slipped towards another state
 
-EXPENSIVE_STEP = 2e10
-"""A step of this cost takes about a quarter of a second. No further start above it is tried."""
-
-SAME_STATE = 0.98
-"""A fit as low as the original, but of less fidelity, has slipped towards a lower state."""
-
-_TIE_DIGITS = 6
-"""Among starts that agree to this many decimals, the one with the most symmetry is chosen."""
+# The thorough fit.
+_SURPLUS = 4  # its determinants are picked from this many times as many
+_SCREENING_STEPS = 25  # each start takes these, and the best as many again if they are expensive
+_EXPENSIVE_STEP = 2e10  # about a quarter of a second; no further start above it is tried
+_SAME_STATE = 0.98  # a fit as low as the original, but of less fidelity, has slipped
 
 
 class Compact(NamedTuple):
@@ -95,7 +100,7 @@ def _starts(source: SlaterSum, budget: int) -> Iterator[SlaterSum]:
     """States within the budget, with ever fewer images and so ever more determinants."""
     while True:
         size = budget // source.n_images
-        source = shrink(source, min(source.n_dets, FIT_SURPLUS * max(1, size)))
+        source = shrink(source, min(source.n_dets, _SURPLUS * max(1, size)))
         if size:
             yield shrink(source, min(size, source.n_dets))
         if source.n_images == 1:
@@ -103,37 +108,73 @@ def _starts(source: SlaterSum, budget: int) -> Iterator[SlaterSum]:
         source = _without_one_factor(source)
 
 
-def _thorough_fit(psi: SlaterSum, ham: Hamiltonian, budget: int, original: float) -> SlaterSum:
-    """The lowest state found with at most `budget` determinants written out.
-
-    A fit that reaches the original's energy as another state is made again by the overlap fit.
-    """
-    source = psi
+def _thorough_fit(psi: SlaterSum, ham: Hamiltonian, budget: int, original: float) -> Compact:
+    """The lowest state found with at most `budget` determinants written out."""
     if psi.projector.rotates_spin:
         size = max(1, budget // without_rotations(psi).n_images)
-        source = lowdin_expansion(shrink(psi, min(size, psi.n_dets)), FIT_SURPLUS * size)
-    fits: list[Fit] = []
-    for start in _starts(source, budget):
-        size = budget // start.n_images
-        if fits and pair_cost(start, ham, size) > EXPENSIVE_STEP:
-            break
-        split(start, ham, size, seed=0)
-        fits.append(Fit(start, ham, original).run(SCREENING_STEPS))
-    best = min(fits, key=lambda fit: round(max(fit.energy, original), _TIE_DIGITS))
-    found = best.psi
-    expensive = pair_cost(found, ham, found.n_dets) > EXPENSIVE_STEP
-    best.run(SCREENING_STEPS if expensive else FINAL_STEPS)
-    if best.energy <= original and abs(overlap(found, source)) ** 2 < SAME_STATE:
-        starts = islice(_starts(source, budget), len(fits))
-        copies = (fit_overlap(x, source, FINAL_STEPS) for x in starts)
-        found = max(copies, key=lambda x: round(abs(overlap(x, source)), _TIE_DIGITS))
-    return found
+        psi = lowdin_expansion(shrink(psi, min(size, psi.n_dets)), _SURPLUS * size)
+
+    def is_cheap(start: SlaterSum) -> bool:
+        return pair_cost(start, ham, budget // start.n_images) <= _EXPENSIVE_STEP
+
+    first = next(others := _starts(psi, budget))
+    fit = shrunk(
+        [first, *takewhile(is_cheap, others)],
+        ham,
+        budget,
+        MOST_STEPS if is_cheap(first) else _SCREENING_STEPS,
+        in_single=wants_single,
+        trial_steps=_SCREENING_STEPS,
+        original=Original(psi, original, 0.0, _SAME_STATE),
+    )
+    return _measured(fit, ham, original)
+
+
+def _unrotated_starts(psi: SlaterSum, size: int) -> Iterator[SlaterSum]:
+    """States of at most `size` determinants in place of a spin-projected one.
+
+    Its own determinants suit many coupled open shells, whose Löwdin terms are very many and of
+    similar weight. Löwdin's expansion suits a few, and needs room for more terms than `psi` has.
+    """
+    psi = shrink(psi, size) if size < psi.n_dets else psi
+    if has_lowest_spin(psi):
+        yield copied(psi, without_rotations(psi))
+    if size > psi.n_dets or not has_lowest_spin(psi):
+        terms = lowdin_expansion(psi, _LOWDIN_SURPLUS * size)
+        yield shrink(terms, min(size, terms.n_dets))
+
+
+def _bounded_fit(psi: SlaterSum, ham: Hamiltonian, sizes: range, original: float) -> Compact:
+    """A fit to a spin-projected state within `WORK`, with one of `sizes` determinants."""
+    like = copied(psi, without_rotations(psi))
+    work = WORK - _ENERGY_STEPS * pair_cost(psi, ham, psi.n_dets)
+
+    def affordable(size: int) -> int:
+        return int(work / step_cost(like, ham, size, "lbfgs")) - _OTHER_STEPS
+
+    size = next((n for n in reversed(sizes) if affordable(n) >= _PLANNED_STEPS), sizes[0])
+    starts = list(_unrotated_starts(psi, size))
+    losses = [abs(float(energy(x, ham)) - original) for x in starts]
+    tried = [x for x, loss in zip(starts, losses, strict=True) if loss <= _HOPELESS * min(losses)]
+    steps = min(affordable(size), MOST_STEPS) - len(tried) * _COMPARISON_STEPS
+    if steps < 0:
+        return _measured(starts[losses.index(min(losses))], ham, original)
+    fit = shrunk(
+        tried,
+        ham,
+        size * like.n_images,
+        steps,
+        in_single=wants_single,
+        trial_steps=_COMPARISON_STEPS,
+        original=Original(psi, original, _LEAST_FIDELITY, _LEAST_FIDELITY),
+    )
+    return _measured(fit, ham, original)
 
 
 def _measured(fit: SlaterSum, ham: Hamiltonian, original: float) -> Compact:
     """A fit, normalised, with its energy."""
     value = float(energy(fit, ham))
-    found = Compact(mixed_roots([fit], ham)[0], value, value - original)
+    found = Compact(normalised(fit), value, value - original)
     logger.info("A fit of %d determinants loses %.3f mHa.", found.n_written_out, 1e3 * found.loss)
     return found
 
@@ -143,7 +184,7 @@ def _default_fit(psi: SlaterSum, ham: Hamiltonian, original: float) -> Compact:
     images = without_rotations(psi).n_images
     least = max(1, min(psi.n_dets, LOSSLESS_SIZE // images))
     sizes = range(least, max(least, FIT_SIZE // images) + 1)
-    return _measured(bounded_fit(psi, ham, sizes, original), ham, original)
+    return _bounded_fit(psi, ham, sizes, original)
 
 
 def _fit_within(
@@ -154,9 +195,9 @@ def _fit_within(
     size = budget // without_rotations(psi).n_images if psi.projector.rotates_spin else 0
     if size >= psi.n_dets:
         sizes = range(psi.n_dets, size + 1)
-        found.append(_measured(bounded_fit(psi, ham, sizes, original), ham, original))
+        found.append(_bounded_fit(psi, ham, sizes, original))
     if not found or found[0].loss > enough:
-        found.append(_measured(_thorough_fit(psi, ham, budget, original), ham, original))
+        found.append(_thorough_fit(psi, ham, budget, original))
     return min(found, key=lambda x: x.loss)
 
 

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import torch
 
-from nosd_torch.ansatz.edit import shrink
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import warn
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.second_order import LaplaceSecondOrder
-from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.roots import mixed_roots
+from nosd_torch.optim.shrinking import shrunk
 from nosd_torch.solver.policies.correction import Occasion
 from nosd_torch.solver.policies.decision import Outlook
 from nosd_torch.solver.policies.extrapolation import Estimate, Point, Reached
@@ -112,12 +111,12 @@ class ErrorEstimator:
         rank 0.
         """
         size = size or self.psi.n_dets
-        largest = self.psi if size == self.psi.n_dets else self._relaxed(shrink(self.psi, size))
+        largest = self.psi if size == self.psi.n_dets else self._shrunk(self.psi, size)
         found = [point for point in self.points if point.n_dets < size]
-        shrunk = largest
+        psi = largest
         for smaller in self.policy.missing_sizes(found, size):
-            shrunk = self._relaxed(shrink(shrunk, smaller))
-            found = [*self._point(shrunk), *found]
+            psi = self._shrunk(psi, smaller)
+            found = [*self._point(psi), *found]
         top = self._point(largest)
         self._was_withheld = not top
         if top:
@@ -125,12 +124,15 @@ class ErrorEstimator:
         self._pause = self.policy.pause_after(outlook, self.steps_since_point)
         self.steps_since_point = 0
 
-    def _relaxed(self, psi: SlaterSum) -> SlaterSum:
-        single = starts_in_single(self.task, psi).action
-        optimizer = LBFGS(psi, self.task.work, mixed_precision=single, below=self.below)
-        for _ in range(self.policy.shrunk_steps):
-            optimizer.step()
-        return psi
+    def _shrunk(self, psi: SlaterSum, n_dets: int) -> SlaterSum:
+        return shrunk(
+            [psi],
+            self.task.work,
+            n_dets * psi.n_images,
+            self.policy.shrunk_steps,
+            in_single=lambda x: starts_in_single(self.task, x).action,
+            below=self.below,
+        )
 
     @torch.no_grad()
     def _point(self, psi: SlaterSum) -> list[Point]:

@@ -95,17 +95,10 @@ class OnePiece(dict):
     is_spent = False
 
     def __setitem__(self, key, value):
-        if OnePiece.is_spent:
+        if self.is_spent:
             raise Interrupted
-        OnePiece.is_spent = True
+        self.is_spent = True
         super().__setitem__(key, value)
-
-    def setdefault(self, key, default):
-        super().__setitem__(key, OnePiece(self.get(key, default)))
-        return self[key]
-
-    def plain(self):
-        return {k: x.plain() if isinstance(x, OnePiece) else x for k, x in self.items()}
 
 
 @pytest.mark.parametrize(("fitted", "max_dets"), [(False, None), (True, 1)])
@@ -126,12 +119,11 @@ def test_a_correction_that_is_ended_after_each_piece_comes_to_the_same(
     assert expected == pytest.approx(in_large_pieces, abs=1e-5 if max_dets else 1e-12)
     kept, found = OnePiece(), None
     for _ in range(len(shares) + 15):
-        OnePiece.is_spent = False
         try:
             found = finished(correction_steps(psi, ham, max_dets, kept=kept)).energy
             break
         except Interrupted:
-            torch.save(kept.plain(), file := io.BytesIO())
+            torch.save(dict(kept), file := io.BytesIO())
             kept = OnePiece(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert found == pytest.approx(expected, abs=1e-12)
     assert len(kept) == 1

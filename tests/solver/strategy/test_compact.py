@@ -9,7 +9,7 @@ from pyscf import fci
 
 import nosd_torch as nosd
 from nosd_torch.ansatz.lowdin import lowdin_expansion, lowdin_size
-from nosd_torch.solver.strategy import bounded_fit, compact, size
+from nosd_torch.solver.strategy import compact, size
 from tests import systems
 
 
@@ -70,7 +70,7 @@ def test_a_default_export_does_bounded_work_and_tells_its_loss(
     original = [optimizer.step() for _ in range(30)][-1]
     monkeypatch.setattr(compact, "LOSSLESS_SIZE", most)
     monkeypatch.setattr(compact, "FIT_SIZE", most)
-    monkeypatch.setattr(bounded_fit, "WORK", 35 * size.STEP_OVERHEAD)
+    monkeypatch.setattr(compact, "WORK", 35 * size.STEP_OVERHEAD)
     steps, step = [], nosd.LBFGS.step
     monkeypatch.setattr(nosd.LBFGS, "step", lambda self: steps.append(1) or step(self))
     with pytest.warns(nosd.NosdWarning, match=r"loses .* mHa.*<S\^2>"):
