@@ -217,6 +217,8 @@ def full_name(psi: SlaterSum, ham: Hamiltonian, multiplicity: int) -> Name:
         if psi.projector.orders or not ham.symmetries.irreps:
             return plain
         labelled, share = _labelled(psi, ham)
+        if not labelled.projector.sector.has_named_irrep:  # no operation acts on these orbitals
+            return plain
         name = full_name(labelled, ham, multiplicity)
         is_pure = name.is_certain and share * name.dimension > 1 - _IMPURITY
         return name if is_pure else plain._replace(is_certain=False)
