@@ -54,10 +54,9 @@ def _add_system(parser: argparse.ArgumentParser, *, frames: bool, fcidump: bool)
 def _add_storage(add: Callable[..., object]) -> None:
     add("--seed", type=int, help="default: 0")
     add("--device", help="cpu (default) or cuda")
-    add("--memory", type=float, metavar="GIB", help="default: most of what is free")
     add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
-    add("--resume", action="store_true", help="go on with the run in --out")
-    add("--overwrite", action="store_true", help="replace the run in --out")
+    add("--resume", action="store_true", help="go on with the job in --out")
+    add("--overwrite", action="store_true", help="replace the job in --out")
 
 
 def _add_solve(parser: argparse.ArgumentParser, *, several_roots: bool = True) -> None:
@@ -99,7 +98,7 @@ def _add_solve(parser: argparse.ArgumentParser, *, several_roots: bool = True) -
     add("--init", choices=["auto", "random"], help="start near the mean field (auto), or anywhere")
     add("--start", metavar="RUN", help="start from a stored run, of any size or a nearby geometry")
     add("--steps", type=int, metavar="N", help="stop after N more steps for each root")
-    add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
+    add("--max-time", type=float, metavar="SECONDS", help="end the whole job within this time")
     add("--target", type=float, metavar="ENERGY", help="stop at this energy")
     add(
         "--accuracy",
@@ -114,6 +113,7 @@ def _add_solve(parser: argparse.ArgumentParser, *, several_roots: bool = True) -
         help="stop when the state is this close to it",
     )
     add("--tolerance", type=float, metavar="HARTREE", help="stop when 20 steps gain less")
+    add("--memory", type=float, metavar="GIB", help="default: most of what is free")
     _add_storage(add)
 
 
@@ -146,55 +146,46 @@ def _add_spectrum(parser: argparse.ArgumentParser) -> None:
         metavar="HARTREE",
         help="of each excitation energy; default: 0.0011, or 0.03 eV, and 0.0003 for a ladder",
     )
-    add("--max-time", type=float, metavar="SECONDS", help="default: 1500")
+    add(
+        "--max-time",
+        type=float,
+        metavar="SECONDS",
+        help="of the whole job; default: 1500 for the steps",
+    )
+    add("--memory", type=float, metavar="GIB", help="default: most of what is free")
     _add_storage(add)
 
 
-def _add_sampling_limits(parser: argparse.ArgumentParser, count_flag: str, count_help: str) -> None:
-    """When a Monte Carlo run ends. Each kind counts its work with a flag of its own."""
+def _add_sampling(
+    parser: argparse.ArgumentParser, name: str, walkers: int
+) -> Callable[..., object]:
+    """The flags that VMC and AFQMC share. Returns the function that adds further ones."""
+    parser.add_argument("run", help="a run's folder")
     add = parser.add_argument_group(
-        "the end (default: 1 mHa or 600 s)", argument_default=argparse.SUPPRESS
+        "the work (by default until 1 mHa or 600 s)", argument_default=argparse.SUPPRESS
     ).add_argument
+    add("--out", metavar="FOLDER", help=f"default: {name}, inside the run's folder")
+    add("--root", type=int, help="which state, from 0")
+    add("--walkers", type=int, metavar="N", help=f"over all ranks; default: {walkers}")
     add("--error", type=float, metavar="HARTREE", help="stop at this statistical error bar")
-    add(count_flag, type=int, metavar="N", help=count_help)
-    add("--max-time", type=float, metavar="SECONDS", help="stop after this time")
-    add("--checkpoint-every", type=float, metavar="SECONDS", help="default: 30")
+    add("--max-time", type=float, metavar="SECONDS", help="end the whole job within this time")
+    _add_storage(add)
+    return add
 
 
 def _add_vmc(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", help="a run's folder")
-    parser.add_argument("--out", metavar="FOLDER", help="default: vmc, inside the run's folder")
-    parser.add_argument("--device", default="cpu", help="cpu (default) or cuda")
-    parser.add_argument("--resume", action="store_true", help="go on with the stored VMC run")
-    parser.add_argument("--overwrite", action="store_true", help="replace the stored VMC run")
-    add = parser.add_argument_group("the work", argument_default=argparse.SUPPRESS).add_argument
-    add("--root", type=int, help="which state, from 0")
-    add(
-        "--max-dets",
-        type=int,
-        metavar="K",
-        help="first cut the state to K written-out determinants",
-    )
-    add("--walkers", type=int, metavar="N", help="over all ranks; default: 1000")
+    add = _add_sampling(parser, "vmc", 1000)
+    add("--max-dets", type=int, metavar="K", help="first cut the state to K written-out ones")
     add("--train-steps", type=int, metavar="N", help="for the Jastrow factor; default: 40")
     add("--joint-steps", type=int, metavar="N", help="then for the determinants too; default: 60")
-    add("--seed", type=int, help="default: 0")
-    _add_sampling_limits(parser, "--samples", "stop when each walker has given N in all")
+    add("--samples", type=int, metavar="N", help="stop when each walker has given N in all")
 
 
 def _add_afqmc(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", help="a run's folder")
-    parser.add_argument("--out", metavar="FOLDER", help="default: afqmc, inside the run's folder")
-    parser.add_argument("--device", default="cpu", help="for the trial: cpu (default) or cuda")
-    parser.add_argument("--resume", action="store_true", help="go on with the stored AFQMC run")
-    parser.add_argument("--overwrite", action="store_true", help="replace the stored AFQMC run")
-    add = parser.add_argument_group("the work", argument_default=argparse.SUPPRESS).add_argument
-    add("--root", type=int, help="which state, from 0")
+    add = _add_sampling(parser, "afqmc", 128)
     add("--max-dets", type=int, metavar="K", help="the trial's largest size; default: up to 256")
-    add("--walkers", type=int, metavar="N", help="over all MPI ranks; default: 128")
     add("--timestep", type=float, metavar="TAU", help="in atomic units; default: 0.01")
-    add("--seed", type=int, help="default: 0")
-    _add_sampling_limits(parser, "--blocks", "stop after N blocks of 0.2 atomic units in all")
+    add("--blocks", type=int, metavar="N", help="stop after N blocks of 0.2 atomic units in all")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -1,12 +1,13 @@
 """What each command does."""
 
-import inspect
 import itertools
 import os
 import sys
+import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,24 @@ import torch
 import torch.distributed as dist
 
 import nosd_torch as nosd
+from nosd_torch.cli.inspection import inspect_runs
 from nosd_torch.cli.report import report
+from nosd_torch.driver.clock import counting_from, every
 from nosd_torch.driver.devices import checked_device, naming_full_memory
+from nosd_torch.driver.displays import QUIET_SECONDS, ProgressBar
+from nosd_torch.driver.layouts import RUN
 from nosd_torch.driver.signals import absorbing_signals
-from nosd_torch.errors import InputError, warn
-from nosd_torch.jobs.plots import draw_analysis, draw_run, draw_scan, draw_spectrum
-from nosd_torch.jobs.sampling.job import run_vmc
+from nosd_torch.errors import InputError
 from nosd_torch.jobs.scan import count_frames, table
+from nosd_torch.jobs.spectra.options import SpectrumOptions
 from nosd_torch.solver.run.check import check_device
-from nosd_torch.system.hamiltonian.compare import same_physics
-from nosd_torch.system.orbitals.molden import orbital_numbers
+from nosd_torch.solver.strategy.options import Options
 from nosd_torch.system.readers.kind import input_kind
 
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
 _WATER = "O 0 0 -0.009; H 0 1.515263 -1.058898; H 0 -1.515263 -1.058898"
 _WATER_FULL_CI = -76.241860
+_SYSTEM = ("basis", "ecp", "charge", "spin", "unit", "frozen", "active", "x2c")
 
 
 def _hamiltonian(args: Namespace) -> nosd.Hamiltonian:
@@ -121,10 +125,6 @@ def _ranks(options: dict[str, Any]) -> Iterator[int]:
         ) from None
 
 
-def _solve(ham: nosd.Hamiltonian, out: Path, options: dict[str, Any]) -> dict[str, Any]:
-    return nosd.solve(ham, out=out, progress=True, **options).summary() | {"out": str(out)}
-
-
 def _own_device(name: str) -> str:
     """The checked name of this process's device. Under torchrun, each rank has its own GPU."""
     name = f"cuda:{os.environ['LOCAL_RANK']}" if _launched() and name.startswith("cuda") else name
@@ -132,12 +132,15 @@ def _own_device(name: str) -> str:
     return name
 
 
-def _options(args: Namespace, function: Callable[..., Any] = nosd.solve) -> dict[str, Any]:
-    """The flags that are arguments of a function, checked before anything slow begins."""
-    names = inspect.signature(function).parameters
-    options = {name: value for name, value in vars(args).items() if name in names and name != "out"}
-    options["device"] = _own_device(options.get("device", "cpu"))
-    if args.out is None and (options.get("resume") or options.get("overwrite")):
+def _options(args: Namespace, *others: str) -> dict[str, Any]:
+    """The flags that are a job's keywords, checked before anything slow begins."""
+    left_out = {"command", "json", "verbose", "input", "run", "out", "core_energy", "frame"}
+    left_out |= {*_SYSTEM}
+    options = {
+        name: value for name, value in vars(args).items() if name not in left_out - {*others}
+    }
+    options |= {"device": _own_device(options.get("device", "cpu")), "progress": True}
+    if "input" in args and args.out is None and (options.get("resume") or options.get("overwrite")):
         raise InputError("--resume and --overwrite need the run's folder. Pass it as --out.")
     for name in ("casscf", "nevpt2"):
         if options.get(name) and args.active is None:
@@ -145,35 +148,33 @@ def _options(args: Namespace, function: Callable[..., Any] = nosd.solve) -> dict
                 f"--{name} needs an active space in a geometry's basis. Choose one, as with "
                 "--active auto."
             )
+    if "basis" in others and args.basis is None:
+        raise InputError(
+            f"nosd {args.command} needs a geometry and a basis, as with --basis cc-pvdz."
+        )
     if "start" in options:
-        options["start"] = nosd.load(options["start"])
+        start = nosd.load(args.start)
+        stored = Path(args.start.removesuffix(RUN.checkpoint), RUN.checkpoint)
+        options["start"] = replace(
+            start, hamiltonian=replace(start.hamiltonian, input_files=(stored,))
+        )
     return options
 
 
 def _run(args: Namespace) -> dict[str, Any] | None:
     options = _options(args)
+    Options.of(**options)  # refuses bad values before the mean field
     ham = _hamiltonian(args)
     with _ranks(options) as rank, _folder(args.out, Path(args.input).stem, rank == 0) as out:
-        summary = _solve(ham, out, options)
-    return summary if rank == 0 else None
+        summary = nosd.solve(ham, out=out, **options).summary()
+    return summary | {"out": str(out)} if rank == 0 else None
 
 
 def _scan(args: Namespace) -> dict[str, Any] | None:
     path = Path(args.input)
-    options: dict[str, Any] = _options(args) | {"progress": True}
-    if args.basis is None:
-        raise InputError("A scan needs a basis. Pass one, as in --basis cc-pvdz.")
-    system: dict[str, Any] = {
-        name: getattr(args, name)
-        for name in ("charge", "spin", "unit", "frozen", "ecp", "active", "x2c")
-    }
+    options = _options(args, *_SYSTEM)
     with _ranks(options) as rank, _folder(args.out, path.stem, rank == 0) as out:
-
-        def draw(results: list[nosd.Result]) -> None:
-            if rank == 0:
-                draw_scan(*table(results), out / "scan.png")
-
-        results = nosd.scan(path, args.basis, out=out, on_frame=draw, **system, **options)
+        results = nosd.scan(path, out=out, **options)
     if rank:
         return None
     rows, coordinate = table(results)
@@ -184,20 +185,17 @@ def _scan(args: Namespace) -> dict[str, Any] | None:
 
 
 def _relax(args: Namespace) -> dict[str, Any]:
-    if args.basis is None:
-        raise InputError("A relaxation needs a geometry and a basis, as with --basis cc-pvdz.")
-    options = _options(args, nosd.relax) | _options(args)
+    options = _options(args, *_SYSTEM, "frame")
     with _folder(args.out, Path(args.input).stem, True) as out:
-        return nosd.relax(args.input, out=out, progress=True, **options)
+        return nosd.relax(args.input, out=out, **options)
 
 
 def _spectrum(args: Namespace) -> dict[str, Any]:
-    options = _options(args, nosd.spectrum)
+    options = _options(args)
+    SpectrumOptions.of(**options)
     ham = _hamiltonian(args)
     with _folder(args.out, Path(args.input).stem, True) as out:
-        summary = nosd.spectrum(ham, out=out, progress=True, **options).summary()
-        draw_spectrum(summary, out / "spectrum.png")
-    return summary | {"out": str(out)}
+        return nosd.spectrum(ham, out=out, **options).summary() | {"out": str(out)}
 
 
 def _water() -> nosd.Hamiltonian:
@@ -218,71 +216,10 @@ def _check(args: Namespace) -> dict[str, Any]:
 
 def _demo(args: Namespace) -> dict[str, Any]:
     with _folder(args.out, "demo", True) as out:
-        summary = _solve(_water(), out, {"accuracy": 1e-3, "state_accuracy": 1.594e-3})
+        found = nosd.solve(_water(), accuracy=1e-3, state_accuracy=1.594e-3, out=out, progress=True)
     print(f"See the curve with: tensorboard --logdir {out}", file=sys.stderr)
-    return summary | {"published": _WATER_FULL_CI, "error": summary["energy"] - _WATER_FULL_CI}
-
-
-def _root(path: str, root: int) -> nosd.Result:
-    result = nosd.load(path)
-    return result.of_root(root) if root else result
-
-
-def _analysis(result: nosd.Result, args: Namespace) -> dict[str, Any]:
-    groups = {}
-    for text in args.group or []:
-        name, has_name, numbers = text.rpartition("=")
-        members = orbital_numbers(numbers, result.hamiltonian.n_orbitals, "the state")
-        groups[name if has_name else numbers] = members
-    found = nosd.analyse(result.state, result.hamiltonian, groups=groups or None)
-    path = Path(args.plot or Path(args.run[0].removesuffix("state.pt"), "analysis.png"))
-    if not (args.plot or os.access(path.parent, os.W_OK)):
-        warn(f"{path.parent} is read-only, so there is no plot. Name a file with --plot.")
-        return found
-    draw_analysis(found, path)
-    return found | {"plot": str(path)}
-
-
-@torch.no_grad()
-def _inspect(args: Namespace) -> dict[str, Any]:
-    if len(args.run) > 1 and not args.extrapolate:
-        raise InputError("Several runs are for --extrapolate. Add it, or inspect one at a time.")
-    results = sorted((_root(path, args.root) for path in args.run), key=lambda x: x.energy)
-    psi = results[0].state
-    ham = results[0].hamiltonian
-    summary = results[0].summary() | {
-        "energy": float(nosd.energy(psi, ham)),
-        "spin_square": nosd.spin_square(psi),
-    }
-    if not all(same_physics(ham, x.hamiltonian) for x in results[1:]):
-        raise InputError(
-            "These runs belong to different Hamiltonians. Extrapolate over sizes of one system."
-        )
-    if args.variance or args.extrapolate:
-        variances = [nosd.variance(x.state, x.hamiltonian) for x in results]
-        summary["variance"] = variances[0]
-    if args.extrapolate:
-        estimate = nosd.extrapolate([x.energy for x in results], variances)
-        summary |= {
-            "extrapolated_energy": estimate.energy,
-            "extrapolation_uncertainty": estimate.uncertainty,
-            "extrapolation_is_variational": False,
-        }
-    if args.second_order:
-        summary["second_order"] = nosd.second_order(psi, ham)
-    if args.analyse or args.group:
-        summary |= _analysis(results[0], args)
-    elif args.plot:
-        draw_run(results[0], args.root, Path(args.plot))
-    if args.occupations:
-        summary["occupations"] = nosd.natural_orbitals(psi)[0].tolist()
-    if args.forces:
-        if results[0].nevpt2s:
-            warn("These are the forces of the variational energy. NEVPT2 has no gradient.")
-        summary["forces"] = nosd.forces(psi, ham).tolist()
-    if args.dipole:
-        summary["dipole"] = nosd.dipole(psi, ham).tolist()
-    return summary
+    yardstick = {"published": _WATER_FULL_CI, "error": found.energy - _WATER_FULL_CI}
+    return found.summary() | {"out": str(out)} | yardstick
 
 
 def _export(args: Namespace) -> dict[str, Any]:
@@ -307,35 +244,53 @@ def _export(args: Namespace) -> dict[str, Any]:
 
 
 def _vmc(args: Namespace) -> dict[str, Any] | None:
-    keywords = inspect.signature(run_vmc).parameters
-    options = {name: value for name, value in vars(args).items() if name in keywords}
-    options["device"] = _own_device(args.device)
+    options = _options(args, "out")
     with _ranks(options) as rank:
-        summary = run_vmc(progress=True, **options)
+        summary = nosd.run_vmc(args.run, **options)
     return summary if rank == 0 else None
 
 
 def _afqmc(args: Namespace) -> dict[str, Any] | None:
-    keywords = inspect.signature(nosd.run_afqmc).parameters
-    return nosd.run_afqmc(progress=True, **{k: v for k, v in vars(args).items() if k in keywords})
+    return nosd.run_afqmc(args.run, **_options(args, "out"))
 
 
-def dispatch(args: Namespace) -> int:
-    """Run a parsed command, and return its status. Standard output gets only its summary."""
+def _has_failed(summary: dict[str, Any]) -> bool:
+    """Whether a result has failed one of its own checks."""
+    checks = [value for key, value in summary.items() if key.endswith("_check")]
+    return "failed" in checks or summary.get("passed") is False
+
+
+def dispatch(args: Namespace, began: float) -> int:
+    """Run a parsed command, and return its status. Standard output gets only its summary.
+
+    `began` is the reading of `time.monotonic` from which a time limit counts.
+    """
     commands = {
         "run": _run,
         "scan": _scan,
         "spectrum": _spectrum,
         "relax": _relax,
         "demo": _demo,
-        "inspect": _inspect,
+        "inspect": inspect_runs,
         "export": _export,
         "vmc": _vmc,
         "afqmc": _afqmc,
         "check": _check,
     }
-    with redirect_stdout(sys.stderr), naming_full_memory(), absorbing_signals():
+
+    def show_life() -> None:
+        if not ProgressBar.is_shown:
+            print(f"nosd: still working, after {time.monotonic() - began:.0f} s", file=sys.stderr)
+
+    with (
+        redirect_stdout(sys.stderr),
+        naming_full_memory(),
+        absorbing_signals(),
+        counting_from(began),
+        every(QUIET_SECONDS, show_life),
+    ):
         summary = commands[args.command](args)
-    if summary is not None:
-        report(summary, args.json, args.command)
-    return int(summary is not None and summary.get("passed") is False)
+    if summary is None:
+        return 0
+    report(summary, args.json, args.command)
+    return int(_has_failed(summary))

@@ -3,6 +3,7 @@
 import logging
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -35,7 +36,8 @@ def _logging(verbose: bool) -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. The status is 0 for a result, 2 for bad input, and 130 if cut short."""
+    """Run one command. docs/cli.md lists the values of its exit status."""
+    began = time.monotonic()
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         arguments = build_parser().parse_args(argv)
@@ -45,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 print("nosd: reading the input", file=sys.stderr)
             from nosd_torch.cli.commands import dispatch
 
-            return dispatch(arguments)
+            return dispatch(arguments, began)
     except InputError as error:
         print(f"nosd: error: {error}", file=sys.stderr)
         return 2

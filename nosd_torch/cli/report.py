@@ -49,6 +49,7 @@ _LINES = {
     "plot": "Plot                {}",
     "dipole": "Dipole              {} a.u.",
     "forces": "Forces (Ha/bohr)    {}",
+    "gradient_check": "Gradient check      {} (forces need a stationary state)",
     "extrapolated_energy": "Extrapolated        {:.6f} Ha (not variational)",
     "extrapolation_uncertainty": "Uncertainty         {:.6f} Ha",
     "coordinate": "Coordinate          {}",
@@ -99,6 +100,7 @@ _RELAXED = {
     **{key: _LINES[key] for key in ("energy", "term")},
     "positions": "Positions (Å)       {}",
     "largest_force": "Largest force       {:.1e} Ha/bohr",
+    "gradient_check": _LINES["gradient_check"],
     "frequencies": "Frequencies (1/cm)  {}",
     **{key: _LINES[key] for key in ("dipole", "n_dets", "steps", "seconds", "stopped_by", "out")},
 }

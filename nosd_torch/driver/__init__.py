@@ -1,1 +1,1 @@
-"""The one loop behind `solve`, scans and VMC, with its callbacks and its folder on disk."""
+"""The one runner of all jobs, with their options, limits, displays and folders."""

@@ -1,74 +1,108 @@
-"""The callbacks that show a job: a progress bar on standard error, and TensorBoard.
-
-Both open at the first report, so that a job that is refused leaves no trace.
-"""
+"""What shows a job: a progress bar on standard error, and curves for TensorBoard."""
 
 import sys
+import threading
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self
 
 from tqdm import tqdm
 
+from nosd_torch.driver.clock import every
 from nosd_torch.driver.events import EventLog
-from nosd_torch.driver.loop import Callback, Report
+from nosd_torch.driver.loop import Report
 
 _REDRAW_SECONDS_ON_TERMINAL = 0.2
-_REDRAW_SECONDS_IN_LOG = 5.0
+QUIET_SECONDS = 5.0
+"""The longest that a busy job goes without a sign of life."""
 
 
-class ProgressBar(Callback):
-    """Counts the steps, out of `total` if that is known, and shows the job's status."""
+class ProgressBar:
+    """Counts a job's steps and shows its status, as a context manager.
 
-    def __init__(self, total: int | None = None, unit: str = "steps") -> None:
-        self._total = total
+    It opens at the first report, so that a job that is refused leaves no trace. Its clock goes on
+    during long pieces of work.
+    """
+
+    is_shown: ClassVar[bool] = False
+
+    def __init__(self, unit: str) -> None:
         self._unit = unit
         self._progress: Any = None
+        self._opening = threading.Lock()
+        self._stack = ExitStack()
 
-    def on_report(self, report: Report) -> None:
-        if self._progress is None:
-            pause = _REDRAW_SECONDS_ON_TERMINAL if sys.stderr.isatty() else _REDRAW_SECONDS_IN_LOG
-            self._progress = tqdm(
-                initial=report.number,
-                total=self._total,
-                unit=f" {self._unit}",
-                mininterval=pause,
-                miniters=0,
-                postfix=report.status,
-            )
-        self._progress.set_postfix_str(report.status, refresh=False)
-        self._progress.update(report.number - self._progress.n)
+    def __enter__(self) -> Self:
+        ProgressBar.is_shown = True
+        self._stack.enter_context(
+            every(QUIET_SECONDS, lambda: self._opened(Report(0, "preparing")).refresh())
+        )
+        return self
+
+    def _opened(self, first: Report) -> Any:
+        with self._opening:
+            if self._progress is None:
+                self._progress = tqdm(
+                    initial=first.number,
+                    unit=f" {self._unit}",
+                    mininterval=_REDRAW_SECONDS_ON_TERMINAL
+                    if sys.stderr.isatty()
+                    else QUIET_SECONDS,
+                    miniters=0,
+                    postfix=first.status,
+                )
+        return self._progress
+
+    def show(self, report: Report, total: int | None) -> None:
+        """Move on to this report, out of `total` if that is known."""
+        progress = self._opened(report)
+        progress.total = total
+        progress.set_postfix_str(report.status, refresh=False)
+        progress.update(report.number - progress.n)
 
     def __exit__(self, *failure: Any) -> None:
+        self._stack.close()
+        ProgressBar.is_shown = False
         if self._progress is not None:
             self._progress.close()
 
 
-class TensorBoard(Callback):
-    """Writes each report's scalars to a new event file.
+class Log(NamedTuple):
+    """One event file of a job.
 
-    Args:
-        folder: Where the file goes.
+    Attributes:
         steps_before: The steps of the checkpoint that the job resumes. TensorBoard drops any
             later events of the interrupted job.
         describe: Writes what the file should begin with, such as the job's settings.
+        within: A part of the job's folder, if the curves belong to that.
     """
 
-    def __init__(
-        self,
-        folder: Path,
-        steps_before: int,
-        describe: Callable[[EventLog], None] = lambda log: None,
-    ) -> None:
-        self._folder = folder
-        self._steps_before = steps_before
-        self._describe = describe
-        self._log: EventLog | None = None
+    steps_before: int = 0
+    describe: Callable[[EventLog], None] | None = None
+    within: str = ""
 
-    def on_report(self, report: Report) -> None:
-        if not report.scalars:
-            return
-        if self._log is None:
-            self._log = EventLog(self._folder, purge_step=self._steps_before + 1)
-            self._describe(self._log)
-        self._log.scalars(report.number, report.scalars)
+
+class TensorBoard:
+    """Writes the scalars of reports to `tensorboard/` in a job's folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._waiting: list[tuple[Log, Report]] = []
+        self._files: dict[str, EventLog] = {}
+
+    def add(self, log: Log, report: Report) -> None:
+        """Keep a report for the next `flush`."""
+        if report.scalars:
+            self._waiting.append((log, report))
+
+    def flush(self) -> None:
+        """Write the reports that were kept."""
+        for log, report in self._waiting:
+            if log.within not in self._files:
+                file = EventLog(self._folder / log.within / "tensorboard", log.steps_before + 1)
+                self._files[log.within] = file
+                if log.describe is not None:
+                    log.describe(file)
+            self._files[log.within].scalars(report.number, report.scalars)
+        self._waiting.clear()

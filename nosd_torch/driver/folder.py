@@ -1,134 +1,158 @@
-"""A job's folder: its lock, the rule for resuming, and the order in which files are replaced."""
+"""A job's folder: its lock, the rule for taking it, and how its files are replaced."""
 
+import errno
 import json
-from collections.abc import Callable
-from dataclasses import asdict
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
 
 import filelock
 
-from nosd_torch.driver.records import write_record
+from nosd_torch.driver.layouts import Layout
+from nosd_torch.driver.ledger import LEDGER, Ledger, checksum, matching
+from nosd_torch.driver.records import Files
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.files import replacing
+from nosd_torch.files import finish_replacing, replacing_together
 from nosd_torch.kernels.workers import agree, rank_and_size, sharing_bras
 
-Record = dict[str, Any]
+LEASE_SECONDS = 30.0
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
-class Layout(NamedTuple):
-    """The names of the files that one kind of job keeps."""
+def _locked(path: Path) -> filelock.BaseFileLock:
+    """Take a folder's lock, which the system frees however the process ends.
 
-    job: str  # what messages call it, such as "run"
-    checkpoint: str
-    hamiltonian: str
-    summary: str
+    Some file systems of clusters have no locks. There a job keeps renewing a lease, and another
+    waits to see whether it runs out.
+    """
+    lock: filelock.BaseFileLock = filelock.FileLock(path / ".lock", fallback_to_soft=False)
+    try:
+        lock.acquire(blocking=False)
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        lock = filelock.SoftFileLease(path / ".lease", lease_duration=LEASE_SECONDS)
+        lock.acquire(timeout=1.5 * LEASE_SECONDS)
+    return lock
 
 
 class Folder:
-    """The one writer of a job's folder, as a context manager. All ranks make one; rank 0 writes.
+    """The one writer of a job's folder. All ranks make one, and rank 0 writes.
 
-    The rule is the same for every job. A folder that holds a checkpoint needs `resume` or
-    `overwrite`, and `resume` without a checkpoint starts from the beginning, with a warning.
-    Without `locks`, it adds files to a folder that another job holds, and leaves that job's logs.
+    A folder holds one job. If it has one, the next needs `resume` or `overwrite`. `resume` without
+    a checkpoint starts from the beginning, with a warning. Neither lets a job replace one of its
+    `inputs`, or a file that is not as a job wrote it.
 
     Attributes:
-        resumes: Whether the job is to go on from the checkpoint in the folder.
-        leads: Whether this rank writes.
-        events: The folder for TensorBoard's files.
+        holds_this_job: Whether the folder has a checkpoint of this job, resumed or stored since.
     """
 
     def __init__(
-        self, path: Path, layout: Layout, *, resume: bool, overwrite: bool, locks: bool = True
+        self, path: Path, layout: Layout, inputs: Sequence[Path], resume: bool, overwrite: bool
     ) -> None:
-        if resume and overwrite:
-            raise InputError(
-                f"{option('resume', True)} cannot go with {option('overwrite', True)}. Choose one."
-            )
         self.path = path
-        self.layout = layout
-        self.events = path / "tensorboard"
-        self.leads = rank_and_size()[0] == 0
-        self._lock = (
-            filelock.FileLock(path / ".lock", blocking=False) if self.leads and locks else None
-        )
-        refusal = agree(self._claim(resume or overwrite) if self.leads else None)
+        self._layout = layout
+        self._lock: filelock.BaseFileLock | None = None
+        self._leads = rank_and_size()[0] == 0
+        resumes, refusal = False, None
+        out = option("out")
+        try:
+            if self._leads:
+                path.mkdir(parents=True, exist_ok=True)
+                self._lock = _locked(path)
+                finish_replacing(path)
+                self._ledger = Ledger(path)
+                resumes = (
+                    resume
+                    and layout.job in self._ledger.jobs
+                    and (path / layout.checkpoint).exists()
+                )
+                self._check(inputs, resumes, overwrite)
+        except InputError as error:
+            refusal = str(error)
+        except filelock.Timeout:
+            refusal = f"Another run is using {path}. Wait for it, or choose another {out}."
+        except OSError as error:
+            refusal = f"Cannot write to {path}: {error.strerror}. Choose another {out}."
+        self.holds_this_job, refusal = agree((resumes, refusal))
         if refusal:
             self.close()
             raise InputError(refusal)
-        has_checkpoint = agree((path / layout.checkpoint).exists())
-        if resume and not has_checkpoint:
+        if resume and not self.holds_this_job:
             warn(
                 f"There is no checkpoint in {path}, so the {layout.job} starts from the beginning."
             )
-        self.resumes = resume and has_checkpoint
-        self._holds_this_job = self.resumes
-        replaces = has_checkpoint and overwrite and locks
-        self._old_logs = list(self.events.glob("events.out.tfevents.*")) if replaces else []
 
-    def _claim(self, may_be_taken: bool) -> str | None:
-        """Lock the folder, or say why not. The system frees the lock however the process ends."""
-        path = self.path
-        out = option("out")
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            if self._lock is not None:
-                self._lock.acquire()
-        except filelock.Timeout:
-            return f"Another run is using {path}. Wait for it, or choose another {out}."
-        except OSError as error:
-            return f"Cannot write to {path}: {error.strerror}. Choose another {out}."
-        taken = any((path / x).exists() for x in (self.layout.checkpoint, self.layout.summary))
-        if taken and not may_be_taken:
-            return (
-                f"{path} already holds a {self.layout.job}. Pass {option('resume', True)} to go "
-                f"on, {option('overwrite', True)} to replace it, or another {out}."
+    def _check(self, inputs: Sequence[Path], resumes: bool, overwrite: bool) -> None:
+        """Refuse before any work if something could be lost."""
+        path, layout, ledger = self.path, self._layout, self._ledger
+        elsewhere = f"choose another {option('out')}"
+        if ledger.jobs and not (resumes or overwrite):
+            held = layout.job if layout.job in ledger.jobs else next(iter(ledger.jobs))
+            can_resume = held == layout.job and (path / layout.checkpoint).exists()
+            go_on = f"{option('resume', True)} to go on, " if can_resume else ""
+            raise InputError(
+                f"{path} already holds a {held}. Pass {go_on}{option('overwrite', True)} to "
+                f"replace it, or {elsewhere}."
             )
-        return None
-
-    def check_settings(self, stored: Any, given: Any) -> None:
-        """Refuse to resume with settings that contradict the stored ones.
-
-        Both are dataclasses of one type. A field that is left at its default contradicts nothing.
-        """
-        kept, defaults = asdict(stored), asdict(type(given)())
-        for name, value in asdict(given).items():
-            if value not in (kept[name], defaults[name]):
+        own = ledger.names(layout.job) if resumes else ledger.traces()
+        in_the_way = matching(path, layout.patterns)
+        at_risk = {(path / name).resolve() for name in (*in_the_way, *own)}
+        for file in inputs:
+            if file.resolve() in at_risk:
                 raise InputError(
-                    f"The {self.layout.job} in {self.path} has {name} {kept[name]!r}, not "
-                    f"{value!r}. Leave out {option(name)}, or choose another {option('out')}."
+                    f"{file} is an input of this {layout.job}, which would replace it. Work from a "
+                    f"copy in another place, or {elsewhere}."
+                )
+        for name in in_the_way:
+            if name not in own:
+                raise InputError(
+                    f"The {layout.job} would replace {path / name}, which no job here wrote, or "
+                    f"which is damaged or was changed since. Move it away, or {elsewhere}."
                 )
 
-    def save(
-        self,
-        checkpoint: Callable[[], Record],
-        hamiltonian: Callable[[], Record],
-        summary: Callable[[], Record],
-    ) -> None:
-        """Replace the checkpoint in one move. Until the first save, an older job stays whole.
+    def _may_write(self, name: str) -> bool:
+        """Whether the place is free or a job's own. A file may have come since the job began."""
+        target = self.path / name
+        is_free = not (os.path.lexists(target) or target.parent.is_file())
+        if is_free or any(self._ledger.owns(job, name) for job in self._ledger.jobs):
+            return True
+        message = f"{target} is not as the {self._layout.job} wrote it, so it is not replaced."
+        if name.endswith(".pt"):
+            raise InputError(f"{message} Move it away, and go on with {option('resume', True)}.")
+        warn(message)
+        return False
 
-        All ranks call this, but only rank 0 calls the three functions that make the records.
+    def _write(self, files: Files, is_final: bool) -> None:
+        job, ledger = self._layout.job, self._ledger
+        if self.holds_this_job:
+            jobs = ledger.jobs | {job: dict(ledger.jobs[job])}
+            old = matching(self.path, self._layout.final) if is_final else []
+            old = [name for name in old if ledger.owns(job, name)]
+        else:
+            jobs, old = {job: {}}, ledger.traces()
+        due = [k for k, file in files.items() if not (file.is_constant and k in jobs[job])]
+        obsolete = [name for name in old if name not in files]
+        with replacing_together(self.path, obsolete) as staging:
+            for name in filter(self._may_write, due):
+                (staging / name).parent.mkdir(exist_ok=True)
+                files[name].write(staging / name)
+                jobs[job][name] = checksum(staging / name)
+            (staging / LEDGER).write_text(json.dumps(jobs, indent=1))
+        ledger.jobs = jobs
+
+    def store(self, files: Files, *, is_final: bool) -> None:
+        """Replace all these files in one move, which also removes any job that is overwritten.
+
+        All ranks must call this together.
         """
-        if self.leads:
+        if self._leads:
             with sharing_bras(False):
-                if not self._holds_this_job:
-                    (self.path / self.layout.checkpoint).unlink(missing_ok=True)
-                    for log in self._old_logs:
-                        log.unlink(missing_ok=True)
-                    write_record(self.path / self.layout.hamiltonian, hamiltonian())
-                    self._holds_this_job = True
-                write_record(self.path / self.layout.checkpoint, checkpoint())
-                with replacing(self.path / self.layout.summary) as temporary:
-                    temporary.write_text(json.dumps(summary(), indent=2) + "\n")
+                self._write(files, is_final)
+        self.holds_this_job = True
         agree(None)  # the other ranks wait here, and not in a sum on the device
 
     def close(self) -> None:
         """Release the lock."""
         if self._lock is not None:
             self._lock.release()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *failure: Any) -> None:
-        self.close()

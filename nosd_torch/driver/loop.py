@@ -1,16 +1,16 @@
-"""The driver: it takes a job's reports one by one, and shows each to the callbacks.
+"""Work as a generator, which yields a `Report` after each piece and returns its outcome.
 
-A job is a generator. It yields a `Report` after each piece of work, and returns why it ended.
-Callbacks watch the reports and may ask for a stop. The job sees that in `Stop.reason` when it
-resumes, and then does what little remains to leave a usable result.
+The runner shows the reports to its callbacks, which may ask for a stop. The work sees that in
+`Stop.reason` when it goes on, and then does what little remains to leave a usable result.
 """
 
-from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import ExitStack
+import math
+import time
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
-from types import TracebackType
-from typing import Any, Self, TypeVar, cast
+from typing import Any, TypeVar, cast
 
+from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.kernels.workers import agree
 
 _T = TypeVar("_T")
@@ -26,77 +26,27 @@ class Report:
         status: A few words for the progress bar.
         scalars: Numbers for TensorBoard.
         step: The record for the user's callback if the work was a step, and otherwise None.
+        is_milestone: Whether a checkpoint is due whatever the time, as after a frame of a scan.
     """
 
     number: int
     status: str
     scalars: Mapping[str, float] = field(default_factory=dict)
     step: Any = None
+    is_milestone: bool = False
 
 
 @dataclass
 class Stop:
-    """Why a callback wants the job to end, or None. It is the same on all ranks."""
+    """Why the work is to end, or None. It is the same on all ranks."""
 
     reason: str | None = None
 
 
-Job = Callable[[Stop], Generator[Report, None, str]]
+Work = Generator[Report, None, _T]
 
 
-class Callback:
-    """Watches a job. It is a context manager that stays open for as long as the job runs."""
-
-    def __enter__(self) -> Self:
-        return self
-
-    def on_report(self, report: Report) -> None:
-        """Called after each piece of work."""
-
-    def reason_to_stop(self) -> str | None:
-        """Asked after each piece of work. With several ranks, the answer of rank 0 counts."""
-        return None
-
-    def on_end(self, stopped_by: str) -> None:
-        """Called once the job has ended without an error."""
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        """Release what the callback holds."""
-
-
-def drive(job: Job, callbacks: Sequence[Callback]) -> str:
-    """Run a job to its end, and return why it ended.
-
-    If several callbacks ask for a stop, the first in the list gives the reason.
-    """
-    stop = Stop()
-    with ExitStack() as stack:
-        for callback in callbacks:
-            stack.enter_context(callback)
-        reports = job(stop)
-        while True:
-            try:
-                report = next(reports)
-            except StopIteration as end:
-                stopped_by: str = end.value
-                break
-            for callback in callbacks:
-                callback.on_report(report)
-            reasons = (callback.reason_to_stop() for callback in callbacks)
-            stop.reason = agree(next(filter(None, reasons), stop.reason))
-        for callback in callbacks:
-            callback.on_end(stopped_by)
-    return stopped_by
-
-
-def reporting(
-    work: Generator[_U, None, _T], report: Callable[[_U], Report]
-) -> Generator[Report, None, _T]:
+def reporting(work: Generator[_U, None, _T], report: Callable[[_U], Report]) -> Work[_T]:
     """Pass on what a piece of work yields, as reports, and return its result."""
     while True:
         try:
@@ -104,6 +54,32 @@ def reporting(
         except StopIteration as end:
             return cast(_T, end.value)
         yield report(progress)
+
+
+def until(deadline: float, work: Callable[[Stop], Work[_T]], stop: Stop) -> Work[_T]:
+    """Give work a stop of its own, which also says "time" from a reading of `time.monotonic` on."""
+    own = Stop(stop.reason)
+    reports = work(own)
+    while True:
+        try:
+            report = next(reports)
+        except StopIteration as end:
+            return cast(_T, end.value)
+        yield report
+        is_late = math.isfinite(deadline) and agree(time.monotonic() >= deadline)
+        own.reason = stop.reason or own.reason or ("time" if is_late else None)
+
+
+def droppable(work: Work[_T], stop: Stop) -> Work[_T]:
+    """Work that raises `Interrupted` once it is to stop, even in the middle of a piece."""
+    while stop.reason is None:
+        try:
+            with interruptible():
+                report = next(work)
+        except StopIteration as end:
+            return cast(_T, end.value)
+        yield report
+    raise Interrupted(stop.reason)
 
 
 def finished(work: Generator[Any, None, _T]) -> _T:

@@ -1,31 +1,42 @@
-"""Hold Ctrl-C and SIGTERM back until a job is saved."""
+"""Hold Ctrl-C and SIGTERM back until a job is saved, and end work that can be dropped."""
 
+import _thread
+import math
 import signal
 import threading
-from collections.abc import Generator, Iterator
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import TypeVar, cast
+from typing import TypeVar
 
+from nosd_torch.driver.clock import every
 from nosd_torch.kernels.workers import rank_and_size
 
 _T = TypeVar("_T")
-_U = TypeVar("_U")
+
+_WAKE = signal.SIGURG  # makes the main thread look at the clock; programs ignore it by default
+_WAKE_SECONDS = 0.1
 
 # A new thread starts with the defaults, which suits signals: only the main thread gets them.
 _caught: ContextVar[list[int] | None] = ContextVar("caught", default=None)
 _interruptible: ContextVar[bool] = ContextVar("interruptible", default=False)
 _absorbing: ContextVar[bool] = ContextVar("absorbing", default=False)
+_cutoff: ContextVar[float] = ContextVar("cutoff", default=math.inf)
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal has ended an `interruptible` block."""
+    """Work that can be dropped was ended. The `reason` is "interrupt" for a signal, or "time"."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__()
+        self.reason = reason
 
 
 @contextmanager
-def _set(variable: ContextVar[bool]) -> Iterator[None]:
-    token = variable.set(True)
+def _set(variable: ContextVar[_T], value: _T) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
@@ -35,6 +46,11 @@ def _set(variable: ContextVar[bool]) -> Iterator[None]:
 def signal_arrived() -> bool:
     """Whether a signal is being held back."""
     return bool(_caught.get())
+
+
+def _interrupt_if_due() -> None:
+    if _interruptible.get() and (signal_arrived() or time.monotonic() >= _cutoff.get()):
+        raise Interrupted("interrupt" if signal_arrived() else "time")
 
 
 @contextmanager
@@ -51,12 +67,12 @@ def holding_signals() -> Iterator[None]:
     def note(number: int, frame: FrameType | None) -> None:
         if number == signal.SIGINT and caught:
             raise KeyboardInterrupt
-        caught.append(number)
-        if _interruptible.get():
-            raise Interrupted
+        if number != _WAKE:
+            caught.append(number)
+        _interrupt_if_due()
 
     token = _caught.set(caught)
-    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous = {x: signal.signal(x, note) for x in (signal.SIGINT, signal.SIGTERM, _WAKE)}
     try:
         yield
     finally:
@@ -68,29 +84,33 @@ def holding_signals() -> Iterator[None]:
 
 
 @contextmanager
+def cutting_off(moment: float) -> Iterator[None]:
+    """End `interruptible` work from this reading of `time.monotonic` on.
+
+    Only within `holding_signals`, and so on the main thread, can work be ended half-way.
+    """
+    if math.isinf(moment):
+        yield
+        return
+    is_handled = _caught.get() is not None
+
+    def wake() -> None:
+        if is_handled and time.monotonic() >= moment:
+            _thread.interrupt_main(_WAKE)
+
+    with _set(_cutoff, min(moment, _cutoff.get())), every(_WAKE_SECONDS, wake):
+        yield
+
+
+@contextmanager
 def interruptible() -> Iterator[None]:
-    """Mark work that may last many steps and can be dropped: a signal raises `Interrupted` in it.
+    """Mark work that may last many steps and can be dropped. `Interrupted` may be raised in it.
 
     Several ranks cannot leave a collective operation at different moments, so they finish the work.
     """
-    if rank_and_size()[1] > 1:
+    with _set(_interruptible, rank_and_size()[1] == 1):
+        _interrupt_if_due()
         yield
-        return
-    with _set(_interruptible):
-        if signal_arrived():
-            raise Interrupted
-        yield
-
-
-def droppable(work: Generator[_U, None, _T]) -> Generator[_U, None, _T]:
-    """The same work, `interruptible` while it runs but not while it has yielded."""
-    while True:
-        try:
-            with interruptible():
-                progress = next(work)
-        except StopIteration as end:
-            return cast(_T, end.value)
-        yield progress
 
 
 @contextmanager
@@ -99,5 +119,5 @@ def absorbing_signals() -> Iterator[None]:
 
     The command line uses it, so that it can print the summary and exit with status 0.
     """
-    with _set(_absorbing):
+    with _set(_absorbing, True):
         yield

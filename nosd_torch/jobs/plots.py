@@ -1,6 +1,5 @@
 """Figures that the commands draw."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,25 +8,10 @@ from typing import Any
 from pyscf.data.nist import HARTREE2EV
 
 from nosd_torch.errors import InputError
-from nosd_torch.files import replacing
+from nosd_torch.files import PLOT_MARKS, replacing
 from nosd_torch.solver.run.result import Result
 
 _ESTIMATE = "estimate, not variational"
-# How each format stores the creator. A paper that embeds one of our PDFs has it in another place.
-_MARKS = {
-    "png": rb"tEXtCreator\x00nosd_torch",
-    "pdf": rb"/Creator \(nosd_torch\)[^>]*>>\nendobj\nxref",
-    "svg": rb"<cc:Agent>\s*<dc:title>nosd_torch<",
-}
-
-
-def is_own_plot(path: Path) -> bool:
-    """Whether this is a file whose metadata name nosd_torch as its creator."""
-    mark = _MARKS.get(path.suffix[1:].lower())
-    try:
-        return bool(mark and path.is_file() and re.search(mark, path.read_bytes()))
-    except OSError:
-        return False
 
 
 @contextmanager
@@ -36,7 +20,7 @@ def _panels(count: int, path: Path) -> Iterator[Any]:
     from matplotlib import figure, style  # a slow import, which most commands do without
 
     kind = path.suffix[1:].lower()
-    if kind not in _MARKS:
+    if kind not in PLOT_MARKS:
         raise InputError(f"Cannot tell the format of {path}. End its name in .png, .pdf or .svg.")
     with style.context(["default", {"text.parse_math": False}]):
         page = figure.Figure(figsize=(5.5 * count, 4.2), layout="constrained")

@@ -1,9 +1,13 @@
 """Follow one state through the geometries of a file, and tabulate the curve."""
 
-import csv
 import os
+import time
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,19 +15,28 @@ import numpy as np
 from pyscf.data.nist import BOHR
 from scipy.spatial.distance import pdist
 
-from nosd_torch.driver.callbacks import Interrupts, UserCallback
-from nosd_torch.driver.loop import Callback, Report, Stop, drive
-from nosd_torch.driver.signals import Interrupted, interruptible
+from nosd_torch.driver.clock import counting_from
+from nosd_torch.driver.job import Job
+from nosd_torch.driver.layouts import RUN, SCAN
+from nosd_torch.driver.loop import Report, Stop, Work, reporting
+from nosd_torch.driver.records import File, Files, table_file, within
+from nosd_torch.driver.runner import run_job
+from nosd_torch.driver.signals import interruptible
 from nosd_torch.errors import InputError, option
-from nosd_torch.files import replacing
+from nosd_torch.jobs.plots import draw_scan
 from nosd_torch.jobs.scanner import Scanner
-from nosd_torch.kernels.workers import rank_and_size, sharing_bras
+from nosd_torch.kernels.workers import agree
+from nosd_torch.solver.run.job import SolveJob
+from nosd_torch.solver.run.opening import start_files
 from nosd_torch.solver.run.result import Result
-from nosd_torch.solver.run.store import LAYOUT, read_checkpoint
+from nosd_torch.solver.run.store import Checkpoint, read_checkpoint
+from nosd_torch.solver.strategy.options import Options
+from nosd_torch.system.hamiltonian.from_geometry import named_files
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.orbitals.request import Active, Carried
-from nosd_torch.system.readers.geometry import read_frames
+from nosd_torch.system.readers.geometry import read_frames, read_geometry
 
+_SAME_DISTANCE = 1e-3  # bohr; a stored frame may have been made symmetric
 _COLUMNS = (
     "energy", "second_order", "estimate", "uncertainty", "term", "spin_square", "n_dets",
     "stopped_by",
@@ -69,28 +82,116 @@ def table(results: Sequence[Result]) -> tuple[list[dict[str, Any]], str]:
     return rows, name
 
 
-class _Table(Callback):
-    """Writes the curve so far as comma-separated values, after each frame."""
+def _folder(frame: int) -> str:
+    return f"frame-{frame:03}"
 
-    def __init__(self, path: Path) -> None:
+
+class _ScanJob(Job[Options]):
+    """One run after another, each with the whole time limit.
+
+    Args:
+        path: The file of the geometries.
+        system: The other arguments of `Hamiltonian.from_xyz`, without `active` and `frame`.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        system: dict[str, Any],
+        scanner: Scanner,
+        on_frame: Callable[[list[Result]], object] | None,
+    ) -> None:
+        super().__init__(replace(Options.of(**scanner.options), max_time=None))
+        self.results: list[Result] = []
+        self.layout = SCAN if scanner.track.rule is None else SCAN.with_orbitals()
+        named = named_files(system["basis"], system["ecp"], scanner.track.rule)
+        self.inputs = path, *named, *start_files(self.options.start)
         self._path = path
+        self._system = system
+        self._scanner = scanner
+        self._on_frame = on_frame
+        self._n_frames = count_frames(path)
+        self._stored: list[Checkpoint] = []
+        self._runs: list[SolveJob] = []
 
-    def on_report(self, report: Report) -> None:
-        rows, _ = table(report.step)
-        with (
-            replacing(self._path) as temporary,
-            open(temporary, "w", encoding="utf-8", newline="") as file,
-        ):
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
+    def resume(self, folder: Path) -> None:
+        folders = (folder / _folder(frame) for frame in count(1))
+        self._stored = list(
+            map(read_checkpoint, takewhile(lambda x: (x / RUN.checkpoint).exists(), folders))
+        )
+        reading = {name: self._system[name] for name in ("charge", "spin", "unit")}
+        for frame, stored in enumerate(self._stored, 1):
+            old = molecule_of(stored.first_hamiltonian, "A scan").build().atom_coords()
+            with warnings.catch_warnings(action="ignore"):
+                atoms = read_geometry(self._path, frame=min(frame, self._n_frames), **reading).atoms
+            new = np.array([position for _, position in atoms])
+            is_same = old.shape == new.shape and np.allclose(
+                pdist(old), pdist(new), 0, _SAME_DISTANCE
+            )
+            if frame > self._n_frames or not is_same:
+                raise InputError(
+                    f"Frame {frame} of the scan in {folder} is not that of {self._path}. Resume "
+                    f"with its geometries, or choose another {option('out')}."
+                )
+
+    def _run_of(self, frame: int) -> SolveJob:
+        began = time.monotonic()
+        active = self._scanner.track.active
+        with warnings.catch_warnings(), interruptible():
+            if frame > 1:  # a scan stretches bonds on purpose
+                warnings.filterwarnings("ignore", ".*shortest bond is")
+            ham = Hamiltonian.from_xyz(self._path, frame=frame, active=active, **self._system)
+        resumes = frame <= len(self._stored)
+        if resumes and isinstance(active, Carried):
+            # The frame keeps its first orbitals, even if those of the frame before have moved on.
+            stored = self._stored[frame - 1].first_hamiltonian
+            old, new = (molecule_of(x, "A scan").description for x in (stored, ham))
+            ham = stored if old == new else ham
+        ham, keywords = self._scanner.prepare(ham, {})
+        options = Options.of(**keywords)
+        with counting_from(began) if frame > 1 else nullcontext():
+            run = SolveJob(ham, replace(options, given=frozenset()) if frame > 1 else options)
+        if resumes:
+            run.resume(Path(options.out or "", _folder(frame)))
+        return run
+
+    def work(self, stop: Stop) -> Work[str]:
+        for frame in range(1, self._n_frames + 1):
+            run = self._run_of(frame)
+            self._runs.append(run)
+            self.log = run.log._replace(within=_folder(frame))
+            yield from reporting(run.run(stop), partial(_of_frame, frame))
+            result = run.result
+            self.results.append(result)
+            self._scanner.follow(result)
+            status = f"frame {frame}: E = {result.energy:.7f}"
+            yield Report(result.steps, status, is_milestone=True)
+            if self._on_frame is not None and agree(bool(self._on_frame(list(self.results)))):
+                return "callback"
+            if stop.reason:
+                return stop.reason
+        return "frames"
+
+    @property
+    def has_state(self) -> bool:
+        return any(run.has_state for run in self._runs)
+
+    def files(self, stopped_by: str) -> Files:
+        """The frame under way, or else the last one with the table."""
+        frame = sum(run.has_state for run in self._runs)
+        run = self._runs[frame - 1]
+        if frame > len(self.results):
+            return within(_folder(frame), run.files("running"))
+        later = [x.result for x in self._stored[frame:] if x.result.stopped_by != "running"]
+        rows, coordinate = table(self.results + later)
+        return within(_folder(frame), run.files(self.results[-1].stopped_by)) | {
+            SCAN.summary: table_file(rows),
+            "scan.png": File(partial(draw_scan, rows, coordinate)),
+        }
 
 
-def _with_stored_orbitals(ham: Hamiltonian, folder: Path) -> Hamiltonian:
-    """A resumed frame keeps its first orbitals, even if those of the frame before have moved on."""
-    stored = read_checkpoint(folder).first_hamiltonian
-    old, new = (molecule_of(x, "A scan").description for x in (stored, ham))
-    return stored if old == new else ham
+def _of_frame(frame: int, report: Report) -> Report:
+    return replace(report, status=f"frame {frame}: {report.status}")
 
 
 def scan(
@@ -104,8 +205,6 @@ def scan(
     ecp: str | os.PathLike[str] | None = None,
     active: Active | None = None,
     x2c: bool = False,
-    out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
     on_frame: Callable[[list[Result]], object] | None = None,
     **options: Any,
 ) -> list[Result]:
@@ -123,13 +222,11 @@ def scan(
         ecp: The effective core potential, as for `Hamiltonian.from_xyz`.
         active: An active space, as for `Hamiltonian.from_pyscf`. All frames keep that of the first.
         x2c: Whether to include scalar relativity, by the spin-free X2C Hamiltonian.
-        out: A folder for `scan.csv`, and for each frame's stored run. Without it, nothing is
-            written.
-        resume: Whether to go on with the scan in `out`.
         on_frame: A function that is called with the results so far after each frame. If it returns
             a true value, the scan ends.
         **options: Keywords of `solve`. Limits on time and steps hold for each frame. Without
-            `state_accuracy`, `accuracy` is 1e-3 by default.
+            `state_accuracy`, `accuracy` is 1e-3 by default. `out` gets `scan.csv`, a plot, and a
+            run for each frame.
 
     Returns:
         The result of each frame, up to the one in which the scan was stopped.
@@ -141,52 +238,15 @@ def scan(
         >>> [round(x.estimate, 3) for x in nosd.scan("curve.xyz", "6-31g")]
         [-1.152, -1.127]
     """
-    if resume and out is None:
-        raise InputError(f"{option('resume', True)} needs the scan's folder as {option('out')}.")
-    n_frames = count_frames(Path(path))
-    scanner = Scanner(active=active, **options)
-    results: list[Result] = []
-
-    def hamiltonian(frame: int) -> Hamiltonian:
-        with warnings.catch_warnings(), interruptible():
-            if frame > 1:  # a scan stretches bonds on purpose
-                warnings.filterwarnings("ignore", ".*shortest bond is")
-            return Hamiltonian.from_xyz(
-                path,
-                basis,
-                charge=charge,
-                spin=spin,
-                unit=unit,
-                frozen=frozen,
-                frame=frame,
-                ecp=ecp,
-                active=scanner.active,
-                x2c=x2c,
-            )
-
-    def job(stop: Stop) -> Generator[Report, None, str]:
-        for frame in range(1, n_frames + 1):
-            folder = None if out is None else Path(out, f"frame-{frame:03}")
-            resumes = resume and folder is not None and (folder / LAYOUT.checkpoint).exists()
-            try:
-                ham = hamiltonian(frame)
-                if resumes and folder is not None and isinstance(scanner.active, Carried):
-                    ham = _with_stored_orbitals(ham, folder)
-                results.append(scanner(ham, out=folder, resume=resumes))
-            except Interrupted:  # before this frame had a state
-                if not results:
-                    raise
-                return "interrupt"
-            yield Report(frame, f"E = {results[-1].energy:.7f}", step=list(results))
-            if stop.reason or results[-1].stopped_by == "callback":
-                return stop.reason or "callback"
-        return "frames"
-
-    with sharing_bras(options.get("distributed", False)):
-        callbacks: list[Callback] = [Interrupts()]
-        if out is not None and rank_and_size()[0] == 0:
-            callbacks.append(_Table(Path(out, "scan.csv")))
-        if on_frame is not None:
-            callbacks.append(UserCallback(on_frame))
-        drive(job, callbacks)
-    return results
+    system = {
+        "basis": basis,
+        "charge": charge,
+        "spin": spin,
+        "unit": unit,
+        "frozen": frozen,
+        "ecp": ecp,
+        "x2c": x2c,
+    }
+    job = _ScanJob(Path(path), system, Scanner(active=active, **options), on_frame)
+    run_job(job)
+    return job.results

@@ -7,12 +7,11 @@ from typing import Any, Literal
 from nosd_torch.ansatz.edit import rotated, shrink
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
+from nosd_torch.jobs.track import Track
 from nosd_torch.observables.operators import overlap
 from nosd_torch.solver.policies.growth import GrowthPolicy
-from nosd_torch.solver.run.opening import over_orbitals_of
 from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.run.solve import solve
-from nosd_torch.system.hamiltonian.compare import carried_space
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.orbitals.request import Active
 
@@ -64,9 +63,7 @@ class Scanner:
         self.options = options
         if options.get("state_accuracy") is None:
             self.options = {"accuracy": _DEFAULT_ACCURACY} | options
-        self._anchor: Result | None = None
-        self.active = active
-        self._rule = active
+        self.track = Track(active)
 
     def __call__(self, geometry: Any, **options: Any) -> Result:
         """Solve the next geometry.
@@ -80,19 +77,37 @@ class Scanner:
             The result at that geometry.
         """
         ham = geometry if isinstance(geometry, Hamiltonian) else self._hamiltonian(geometry)
-        options = self.options | options
-        if self._anchor is not None:
-            options |= self._warm_start(self._anchor, ham, options)
-            ham = replace(ham, stated_irrep=_characters(options["start"][0], ham))
+        ham, options = self.prepare(ham, options)
         result = solve(ham, **options)
-        molecule = result.hamiltonian.molecule
-        if self._rule is not None and molecule is not None:
-            is_optimised = result.orbitals_converged is not None
-            self.active = carried_space(molecule, self._rule, is_optimised)
-        # Where levels cross, the irreps here may mix them. The next call then starts further back.
-        if self._anchor is None or ham.stated_irrep or not ham.symmetries.matrices("point"):
-            self._anchor = result
+        self.follow(result)
         return result
+
+    def prepare(
+        self, ham: Hamiltonian, options: dict[str, Any]
+    ) -> tuple[Hamiltonian, dict[str, Any]]:
+        """The arguments of `solve` for the next geometry.
+
+        Its start is one growth smaller than the state before, so that sizes can fall.
+        """
+        options = self.options | options
+        if self.track.anchor is None:
+            return ham, options
+        states = self.track.carried(ham).states
+        size = options.get("n_dets") or math.ceil(
+            states[0].n_dets / len(states) / GrowthPolicy().factor
+        )
+        start = [shrink(psi, min(size, psi.n_dets)) for psi in states]
+        if options.get("irrep") and states[0].projector.flip:
+            options["spin_parity"] = states[0].projector.sector.spin_parity
+        ham = replace(ham, stated_irrep=_characters(start[0], ham))
+        return ham, options | {"irrep": None, "start": start}
+
+    def follow(self, result: Result) -> None:
+        """Let the next geometry start from this result."""
+        ham = result.hamiltonian
+        # Where levels cross, the irreps here may mix them. The next call then starts further back.
+        is_mixed = not ham.stated_irrep and bool(ham.symmetries.matrices("point"))
+        self.track.follow(result, keeps_anchor=is_mixed and self.track.anchor is not None)
 
     def _hamiltonian(self, geometry: Any) -> Hamiltonian:
         from pyscf import gto, scf
@@ -105,19 +120,4 @@ class Scanner:
                 )
             geometry = self.mol.set_geom_(geometry, inplace=False)
         mf = scf.RHF(geometry).run(conv_tol=1e-11, chkfile=None)
-        return Hamiltonian.from_pyscf(mf, frozen=self.frozen, active=self.active)
-
-    @staticmethod
-    def _warm_start(before: Result, ham: Hamiltonian, options: dict[str, Any]) -> dict[str, Any]:
-        """The options that carry a state over. It is one growth smaller, so that sizes can fall."""
-        states = over_orbitals_of(ham, before).states
-        size = options.get("n_dets") or math.ceil(
-            states[0].n_dets / len(states) / GrowthPolicy().factor
-        )
-        carried: dict[str, Any] = {
-            "irrep": None,
-            "start": [shrink(psi, min(size, psi.n_dets)) for psi in states],
-        }
-        if options.get("irrep") and before.state.projector.flip:
-            carried["spin_parity"] = before.state.projector.sector.spin_parity
-        return carried
+        return Hamiltonian.from_pyscf(mf, frozen=self.frozen, active=self.track.active)

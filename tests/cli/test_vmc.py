@@ -7,12 +7,12 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 import nosd_torch as nosd
 from nosd_torch import vmc
 from nosd_torch.cli.main import main
 from nosd_torch.driver.events import last_step
-from nosd_torch.jobs.sampling.store import read
 from tests import systems
 from tests.stored import STORED
 
@@ -82,5 +82,5 @@ def test_two_ranks_share_the_walkers(run, capsys):
     words = [*launch, "-m", "--", "nosd_torch", "vmc", run, *SMALL, "--samples", "20"]
     shared = json.loads(subprocess.run(words, capture_output=True, check=True).stdout)
     assert shared["energy"] < shared["bare_energy"] - 3 * shared["error"]
-    assert len(read(Path(run, "vmc")).positions.unique(dim=0)) == 200
+    assert len(torch.load(Path(run, "vmc", "vmc.pt"))["positions"].unique(dim=0)) == 200
     assert summary(capsys, run, "--json", "--resume", "--samples", "22")["samples"] == 22

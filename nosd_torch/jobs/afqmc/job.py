@@ -1,37 +1,29 @@
-"""`run_afqmc`: the entry of an AFQMC run, and its job for the driver."""
+"""`run_afqmc`, and its job for the runner."""
 
 import math
 import os
-import time
-from collections.abc import Callable, Generator
 from dataclasses import replace
 from operator import methodcaller
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
 from nosd_torch.ansatz.all_electrons import require_unrestricted
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.callbacks import Checkpoints, Interrupts, TimeLimit, UserCallback
-from nosd_torch.driver.devices import checked_device
-from nosd_torch.driver.displays import ProgressBar, TensorBoard
-from nosd_torch.driver.folder import Folder
-from nosd_torch.driver.loop import Callback, Report, Stop, drive
-from nosd_torch.driver.signals import absorbing_signals, holding_signals
+from nosd_torch.driver.displays import Log
+from nosd_torch.driver.layouts import AFQMC
+from nosd_torch.driver.loop import Report, Stop, Work
+from nosd_torch.driver.runner import run_job
+from nosd_torch.driver.signals import absorbing_signals, holding_signals, interruptible
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.interop.afqmc import require_ipie
-from nosd_torch.jobs.afqmc.store import FOLDER, LAYOUT, Plan, Progress, read
-from nosd_torch.jobs.sampling.settings import Limits
+from nosd_torch.jobs.afqmc.store import AfqmcOptions, AfqmcState
+from nosd_torch.jobs.monte_carlo import MonteCarloJob
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.optim.budget import default_budget, require
-from nosd_torch.solver.run.store import LAYOUT as RUN_LAYOUT
-from nosd_torch.solver.run.store import load
 from nosd_torch.solver.strategy.compact import Compact, compact
-from nosd_torch.system.hamiltonian.compare import same_physics
 from nosd_torch.system.hamiltonian.full_basis import checked_integrals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.system.hamiltonian.record import to_record
 from nosd_torch.system.hamiltonian.unfrozen import (
     cholesky_form,
     full_basis_form,
@@ -95,104 +87,110 @@ def _require_memory(ham: Hamiltonian, walkers: int) -> None:
     require(needed, budget, "AFQMC", f"Lower {option('walkers')}, or use more machines.")
 
 
-@torch.no_grad()
-def _begun(run: Path, plan: Plan, ranks: int) -> Progress:
-    result = load(run).of_root(plan.root)
-    ham = result.hamiltonian
-    require_unrestricted(result.state, "AFQMC")
-    _require_memory(ham, plan.walkers // ranks)
-    if result.below:
-        warn("Only the phaseless constraint keeps this excited state from falling to a lower one.")
-    trial = _trial(result.state, ham, plan.max_dets)
-    if _has_inactive_orbitals(ham):
-        checked_integrals(ham, "AFQMC")
-        ham = replace(ham, molecule=with_canonical_core(ham, rdm1(trial.state).real.numpy()))
-    return Progress(plan, ham, trial.state, trial.energy)
+class _AfqmcJob(MonteCarloJob[AfqmcOptions]):
+    """Blocks of ipie's propagation, until the error bar is small enough. Rank 0 runs it."""
 
+    layout = AFQMC
+    unit = "blocks"
+    saves_on_failure = False  # the walkers of a failed block are of no use
+    _state: AfqmcState
 
-class _Job:
-    """Blocks of ipie's propagation, until the error bar is small enough."""
+    def __init__(self, run: str | os.PathLike[str], options: AfqmcOptions, ranks: "Ranks") -> None:
+        super().__init__(run, options)
+        self.total = options.blocks
+        self._ranks = ranks
+        self._n_orbitals = 0  # once the walkers are set up
 
-    def __init__(self, progress: Progress, limits: Limits, ranks: "Ranks", device: str) -> None:
+    @property
+    def has_state(self) -> bool:
+        return self._n_orbitals > 0
+
+    @torch.no_grad()
+    def _begin(self) -> None:
+        parent = self.parent()
+        ham = parent.hamiltonian
+        require_unrestricted(parent.state, "AFQMC")
+        _require_memory(ham, self.options.walkers // self._ranks.size)
+        if parent.below:
+            warn("Only the phaseless constraint keeps this state from falling to a lower one.")
+        trial = _trial(parent.state, ham, self.options.max_dets)
+        if _has_inactive_orbitals(ham):  # the frozen orbitals become the first of the core
+            checked_integrals(ham, "AFQMC")
+            ham = replace(ham, molecule=with_canonical_core(ham, rdm1(trial.state).real.numpy()))
+        self.ham, self._state = ham, AfqmcState(trial.state, trial.energy)
+
+    def restore(self, record: dict[str, Any]) -> SlaterSum:
+        self._state = AfqmcState.from_record(record)
+        self.log = Log(len(self._state.energies))
+        _require_memory(self.ham, self.options.walkers // self._ranks.size)
+        return self._state.trial
+
+    def record(self) -> dict[str, Any]:
+        self._state.walkers = self._ranks.order(methodcaller("state"))
+        return self._state.record()
+
+    def _set_up_walkers(self) -> None:
         from nosd_torch.jobs.afqmc.population import Setup
 
-        self.progress = progress
-        self._limits = limits
-        self._ranks = ranks
-        ham = progress.ham
-        _require_memory(ham, progress.plan.walkers // ranks.size)
-        if ham.molecule is not None and _has_inactive_orbitals(ham):
-            form = full_basis_form(ham.molecule, _CHOLESKY_TOLERANCE)
-        else:
-            form = cholesky_form(ham, active_only=True, tolerance=_CHOLESKY_TOLERANCE)
+        _check_ranks(self._ranks, self.options.walkers)
+        with interruptible():
+            if not hasattr(self, "_state"):
+                self._begin()
+            if self.ham.molecule is not None and _has_inactive_orbitals(self.ham):
+                form = full_basis_form(self.ham.molecule, _CHOLESKY_TOLERANCE)
+            else:
+                form = cholesky_form(self.ham, active_only=True, tolerance=_CHOLESKY_TOLERANCE)
+        state = self._state
+        options = AfqmcOptions(**self.options.values())  # a callback could not be sent
+        trial, done = state.trial.state_dict(), len(state.energies)
+        self._ranks.order(Setup(options, form, trial, state.walkers, done, str(self.device)))
         self._n_orbitals = len(form.one_body)
-        trial = progress.trial.state_dict()
-        done = len(progress.energies)
-        ranks.order(Setup(progress.plan, form, trial, progress.walkers, done, device))
 
     def _reason_to_end(self) -> str | None:
-        found = self.progress.estimate()
-        if found and found.is_reliable and found.error <= (self._limits.error or -1):
+        found = self._state.estimate()
+        if found and found.is_reliable and found.error <= (self.options.error or -1):
             return "error"
-        return (
-            "blocks" if len(self.progress.energies) >= (self._limits.samples or math.inf) else None
-        )
+        return "blocks" if len(self._state.energies) >= (self.options.blocks or math.inf) else None
 
-    def __call__(self, stop: Stop) -> Generator[Report, None, str]:
-        progress = self.progress
+    def work(self, stop: Stop) -> Work[str]:
+        self._set_up_walkers()
+        state = self._state
         status = "propagating"
         while not (reason := self._reason_to_end() or stop.reason):
             energy = self._ranks.order(methodcaller("advance", _PIECE_SECONDS))
             if energy is None:
-                yield Report(len(progress.energies), status)
+                yield Report(len(state.energies), status)
                 continue
-            progress.energies.append(energy)
-            number = len(progress.energies)
-            scalars = {"block_energy": energy, "below_trial": energy - progress.trial_energy}
+            state.energies.append(energy)
+            number = len(state.energies)
+            scalars = {"block_energy": energy, "below_trial": energy - state.trial_energy}
             status = f"equilibrating, E ~ {energy:.3f}"
             step = AfqmcStep(number, energy, None, None)
-            if found := progress.estimate():
+            if found := state.estimate():
                 scalars |= {"energy": found.mean, "error": found.error}
                 status = f"E = {found.mean:.5f} +- {found.error:.5f}"
                 step = AfqmcStep(number, energy, found.mean, found.error)
             yield Report(number, status, scalars, step)
         return reason
 
-    def summary(self, folder: Path, stopped_by: str) -> dict[str, Any]:
-        progress = self.progress
-        found = progress.estimate()
+    def summary(self, stopped_by: str) -> dict[str, Any]:
+        state = self._state
+        found = state.estimate()
         return {
             "energy": found and found.mean,
             "error": found and found.error,
             "error_is_reliable": bool(found and found.is_reliable),
             "not_in_error": _NOT_IN_ERROR_BAR,
-            "trial_energy": progress.trial_energy,
-            "n_written_out": progress.trial.n_dets * progress.trial.n_images,
+            "trial_energy": state.trial_energy,
+            "n_written_out": state.trial.n_dets * state.trial.n_images,
             "n_orbitals": self._n_orbitals,
-            "walkers": progress.plan.walkers,
+            "walkers": int(self.options.walkers),
             "ranks": self._ranks.size,
-            "timestep": progress.plan.timestep,
-            "blocks": len(progress.energies),
-            "equilibration_blocks": found.n_discarded if found else len(progress.energies),
-            "seconds": progress.seconds,
-            "stopped_by": stopped_by,
-            "out": str(folder),
+            "timestep": float(self.options.timestep),
+            "blocks": len(state.energies),
+            "equilibration_blocks": found.n_discarded if found else len(state.energies),
+            **self.ending(stopped_by),
         }
-
-    def checkpoints(self, folder: Folder, started: float) -> Checkpoints:
-        progress = self.progress
-        earlier_seconds = progress.seconds
-
-        def save(stopped_by: str) -> None:
-            progress.seconds = earlier_seconds + time.monotonic() - started
-            progress.walkers = self._ranks.order(methodcaller("state"))
-            folder.save(
-                progress.record,
-                lambda: to_record(progress.ham),
-                lambda: self.summary(folder.path, stopped_by),
-            )
-
-        return Checkpoints(save, self._limits.checkpoint_every, saves_on_failure=False)
 
 
 def _check_ranks(ranks: "Ranks", walkers: int) -> None:
@@ -208,18 +206,7 @@ def _check_ranks(ranks: "Ranks", walkers: int) -> None:
         )
 
 
-def _check_source(stored: Progress, run: Path) -> None:
-    """Refuse to go on for a run that has been replaced since."""
-    if (run / RUN_LAYOUT.checkpoint).exists() and not same_physics(
-        stored.ham, load(run).hamiltonian
-    ):
-        raise InputError(
-            f"The stored AFQMC run belongs to another Hamiltonian than the run in {run} has now. "
-            f"Begin again with {option('overwrite', True)}, or with another {option('out')}."
-        )
-
-
-def _warn_of_result(summary: dict[str, Any], limits: Limits) -> None:
+def _warn_of_result(summary: dict[str, Any], error: float | None) -> None:
     advice = f"Go on with {option('resume', True)}."
     if summary["energy"] is None:
         warn(f"The run ended before it had enough blocks for an energy. {advice}")
@@ -227,29 +214,11 @@ def _warn_of_result(summary: dict[str, Any], limits: Limits) -> None:
         warn(
             f"The run is too short for a blocking analysis, so its error bar is too small. {advice}"
         )
-    elif summary["error"] > (limits.error or math.inf):
+    elif summary["error"] > (error or math.inf):
         warn(f"The error bar is still {1e3 * summary['error']:.2g} mHa. {advice}")
 
 
-def run_afqmc(
-    run: str | os.PathLike[str],
-    *,
-    out: str | os.PathLike[str] | None = None,
-    root: int = Plan.root,
-    walkers: int = Plan.walkers,
-    timestep: float = Plan.timestep,
-    max_dets: int | None = None,
-    seed: int = Plan.seed,
-    error: float | None = None,
-    blocks: int | None = None,
-    max_time: float | None = None,
-    checkpoint_every: float = Limits.checkpoint_every,
-    device: str | torch.device = "cpu",
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
-    callback: Callable[[AfqmcStep], object] | None = None,
-) -> dict[str, Any] | None:
+def run_afqmc(run: str | os.PathLike[str], **options: Any) -> dict[str, Any] | None:
     """Run ipie's phaseless AFQMC with a stored state as the trial, as `nosd afqmc` does.
 
     The state of an active space gets its core and its external orbitals, so the energy is that of
@@ -261,23 +230,19 @@ def run_afqmc(
 
     Args:
         run: The folder of a run of `solve`.
-        out: The folder for the AFQMC run. By default it is `afqmc` within `run`.
+        **options: Those below, and the [shared ones][nosd_torch.driver.options.JobOptions].
+            `out` is by default `afqmc` within `run`. `device` evaluates the trial, and ipie's
+            propagation stays on the CPU. After each block, `callback` gets a named tuple of
+            `number`, `block_energy`, `energy` and `error`.
+
+    Keyword Args:
         root: Which of the run's states is the trial, from 0.
-        walkers: The number of walkers, over all ranks.
-        timestep: The step in imaginary time, in atomic units.
+        walkers: The number of walkers, over all ranks, by default 128.
+        timestep: The step in imaginary time, by default 0.01 atomic units.
         max_dets: A longer trial is cut down to this many determinants, with all symmetry images
             counted; see `compact`. By default it has at most 256, and fewer where they are enough.
-        seed: The seed of the random numbers.
         error: Stop when the standard error is below this, in hartree.
         blocks: Stop after this many blocks, over all resumptions. A block is 0.2 atomic units.
-        max_time: Stop after this many seconds.
-        checkpoint_every: The seconds between checkpoints.
-        device: Where the trial is evaluated. ipie's propagation stays on the CPU.
-        resume: Go on with the AFQMC run in `out`.
-        overwrite: Replace the AFQMC run in `out`.
-        progress: Show a progress bar on standard error.
-        callback: A function that is called after each block, with a named tuple of `number`,
-            `block_energy`, `energy` and `error`. If it returns a true value, the run ends.
 
     Returns:
         The summary, as `nosd afqmc --json` prints it, with the `energy` and its standard `error`
@@ -288,41 +253,17 @@ def run_afqmc(
         >>> round(nosd.run_afqmc("hydrogen", walkers=8, timestep=0.1, blocks=30)["energy"], 3)
         -1.152
     """
-    started = time.monotonic()
     require_ipie("AFQMC")
     from nosd_torch.jobs.afqmc.population import Ranks
 
-    plan = Plan(root=root, walkers=walkers, timestep=timestep, max_dets=max_dets, seed=seed)
-    if blocks is not None and blocks < 1:
-        raise InputError(f"{option('blocks')} must be at least 1, not {blocks}.")
-    limits = Limits(error, blocks, max_time, checkpoint_every).or_default()
-    device = checked_device(device)
+    settings = AfqmcOptions.of(**options)
     ranks = Ranks()
     if not ranks.leads:
         with absorbing_signals(), holding_signals():
             ranks.follow()
         return None
-    path = Path(run, FOLDER) if out is None else Path(out)
     with ranks.leading():
-        if out is None and not Path(run).is_dir():
-            raise InputError(f"There is no stored run in {run}. Pass the folder of one.")
-        with Folder(path, LAYOUT, resume=resume, overwrite=overwrite) as folder:
-            stored = read(path) if folder.resumes else None
-            if stored:
-                folder.check_settings(stored.plan, plan)
-                _check_source(stored, Path(run))
-            _check_ranks(ranks, (stored.plan if stored else plan).walkers)
-            job = _Job(stored or _begun(Path(run), plan, ranks.size), limits, ranks, str(device))
-            callbacks: list[Callback] = [
-                Interrupts(),
-                TimeLimit(started + (limits.max_time or math.inf)),
-                TensorBoard(folder.events, len(job.progress.energies)),
-                job.checkpoints(folder, started),
-            ]
-            if progress:
-                callbacks.append(ProgressBar(blocks, "blocks"))
-            if callback is not None:
-                callbacks.append(UserCallback(callback))
-            summary = job.summary(path, drive(job, callbacks))
-    _warn_of_result(summary, limits)
+        job = _AfqmcJob(run, settings, ranks)
+        summary = job.summary(run_job(job))
+    _warn_of_result(summary, job.options.error)
     return summary

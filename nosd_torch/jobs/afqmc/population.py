@@ -21,7 +21,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
 from nosd_torch.interop.ipie_trial import BatchedNOCI, walker_orbitals
 from nosd_torch.jobs.afqmc.propagator import BatchedPropagator
-from nosd_torch.jobs.afqmc.store import Plan, WalkerState
+from nosd_torch.jobs.afqmc.store import AfqmcOptions, WalkerState
 from nosd_torch.system.hamiltonian.unfrozen import Cholesky
 
 logger = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ _LEAST_CAP = 10.0  # in mean weights; a lower cap would bias a small population
 class Setup(NamedTuple):
     """All that a rank needs to begin."""
 
-    plan: Plan
+    options: AfqmcOptions
     form: Cholesky
     trial: dict[str, torch.Tensor]  # a state dict
     walkers: WalkerState | None
@@ -63,10 +63,10 @@ class Population:
     """This rank's share of the walkers. All ranks must call each method together."""
 
     def __init__(self, setup: Setup, mpi: MPIHandler) -> None:
-        plan, form = setup.plan, setup.form
-        self._plan = plan
+        options, form = setup.options, setup.form
+        self._options = options
         self._comm = mpi.comm
-        count = plan.walkers // mpi.size
+        count = options.walkers // mpi.size
         psi = SlaterSum.from_state_dict(setup.trial).to(setup.device)
         self._trial = BatchedNOCI.of(psi, form, torch.complex64)
         self._hamiltonian = Generic(np.array([form.one_body] * 2), form.vectors, form.core)
@@ -83,10 +83,10 @@ class Population:
         # Where the down orbitals are the first `ndown` up orbitals, only those are propagated.
         walkers.rhf = np.array_equal(walkers.phia[:, :, : walkers.ndown], walkers.phib)
         self._walkers.build(self._trial)
-        self._propagator = BatchedPropagator(plan.timestep)
+        self._propagator = BatchedPropagator(options.timestep)
         self._propagator.build(self._hamiltonian, self._trial, self._walkers, mpi)
-        self._control = PopController(count, plan.steps_in_block, mpi, **_WEIGHT_LIMITS)
-        seeds = np.random.SeedSequence([plan.seed, mpi.rank, setup.blocks_done, self._step])
+        self._control = PopController(count, options.steps_in_block, mpi, **_WEIGHT_LIMITS)
+        seeds = np.random.SeedSequence([options.seed, mpi.rank, setup.blocks_done, self._step])
         np.random.seed(seeds.generate_state(4))  # ipie draws from NumPy's global generator
 
     @property
@@ -118,9 +118,9 @@ class Population:
             self._is_new = False
             walkers.weight = np.ones(walkers.nwalkers)
             self._shift = self._hybrid_means[0]
-        cap = max(_LEAST_CAP, _LARGEST_SHARE * self._plan.walkers)
+        cap = max(_LEAST_CAP, _LARGEST_SHARE * self._options.walkers)
         walkers.weight = walkers.weight.clip(max=cap)
-        is_last = self._step == self._plan.steps_in_block
+        is_last = self._step == self._options.steps_in_block
         if self._step % _CONTROL_EVERY == 0 or is_last:
             self._control.pop_control(walkers, self._comm)
         if self._step % min(_CONTROL_EVERY, self._propagator.stable_steps) == 0 or is_last:
@@ -133,7 +133,7 @@ class Population:
         """
         deadline = time.monotonic() + seconds
         self._take_step()
-        while self._step < self._plan.steps_in_block:
+        while self._step < self._options.steps_in_block:
             if self._comm.bcast(time.monotonic() >= deadline, root=0):
                 return None
             self._take_step()

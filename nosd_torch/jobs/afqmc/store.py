@@ -1,24 +1,18 @@
-"""What an AFQMC run keeps in its folder. docs/formats.md describes the files."""
+"""The options of an AFQMC run, and what it keeps in its folder."""
 
 import math
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.folder import Layout
-from nosd_torch.driver.records import reading
+from nosd_torch.driver.records import tensors_of
 from nosd_torch.errors import InputError, option
 from nosd_torch.jobs.afqmc.blocking import Blocked, blocked
-from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.system.hamiltonian.record import from_record
-
-FOLDER = "afqmc"  # within the folder of the run that gives the trial
-LAYOUT = Layout("AFQMC run", "afqmc.pt", "afqmc_hamiltonian.pt", "afqmc.json")
+from nosd_torch.jobs.monte_carlo import MonteCarloOptions
 
 BLOCK_TIME = 0.2
 """The imaginary time between two measurements of the energy, in atomic units."""
@@ -28,23 +22,22 @@ _FEWEST_WALKERS = 8
 _LONGEST_TIMESTEP = 0.1
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What an AFQMC run does. A resumed run keeps it. The fields are keywords of `run_afqmc`."""
+@dataclass(frozen=True, kw_only=True)
+class AfqmcOptions(MonteCarloOptions):
+    """The keywords of `run_afqmc`, which describes them."""
 
-    root: int = 0
     walkers: int = 128
     timestep: float = 0.01
-    max_dets: int | None = None
-    seed: int = 0
+    blocks: int | None = None
+
+    KEPT: ClassVar[tuple[str, ...]] = (*MonteCarloOptions.KEPT, "timestep")
+    REFUSED: ClassVar[tuple[str, ...]] = ("distributed",)
+    COUNT: ClassVar[str] = "blocks"
+    FOLDER: ClassVar[str] = "afqmc"
 
     def __post_init__(self) -> None:
-        for name, least in {"walkers": _FEWEST_WALKERS, "seed": 0}.items():
-            value = getattr(self, name)
-            if not (isinstance(value, int) and least <= value < 2**31):
-                raise InputError(
-                    f"{option(name)} must be a whole number, {least} or more, not {value!r}."
-                )
+        super().__post_init__()
+        self.require_at_least(_FEWEST_WALKERS, "walkers", whole=True)
         if not 0 < self.timestep <= _LONGEST_TIMESTEP:
             raise InputError(
                 f"{option('timestep')} must be positive and at most {_LONGEST_TIMESTEP}, not "
@@ -69,22 +62,18 @@ class WalkerState(NamedTuple):
 
 
 @dataclass
-class Progress:
+class AfqmcState:
     """Where an AFQMC run stands.
 
     Attributes:
-        ham: The Hamiltonian of the trial. The frozen orbitals are the first of its core.
-        trial: The state, within the plan's size.
+        trial: The state, cut down to its size.
         energies: The energy of each block so far, with those of the equilibration.
     """
 
-    plan: Plan
-    ham: Hamiltonian
     trial: SlaterSum
     trial_energy: float
     walkers: WalkerState | None = None
     energies: list[float] = field(default_factory=list)
-    seconds: float = 0.0
 
     def estimate(self) -> Blocked | None:
         """The energy so far, or None while there are too few blocks."""
@@ -94,26 +83,18 @@ class Progress:
     def record(self) -> dict[str, Any]:
         """The checkpoint as tensors and plain values. The Hamiltonian is stored apart."""
         return {
-            "plan": asdict(self.plan),
-            "trial": {name: x.cpu() for name, x in self.trial.state_dict().items()},
+            "trial": tensors_of(self.trial),
             "trial_energy": self.trial_energy,
             "walkers": self.walkers and self.walkers._asdict(),
             "energies": torch.tensor(self.energies, dtype=torch.float64, device="cpu"),
-            "seconds": self.seconds,
         }
 
-
-def read(folder: Path) -> Progress:
-    """The checkpoint in a folder."""
-    with reading(folder / LAYOUT.checkpoint) as record:
-        with reading(folder / LAYOUT.hamiltonian) as stored:
-            ham = from_record(stored)
-        return Progress(
-            Plan(**record["plan"]),
-            ham,
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "AfqmcState":
+        """The inverse of `record`."""
+        return cls(
             SlaterSum.from_state_dict(record["trial"]),
             record["trial_energy"],
             record["walkers"] and WalkerState(**record["walkers"]),
             record["energies"].tolist(),
-            record["seconds"],
         )

@@ -4,8 +4,13 @@ import os
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
+import numpy as np
+
+from nosd_torch.driver.loop import Stop, finished
+from nosd_torch.driver.runner import run_job
+from nosd_torch.driver.signals import Interrupted
 from nosd_torch.errors import InputError, require_package
-from nosd_torch.jobs.geometry.surface import Surface
+from nosd_torch.jobs.geometry.surface import Surface, SurfaceOptions
 from nosd_torch.system.orbitals.request import Active
 from nosd_torch.system.readers.geometry import Geometry
 
@@ -15,6 +20,20 @@ from ase import units  # noqa: E402
 from ase.calculators import calculator  # noqa: E402
 
 _WITHOUT_POINT_GROUP = "flip,conjugation"
+_NEARLY_WHOLE = 0.05  # the rounding that a sum of partial charges or moments may have
+
+
+def _total(values: Any, keyword: str, source: str) -> int | None:
+    """The whole number that the atoms' charges or moments add up to, or None if they have none."""
+    if not values.any():
+        return None
+    total = float(np.linalg.norm(values.sum(0)) if keyword == "spin" else values.sum())
+    if not abs(total - np.rint(total)) <= _NEARLY_WHOLE:
+        raise InputError(
+            f"The initial {source} of the atoms add up to {total:g}, which is no whole number. "
+            f"Change them, or give the calculator `{keyword}`."
+        )
+    return round(total)
 
 
 class Calculator(calculator.Calculator):
@@ -23,11 +42,13 @@ class Calculator(calculator.Calculator):
     The first geometry fixes the number of determinants, and each later one starts from the state
     before it. The point group is not used unless `irrep` or `symmetry` asks for it, so neither a
     change of size nor one of symmetry puts a step in the energy. Results are in ASE's units.
+    Other atoms, another charge or spin, or a change through `set` begin anew.
 
     Args:
         basis: The basis set, as for `Hamiltonian.from_xyz`.
-        charge: The net charge.
-        spin: n_up - n_down. By default it is 0, and an odd number of electrons needs it.
+        charge: The net charge. By default it is the sum of the atoms' initial charges.
+        spin: n_up - n_down. By default it is the sum of their initial magnetic moments. If they
+            have none it is 0, and an odd number of electrons needs it.
         frozen: The number of doubly occupied orbitals to freeze, or "auto" for the chemical core.
         ecp: The effective core potential, as for `Hamiltonian.from_xyz`.
         active: An active space, which is followed from geometry to geometry. Unless it is given as
@@ -51,7 +72,7 @@ class Calculator(calculator.Calculator):
         self,
         basis: str | os.PathLike[str],
         *,
-        charge: int = 0,
+        charge: int | None = None,
         spin: int | None = None,
         frozen: int | Literal["auto"] = 0,
         ecp: str | os.PathLike[str] | None = None,
@@ -60,12 +81,41 @@ class Calculator(calculator.Calculator):
         root: int = 0,
         **options: Any,
     ) -> None:
-        super().__init__()
-        self._electrons = charge, spin
-        if "irrep" not in options:
-            options = {"symmetry": _WITHOUT_POINT_GROUP} | options
-        self._surface = Surface(basis, ecp, frozen, active, x2c, root, options)
-        self._symbols: list[str] = []
+        self._surface: Surface | None = None
+        self._molecule: object = None
+        system = {"frozen": frozen, "ecp": ecp, "active": active, "x2c": x2c}
+        super().__init__(basis=basis, charge=charge, spin=spin, root=root, **system, **options)
+
+    def set(self, **parameters: Any) -> dict[str, Any]:
+        """Change any of the arguments above, and return those that have changed."""
+        paths = {k: os.fspath(x) for k, x in parameters.items() if isinstance(x, os.PathLike)}
+        self._new_surface(self.parameters | parameters)  # a refusal then changes nothing
+        changed: dict[str, Any] = super().set(**parameters | paths)
+        if changed:
+            self.reset()
+            self._surface = None
+        return changed
+
+    @staticmethod
+    def _new_surface(parameters: dict[str, Any]) -> Surface:
+        options = {k: x for k, x in parameters.items() if k not in ("charge", "spin")}
+        system = {name: options.pop(name) for name in ("basis", "ecp", "frozen", "active", "x2c")}
+        if options.get("irrep") is None:
+            options["symmetry"] = options.get("symmetry") or _WITHOUT_POINT_GROUP
+        return Surface(**system, options=SurfaceOptions.of(**options))
+
+    def _geometry(self, atoms: Any) -> Geometry:
+        if atoms.pbc.any():
+            raise InputError("Periodic cells are not supported. Set atoms.pbc = False.")
+        charge, spin = self.parameters["charge"], self.parameters["spin"]
+        if charge is None:
+            charge = _total(atoms.get_initial_charges(), "charge", "charges") or 0
+        if spin is None:
+            spin = _total(atoms.get_initial_magnetic_moments(), "spin", "magnetic moments")
+        positions = map(tuple, atoms.positions / units.Bohr)
+        return Geometry(
+            list(zip(atoms.get_chemical_symbols(), positions, strict=True)), charge, spin
+        )
 
     def calculate(
         self,
@@ -75,15 +125,17 @@ class Calculator(calculator.Calculator):
     ) -> None:
         """Solve a geometry and fill `results`. ASE calls this when the atoms have changed."""
         super().calculate(atoms, properties, system_changes)
-        atoms = self.atoms
-        if atoms.pbc.any():
-            raise InputError("Periodic cells are not supported. Set atoms.pbc = False.")
-        if atoms.get_chemical_symbols() != self._symbols:  # another molecule
-            self._symbols = atoms.get_chemical_symbols()
-            self._surface.anchor = None
-        positions = map(tuple, atoms.positions / units.Bohr)
-        placed = list(zip(self._symbols, positions, strict=True))
-        point = self._surface(Geometry(placed, *self._electrons))
+        geometry = self._geometry(self.atoms)
+        molecule = self.atoms.get_chemical_symbols(), geometry.charge, geometry.spin
+        surface, self._surface = self._surface, None  # after a failure, the next call begins anew
+        if surface is None or molecule != self._molecule:
+            surface = self._new_surface(self.parameters)
+            first = surface.first_run(geometry, surface.options)
+            if run_job(first) == "interrupt":  # its size must not become that of every geometry
+                raise Interrupted("interrupt")
+            surface.begin(geometry, first.result)
+        point = finished(surface.solve(geometry, Stop()))
+        self._surface, self._molecule = surface, molecule
         self.results = {
             "energy": point.energy * units.Hartree,
             "free_energy": point.energy * units.Hartree,

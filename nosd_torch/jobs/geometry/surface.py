@@ -4,28 +4,31 @@ The first geometry is solved in full, which fixes the size and the projector. Ev
 from the state before it and keeps both, so the energy is a smooth function of the geometry.
 """
 
-import inspect
 import os
 import warnings
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from nosd_torch.ansatz.edit import rotated, without_generators
-from nosd_torch.driver.loop import finished
-from nosd_torch.driver.signals import Interrupted
+from nosd_torch.ansatz.edit import without_generators
+from nosd_torch.driver.devices import checked_device
+from nosd_torch.driver.loop import Stop, Work
+from nosd_torch.driver.options import DEFAULT_SECONDS
+from nosd_torch.driver.signals import interruptible
 from nosd_torch.errors import InputError, NosdWarning, option, warn
+from nosd_torch.jobs.track import Track
 from nosd_torch.observables.densities import dipole
 from nosd_torch.observables.forces import check_plan
 from nosd_torch.observables.operators import overlap
-from nosd_torch.solver.run.casscf import make_stationary
+from nosd_torch.solver.run.finishing import Descent
+from nosd_torch.solver.run.job import SolveJob
 from nosd_torch.solver.run.result import Result
-from nosd_torch.solver.run.solve import solve
 from nosd_torch.solver.run.stationary import with_states
-from nosd_torch.system.hamiltonian.compare import carried_space, orbital_map
+from nosd_torch.solver.run.store import result_from_record, result_record
+from nosd_torch.solver.strategy.options import Options
 from nosd_torch.system.hamiltonian.from_geometry import checked_mean_field
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.hamiltonian.symmetry import NEAR_SYMMETRY, violation
@@ -34,18 +37,47 @@ from nosd_torch.system.readers.geometry import Geometry
 
 Array = NDArray[np.float64]
 
-_DEFAULT_STOP = {"state_accuracy": 1e-3, "max_time": 600.0}
-_STOPS = {"n_dets", "steps", "max_time", "target", "accuracy", "state_accuracy"}
+_DEFAULT_STATE_ACCURACY = 1e-3
+SAME_POSITIONS = 1e-6  # bohr
 _SAME_STATE = 0.5  # the least fidelity of a state with its start from the geometry before
 
 
-class Point(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class SurfaceOptions(Options):
+    """The keywords of `solve` for the first geometry, and the root that is followed."""
+
+    root: int = 0
+
+    REFUSED: ClassVar[tuple[str, ...]] = ("roots", "forces", "distributed")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_at_least(0, "root", whole=True)
+        if self.nevpt2:
+            raise InputError(f"There is no gradient of NEVPT2. Leave out {option('nevpt2')}.")
+
+
+class SurfacePoint(NamedTuple):
     """What is known at one geometry, in atomic units."""
 
     positions: Array  # (atoms, 3)
     energy: float
     forces: Array  # (atoms, 3)
     dipole: Array  # (3,)
+    is_stationary: bool = True  # whether the state's gradient was small enough for forces
+
+
+class _Attempt(NamedTuple):
+    """A geometry under way."""
+
+    positions: Array
+    start: Result
+    descent: Descent
+
+
+def positions_of(geometry: Geometry) -> Array:
+    """In bohr, (atoms, 3)."""
+    return np.array([position for _, position in geometry.atoms], dtype=float)
 
 
 @dataclass
@@ -53,90 +85,96 @@ class Surface:
     """The state of one molecule as its nuclei move. The fields are arguments of `Calculator`.
 
     Attributes:
-        options: Keywords of `solve`, for the first geometry.
-        anchor: The result that the next geometry starts from.
-        result: That of the last geometry, with its roots made orthogonal.
+        result: That of the last geometry, with its roots made orthogonal, once there is one.
     """
 
     basis: str | os.PathLike[str]
-    ecp: str | os.PathLike[str] | None = None
-    frozen: int | Literal["auto"] = 0
-    active: Active | None = None
-    x2c: bool = False
-    root: int = 0
-    options: dict[str, Any] = field(default_factory=dict)
-    anchor: Result | None = None
-    result: Result = field(init=False)
+    ecp: str | os.PathLike[str] | None
+    frozen: int | Literal["auto"]
+    active: Active | None
+    x2c: bool
+    options: SurfaceOptions
+    result: Result | None = None
 
     def __post_init__(self) -> None:
-        if self.options.get("nevpt2"):
-            raise InputError(f"There is no gradient of NEVPT2. Leave out {option('nevpt2')}.")
-        if self.root < 0:
-            raise InputError(f"{option('root')} counts from 0, so it cannot be {self.root}.")
-        allowed = inspect.signature(solve).parameters.keys() - {"ham", "roots", "forces"}
-        for name in self.options.keys() - allowed:
-            raise InputError(
-                f"{name} is no option here. The others are {', '.join(sorted(allowed))}."
-            )
+        self._device = checked_device(self.options.device)
+        self._track = Track(self.active)
+        self._attempt: _Attempt | None = None
 
-    def _hamiltonian(self, geometry: Geometry) -> Hamiltonian:
-        active, guess = self.active, None
-        if self.anchor is not None:
-            before = self.anchor.hamiltonian
-            molecule = molecule_of(before, "A force")
-            occupied = (
-                np.hstack([molecule.core_coeff, molecule.mo_coeff @ u.numpy()])
-                for u in before.reference.occupied
-            )
-            guess = np.array([u @ u.T for u in occupied])
-            if active is not None:
-                active = carried_space(molecule, active, bool(self.options.get("casscf")))
-        mf = checked_mean_field(
-            geometry, self.basis, self.ecp, active=active, frozen=self.frozen, x2c=self.x2c,
-            guess=guess,
-        )  # fmt: skip
-        return Hamiltonian.from_pyscf(mf, frozen=self.frozen, active=active)
+    @property
+    def hamiltonian(self) -> Hamiltonian | None:
+        """A recent one, or None until `begin` has been called."""
+        if self._attempt is not None:
+            return self._attempt.start.hamiltonian
+        return None if self.result is None else self.result.hamiltonian
 
-    def _first(self, ham: Hamiltonian) -> Result:
-        check_plan(ham, casscf=bool(self.options.get("casscf")), n_roots=self.root + 1)
-        options = self.options if _STOPS & self.options.keys() else _DEFAULT_STOP | self.options
-        result = solve(ham, **options | {"roots": self.root + 1})
-        if result.stopped_by == "interrupt":  # its size must not become that of every geometry
-            raise Interrupted
-        return result
+    @property
+    def positions(self) -> Array:
+        """Those of the geometry under way."""
+        return cast(_Attempt, self._attempt).positions
 
-    def _carried(self, before: Result, ham: Hamiltonian, on_purpose: bool) -> Result:
+    def _hamiltonian_at(self, geometry: Geometry) -> Hamiltonian:
+        active, anchor, guess = self._track.active, self._track.anchor, None
+        with warnings.catch_warnings(), interruptible():
+            if anchor is not None:
+                warnings.filterwarnings("ignore", "Using the effective core", NosdWarning)
+                molecule = molecule_of(anchor.hamiltonian, "A force")
+                occupied = (
+                    np.hstack([molecule.core_coeff, molecule.mo_coeff @ u.numpy()])
+                    for u in anchor.hamiltonian.reference.occupied
+                )
+                guess = np.array([u @ u.T for u in occupied])
+            mf = checked_mean_field(
+                geometry, self.basis, self.ecp, active=active, frozen=self.frozen, x2c=self.x2c,
+                guess=guess,
+            )  # fmt: skip
+            return Hamiltonian.from_pyscf(mf, frozen=self.frozen, active=active)
+
+    def first_run(self, geometry: Geometry, options: SurfaceOptions) -> SolveJob:
+        """The job that solves the first geometry in full. Its result goes to `begin`."""
+        ham = self._hamiltonian_at(geometry)
+        check_plan(ham, casscf=options.casscf, n_roots=options.root + 1)
+        options = replace(options, roots=options.root + 1)
+        if not options.open_ended:
+            return SolveJob(ham, options)
+        return SolveJob(
+            ham, replace(options, state_accuracy=_DEFAULT_STATE_ACCURACY), DEFAULT_SECONDS
+        )
+
+    def begin(self, geometry: Geometry, start: Result) -> None:
+        """Let the states of a result be those that are made stationary at its geometry."""
+        descent = Descent(start.hamiltonian, start.states, self.options.casscf, self.options.root)
+        self._attempt = _Attempt(positions_of(geometry), start, descent)
+
+    def _carried(self, geometry: Geometry, on_purpose: bool) -> Result:
         """The states over the new orbitals, with any symmetry that is lost written out."""
-        matrix = orbital_map(before.hamiltonian, ham)
-        states = [rotated(psi, matrix) for psi in before.states]
-        generators = states[0].projector.generators
-        lost = [k for k, g in enumerate(generators) if violation(ham.integrals, g) > NEAR_SYMMETRY]
+        start = self._track.carried(self._hamiltonian_at(geometry))
+        integrals, generators = start.hamiltonian.integrals, start.state.projector.generators
+        lost = [k for k, g in enumerate(generators) if violation(integrals, g) > NEAR_SYMMETRY]
         if lost and not on_purpose:
             warn(
                 "The geometry has lost a symmetry that the state was projected with. The state "
                 "has more freedom from here on, so its energy may drop a little."
             )
-        states = [without_generators(psi, lost) for psi in states] if lost else states
-        return replace(before, hamiltonian=ham, states=states, points=[], extrapolations=[])
+        states = [without_generators(psi, lost) for psi in start.states] if lost else start.states
+        return replace(start, states=states)
 
-    def __call__(self, geometry: Geometry, *, is_probe: bool = False) -> Point:
-        """Solve a geometry. A probe may break symmetry, and does not become the next start."""
-        with warnings.catch_warnings():
-            if self.anchor is not None:
-                warnings.filterwarnings("ignore", "Using the effective core", NosdWarning)
-            ham = self._hamiltonian(geometry)
-        if self.anchor is None:
-            start = self._first(ham)
-        else:
-            start = self._carried(self.anchor, ham, is_probe)
-        casscf = bool(self.options.get("casscf"))
-        found = finished(
-            make_stationary(start.states, start.hamiltonian, casscf=casscf, root=self.root)
-        )
+    def solve(
+        self, geometry: Geometry, stop: Stop, *, is_probe: bool = False
+    ) -> Work[SurfacePoint]:
+        """Solve a geometry. A probe may break symmetry, and does not become the next start.
+
+        It may raise `Interrupted`. A later call for the same geometry goes on from there.
+        """
+        positions, root = positions_of(geometry), self.options.root
+        if self._attempt is None or abs(self._attempt.positions - positions).max() > SAME_POSITIONS:
+            self.begin(geometry, self._carried(geometry, is_probe))
+        _, start, descent = cast(_Attempt, self._attempt)
+        found = yield from descent.run(self._device, stop)
         result = with_states(start, found)
-        psi = result.states[self.root]
+        psi = result.states[root]
         with torch.no_grad():
-            fidelity = abs(overlap(psi, start.states[self.root])) ** 2
+            fidelity = abs(overlap(psi, start.states[root].to(self._device))) ** 2
         if fidelity < _SAME_STATE:
             message = (
                 "The state has turned into another since the last geometry, as at a crossing or "
@@ -145,10 +183,31 @@ class Surface:
             if is_probe:
                 raise InputError(f"{message} Its frequencies are not available.")
             warn(message)
-        positions = np.array([position for _, position in geometry.atoms], dtype=float)
-        energy = result.energies[self.root]
-        point = Point(positions, energy, found.forces(), dipole(psi, found.ham).real)
+        with interruptible():
+            on_nuclei = found.forces()
+        self._attempt = None
         if not is_probe:  # the roots before their mixing keep their sizes from step to step
-            self.anchor = replace(result, states=found.roots)
+            self._track.follow(replace(result, states=found.roots))
             self.result = result
-        return point
+        moment = dipole(psi, found.ham).real
+        return SurfacePoint(positions, result.energies[root], on_nuclei, moment, found.is_converged)
+
+    def record(self) -> dict[str, Any]:
+        """The states as tensors and plain values."""
+        results = {"anchor": self._track.anchor, "result": self.result}
+        record: dict[str, Any] = {name: x and result_record(x) for name, x in results.items()}
+        if self._attempt is not None:
+            positions, start, descent = self._attempt
+            record["attempt"] = positions.tolist(), result_record(start), descent.record()
+        return record
+
+    def restore(self, record: dict[str, Any]) -> None:
+        """The inverse of `record`."""
+        if record["anchor"] is not None:
+            self._track.follow(result_from_record(record["anchor"]))
+            self.result = result_from_record(record["result"])
+        if "attempt" in record:
+            positions, start, descent = record["attempt"]
+            self._attempt = _Attempt(
+                np.array(positions), result_from_record(start), Descent.from_record(descent)
+            )

@@ -1,138 +1,100 @@
-"""`run_vmc`: the entry of a VMC run, which passes its stages and its folder to the driver."""
+"""`run_vmc`, and its job for the runner."""
 
-import math
 import os
-import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import torch
-
-from nosd_torch.driver.callbacks import Checkpoints, Interrupts, TimeLimit, UserCallback
-from nosd_torch.driver.devices import checked_device
-from nosd_torch.driver.displays import ProgressBar, TensorBoard
-from nosd_torch.driver.folder import Folder
-from nosd_torch.driver.loop import Callback, drive
-from nosd_torch.errors import InputError, option, warn
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.displays import Log
+from nosd_torch.driver.layouts import VMC
+from nosd_torch.driver.loop import Stop, Work
+from nosd_torch.driver.runner import run_job
+from nosd_torch.driver.signals import interruptible
+from nosd_torch.errors import option, warn
+from nosd_torch.jobs.monte_carlo import MonteCarloJob
 from nosd_torch.jobs.sampling.checks import Verdict, judge_result, judge_sampler
-from nosd_torch.jobs.sampling.settings import Limits, Plan
-from nosd_torch.jobs.sampling.stages import VmcJob, VmcStep, own_walkers
-from nosd_torch.jobs.sampling.store import FOLDER, LAYOUT, Progress, read
-from nosd_torch.kernels.workers import sharing_bras
-from nosd_torch.solver.run.store import load
+from nosd_torch.jobs.sampling.stages import Stages, own_walkers
+from nosd_torch.jobs.sampling.store import VmcOptions, VmcState
+from nosd_torch.kernels.workers import rank_and_size
 from nosd_torch.solver.strategy.compact import compact
-from nosd_torch.system.hamiltonian.record import to_record
 from nosd_torch.vmc.real_space.jastrow import Jastrow
 from nosd_torch.vmc.real_space.nuclei import nuclei
 from nosd_torch.vmc.real_space.wavefunction import RealSpace
 from nosd_torch.vmc.statistics import Estimate
 
 
-def _begun(run: Path, plan: Plan, device: torch.device) -> Progress:
-    """A new VMC run on a stored state."""
-    result = load(run).of_root(plan.root)
-    psi = result.state
-    ham = result.hamiltonian
-    bare_energy = result.energy
-    below = result.below
-    nuclei(ham)  # refuses what real space cannot hold, before anything slow
-    own_walkers(plan, RealSpace(psi, ham), device)
-    if plan.max_dets is not None:
-        psi, bare_energy, _ = compact(psi, ham, max_dets=plan.max_dets)
-        below = [compact(x, ham, max_dets=plan.max_dets).state for x in below]
-    return Progress(plan, ham, Jastrow(psi, ham, three_body=True), bare_energy, below=below)
+class _VmcJob(MonteCarloJob[VmcOptions]):
+    """The work of one call of `run_vmc`."""
 
+    layout = VMC
+    _state: VmcState
 
-def _resumed(folder: Folder, plan: Plan) -> Progress:
-    """The VMC run in the folder, if the plan does not contradict it."""
-    progress = read(folder.path)
-    folder.check_settings(progress.plan, plan)
-    verdict = _sampler_verdict(progress)
-    if verdict is not None and verdict.complaint is not None:
-        warn(verdict.complaint)
-    return progress
+    @property
+    def has_state(self) -> bool:
+        return hasattr(self, "_state")
 
+    def _begun(self) -> VmcState:
+        parent = self.parent()
+        psi, ham, bare_energy, below = parent.state, parent.hamiltonian, parent.energy, parent.below
+        nuclei(ham)  # refuses what real space cannot hold, before anything slow
+        own_walkers(self.options, RealSpace(psi, ham), self.device)
+        if (max_dets := self.options.max_dets) is not None:
+            psi, bare_energy, _ = compact(psi, ham, max_dets=max_dets)
+            below = [compact(x, ham, max_dets=max_dets).state for x in below]
+        self.ham = ham
+        return VmcState(ham, Jastrow(psi, ham, three_body=True), bare_energy, below=below)
 
-def _sampler_verdict(progress: Progress) -> Verdict | None:
-    bare = progress.bare_sampled
-    return None if bare is None else judge_sampler(bare, progress.bare_energy)
+    def restore(self, record: dict[str, Any]) -> SlaterSum:
+        self._state = VmcState.from_record(record, self.ham)
+        self.log = Log(self._state.steps)
+        return self._state.wavefunction.slater.psi
 
+    def record(self) -> dict[str, Any]:
+        return self._state.record()
 
-def _result_verdict(progress: Progress) -> Verdict | None:
-    tally = progress.tally
-    return None if tally is None else judge_result(tally.estimate(), progress.bare_energy)
-
-
-def _summary(progress: Progress, folder: Path, stopped_by: str) -> dict[str, Any]:
-    psi = progress.wavefunction.slater.psi
-    tally = progress.tally
-    bare = progress.bare_sampled
-    sampler_verdict = _sampler_verdict(progress)
-    result_verdict = _result_verdict(progress)
-    found = dict.fromkeys(Estimate._fields) if tally is None else tally.estimate()._asdict()
-    return found | {
-        "bare_energy": progress.bare_energy,
-        "bare_sampled_energy": None if bare is None else bare.energy,
-        "bare_sampled_error": None if bare is None else bare.error,
-        "sampler_check": None if sampler_verdict is None else sampler_verdict.word,
-        "bound_check": None if result_verdict is None else result_verdict.word,
-        "n_written_out": psi.n_dets * psi.n_images,
-        "walkers": progress.plan.walkers,
-        "train_steps": progress.trained,
-        "samples": progress.samples,
-        "seconds": progress.seconds,
-        "stopped_by": stopped_by,
-        "out": str(folder),
-    }
-
-
-def _checkpoints(folder: Folder, progress: Progress, started: float, every: float) -> Checkpoints:
-    earlier_seconds = progress.seconds
-
-    def save(stopped_by: str) -> None:
-        progress.seconds = earlier_seconds + time.monotonic() - started
-        folder.save(
-            checkpoint=progress.record,
-            hamiltonian=lambda: to_record(progress.ham),
-            summary=lambda: _summary(progress, folder.path, stopped_by),
+    def _verdicts(self) -> tuple[Verdict | None, Verdict | None]:
+        """Those on the sampler and on the result, as far as there are samples."""
+        bare, tally, analytic = self._state.bare_sampled, self._state.tally, self._state.bare_energy
+        return bare and judge_sampler(bare, analytic), tally and judge_result(
+            tally.estimate(), analytic
         )
 
-    return Checkpoints(save, every)
-
-
-def _warn_of_result(progress: Progress) -> None:
-    verdict = _result_verdict(progress)
-    if verdict is None:
-        warn(
+    def work(self, stop: Stop) -> Work[str]:
+        if not self.has_state:
+            with interruptible():
+                state = self._begun()
+            self._state = state
+        elif (verdict := self._verdicts()[0]) and verdict.complaint:
+            warn(verdict.complaint)
+        stopped_by = yield from Stages(self._state, self.options, self.device).run(stop)
+        verdict = self._verdicts()[1]
+        no_energy = (
             "The run ended before it began to sample, so it has no energy yet. Go on with "
             f"{option('resume', True)}."
         )
-    elif verdict.complaint is not None:
-        warn(verdict.complaint)
+        if rank_and_size()[0] == 0 and (complaint := verdict.complaint if verdict else no_energy):
+            warn(complaint)
+        return stopped_by
+
+    def summary(self, stopped_by: str) -> dict[str, Any]:
+        state = self._state
+        psi, tally, bare = state.wavefunction.slater.psi, state.tally, state.bare_sampled
+        sampler_verdict, result_verdict = self._verdicts()
+        found = dict.fromkeys(Estimate._fields) if tally is None else tally.estimate()._asdict()
+        return found | {
+            "bare_energy": state.bare_energy,
+            "bare_sampled_energy": bare and bare.energy,
+            "bare_sampled_error": bare and bare.error,
+            "sampler_check": sampler_verdict and sampler_verdict.word,
+            "bound_check": result_verdict and result_verdict.word,
+            "n_written_out": psi.n_dets * psi.n_images,
+            "walkers": int(self.options.walkers),
+            "train_steps": state.trained,
+            "samples": state.samples,
+            **self.ending(stopped_by),
+        }
 
 
-def run_vmc(
-    run: str | os.PathLike[str],
-    *,
-    out: str | os.PathLike[str] | None = None,
-    root: int = Plan.root,
-    walkers: int = Plan.walkers,
-    train_steps: int = Plan.train_steps,
-    joint_steps: int = Plan.joint_steps,
-    max_dets: int | None = None,
-    seed: int = Plan.seed,
-    error: float | None = None,
-    samples: int | None = None,
-    max_time: float | None = None,
-    checkpoint_every: float = Limits.checkpoint_every,
-    device: str | torch.device = "cpu",
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
-    callback: Callable[[VmcStep], object] | None = None,
-    distributed: bool = False,
-) -> dict[str, Any]:
+def run_vmc(run: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
     """Train a Jastrow factor on a stored state, and sample its energy in real space.
 
     This is what `nosd vmc` does. It first samples the determinants without the factor, and warns
@@ -142,27 +104,20 @@ def run_vmc(
 
     Args:
         run: The folder of a run of `solve` on a molecule.
-        out: The folder for the VMC run. By default it is `vmc` within `run`.
+        **options: Those below, and the [shared ones][nosd_torch.driver.options.JobOptions].
+            `out` is by default `vmc` within `run`. After each training step and each sample,
+            `callback` gets a named tuple of `number`, `stage` ("training" or "sampling"), `energy`,
+            `error` and `variance`. `distributed` shares the walkers.
+
+    Keyword Args:
         root: Which of the run's states to sample, from 0. It stays orthogonal to the lower ones.
-        walkers: The number of walkers, over all ranks.
-        train_steps: The number of steps that train the Jastrow factor alone.
-        joint_steps: The number of further steps that also train the determinants.
+        walkers: The number of walkers, over all ranks, by default 1000.
+        train_steps: The number of steps that train the Jastrow factor alone, by default 40.
+        joint_steps: The number of further steps that also train the determinants, by default 60.
         max_dets: First cut the state down to this many determinants, with all symmetry images
             counted. See `compact`.
-        seed: The seed of the random numbers.
         error: Stop when the standard error is below this, in hartree.
         samples: Stop when each walker has given this many samples, over all resumptions.
-        max_time: Stop after this many seconds.
-        checkpoint_every: The seconds between checkpoints.
-        device: Where to compute, such as "cpu" or "cuda".
-        resume: Go on with the VMC run in `out`.
-        overwrite: Replace the VMC run in `out`.
-        progress: Show a progress bar on standard error.
-        callback: A function that is called after each training step and each sample. It gets a
-            named tuple of `number`, `stage` ("training" or "sampling"), `energy`, `error` and
-            `variance`. If it returns a true value, the run ends with `stopped_by` "callback".
-        distributed: Share the walkers between the ranks of the default process group of
-            `torch.distributed`. Every rank must make the same call.
 
     Returns:
         The summary, as `nosd vmc --json` prints it. It holds the `energy` and its standard `error`
@@ -174,38 +129,5 @@ def run_vmc(
         >>> summary["sampler_check"], summary["stopped_by"]
         ('passed', 'samples')
     """
-    started = time.monotonic()
-    plan = Plan(
-        root=root,
-        walkers=walkers,
-        train_steps=train_steps,
-        joint_steps=joint_steps,
-        max_dets=max_dets,
-        seed=seed,
-    )
-    limits = Limits(
-        error=error, samples=samples, max_time=max_time, checkpoint_every=checkpoint_every
-    ).or_default()
-    device = checked_device(device)
-    callbacks: list[Callback] = [Interrupts(), TimeLimit(started + (limits.max_time or math.inf))]
-    if callback is not None:
-        callbacks.append(UserCallback(callback))
-    if out is None and not Path(run).is_dir():
-        raise InputError(
-            f"There is no stored run in {run}. Pass the folder that a run has written."
-        )
-    path = Path(run, FOLDER) if out is None else Path(out)
-    with (
-        sharing_bras(distributed),
-        Folder(path, LAYOUT, resume=resume, overwrite=overwrite) as folder,
-    ):
-        state = _resumed(folder, plan) if folder.resumes else _begun(Path(run), plan, device)
-        if folder.leads:
-            callbacks.append(TensorBoard(folder.events, state.steps))
-        if folder.leads and progress:
-            callbacks.append(ProgressBar())
-        callbacks.append(_checkpoints(folder, state, started, limits.checkpoint_every))
-        stopped_by = drive(VmcJob(state, limits, device), callbacks)
-    if folder.leads:
-        _warn_of_result(state)
-    return _summary(state, path, stopped_by)
+    job = _VmcJob(run, VmcOptions.of(**options))
+    return job.summary(run_job(job))

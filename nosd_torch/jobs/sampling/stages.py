@@ -1,7 +1,7 @@
-"""The stages of a VMC run, as a job for the driver: check the sampler, train, and sample."""
+"""The stages of a VMC run: check the sampler, train, and sample."""
 
 import logging
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Literal, NamedTuple
 
@@ -9,11 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from nosd_torch.ansatz.edit import copied
-from nosd_torch.driver.loop import Report, Stop
+from nosd_torch.driver.loop import Report, Stop, Work
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.jobs.sampling.checks import judge_sampler
-from nosd_torch.jobs.sampling.settings import Limits, Plan
-from nosd_torch.jobs.sampling.store import Progress
+from nosd_torch.jobs.sampling.store import VmcOptions, VmcState
 from nosd_torch.kernels.workers import agree, gathered, rank_and_size
 from nosd_torch.observables.energy import energy
 from nosd_torch.optim.budget import default_budget, require
@@ -49,9 +48,9 @@ class VmcStep(NamedTuple):
     variance: float
 
 
-def own_walkers(plan: Plan, space: RealSpace, device: torch.device) -> int:
+def own_walkers(options: VmcOptions, space: RealSpace, device: torch.device) -> int:
     """The number of walkers on each rank, if they can be shared evenly and fit into memory."""
-    walkers = plan.walkers
+    walkers = options.walkers
     ranks = rank_and_size()[1]
     if walkers % ranks:
         raise InputError(
@@ -60,117 +59,117 @@ def own_walkers(plan: Plan, space: RealSpace, device: torch.device) -> int:
         )
     in_one_memory = walkers if device.type == "cpu" else walkers // ranks
     # A walker keeps half of what a fresh evaluation of it takes.
-    needed = space.walker_bytes(plan.max_dets) * in_one_memory / 2
+    needed = space.walker_bytes(options.max_dets) * in_one_memory / 2
     advice = f"Lower {option('walkers')}, or set {option('max_dets')}."
     require(needed, agree(default_budget(None, device)), "Sampling", advice)
     return walkers // ranks
 
 
 @torch.no_grad()
-def _penalty(progress: Progress) -> float:
+def _penalty(state: VmcState) -> float:
     """The weight in hartree of the squared overlap with a lower state. It exceeds every gap."""
-    gaps = [progress.bare_energy - float(energy(psi, progress.ham)) for psi in progress.below]
+    gaps = [state.bare_energy - float(energy(psi, state.ham)) for psi in state.below]
     return _LEAST_PENALTY + _PENALTY_GAPS * max([0, *gaps])
 
 
-class VmcJob:
-    """Each rank moves its share of the walkers. All ranks hold the same `progress`.
+class Stages:
+    """Each rank moves its share of the walkers. All ranks hold the same `state`.
 
-    The progress is complete at every report, so it can be saved without the other ranks.
+    The state is complete at every report, so it can be saved without the other ranks.
     """
 
-    def __init__(self, progress: Progress, limits: Limits, device: torch.device) -> None:
-        self.progress = progress
-        self.limits = limits
+    def __init__(self, state: VmcState, options: VmcOptions, device: torch.device) -> None:
+        self.state = state
+        self.options = options
         self.device = device
-        self.n_walkers = own_walkers(progress.plan, progress.wavefunction.slater, device)
-        progress.wavefunction.to(device)
+        self.n_walkers = own_walkers(options, state.wavefunction.slater, device)
+        state.wavefunction.to(device)
 
-    def __call__(self, stop: Stop) -> Generator[Report, None, str]:
+    def run(self, stop: Stop) -> Work[str]:
         """Work until a limit is reached or a callback asks for a stop, and return the reason."""
-        yield Report(self.progress.steps, "starting")
+        yield Report(self.state.steps, "starting")
         reports = self._work()
         while not (reason := self._limit_reached() or stop.reason):
             yield next(reports)
         return reason
 
     def _limit_reached(self) -> str | None:
-        tally = self.progress.tally
+        tally = self.state.tally
         if tally is None:
             return None
-        if self.limits.samples is not None and tally.samples >= self.limits.samples:
+        if self.options.samples is not None and tally.samples >= self.options.samples:
             return "samples"
-        if self.limits.error is not None and tally.samples >= _FEWEST_SAMPLES:
-            return "error" if tally.estimate().error < self.limits.error else None
+        if self.options.error is not None and tally.samples >= _FEWEST_SAMPLES:
+            return "error" if tally.estimate().error < self.options.error else None
         return None
 
     def _work(self) -> Iterator[Report]:
-        progress = self.progress
+        state = self.state
         rank, ranks = rank_and_size()
-        sampler = self._sampler(progress.wavefunction, 0)
-        if progress.positions is None:
+        sampler = self._sampler(state.wavefunction, 0)
+        if state.positions is None:
             sampler.configurations = yield from self._check_sampler()
             yield from self._equilibrate(sampler, _SETTLE)
         else:
-            sampler.configurations = progress.positions.chunk(ranks)[rank].to(self.device)
+            sampler.configurations = state.positions.chunk(ranks)[rank].to(self.device)
         yield from self._train(sampler)
         yield from self._sample(sampler)
 
     def _sampler(self, model: nn.Module, stream: int) -> Sampler:
         """A sampler whose random numbers are new for each stream, rank and resumption."""
-        progress = self.progress
-        seed = hash((progress.plan.seed, progress.steps, rank_and_size()[0], stream)) % 2**62
-        return Sampler(model, progress.ham, self.n_walkers, burn_in=0, seed=seed)
+        state = self.state
+        seed = hash((self.options.seed, state.steps, rank_and_size()[0], stream)) % 2**62
+        return Sampler(model, state.ham, self.n_walkers, burn_in=0, seed=seed)
 
     def _equilibrate(self, sampler: Sampler, sweeps: int) -> Iterator[Report]:
         for _ in range(sweeps):
             sampler.sample()
-            yield Report(self.progress.steps, "equilibrating")
+            yield Report(self.state.steps, "equilibrating")
 
-    def _check_sampler(self) -> Generator[Report, None, Tensor]:
+    def _check_sampler(self) -> Work[Tensor]:
         """Sample the bare determinants, whose energy is known. Returns the walkers' positions."""
-        progress = self.progress
-        sampler = self._sampler(progress.wavefunction.slater, 1)
+        state = self.state
+        sampler = self._sampler(state.wavefunction.slater, 1)
         yield from self._equilibrate(sampler, _BURN_IN)
         for samples in _CHECK_SAMPLES:
             energies = []
             for own in islice(sampler.energies(), samples):
                 energies.append(gathered(own))
-                yield Report(progress.steps, "checking the sampler")
+                yield Report(state.steps, "checking the sampler")
             found = summarise(energies)
             logger.info(
                 "The bare determinants have the energy %.6f Ha, and sampling gives %.6f +- %.6f.",
-                progress.bare_energy,
+                state.bare_energy,
                 found.energy,
                 found.error,
             )
-            complaint = judge_sampler(found, progress.bare_energy).complaint
+            complaint = judge_sampler(found, state.bare_energy).complaint
             if complaint is None:
                 break
-        progress.bare_sampled = found
+        state.bare_sampled = found
         if complaint is not None and rank_and_size()[0] == 0:
             warn(complaint)
         return sampler.configurations
 
     def _train(self, sampler: Sampler) -> Iterator[Report]:
         """Train the Jastrow factor alone, and then together with the determinants."""
-        progress = self.progress
-        plan = progress.plan
-        total = plan.train_steps + plan.joint_steps
-        penalty = _penalty(progress)
+        state = self.state
+        options = self.options
+        total = options.train_steps + options.joint_steps
+        penalty = _penalty(state)
         below = []
-        for stream, psi in enumerate(progress.below if progress.trained < total else [], 2):
-            below.append(
-                self._sampler(RealSpace(copied(psi).to(self.device), progress.ham), stream)
-            )
+        for stream, psi in enumerate(state.below if state.trained < total else [], 2):
+            below.append(self._sampler(RealSpace(copied(psi).to(self.device), state.ham), stream))
             yield from self._equilibrate(below[-1], _BURN_IN)
-        while (done := progress.trained) < total:
-            joint = done >= plan.train_steps
-            if done in (0, plan.train_steps):
+        while (done := state.trained) < total:
+            joint = done >= options.train_steps
+            if done in (0, options.train_steps):
                 logger.info("Training the %s.", "determinants too" if joint else "Jastrow factor")
-            progress.wavefunction.slater.requires_grad_(joint)
+            state.wavefunction.slater.requires_grad_(joint)
             share_done = (
-                (done - plan.train_steps) / plan.joint_steps if joint else done / plan.train_steps
+                (done - options.train_steps) / options.joint_steps
+                if joint
+                else done / options.train_steps
             )
             # The rate falls tenfold over the second half of each of the two trainings.
             rate = min(default_rate(sampler), 1 / penalty) * min(1, 10 ** (1 - 2 * share_done))
@@ -178,13 +177,13 @@ class VmcJob:
             (found,) = train(
                 sampler, 1, rate=rate, sweeps=_SWEEPS, damping=damping, below=below, penalty=penalty
             )
-            progress.trained += 1
+            state.trained += 1
             yield self._completed_step(sampler, "training", found)
 
     def _sample(self, sampler: Sampler) -> Iterator[Report]:
         """Add samples without end."""
-        progress = self.progress
-        if progress.tally is None:
+        state = self.state
+        if state.tally is None:
             logger.info("Sampling the trained wavefunction.")
             yield from self._equilibrate(sampler, _SETTLE)
         for own in sampler.energies():
@@ -195,14 +194,14 @@ class VmcJob:
                     f"samples are saved. Go on with {option('resume', True)}, or start again with "
                     f"another {option('seed')}."
                 )
-            tally = progress.tally
-            progress.tally = Tally.of(energies) if tally is None else tally.plus(energies)
-            yield self._completed_step(sampler, "sampling", progress.tally.estimate())
+            tally = state.tally
+            state.tally = Tally.of(energies) if tally is None else tally.plus(energies)
+            yield self._completed_step(sampler, "sampling", state.tally.estimate())
 
     def _completed_step(self, sampler: Sampler, stage: Stage, found: Estimate) -> Report:
-        """Put the walkers of all ranks into the progress, and describe the step."""
-        self.progress.positions = gathered(sampler.configurations)
-        number = self.progress.steps
+        """Put the walkers of all ranks into the state, and describe the step."""
+        self.state.positions = gathered(sampler.configurations)
+        number = self.state.steps
         return Report(
             number,
             status=f"{stage}, E = {found.energy:.5f} +- {found.error:.5f}",

@@ -1,33 +1,47 @@
-"""What a VMC run keeps in its folder. docs/formats.md describes the files."""
+"""The options of a VMC run, and what it keeps in its folder."""
 
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.folder import Layout
-from nosd_torch.driver.records import reading
+from nosd_torch.driver.layouts import VMC
+from nosd_torch.driver.records import reading, tensors_of
 from nosd_torch.errors import InputError
-from nosd_torch.jobs.sampling.settings import Plan
+from nosd_torch.jobs.monte_carlo import MonteCarloOptions
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.record import from_record
 from nosd_torch.vmc.real_space.jastrow import Jastrow
 from nosd_torch.vmc.statistics import Estimate, Tally
 
-FOLDER = "vmc"  # within the folder of the run that is sampled
-LAYOUT = Layout(
-    job="VMC run", checkpoint="vmc.pt", hamiltonian="vmc_hamiltonian.pt", summary="vmc.json"
-)
+_FEWEST_WALKERS = 16  # the error bar comes from the spread between them
+
+
+@dataclass(frozen=True, kw_only=True)
+class VmcOptions(MonteCarloOptions):
+    """The keywords of `run_vmc`, which describes them."""
+
+    train_steps: int = 40
+    joint_steps: int = 60
+    samples: int | None = None
+
+    KEPT: ClassVar[tuple[str, ...]] = (*MonteCarloOptions.KEPT, "train_steps", "joint_steps")
+    COUNT: ClassVar[str] = "samples"
+    FOLDER: ClassVar[str] = "vmc"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_at_least(_FEWEST_WALKERS, "walkers", whole=True)
+        self.require_at_least(0, "train_steps", "joint_steps", whole=True)
 
 
 @dataclass
-class Progress:
+class VmcState:
     """Where a VMC run stands. Positions and sums are those of all ranks together."""
 
-    plan: Plan
     ham: Hamiltonian
     wavefunction: Jastrow
     bare_energy: float  # the analytic energy of the determinants that the run began with
@@ -35,7 +49,6 @@ class Progress:
     positions: Tensor | None = None  # (walkers, n, 3), once the walkers are in equilibrium
     trained: int = 0  # training steps
     tally: Tally | None = None  # the samples of the trained wavefunction
-    seconds: float = 0.0
     below: list[SlaterSum] = field(default_factory=list)  # the lower states of the sector
 
     @property
@@ -52,23 +65,18 @@ class Progress:
         """The checkpoint as tensors and plain values. The Hamiltonian is stored apart."""
         tally = self.tally
         return {
-            "plan": asdict(self.plan),
-            "wavefunction": {k: x.cpu() for k, x in self.wavefunction.state_dict().items()},
+            "wavefunction": tensors_of(self.wavefunction),
             "bare_energy": self.bare_energy,
             "bare_sampled": None if self.bare_sampled is None else list(self.bare_sampled),
             "positions": None if self.positions is None else self.positions.cpu(),
             "trained": self.trained,
             "tally": None if tally is None else [tally.samples, tally.origin, tally.sums.cpu()],
-            "seconds": self.seconds,
-            "below": [{k: x.cpu() for k, x in psi.state_dict().items()} for psi in self.below],
+            "below": list(map(tensors_of, self.below)),
         }
 
-
-def read(folder: Path) -> Progress:
-    """The checkpoint in a folder."""
-    with reading(folder / LAYOUT.checkpoint) as record:
-        with reading(folder / LAYOUT.hamiltonian) as stored:
-            ham = from_record(stored)
+    @classmethod
+    def from_record(cls, record: dict[str, Any], ham: Hamiltonian) -> "VmcState":
+        """The inverse of `record`."""
         tensors = record["wavefunction"]
         prefix = "slater.psi."
         psi = SlaterSum.from_state_dict(
@@ -77,8 +85,7 @@ def read(folder: Path) -> Progress:
         wavefunction = Jastrow(psi, ham, three_body=True)
         wavefunction.load_state_dict(tensors)
         bare_sampled = record.get("bare_sampled")  # format 2 has none
-        return Progress(
-            plan=Plan(**record["plan"]),
+        return cls(
             ham=ham,
             wavefunction=wavefunction,
             bare_energy=record["bare_energy"],
@@ -86,7 +93,6 @@ def read(folder: Path) -> Progress:
             positions=record["positions"],
             trained=record["trained"],
             tally=None if record["tally"] is None else Tally(*record["tally"]),
-            seconds=record["seconds"],
             below=[SlaterSum.from_state_dict(x) for x in record.get("below", [])],
         )
 
@@ -106,9 +112,10 @@ def load_vmc(path: str | os.PathLike[str]) -> Jastrow:
         >>> nosd.load_vmc("h2")(torch.randn(5, 2, 3)).shape
         torch.Size([5])
     """
-    for folder in (Path(path), Path(path, FOLDER)):
-        if (folder / LAYOUT.checkpoint).exists():
-            return read(folder).wavefunction
+    for folder in (Path(path), Path(path, VmcOptions.FOLDER)):
+        if (folder / VMC.checkpoint).exists():
+            with reading(folder / VMC.source) as ham, reading(folder / VMC.checkpoint) as record:
+                return VmcState.from_record(record, from_record(ham)).wavefunction
     raise InputError(
         f"There is no trained wavefunction in {path}. Train one with nosd vmc or run_vmc first."
     )

@@ -8,7 +8,7 @@ determinants, so it gets its own, with M = S.
 
 import math
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,9 +17,9 @@ import numpy as np
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.ansatz.start import broken_centres
-from nosd_torch.driver.loop import Report
+from nosd_torch.driver.loop import Report, Work
 from nosd_torch.errors import InputError, option
-from nosd_torch.jobs.spectra.sector import Sector, Session
+from nosd_torch.jobs.spectra.sector import SectorRoots, Session
 from nosd_torch.observables.densities import natural_orbitals
 from nosd_torch.optim.budget import default_budget, gradient_bytes
 from nosd_torch.solver.policies.levels import Climb, LadderPolicy
@@ -52,7 +52,7 @@ class Ladder:
     """One sector for each spin from |M| up. No point group is used, as the irrep may change with S.
 
     Args:
-        like: The task that gives the Hamiltonian and the effort.
+        like: The task that gives the Hamiltonian and the options.
         max_spin: The highest spin. By default it couples all open shells of the lowest state.
     """
 
@@ -68,7 +68,7 @@ class Ladder:
                 f"{option('max_spin')} must lie from {self._lowest:g} to {self._highest:g} here. "
                 f"For lower spins, lower {option('spin')}."
             )
-        self.sectors: list[Sector] = []
+        self.sectors: list[SectorRoots] = []
 
     @property
     def _lowest_state(self) -> SlaterSum:
@@ -79,7 +79,7 @@ class Ladder:
         occupations = natural_orbitals(self._lowest_state)[0].tolist()
         return min(self._highest, self._policy.open_shells(occupations) / 2)
 
-    def add_sector(self, *, is_aligned: bool) -> Sector:
+    def add_sector(self, *, is_aligned: bool) -> SectorRoots:
         """Begin the next rung. An aligned one has M = S."""
         spin = self._lowest + len(self.sectors)
         is_pure = is_aligned and spin == self._highest
@@ -92,10 +92,10 @@ class Ladder:
             orbitals = natural_orbitals(self._lowest_state)[1].cpu()
             ham = with_electrons(ham, (round(half + spin), round(half - spin)), orbitals)
         task = replace(self._like, ham=ham, options=options)
-        self.sectors.append(Sector(task, round(2 * spin) + 1))
+        self.sectors.append(SectorRoots(task, round(2 * spin) + 1))
         return self.sectors[-1]
 
-    def is_aligned(self, sector: Sector) -> bool:
+    def is_aligned(self, sector: SectorRoots) -> bool:
         """Whether a rung has determinants of its own."""
         return sector.task.ham.n_electrons != self._like.ham.n_electrons
 
@@ -110,7 +110,7 @@ class Ladder:
             top = min(self._highest, max(self._aligned_spin(), self._lowest + 1))
         return self._lowest + solved > top
 
-    def _first_state(self, task: Task, session: Session) -> Generator[Report, None, SlaterSum]:
+    def _first_state(self, task: Task, session: Session) -> Work[SlaterSum]:
         """A few determinants around the lowest mean field, led off the plateau where they begin."""
         seed = task.options.seed
         centres = broken_centres(task.ham) or [task.ham.reference]
@@ -123,7 +123,7 @@ class Ladder:
             yield Report(0, f"relaxing the start: E ~ {stage.energies[-1]:.5f}")
         return copied(stage.psi, psi.projector)
 
-    def _solve(self, index: int, n_dets: int, session: Session) -> Generator[Report, None, bool]:
+    def _solve(self, index: int, n_dets: int, session: Session) -> Work[bool]:
         """Bring one rung to this size, and measure it there. Returns whether there was time."""
         sector = self.sectors[index]
         follows = index > 0 and not self.is_aligned(sector)
@@ -147,7 +147,7 @@ class Ladder:
             for sector in self.sectors
         ]
 
-    def climb(self, session: Session) -> Generator[Report, None, bool]:
+    def climb(self, session: Session) -> Work[bool]:
         """Give every spin a state as large as the lowest spin's. Returns whether there was time."""
         while not session.stop.reason:
             sizes = self._sizes()
@@ -173,7 +173,7 @@ class Ladder:
         seconds = max(x.seconds for x in results) - begun
         return Climb(n_dets, seconds, gain, session.deadline - time.monotonic())
 
-    def refine(self, accuracy: float, session: Session) -> Generator[Report, None, None]:
+    def refine(self, accuracy: float, session: Session) -> Work[None]:
         """Climb the ladder with ever larger sums, until each rung has this error bar."""
         while (yield from self.climb(session)):
             roots = [sector.roots[0] for sector in self.sectors]

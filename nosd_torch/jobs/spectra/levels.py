@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Generator
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -14,8 +13,9 @@ from nosd_torch.ansatz.choose_projector import all_irreps, choose_projector
 from nosd_torch.ansatz.sector import spell_character
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.ansatz.start import kicked
-from nosd_torch.driver.loop import Report
-from nosd_torch.jobs.spectra.sector import Root, Sector, Session
+from nosd_torch.driver.loop import Work
+from nosd_torch.driver.signals import interruptible
+from nosd_torch.jobs.spectra.sector import Root, SectorRoots, Session
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.observables.full_irrep import full_group
 from nosd_torch.observables.operators import mean_of_rotation, overlap
@@ -38,11 +38,11 @@ _QUARTER_TURN = "C4z"
 class Level(NamedTuple):
     """A level, through the one of its states that has the fewest roots below it."""
 
-    sector: Sector
+    sector: SectorRoots
     root: Root
 
 
-class _SeededSector(Sector):
+class _SeededSector(SectorRoots):
     """A sector with the seeds of its spin.
 
     Attributes:
@@ -250,11 +250,13 @@ class SpinLevels:
         lowest = self._policy.lowest_possible(seed.energy, seed.multiple_share, fall)
         return lowest < last.standing.energy
 
-    def survey(self, session: Session) -> Generator[Report, None, None]:
+    def survey(self, session: Session) -> Work[None]:
         """Solve seeds roughly, until none is left that could be among the levels."""
         while (found := self.next_seed()) and not session.stop.reason:
             sector, index = found
             energy = sector.seeds[index].energy
             label = sector.task.projector().label
             session.journal.note("levels", f"solves the seed at {energy:.4f} Ha in '{label}'")
-            yield from sector.add(sector.start(index), session)
+            with interruptible():
+                start = sector.start(index)
+            yield from sector.add(start, session)

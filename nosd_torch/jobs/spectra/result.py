@@ -1,6 +1,5 @@
 """What `spectrum` gives back, and its table."""
 
-import csv
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +9,11 @@ import numpy as np
 import torch
 from pyscf.data.nist import HARTREE2EV, HARTREE2WAVENUMBER
 
+from nosd_torch.driver.records import table_file
 from nosd_torch.files import replacing
 from nosd_torch.jobs.spectra.ladder import CONVENTION, exchange_coupling
 from nosd_torch.jobs.spectra.levels import Level
+from nosd_torch.jobs.spectra.sector import Root
 from nosd_torch.observables.densities import dipole
 from nosd_torch.observables.full_irrep import partners
 from nosd_torch.solver.run.result import Result
@@ -32,7 +33,8 @@ class State:
         estimate: Its exact energy, as far as the run can tell, or None if it had no time.
         excitation_energy: The difference of its estimate from the ground state's, with any NEVPT2.
         uncertainty: The half-width of that difference's error bar.
-        oscillator_strength: That of the absorption into the whole level. None without a molecule.
+        oscillator_strength: That of the absorption into the whole level. None without a molecule,
+            or if the job was stopped before it.
         result: The state as the result of a run, with its wavefunction and its Hamiltonian.
     """
 
@@ -124,22 +126,18 @@ class Spectrum:
         Args:
             path: The file.
         """
-        rows = [state.summary() for state in self.states]
-        with (
-            replacing(path) as temporary,
-            open(temporary, "w", encoding="utf-8", newline="") as file,
-        ):
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
+        with replacing(Path(path)) as temporary:
+            table_file([state.summary() for state in self.states]).write(temporary)
 
 
 @torch.no_grad()
-def _squared_moment(ground: Level, excited: Level) -> float:
+def squared_moment(ground: Level, excited: Level) -> float:
     """|<excited|r|ground>|^2, summed over the excited level's partners.
 
     The sum over one level is the same for each partner of the other, so the smaller one is summed.
     """
+    if excited.root is ground.root or excited.sector.multiplicity != ground.sector.multiplicity:
+        return 0.0
     ham = ground.root.result.hamiltonian
     summed, fixed = sorted((excited.root, ground.root), key=lambda root: root.name.dimension)
     bras, gram = partners(summed.result.state, ham, summed.name.dimension)
@@ -153,8 +151,8 @@ def _best_energy(level: Level) -> float:
     return level.root.standing.energy if total is None else total
 
 
-def states_of(levels: list[Level], *, with_strengths: bool) -> list[State]:
-    """The table of levels. The first is the ground state, and the others are sorted."""
+def states_of(levels: list[Level], moments: dict[Root, float]) -> list[State]:
+    """The table of levels, with the ground state first. `moments` has those that are known."""
     ground, *others = levels
     states = []
     for level in [ground, *sorted(others, key=_best_energy)]:
@@ -163,12 +161,7 @@ def states_of(levels: list[Level], *, with_strengths: bool) -> list[State]:
         errors = [x.root.result.uncertainty for x in (ground, level)]
         known = [x for x in errors if x is not None]
         uncertainty = math.hypot(*known) if len(known) == 2 else None
-        strength = None
-        if with_strengths and result.hamiltonian.molecule is not None:
-            is_allowed = (
-                level is not ground and level.sector.multiplicity == ground.sector.multiplicity
-            )
-            strength = 2 / 3 * gap * _squared_moment(ground, level) if is_allowed else 0.0
+        strength = 2 / 3 * gap * moments[level.root] if level.root in moments else None
         states.append(
             State(
                 term=level.root.name.term,

@@ -1,8 +1,6 @@
 """The states of one spin and one abelian irrep, each with the lower ones projected out."""
 
 import math
-import time
-from collections.abc import Generator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -10,7 +8,7 @@ import torch
 
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.loop import Report, Stop, reporting
+from nosd_torch.driver.loop import Stop, Work
 from nosd_torch.errors import option, warn
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.full_irrep import Name, full_name
@@ -76,7 +74,7 @@ class Root:
 
 
 @dataclass(eq=False)
-class Sector:
+class SectorRoots:
     """The roots of one task, the lowest first."""
 
     task: Task
@@ -85,7 +83,7 @@ class Sector:
 
     def _run(
         self, psi: SlaterSum, index: int, goal: Goal, session: Session, earlier: Result | None
-    ) -> Generator[Report, None, Result]:
+    ) -> Work[Result]:
         """Optimise a state in place as root `index`, until its goal or the deadline."""
         policies = self.task.policies
         task = replace(
@@ -93,25 +91,15 @@ class Sector:
             policies=replace(policies, correction=replace(policies.correction, slack=goal.slack)),
             options=replace(self.task.options, roots=index + 1, accuracy=goal.error_bar),
         )
+        opening = Opening(task, [*(root.psi for root in self.roots[:index]), psi])
         if earlier is not None:
-            earlier = replace(
-                earlier,
-                states=earlier.states * (index + 1),
-                energies=earlier.energies * (index + 1),
-                points=[[]] * index + earlier.points,
-                extrapolations=[None] * index + earlier.extrapolations,
+            opening = opening._replace(
+                history=earlier.history,
+                points={index: earlier.points[0]},
+                is_measured=earlier.second_order is not None,
             )
-        below = [root.psi for root in self.roots[:index]]
-        opening = Opening(task, [*below, psi], earlier)
         optimisation = Optimisation(opening, session.journal, session.deadline, logs_spin=False)
-        own_stop = Stop()
-
-        def watched(report: Report) -> Report:
-            is_late = time.monotonic() + optimisation.seconds_to_end() > session.deadline
-            own_stop.reason = session.stop.reason or ("time" if is_late else None)
-            return report
-
-        stopped_by = yield from reporting(optimisation.run(own_stop), watched)
+        stopped_by = yield from optimisation.run(session.stop)
         result = optimisation.result(stopped_by).of_root(index)
         history = [step._replace(root=0) for step in result.history]
         return replace(result, history=history, choices=[], decisions=[], time_spent={})
@@ -120,7 +108,7 @@ class Sector:
         name = full_name(result.state, self.task.ham, self.multiplicity)
         return Root(psi, result, name)
 
-    def add(self, psi: SlaterSum, session: Session) -> Generator[Report, None, None]:
+    def add(self, psi: SlaterSum, session: Session) -> Work[None]:
         """Solve a further working state roughly. It takes its place by its energy."""
         result = yield from self._run(psi, len(self.roots), FIRST_ESTIMATE, session, None)
         own_energy = result.history[-1].energy if result.history else math.inf
@@ -131,7 +119,7 @@ class Sector:
         above = [psi, *(root.psi for root in self.roots[place:])]
         yield from self._solve_from(self.roots[:place], above, session)
 
-    def replace_lowest(self, psi: SlaterSum, session: Session) -> Generator[Report, None, bool]:
+    def replace_lowest(self, psi: SlaterSum, session: Session) -> Work[bool]:
         """Solve a working state up to one more estimate, as the sector's only root.
 
         It inherits the points of any smaller root before it. That root stays if the work is cut
@@ -145,12 +133,12 @@ class Sector:
 
     def _solve_from(
         self, below: list[Root], states: list[SlaterSum], session: Session
-    ) -> Generator[Report, None, None]:
+    ) -> Work[None]:
         """Replace the roots by `below` and these states, each with a new first estimate.
 
         If that is cut short, the roots stay as they were.
         """
-        solved = Sector(self.task, self.multiplicity, below)
+        solved = SectorRoots(self.task, self.multiplicity, below)
         for psi in map(copied, states):
             result = yield from solved._run(psi, len(solved.roots), FIRST_ESTIMATE, session, None)
             if session.stop.reason:
@@ -158,7 +146,7 @@ class Sector:
             solved.roots.append(self._root(psi, result))
         self.roots = solved.roots
 
-    def refine(self, root: Root, goal: Goal, session: Session) -> Generator[Report, None, None]:
+    def refine(self, root: Root, goal: Goal, session: Session) -> Work[None]:
         """Go on with a root. If it turns into a higher one, that takes over its old state."""
         index = self.roots.index(root)
         psi = copied(root.psi)  # a checkpoint may read the old one

@@ -1,30 +1,32 @@
 """State-averaged CASSCF over the levels of a spectrum, whatever their spins and irreps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.loop import Report, Work, droppable
 from nosd_torch.jobs.spectra.levels import Level
 from nosd_torch.jobs.spectra.sector import Root, Session
 from nosd_torch.observables.densities import mean_densities
 from nosd_torch.observables.full_irrep import full_group
 from nosd_torch.optim.lbfgs import LBFGS
-from nosd_torch.optim.orbital_step import Rotation, rotate_orbitals
 from nosd_torch.optim.roots import mixed_roots
-from nosd_torch.solver.policies.orbitals import OrbitalPolicy
-from nosd_torch.system.hamiltonian.full_basis import Densities, checked_integrals, with_orbitals
+from nosd_torch.solver.run.alternation import Alternation, Turn
+from nosd_torch.system.hamiltonian.full_basis import Densities, with_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 
-_TOLERANCE = 1e-7  # hartree; each state's energy is of first order in the orbitals' error
+TOLERANCE = 1e-7
+"""That of the orbitals, in hartree. Each state's energy is of first order in their error."""
 
 
-def _densities(
-    ham: Hamiltonian, levels: Sequence[Level], copies: dict[Root, SlaterSum], steps: int
-) -> Densities:
-    """Step the roots' copies over the orbitals of `ham`. Average the levels and their partners."""
+def _turn(
+    orbitals: Alternation, levels: Sequence[Level], copies: dict[Root, SlaterSum]
+) -> Work[Turn]:
+    """Step the roots' copies over the present orbitals."""
+    ham = orbitals.ham
     states = {}
     for sector in dict.fromkeys(level.sector for level in levels):
         own = sector.task.ham
@@ -38,34 +40,32 @@ def _densities(
         working = [copies[root] for root in sector.roots[:count]]
         for k, psi in enumerate(working):
             optimizer = LBFGS(psi, task.work, below=working[:k])
-            for _ in range(steps):
-                optimizer.step()
+            for _ in range(orbitals.policy.steps):
+                yield Report(0, f"orbitals: a state has E ~ {optimizer.step():.6f}")
         for root, psi in zip(sector.roots, mixed_roots(working, task.work), strict=False):
             states[root] = task.convert(psi)
-    mean = mean_densities([states[x.root] for x in levels], [x.root.name.dimension for x in levels])
+    mean = _mean_densities(
+        [states[x.root] for x in levels], [x.root.name.dimension for x in levels], ham
+    )
+    return Turn(mean.energy(ham), lambda: mean)
+
+
+def _mean_densities(
+    states: list[SlaterSum], degeneracies: list[int], ham: Hamiltonian
+) -> Densities:
+    """The mean of the levels, in which every partner of a degenerate one has the same weight."""
+    mean = mean_densities(states, degeneracies)
     group = full_group(ham)
-    if group is None or all(x.root.name.dimension == 1 for x in levels):
+    if group is None or max(degeneracies) == 1:
         return mean
     images = [mean.rotated(matrix) for matrix in group.matrices]
     return Densities(*(np.mean(x, axis=0) for x in zip(*images, strict=True)))
 
 
 def optimise_shared_orbitals(
-    ham: Hamiltonian, levels: Sequence[Level], session: Session
-) -> Iterator[tuple[Rotation, bool]]:
-    """Lower the mean of all states. It yields each rotation, and whether the orbitals have settled.
-
-    Every partner of a degenerate level has the same weight.
-    """
-    policy = OrbitalPolicy()
-    checked_integrals(ham, "CASSCF")
+    orbitals: Alternation, levels: Sequence[Level], session: Session
+) -> Work[None]:
+    """Lower the mean of all levels, which stay as they are. It may raise `Interrupted`."""
     copies = {root: copied(root.psi) for level in levels for root in level.sector.roots}
-    for _ in range(policy.most_rotations):
-        with session.journal.timing("orbitals"):
-            densities = _densities(ham, levels, copies, policy.steps)
-            rotation = rotate_orbitals(ham, densities, _TOLERANCE)
-        ham = rotation.ham
-        is_stuck = rotation.gradient_norm**2 > policy.stuck * _TOLERANCE
-        yield rotation, rotation.gain < _TOLERANCE and not is_stuck
-        if rotation.gain < _TOLERANCE or session.stop.reason:
-            return
+    work = orbitals.run(lambda grows: _turn(orbitals, levels, copies), session.stop)
+    return droppable(work, session.stop)

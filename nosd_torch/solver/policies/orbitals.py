@@ -40,8 +40,9 @@ class OrbitalPolicy:
         factor: It grows by this factor.
         insensitive: It is large enough once a growth has moved the orbitals' energy by less than
             this many tolerances.
-        stuck: A rotation that gains nothing has failed, if its squared gradient is above this many
-            tolerances.
+        stuck: The orbitals have not settled while their squared gradient is above this many
+            tolerances. A rotation that gains nothing has then failed.
+        gradient_norm: Nor have they while its norm is above this, whatever the tolerance.
         time_share: No round begins after this share of a time limit. The rest goes to the state.
         most_rotations: They are given up after this many rotations.
     """
@@ -56,6 +57,7 @@ class OrbitalPolicy:
     factor: int = 2
     insensitive: float = 30.0
     stuck: float = 1000.0
+    gradient_norm: float = math.inf
     time_share: float = 0.7
     most_rotations: int = 200
 
@@ -71,14 +73,15 @@ class OrbitalPolicy:
     def decide(self, seen: Rotations, tolerance: float) -> Decision[OrbitalAction]:
         """What follows a rotation."""
         finding = f"a rotation gained {1e3 * seen.last_gain:.2g} mHa"
-        if seen.last_gain == 0 and seen.gradient_norm**2 > self.stuck * tolerance:
+        is_steep = seen.gradient_norm > min(self.gradient_norm, math.sqrt(self.stuck * tolerance))
+        if seen.last_gain == 0 and is_steep:
             return Decision("give up", "has to keep its orbitals, as no rotation lowers the energy")
         negligible = self.insensitive * tolerance
         has_grown = math.isfinite(seen.growth_gain)
         is_large_enough = not seen.may_grow or (
             has_grown and min(seen.gain_at_size, seen.growth_gain) < negligible
         )
-        if is_large_enough and seen.last_gain < tolerance:
+        if is_large_enough and seen.last_gain < tolerance and not is_steep:
             return Decision("settle", f"keeps its orbitals, as {finding}")
         if seen.time_used > self.time_share or seen.number >= self.most_rotations:
             return Decision("give up", f"has to keep its orbitals, although {finding}")

@@ -1,4 +1,4 @@
-"""When one root ends. The whole run's time limit and signals are the driver's callbacks."""
+"""When one root ends. Signals and the user's callback are the runner's matter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Standing(NamedTuple):
     has_converged: bool = False
     lacked_time_to_grow: bool = False
     steps_left: int | None = None
-    seconds_left: float = float("inf")  # of this root's share, where further roots are to come
+    seconds_left: float = float("inf")  # for its steps, of its share of the time
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class StoppingPolicy:
         if standing.steps_left == 0:
             return Decision("steps", "stops, as it has taken the steps that were asked for")
         if standing.seconds_left <= 0:
-            return Decision("time", "leaves the remaining time to the further roots")
+            return Decision("time", "stops, as the root has used up its time")
         return None
 
     def of_all_roots(self, reasons: Sequence[StoppedBy]) -> StoppedBy:

@@ -1,242 +1,301 @@
-"""A run as a job for the driver: its opening, its optimisation, and its checkpoints."""
+"""A run as a job for the runner: its opening, its steps, its finish and its checkpoints."""
 
-from collections.abc import Generator
+import math
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import cast
 
-from nosd_torch.driver.folder import Folder
-from nosd_torch.driver.loop import Report, Stop, reporting
-from nosd_torch.driver.signals import Interrupted, droppable, interruptible
-from nosd_torch.errors import option, warn
+from nosd_torch.driver.devices import checked_device
+from nosd_torch.driver.displays import Log
+from nosd_torch.driver.events import EventLog
+from nosd_torch.driver.job import Job
+from nosd_torch.driver.layouts import ORBITALS, RUN
+from nosd_torch.driver.loop import Report, Stop, Work, reporting, until
+from nosd_torch.driver.options import DEFAULT_SECONDS
+from nosd_torch.driver.records import File, Files, fingerprint
+from nosd_torch.driver.signals import Interrupted, interruptible
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.observables.densities import write_natural_orbitals
 from nosd_torch.observables.forces import check_plan
-from nosd_torch.solver.perturbation.nevpt2 import HARMLESS_LOSS, check_nevpt2, correction_steps
+from nosd_torch.observables.term import multiplicity
+from nosd_torch.solver.perturbation.nevpt2 import check_nevpt2
 from nosd_torch.solver.policies.stopping import StoppedBy
-from nosd_torch.solver.run.casscf import OrbitalOptimisation, make_stationary
-from nosd_torch.solver.run.opening import Opening, Start, begin_run, matching_checkpoint, resume_run
+from nosd_torch.solver.run.casscf import OrbitalOptimisation
+from nosd_torch.solver.run.finishing import Descent, Finishing, warn_of_unfinished
+from nosd_torch.solver.run.opening import (
+    Opening,
+    begin_run,
+    matching_checkpoint,
+    over_orbitals_of,
+    resume_run,
+    start_files,
+    starting_states,
+)
 from nosd_torch.solver.run.optimisation import Optimisation
+from nosd_torch.solver.run.reports import describe_settings
 from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.run.stationary import with_states
-from nosd_torch.solver.run.store import Checkpoint, save
+from nosd_torch.solver.run.store import Checkpoint, run_files
 from nosd_torch.solver.strategy.doubts import warn_of_higher_spin, warn_of_spin_contamination
 from nosd_torch.solver.strategy.journal import Journal
-from nosd_torch.solver.strategy.options import KEPT
+from nosd_torch.solver.strategy.named_irrep import warn_of_other_name, with_subgroup_irrep
+from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.task import Task
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
-ORBITALS_FILE = "orbitals.molden"
+_CUT_SHORT = ("interrupt", "callback")
 
 
-class SolveJob:
-    """The work of one call of `solve`.
+class SolveJob(Job[Options]):
+    """The work of `solve`, which is also that of a scan's frame and of a first geometry.
 
     Args:
-        task: What the call asks for. A resumed run takes its Hamiltonian and its problem from the
-            checkpoint instead.
-        start: The user's start, if any.
-        folder: Where the run is stored, if anywhere.
-        started: The reading of `time.monotonic` at which the call began.
+        ham: The user's Hamiltonian. A resumed run takes the stored one instead.
+        options: What the call asks for.
+        default_seconds: The time for the steps if the options set no limit. By default there is
+            one only if nothing says how far to go.
 
     Attributes:
-        steps_before: The steps of the checkpoint that is resumed.
         result: The result, once the job has ended.
     """
 
-    def __init__(self, task: Task, start: Start, folder: Folder | None, started: float) -> None:
-        self.task = task
-        self.deadline = started + task.options.time_limit
-        self.journal = Journal(started)
-        self.steps_before = 0
-        self._start = start
-        self._folder = folder
-        self._checkpoint: Checkpoint | None = None
-        self._first_hamiltonian = task.ham
-        self._corrected: Result | None = None  # the last result that had NEVPT2
+    def __init__(
+        self, ham: Hamiltonian, options: Options, default_seconds: float = math.inf
+    ) -> None:
+        super().__init__(options)
+        options.check_hamiltonian(ham)
+        self._default_seconds = default_seconds
+        self._given_hamiltonian = self._first_hamiltonian = self._ham = ham
+        self.options, self._full_irrep = with_subgroup_irrep(ham, options)
+        self._device = checked_device(options.device)
+        self._journal = Journal(self.origin)
+        self._start: str | None = fingerprint(starting_states(options.start))
+        self._penalty = 0.0  # one that the sector search has chosen
+        self._resumed: Checkpoint | None = None
         self._orbitals: OrbitalOptimisation | None = None
-        self._orbitals_converged = False if task.options.casscf else None
+        self._orbitals_converged = False if options.casscf else None
         self._optimisation: Optimisation | None = None
-        if folder is not None and folder.resumes:
-            self._take_up(matching_checkpoint(folder, task.ham, task.options))
-        if task.options.forces:
-            options = self.task.options
-            check_plan(self.task.ham, casscf=options.casscf, n_roots=options.roots)
+        self._ended: Checkpoint | None = None  # once the steps have
+        self.inputs = *ham.input_files, *start_files(options.start)
+        has_space = ham.molecule is not None and ham.molecule.orbitals.origin
+        self.layout = RUN.with_orbitals() if has_space else RUN
+        self.log = Log(0, self._describe)
 
-    def _take_up(self, checkpoint: Checkpoint) -> None:
+    def _describe(self, log: EventLog) -> None:
+        describe_settings(self.options, log)
+
+    def resume(self, folder: Path) -> None:
+        checkpoint = matching_checkpoint(folder, self._ham)
+        if "start" in self.options.given and checkpoint.start not in (None, self._start):
+            raise InputError(
+                f"The run in {folder} did not begin with this state. Leave out {option('start')}, "
+                f"or choose another {option('out')}."
+            )
+        options = self.options.resuming(checkpoint.options)
+        self.options = replace(options, n_dets=options.n_dets or checkpoint.n_dets)
         earlier = checkpoint.result
-        kept = {name: getattr(checkpoint.options, name) for name in KEPT}
-        options = replace(
-            self.task.options, n_dets=self.task.options.n_dets or checkpoint.n_dets, **kept
-        )
-        self.task = replace(self.task, ham=earlier.hamiltonian, options=options)
-        self.deadline = self.journal.origin + options.time_limit
+        self._ham = earlier.hamiltonian
         self._first_hamiltonian = checkpoint.first_hamiltonian
         self._orbitals_converged = earlier.orbitals_converged
+        self._start = checkpoint.start
         if not checkpoint.sector_is_settled:
             return  # no step was taken, and the search for the sector begins again
-        self._checkpoint = checkpoint
-        self._corrected = earlier
-        self.steps_before = earlier.steps
-        self.journal = Journal(
-            origin=self.journal.origin - earlier.seconds,
+        self._resumed = checkpoint
+        self._penalty = checkpoint.penalty
+        self.log = self.log._replace(steps_before=earlier.steps)
+        self.origin -= earlier.seconds
+        self._journal = Journal(
+            origin=self.origin,
             step=earlier.steps,
             entries=list(earlier.decisions),
             choices=list(earlier.choices),
             time_spent=dict(earlier.time_spent),
         )
+        if checkpoint.finishing and checkpoint.finishing.serves(self.options.goal()):
+            self._ended = checkpoint
 
-    @property
-    def last_step(self) -> int | None:
-        """The number of the last step, if the call limits the steps."""
-        steps = self.task.options.steps
-        roots_done = len(self._checkpoint.unmixed_roots) - 1 if self._checkpoint else 0
-        if steps is None:
-            return None
-        return self.steps_before + steps * (self.task.options.roots - roots_done)
-
-    def __call__(self, stop: Stop) -> Generator[Report, None, str]:
-        with self.journal.timing("other"):
-            opening = yield from self._open(stop)
-            if self.task.options.nevpt2:
-                check_nevpt2(opening.task.convert(opening.roots[0]), opening.task.ham)
-            logs = self._folder is not None
-            status = Report(self.steps_before, f"{opening.roots[-1].n_dets} determinants")
-            if self._orbitals_converged is False:
-                self._orbitals = OrbitalOptimisation(
-                    opening, self.journal, self.deadline, logs=logs
-                )
-                self._write_orbitals(self._orbitals.round)
-                yield status
-                opening = yield from self._orbitals.run(stop)
-                self._orbitals_converged = self._orbitals.has_settled
-            self._optimisation = Optimisation(opening, self.journal, self.deadline, logs_spin=logs)
-            self._write_orbitals(self._optimisation)
-            yield replace(status, number=len(self._optimisation.history))
-            stopped_by = yield from self._optimisation.run(stop)
-        if self.task.options.nevpt2 and stopped_by not in ("interrupt", "callback"):
-            stopped_by = yield from self._correct(stopped_by)
-        self.result = self._result(stopped_by)
-        if self.task.options.forces and stopped_by not in ("interrupt", "callback"):
-            stopped_by = yield from self._add_forces()
-        result = self.result
-        self._write_orbitals(self._optimisation)
+    def work(self, stop: Stop) -> Work[str]:
+        options = self.options
+        if options.forces:
+            check_plan(self._ham, casscf=options.casscf, n_roots=options.roots)
+        if self._ended is None:
+            seconds = self.limit * options.share_of_steps
+            if options.max_time is None:
+                seconds = DEFAULT_SECONDS if options.open_ended else self._default_seconds
+            self._ended = yield from until(
+                self.started + seconds, partial(self._optimise, seconds), stop
+            )
+        if self._ended.finishing is not None:
+            steps = self._ended.result.steps
+            yield from reporting(self._finish(stop), lambda x: replace(x, number=steps))
+        result = self._ended.result
         final = {"final_energy": result.energy, "spin_square": result.spin_square}
         if result.total_energy is not None:
             final["total_energy"] = result.total_energy
-        yield Report(result.steps, f"E = {result.energy:.7f}, stopped by {stopped_by}", final)
-        _warn_if_short(result)
-        if opening.higher_spin:
-            warn_of_higher_spin(opening.task, opening.higher_spin, result.energy)
-        warn_of_spin_contamination(opening.task, result.spin_square)
-        return stopped_by
-
-    def _open(self, stop: Stop) -> Generator[Report, None, Opening]:
-        if self._checkpoint is not None:
-            return resume_run(self.task, self._checkpoint)
-        work = begin_run(self.task, self._start, self.journal, lambda: stop.reason is not None)
-        return (yield from reporting(work, lambda status: Report(0, status)))
-
-    def _correct(self, stopped_by: StoppedBy) -> Generator[Report, None, StoppedBy]:
-        """Compute NEVPT2 for each root. An interrupt drops it, and keeps the states."""
-        result = self._result(stopped_by)
-        if result.nevpt2s:
-            return stopped_by
-        if self._folder is not None:
-            self.save("running")
-        found = []
-        try:
-            for psi in result.states:
-                work = correction_steps(psi, result.hamiltonian, allowed_loss=HARMLESS_LOSS)
-                with self.journal.timing("NEVPT2"):
-                    correction = yield from reporting(
-                        droppable(work), lambda done: Report(result.steps, f"NEVPT2: {done:.0%}")
-                    )
-                found.append(correction.energy)
-                if correction.n_dets < psi.n_dets:
-                    self.journal.note_choice(
-                        "NEVPT2",
-                        f"takes NEVPT2 from {correction.n_dets} determinants, whose energy "
-                        f"differs by {1e3 * correction.loss:+.2g} mHa",
-                    )
-        except Interrupted:
-            return "interrupt"
-        self._corrected = replace(result, nevpt2s=found)
-        return stopped_by
-
-    def _add_forces(self) -> Generator[Report, None, StoppedBy]:
-        """Converge the result on its gradient norm. An interrupt keeps it as it was."""
-        result = self.result
-        roots = [self._current.task.convert(x) for x in self._current.roots]
-        work = make_stationary(roots, result.hamiltonian, casscf=self.task.options.casscf)
-        try:
-            with self.journal.timing("forces"):
-                found = yield from reporting(
-                    droppable(work), lambda x: Report(result.steps, x.status)
-                )
-                with interruptible():
-                    on_nuclei = found.forces().tolist()
-        except Interrupted:
-            self.result = replace(result, stopped_by="interrupt")
-            return "interrupt"
-        self.result = replace(
-            with_states(result, found),
-            forces=on_nuclei,
-            seconds=self.journal.seconds,
-            time_spent=dict(self.journal.time_spent),
+        yield Report(
+            result.steps, f"E = {result.energy:.7f}, stopped by {result.stopped_by}", final
         )
+        self._warn_of_doubts(result)
         return result.stopped_by
 
-    def _write_orbitals(self, optimisation: Optimisation) -> None:
-        """Write the natural orbitals of an active space that `active` chose, for viewing."""
-        task = optimisation.task
-        molecule = task.ham.molecule
-        if self._folder and self._folder.leads and molecule and molecule.orbitals.origin:
-            psi = task.convert(optimisation.roots[0])
-            write_natural_orbitals(psi, molecule, self._folder.path / ORBITALS_FILE)
+    def _open(self, seconds: float, stop: Stop) -> Work[Opening]:
+        options = self.options.with_implied_accuracy()
+        options = replace(options, spin_penalty=self._penalty or options.spin_penalty)
+        task = Task(self._ham, options, self._device)
+        if self._resumed is not None:
+            return resume_run(task, self._resumed)
+        work = begin_run(task, self._journal, seconds, stop)
+        opening = yield from reporting(work, lambda status: Report(0, status))
+        if opening.task.options.spin_penalty != options.spin_penalty:
+            self._penalty = opening.task.options.spin_penalty
+        return opening
+
+    def _optimise(self, seconds: float, stop: Stop) -> Work[Checkpoint]:
+        """Find the sector, optimise any orbitals, and take the steps."""
+        options, journal = self.options, self._journal
+        deadline = self.started + seconds
+        logs = options.out is not None
+        with journal.timing("other"):
+            opening = yield from self._open(seconds, stop)
+            if options.nevpt2:
+                check_nevpt2(opening.task.convert(opening.roots[0]), opening.task.ham)
+            if options.steps is not None:
+                self.total = journal.step + options.steps * (options.roots + 1 - len(opening.roots))
+            status = Report(journal.step, f"{opening.roots[-1].n_dets} determinants")
+            if self._orbitals_converged is False:
+                self._orbitals = OrbitalOptimisation(opening, journal, deadline, logs=logs)
+                yield status
+                opening = yield from self._orbitals.run(stop)
+                self._orbitals_converged = self._orbitals.has_settled
+            self._optimisation = Optimisation(opening, journal, deadline, logs_spin=logs)
+            yield replace(status, number=len(self._optimisation.history))
+            stopped_by = yield from self._optimisation.run(stop)
+        ended = self._checkpoint(stopped_by)
+        if opening.higher_spin:
+            warn_of_higher_spin(opening.task, opening.higher_spin, ended.result.energy)
+        warn_of_spin_contamination(opening.task, ended.result.spin_square)
+        needs_finish = options.forces or (options.nevpt2 and not ended.result.nevpt2s)
+        if needs_finish and stopped_by not in _CUT_SHORT and opening.sector_is_settled:
+            return replace(ended, finishing=Finishing(options.goal(), stopped_by))
+        return ended
+
+    def _corrected(self, result: Result, finishing: Finishing, stop: Stop) -> Work[Result]:
+        roots = [result.of_root(k) for k in range(len(result.states))]
+        with self._journal.timing("NEVPT2"):
+            found = yield from finishing.corrections(roots, self._device, stop)
+        for correction, psi in zip(found, result.states, strict=True):
+            if correction.n_dets < psi.n_dets:
+                self._journal.note_choice(
+                    "NEVPT2",
+                    f"takes NEVPT2 from {correction.n_dets} determinants, whose energy "
+                    f"differs by {1e3 * correction.loss:+.2g} mHa",
+                )
+        return replace(result, nevpt2s=[x.energy for x in found])
+
+    def _with_forces(self, ended: Checkpoint, finishing: Finishing, stop: Stop) -> Work[Result]:
+        if finishing.descent is None:
+            finishing.descent = Descent(
+                ended.result.hamiltonian, ended.unmixed_roots, self.options.casscf
+            )
+        with self._journal.timing("forces"):
+            found = yield from finishing.descent.run(self._device, stop)
+            with interruptible():
+                on_nuclei = found.forces().tolist()
+        return replace(
+            with_states(ended.result, found), forces=on_nuclei, is_stationary=found.is_converged
+        )
+
+    def _finish(self, stop: Stop) -> Work[None]:
+        """Add the forces or NEVPT2. If that is cut short, the states stay as they were."""
+        ended, journal = self._ended, self._journal
+        assert ended is not None and ended.finishing is not None
+        finishing: Finishing | None = ended.finishing
+        result, stopped_by = ended.result, ended.finishing.stopped_by
+        try:
+            if self.options.forces:
+                result = yield from self._with_forces(ended, ended.finishing, stop)
+            else:
+                result = yield from self._corrected(result, ended.finishing, stop)
+            finishing = None
+        except Interrupted as end:
+            stopped_by = end.reason
+        result = replace(
+            result,
+            stopped_by=cast(StoppedBy, stopped_by),
+            seconds=journal.seconds,
+            choices=list(journal.choices),
+            decisions=list(journal.entries),
+            time_spent=dict(journal.time_spent),
+        )
+        self._ended = replace(ended, result=result, finishing=finishing)
+
+    def _warn_of_doubts(self, result: Result) -> None:
+        if result.stopped_by in _CUT_SHORT:
+            return
+        if self.options.forces and result.forces is None:
+            warn_of_unfinished("the forces were found")
+        elif self.options.nevpt2 and not result.nevpt2s:
+            warn_of_unfinished("NEVPT2 was finished")
+        elif result.fell_short:
+            _warn_of_shortfall(result)
+        if self._full_irrep:
+            count = multiplicity(result.spin_square, sum(self._ham.n_electrons))
+            warn_of_other_name(result.state, result.hamiltonian, count, self._full_irrep)
 
     @property
-    def _current(self) -> Optimisation:
-        """The steps under way: the final ones, or else a round of the orbital optimisation."""
-        if self._optimisation is not None:
-            return self._optimisation
-        assert self._orbitals is not None
-        return self._orbitals.round
+    def result(self) -> Result:
+        """The result once the job has ended, over the user's orbitals unless it has its own."""
+        assert self._ended is not None
+        result = self._ended.result
+        return result if self.options.casscf else over_orbitals_of(self._given_hamiltonian, result)
 
-    def _result(self, stopped_by: StoppedBy) -> Result:
-        result = self._current.result(stopped_by)
-        before = self._corrected
+    @property
+    def has_state(self) -> bool:
+        return any(x is not None for x in (self._ended, self._optimisation, self._orbitals))
+
+    def _checkpoint(self, stopped_by: StoppedBy) -> Checkpoint:
+        """The steps under way: the final ones, or else a round of the orbital optimisation."""
+        current = self._optimisation or cast(OrbitalOptimisation, self._orbitals).round
+        result = replace(current.result(stopped_by), orbitals_converged=self._orbitals_converged)
+        before = self._resumed and self._resumed.result
         if before and (before.steps, before.state.n_dets) == (result.steps, result.state.n_dets):
             result = replace(result, nevpt2s=before.nevpt2s)
-        return replace(result, orbitals_converged=self._orbitals_converged)
+        is_round = self._orbitals_converged is False
+        return Checkpoint(
+            result,
+            self.options.values(),
+            current.users_roots(with_starts=is_round),
+            self._first_hamiltonian,
+            n_dets=self.options.n_dets and int(self.options.n_dets),
+            start=self._start,
+            penalty=float(self._penalty),
+            sector_is_settled=current.opening.sector_is_settled,
+        )
 
-    def has_state(self) -> bool:
-        """Whether there is anything to save yet."""
-        return self._optimisation is not None or self._orbitals is not None
+    def checkpoint(self, stopped_by: str) -> Checkpoint:
+        """The run as it stands. All ranks must call this together."""
+        reason = cast(StoppedBy, stopped_by)
+        if self._ended is None:
+            return self._checkpoint(reason)
+        if stopped_by != "running":
+            return self._ended
+        result = replace(self._ended.result, stopped_by=reason, seconds=self.seconds)
+        return replace(self._ended, result=result)
 
-    def seconds_to_end(self) -> float:
-        """How long the run would take to end from where it stands."""
-        return self._optimisation.seconds_to_end() if self._optimisation else 0.0
-
-    def save(self, stopped_by: str) -> None:
-        """Store the state as of now, or the final result. All ranks must call this together."""
-        optimisation = self._current
-        assert self._folder is not None
-        task = optimisation.task
-        is_settled = optimisation.opening.sector_is_settled
-        with self.journal.timing("checkpoints"):
-            result = self._result("running") if stopped_by == "running" else self.result
-            roots = [task.convert(x) for x in optimisation.roots]
-            if self._orbitals_converged is False and optimisation.opening.earlier:
-                # The higher roots that this round of CASSCF has yet to reach.
-                roots += optimisation.opening.starts[len(roots) :]
-            # A search that begins again must not inherit the penalty that the first one chose.
-            options = task.options if is_settled else self.task.options
-            first = self._first_hamiltonian if options.casscf else task.ham
-            size = self.task.options.n_dets
-            save(self._folder, Checkpoint(result, options, roots, size, is_settled, first))
+    def files(self, stopped_by: str) -> Files:
+        checkpoint = self.checkpoint(stopped_by)
+        files = run_files(checkpoint, keeps_hamiltonian=True)
+        molecule = checkpoint.result.hamiltonian.molecule
+        if ORBITALS in self.layout.others and molecule is not None:
+            files[ORBITALS] = File(
+                partial(write_natural_orbitals, checkpoint.result.state, molecule)
+            )
+        return files
 
 
-def _warn_if_short(result: Result) -> None:
+def _warn_of_shortfall(result: Result) -> None:
     """Say that the accuracy was not reached, and what helps."""
-    if not result.fell_short or result.stopped_by in ("interrupt", "callback"):
-        return
     known = [x for x in result.uncertainties if x is not None]
     reached = f"an uncertainty of {1e3 * max(known):.2g} mHa" if known else "no estimate"
     advice = f"Go on with {option('resume', True)}."

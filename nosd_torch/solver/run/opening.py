@@ -2,24 +2,27 @@
 
 import math
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
 from nosd_torch.ansatz.edit import rotated
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.folder import Folder
+from nosd_torch.driver.loop import Stop
+from nosd_torch.driver.records import tensors_of
+from nosd_torch.driver.signals import Interrupted
 from nosd_torch.errors import InputError, option
 from nosd_torch.kernels.workers import agree, rank_and_size
-from nosd_torch.solver.run.result import Result
+from nosd_torch.solver.policies.extrapolation import Point
+from nosd_torch.solver.run.result import Result, Step
 from nosd_torch.solver.run.store import Checkpoint, read_checkpoint
 from nosd_torch.solver.strategy.candidates import CandidateSummary
-from nosd_torch.solver.strategy.doubts import HigherSpin
+from nosd_torch.solver.strategy.doubts import HigherSpin, warn_of_unfinished_search
 from nosd_torch.solver.strategy.journal import Journal
-from nosd_torch.solver.strategy.options import KEPT, Options
-from nosd_torch.solver.strategy.sector_search import SectorSearch
+from nosd_torch.solver.strategy.sector_search import Choice, SectorSearch
 from nosd_torch.solver.strategy.starts import first_root, resized
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.compare import orbital_map, same_physics
@@ -34,25 +37,44 @@ class Opening(NamedTuple):
 
     task: Task
     roots: list[SlaterSum]  # one for each root begun
-    earlier: Result | None = None  # of the checkpoint that is resumed
+    history: Sequence[Step] = ()
+    points: Mapping[int, Sequence[Point]] = {}  # those that were measured, by root
+    is_measured: bool = False  # whether the last root's last point is that of its present state
     starts: Sequence[SlaterSum] = ()  # the user's, one for each root
     candidates: Sequence[CandidateSummary] = ()
     higher_spin: HigherSpin | None = None
     sector_is_settled: bool = True
 
 
-def matching_checkpoint(folder: Folder, ham: Hamiltonian, options: Options) -> Checkpoint:
-    """The checkpoint in a folder, if it belongs to this Hamiltonian and this problem."""
-    checkpoint = read_checkpoint(folder.path)
+def starting_states(start: Start) -> list[SlaterSum]:
+    """The user's start as one state for each root."""
+    if isinstance(start, Result):
+        return start.states
+    states = [start] if isinstance(start, SlaterSum) else start or []
+    if not isinstance(states, Sequence) or not all(isinstance(x, SlaterSum) for x in states):
+        raise InputError(f"{option('start')} takes a Result, a SlaterSum, or one for each root.")
+    return list(states)
+
+
+def start_files(start: Start) -> tuple[Path, ...]:
+    """The files that the user's start was read from, as far as it tells."""
+    return start.hamiltonian.input_files if isinstance(start, Result) else ()
+
+
+def matching_checkpoint(folder: Path, ham: Hamiltonian) -> Checkpoint:
+    """The checkpoint in a folder, if it belongs to this Hamiltonian."""
+    checkpoint = read_checkpoint(folder)
     stored = checkpoint.first_hamiltonian, checkpoint.result.hamiltonian
     if not any(same_physics(x, ham) for x in stored):
         raise InputError(
-            f"The run in {folder.path} belongs to another Hamiltonian. Resume with its geometry, "
+            f"The run in {folder} belongs to another Hamiltonian. Resume with its geometry, "
             f"basis, charge, spin, frozen core and active space, or choose another {option('out')}."
         )
-    folder.check_settings(
-        checkpoint.options, replace(Options(), **{x: getattr(options, x) for x in KEPT})
-    )
+    if checkpoint.result.below:
+        raise InputError(
+            f"{folder} holds a higher root, which would fall to a lower state on its own. Resume "
+            "the job that wrote it."
+        )
     return checkpoint
 
 
@@ -60,12 +82,12 @@ def _as_on_rank_zero(states: list[SlaterSum], device: torch.device) -> list[Slat
     """Rank 0's states. All ranks must call this together."""
     if rank_and_size()[1] == 1:
         return states
-    records = agree([{k: v.cpu() for k, v in x.state_dict().items()} for x in states])
+    records = agree(list(map(tensors_of, states)))
     return [SlaterSum.from_state_dict(x).to(device) for x in records]
 
 
 def resume_run(task: Task, checkpoint: Checkpoint) -> Opening:
-    """Go on with a stored run. `task` holds the stored Hamiltonian and problem."""
+    """Go on with a stored run. `task` holds the stored Hamiltonian and options."""
     n_stored = checkpoint.unmixed_roots[-1].n_dets
     if (task.options.n_dets or n_stored) < n_stored:
         raise InputError(
@@ -75,29 +97,42 @@ def resume_run(task: Task, checkpoint: Checkpoint) -> Opening:
     roots = [task.convert(x) for x in checkpoint.unmixed_roots]
     roots[-1] = resized(task, roots[-1], roots[:-1])
     earlier = checkpoint.result
-    return Opening(task, _as_on_rank_zero(roots, task.device), earlier, candidates=earlier.trials)
+    return Opening(
+        task,
+        _as_on_rank_zero(roots, task.device),
+        earlier.history,
+        dict(enumerate(earlier.points)),
+        is_measured=earlier.second_orders[-1] is not None,
+        candidates=earlier.trials,
+    )
 
 
 def begin_run(
-    task: Task, start: Start, journal: Journal, must_stop: Callable[[], bool]
+    task: Task, journal: Journal, seconds: float, stop: Stop
 ) -> Generator[str, None, Opening]:
-    """Begin a new run. It yields a line for the progress bar after each step of a candidate."""
+    """Begin a run that has so many seconds. It yields a line after each step of a candidate."""
     if rank_and_size()[1] > 1:  # each rank's own SCF may have other phases
         task = replace(task, ham=from_record(agree(to_record(task.ham))))
+    start = task.options.start
     if isinstance(start, Result):
-        start = over_orbitals_of(task.ham, start).states
-    starts = [start] if isinstance(start, SlaterSum) else list(start or [])
-    starts = _as_on_rank_zero(starts, task.device)
+        start = over_orbitals_of(task.ham, start)
+    starts = _as_on_rank_zero(starting_states(start), task.device)
     began = time.monotonic()
 
     def time_used() -> float:
         """Rank 0's share of the time limit. All ranks must call this together."""
-        limit = task.options.time_limit
-        return agree((time.monotonic() - began) / limit if limit else math.inf)
+        return agree((time.monotonic() - began) / seconds if seconds else math.inf)
 
-    search = SectorSearch(task, journal, time_used, must_stop)
-    with journal.timing("sector search"):
-        choice = yield from search.run([psi.projector.sector for psi in starts[:1]])
+    search = SectorSearch(task, journal, time_used, lambda: stop.reason is not None)
+    try:
+        with journal.timing("sector search"):
+            choice = yield from search.run([psi.projector.sector for psi in starts[:1]])
+    except Interrupted as end:
+        if end.reason != "time":
+            raise
+        stop.reason = end.reason
+        choice = Choice(task, task.projector(), is_settled=False)
+        warn_of_unfinished_search(choice.projector.sector)
     return Opening(
         choice.task,
         _as_on_rank_zero([first_root(choice, starts, journal)], task.device),

@@ -1,14 +1,13 @@
 """The optimisation of a run's roots, one after another, and the result that they amount to."""
 
-import math
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.loop import Report, Stop
+from nosd_torch.driver.loop import Report, Stop, Work
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.energy import energy
@@ -38,7 +37,9 @@ class _Evaluated(NamedTuple):
 
 
 class Optimisation:
-    """The steps of a run.
+    """The one routine that takes states to their goal: for a run, for CASSCF and for a spectrum.
+
+    The goal is in the task's options. The steps end early enough to leave a result by `deadline`.
 
     Attributes:
         roots: The working states so far. The last is the one being optimised.
@@ -53,20 +54,18 @@ class Optimisation:
         self.task = opening.task
         self.roots = opening.roots
         self.journal = journal
-        self.history = list(opening.earlier.history) if opening.earlier else []
-        points = dict(enumerate(opening.earlier.points)) if opening.earlier else {}
+        self.history = list(opening.history)
         self.estimators = [
-            ErrorEstimator(self.task, psi, self.roots[:root], points.get(root, ()))
+            ErrorEstimator(self.task, psi, self.roots[:root], opening.points.get(root, ()))
             for root, psi in enumerate(self.roots)
         ]
-        if opening.earlier and opening.earlier.second_orders[-1] is None:
-            self.estimators[-1].count_step()  # the stored state has moved on from its last point
+        if opening.history and not opening.is_measured:
+            self.estimators[-1].count_step()
         self._deadline = deadline
         self._logs_spin = logs_spin
-        self._timekeeper: Timekeeper | None = None
         self._evaluated: _Evaluated | None = None
 
-    def run(self, stop: Stop) -> Generator[Report, None, StoppedBy]:
+    def run(self, stop: Stop) -> Work[StoppedBy]:
         """Optimise the last root begun, and then the remaining ones."""
         reasons = [(yield from self._optimise_root(stop))]
         # Once the time is up, the remaining roots are still begun, so that the result has them all.
@@ -80,38 +79,38 @@ class Optimisation:
             reasons.append((yield from self._optimise_root(stop)))
         return self.task.policies.stopping.of_all_roots(reasons)
 
-    def seconds_to_end(self) -> float:
-        """How long the run would take to end from where it stands."""
-        return self._timekeeper.reserve if self._timekeeper else 0.0
+    def users_roots(self, *, with_starts: bool) -> list[SlaterSum]:
+        """The roots in the user's form. A round of CASSCF adds those that it has yet to reach."""
+        roots = [self.task.convert(x) for x in self.roots]
+        later = self.opening.starts[len(roots) :] if with_starts and self.opening.history else []
+        return [*roots, *later]
 
-    def _optimise_root(self, stop: Stop) -> Generator[Report, None, StoppedBy]:
+    def _optimise_root(self, stop: Stop) -> Work[StoppedBy]:
         task = self.task
         estimator = self.estimators[-1]
         if estimator.is_current and estimator.is_accurate:  # it was resumed with nothing left to do
             return "accuracy"
         *below, psi = self.roots
-        is_fresh = self.opening.earlier is None and not self.opening.starts
+        is_fresh = not (self.opening.history or self.opening.starts)
         from_random = is_fresh and task.options.init == "random"
         search = Search(task, psi, below, self.journal, from_random=from_random)
         share = (self._deadline - time.monotonic()) / (task.options.roots - len(below))
-        timekeeper = self._timekeeper = Timekeeper(search, estimator, share)
+        timekeeper = Timekeeper(search, estimator, share)
         try:
             reason = yield from self._steps(search, timekeeper, stop)
             if task.options.estimates and reason != "interrupt" and not estimator.is_current:
                 yield from self._measure_final_state(timekeeper, is_out_of_time=reason == "time")
-        except Interrupted:
-            return "interrupt"
+        except Interrupted as end:
+            return cast(StoppedBy, end.reason)
         is_accurate = estimator.is_current and estimator.is_accurate
         return "accuracy" if is_accurate and reason not in ("interrupt", "callback") else reason
 
-    def _steps(
-        self, search: Search, timekeeper: Timekeeper, stop: Stop
-    ) -> Generator[Report, None, StoppedBy]:
+    def _steps(self, search: Search, timekeeper: Timekeeper, stop: Stop) -> Work[StoppedBy]:
         """Step the last root until the stopping policy or a callback ends that."""
         options = self.task.options
         estimator = self.estimators[-1]
         is_last_root = len(self.roots) == self.task.options.roots
-        standing = Standing(steps_left=options.steps)
+        standing = Standing(steps_left=options.steps, seconds_left=timekeeper.account.left)
         taken = 0
         while (decision := self.task.policies.stopping.decide(standing)) is None:
             if stop.reason:
@@ -119,26 +118,23 @@ class Optimisation:
                 return cast(StoppedBy, stop.reason)
             progress = yield from self._step(search, timekeeper, taken % _SPIN_EVERY == 0)
             taken += 1
-            if options.estimates and stop.reason is None:
+            if options.estimates and stop.reason is None and timekeeper.spare > 0:
                 yield from self._measure_if_due(search, progress, timekeeper)
             has_time, why_not = timekeeper.has_time_to_grow()
             if progress.outlook is Outlook.GROWING and not has_time:
                 search.keep_size(why_not)
-            spare = timekeeper.account.left - timekeeper.reserve
             standing = Standing(
                 is_accurate=estimator.is_current and estimator.is_accurate,
                 reached_target=is_last_root and self._reached_target(progress),
                 has_converged=progress.outlook is Outlook.CONVERGED,
                 lacked_time_to_grow=search.largest_size != options.n_dets,
                 steps_left=None if options.steps is None else options.steps - taken,
-                seconds_left=math.inf if is_last_root else spare,
+                seconds_left=timekeeper.spare,
             )
         self.journal.note("stopping", decision.reason)
         return decision.action
 
-    def _step(
-        self, search: Search, timekeeper: Timekeeper, is_spin_due: bool
-    ) -> Generator[Report, None, Progress]:
+    def _step(self, search: Search, timekeeper: Timekeeper, is_spin_due: bool) -> Work[Progress]:
         begun = time.monotonic()
         self.journal.step = len(self.history) + 1
         with self.journal.timing("steps"):

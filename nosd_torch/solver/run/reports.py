@@ -3,18 +3,17 @@
 TensorBoard holds single precision, so each energy is also given from the mean field's.
 """
 
-from dataclasses import asdict
-
 from nosd_torch.driver.events import EventLog
 from nosd_torch.driver.loop import Report
 from nosd_torch.solver.policies.extrapolation import Estimate
 from nosd_torch.solver.run.result import Step
-from nosd_torch.solver.strategy.task import Task
+from nosd_torch.solver.strategy.options import Options
 
 
-def describe_settings(task: Task, log: EventLog) -> None:
+def describe_settings(options: Options, log: EventLog) -> None:
     """Begin TensorBoard's file with the settings, and with the layout of the error band."""
-    log.hyperparameters(asdict(task.options), "energy")
+    names = sorted(options.names() - {"start", "callback", "out"})
+    log.hyperparameters({name: getattr(options, name) for name in names}, "energy")
     log.band("Exact energy, from the mean field", "correlation_estimate")
 
 

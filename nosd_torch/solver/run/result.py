@@ -66,6 +66,7 @@ class Result:
         nevpt2s: The NEVPT2 correction of each root, if that was asked for.
         orbitals_converged: Whether CASSCF's orbitals have converged, or None without `casscf`.
         forces: With `forces=True`, those on the nuclei in the lowest state; (atoms, 3).
+        is_stationary: With `forces=True`, whether the gradient has become small enough for them.
         below: If these are higher roots of their sector, the lower states. All are orthogonal.
 
     Examples:
@@ -90,6 +91,7 @@ class Result:
     nevpt2s: list[float] = field(default_factory=list)
     orbitals_converged: bool | None = None
     forces: list[list[float]] | None = None
+    is_stationary: bool | None = None
     below: list[SlaterSum] = field(default_factory=list)
 
     def __repr__(self) -> str:
@@ -197,9 +199,10 @@ class Result:
                 f"{len(self.states) - 1}."
             )
         names = "states", "energies", "spin_squares", "points", "extrapolations", "nevpt2s"
-        own = {name: getattr(self, name)[root : root + 1] for name in names}
+        own: dict[str, Any] = {name: getattr(self, name)[root : root + 1] for name in names}
+        own |= {"forces": None, "is_stationary": None} if root else {}
         below = [*self.below, *self.states[:root]]
-        return replace(self, forces=None if root else self.forces, below=below, **own)
+        return replace(self, below=below, **own)
 
     @property
     def sector(self) -> str:
@@ -269,6 +272,8 @@ class Result:
             names.append("orbitals_converged")
         if self.forces is not None:
             names.append("forces")
+        if self.is_stationary is not None:
+            record["gradient_check"] = "passed" if self.is_stationary else "failed"
         if self.nevpt2s:
             names += ["nevpt2", "total_energy"]
             record["uncertainty_covers"] = "the active space only"

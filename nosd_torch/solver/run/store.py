@@ -1,33 +1,33 @@
 """A run's checkpoint, and the migration of older ones. docs/formats.md describes the format."""
 
-import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.folder import Folder, Layout
-from nosd_torch.driver.records import reading
+from nosd_torch.driver.layouts import RUN
+from nosd_torch.driver.records import Files, json_file, reading, record_file, tensors_of
 from nosd_torch.solver.policies.extrapolation import Estimate, Point
+from nosd_torch.solver.run.finishing import Finishing
 from nosd_torch.solver.run.result import Result, Step
 from nosd_torch.solver.strategy.candidates import CandidateSummary
 from nosd_torch.solver.strategy.journal import Entry
-from nosd_torch.solver.strategy.options import KEPT, Options
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.record import from_record, to_record
 
-LAYOUT = Layout("run", "state.pt", "hamiltonian.pt", "summary.json")
-
+_PLAIN_FIELDS = ("n_dets", "start", "penalty", "sector_is_settled")
 _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "trials": [], "points": [], "extrapolations": [], "fell_short": False, "choices": [],
 }  # fmt: skip
 _ADDED_IN_FORMAT_3: dict[str, Any] = {"decisions": [], "time_spent": {}, "sector_is_settled": True}
 _ADDED_IN_FORMAT_4: dict[str, Any] = {
     "nevpt2s": [], "orbitals_converged": None, "optimised_hamiltonian": None, "forces": None,
+}  # fmt: skip
+_ADDED_IN_FORMAT_5: dict[str, Any] = {
+    "below": [], "is_stationary": None, "start": None, "penalty": 0.0, "finishing": None,
 }  # fmt: skip
 
 
@@ -36,20 +36,30 @@ class Checkpoint:
     """A result, with what a resumed run needs."""
 
     result: Result
-    options: Options
+    options: dict[str, Any]  # those that define the run
     unmixed_roots: list[SlaterSum]  # one state for each root begun, as it was optimised
-    n_dets: int | None  # the size asked for
-    sector_is_settled: bool  # false if the run was stopped within its sector search
     first_hamiltonian: Hamiltonian  # the result's, unless CASSCF has changed the orbitals
+    n_dets: int | None = None  # the size asked for
+    start: str | None = None  # the fingerprint of the user's starting states, if it is known
+    penalty: float = 0.0  # a spin penalty that the sector search has chosen
+    sector_is_settled: bool = True  # false if the run was stopped within its sector search
+    finishing: Finishing | None = None
+
+    @classmethod
+    def of(cls, result: Result) -> "Checkpoint":
+        """Another job's result as a run, which can be inspected, exported and sampled."""
+        return cls(result, {"roots": len(result.states)}, result.states, result.hamiltonian)
 
 
 def _migrated(record: dict[str, Any]) -> dict[str, Any]:
     """A record of any released format in today's. States and Hamiltonians migrate themselves."""
-    return _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | _ADDED_IN_FORMAT_4 | record
+    added = _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | _ADDED_IN_FORMAT_4 | _ADDED_IN_FORMAT_5
+    return added | record
 
 
 def result_from_fields(record: dict[str, Any], ham: Hamiltonian) -> Result:
     """The inverse of `result_fields`."""
+    record = _migrated(record)
     return Result(
         hamiltonian=ham,
         states=[SlaterSum.from_state_dict(x) for x in record["states"]],
@@ -67,28 +77,29 @@ def result_from_fields(record: dict[str, Any], ham: Hamiltonian) -> Result:
         time_spent=dict(record["time_spent"]),
         nevpt2s=list(record["nevpt2s"]),
         forces=record["forces"],
-        below=[SlaterSum.from_state_dict(x) for x in record.get("below", [])],
+        below=[SlaterSum.from_state_dict(x) for x in record["below"]],
+        is_stationary=record["is_stationary"],
         orbitals_converged=record["orbitals_converged"],
     )
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
     """Read a folder, or the folder of its state file."""
-    folder = path.parent if path.name == LAYOUT.checkpoint else path
-    with reading(folder / LAYOUT.checkpoint) as stored_state:
+    folder = path.parent if path.name == RUN.checkpoint else path
+    with reading(folder / RUN.checkpoint) as stored_state:
         record = _migrated(stored_state)
-        with reading(folder / LAYOUT.hamiltonian) as stored_hamiltonian:
+        with reading(folder / RUN.source) as stored_hamiltonian:
             first = from_record(stored_hamiltonian)
         optimised = record["optimised_hamiltonian"]
         result = result_from_fields(record, first if optimised is None else from_record(optimised))
         unmixed_roots = [SlaterSum.from_state_dict(x) for x in record["parts"]]
         return Checkpoint(
             result,
-            Options(**record["problem"]),
+            {"casscf": False} | record["problem"],
             unmixed_roots or result.states,
-            record["n_dets"],
-            record["sector_is_settled"],
             first,
+            **{name: record[name] for name in _PLAIN_FIELDS},
+            finishing=record["finishing"] and Finishing.from_record(record["finishing"]),
         )
 
 
@@ -109,8 +120,8 @@ def load(path: str | os.PathLike[str]) -> Result:
     return read_checkpoint(Path(path)).result
 
 
-def _tensors(states: list[SlaterSum]) -> list[dict[str, Tensor]]:
-    return [{name: x.cpu() for name, x in state.state_dict().items()} for state in states]
+def _tensors(states: list[SlaterSum]) -> list[dict[str, torch.Tensor]]:
+    return list(map(tensors_of, states))
 
 
 def result_fields(result: Result) -> dict[str, Any]:
@@ -132,6 +143,7 @@ def result_fields(result: Result) -> dict[str, Any]:
         "nevpt2s": result.nevpt2s,
         "orbitals_converged": result.orbitals_converged,
         "forces": result.forces,
+        "is_stationary": result.is_stationary,
         "below": _tensors(result.below),
     }
 
@@ -147,36 +159,21 @@ def result_from_record(record: dict[str, Any]) -> Result:
 
 
 def _record(checkpoint: Checkpoint) -> dict[str, Any]:
-    settings = {
-        "problem": {x: getattr(checkpoint.options, x) for x in KEPT},
-        "n_dets": checkpoint.n_dets,
-    }
     ham = checkpoint.result.hamiltonian
     return result_fields(checkpoint.result) | {
+        **{name: getattr(checkpoint, name) for name in _PLAIN_FIELDS},
+        "problem": checkpoint.options,
         "parts": _tensors(checkpoint.unmixed_roots) if len(checkpoint.unmixed_roots) > 1 else [],
-        "sector_is_settled": checkpoint.sector_is_settled,
-        # The orbitals stand in one file with the states, so that the two are replaced together.
-        "optimised_hamiltonian": to_record(ham) if checkpoint.options.casscf else None,
-        # The user's settings may be NumPy numbers, which a safe load would refuse.
-        **json.loads(json.dumps(settings, default=lambda number: number.item())),
+        "finishing": checkpoint.finishing and checkpoint.finishing.record(),
+        "optimised_hamiltonian": to_record(ham) if checkpoint.options.get("casscf") else None,
     }
 
 
-def save(folder: Folder, checkpoint: Checkpoint) -> None:
-    """Replace the folder's checkpoint. All ranks must call this together."""
-    folder.save(
-        lambda: _record(checkpoint),
-        lambda: to_record(checkpoint.first_hamiltonian),
-        checkpoint.result.summary,
-    )
-
-
-def store_as_run(result: Result, path: Path) -> None:
-    """Write another job's result as a run, which can be inspected, exported and sampled.
-
-    The caller must hold the lock of `path` or of a folder around it.
-    """
-    options = Options(roots=len(result.states))
-    checkpoint = Checkpoint(result, options, result.states, None, True, result.hamiltonian)
-    with Folder(path, LAYOUT, resume=False, overwrite=True, locks=False) as folder:
-        save(folder, checkpoint)
+def run_files(checkpoint: Checkpoint, *, keeps_hamiltonian: bool = False) -> Files:
+    """The files of a run. A job that `keeps_hamiltonian` from save to save writes it only once."""
+    first = checkpoint.first_hamiltonian
+    return {
+        RUN.checkpoint: record_file(lambda: _record(checkpoint)),
+        RUN.source: record_file(lambda: to_record(first), is_constant=keeps_hamiltonian),
+        RUN.summary: json_file(checkpoint.result.summary),
+    }

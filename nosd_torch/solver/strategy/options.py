@@ -1,35 +1,32 @@
-"""The settings of a run, checked once."""
+"""The options of a run, checked once."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 from nosd_torch.ansatz.sector import SpinParity
 from nosd_torch.ansatz.slater_sum import check_size
 from nosd_torch.ansatz.start import Init
-from nosd_torch.driver.callbacks import DEFAULT_SECONDS
+from nosd_torch.driver.options import JobOptions
 from nosd_torch.errors import InputError, option
+from nosd_torch.limits import MAX_LEVELS
+from nosd_torch.system.hamiltonian.full_basis import require_inactive_orbitals
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 Optimizer = Literal["auto", "eidos", "lbfgs"]
 
-KEPT = (
-    "symmetry",
-    "irrep",
-    "spin_parity",
-    "total_spin",
-    "spin_penalty",
-    "real",
-    "generalised",
-    "roots",
-    "casscf",
-)
 _NEVPT2_ACCURACY = 1e-4  # hartree; the state then gives the correction to about as much
+# Of a time limit, the steps leave this much to forces, which take many steps too, and to NEVPT2.
+_SHARE_OF_FORCES = 0.7
+_SHARE_OF_NEVPT2 = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """The keywords of `solve`."""
+class Options(JobOptions):
+    """The keywords of `solve`, which describes them."""
 
+    n_dets: int | None = None
+    optimizer: Optimizer = "auto"
     symmetry: str = "auto"
     irrep: str | None = None
     spin_parity: SpinParity | None = None
@@ -39,40 +36,35 @@ class Options:
     generalised: bool = False
     roots: int = 1
     casscf: bool = False
-    n_dets: int | None = None
-    optimizer: Optimizer = "auto"
-    init: Init = "auto"
-    steps: int | None = None
-    max_time: float | None = None
-    target: float | None = None
-    tolerance: float | None = None
-    seed: int = 0
-    memory: float | None = None
-    checkpoint_every: float = 30.0
-    accuracy: float | None = None
-    state_accuracy: float | None = None
     nevpt2: bool = False
     forces: bool = False
+    init: Init = "auto"
+    start: Any = None  # a Result, a SlaterSum, or one for each root
+    steps: int | None = None
+    target: float | None = None
+    accuracy: float | None = None
+    state_accuracy: float | None = None
+    tolerance: float | None = None
+    memory: float | None = None
+
+    KEPT: ClassVar[tuple[str, ...]] = (
+        "symmetry", "irrep", "spin_parity", "total_spin", "spin_penalty", "real", "generalised",
+        "roots", "casscf", "init", "seed",
+    )  # fmt: skip
+    STOPS: ClassVar[tuple[str, ...]] = ("n_dets", "steps", "target", "accuracy", "state_accuracy")
 
     def __post_init__(self) -> None:
-        if not 0 <= self.spin_penalty < math.inf:
-            raise InputError(f"The spin penalty must be zero or positive, not {self.spin_penalty}.")
-        if self.roots < 1:
-            raise InputError(f"The number of roots must be at least 1, not {self.roots}.")
+        super().__post_init__()
+        self.require_at_least(0, "spin_penalty", "steps", "tolerance", "memory")
+        self.require_positive("accuracy", "state_accuracy")
+        if not 1 <= self.roots <= MAX_LEVELS:
+            raise InputError(
+                f"The number of roots must be from 1 to {MAX_LEVELS}, not {self.roots}."
+            )
         if self.n_dets is not None:
             check_size(self.n_dets)
         if self.optimizer not in ("auto", "eidos", "lbfgs"):
             raise InputError(f"Unknown optimizer {self.optimizer!r}: use auto, eidos or lbfgs.")
-        for name in ("steps", "max_time", "tolerance", "seed", "memory", "checkpoint_every"):
-            value = getattr(self, name)
-            if value is not None and not 0 <= value < 2**62:
-                raise InputError(f"{option(name)} must be finite and not negative, not {value}.")
-        for name in ("accuracy", "state_accuracy"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(
-                    f"{option(name)} must be a positive energy in hartree, not {value}."
-                )
         if self.forces and self.nevpt2:
             raise InputError(
                 f"There is no gradient of NEVPT2. Leave out {option('nevpt2')} or "
@@ -83,6 +75,21 @@ class Options:
                 f"{option('target')} must be a finite energy in hartree, not {self.target}."
             )
 
+    def check_hamiltonian(self, ham: Hamiltonian) -> None:
+        """Refuse a Hamiltonian that these options do not apply to."""
+        if not isinstance(ham, Hamiltonian):
+            raise InputError(
+                f"Expected a Hamiltonian, not {type(ham).__name__}. Build one with "
+                "Hamiltonian.from_pyscf or its siblings."
+            )
+        for name in (x for x in ("casscf", "nevpt2") if getattr(self, x)):
+            require_inactive_orbitals(ham, option(name))
+            if self.generalised or self.distributed:
+                raise InputError(
+                    f"{option(name)} works in one process and on unrestricted determinants. Run it "
+                    f"without torchrun and without {option('generalised')}."
+                )
+
     @property
     def estimates(self) -> bool:
         """Whether the run estimates the exact energy as it goes."""
@@ -91,18 +98,19 @@ class Options:
     @property
     def open_ended(self) -> bool:
         """Whether nothing says how far to go."""
-        limits = self.n_dets, self.steps, self.max_time, self.target
-        return not self.estimates and all(x is None for x in limits)
+        return all(getattr(self, name) is None for name in (*self.STOPS, "max_time"))
 
     @property
-    def time_limit(self) -> float:
-        """In seconds."""
-        limit = DEFAULT_SECONDS if self.open_ended else self.max_time
-        return math.inf if limit is None else limit
+    def share_of_steps(self) -> float:
+        """The share of a time limit that the steps may take."""
+        return 1 - (_SHARE_OF_FORCES if self.forces else _SHARE_OF_NEVPT2 if self.nevpt2 else 0)
+
+    def goal(self) -> dict[str, Any]:
+        """The options that say when the steps end, and what follows them."""
+        return self.values(*self.STOPS, "max_time", "tolerance", "nevpt2", "forces")
 
     def with_implied_accuracy(self) -> "Options":
         """The options with an estimate of the exact energy, if a total energy will need one."""
-        if self.estimates or not self.nevpt2:
-            return self
-        limit = DEFAULT_SECONDS if self.open_ended else self.max_time
-        return replace(self, accuracy=_NEVPT2_ACCURACY, max_time=limit)
+        return (
+            self if self.estimates or not self.nevpt2 else replace(self, accuracy=_NEVPT2_ACCURACY)
+        )

@@ -37,9 +37,9 @@ class Timekeeper:
         self._update()
 
     @property
-    def reserve(self) -> float:
-        """The seconds that the root needs in order to end. Any rank may ask this alone."""
-        return self._search.task.policies.budget.reserve(self.account)
+    def spare(self) -> float:
+        """The seconds for further steps, beside those that the root needs in order to end."""
+        return self.account.left - self._search.task.policies.budget.reserve(self.account)
 
     def has_time_to_grow(self) -> Decision[bool]:
         """Whether a larger sum could take enough steps."""

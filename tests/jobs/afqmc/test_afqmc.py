@@ -17,7 +17,6 @@ import nosd_torch as nosd
 from nosd_torch.cli.main import main
 from nosd_torch.errors import NosdWarning
 from nosd_torch.jobs.afqmc.blocking import blocked
-from nosd_torch.jobs.afqmc.store import read
 from tests import systems
 
 QUICK = {"walkers": 16, "timestep": 0.05}
@@ -108,7 +107,7 @@ def test_a_long_block_obeys_the_time_limit_and_resumes_where_it_stopped(run, tmp
                 run, out=tmp_path, walkers=8, timestep=1e-8, max_time=1e-3, resume=resume
             )
         assert (found["stopped_by"], found["blocks"]) == ("time", 0)
-        positions.append(read(tmp_path).walkers.hybrid_means)
+        positions.append(torch.load(tmp_path / "afqmc.pt")["walkers"]["hybrid_means"])
     assert 0 < len(positions[0]) < len(positions[1]) < len(positions[2])
     assert positions[2][: len(positions[0])] == positions[0]
 

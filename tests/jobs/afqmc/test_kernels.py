@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import nosd_torch as nosd
 from nosd_torch.jobs.afqmc.population import MPIHandler, Population, Setup
-from nosd_torch.jobs.afqmc.store import Plan
+from nosd_torch.jobs.afqmc.store import AfqmcOptions
 from nosd_torch.kernels.fused.exponential import Exponential
 from nosd_torch.kernels.greens import Greens
 from nosd_torch.system.hamiltonian.unfrozen import full_basis_form
@@ -52,7 +52,7 @@ def test_a_population_follows_ipies_own_propagator_in_double_precision(atoms, sp
     ham = nosd.Hamiltonian.from_pyscf(mf, active=(4 - spin, 4))
     psi = nosd.solve(ham, 2, symmetry="none", steps=3).state
     form = full_basis_form(ham.molecule)
-    setup = Setup(Plan(walkers=8), form, psi.state_dict(), None, 0, "cpu")
+    setup = Setup(AfqmcOptions(walkers=8), form, psi.state_dict(), None, 0, "cpu")
     ours = Population(setup, MPIHandler())
     found = [ours.advance() for _ in range(2)]
 

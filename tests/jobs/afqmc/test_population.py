@@ -8,7 +8,7 @@ from ipie.walkers.pop_controller import PopController
 
 import nosd_torch as nosd
 from nosd_torch.jobs.afqmc.population import MPIHandler, Population, Setup
-from nosd_torch.jobs.afqmc.store import Plan
+from nosd_torch.jobs.afqmc.store import AfqmcOptions
 from nosd_torch.system.hamiltonian.unfrozen import cholesky_form
 from tests import systems
 
@@ -17,7 +17,7 @@ H3 = systems.chain(3, 1.0)
 
 def setup_of(psi, ham):
     form = cholesky_form(ham, active_only=True)
-    return Setup(Plan(walkers=8, timestep=0.1), form, psi.state_dict(), None, 0, "cpu")
+    return Setup(AfqmcOptions(walkers=8, timestep=0.1), form, psi.state_dict(), None, 0, "cpu")
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.cli.main import main
 from nosd_torch.jobs.spectra import ladder, shared_orbitals
 from nosd_torch.jobs.spectra.levels import SpinLevels
-from nosd_torch.jobs.spectra.sector import Root, Sector
+from nosd_torch.jobs.spectra.sector import Root, SectorRoots
 from nosd_torch.observables.full_irrep import full_name
 from nosd_torch.solver.policies import Policies
 from nosd_torch.solver.policies.extrapolation import Estimate
@@ -80,7 +80,7 @@ def test_the_command_resumes_and_stores_each_state(tmp_path, capsys, monkeypatch
     out = tmp_path / "out"
     command = ["spectrum", str(tmp_path / "h2.xyz"), "--basis", "6-31g", "--out", str(out)]
     command += ["--singlets", "1", "--triplets", "1", "--checkpoint-every", "0"]
-    add = Sector.add
+    add = SectorRoots.add
 
     def killed_at_the_triplet(self, *arguments):
         if self.multiplicity == 3:
@@ -88,7 +88,7 @@ def test_the_command_resumes_and_stores_each_state(tmp_path, capsys, monkeypatch
         return add(self, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Sector, "add", killed_at_the_triplet)
+        patch.setattr(SectorRoots, "add", killed_at_the_triplet)
         assert main(command) == 130
     assert main([*command, "--resume", "--json"]) == 0
     ground, triplet, singlet = json.loads(capsys.readouterr().out)["states"]
@@ -133,7 +133,7 @@ def test_two_close_roots_that_were_left_mixed_are_separated():
     h = np.array([[0, -1e-3], [-1e-3, 0]])
     ham = nosd.Hamiltonian.from_arrays(h, np.zeros((2,) * 4), (1, 0))
     task = Task(ham, Options(symmetry="none"), torch.device("cpu"), Policies())
-    sector = Sector(task, 2)
+    sector = SectorRoots(task, 2)
     for site in torch.eye(2):
         psi = nosd.SlaterSum(torch.ones(1), [site[None, :, None], torch.zeros(1, 2, 0)])
         stuck = nosd.solve(ham, 1, start=psi, steps=0, symmetry="none")
@@ -204,14 +204,14 @@ def test_a_rung_that_is_cut_short_leaves_the_smaller_one_and_is_solved_on_resumi
     ham = nosd.Hamiltonian.hubbard(4, 4.0)
     monkeypatch.setattr(ladder, "LadderPolicy", partial(ladder.LadderPolicy, first_size=1))
     options = {"spin_ladder": True, "max_spin": 1, "accuracy": 1.0, "out": tmp_path}
-    replace_lowest = Sector.replace_lowest
+    replace_lowest = SectorRoots.replace_lowest
 
     def late_for_the_larger_triplet(self, psi, session):
         is_late = self.multiplicity == 3 and psi.n_dets > 1
         return replace_lowest(self, psi, session._replace(deadline=0.0) if is_late else session)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Sector, "replace_lowest", late_for_the_larger_triplet)
+        patch.setattr(SectorRoots, "replace_lowest", late_for_the_larger_triplet)
         cut = nosd.spectrum(ham, **options | {"accuracy": 1e-6})
     assert cut.stopped_by == "time" and [x.result.state.n_dets for x in cut.states] == [2, 1]
     resumed = nosd.spectrum(ham, resume=True, **options)

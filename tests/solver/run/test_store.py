@@ -12,11 +12,11 @@ from pyscf import scf
 
 import nosd_torch as nosd
 from nosd_torch.driver.folder import Folder
+from nosd_torch.driver.layouts import RUN
 from nosd_torch.driver.records import FORMAT
 from nosd_torch.driver.signals import absorbing_signals
 from nosd_torch.observables.second_order import LaplaceSecondOrder
 from nosd_torch.optim.lbfgs import LBFGS
-from nosd_torch.solver.run.store import LAYOUT
 from nosd_torch.solver.strategy.search import Search
 from tests import systems
 from tests.stored import STORED
@@ -78,7 +78,7 @@ def test_a_refused_run_leaves_the_stored_one(stored, tmp_path, atom, options, me
 
 def test_overwriting_and_locking(stored, tmp_path):
     ham = systems.molecule(systems.chain(2, 0.74))
-    holder = Folder(tmp_path, LAYOUT, resume=True, overwrite=False)
+    holder = Folder(tmp_path, RUN, (), resume=True, overwrite=False)
     with pytest.raises(nosd.InputError, match="Another run"):
         nosd.solve(ham, 2, out=tmp_path, overwrite=True)
     holder.close()

@@ -4,7 +4,8 @@ import matplotlib
 import pytest
 from matplotlib.figure import Figure
 
-from nosd_torch.jobs.plots import draw_analysis, draw_scan, is_own_plot
+from nosd_torch.files import is_own_plot
+from nosd_torch.jobs.plots import draw_analysis, draw_scan
 
 NAME = r"$\foo$_&"
 ROWS = [{"coordinate": 1.0, "energy": -1.0, "estimate": -1.1, "uncertainty": 0.01}]

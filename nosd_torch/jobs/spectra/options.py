@@ -1,0 +1,83 @@
+"""The options of a spectrum."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from nosd_torch.ansatz.sector import spin_name
+from nosd_torch.driver.options import JobOptions
+from nosd_torch.errors import InputError, option
+from nosd_torch.limits import MAX_LEVELS
+from nosd_torch.solver.strategy.options import Options
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+
+_COUNTS = ("singlets", "doublets", "triplets", "quartets", "quintets", "sextets")
+_LEVEL_ACCURACY = 1.1e-3  # hartree, or 0.03 eV
+_LADDER_ACCURACY = 3e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectrumOptions(JobOptions):
+    """The keywords of `spectrum`, which describes them."""
+
+    singlets: int | None = None
+    doublets: int | None = None
+    triplets: int | None = None
+    quartets: int | None = None
+    quintets: int | None = None
+    sextets: int | None = None
+    spin_ladder: bool = False
+    max_spin: float | None = None
+    casscf: bool = False
+    nevpt2: bool = False
+    accuracy: float | None = None
+    memory: float | None = None
+
+    KEPT: ClassVar[tuple[str, ...]] = (*_COUNTS, "spin_ladder", "max_spin", "casscf", "seed")
+    REFUSED: ClassVar[tuple[str, ...]] = ("distributed",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_at_least(0, *_COUNTS, whole=True)
+        self.require_positive("accuracy")
+        if (total := sum(self.counts().values())) > MAX_LEVELS:
+            raise InputError(f"{total} levels are more than the limit of {MAX_LEVELS}.")
+        if self.spin_ladder and self.counts():
+            raise InputError(
+                f"{option('spin_ladder', True)} chooses its own levels. Leave out their numbers."
+            )
+        if self.max_spin is not None and not self.spin_ladder:
+            raise InputError(f"{option('max_spin')} needs {option('spin_ladder', True)}.")
+
+    def counts(self) -> dict[int, int]:
+        """The number of levels above the ground state, for each multiplicity that was named."""
+        named = (getattr(self, name) for name in _COUNTS)
+        return {k: number for k, number in enumerate(named, 1) if number is not None}
+
+    @property
+    def error_bar(self) -> float:
+        """The accuracy of an excitation energy."""
+        return self.accuracy or (_LADDER_ACCURACY if self.spin_ladder else _LEVEL_ACCURACY)
+
+    def of_states(self) -> Options:
+        """The options from which those of each state are made."""
+        return Options(
+            accuracy=self.error_bar, nevpt2=self.nevpt2, seed=self.seed, memory=self.memory
+        )
+
+    def check_hamiltonian(self, ham: Hamiltonian) -> None:
+        """Refuse a Hamiltonian that does not have these levels."""
+        Options(casscf=self.casscf, nevpt2=self.nevpt2).check_hamiltonian(ham)
+        if not ham.spin_free:
+            raise InputError(
+                "These integrals differ by spin, so their levels have no total spin. Use solve "
+                f"with {option('roots')} instead."
+            )
+        electrons = sum(ham.n_electrons)
+        most_unpaired = min(electrons, 2 * ham.n_orbitals - electrons)
+        for multiplicity, count in self.counts().items():
+            if count and ((electrons + multiplicity) % 2 == 0 or multiplicity - 1 > most_unpaired):
+                name = spin_name(multiplicity)
+                raise InputError(
+                    f"{electrons} electrons in {ham.n_orbitals} orbitals have no {name}. Leave "
+                    f"out {option(f'{name}s')}."
+                )

@@ -1,0 +1,88 @@
+"""CASSCF's alternation of steps on the states with rotations of the orbitals."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nosd_torch.driver.loop import Report, Stop, Work
+from nosd_torch.driver.signals import Interrupted, interruptible
+from nosd_torch.optim.orbital_step import rotate_orbitals
+from nosd_torch.solver.policies.orbitals import OrbitalPolicy
+from nosd_torch.solver.strategy.journal import Journal
+from nosd_torch.system.hamiltonian.full_basis import Densities, checked_integrals
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+
+
+class Turn(NamedTuple):
+    """What a round of steps has made of the states."""
+
+    energy: float  # their mean
+    densities: Callable[[], Densities]  # their mean too
+    may_grow: bool = False
+
+
+@dataclass
+class Alternation:
+    """The optimisation of the orbitals, for a run, for its forces and for a spectrum.
+
+    Attributes:
+        ham: The Hamiltonian over the present orbitals.
+        tolerance: They have settled once a rotation gains less than this, in hartree.
+        deadline: A reading of `time.monotonic`. The policy leaves part of the time to the caller.
+        has_grown: Whether the states have grown in an earlier call.
+        has_settled: Whether the orbitals have converged.
+        seen: What the rotations have gained.
+    """
+
+    ham: Hamiltonian
+    tolerance: float
+    policy: OrbitalPolicy = OrbitalPolicy()
+    journal: Journal = field(default_factory=Journal)
+    deadline: float = math.inf
+    has_grown: bool = False
+    has_settled: bool = False
+
+    def __post_init__(self) -> None:
+        self.seen = self.policy.at_first(self.has_grown)
+
+    def run(self, take_steps: Callable[[bool], Work[Turn]], stop: Stop) -> Work[None]:
+        """Alternate until the orbitals settle, or are given up, or `stop` has a reason.
+
+        `take_steps` steps the states over the present `ham`. Its argument asks it to grow them.
+        """
+        checked_integrals(self.ham, "CASSCF")
+        begun = time.monotonic()
+        precision = min(self.tolerance, self.policy.gradient_norm**2)
+        before_growth = None
+        while True:
+            turn = yield from take_steps(before_growth is not None)
+            if stop.reason:
+                return
+            seen = self.seen
+            if before_growth is not None:
+                seen = seen._replace(gain_at_size=0.0, growth_gain=before_growth - turn.energy)
+            try:
+                with self.journal.timing("orbitals"), interruptible():
+                    ham, gain, gradient = rotate_orbitals(self.ham, turn.densities(), precision)
+            except Interrupted as end:
+                stop.reason = end.reason
+                return
+            self.ham = ham
+            self.seen = seen._replace(
+                number=seen.number + 1,
+                last_gain=gain,
+                gradient_norm=gradient,
+                gain_at_size=seen.gain_at_size + gain,
+                may_grow=turn.may_grow,
+                time_used=(time.monotonic() - begun) / max(self.deadline - begun, 1e-9),
+            )
+            action, reason = self.policy.decide(self.seen, self.tolerance)
+            self.journal.note("orbitals", reason)
+            scalars = {"orbital_gain": gain, "orbital_gradient_norm": gradient}
+            yield Report(self.journal.step, f"orbitals: E = {turn.energy - gain:.7f}", scalars)
+            if action in ("settle", "give up"):
+                self.has_settled = action == "settle"
+                return
+            before_growth = turn.energy - gain if action == "grow" else None
