@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.elements import torch_only
 from nosd_torch.kernels.precision import allows_reduced_precision, full_precision
@@ -20,6 +19,8 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _Kernel = Callable[[SlaterSum, Hamiltonian, bool], Tensor]
 _TOLERANCE = {False: 1e-8, True: 2e-3}  # in double and in single precision, of the largest entry
+_LONG_ENOUGH = 0.05  # seconds; a quicker call shows the device's latency rather than its speed
+_MOST_GROWTH = 16  # of a kernel's size, in search of such a call
 
 
 def _gradient(psi: SlaterSum, ham: Hamiltonian, single: bool) -> Tensor:
@@ -35,19 +36,17 @@ def _eidos(psi: SlaterSum, ham: Hamiltonian, single: bool) -> Tensor:
     return effective_matrices(prepared, variation, single=single)
 
 
+def _variance(psi: SlaterSum, ham: Hamiltonian, single: bool) -> Tensor:
+    return torch.tensor(variance(psi, ham), dtype=torch.float64)
+
+
 _KERNELS: list[tuple[str, _Kernel, str, int, bool]] = [  # with the symmetry, the size, and single
     ("gradient", _gradient, "auto", 32, False),
     ("gradient, single", _gradient, "auto", 32, True),
     ("gradient, spin-rotated", _gradient, "auto,spin", 16, False),
     ("EIDOS matrices", _eidos, "auto", 16, False),
     ("EIDOS matrices, single", _eidos, "auto", 16, True),
-    (
-        "variance",
-        lambda psi, ham, _: torch.tensor(variance(psi, ham), dtype=torch.float64),
-        "auto",
-        8,
-        False,
-    ),
+    ("variance", _variance, "auto", 8, False),
     ("two-body density", lambda psi, ham, _: rdm2(psi), "auto", 16, False),
 ]
 
@@ -64,9 +63,12 @@ def _timed(function: Callable[[], Tensor]) -> tuple[Tensor, float, bool]:
 
 @full_precision()
 def _gemm_rate(device: torch.device, dtype: torch.dtype) -> float:
-    side = 512 if device.type == "cpu" else 4096
-    matrix = torch.ones(side, side, dtype=dtype, device=device)
-    return 8 * side**3 / _timed(lambda: (matrix @ matrix)[0, 0])[1]
+    for side in (512, 1024, 2048, 4096):
+        matrix = torch.ones(side, side, dtype=dtype, device=device)
+        seconds = _timed(partial(lambda x: (x @ x)[0, 0], matrix))[1]
+        if seconds > _LONG_ENOUGH / 10:
+            break
+    return 8 * side**3 / seconds
 
 
 def _keeps_all_digits(device: torch.device) -> bool:
@@ -100,9 +102,12 @@ def check_device(ham: Hamiltonian, device: torch.device) -> dict[str, Any]:
     for name, kernel, symmetry, size, single in _KERNELS:
         psi = SlaterSum.from_reference(ham, size, symmetry=symmetry)
         expected = kernel(psi, ham, False)
-        pairs = size**2 * psi.n_images
         with torch_only():
-            found, seconds, repeats = _timed(partial(kernel, copied(psi).to(device), ham, single))
+            found, seconds, repeats = _timed(partial(kernel, psi.to(device), ham, single))
+            while seconds < _LONG_ENOUGH and psi.n_dets < _MOST_GROWTH * size:
+                psi = SlaterSum.from_reference(ham, 2 * psi.n_dets, symmetry=symmetry)
+                seconds = _timed(partial(kernel, psi.to(device), ham, single))[1]
+        pairs = psi.n_dets**2 * psi.n_images
         error = float((found - expected).abs().max() / expected.abs().max())
         rows.append(
             {
@@ -110,15 +115,13 @@ def check_device(ham: Hamiltonian, device: torch.device) -> dict[str, Any]:
                 "error": error,
                 "passed": error < _TOLERANCE[single],
                 "repeats": repeats,
+                "n_dets": psi.n_dets,
                 "pairs_per_second": pairs / seconds,
                 "bare_products": seconds * rates[single] / (flops * pairs),
             }
         )
-    name = (
-        torch.cuda.get_device_name(device)
-        if device.type == "cuda"
-        else f"{torch.get_num_threads()} threads"
-    )
+    is_cuda = device.type == "cuda"
+    name = torch.cuda.get_device_name(device) if is_cuda else f"{torch.get_num_threads()} threads"
     return {
         "device": f"{device} ({name}), torch {torch.__version__}",
         "gemm_gflops": [rates[False] / 1e9, rates[True] / 1e9],

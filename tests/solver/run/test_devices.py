@@ -1,12 +1,18 @@
 """What an accelerator would meet, as far as a CPU can show it."""
 
+import json
+import math
+import os
+import time
 from collections import Counter
+from functools import partial
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import nosd_torch as nosd
+from experiments.device import Check, Worker, against_cpu, run_checks
 from nosd_torch.driver.devices import checked_device
 from nosd_torch.kernels import types
 from nosd_torch.kernels.workers import over_bras
@@ -139,3 +145,30 @@ def test_tf32_is_off_in_every_product_of_a_step_and_the_setting_returns(monkeypa
         assert not older_setting or torch.get_float32_matmul_precision() == "high"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
+def test_no_failing_check_of_a_device_hides_the_others(tmp_path):
+    out = tmp_path / "report.json"
+
+    def off_by(error):
+        return partial(
+            against_cpu, lambda x: {"energy": (error if x == "meta" else 0, 1e-9)}, "meta"
+        )
+
+    checks = [
+        Check("error", lambda _: 1 / 0),
+        Check("crash", lambda _: os._exit(3)),
+        Check("wrong", off_by(1e-8)),
+        Check("not a number", off_by(math.nan)),
+        Check("missing", None, "ase is not installed"),
+        Check("right", off_by(1e-10)),
+    ]
+    assert not run_checks(checks, out, 600)
+    found = [x["status"] for x in json.loads(out.read_text())["checks"].values()]
+    assert found == ["failed"] * 4 + ["skipped", "passed"]
+    assert run_checks(checks[4:], out, 600)
+
+    hanging = Worker([Check("hang", lambda _: time.sleep(600)), checks[-1]])
+    assert "cause" in hanging.run(0, 0.05) and hanging.run(1, 600)["passed"]
+    hanging.stop()
