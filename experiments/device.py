@@ -171,8 +171,10 @@ def _serve(checks, pipe, parents_end):
     parents_end.close()
     while True:
         index, seconds = pipe.recv()
+        begun = time.process_time()
         try:
-            pipe.send(json.dumps(checks[index].function(seconds)))
+            record = checks[index].function(seconds)
+            pipe.send(json.dumps(record | {"process_seconds": time.process_time() - begun}))
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
             pipe.send(json.dumps({"cause": cause, "traceback": traceback.format_exc()}))

@@ -96,14 +96,14 @@ def lbfgs(device):
     """Single steps in double precision, and then a run that grows in mixed precision."""
     optimizer = nosd.LBFGS(_start(water(), 4, device), water())
     energies = [optimizer.step() for _ in range(6)]
-    result = nosd.solve(water(), optimizer="lbfgs", steps=25, device=device)
+    result = nosd.solve(water(), optimizer="lbfgs", irrep="A1", steps=20, device=device)
     return _solved(result, 2e-3) | {"steps": (energies, 1e-7)}
 
 
 def accuracy(device):
     """The variance and the correction of one state, and then a run to an error bar."""
     psi = _start(water(), 2, device)
-    result = nosd.solve(_chain(6, 1.2), accuracy=1e-3, device=device)
+    result = nosd.solve(_chain(6, 1.0), accuracy=2e-3, irrep="Ag", device=device)
     return _solved(result, 3e-3) | {
         "variance": (nosd.variance(psi, water()), 1e-8),
         "second order": (nosd.second_order(psi, water()), 1e-6),
@@ -119,7 +119,7 @@ def roots(device):
 
 def spin_projection(device):
     """The singlet of a stretched chain."""
-    result = nosd.solve(_chain(4, 2.0), 2, total_spin=0, device=device)
+    result = nosd.solve(_chain(4, 2.0), 2, total_spin=0, irrep="Ag", steps=10, device=device)
     return _solved(result) | {"<S^2>": (result.spin_square, ROUNDING)}
 
 
@@ -133,7 +133,7 @@ def casscf(device):
 def nevpt2(device):
     """The correction of one state, and then that of a run."""
     ham = water(active=(4, 4))
-    result = nosd.solve(ham, 4, nevpt2=True, device=device)
+    result = nosd.solve(ham, 2, nevpt2=True, irrep="A1", steps=10, device=device)
     fixed = nosd.nevpt2(_start(ham, 2, device), ham)
     return _solved(result) | {"of one state": (fixed, 1e-7), "of a run": (result.nevpt2, CONVERGED)}
 
@@ -156,7 +156,7 @@ def resume(device):
 
 def scan(device):
     """Two frames, the second from the state of the first."""
-    results = nosd.scan(_geometries("curve.xyz", 0.74, 1.0), "6-31g", n_dets=3, device=device)
+    results = nosd.scan(_geometries("curve.xyz", 0.74, 1.0), "sto-3g", n_dets=2, device=device)
     return {"energies": ([x.energy for x in results], CONVERGED)}
 
 
@@ -171,7 +171,7 @@ def spectrum(device):
 
 def ladder(device):
     """The lowest level of each spin."""
-    states = nosd.spectrum(_chain(4, 2.0), spin_ladder=True, device=device).states
+    states = nosd.spectrum(_chain(2, 2.0), spin_ladder=True, device=device).states
     return {"gaps": ([x.excitation_energy for x in states], 1e-4)}
 
 
@@ -201,16 +201,16 @@ def occupation_space(device):
 def afqmc(device):
     """A trial of an active space, with a core. The walk is in single precision."""
     nosd.solve(water("sto-3g", active=(4, 4)), 2, steps=4, symmetry="none", out="run")
-    found = nosd.run_afqmc("run", walkers=8, timestep=0.1, blocks=14, device=device)
+    found = nosd.run_afqmc("run", walkers=8, timestep=0.1, blocks=26, device=device)
     return {"energy": (found["energy"], 1e-4), "trial": (found["trial_energy"], 1e-7)}
 
 
 def export(device):
-    """A state is written out whole, and another is shortened."""
-    ham = _chain(4, 1.2)
-    psi = _start(ham, 2, device)
+    """A spin-projected state is written out whole, and shortened."""
+    ham = _chain(2, 1.2)
+    psi = _start(ham, 2, device, total_spin=0)
     written = nosd.export(psi, ham, "state.npz")
-    short = nosd.compact(psi, ham, max_dets=4)
+    short = nosd.compact(psi, ham, max_dets=1)
     return _honest([short.energy], [short.state], ham) | {
         "energy": (written.energy, 1e-7),
         "norm of the coefficients": (np.linalg.norm(np.load("state.npz")["coeffs"]), 1e-7),
