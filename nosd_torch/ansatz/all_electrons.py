@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.edit import copied
-from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, option
-from nosd_torch.kernels.linalg import eye, generalise, orthonormalise
-from nosd_torch.kernels.types import Blocks, to_double
+from nosd_torch.kernels.linalg import eye, generalise
+from nosd_torch.kernels.types import Blocks
 from nosd_torch.system.hamiltonian.molecule import Molecule
 
 
@@ -69,8 +68,5 @@ def plain_sum(psi: SlaterSum, molecule: Molecule | None) -> PlainSum:
 
     Given a molecule, its frozen core is put back, and the rows are its `orbitals_with_core`.
     """
-    expanded = copied(psi).expand().cpu().requires_grad_(False)
-    dets, _, factor = orthonormalise(to_double(tuple(expanded.orbitals)))
-    return PlainSum(
-        expanded.coeffs * factor, *with_core(dets, molecule.core_coeff.shape[1] if molecule else 0)
-    )
+    coeffs, dets = unit_form(psi.expand().cpu())
+    return PlainSum(coeffs, *with_core(dets, molecule.core_coeff.shape[1] if molecule else 0))

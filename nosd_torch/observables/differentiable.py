@@ -3,26 +3,16 @@
 Its kernels see only plain tensors, so they may be compiled and may branch on their data.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-
-class Smooth(Protocol):
-    """A real function of a real vector x, shape (P,)."""
-
-    def value(self, x: Tensor) -> Tensor:
-        """The value, shape ()."""
-
-    def gradient(self, x: Tensor) -> Tensor:
-        """The gradient, shape (P,)."""
-
-    def hessian_product(self, x: Tensor, direction: Tensor) -> Tensor:
-        """The Hessian times a `direction` (P,) that is not zero."""
+Derivatives = tuple[Callable[..., Tensor], ...]
+"""For a real vector x (P,): the value at x, its gradient, and its Hessian times a direction."""
 
 
 @contextmanager
@@ -32,69 +22,57 @@ def _primals(ctx: Any) -> Iterator[list[Tensor]]:
         yield [forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
 
 
-class _Kernel(torch.autograd.Function):
-    """Its arguments are a `Smooth` function, the point x, and any directions."""
+class Derivative(torch.autograd.Function):
+    """`apply(derivatives, order, x)` is the value for order 0, and the gradient for order 1.
+
+    Each further order takes a direction (P,) after x, and is symmetric and linear in them all.
+    """
+
+    @staticmethod
+    def forward(derivatives: Derivatives, order: int, x: Tensor, *directions: Tensor) -> Tensor:
+        if not all(v.any() for v in directions):  # as in torch's `hvp`, which differentiates thrice
+            return torch.zeros_like(x)
+        if order >= len(derivatives):
+            raise NotImplementedError("The energy can be differentiated twice, but no further.")
+        return derivatives[order](x, *directions)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.function, *vectors = inputs
+        ctx.derivatives, ctx.order, *vectors = inputs
         ctx.save_for_backward(*vectors)
         ctx.save_for_forward(*vectors)
 
-    @classmethod
-    def vmap(cls, info: Any, in_dims: Any, function: Smooth, *vectors: Tensor) -> Any:
-        batches = [
-            x.expand(info.batch_size, -1) if dim is None else x.movedim(dim, 0)
-            for x, dim in zip(vectors, in_dims[1:], strict=True)
-        ]
-        return torch.stack([cls.apply(function, *one) for one in zip(*batches, strict=True)]), 0
-
-
-class Value(_Kernel):
-    """`Value.apply(function, x)` is the function's value, which can be differentiated twice."""
-
-    @staticmethod
-    def forward(function: Smooth, x: Tensor) -> Tensor:
-        return function.value(x)
-
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        return None, grad * _Gradient.apply(ctx.function, *ctx.saved_tensors)
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, tangent: Tensor) -> Any:
-        with _primals(ctx) as (x,):
-            return tangent @ _Gradient.apply(ctx.function, x)
-
-
-class _Gradient(_Kernel):
-    """The derivative of the gradient along any directions. It is symmetric and linear in them."""
-
-    @staticmethod
-    def forward(function: Smooth, x: Tensor, *directions: Tensor) -> Tensor:
-        if not directions:
-            return function.gradient(x)
-        if not all(v.any() for v in directions):  # as in torch's `hvp`, which differentiates thrice
-            return torch.zeros_like(x)
-        if len(directions) > 1:
-            raise NotImplementedError("The energy can be differentiated twice, but no further.")
-        return function.hessian_product(x, *directions)
-
-    @staticmethod
-    def _by_each(function: Smooth, vectors: list[Tensor], k: int, change: Tensor) -> Any:
-        """The derivative by `vectors[k]`, which is x or a direction, applied to its `change`."""
-        x, *directions = vectors
-        others = [v for j, v in enumerate(directions, 1) if j != k]
-        return _Gradient.apply(function, x, *others, change)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        return None, *(
-            _Gradient._by_each(ctx.function, ctx.saved_tensors, k, grad) if wanted else None
-            for k, wanted in enumerate(ctx.needs_input_grad[1:])
+        if ctx.order == 0:
+            return None, None, grad * Derivative.apply(ctx.derivatives, 1, *ctx.saved_tensors)
+        wanted = enumerate(ctx.needs_input_grad[2:])
+        return (
+            None,
+            None,
+            *(_along(ctx, ctx.saved_tensors, k, grad) if x else None for k, x in wanted),
         )
 
     @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor) -> Any:
+    def jvp(ctx: Any, _derivatives: None, _order: None, *tangents: Tensor) -> Any:
         with _primals(ctx) as vectors:
-            return sum(_Gradient._by_each(ctx.function, vectors, *x) for x in enumerate(tangents))
+            if ctx.order == 0:
+                return tangents[0] @ Derivative.apply(ctx.derivatives, 1, *vectors)
+            return sum(_along(ctx, vectors, k, change) for k, change in enumerate(tangents))
+
+    @staticmethod
+    def vmap(
+        info: Any, in_dims: Any, derivatives: Derivatives, order: int, *vectors: Tensor
+    ) -> Any:
+        batches = [
+            x.expand(info.batch_size, -1) if dim is None else x.movedim(dim, 0)
+            for x, dim in zip(vectors, in_dims[2:], strict=True)
+        ]
+        each = [Derivative.apply(derivatives, order, *one) for one in zip(*batches, strict=True)]
+        return torch.stack(each), 0
+
+
+def _along(ctx: Any, vectors: list[Tensor], k: int, change: Tensor) -> Any:
+    """How a derivative responds to a `change` (P,) of `vectors[k]`, which is x or a direction."""
+    kept = [v for j, v in enumerate(vectors) if j == 0 or j != k]
+    return Derivative.apply(ctx.derivatives, len(kept) + 1, *kept, change)

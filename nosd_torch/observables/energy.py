@@ -12,7 +12,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import adjugate, orthonormalise
 from nosd_torch.kernels.types import Blocks, Response
-from nosd_torch.observables.differentiable import Value
+from nosd_torch.observables.differentiable import Derivative
 from nosd_torch.observables.evaluator import Evaluator, evaluator
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
@@ -195,6 +195,6 @@ def energy(psi: SlaterSum, ham: Hamiltonian) -> Tensor:
     """
     coeffs, *orbitals = tensors = psi.coeffs, *psi.orbitals
     x = _pack(coeffs, orbitals)
-    function = _Energy(evaluator(psi, ham), [t.shape for t in tensors], is_traced(x))
-    result: Tensor = Value.apply(function, x)
+    found = _Energy(evaluator(psi, ham), [t.shape for t in tensors], is_traced(x))
+    result: Tensor = Derivative.apply((found.value, found.gradient, found.hessian_product), 0, x)
     return result

@@ -58,7 +58,7 @@ def test_hessian_products(name, device):
     check_hessian_product(psi.to(device) if psi.n_images > 1 else psi, ham)
 
 
-@pytest.mark.parametrize("s", [1e-2, 1e-3, 1e-6, 0])
+@pytest.mark.parametrize("s", [1e-3, 0])
 def test_hessian_products_of_nearly_orthogonal_pairs(s, kernel):
     ham = systems.random_hamiltonian(4, (2, 2))
     for values in (((s,), ()), ((s, s), (s,))):

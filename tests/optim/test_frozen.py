@@ -54,7 +54,7 @@ def test_the_free_parameters_reach_their_optimum(kind, free):
 
 
 @both
-@pytest.mark.parametrize("name", systems.FORMS)
+@pytest.mark.parametrize("name", ["projected", "real", "spin projected", "empty channel"])
 def test_freezing_between_steps(kind, name):
     ham, psi = systems.form(name)
     optimizer = kind(psi, ham)

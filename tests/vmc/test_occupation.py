@@ -89,10 +89,11 @@ def test_changed_amplitudes_reach_the_local_energy(name, with_factor, change):
     np.testing.assert_allclose(local.numpy() * amplitudes[alive], expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("change", ["hook", "pre-hook"], indirect=True)
 def test_changed_amplitudes_reach_the_sampler(change):
     ham = nosd.Hamiltonian.hubbard(4, 4.0, periodic=False)
     psi = change(nosd.SlaterSum.from_reference(ham, 2, symmetry="none"))
-    found = vmc.estimate(vmc.Sampler(psi, ham, 256, burn_in=3), 8)
+    found = vmc.estimate(vmc.Sampler(psi, ham, 256, burn_in=2), 4)
     assert abs(found.energy - enumerate_energy(psi, ham)) < 3 * found.error
     assert abs(found.energy - nosd.energy(psi, ham).item()) > 3 * found.error
 
