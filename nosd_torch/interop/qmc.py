@@ -16,6 +16,7 @@ from nosd_torch.interop.afqmc import checked_form, require_ipie
 from nosd_torch.solver.strategy.compact import compact
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.hamiltonian.molecule import Molecule
+from nosd_torch.vmc.real_space.nuclei import coulomb_difference
 
 _SAME_INTEGRALS = 1e-8  # hartree
 _SAME_ENERGY = 1e-6  # hartree
@@ -24,19 +25,14 @@ _ROUNDING = 1e-14  # an imaginary part below this does not make a wavefunction c
 
 def _check_bare_molecule(ham: Hamiltonian, molecule: Molecule, mol: Any) -> None:
     """PyQMC builds its Hamiltonian from `mol` alone, so make sure that it is the one solved."""
-    bare = scf.uhf.UHF(mol)
-    changed = np.abs(molecule.hcore - bare.get_hcore()).max() > _SAME_INTEGRALS
+    changed = np.abs(molecule.hcore - scf.hf.get_hcore(mol)).max() > _SAME_INTEGRALS
     if changed or mol.omega or not ham.spin_free:
         raise InputError(
             "PyQMC knows only the nuclei and their core potentials, but this Hamiltonian has a "
             "further term, such as point charges, a field, X2C or range separation. Solve without "
             "it, or export to ipie or QMCPACK, which get the Hamiltonian that was solved."
         )
-    occupied = [
-        np.hstack([molecule.core_coeff, molecule.mo_coeff @ u.numpy()])
-        for u in ham.reference.occupied
-    ]
-    difference = bare.energy_tot(np.array([u @ u.T for u in occupied])) - ham.reference_energy
+    difference = coulomb_difference(ham, molecule, mol)
     if not abs(difference) < _SAME_ENERGY:
         warn(
             "PyQMC uses the exact Coulomb interaction, in which the mean-field energy differs by "

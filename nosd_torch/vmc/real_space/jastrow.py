@@ -1,29 +1,15 @@
 """A Jastrow factor that multiplies a `SlaterSum` in real space."""
 
-from collections.abc import Callable
-from typing import Self
-
 import torch
 from torch import Tensor, nn
 
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.vmc.real_space.jastrow_terms import (
-    DECAY,
-    MIDDLE,
-    JastrowForm,
-    JastrowTerms,
-    gaussians_of,
-)
+from nosd_torch.vmc.real_space.jastrow_terms import DECAY, MIDDLE, JastrowTerms, gaussians_of
 from nosd_torch.vmc.real_space.nuclear_cusp import NuclearCusp
 from nosd_torch.vmc.real_space.walkers import Factor
-from nosd_torch.vmc.real_space.wavefunction import (
-    Derivatives,
-    RealSpace,
-    derivatives_of,
-    keeping_real,
-)
+from nosd_torch.vmc.real_space.wavefunction import Derivatives, KeepsReal, RealSpace, derivatives_of
 
 # The exponents of the trained Gaussians fall geometrically from the narrowest, in 1 / bohr^2.
 _N_GAUSSIANS = 7
@@ -32,7 +18,7 @@ _NARROWEST_PAIR = 20.0
 _NARROWEST_NUCLEAR = 5.0  # times the nuclear charge
 
 
-class Jastrow(nn.Module):
+class Jastrow(KeepsReal):
     r"""A sum of determinants times a Jastrow factor, in real space.
 
     $$\log \Psi = \log \psi + \sum_{i<j} u(r_{ij}) + \sum_{i,A} \chi_A(r_{iA})$$
@@ -93,10 +79,6 @@ class Jastrow(nn.Module):
         shape = len(charges), n_middle, n_middle, n_middle
         self.triples = nn.Parameter(like.new_zeros(shape)) if three_body else None
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(keeping_real(fn), recurse)
-        return self
-
     def coupling(self) -> Tensor | None:
         """The three-body weights, made symmetric in the two electrons.
 
@@ -155,16 +137,7 @@ class Jastrow(nn.Module):
         Returns:
             An object that follows the factor as the electrons move.
         """
-        form = JastrowForm(
-            weights=self.weights,
-            exponents=self.exponents,
-            cusps=self.cusps,
-            coupling=self.coupling(),
-            nuclear=self.nuclear,
-            centres=self.slater.gaussians.centres,
-            n_up=self.slater.n_electrons[0],
-        )
-        return JastrowTerms(form, positions, self.log_factor(positions))
+        return JastrowTerms(self, positions)
 
     def factors(self, positions: Tensor) -> list[Factor]:
         """Prepare the wavefunction for the one-electron moves of `Walkers`.

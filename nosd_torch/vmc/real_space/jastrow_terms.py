@@ -7,14 +7,16 @@ the three-body part only makes the weights of the pair term depend on where the 
 are the last axis throughout, since all others are short.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from nosd_torch.vmc.real_space.gaussians import LOWEST_EXPONENT
-from nosd_torch.vmc.real_space.nuclear_cusp import NuclearCusp
 from nosd_torch.vmc.real_space.walkers import Slopes
+
+if TYPE_CHECKING:
+    from nosd_torch.vmc.real_space.jastrow import Jastrow
 
 DECAY = 1.5  # per bohr, of the electron-electron cusp term
 MIDDLE = slice(3, 6)  # the Gaussians that serve the three-body term, about a bond's length wide
@@ -34,39 +36,23 @@ def _with_derivatives(offsets: Tensor, exponents: Tensor) -> Tensor:
     return torch.cat([values[None], slope * offsets[:, :, None], laplacian[None]])
 
 
-class JastrowForm(NamedTuple):
-    """The numbers that define a Jastrow factor.
-
-    A pair of particles is of kind 0 for opposite spins, 1 for equal spins, and 2 + A for an
-    electron with nucleus A.
-    """
-
-    weights: Tensor  # (kinds, terms): the weight of each Gaussian
-    exponents: Tensor  # (kinds, terms)
-    cusps: Tensor  # (kinds,): the slope where two electrons meet
-    coupling: Tensor | None  # (atoms, k, l, m): the three-body weights C
-    nuclear: NuclearCusp
-    centres: Tensor  # (atoms, 3)
-    n_up: int
-
-
 class JastrowTerms:
     """The Jastrow factor as a `Factor`. It also gives the derivatives by its weights.
 
-    It begins at positions (W, n, 3), where the logarithm of the factor is `log` (W,).
+    It begins at positions (W, n, 3).
     """
 
-    def __init__(self, form: JastrowForm, positions: Tensor, log: Tensor) -> None:
+    def __init__(self, form: "Jastrow", positions: Tensor) -> None:
         self.form = form
-        self.log = log
+        self.log = form.log_factor(positions)
         self.positions = positions.permute(2, 1, 0).clone(memory_format=torch.contiguous_format)
-        self.centres = form.centres.T[..., None]
-        self.coupling = form.coupling
+        self.centres = form.slater.gaussians.centres.T[..., None]
+        self.coupling = form.coupling()
         self.pair_exponents = form.exponents[0, :, None]
         self.exponents = form.exponents[2:, :, None]
         count = positions.shape[1]
         electrons = torch.arange(count, device=positions.device)
-        is_up = electrons < form.n_up
+        is_up = electrons < form.slater.n_electrons[0]
         self.others = [(e + electrons[1:]) % count for e in range(count)]
         self.kinds = [(is_up[x] == is_up[e]).long() for e, x in enumerate(self.others)]
         self.contracted = torch.stack([self._contract(x) for x in self.positions.unbind(1)])

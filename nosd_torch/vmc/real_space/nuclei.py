@@ -34,8 +34,11 @@ class Nuclei(NamedTuple):
 _known: WeakKeyDictionary[Hamiltonian, Nuclei] = WeakKeyDictionary()
 
 
-def _coulomb_energy(ham: Hamiltonian, molecule: Molecule, mol: Any) -> float:
-    """The energy of the reference determinant, from the atoms and the basis alone."""
+def coulomb_difference(ham: Hamiltonian, molecule: Molecule, mol: Any) -> float:
+    """How far the reference determinant's energy rises with the exact Coulomb interaction.
+
+    A changed constant and changed two-body integrals show in the energy of any one determinant.
+    """
     from pyscf.scf.hf import get_jk
 
     occupied = [
@@ -45,7 +48,8 @@ def _coulomb_energy(ham: Hamiltonian, molecule: Molecule, mol: Any) -> float:
     density = np.array([u @ u.T for u in occupied])
     coulomb, exchange = get_jk(mol, density)
     mean_field = coulomb.sum(0) - exchange
-    return float(mol.energy_nuc() + (density * (molecule.hcore + mean_field / 2)).sum())
+    energy = mol.energy_nuc() + (density * (molecule.hcore + mean_field / 2)).sum()
+    return float(energy - ham.reference_energy)
 
 
 def _check_reproduced(ham: Hamiltonian, molecule: Molecule, mol: Any) -> None:
@@ -59,8 +63,7 @@ def _check_reproduced(ham: Hamiltonian, molecule: Molecule, mol: Any) -> None:
             "has a further term, such as point charges, an external field, X2C or range "
             f"separation. {_WAY_OUT}"
         )
-    # The constant and the two-body integrals show in the energy of any one determinant.
-    difference = _coulomb_energy(ham, molecule, mol) - ham.reference_energy
+    difference = coulomb_difference(ham, molecule, mol)
     finding = (
         f"In real space the mean-field energy differs by {difference:+.6f} Ha from that of this "
         "Hamiltonian's integrals"

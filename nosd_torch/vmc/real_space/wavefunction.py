@@ -44,17 +44,20 @@ def derivatives_of(wavefunction: nn.Module, batches: list[Tensor]) -> Derivative
     return Derivatives(*map(torch.cat, zip(*found, strict=True)))
 
 
-def keeping_real(cast: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """A module's cast that, given a complex dtype, only sets the precision of real tensors."""
+class KeepsReal(nn.Module):
+    """A module whose real tensors take only the precision from a cast to a complex dtype."""
 
-    def apply(tensor: Tensor) -> Tensor:
-        moved = cast(tensor)
-        return moved.real.contiguous() if moved.is_complex() and not tensor.is_complex() else moved
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def cast(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            became_complex = moved.is_complex() and not tensor.is_complex()
+            return moved.real.contiguous() if became_complex else moved
 
-    return apply
+        super()._apply(cast, recurse)
+        return self
 
 
-class RealSpace(nn.Module):
+class RealSpace(KeepsReal):
     """A sum of determinants as a function of the electrons' positions.
 
     The n electrons include those of a frozen core, but not those that an ECP replaces.
@@ -87,10 +90,6 @@ class RealSpace(nn.Module):
         self.gaussians = Gaussians(molecule.build())
         self.register_buffer("basis", orbitals_with_core(molecule))
         self.to(psi.coeffs.device)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(keeping_real(fn), recurse)
-        return self
 
     def terms(self) -> Terms:
         """Write the state out over the atomic orbitals.
