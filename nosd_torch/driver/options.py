@@ -88,8 +88,9 @@ class JobOptions:
                 least <= value < 2**62 and (hasattr(value, "__index__") or not whole)
             ):
                 continue
-            kind = "a whole number," if whole else "finite and"
-            raise InputError(f"{option(name)} must be {kind} {least} or more, not {value!r}.")
+            kind = "a whole number" if whole else "finite"
+            size = f"at least {least}" if least else "not negative"
+            raise InputError(f"{option(name)} must be {kind} and {size}, not {value!r}.")
 
     def require_positive(self, *names: str) -> None:
         """Refuse these options if they are set, and not positive and finite."""

@@ -53,6 +53,11 @@ def starting_states(start: Start) -> list[SlaterSum]:
     states = [start] if isinstance(start, SlaterSum) else start or []
     if not isinstance(states, Sequence) or not all(isinstance(x, SlaterSum) for x in states):
         raise InputError(f"{option('start')} takes a Result, a SlaterSum, or one for each root.")
+    if not all(x.requires_grad for psi in states for x in psi.parameters()):
+        raise InputError(
+            f"solve changes every parameter, but {option('start')} has frozen ones. Call its "
+            "requires_grad_(), or step EIDOS or LBFGS yourself."
+        )
     return list(states)
 
 

@@ -59,7 +59,7 @@ def test_a_population_follows_ipies_own_propagator_in_double_precision(atoms, sp
     plain = Population(setup, MPIHandler())
     plain._trial = BatchedNOCI.of(psi, form)
     plain._walkers.rhf = False
-    plain._propagator = PhaselessGeneric(setup.plan.timestep)
+    plain._propagator = PhaselessGeneric(setup.options.timestep)
     plain._propagator.build(plain._hamiltonian, plain._trial)
     plain._propagator.stable_steps = 1
     np.testing.assert_allclose(found, [plain.advance() for _ in range(2)], atol=1e-4, rtol=0)

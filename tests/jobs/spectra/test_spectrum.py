@@ -14,12 +14,13 @@ import nosd_torch as nosd
 from experiments import levels
 from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.cli.main import main
-from nosd_torch.jobs.spectra import ladder, shared_orbitals
+from nosd_torch.jobs.spectra import ladder
 from nosd_torch.jobs.spectra.levels import SpinLevels
 from nosd_torch.jobs.spectra.sector import Root, SectorRoots
 from nosd_torch.observables.full_irrep import full_name
 from nosd_torch.solver.policies import Policies
 from nosd_torch.solver.policies.extrapolation import Estimate
+from nosd_torch.solver.run import alternation
 from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.seeds import seed_sectors
 from nosd_torch.solver.strategy.task import Task
@@ -159,7 +160,7 @@ def test_a_shorter_table_removes_the_runs_of_the_longer_one(tmp_path):
 def test_shared_orbitals_outlast_a_kill_and_each_level_gets_nevpt2(tmp_path, monkeypatch):
     mf = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 1.3", basis="6-31g", verbose=0)).run()
     ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
-    rotate = shared_orbitals.rotate_orbitals
+    rotate = alternation.rotate_orbitals
 
     def killed_at_the_second_rotation(rotated, *arguments):
         if rotated.molecule is not ham.molecule:
@@ -167,7 +168,7 @@ def test_shared_orbitals_outlast_a_kill_and_each_level_gets_nevpt2(tmp_path, mon
         return rotate(rotated, *arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(shared_orbitals, "rotate_orbitals", killed_at_the_second_rotation)
+        patch.setattr(alternation, "rotate_orbitals", killed_at_the_second_rotation)
         nosd.spectrum(ham, triplets=1, casscf=True, nevpt2=True, out=tmp_path, checkpoint_every=0)
     found = nosd.spectrum(ham, out=tmp_path, resume=True)
     mean = mcscf.CASSCF(mf, 2, 2).state_average_([0.5, 0.5]).run(conv_tol=1e-11)
