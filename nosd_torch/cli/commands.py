@@ -21,6 +21,7 @@ from nosd_torch.driver.clock import counting_from, every
 from nosd_torch.driver.devices import checked_device, naming_full_memory
 from nosd_torch.driver.displays import QUIET_SECONDS, ProgressBar
 from nosd_torch.driver.layouts import RUN
+from nosd_torch.driver.records import is_record
 from nosd_torch.driver.signals import absorbing_signals
 from nosd_torch.errors import InputError
 from nosd_torch.jobs.scan import count_frames, table
@@ -227,6 +228,8 @@ def _export(args: Namespace) -> dict[str, Any]:
         raise InputError(
             f"{args.file} exists. Pass --overwrite to replace it, or choose another name."
         )
+    if is_record(Path(args.file)):
+        raise InputError(f"{args.file} is part of a stored job. Choose another name.")
     result = nosd.load(args.run).of_root(args.root)
     options = {
         name: getattr(args, name)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+import torch
 
 import nosd_torch as nosd
 from nosd_torch.cli.main import main
@@ -235,3 +236,33 @@ def test_vmc_and_afqmc_of_format_4_resume_on_their_own_parent_only(stored):
     for job in (nosd.run_vmc, nosd.run_afqmc):
         with pytest.raises(nosd.InputError, match="another Hamiltonian or state"):
             job("replaced", resume=True)
+
+
+def test_an_export_and_a_plot_replace_no_file_that_is_not_theirs(stored, capsys):
+    Path("sampled4/analysis.png").write_text("mine")
+    before = contents("sampled4")
+    for command in (
+        "export sampled4 --to npz sampled4/state.pt --overwrite",
+        "inspect sampled4 --analyse",
+    ):
+        assert main(command.split()) == 2
+    assert contents("sampled4") == before
+    Path("sampled4/analysis.png").unlink()
+    assert [main(["inspect", "sampled4", "--analyse"]) for _ in range(2)] == [0, 0]
+    assert main(["inspect", "sampled4", "--group", "a=1", "--group", "a=2"]) == 2
+    nosd.solve(stored, 1, steps=0, out="sampled4", overwrite=True)
+    assert not Path("sampled4/analysis.png").exists() and Path("sampled4/vmc/vmc.pt").exists()
+
+
+def test_a_result_that_fails_its_check_does_not_exit_with_0(stored, capsys):
+    record = torch.load("sampled4/vmc/vmc.pt")
+    torch.save(record | {"bare_energy": record["bare_energy"] - 1}, "sampled4/vmc/vmc.pt")
+    assert main(["vmc", "sampled4", "--resume", "--samples", "4", "--json"]) == 1
+    assert json.loads(capsys.readouterr().out)["sampler_check"] == "failed"
+
+
+def test_a_partly_frozen_start_is_refused(stored):
+    start = nosd.load("sampled4").state
+    start.coeffs.requires_grad_(False)
+    with pytest.raises(nosd.InputError, match="partly frozen"):
+        nosd.solve(stored, start=start)

@@ -53,9 +53,9 @@ def starting_states(start: Start) -> list[SlaterSum]:
     states = [start] if isinstance(start, SlaterSum) else start or []
     if not isinstance(states, Sequence) or not all(isinstance(x, SlaterSum) for x in states):
         raise InputError(f"{option('start')} takes a Result, a SlaterSum, or one for each root.")
-    if not all(x.requires_grad for psi in states for x in psi.parameters()):
+    if len({x.requires_grad for psi in states for x in psi.parameters()}) > 1:
         raise InputError(
-            f"solve changes every parameter, but {option('start')} has frozen ones. Call its "
+            f"solve changes every parameter, but {option('start')} is partly frozen. Call its "
             "requires_grad_(), or step EIDOS or LBFGS yourself."
         )
     return list(states)
