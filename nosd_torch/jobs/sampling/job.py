@@ -46,6 +46,11 @@ class _VmcJob(MonteCarloJob[VmcOptions]):
     def restore(self, record: dict[str, Any]) -> SlaterSum:
         self._state = VmcState.from_record(record, self.ham)
         self.log = Log(self._state.steps)
+        if self.options.root and not self._state.below:  # as before format 5
+            warn(
+                "This excited state is trained without the lower ones, so it may have fallen "
+                f"towards them. Begin again with {option('overwrite', True)}."
+            )
         return self._state.wavefunction.slater.psi
 
     def record(self) -> dict[str, Any]:
