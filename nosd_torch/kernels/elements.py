@@ -57,8 +57,11 @@ def _plan(integrals: Integrals) -> "Plan":
     if integrals not in _plans:
         from nosd_torch.kernels.fused.plan import make_plan
 
+        # A lattice's interaction keeps the parity of each site, so it respects any labels.
+        sites = tuple(range(len(integrals.one_body[0])))
+        irreps = sites if integrals.is_lattice_model else integrals.irreps
         # The plan gets a copy: a value that refers to its weak key would keep both alive.
-        _plans[integrals] = make_plan(replace(integrals))
+        _plans[integrals] = make_plan(replace(integrals, irreps=irreps))
     return _plans[integrals]
 
 
@@ -69,7 +72,8 @@ def _plan_values(integrals: Integrals) -> int:
     """
     blocks = len(integrals.one_body)
     size = len(integrals.one_body[0])
-    if size <= _CHEAP_PLAN and compiles(integrals.one_body[0].device):
+    is_cheap = size <= _CHEAP_PLAN or integrals.is_lattice_model
+    if is_cheap and compiles(integrals.one_body[0].device):
         return len(_plan(integrals).values)  # far below the bound on a lattice
     irreps = torch.tensor(integrals.irreps or [0] * size, device="cpu")
     return blocks * int((irreps[:, None] ^ irreps).flatten().bincount().square().sum()) // 2

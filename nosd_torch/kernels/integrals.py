@@ -15,6 +15,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.types import Blocks
 
 _Layout = tuple[tuple[int, int], torch.dtype, str]  # the spin blocks, the precision and the order
@@ -142,7 +143,7 @@ class Factored:
 
     def block(self, s: int, t: int) -> Tensor:
         """The four-index tensor. It takes m^4 numbers."""
-        unit = torch.eye(len(self.vectors), dtype=self.signs.dtype, device=self.signs.device)
+        unit = eye(len(self.vectors), self.signs)
         dense = torch.einsum("pxq,rxs->pqrs", self.vectors * self.signs[:, None], self.vectors)
         return dense - self.swap * torch.einsum("ps,rq->pqrs", unit, unit) if self.swap else dense
 
@@ -151,12 +152,22 @@ class Factored:
         p, q = torch.tril_indices(*self.vectors.shape[::2], device=self.signs.device)
         return self.vectors[p, :, q] * self.signs @ self.vectors[p, :, q].T
 
+    @cached_property
+    def between_sites(self) -> Tensor | None:
+        """(pp|qq) as (m, m), if the vectors are diagonal, as in a lattice model."""
+        diagonals = self.vectors.diagonal(dim1=0, dim2=2)  # (x, m)
+        is_diagonal = diagonals.count_nonzero() == self.vectors.count_nonzero()
+        return diagonals.T * self.signs @ diagonals if is_diagonal else None
+
     def pick(self, s: int, t: int, *indices: Tensor) -> Tensor:
         """The entries of `block` at four arrays of indices."""
         p, q, r, u = indices
+        swapped = self.swap * ((p == u) & (r == q)).to(self.signs)
+        if self.between_sites is not None:
+            return self.between_sites[p, r] * ((p == q) & (r == u)) - swapped
         high = torch.maximum(p, q), torch.maximum(r, u)
         left, right = (x * (x + 1) // 2 + y - x for x, y in zip(high, (p + q, r + u), strict=True))
-        return self._packed[left, right] - self.swap * ((p == u) & (r == q)).to(self.signs)
+        return self._packed[left, right] - swapped
 
     def _half_transformed(self, orbitals: Tensor) -> Tensor:
         return _contract_first(orbitals, self.vectors.to(orbitals.real.dtype)).mT  # [b, i, q, x]
@@ -192,13 +203,15 @@ class Factored:
 
     def exchange(self, s: int, density: Tensor) -> Tensor:
         """K_pq = (ps|rq) D_sr for a real density (m, m)."""
+        swapped = self.swap * density.trace() * eye(len(density), density)
+        if self.between_sites is not None:
+            return self.between_sites * density - swapped
         left, values, right = torch.linalg.svd(density)
         # A determinant's density has rank o, far below m.
         rank = values > _RANK_TOLERANCE * values[0]
         first = self.vectors @ (left * values)[:, rank] * self.signs[:, None]
         second = torch.tensordot(right[rank], self.vectors, dims=1)
-        unit = torch.eye(len(density), dtype=density.dtype, device=density.device)
-        return torch.einsum("pxi,ixq->pq", first, second) - self.swap * density.trace() * unit
+        return torch.einsum("pxi,ixq->pq", first, second) - swapped
 
     def fields(self, s: int, t: int, orbitals: Tensor) -> Tensor:
         """J - K on block s from one electron in each real orbital of block t, shape (o, m, m)."""
@@ -224,6 +237,11 @@ class Integrals:
     two_body: Dense | Factored
     density: Blocks  # (m, m) per block: any typical density. Single precision expands about it.
     irreps: tuple[int, ...] = ()  # of each orbital, as bits, if the integrals respect them exactly
+
+    @property
+    def is_lattice_model(self) -> bool:
+        """Whether the interaction involves only the occupations of the orbitals."""
+        return isinstance(self.two_body, Factored) and self.two_body.between_sites is not None
 
     def fock(self, densities: Blocks) -> Blocks:
         """h + J - K per block, for real densities (m, m)."""

@@ -55,6 +55,9 @@ class SectorPolicy:
         time_share: Once this share of a time limit has passed, no further candidate is run.
         hopeless_share: A search whose first round could not end within `time_share` gives up after
             this share, and leaves the time to the leading sector.
+        least_run: If fewer steps of a lattice's smallest sum fit into the time limit, a search
+            would give up before its third candidate, so none is made. The group is then cut down
+            until this many fit, which also leaves time to project on total spin.
         arrangement_share: Other arrangements of local spins are tried until this share has passed.
         arrangement_lag: Short runs cannot rank arrangements that lie closer than this. The one that
             the Ising model favours then stays.
@@ -91,6 +94,7 @@ class SectorPolicy:
     least_steps: int = 6
     time_share: float = 0.5
     hopeless_share: float = 0.15
+    least_run: int = 250
     arrangement_share: float = 0.25
     arrangement_lag: float = 3e-3
     penalty: float = 0.1

@@ -7,11 +7,10 @@ from collections import deque
 from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.observables.second_order import second_order_costs
-from nosd_torch.solver.strategy.size import STEP_OVERHEAD, pair_cost, step_cost
+from nosd_torch.solver.strategy.size import STEP_OVERHEAD, USUAL_RATE, pair_cost, step_cost
 from nosd_torch.solver.strategy.stage import Stage
 from nosd_torch.solver.strategy.task import Task
 
-_USUAL_RATE = 5e-11  # seconds for a unit of cost, until a step has been timed
 _DOUBLE = 2.0  # what double precision costs over single
 _ENERGY = 0.9  # an energy with the norm, in gradients
 _SPIN_SQUARE = 0.8  # <S^2> likewise. A state that is projected on total spin needs none.
@@ -34,7 +33,7 @@ class Forecast:
         self._task = task
         self._n_below = n_below
         self._root = root
-        self._step_rates: deque[float] = deque([_USUAL_RATE], maxlen=5)
+        self._step_rates: deque[float] = deque([USUAL_RATE], maxlen=5)
         self._correction_rate: float | None = None
         self._correction_costs: dict[Sector, tuple[float, float]] = {}
 

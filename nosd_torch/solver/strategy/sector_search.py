@@ -27,9 +27,11 @@ from nosd_torch.solver.strategy.journal import Journal
 from nosd_torch.solver.strategy.projection import projects_from_start
 from nosd_torch.solver.strategy.sectors import (
     Survey,
+    affordable_projector,
     candidate_around,
     distinct_sectors,
     make_candidates,
+    steps_that_fit,
 )
 from nosd_torch.solver.strategy.task import Task
 
@@ -82,6 +84,8 @@ class SectorSearch:
         own = task.projector()
         if not (own.orders or own.flip or task.holds_spin):
             return Choice(task, own)
+        if self._is_lattice and not preferred and (hurried := self._in_a_hurry(own)):
+            return hurried
         if task.options.irrep not in (None, "lowest"):
             return (yield from self._in_named_sector(own, tries_arrangements))
         yield "ranking the mean field's neighbours"
@@ -120,6 +124,19 @@ class SectorSearch:
             higher_spin,
             is_settled=not self._must_stop(),
         )
+
+    def _in_a_hurry(self, own: Projector) -> Choice | None:
+        """The mean field's sector, if the steps on a lattice are too slow for any comparison."""
+        task = self.task
+        if steps_that_fit(task, own) >= self.policy.least_run:
+            return None
+        projector = affordable_projector(task, own)
+        if projector is not own:
+            images = f"{projector.n_images} of its {own.n_images} images"
+            self.journal.note_choice("sector", f"has time for only {images}")
+        if not task.irrep:
+            warn_of_unfinished_search(projector.sector)
+        return Choice(task.with_penalty(self.policy.penalty), projector)
 
     def _in_named_sector(self, own: Projector, tries_arrangements: bool) -> _Work[Choice]:
         """Choose only the spin projection and, for a cluster, the arrangement of its spins."""

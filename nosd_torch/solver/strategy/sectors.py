@@ -18,6 +18,7 @@ from nosd_torch.errors import InputError
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.solver.policies.sector import LowConfigurations
 from nosd_torch.solver.strategy.candidates import Candidate
+from nosd_torch.solver.strategy.size import STEP_OVERHEAD, USUAL_RATE, pair_cost
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.hamiltonian import with_reference
 from nosd_torch.system.meanfield.frontier import Configuration, Frontier
@@ -37,6 +38,31 @@ def distinct_sectors(task: Task) -> list[Projector]:
             if not any(equivalent(task.ham, known, sector) for known in found):
                 found.append(sector)
     return found
+
+
+def steps_that_fit(task: Task, projector: Projector) -> float:
+    """The steps of the smallest sum within the time limit, or infinity if its pairs cost little."""
+    like = task.fresh(1, 0, projector, [task.ham.reference])
+    cost = pair_cost(like, task.work, task.policies.growth.first_sizes[0])
+    return task.options.time_limit / (USUAL_RATE * cost) if cost > STEP_OVERHEAD else math.inf
+
+
+def affordable_projector(task: Task, projector: Projector) -> Projector:
+    """A lattice's default projector, less its last generators if they leave too few steps.
+
+    Any generator that the user has named stays.
+    """
+    ham, steps = task.ham, steps_that_fit(task, projector)
+    names, orders = [name for name, _ in projector.sector.characters], list(projector.orders)
+    least = task.policies.sector.least_run if "auto" in task.options.symmetry.lower() else 0
+    while names and steps < least and names[-1].lower() not in (task.irrep or "").lower():
+        names.pop()
+        steps *= orders.pop()
+    if len(orders) == len(projector.orders):
+        return projector
+    kept = tuple(x for x in ham.symmetries.operations if x.name in names)
+    fewer = replace(ham, symmetries=replace(ham.symmetries, operations=kept))
+    return replace(task, ham=fewer).projector()
 
 
 class Survey:

@@ -13,6 +13,9 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 STEP_OVERHEAD = 5e8
 """What a step costs beside its pairs of determinants."""
 
+USUAL_RATE = 5e-11
+"""The seconds for a unit of cost, where no step has been timed."""
+
 _COMPLETE = 2  # with this many parameters for each state, a sum can describe them all
 _EIDOS_WEIGHT = 3  # its pairs cost ten times those of a gradient, and its overhead three times
 _ROTATED_WEIGHT = 2.5  # what a pair with a spin-rotated ket costs beside an ordinary one

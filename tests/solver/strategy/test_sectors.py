@@ -120,3 +120,12 @@ def test_a_mixture_of_higher_spins_is_not_given_a_name():
     mixture = HigherSpin(None, Score(energy=-1.0, pace=0.0, gain=0.0), expected=-0.9)
     with pytest.warns(nosd.NosdWarning, match="A higher spin may lie below.*--spin-ladder"):
         warn_of_higher_spin(task, mixture, energy=-0.9)
+
+
+def test_a_large_lattice_in_a_short_time_takes_fewer_images_and_no_search():
+    ham = nosd.Hamiltonian.hubbard((6, 6), 4.0)
+    with pytest.warns(nosd.NosdWarning) as caught:
+        result = nosd.solve(ham, max_time=20, steps=3)
+    assert any("compared all sectors" in str(x.message) for x in caught)
+    assert not result.trials
+    assert 4 < result.state.n_images < nosd.SlaterSum.from_reference(ham, 1).n_images
