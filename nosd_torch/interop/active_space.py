@@ -10,11 +10,6 @@ import numpy as np
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError, warn
-from nosd_torch.interop.angular_momentum import (
-    largest_momentum,
-    rotation_generator,
-    squared_momentum,
-)
 from nosd_torch.interop.ci_state import CIState
 from nosd_torch.interop.wfnsym import USE_SUBGROUP, Wfnsym
 from nosd_torch.observables.energy import energy
@@ -22,6 +17,7 @@ from nosd_torch.observables.evaluator import fits
 from nosd_torch.observables.large_ci import make_real
 from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.run.solve import solve
+from nosd_torch.system.hamiltonian.axis import largest_momentum, rotation_generator
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, from_integrals
 
 logger = logging.getLogger(__name__)
@@ -160,7 +156,7 @@ def _admixtures(wfnsym: Wfnsym, result: Result, states: Sequence[CIState]) -> li
     ham = result.hamiltonian
     if wanted is None or largest_momentum(wfnsym.orbsym, ham.n_electrons) < 2:
         return [0.0 for _ in states]
-    generator = rotation_generator(ham, wfnsym.orbsym)
+    generator = rotation_generator(ham.integrals, wfnsym.orbsym)
     if generator is None:
         raise InputError(
             "The irreps of a linear molecule need both the x and the y partner of each active "
@@ -169,7 +165,7 @@ def _admixtures(wfnsym: Wfnsym, result: Result, states: Sequence[CIState]) -> li
     spacing = 4 if ham.symmetries.matrices("axial") else 2
     shares = []
     for state in states:
-        excess = squared_momentum(state, generator) - wanted**2
+        excess = state.squared_momentum(generator.numpy()) - wanted**2
         lower = excess < 0 and wanted >= spacing
         neighbour = wanted - spacing if lower else wanted + spacing
         shares.append(abs(excess / (neighbour**2 - wanted**2)))

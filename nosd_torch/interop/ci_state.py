@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.observables.densities import rdm2
+from nosd_torch.observables.densities import rdm1, rdm2
 from nosd_torch.observables.operators import MAX_STRINGS, fci_vector
 
 Array = NDArray[np.float64]
@@ -73,6 +73,18 @@ class CIState(SlaterSum):
     def pair_density(self) -> Array:
         """The spin-summed two-body density, which CASSCF asks for several times for each state."""
         return self._remembered("pair density", lambda: real_array(rdm2(self))).copy()
+
+    def one_body_density(self) -> Array:
+        """The spin-summed one-body density, from the pairs' if there are any."""
+        others = sum(self.n_electrons) - 1
+        if not others:
+            return real_array(rdm1(self))
+        return np.asarray(np.einsum("pqrr->qp", self.pair_density()) / others)
+
+    def squared_momentum(self, generator: Array) -> float:
+        """The mean of L_z^2, where L_z is i times the real `generator` (m, m)."""
+        pairs = np.einsum("pq,pqrs,rs->", generator, self.pair_density(), generator)
+        return -float(pairs + np.vdot(generator @ generator, self.one_body_density()))
 
     @property
     def shape(self) -> tuple[int, ...]:

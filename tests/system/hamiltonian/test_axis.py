@@ -5,7 +5,7 @@ import pytest
 from pyscf import gto, scf
 
 import nosd_torch as nosd
-from nosd_torch.system.hamiltonian.axis import c4_rotation
+from nosd_torch.system.hamiltonian.axis import c4_rotation, rotation_generator
 from nosd_torch.system.hamiltonian.point_group import c8_rotation
 
 
@@ -25,3 +25,16 @@ def test_it_is_the_molecules_own_whatever_the_signs_and_order(atom):
     assert min(abs(found - x).max() for x in (expected, expected.T)) < 1e-6
     integrals.one_body[0][(orbsym.index(2),) * 2] += 0.01  # x and y now differ
     assert c4_rotation(integrals, orbsym) is None
+
+
+@pytest.mark.parametrize("signs", [(1, 1, 1, 1), (1, -1, 1, 1), (-1, 1, 1, 1), (1, -1, -1, 1)])
+def test_pi_and_delta_orbitals_turn_the_same_way_without_a_sigma_orbital(signs):
+    basis = {"He": [[2, [1.0, 1.0]]], "H": [[0, [90.0, 1.0]]]}
+    mol = gto.M(atom="He 0 0 0; H 0 0 1", basis=basis, charge=1, symmetry=True, verbose=0)
+    columns = dict(zip(mol.irrep_id, mol.symm_orb, strict=True))
+    orbsym = [2, 11, 3, 10]
+    c = np.hstack([columns[x] for x in orbsym]) * signs
+    ham = nosd.Hamiltonian.from_arrays(c.T @ scf.hf.get_hcore(mol) @ c, mol.ao2mo(c), 2)
+    found = rotation_generator(ham.integrals, orbsym).numpy()
+    expected = c.T @ mol.intor("int1e_cg_irxp")[2] @ c
+    assert min(abs(found - x).max() for x in (expected, -expected)) < 1e-8
