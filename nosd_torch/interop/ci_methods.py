@@ -24,13 +24,17 @@ from nosd_torch.observables.operators import MAX_STRINGS, spin_square
 _SMALL_VECTOR = 20_000  # entries; up to this size, the dense vector is quicker than a search
 
 
-def _refuse(name: str) -> NoReturn:
-    raise InputError(
-        f"FCISolver.{name} is not supported: PySCF calls it to vary every CI coefficient, and this "
-        "solver's states cannot vary so. That rules out newton(), and the gradients of a state "
-        "average and of MC-PDFT. Use the plain CASSCF kernel, and state_specific_ for the "
-        "gradient of an excited state."
-    )
+def _refused(name: str) -> Callable[..., NoReturn]:
+    def method(*_: Any, **__: Any) -> NoReturn:
+        """Refused, because only the methods that vary every CI coefficient call it."""
+        raise InputError(
+            f"FCISolver.{name} is not supported: PySCF calls it to vary every CI coefficient, and "
+            "this solver's states cannot vary so. That rules out newton(), and the gradients of a "
+            "state average and of MC-PDFT. Use the plain CASSCF kernel, and state_specific_ for "
+            "the gradient of an excited state."
+        )
+
+    return method
 
 
 def _in_operator_order(one: Array, two: Array) -> Array:
@@ -88,27 +92,29 @@ class CIMethods:
         vectors = [np.asarray(x) for x in (bra, ket) if x is not None]
         method = getattr(_pyscf_solver(self.spin), f"{name}s" if by_spin else name)
         found = method(*vectors, norb, nelec)
-        if order == 1:
-            return found
-        if by_spin and bra is not None:  # PySCF adds the down-up block, before the last
-            return found[1][0], found[1][1], found[1][3]
-        return found[1]
+        return found if order == 1 else found[1]
 
-    def _spin_summed(self, bra: Any, ket: Any, norb: Any, nelec: Any, reorder: bool) -> Any:
-        if bra is None and isinstance(ket, CIState) and sum(ket.n_electrons) > 1:
-            two = ket.pair_density()
-            one = np.einsum("pqrr->qp", two) / (sum(ket.n_electrons) - 1)
+    def _up_to_pairs(
+        self,
+        by_spin: bool,
+        bra: Any,
+        ket: Any,
+        norb: Any = None,
+        nelec: Any = None,
+        link_index: Any = None,
+        reorder: bool = True,
+        **_: Any,
+    ) -> Any:
+        """The densities of one and of two bodies. The arguments from `norb` on are PySCF's."""
+        if bra is None and isinstance(ket, CIState) and not by_spin:
+            one, two = ket.one_body_density(), ket.pair_density()
         else:
-            one, two = (self._density(k, False, bra, ket, norb, nelec) for k in (1, 2))
-        return one, two if reorder else _in_operator_order(one, two)
-
-    def _by_spin(self, bra: Any, ket: Any, norb: Any, nelec: Any, reorder: bool) -> Any:
-        up, down = self._density(1, True, bra, ket, norb, nelec)
-        up_up, up_down, down_down = self._density(2, True, bra, ket, norb, nelec)
+            one, two = (self._density(k, by_spin, bra, ket, norb, nelec) for k in (1, 2))
+        if not by_spin:
+            return one, two if reorder else _in_operator_order(one, two)
         if not reorder:
-            up_up = _in_operator_order(up, up_up)
-            down_down = _in_operator_order(down, down_down)
-        return (up, down), (up_up, up_down, down_down)
+            two = _in_operator_order(one[0], two[0]), two[1], _in_operator_order(one[1], two[2])
+        return tuple(one), tuple(two)
 
     def make_rdm1(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
         """The spin-summed one-body density."""
@@ -118,33 +124,17 @@ class CIMethods:
         """The one-body densities of the up and of the down electrons."""
         return tuple(self._density(1, True, None, ci, norb, nelec))
 
-    def make_rdm12(
-        self,
-        ci: Any,
-        norb: Any = None,
-        nelec: Any = None,
-        link_index: Any = None,
-        reorder: bool = True,
-        **_: Any,
-    ) -> Any:
+    def make_rdm12(self, ci: Any, *args: Any, **kw: Any) -> Any:
         """The spin-summed one-body and two-body densities."""
-        return self._spin_summed(None, ci, norb, nelec, reorder)
+        return self._up_to_pairs(False, None, ci, *args, **kw)
 
-    def make_rdm2(self, ci: Any, norb: Any = None, nelec: Any = None, *args: Any, **kw: Any) -> Any:
+    def make_rdm2(self, ci: Any, *args: Any, **kw: Any) -> Any:
         """The spin-summed two-body density. After a state average it is the weighted mean."""
-        return self.make_rdm12(ci, norb, nelec, *args, **kw)[1]
+        return self.make_rdm12(ci, *args, **kw)[1]
 
-    def make_rdm12s(
-        self,
-        ci: Any,
-        norb: Any = None,
-        nelec: Any = None,
-        link_index: Any = None,
-        reorder: bool = True,
-        **_: Any,
-    ) -> Any:
+    def make_rdm12s(self, ci: Any, *args: Any, **kw: Any) -> Any:
         """The densities by spin: (up, down) and (up-up, up-down, down-down)."""
-        return self._by_spin(None, ci, norb, nelec, reorder)
+        return self._up_to_pairs(True, None, ci, *args, **kw)
 
     def trans_rdm1(
         self, bra: Any, ket: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any
@@ -158,18 +148,9 @@ class CIMethods:
         """The one-body transition densities of the up and of the down electrons."""
         return tuple(self._density(1, True, bra, ket, norb, nelec))
 
-    def trans_rdm12(
-        self,
-        bra: Any,
-        ket: Any,
-        norb: Any = None,
-        nelec: Any = None,
-        link_index: Any = None,
-        reorder: bool = True,
-        **_: Any,
-    ) -> Any:
+    def trans_rdm12(self, bra: Any, ket: Any, *args: Any, **kw: Any) -> Any:
         """The spin-summed one-body and two-body transition densities."""
-        return self._spin_summed(bra, ket, norb, nelec, reorder)
+        return self._up_to_pairs(False, bra, ket, *args, **kw)
 
     def spin_square(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
         """The mean of $S^2$, and the multiplicity $2S + 1$ that it corresponds to."""
@@ -260,14 +241,6 @@ class CIMethods:
         """$S^2$ applied to the dense vector."""
         return _pyscf_solver(self.spin).contract_ss(np.asarray(ci), norb, nelec)
 
-    def absorb_h1e(self, *_: Any, **__: Any) -> NoReturn:
-        """Refused, because only the methods that vary every CI coefficient call it."""
-        _refuse("absorb_h1e")
-
-    def make_hdiag(self, *_: Any, **__: Any) -> NoReturn:
-        """Refused, because only the methods that vary every CI coefficient call it."""
-        _refuse("make_hdiag")
-
-    def gen_linkstr(self, *_: Any, **__: Any) -> NoReturn:
-        """Refused, because only the methods that vary every CI coefficient call it."""
-        _refuse("gen_linkstr")
+    absorb_h1e = _refused("absorb_h1e")
+    make_hdiag = _refused("make_hdiag")
+    gen_linkstr = _refused("gen_linkstr")

@@ -151,13 +151,14 @@ class FCISolver(CIMethods, NevptHooks, lib.StreamObject):
 
     def _solve(
         self,
-        integrals: tuple[Any, Any, float],
+        h1: Any,
+        eri: Any,
         norb: int,
         nelec: Any,
-        ci0: Any,
-        given: dict[str, Any],
-        *,
-        approximate: bool,
+        ci0: Any = None,
+        ecore: float = 0,
+        approximate: bool = False,
+        **given: Any,
     ) -> tuple[Any, Any]:
         unknown = {x for x in vars(self).keys() - _SETTINGS if not x.startswith("_")}
         if unknown:
@@ -174,13 +175,13 @@ class FCISolver(CIMethods, NevptHooks, lib.StreamObject):
         }
         if n_dets == "auto":
             # CASSCF passes four-index integrals with its logger, and CASCI passes packed ones.
-            is_casscf = approximate or (np.ndim(integrals[1]) == 4 and "verbose" in given)
+            is_casscf = approximate or (np.ndim(eri) == 4 and "verbose" in given)
             n_dets = self._size.n_dets if is_casscf else None
             effort |= {} if is_casscf else {"steps": None}
         request = Request(
-            one_body=np.array(integrals[0]),
-            two_body=integrals[1],
-            core=float(integrals[2]),
+            one_body=np.array(h1),
+            two_body=eri,
+            core=float(ecore),
             n_electrons=n_electrons,
             wfnsym=self._wfnsym(norb, nelec, ci0, given),
             total_spin=self._total_spin(n_electrons),
@@ -235,7 +236,7 @@ class FCISolver(CIMethods, NevptHooks, lib.StreamObject):
         Returns:
             The total energy and the state. For several roots they are an array and a list.
         """
-        energies, states = self._solve((h1, eri, ecore), norb, nelec, ci0, given, approximate=False)
+        energies, states = self._solve(h1, eri, norb, nelec, ci0, ecore, **given)
         mean = float(np.mean(energies))
         within_casscf = self._inner_calls > 0 and not math.isnan(self._last_energy)
         self._last_gain = abs(mean - self._last_energy) if within_casscf else 0.0
@@ -245,22 +246,12 @@ class FCISolver(CIMethods, NevptHooks, lib.StreamObject):
         self._inner_calls = 0
         return energies, states
 
-    def approx_kernel(
-        self,
-        h1: Any,
-        eri: Any,
-        norb: int,
-        nelec: Any,
-        ci0: Any = None,
-        ecore: float = 0,
-        **given: Any,
-    ) -> tuple[Any, Any]:
+    def approx_kernel(self, *args: Any, **given: Any) -> tuple[Any, Any]:
         """Take a few steps from the last solution, at every third of CASSCF's inner iterations.
 
         The arguments and the result are those of `kernel`.
         """
         self._inner_calls += 1
         if self._inner_calls % _INNER_STRIDE == 1:
-            integrals = h1, eri, ecore
-            self._approximate = self._solve(integrals, norb, nelec, ci0, given, approximate=True)
+            self._approximate = self._solve(*args, approximate=True, **given)
         return self._approximate

@@ -194,11 +194,6 @@ def elements_of_sets(
     return results
 
 
-def elements(integrals: Integrals, bras: Blocks, kets: Blocks, shift: float = 0.0) -> Tensor:
-    """<I|H - shift|J> and <I|J>, shape (2, N, K), for bras (N, m, o_s) and kets (K, m, o_s)."""
-    return elements_of_sets(integrals, bras, [kets], shift)[0]
-
-
 def _torch_responses(
     integrals: Integrals, bras: Blocks, coeffs: Tensor, ket_sets: Sequence[Blocks], shift: float
 ) -> list[Response]:

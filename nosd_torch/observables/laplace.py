@@ -4,10 +4,9 @@ import math
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-Array = NDArray[np.float64]
+from nosd_torch.kernels.types import Array
 
 _MOST_POINTS = 12
 _SAMPLES_PER_POINT = 20

@@ -19,7 +19,6 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
-from nosd_torch.kernels.elements import KetCounts, gradient_cost
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.energy import cancellation, energy, energy_and_norm
@@ -285,18 +284,15 @@ def second_order_costs(psi: SlaterSum, ham: Hamiltonian, sizes: Sequence[int]) -
     psi, ham = with_fewer_particles(psi, ham)
     prepared = evaluator(psi, ham)
     n_times = len(_time_rule(psi, _fock_spectrum(psi, prepared))[0])
-    projector = psi.projector
+    shortened = prepared
     if _is_large(psi):
-        rule = next(short_rules(psi, norm_square(psi)), projector.quadrature)
-        prepared = _with_rule(prepared, rule)
-
-    def cost(n_dets: int) -> float:
-        n_kets = n_dets * projector.n_images
-        kets = KetCounts(0, n_kets) if projector.rotates_spin else KetCounts(n_kets)
-        gradient = gradient_cost(prepared.integrals, tuple(psi.orbitals), n_dets, kets)
-        return _SET_UP_GRADIENTS * gradient + residual_cost(psi, prepared, n_dets, n_times)
-
-    return [cost(n_dets) for n_dets in sizes]
+        rule = next(short_rules(psi, norm_square(psi)), psi.projector.quadrature)
+        shortened = _with_rule(prepared, rule)
+    return [
+        _SET_UP_GRADIENTS * prepared.gradient_cost(tuple(psi.orbitals), n_dets)
+        + residual_cost(psi, shortened, n_dets, n_times)
+        for n_dets in sizes
+    ]
 
 
 @torch.no_grad()

@@ -4,14 +4,15 @@ import math
 from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.kernels.types import Array
 from nosd_torch.observables.operators import mean_of_rotation
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.point_group import c8_rotation
 
 _COSINE_TOLERANCE = 0.1  # a state further from every cos(Lambda pi / 4) has no definite Lambda
-_axial_rotations: WeakKeyDictionary[Hamiltonian, Tensor | None] = WeakKeyDictionary()
+_axial_rotations: WeakKeyDictionary[Hamiltonian, Array | None] = WeakKeyDictionary()
 
 
 def multiplicity(spin_square: float, n_electrons: int, flip: int = 0) -> int:
@@ -21,22 +22,13 @@ def multiplicity(spin_square: float, n_electrons: int, flip: int = 0) -> int:
     return min(counts, key=lambda count: abs((count**2 - 1) / 4 - spin_square))
 
 
-def _axial_rotation(ham: Hamiltonian) -> Tensor | None:
-    """The rotation of the orbitals by 45 degrees about the axis, if the molecule is linear."""
-    if ham not in _axial_rotations:
-        from nosd_torch.system.hamiltonian.point_group import c8_rotation
-
-        molecule = ham.molecule
-        matrix = None if molecule is None else c8_rotation(molecule)
-        _axial_rotations[ham] = None if matrix is None else torch.from_numpy(matrix)
-    return _axial_rotations[ham]
-
-
 def _axial_momentum(psi: SlaterSum, ham: Hamiltonian) -> int | None:
     """Lambda of a linear molecule, from the mean cos(Lambda pi / 4) of that rotation."""
-    rotation = _axial_rotation(ham)
-    if rotation is None:
+    if ham not in _axial_rotations:
+        _axial_rotations[ham] = ham.molecule and c8_rotation(ham.molecule)
+    if _axial_rotations[ham] is None:
         return None
+    rotation = torch.from_numpy(_axial_rotations[ham])
     # The rotation alone does not commute with the projector, but its sum with its inverse does.
     cosine = (mean_of_rotation(psi, rotation) + mean_of_rotation(psi, rotation.T)) / 2
     momentum = min(range(5), key=lambda k: abs(math.cos(k * math.pi / 4) - cosine))

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 from pyscf.mcscf.mc1step import CASSCF
 
+from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import (
     Densities,
@@ -22,8 +22,6 @@ from nosd_torch.system.hamiltonian.full_basis import (
 )
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.orbitals.operations import eigenorbitals
-
-Array = NDArray[np.float64]
 
 _LARGEST_ANGLES = (0.1, 0.02, 0.004)  # of one inner step; the next is tried if the energy rises
 _KEYFRAMES = 2  # PySCF computes the gradient anew at each, and takes four inner steps between

@@ -6,21 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from nosd_torch.ansatz.choose_projector import all_irreps, choose_projector
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
+from nosd_torch.kernels.types import Array
 from nosd_torch.observables.full_irrep import full_group
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.symmetry import adapted_basis
 from nosd_torch.system.hamiltonian.transforms import with_spin_penalty
 from nosd_torch.system.meanfield.reference import densities
 from nosd_torch.system.meanfield.small_ci import Shell, Strings, ci_matrix, low_determinants
-
-Array = NDArray[np.float64]
 
 _DETERMINANTS_AN_IRREP = 700
 _LEAST_DETERMINANTS = 1500

@@ -4,23 +4,20 @@ A `Hamiltonian` holds the integrals of its active orbitals alone. Orbital optimi
 AFQMC also need those with core and external orbitals, and take them from here, block by block.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from pyscf import ao2mo, lib, scf
 
 from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.storage import store_two_body
 from nosd_torch.system.meanfield.fitting import fields, half_transformed, with_density_fitting
 from nosd_torch.system.meanfield.scf import with_memory
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,19 +136,6 @@ class BasisIntegrals:
             dressed += of_active.T @ moments.transpose(1, 0, 2).reshape(-1, size)
         of_both = lib.unpack_tril(coulomb) - exchange / 2
         return of_both[0], of_both[1], dressed
-
-    def exchange_rows(self, lower: Array, upper: Array) -> Iterator[Array]:
-        """Yield (pq|rs) as [q, r, s] for one p after another.
-
-        The orbitals p and r are those of `lower`, and q and s those of `upper`.
-        """
-        shape = upper.shape[1], lower.shape[1], upper.shape[1]
-        if not self.is_fitted:
-            yield from self.transformed(lower, upper, lower, upper).reshape(-1, *shape)
-            return
-        vectors = self.fitted_vectors(lower, upper)
-        for p in range(lower.shape[1]):
-            yield (vectors[:, p].T @ vectors.reshape(len(vectors), -1)).reshape(shape)
 
     def of_active_space(self, core: Array, active: Array) -> Integrals:
         """The integrals over active orbitals, with a core folded in. Their density is zero."""

@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nosd_torch.errors import InputError, option
+from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.hamiltonian.molecule import Molecule
@@ -19,8 +19,6 @@ from nosd_torch.system.orbitals.operations import (
     eigenorbitals,
     preserving,
 )
-
-Array = NDArray[np.float64]
 
 _SAME_ENERGY = 1e-6  # hartree
 _ORTHONORMAL = 1e-7

@@ -4,28 +4,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from pyscf import symm
 
 from nosd_torch.kernels.integrals import Integrals
+from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.symmetry import Kind, Operation, Symmetries, named_symmetries
 from nosd_torch.system.meanfield.scf import ABELIAN, find_point_group
 from nosd_torch.system.orbitals.operations import POSITION_TOLERANCE, ao_matrix, rotation_about_z
-
-Array = NDArray[np.float64]
-
-_LINEAR = ("Dooh", "Coov")
-
-
-def _axial_c8(mol: Any, orbitals: Array, point_charges: Array | None) -> Array | None:
-    full, _, origin, axes = find_point_group(mol, POSITION_TOLERANCE, point_charges)
-    if full not in _LINEAR:
-        return None
-    matrix = ao_matrix(mol, origin, axes.T @ rotation_about_z(8) @ axes)
-    if matrix is None:
-        return None
-    return np.asarray(orbitals.T @ mol.intor_symmetric("int1e_ovlp") @ matrix @ orbitals)
 
 
 def c8_rotation(molecule: Molecule) -> Array | None:
@@ -34,7 +20,12 @@ def c8_rotation(molecule: Molecule) -> Array | None:
     It is returned even if a frozen core slightly breaks that symmetry. It is None unless all atoms
     and point charges lie on one line.
     """
-    return _axial_c8(molecule.build(), molecule.mo_coeff, molecule.point_charges)
+    mol, orbitals = molecule.build(), molecule.mo_coeff
+    full, _, origin, axes = find_point_group(mol, POSITION_TOLERANCE, molecule.point_charges)
+    turn = axes.T @ rotation_about_z(8) @ axes
+    if full not in ("Dooh", "Coov") or (matrix := ao_matrix(mol, origin, turn)) is None:
+        return None
+    return np.asarray(orbitals.T @ mol.intor_symmetric("int1e_ovlp") @ matrix @ orbitals)
 
 
 def molecular_symmetries(

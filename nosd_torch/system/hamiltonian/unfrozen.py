@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from pyscf import ao2mo
 
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.integrals import Dense, Factored, Integrals
+from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import canonical_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
@@ -20,8 +21,6 @@ from nosd_torch.system.hamiltonian.storage import (
     pair_numbers,
 )
 from nosd_torch.system.hamiltonian.transforms import freeze
-
-Array = NDArray[np.float64]
 
 _NEGLIGIBLE_VECTOR = 1e-4  # a vector of negative sign with smaller elements is rounding noise
 
@@ -77,8 +76,6 @@ def _with_core(ham: Hamiltonian, molecule: Molecule) -> Cholesky:
     Its constant is the constant of `ham` less the energy of the core electrons. It therefore keeps
     the interaction of the nuclei with any point charges.
     """
-    from pyscf import ao2mo
-
     orbitals = np.hstack([molecule.core_coeff, molecule.mo_coeff])
     vectors = _real_vectors(*factorise(ao2mo.full(molecule.build(), orbitals)), orbitals.shape[1])
     one_body = orbitals.T @ molecule.hcore @ orbitals
