@@ -16,10 +16,11 @@ from scipy.optimize import linear_sum_assignment
 from nosd_torch.ansatz.edit import rotated
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, warn
-from nosd_torch.interop.ci_state import Array, CIState, real_array
+from nosd_torch.interop.ci_state import CIState, real_array
 from nosd_torch.observables.densities import rdm1, rdm2
 from nosd_torch.observables.large_ci import large_coefficients
 from nosd_torch.observables.operators import MAX_STRINGS, spin_square
+from nosd_torch.system.types import Array
 
 _SMALL_VECTOR = 20_000  # entries; up to this size, the dense vector is quicker than a search
 

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.observables.densities import rdm1, rdm2
 from nosd_torch.observables.operators import MAX_STRINGS, fci_vector
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _REAL_ENOUGH = 1e-4  # the norm of the imaginary part that a normalised CI vector may have
 

@@ -13,12 +13,9 @@ import os
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-Array: TypeAlias = NDArray[np.float64]
 Blocks: TypeAlias = tuple[Tensor, ...]
 
 WORK_BYTES = CACHE_BYTES = 1 << 25

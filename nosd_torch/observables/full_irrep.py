@@ -18,13 +18,13 @@ from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.ansatz.edit import copied, rotated
 from nosd_torch.ansatz.sector import multiplicity_symbol
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.kernels.types import Array
 from nosd_torch.observables.operators import mean_of_rotation, overlap
 from nosd_torch.observables.term import term_symbol
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.meanfield.scf import find_point_group
 from nosd_torch.system.orbitals.operations import POSITION_TOLERANCE, all_rotations, ao_matrix
+from nosd_torch.system.types import Array
 
 _TOLERANCE = 0.02  # between two rotations, two angles, or an operation and an orthogonal matrix
 _SMALL_ANGLE = 0.05  # of the rotations that measure an atom's angular momentum

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import least_squares
 
-from nosd_torch.kernels.types import Array
+from nosd_torch.system.types import Array
 
 _MOST_POINTS = 12
 _SAMPLES_PER_POINT = 20

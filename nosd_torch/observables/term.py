@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.kernels.types import Array
 from nosd_torch.observables.operators import mean_of_rotation
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.point_group import c8_rotation
+from nosd_torch.system.types import Array
 
 _COSINE_TOLERANCE = 0.1  # a state further from every cos(Lambda pi / 4) has no definite Lambda
 _axial_rotations: WeakKeyDictionary[Hamiltonian, Array | None] = WeakKeyDictionary()

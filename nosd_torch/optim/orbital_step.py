@@ -12,7 +12,6 @@ import numpy as np
 import scipy.linalg
 from pyscf.mcscf.mc1step import CASSCF
 
-from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import (
     Densities,
@@ -22,6 +21,7 @@ from nosd_torch.system.hamiltonian.full_basis import (
 )
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.orbitals.operations import eigenorbitals
+from nosd_torch.system.types import Array
 
 _LARGEST_ANGLES = (0.1, 0.02, 0.004)  # of one inner step; the next is tried if the energy rises
 _KEYFRAMES = 2  # PySCF computes the gradient anew at each, and takes four inner steps between

@@ -12,13 +12,13 @@ from nosd_torch.ansatz.choose_projector import all_irreps, choose_projector
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
-from nosd_torch.kernels.types import Array
 from nosd_torch.observables.full_irrep import full_group
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.symmetry import adapted_basis
 from nosd_torch.system.hamiltonian.transforms import with_spin_penalty
 from nosd_torch.system.meanfield.reference import densities
 from nosd_torch.system.meanfield.small_ci import Shell, Strings, ci_matrix, low_determinants
+from nosd_torch.system.types import Array
 
 _DETERMINANTS_AN_IRREP = 700
 _LEAST_DETERMINANTS = 1500

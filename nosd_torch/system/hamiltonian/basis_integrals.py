@@ -13,11 +13,11 @@ import torch
 from pyscf import ao2mo, lib, scf
 
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.storage import store_two_body
 from nosd_torch.system.meanfield.fitting import fields, half_transformed, with_density_fitting
 from nosd_torch.system.meanfield.scf import with_memory
+from nosd_torch.system.types import Array
 
 
 @dataclass(frozen=True, eq=False)

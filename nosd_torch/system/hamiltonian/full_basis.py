@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nosd_torch.errors import InputError, option
-from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.hamiltonian.molecule import Molecule
@@ -19,6 +18,7 @@ from nosd_torch.system.orbitals.operations import (
     eigenorbitals,
     preserving,
 )
+from nosd_torch.system.types import Array
 
 _SAME_ENERGY = 1e-6  # hartree
 _ORTHONORMAL = 1e-7

@@ -7,11 +7,11 @@ import torch
 from pyscf import symm
 
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.symmetry import Kind, Operation, Symmetries, named_symmetries
 from nosd_torch.system.meanfield.scf import ABELIAN, find_point_group
 from nosd_torch.system.orbitals.operations import POSITION_TOLERANCE, ao_matrix, rotation_about_z
+from nosd_torch.system.types import Array
 
 
 def c8_rotation(molecule: Molecule) -> Array | None:

@@ -7,7 +7,7 @@ from pyscf import ao2mo, lib
 
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.integrals import Dense, Factored
-from nosd_torch.kernels.types import Array
+from nosd_torch.system.types import Array
 
 MAX_DENSE_ORBITALS = 64
 CHOLESKY_TOLERANCE = 1e-10

@@ -9,7 +9,6 @@ from pyscf import ao2mo
 
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.integrals import Dense, Factored, Integrals
-from nosd_torch.kernels.types import Array
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import canonical_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
@@ -21,6 +20,7 @@ from nosd_torch.system.hamiltonian.storage import (
     pair_numbers,
 )
 from nosd_torch.system.hamiltonian.transforms import freeze
+from nosd_torch.system.types import Array
 
 _NEGLIGIBLE_VECTOR = 1e-4  # a vector of negative sign with smaller elements is rounding noise
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,9 +7,12 @@ from pyscf import ao2mo, dft, fci, gto, mcscf, scf
 from scipy.spatial.transform import Rotation
 
 import nosd_torch as nosd
-from nosd_torch.kernels.integrals import Factored
+from nosd_torch.kernels.integrals import Dense, Factored
+from nosd_torch.kernels.linalg import random_normal, seeded
 from nosd_torch.system.hamiltonian import storage
+from nosd_torch.system.hamiltonian.lattice import hubbard_model
 from nosd_torch.system.hamiltonian.record import from_record, to_record
+from nosd_torch.system.hamiltonian.transforms import with_spin_penalty
 from tests import dense, systems
 
 
@@ -140,3 +145,11 @@ def test_def2_brings_its_ecp(tmp_path):
     (tmp_path / "a.xyz").write_text("Xe 0 0 0\n")
     with pytest.warns(nosd.NosdWarning, match="core potential"):
         assert nosd.Hamiltonian.from_xyz(tmp_path / "a.xyz", "def2-svp").n_electrons == (13, 13)
+
+
+def test_a_long_lattice_has_the_fock_matrix_of_its_dense_integrals():
+    integrals, _ = hubbard_model((37,), 4.0, 1.0, periodic=[True])
+    integrals = with_spin_penalty(integrals, 0.3, 37)
+    dense = replace(integrals, two_body=Dense((integrals.two_body.block(0, 0),)))
+    densities = tuple(random_normal((2, 37, 37), integrals.one_body[0], seeded(0), real=True))
+    torch.testing.assert_close(integrals.fock(densities), dense.fock(densities))
