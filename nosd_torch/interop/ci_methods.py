@@ -113,9 +113,10 @@ class CIMethods:
             one, two = (self._density(k, by_spin, bra, ket, norb, nelec) for k in (1, 2))
         if not by_spin:
             return one, two if reorder else _in_operator_order(one, two)
+        (up, down), (up_up, up_down, down_down) = one, two
         if not reorder:
-            two = _in_operator_order(one[0], two[0]), two[1], _in_operator_order(one[1], two[2])
-        return tuple(one), tuple(two)
+            up_up, down_down = _in_operator_order(up, up_up), _in_operator_order(down, down_down)
+        return (up, down), (up_up, up_down, down_down)
 
     def make_rdm1(self, ci: Any, norb: Any = None, nelec: Any = None, *_: Any, **__: Any) -> Any:
         """The spin-summed one-body density."""

@@ -157,6 +157,7 @@ class FCISolver(CIMethods, NevptHooks, lib.StreamObject):
         nelec: Any,
         ci0: Any = None,
         ecore: float = 0,
+        *,
         approximate: bool = False,
         **given: Any,
     ) -> tuple[Any, Any]:

@@ -25,7 +25,7 @@ def multiplicity(spin_square: float, n_electrons: int, flip: int = 0) -> int:
 def _axial_momentum(psi: SlaterSum, ham: Hamiltonian) -> int | None:
     """Lambda of a linear molecule, from the mean cos(Lambda pi / 4) of that rotation."""
     if ham not in _axial_rotations:
-        _axial_rotations[ham] = ham.molecule and c8_rotation(ham.molecule)
+        _axial_rotations[ham] = None if ham.molecule is None else c8_rotation(ham.molecule)
     if _axial_rotations[ham] is None:
         return None
     rotation = torch.from_numpy(_axial_rotations[ham])

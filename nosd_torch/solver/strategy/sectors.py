@@ -14,6 +14,7 @@ from nosd_torch.ansatz.choose_projector import (
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.sector import SpinParity
 from nosd_torch.ansatz.start import broken_centres
+from nosd_torch.driver.options import DEFAULT_SECONDS
 from nosd_torch.errors import InputError
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.solver.policies.sector import LowConfigurations
@@ -44,7 +45,8 @@ def steps_that_fit(task: Task, projector: Projector) -> float:
     """The steps of the smallest sum within the time limit, or infinity if its pairs cost little."""
     like = task.fresh(1, 0, projector, [task.ham.reference])
     cost = pair_cost(like, task.work, task.policies.growth.first_sizes[0])
-    return task.options.time_limit / (USUAL_RATE * cost) if cost > STEP_OVERHEAD else math.inf
+    limit = DEFAULT_SECONDS if task.options.open_ended else task.options.max_time
+    return limit / (USUAL_RATE * cost) if limit is not None and cost > STEP_OVERHEAD else math.inf
 
 
 def affordable_projector(task: Task, projector: Projector) -> Projector:
