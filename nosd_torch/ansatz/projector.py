@@ -9,8 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.autograd import making_constants
 from nosd_torch.ansatz.sector import Sector, migrated_sector
+from nosd_torch.kernels.autograd import making_constants
 from nosd_torch.kernels.linalg import eye, generalise, real_matmul
 from nosd_torch.kernels.types import Blocks, Response
 from nosd_torch.system.hamiltonian.symmetry import is_diagonal

@@ -7,13 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from nosd_torch.ansatz.autograd import is_traced, making_constants
 from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.ansatz.projector import Projector, sector_from_label
 from nosd_torch.ansatz.sector import SpinParity
 from nosd_torch.ansatz.start import Init, kicked, starting_orbitals
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.amplitudes import determinant, log_sum, occupied_orbitals, scaled
+from nosd_torch.kernels.autograd import is_traced, making_constants
 from nosd_torch.kernels.linalg import orthonormalise, seeded
 from nosd_torch.kernels.types import Blocks, chunks, join, take, to_double
 from nosd_torch.limits import MAX_DETERMINANTS

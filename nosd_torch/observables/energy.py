@@ -7,12 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.autograd import is_traced
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
+from nosd_torch.kernels.autograd import Derivative, is_traced
 from nosd_torch.kernels.linalg import adjugate, orthonormalise
 from nosd_torch.kernels.types import Blocks, Response
-from nosd_torch.observables.differentiable import Derivative
 from nosd_torch.observables.evaluator import Evaluator, evaluator
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 

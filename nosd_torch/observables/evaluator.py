@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from nosd_torch.ansatz.autograd import making_constants
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
+from nosd_torch.kernels.autograd import making_constants
 from nosd_torch.kernels.elements import KetCounts, elements_of_sets, gradient_cost, responses
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye, rotate_orbitals

@@ -1,7 +1,4 @@
-"""Hand a real function that knows its own first two derivatives to autograd and `torch.func`.
-
-Its kernels see only plain tensors, so they may be compiled and may branch on their data.
-"""
+"""What the kernels and states need in order to work under autograd and `torch.func`."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,15 +13,33 @@ Derivatives = tuple[Callable[..., Tensor], ...]
 
 
 @contextmanager
-def _primals(ctx: Any) -> Iterator[list[Tensor]]:
+def making_constants() -> Iterator[None]:
+    """Make tensors that may be cached, because no transform and no inference mode marks them."""
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False):
+        yield
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Whether autograd, in either direction, or a transform follows what is made of a tensor."""
+    return (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or torch.func.debug_unwrap(tensor) is not tensor
+        or forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+@contextmanager
+def primals(ctx: Any) -> Iterator[list[Tensor]]:
     """The saved inputs of a `jvp`, which torch would otherwise hide from an outer `jvp`."""
     with forward_ad._set_fwd_grad_enabled(True):
         yield [forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors]
 
 
 class Derivative(torch.autograd.Function):
-    """`apply(derivatives, order, x)` is the value for order 0, and the gradient for order 1.
+    """A real function that knows its own first two derivatives.
 
+    They see only plain tensors, so they may be compiled and may branch on their data.
+    `apply(derivatives, order, x)` is the value for order 0, and the gradient for order 1.
     Each further order takes a direction (P,) after x, and is symmetric and linear in them all.
     """
 
@@ -55,7 +70,7 @@ class Derivative(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _derivatives: None, _order: None, *tangents: Tensor) -> Any:
-        with _primals(ctx) as vectors:
+        with primals(ctx) as vectors:
             if ctx.order == 0:
                 return tangents[0] @ Derivative.apply(ctx.derivatives, 1, *vectors)
             return sum(_along(ctx, vectors, k, change) for k, change in enumerate(tangents))
