@@ -103,7 +103,7 @@ def share_parameters(psi: SlaterSum, source: SlaterSum) -> SlaterSum:
     return psi
 
 
-@torch.no_grad()
 def copied(psi: SlaterSum, projector: Projector | None = None) -> SlaterSum:
     """The same determinants in new parameters, under another projector if one is given."""
-    return SlaterSum(psi.coeffs, list(psi.orbitals), projector or psi.projector, real=psi.real)
+    orbitals = [u.detach() for u in psi.orbitals]
+    return SlaterSum(psi.coeffs.detach(), orbitals, projector or psi.projector, real=psi.real)

@@ -30,12 +30,20 @@ def check_size(n_dets: int) -> None:
         )
 
 
-def _is_own_kind(tensor: Tensor) -> bool:
-    return isinstance(tensor, nn.Parameter) and tensor.is_complex()
+def _hold(module: nn.Module, name: str, tensor: Tensor) -> None:
+    """Register a complex128 parameter itself, a copy that keeps its graph, or a new parameter."""
 
+    def complex_copy(x: Tensor) -> Tensor:
+        return x.to(torch.complex128).resolve_conj().clone(memory_format=torch.contiguous_format)
 
-def _complex_copy(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.complex128).resolve_conj().clone(memory_format=torch.contiguous_format)
+    vars(module).pop(name, None)  # a list's placeholder
+    if isinstance(tensor, nn.Parameter) and tensor.dtype == torch.complex128:
+        module.register_parameter(name, tensor)
+    elif is_traced(tensor):
+        module.register_buffer(name, complex_copy(tensor))
+    else:
+        with making_constants():
+            module.register_parameter(name, nn.Parameter(complex_copy(tensor.detach())))
 
 
 class SlaterSum(nn.Module):
@@ -46,9 +54,9 @@ class SlaterSum(nn.Module):
     The parameters `coeffs` and `orbitals` hold $c$ and $U$, in complex128. The projector $P$
     averages over symmetry operations, which map each determinant to its *images*.
 
-    The given tensors are copied into parameters. If autograd follows them, as it does a network's
-    output, they keep their graph instead and are held as buffers. Only complex parameters on
-    their own, such as those of another state, are still copied.
+    A given complex128 parameter is held itself, and so is shared with its owner. Any other tensor
+    that autograd follows, such as a network's output, keeps its graph and is held as a buffer.
+    The rest are copied into new parameters.
 
     Args:
         coeffs: The coefficients, shape (N,).
@@ -85,17 +93,10 @@ class SlaterSum(nn.Module):
                 "Expected coeffs (N,) with orbitals [(N, m, n_up), (N, m, n_down)] or [(N, 2m, "
                 f"n)], not {tuple(coeffs.shape)} with {shapes}."
             )
-        given = [coeffs, *orbitals]
-        keeps_graph = any(is_traced(t) for t in given if not _is_own_kind(t))
+        _hold(self, "coeffs", coeffs)
         self.orbitals = nn.ParameterList([None] * len(orbitals))
-        places = [(self, "coeffs"), *((self.orbitals, str(s)) for s in range(len(orbitals)))]
-        for (module, name), tensor in zip(places, given, strict=True):
-            vars(module).pop(name, None)  # the list's placeholder
-            if keeps_graph and is_traced(tensor):
-                module.register_buffer(name, _complex_copy(tensor))
-                continue
-            with making_constants():
-                module.register_parameter(name, nn.Parameter(_complex_copy(tensor.detach())))
+        for s, u in enumerate(orbitals):
+            _hold(self.orbitals, str(s), u)
         self.projector = projector or Projector.identity(self.n_orbitals)
         self.real = real
 
@@ -206,7 +207,8 @@ class SlaterSum(nn.Module):
         ):
             terms = weights
             for u, block in zip(images, strings[part].chunk(len(images), dim=1), strict=True):
-                terms = terms * determinant(u[:, occupied_orbitals(block, u.shape[2])]).T
+                minors = u[:, occupied_orbitals(block, u.shape[2])]
+                terms = terms * determinant(minors, often_singular=True).T
             results.append(log_sum(terms, log_scales))
         blocks = zip(strings.chunk(len(self.orbitals), dim=1), self.n_electrons, strict=True)
         valid = torch.stack([(block != 0).sum(1) == n for block, n in blocks]).all(0)
@@ -340,9 +342,8 @@ class SlaterSum(nn.Module):
             >>> nosd.SlaterSum.from_state_dict(psi.state_dict()).n_images == psi.n_images
             True
         """
-        orbitals = [state_dict[name] for name in ("orbitals.0", "orbitals.1") if name in state_dict]
-        with torch.no_grad():
-            psi = cls(state_dict["coeffs"], orbitals)
+        blocks = [state_dict[name] for name in ("orbitals.0", "orbitals.1") if name in state_dict]
+        psi = cls(state_dict["coeffs"].detach(), [u.detach() for u in blocks])
         psi.load_state_dict(state_dict)
         return psi
 

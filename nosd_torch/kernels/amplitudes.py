@@ -1,10 +1,12 @@
 """Determinants on configurations, with derivatives that survive a vanishing determinant."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from nosd_torch.kernels.autograd import primals
 from nosd_torch.kernels.linalg import adjugate
 
 
@@ -14,29 +16,69 @@ class _Determinant(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
+    def forward(matrices: Tensor, _adjugate: Callable[[Tensor], Tensor]) -> Any:
+        return torch.linalg.det(matrices)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        matrices, ctx.adjugate = inputs
+        ctx.save_for_backward(matrices)
+        ctx.save_for_forward(matrices)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return grad[..., None, None] * ctx.adjugate(*ctx.saved_tensors).mH, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _adjugate: None) -> Any:
+        with primals(ctx) as (matrices,):
+            return (ctx.adjugate(matrices).mT * tangent).sum((-1, -2))
+
+
+class _Adjugate(torch.autograd.Function):
+    """The adjugate of matrices (..., n, n), whose derivative holds at a singular one too.
+
+    That derivative costs n adjugates, as it takes the rows one by one, in which det is linear.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
     def forward(matrices: Tensor) -> Tensor:
-        determinant: Tensor = torch.linalg.det(matrices)
-        return determinant
+        return adjugate(matrices)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0])
-        ctx.save_for_forward(inputs[0])
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return grad[..., None, None] * adjugate(ctx.saved_tensors[0]).mH
+    def backward(ctx: Any, grad: Tensor) -> Tensor:  # the Hessian of det is symmetric
+        return _adjugate_change(ctx.saved_tensors[0], grad.mH).mH.resolve_conj()
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
-        return (adjugate(ctx.saved_tensors[0]).mT * tangent).sum((-1, -2))
+        with primals(ctx) as (matrices,):
+            return _adjugate_change(matrices, tangent)
 
 
-def determinant(matrices: Tensor) -> Tensor:
-    """Batched determinants, differentiable everywhere, also under `torch.func`."""
+def _adjugate_change(matrices: Tensor, change: Tensor) -> Tensor:
+    """The derivative of the adjugate along `change`. Its column i does not depend on row i."""
+    sizes = [x.detach().abs().amax((-1, -2), keepdim=True) for x in (matrices, change)]
+    scale = torch.where(sizes[0] * sizes[1] > 0, sizes[0] / sizes[1], 1)  # keeps the rows alike
+    own = torch.eye(matrices.shape[-1], dtype=torch.bool, device=matrices.device)
+    replaced = torch.where(own[:, :, None], (scale * change).unsqueeze(-3), matrices.unsqueeze(-3))
+    return torch.where(own[:, None], 0, _Adjugate.apply(replaced)).sum(-3) / scale
+
+
+def determinant(matrices: Tensor, *, often_singular: bool = False) -> Tensor:
+    """Batched determinants, differentiable everywhere, also under `torch.func`.
+
+    Second derivatives lose their digits near a singular matrix, unless `often_singular` is set.
+    """
     if matrices.shape[-1] == 0:
         return matrices.new_ones(matrices.shape[:-2])
-    result: Tensor = _Determinant.apply(matrices)
+    result: Tensor = _Determinant.apply(matrices, _Adjugate.apply if often_singular else adjugate)
     return result
 
 

@@ -121,6 +121,28 @@ def test_per_sample_gradients():
         torch.testing.assert_close(torch.view_as_complex(found.contiguous()), expected)
 
 
+@pytest.mark.parametrize("inner", [torch.func.jacrev, torch.func.jacfwd])
+@pytest.mark.parametrize("outer", [torch.func.jacrev, torch.func.jacfwd])
+def test_derivatives_of_amplitudes_also_where_determinants_vanish(inner, outer):
+    """The minors on the string have the ranks 3, 2 and 1, and the judge is the triple product."""
+    x = torch.randn(3, 4, 3, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x[1, 2:3] = x[2, 1:3] = 0
+    string = torch.tensor([1, 1, 1, 0, 0, 0, 0, 0])
+
+    def phased_log(x):
+        psi = nosd.SlaterSum(torch.ones(3), [torch.view_as_complex(x), torch.zeros(3, 4, 0)])
+        return ((1 + 2j) * psi(string)).real
+
+    def judge(x):
+        a, b, c, _ = torch.view_as_complex(x).unbind(1)
+        return ((1 + 2j) * (a * torch.linalg.cross(b, c)).sum().log()).real
+
+    batch = torch.stack([x, 2 * x, x.flip(0)])
+    for transform in (inner, lambda f: outer(inner(f))):
+        found, expected = (torch.func.vmap(transform(f))(batch) for f in (phased_log, judge))
+        torch.testing.assert_close(found, expected, atol=1e-10, rtol=0)
+
+
 def test_axial_projection_separates_sigma_from_delta():
     ham = systems.molecule("H 0 0 0; H 0 0 0.74", "cc-pvdz")
     sigma, delta = (

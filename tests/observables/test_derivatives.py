@@ -157,11 +157,18 @@ def test_the_source_of_a_state_gets_its_gradient(source):
             kind(psi, ham)
 
 
-def test_plain_tensors_and_the_parameters_of_another_state_are_copied():
-    psi = systems.form("plain")[1]
-    for other in (nosd.SlaterSum(torch.ones(3), list(psi.orbitals)), psi.expand()):
+def test_a_complex_parameter_is_held_and_plain_tensors_are_copied():
+    ham, psi = systems.form("plain")
+    own = nn.Parameter(psi.orbitals[0].detach().clone())
+    holder = nosd.SlaterSum(psi.coeffs.detach(), [own, psi.orbitals[1].detach()])
+    assert holder.orbitals[0] is own
+    nosd.energy(holder, ham).backward()
+    expected = torch.autograd.grad(nosd.energy(psi, ham), psi.orbitals[0])[0]
+    torch.testing.assert_close(own.grad, expected)
+    rebuilt = nosd.SlaterSum.from_state_dict(psi.state_dict(keep_vars=True))
+    for other in (holder, psi.expand(), rebuilt):
         assert [p.is_leaf and p.requires_grad for p in other.parameters()] == [True] * 3
-        assert other.orbitals[0].data_ptr() != psi.orbitals[0].data_ptr()
+        assert other.orbitals[1].data_ptr() != psi.orbitals[1].data_ptr()
     mixed = nosd.SlaterSum(psi.coeffs, [2 * psi.orbitals[0], psi.orbitals[1].detach()])
-    assert [name for name, _ in mixed.named_parameters()] == ["orbitals.1"]
+    assert [name for name, _ in mixed.named_parameters()] == ["coeffs", "orbitals.1"]
     assert mixed.state_dict().keys() == psi.state_dict().keys()
