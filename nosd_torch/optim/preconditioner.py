@@ -162,8 +162,9 @@ class Preconditioner:
             for d in centre.density
         )
         if is_symmetric and (balanced or centre.has_local_spins or not projector.rotates_spin):
-            spins = (0, 0) if self.exchanges_spins else (0, 1)
-            self.excitations = [_excitations(centre, s, dets[s].shape[2], projector) for s in spins]
+            spins = (0,) if self.exchanges_spins else (0, 1)
+            found = [_excitations(centre, s, dets[s].shape[2], projector) for s in spins]
+            self.excitations = [found[0], found[-1]]  # exchanged spins need the very same orbitals
 
     def _follow_state(self, coeffs: Tensor, dets: Blocks) -> None:
         """Centre on the state's own local spins, if it has any that the coupled model can use."""
