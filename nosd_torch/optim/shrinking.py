@@ -30,12 +30,14 @@ class Original(NamedTuple):
         energy: Its energy. A fit takes no step below it, where an excited state only collapses.
         least_fidelity: A fit of less fidelity has slipped towards another state.
         least_at_energy: The same for a fit that has reached `energy`.
+        overlap_steps: After a slip, each start maximises its overlap for this many steps.
     """
 
     state: SlaterSum
     energy: float
     least_fidelity: float
     least_at_energy: float
+    overlap_steps: int
 
 
 def has_lowest_spin(psi: SlaterSum) -> bool:
@@ -106,6 +108,6 @@ def shrunk(
     if not least or fidelity(fits[best], psi) >= least:
         return fits[best]
     logger.info("The fit has slipped towards another state.")
-    if not psi.projector.rotates_spin:
-        cut = [fit_overlap(copied(x), psi, steps) for x in cut]
+    if original.overlap_steps and not psi.projector.rotates_spin:
+        cut = [fit_overlap(copied(x), psi, original.overlap_steps) for x in cut]
     return max([fits[best], *cut], key=lambda x: round(fidelity(x, psi), _TIE_DIGITS))

@@ -29,6 +29,7 @@ HARMLESS_LOSS = 3e-4
 """A shorter state that loses no more than this many hartree gives the same correction."""
 
 _INTRUDER_WEIGHT = 0.1  # one perturber with a larger share of the state is beyond second order
+_OVERLAP_WORK = 2000  # of a step of the overlap fit, for each pair and each cubed electron
 _FEWEST_STEPS = 6  # in a piece of a fit, which begins without the optimizer's memory
 
 
@@ -88,7 +89,9 @@ def _shorter(
         return cut.state_dict(), fidelity(cut, work)
 
     cut, least = once(kept, f"cut to {n_dets}", first)
-    original = Original(work, whole, least, least)
+    pairs = n_dets * (n_dets + psi.n_dets) * psi.n_images**2
+    overlap_cost = _OVERLAP_WORK * pairs * max(work.n_electrons) ** 3
+    original = Original(work, whole, least, least, min(steps, int(PIECE_WORK / overlap_cost)))
 
     def state(stored: Kept) -> SlaterSum:
         return SlaterSum.from_state_dict(stored).to(psi.coeffs.device)

@@ -125,7 +125,7 @@ def _thorough_fit(psi: SlaterSum, ham: Hamiltonian, budget: int, original: float
         MOST_STEPS if is_cheap(first) else _SCREENING_STEPS,
         in_single=wants_single,
         trial_steps=_SCREENING_STEPS,
-        original=Original(psi, original, 0.0, _SAME_STATE),
+        original=Original(psi, original, 0.0, _SAME_STATE, MOST_STEPS),
     )
     return _measured(fit, ham, original)
 
@@ -166,7 +166,7 @@ def _bounded_fit(psi: SlaterSum, ham: Hamiltonian, sizes: range, original: float
         steps,
         in_single=wants_single,
         trial_steps=_COMPARISON_STEPS,
-        original=Original(psi, original, _LEAST_FIDELITY, _LEAST_FIDELITY),
+        original=Original(psi, original, _LEAST_FIDELITY, _LEAST_FIDELITY, 0),
     )
     return _measured(fit, ham, original)
 
