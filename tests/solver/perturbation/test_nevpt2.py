@@ -96,7 +96,7 @@ class OnePiece(dict):
 
     def __setitem__(self, key, value):
         if self.is_spent:
-            raise Interrupted
+            raise Interrupted("time")
         self.is_spent = True
         super().__setitem__(key, value)
 
