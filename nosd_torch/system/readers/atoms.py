@@ -1,6 +1,7 @@
-"""What all geometry readers share: labels, fields, and a geometry as its file states it."""
+"""What all geometry readers share: atoms' labels, and a geometry as its file states it."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -8,7 +9,7 @@ from typing import Literal
 from pyscf.data import elements
 
 from nosd_torch.system.readers.constraints import Constraint
-from nosd_torch.system.readers.text import parse_number
+from nosd_torch.system.readers.text import parse_number, parse_numbers
 
 Atom = tuple[str, tuple[float, ...]]
 PointCharge = tuple[float, tuple[float, float, float]]  # in units of e, and its position
@@ -18,6 +19,7 @@ Line = tuple[int, str]  # its number, and its text
 _SYMBOLS = {symbol.upper(): symbol for symbol in elements.ELEMENTS[1:]} | {"D": "H", "T": "H"}
 _FORCE_FIELD = {"OW": "O", "HW": "H", "OH": "O"}
 _MASS_NUMBERS = {"D": "2", "T": "3"}
+_MAX_QUOTED = 6
 _LABEL = re.compile(
     r"(?P<ghost>@|gh(?:ost)?[-_(]|x[-_])?(?P<number>\d{1,3})?(?P<symbol>[a-z]{1,2})[_-]?\d*"
     r"(?:@(?P<mass>\d+\.?\d*))?[)']?(?P<colon>:)?",
@@ -95,6 +97,20 @@ class Frame:
             )
         self.masses[atom] = mass
 
+    def report_unknown(self, texts: Iterable[str]) -> None:
+        """Remark on the keywords or lines that the reader does not know, if there are any."""
+        quoted = [repr(text.strip()[:40]) for text in dict.fromkeys(texts)]
+        more = f" and {len(quoted) - _MAX_QUOTED} more" if len(quoted) > _MAX_QUOTED else ""
+        if quoted:
+            self.remarks.append(
+                f"the reader does not understand {', '.join(quoted[:_MAX_QUOTED])}{more}, and "
+                "ignores it. Check that it changes neither the geometry nor the Hamiltonian."
+            )
+
+    def report_left_out(self, what: str) -> None:
+        """Remark on a part of the other program's model that the Hamiltonian will lack."""
+        self.remarks.append(f"the file asks for {what}, which is left out of the Hamiltonian.")
+
 
 def element(label: str) -> str | None:
     """The symbol that a label or an atomic number stands for. Ghosts are named "ghost-H"."""
@@ -108,37 +124,10 @@ def element(label: str) -> str | None:
     return f"ghost-{symbol}" if match["ghost"] or match["colon"] else symbol
 
 
-def fields(line: str) -> list[str]:
-    """The fields of a line, or none if they are ambiguous.
-
-    A comma is a decimal mark only where spaces, tabs or semicolons separate the fields.
-    """
-    line = re.split("[#!]", line)[0].replace('"', " ")
-    words = line.replace(";", " ").split()
-    decimal = all(re.fullmatch(r"[^,]*|[^,.]*\d,\d[^,.]*", word) for word in words)
-    if len(words) >= 4 and decimal:
-        return [word.replace(",", ".") for word in words]
-    words = line.replace(";", " ").replace(",", " ").split()
-    # "O,0,5,1,2,0,3" could be three numbers with decimal commas.
-    return [] if len(words) > 4 and "," in line and "." not in line else words
-
-
 def atom_from(label: str, coordinates: list[str]) -> Atom | None:
     """An atom, if the words are an element and three finite numbers."""
-    symbol = element(label)
-    position = [parse_number(word) for word in coordinates]
-    if symbol is None or len(position) != 3 or None in position:
-        return None
-    return symbol, tuple(x for x in position if x is not None)
-
-
-def point_charge_from(words: list[str], scale: float = 1.0) -> PointCharge | None:
-    """A point charge, if the words are "charge x y z". The position is multiplied by `scale`."""
-    numbers = [x for word in words if (x := parse_number(word)) is not None]
-    if not len(numbers) == len(words) == 4:
-        return None
-    charge, x, y, z = numbers
-    return charge, (scale * x, scale * y, scale * z)
+    symbol, position = element(label), parse_numbers(coordinates)
+    return (symbol, tuple(position)) if symbol and len(position) == 3 else None
 
 
 def no_atom(line: Line) -> LineError:
@@ -147,27 +136,4 @@ def no_atom(line: Line) -> LineError:
         line[0],
         f"cannot read {line[1].strip()[:80]!r} as an atom. Write an element's symbol or number "
         "and three finite coordinates, as in 'O 0.0 0.0 0.1173'.",
-    )
-
-
-def charge_and_spin(text: str, fragments: bool = False) -> tuple[int, int] | None:
-    """The charge and n_up - n_down, if the line holds a charge and a multiplicity.
-
-    Spaces, commas or slashes may separate them. With `fragments`, the charges and multiplicities
-    of fragments may follow, as in Gaussian.
-    """
-    text = re.sub(r"[\s,/]+", " ", re.split("[#!]", text)[0]).strip()
-    pattern = r"([+-]?\d{1,2})(?:\.0*)? \+?0?([1-9]\d?)(?:\.0*)?"
-    if fragments:
-        pattern += r"(?:(?: [+-]?\d -?[1-9]\d?)+)?"
-    match = re.fullmatch(pattern, text, re.A)
-    return (int(match[1]), int(match[2]) - 1) if match else None
-
-
-def periodic(number: int) -> LineError:
-    """The error for a crystal."""
-    return LineError(
-        number,
-        "this describes a periodic crystal, not a molecule. To treat its atoms as a cluster, "
-        "remove the cell.",
     )

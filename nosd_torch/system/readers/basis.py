@@ -12,25 +12,13 @@ from pyscf.data import elements
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.system.readers import basis_library as library
 from nosd_torch.system.readers.atoms import element
-from nosd_torch.system.readers.basis_file import Table, parse_basis
+from nosd_torch.system.readers.basis_file import Potential, Table, parse_basis
 from nosd_torch.system.readers.core_check import core_defect
 from nosd_torch.system.readers.text import read_text
 
 logger = logging.getLogger(__name__)
 
 Keyword = Literal["basis", "ecp"]
-
-_LANTHANIDES = range(58, 72)
-
-
-@dataclass(frozen=True)
-class Potential:
-    """One element's core potential."""
-
-    source: str  # the name or the file that it came from
-    data: list[Any]  # in PySCF's layout
-    n_core: int  # the number of electrons that it replaces
-    is_gth: bool = False
 
 
 @dataclass(frozen=True)
@@ -100,35 +88,9 @@ def _by_element(choice: str, symbols: list[str]) -> dict[str, list[str]]:
     return groups
 
 
-def _library_potentials(name: str, symbols: list[str]) -> dict[str, Potential]:
-    found = {}
-    for symbol in symbols:
-        data = library.load_potential(name, symbol) if symbol == _plain(symbol) else []
-        if data and library.is_gth_potential(name):  # it lists the valence electrons by shell
-            n_core = elements.charge(symbol) - sum(data[0])
-            found[symbol] = Potential(name, data, n_core, is_gth=True)
-        elif data:
-            found[symbol] = Potential(name, data, data[0])
-    return found
-
-
-def _potentials_in(name: str, table: Table, symbols: list[str]) -> dict[str, Potential]:
-    return {s: Potential(name, table[s], table[s][0]) for s in symbols if s in table}
-
-
 def _named_basis(name: str, symbols: list[str]) -> AtomicBasis:
-    """PySCF's shells, or for an element that it lacks the Exchange's, each with their potential."""
-    shells = {symbol: library.load_shells(name, _plain(symbol)) for symbol in symbols}
-    family = library.potential_name(name)
-    potentials = _library_potentials(family, symbols)
-    for symbol in [x for x in symbols if x not in potentials and family != name]:
-        if elements.charge(symbol) in _LANTHANIDES:  # PySCF lacks def2's potentials for these
-            potentials |= _potentials_in(family, library.from_exchange(family, symbol)[1], [symbol])
-    for symbol in [x for x in symbols if not shells[x]]:
-        found, table = library.from_exchange(name, _plain(symbol))
-        shells[symbol] = found.get(_plain(symbol), [])
-        potentials |= _potentials_in(name, table, [symbol])
-    missing = [symbol for symbol in symbols if not shells[symbol]]
+    loaded = {symbol: library.load_basis(name, _plain(symbol)) for symbol in symbols}
+    missing = [symbol for symbol, (shells, _) in loaded.items() if not shells]
     if missing and not library.is_known(name):
         raise InputError(
             f"Unknown basis {name[:80]!r}: it is not the name of a basis, nor a file. Pass a name "
@@ -141,7 +103,10 @@ def _named_basis(name: str, symbols: list[str]) -> AtomicBasis:
         )
     if library.is_fitting_basis(name):
         warn(f"{name} is an auxiliary basis, made to fit densities. It describes orbitals poorly.")
-    return AtomicBasis(shells, potentials)
+    return AtomicBasis(
+        {symbol: shells for symbol, (shells, _) in loaded.items()},
+        {symbol: x for symbol, (_, x) in loaded.items() if x and symbol == _plain(symbol)},
+    )
 
 
 def _file_basis(name: str, symbols: list[str]) -> AtomicBasis:
@@ -153,10 +118,7 @@ def _file_basis(name: str, symbols: list[str]) -> AtomicBasis:
             f"{name} has no functions for {', '.join(missing)}. Add them, or choose by element, "
             f"as in {example}."
         )
-    return AtomicBasis(
-        {symbol: shells[_plain(symbol)] for symbol in symbols},
-        _potentials_in(name, potentials, symbols),
-    )
+    return AtomicBasis({symbol: shells[_plain(symbol)] for symbol in symbols}, potentials)
 
 
 def _chosen_potentials(choice: str, symbols: list[str]) -> dict[str, Potential | None]:
@@ -167,19 +129,17 @@ def _chosen_potentials(choice: str, symbols: list[str]) -> dict[str, Potential |
             chosen |= dict.fromkeys(group)
             continue
         if _is_file(name, "ecp"):
-            found = _potentials_in(name, parse_basis(read_text(Path(name)), name)[1], group)
+            potentials = parse_basis(read_text(Path(name)), name)[1]
+            chosen |= {symbol: potentials.get(symbol) for symbol in group}
         elif library.is_known(name):
-            found = _library_potentials(library.potential_name(name), group)
-            for symbol in [x for x in group if x not in found]:
-                found |= _potentials_in(name, library.from_exchange(name, symbol)[1], [symbol])
+            chosen |= {symbol: library.load_potential(name, symbol) for symbol in group}
         else:
             raise InputError(
                 f"Unknown core potential {name[:80]!r}: it is not the name of a potential, nor "
                 "a file. Pass one such as ccecp, def2-svp, lanl2dz or gth-pbe, or none."
             )
-        if not found:
+        if not any(chosen[symbol] for symbol in group):
             warn(f"{name} has no core potential for {', '.join(group)}, so none is used.")
-        chosen |= {symbol: found.get(symbol) for symbol in group}
     return chosen
 
 
@@ -238,9 +198,6 @@ def choose_basis(
             the potential that belongs to its basis.
         symbols: The distinct elements and ghost atoms.
         relativistic: Whether the Hamiltonian is one that a relativistic contraction suits.
-
-    Returns:
-        The shells and potentials of these symbols.
     """
     groups = _by_element(basis, symbols)
     for symbol in symbols:

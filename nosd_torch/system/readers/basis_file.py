@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from pyscf.data import elements
 
 from nosd_torch.errors import InputError, warn
-from nosd_torch.system.readers.atoms import element
-from nosd_torch.system.readers.text import parse_number
+from nosd_torch.system.readers.atoms import LineError, element
+from nosd_torch.system.readers.text import parse_number, parse_numbers
 
 Table = dict[str, Any]  # by element, in PySCF's layout
 Rows = list[list[float]]
@@ -29,38 +29,43 @@ _BLOCK_OPTIONS = {"spherical", "cartesian", "print", "noprint", "segment", "nose
 class _Section(NamedTuple):
     """A line that starts with a word, and the rows of numbers below it."""
 
-    number: int
+    line: int
     words: list[str]
     rows: Rows
 
 
-class _Unreadable(Exception):
-    """A section and what is wrong with it. The caller knows the file."""
+class Potential(NamedTuple):
+    """One element's core potential."""
+
+    source: str  # the name or the file that it came from
+    data: list[Any]  # in PySCF's layout
+    n_core: int  # the number of electrons that it replaces
+    is_gth: bool = False
 
 
 def _sections(text: str) -> list[_Section]:
     sections: list[_Section] = []
     for number, line in enumerate(text.split("\n"), 1):
         words = re.split("[#!]", line)[0].lower().split()
-        row = [x for x in map(parse_number, words) if x is not None]
+        row = parse_numbers(words)
         if words and parse_number(words[0]) is None:
             sections.append(_Section(number, words, []))
         elif len(row) != len(words) or (row and not sections):
-            raise _Unreadable(_Section(number, words, []), f"cannot read {line.strip()[:80]!r}")
+            raise LineError(number, f"cannot read {line.strip()[:80]!r}")
         elif row:
             sections[-1].rows.append(row)
     return sections
 
 
-def _shells(section: _Section, kind: str, rows: Rows) -> list[Any]:
+def _shells(number: int, kind: str, rows: Rows) -> list[Any]:
     """One shell, or the s and the p shell of an SP entry."""
     widths = {len(row) for row in rows}
     if len(widths) != 1 or min(widths) < 2 or min(row[0] for row in rows) <= 0:
-        raise _Unreadable(section, "a shell needs rows of a positive exponent and coefficients")
+        raise LineError(number, "a shell needs rows of a positive exponent and coefficients")
     if kind in ("sp", "l") and widths == {3}:
         return [[k, *([row[0], row[1 + k]] for row in rows)] for k in (0, 1)]
     if kind not in _MOMENTA or not all(any(column) for column in zip(*rows, strict=True)):
-        raise _Unreadable(section, f"cannot read this {kind[:9]!r} shell")
+        raise LineError(number, f"cannot read this {kind[:9]!r} shell")
     return [[_MOMENTA[kind], *rows]]
 
 
@@ -80,10 +85,10 @@ def _generally_contracted(shells: list[Any]) -> list[Any]:
     return joined
 
 
-def _channel(section: _Section, momentum: int | None, rows: Rows) -> list[Any]:
+def _channel(number: int, momentum: int | None, rows: Rows) -> list[Any]:
     """One channel of a core potential, with its terms sorted by the power of r."""
     if momentum is None or any(len(x) != 3 or x[0] not in _POWERS or x[1] < 0 for x in rows):
-        raise _Unreadable(section, "a potential needs rows of a power, an exponent and a weight")
+        raise LineError(number, "a potential needs rows of a power, an exponent and a weight")
     return [momentum, [[x[1:] for x in rows if x[0] == k and x[2]] for k in _POWERS]]
 
 
@@ -106,7 +111,7 @@ class _Reader:
     source: str
     remaining: Iterator[_Section]
     blocks: dict[str, Table] = field(default_factory=dict)  # shells, by NWChem's block name
-    potentials: Table = field(default_factory=dict)
+    potentials: dict[str, Potential] = field(default_factory=dict)
     block: str = _ORBITAL_BLOCK
     block_start: int = 0  # the number of the line that opened the present block
     in_potentials: bool = False
@@ -121,7 +126,7 @@ class _Reader:
                 self._start_block(section)
             elif section.words[1:] == ["0"] and element(first.lstrip("-")) and not section.rows:
                 self.gaussian_element = element(first.lstrip("-"))
-                self.block_start = section.number
+                self.block_start = section.line
             elif self.gaussian_element:
                 self._read_gaussian(section, self.gaussian_element)
             else:
@@ -132,28 +137,28 @@ class _Reader:
             raise self._unknown(section)
         first = section.words[0]
         self.block = _block_name(section.words) if first == "basis" else _ORBITAL_BLOCK
-        self.block_start = section.number
+        self.block_start = section.line
         self.in_potentials = first == "ecp"
         self.gaussian_element = None
         if "cartesian" in section.words:
             self.cartesian_blocks.add(self.block)
 
-    def _unknown(self, section: _Section) -> _Unreadable:
-        return _Unreadable(section, f"cannot read {' '.join(section.words)[:80]!r}, or its rows")
+    def _unknown(self, section: _Section) -> LineError:
+        return LineError(section.line, f"cannot read {' '.join(section.words)[:80]!r}, or its rows")
 
     def _add_shells(self, section: _Section, symbol: str, label: str, shells: list[Any]) -> None:
         """Two blocks for one element, or two labels such as H1 and H2, must not be merged."""
         origin = (self.block_start, label)
         if self.origins.setdefault((self.block, symbol), origin) != origin:
-            raise _Unreadable(section, f"{symbol} has a second set of functions; keep only one")
+            raise LineError(section.line, f"{symbol} has a second set of functions; keep only one")
         self.blocks.setdefault(self.block, {}).setdefault(symbol, []).extend(shells)
 
     def _start_potential(self, section: _Section, symbol: str, n_core: int) -> None:
         if symbol in self.potentials:
-            raise _Unreadable(section, f"{symbol} has a second core potential; keep only one")
+            raise LineError(section.line, f"{symbol} has a second core potential; keep only one")
         if n_core > elements.charge(symbol):
-            raise _Unreadable(section, f"{symbol} does not have {n_core} electrons")
-        self.potentials[symbol] = [n_core, []]
+            raise LineError(section.line, f"{symbol} does not have {n_core} electrons")
+        self.potentials[symbol] = Potential(self.source, [n_core, []], n_core)
 
     def _read_nwchem(self, section: _Section) -> None:
         label, *rest = section.words
@@ -165,12 +170,12 @@ class _Reader:
         elif symbol is None or len(rest) != 1:
             raise self._unknown(section)
         elif not self.in_potentials:
-            self._add_shells(section, symbol, label, _shells(section, rest[0], section.rows))
+            self._add_shells(section, symbol, label, _shells(section.line, rest[0], section.rows))
         elif symbol in self.potentials:
             momentum = _LOCAL if rest[0] == "ul" else _MOMENTA.get(rest[0])
-            self.potentials[symbol][1].append(_channel(section, momentum, section.rows))
+            self.potentials[symbol].data[1].append(_channel(section.line, momentum, section.rows))
         else:
-            raise _Unreadable(section, f"the line '{symbol} nelec N' must come before this one")
+            raise LineError(section.line, f"the line '{symbol} nelec N' must come before this one")
 
     def _read_gaussian(self, section: _Section, symbol: str) -> None:
         kind, *rest = section.words
@@ -182,7 +187,7 @@ class _Reader:
             raise self._unknown(section)
         scale = (parse_number(rest[1]) or 1.0) if len(rest) > 1 else 1.0
         rows = [[row[0] * scale**2, *row[1:]] for row in section.rows]
-        self._add_shells(section, symbol, symbol, _shells(section, kind, rows))
+        self._add_shells(section, symbol, symbol, _shells(section.line, kind, rows))
 
     def _read_gaussian_potential(
         self, header: _Section, symbol: str, n_channels: int, n_core: int
@@ -192,8 +197,9 @@ class _Reader:
         for momentum in range(_LOCAL, n_channels):
             section = next(self.remaining, header)
             if section.rows[:1] != [[len(section.rows) - 1]]:
-                raise _Unreadable(section, "a channel needs a title, a count and as many terms")
-            self.potentials[symbol][1].append(_channel(section, momentum, section.rows[1:]))
+                raise LineError(section.line, "a channel needs a title, a count and as many terms")
+            channel = _channel(section.line, momentum, section.rows[1:])
+            self.potentials[symbol].data[1].append(channel)
 
     def orbital_shells(self) -> Table:
         """The block "ao basis", or else the only block that is no auxiliary basis."""
@@ -214,27 +220,22 @@ class _Reader:
         return {symbol: _generally_contracted(x) for symbol, x in self.blocks[name].items()}
 
 
-def parse_basis(text: str, source: str) -> tuple[Table, Table]:
-    """Read a text of shells, of core potentials, or of both. Auxiliary bases are left out.
+def parse_basis(text: str, source: str) -> tuple[Table, dict[str, Potential]]:
+    """Each element's shells and core potential. Auxiliary bases are left out.
 
-    Args:
-        text: The text, in the format of NWChem or Gaussian.
-        source: The name of its file or basis, for messages.
-
-    Returns:
-        The shells of each element and the core potential of each element, in PySCF's layout.
+    `source` names the text's file or basis, for messages.
     """
     try:
         reader = _Reader(source, iter(_sections(text)))
         reader.read()
-    except _Unreadable as error:
-        section, reason = error.args
+    except LineError as error:
+        number, reason = error.args
         raise InputError(
-            f"{source}, line {section.number}: {reason}. Use the NWChem or Gaussian format of the "
-            "Basis Set Exchange."
+            f"{source}, line {number}: {reason}. Use the NWChem or Gaussian format of the Basis "
+            "Set Exchange."
         ) from None
-    for symbol, (_, channels) in reader.potentials.items():
-        if not channels:
+    for symbol, potential in reader.potentials.items():
+        if not (channels := potential.data[1]):
             raise InputError(f"{source}: the core potential of {symbol} has no terms. Add them.")
         channels.sort(key=lambda channel: channel[0])
     shells = reader.orbital_shells()

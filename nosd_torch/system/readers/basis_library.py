@@ -8,14 +8,16 @@ import os
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from pyscf import gto
 from pyscf.lib.exceptions import BasisNotFoundError
 
-from nosd_torch.system.readers.basis_file import Table, parse_basis
+from nosd_torch.system.readers.basis_file import Potential, parse_basis
 
+_LANTHANIDES = range(58, 72)
 _NOT_FOUND = (BasisNotFoundError, KeyError, OSError, RuntimeError, ValueError, IndexError)
 _POPLE = re.compile(r"(6311?|321|431)\+{0,2}g(\*{1,2}|s{1,2})?(\([a-z0-9,]+\))?")
 _CP2K_BASIS = re.compile(r"[A-Za-z][A-Za-z0-9-]*-GTH(-[A-Za-z0-9]+)*")
@@ -48,14 +50,16 @@ def _exchange() -> dict[str, tuple[str, list[str]]]:
     }
 
 
-def from_exchange(name: str, symbol: str) -> tuple[Table, Table]:
-    """The Exchange's shells and potential for an element, each under its symbol if there is one."""
+def _from_exchange(name: str, symbol: str) -> tuple[list[Any], Potential | None]:
+    """The Exchange's shells and potential for an element, as far as it has them."""
     import basis_set_exchange
 
     spelling, covered = _exchange().get(_key(name), ("", []))
     if str(gto.charge(symbol)) not in covered:
-        return {}, {}
-    return parse_basis(basis_set_exchange.get_basis(spelling, [symbol], fmt="nwchem"), name)
+        return [], None
+    text = basis_set_exchange.get_basis(spelling, [symbol], fmt="nwchem")
+    shells, potentials = parse_basis(text, name)
+    return shells.get(symbol, []), potentials.get(symbol)
 
 
 def is_gth_basis(name: str) -> bool:
@@ -63,7 +67,7 @@ def is_gth_basis(name: str) -> bool:
     return _key(name) in gto.basis.GTH_ALIAS or _CP2K_BASIS.fullmatch(name) is not None
 
 
-def is_gth_potential(name: str) -> bool:
+def _is_gth_potential(name: str) -> bool:
     """Whether this names a GTH pseudopotential, which PySCF takes as `pseudo` and not as `ecp`."""
     match = _GTH_POTENTIAL.fullmatch(_key(name))
     return match is not None and match[1] in gto.basis.PP_ALIAS
@@ -80,7 +84,7 @@ def _in_pyscf(name: str) -> bool:
         or _key(name) in getattr(gto.basis, "USER_BASIS_ALIAS", {})
         or _POPLE.fullmatch(_key(name)) is not None
         or is_gth_basis(name)
-        or is_gth_potential(name)
+        or _is_gth_potential(name)
     )
 
 
@@ -95,35 +99,45 @@ def _load(loader: Callable[[str, str], Any], name: str, symbol: str) -> list[Any
         return []
     # PySCF ignores underscores in a name. The file system does not, and nor does the Exchange,
     # from which PySCF would take an element's shells without their potential.
-    name += "" if is_gth_basis(name) or is_gth_potential(name) else "_"
+    name += "" if is_gth_basis(name) or _is_gth_potential(name) else "_"
     while os.path.lexists(name):
         name += "_"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its advice to install basis_set_exchange
-        try:
-            return list(loader(name, symbol))
-        except _NOT_FOUND:
-            return []
-
-
-def load_shells(name: str, symbol: str) -> list[Any]:
-    """An element's shells in PySCF's layout, or an empty list if the basis has none."""
-    return [] if is_gth_potential(name) else _load(gto.basis.load, name, symbol)
-
-
-def load_potential(name: str, symbol: str) -> list[Any]:
-    """An element's ECP or GTH pseudopotential in PySCF's layout, or an empty list."""
-    if is_gth_potential(name):
-        return _load(gto.basis.load_pseudo, name, symbol)
-    # `load_ecp` fails on a basis that PySCF joins from several files, whose entry is a tuple.
-    if isinstance(gto.basis.ALIAS.get(_key(name)), str):
-        return _load(gto.basis.load_ecp, name, symbol)
+    # PySCF's warning is advice to install basis_set_exchange.
+    with warnings.catch_warnings(action="ignore"), suppress(*_NOT_FOUND):
+        return list(loader(name, symbol))
     return []
 
 
-def potential_name(name: str) -> str:
+def _family(name: str) -> str:
     """The name under which the potentials that belong to a basis are stored, if it has any."""
     for pattern, potential in _POTENTIAL_OF_FAMILY.items():
         if match := re.fullmatch(pattern, _key(name)):
             return match.expand(potential)
     return name
+
+
+def _pyscf_potential(name: str, symbol: str) -> Potential | None:
+    if _is_gth_potential(name):
+        data = _load(gto.basis.load_pseudo, name, symbol)  # data[0] has the valence electrons
+        return Potential(name, data, gto.charge(symbol) - sum(data[0]), True) if data else None
+    # `load_ecp` fails on a basis that PySCF joins from several files, whose entry is a tuple.
+    is_one_file = isinstance(gto.basis.ALIAS.get(_key(name)), str)
+    data = _load(gto.basis.load_ecp, name, symbol) if is_one_file else []
+    return Potential(name, data, data[0]) if data else None
+
+
+def load_potential(name: str, symbol: str) -> Potential | None:
+    """An element's ECP or GTH pseudopotential of this name, or that of the basis of this name."""
+    return _pyscf_potential(_family(name), symbol) or _from_exchange(name, symbol)[1]
+
+
+def load_basis(name: str, symbol: str) -> tuple[list[Any], Potential | None]:
+    """An element's shells, if any, with their potential: PySCF's, or else the Exchange's."""
+    family = _family(name)
+    potential = _pyscf_potential(family, symbol)
+    if not potential and family != name and gto.charge(symbol) in _LANTHANIDES:
+        potential = _from_exchange(family, symbol)[1]  # PySCF lacks def2's potentials for these
+    if not _is_gth_potential(name) and (shells := _load(gto.basis.load, name, symbol)):
+        return shells, potential
+    shells, own = _from_exchange(name, symbol)
+    return shells, own or potential

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 KINDS = {1: "position", 2: "bond", 3: "angle", 4: "dihedral"}
 """The kinds of constraint that are read in full, by their number of atoms."""
@@ -24,22 +25,22 @@ class Constraint:
     axes: tuple[bool, ...] = (True, True, True)
     value: float | None = None
 
+    @classmethod
+    def on_position(cls, atom: int, axes: str = "xyz") -> Self:
+        """An atom that cannot move along the axes that are named, as in "xz"."""
+        return cls("position", (atom,), tuple(axis in axes for axis in "xyz"))
+
+    @classmethod
+    def on_coordinate(
+        cls, numbers: Sequence[str], first: int, value: float | None, unit: str | None = None
+    ) -> Self:
+        """The coordinate of one to four atoms, which a file in `unit` numbers from `first` on."""
+        if "*" in numbers:
+            return cls("a constraint with a wildcard")
+        if unit == "bohr" and value is not None and len(numbers) == 2:
+            return cls("a target bond length in a file in bohr")
+        return cls(KINDS[len(numbers)], tuple(int(x) - first for x in numbers), value=value)
+
 
 SCAN = Constraint("a relaxed scan")
 BESIDE_DUMMIES = Constraint("a constraint whose atoms' numbers may count dummy atoms")
-
-
-def frozen_position(atom: int, axes: str = "xyz") -> Constraint:
-    """An atom that cannot move along the axes that are named, as in "xz"."""
-    return Constraint("position", (atom,), tuple(axis in axes for axis in "xyz"))
-
-
-def frozen_coordinate(
-    numbers: Sequence[str], first: int, value: float | None = None, in_bohr: bool = False
-) -> Constraint:
-    """The coordinate of one to four atoms, which the file numbers from `first` on."""
-    if "*" in numbers:
-        return Constraint("a constraint with a wildcard")
-    if in_bohr and value is not None and len(numbers) == 2:
-        return Constraint("a target bond length in a file in bohr")
-    return Constraint(KINDS[len(numbers)], tuple(int(x) - first for x in numbers), value=value)

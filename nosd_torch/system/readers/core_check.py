@@ -6,11 +6,10 @@ basis, made for use with a core potential, does not. The measurement needs no na
 judges basis files.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+from pyscf import gto, scf
 
 _MIN_FRACTION = 0.95
 """All-electron sets, down to STO-3G, reach 0.98. The best of PySCF's valence sets reaches 0.93."""
@@ -34,27 +33,14 @@ def core_defect(shells: list[Any], nuclear_charge: int) -> CoreDefect | None:
     """What is wrong with shells in PySCF's layout as an all-electron basis, or None if nothing."""
     if nuclear_charge < _LIGHTEST_WITH_CORE:
         return None
-    # A shell is [l, rows...] or [l, kappa, rows...], and a row is an exponent and coefficients.
-    blocks = [np.array([x for x in shell if np.ndim(x)]) for shell in shells if shell[0] == 0]
-    if not blocks:
+    s_shells = [shell for shell in shells if shell[0] == 0]
+    if not s_shells:
         return CoreDefect(0.0, seems_relativistic=False)
-    exponents = np.concatenate([block[:, 0] for block in blocks])
-    contraction = scipy.linalg.block_diag(*(block[:, 1:] for block in blocks))
-
-    # Integrals over normalised s Gaussians on the nucleus.
-    sums, products = np.add.outer(exponents, exponents), np.outer(exponents, exponents)
-    overlap = (2 * np.sqrt(products) / sums) ** 1.5
-    kinetic = 3 * products / sums * overlap
-    attraction = -2 * nuclear_charge * np.sqrt(sums / math.pi) * overlap
-
-    norms = np.sqrt(np.einsum("pi,pq,qi->i", contraction, overlap, contraction))
-    contraction = contraction[:, norms > 0] / norms[norms > 0]
-    values, vectors = np.linalg.eigh(contraction.T @ overlap @ contraction)
-    kept = values > _LINEAR_DEPENDENCE
-    orthonormal = contraction @ vectors[:, kept] / np.sqrt(values[kept])
-    lowest = np.linalg.eigvalsh(orthonormal.T @ (kinetic + attraction) @ orthonormal)[0]
-
+    atom = gto.M(atom=[(nuclear_charge, (0, 0, 0))], basis=s_shells, spin=None, verbose=0)
+    orthonormal = scf.addons.canonical_orth_(atom.intor("int1e_ovlp"), _LINEAR_DEPENDENCE)
+    lowest = np.linalg.eigvalsh(orthonormal.T @ scf.hf.get_hcore(atom) @ orthonormal)[0]
     fraction = float(lowest / (-(nuclear_charge**2) / 2))
     if fraction >= _MIN_FRACTION:
         return None
-    return CoreDefect(fraction, bool(exponents.max() > _CORE_EXPONENT * nuclear_charge**2))
+    tightest = max(exponents.max() for exponents in atom.bas_exps())
+    return CoreDefect(fraction, bool(tightest > _CORE_EXPONENT * nuclear_charge**2))

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.limits import MAX_ORBITALS, require_memory_for
-from nosd_torch.system.readers.fcidump_text import Entries, Header, read_entries, read_header
+from nosd_torch.system.readers import fcidump_text
+from nosd_torch.system.readers.fcidump_text import Entries, Header, Mask
 from nosd_torch.system.types import Array
 
-_Mask = NDArray[np.bool_]
+_Indices = NDArray[np.int32]
 
 _CONFLICT = 1e-5  # repeats that are closer than this differ by rounding, and are averaged
 _ROUNDOFF = 1e-13  # repeats that are closer than this need no averaging
@@ -63,13 +64,7 @@ def _pair(p: NDArray[Any], q: NDArray[Any]) -> NDArray[Any]:
 
 
 def _fill(
-    path: Path,
-    entries: Entries,
-    chosen: _Mask,
-    rows: NDArray[np.int32],
-    columns: NDArray[np.int32],
-    size: int,
-    symmetric: bool,
+    entries: Entries, chosen: Mask, rows: _Indices, columns: _Indices, size: int, symmetric: bool
 ) -> Array:
     """A matrix (size, size) of the chosen entries, at their `rows` (n,) and `columns` (n,).
 
@@ -83,11 +78,12 @@ def _fill(
     excess = values - matrix[rows, columns]
     differs = np.flatnonzero(np.abs(excess) > _CONFLICT)
     if len(differs):
-        lines = entries.lines[chosen][(rows == rows[differs[0]]) & (columns == columns[differs[0]])]
+        lines, first = entries.lines[chosen], differs[0]
+        last = lines[(rows == rows[first]) & (columns == columns[first])][-1]
         raise InputError(
-            f"{path}, line {entries.lines[chosen][differs[0]]}: this integral conflicts with its "
-            f"equivalent on line {lines[-1]}. The file is damaged, not Hermitian, or over complex "
-            "orbitals; write it again with real orbitals."
+            f"{entries.path}, line {lines[first]}: this integral conflicts with its equivalent on "
+            f"line {last}. The file is damaged, not Hermitian, or over complex orbitals; write it "
+            "again with real orbitals."
         )
     if np.abs(excess).max(initial=0) > _ROUNDOFF:
         place = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)[1]
@@ -97,12 +93,7 @@ def _fill(
     return matrix
 
 
-def _refuse(path: Path, entries: Entries, bad: _Mask, reason: str) -> None:
-    if bad.any():
-        raise InputError(f"{path}, line {entries.lines[bad.argmax()]}: {reason}")
-
-
-def _lists_equivalents(entries: Entries, chosen: _Mask, pairs_commute: bool) -> bool:
+def _lists_equivalents(entries: Entries, chosen: Mask, pairs_commute: bool) -> bool:
     """Whether each chosen integral is listed with all its permutations, and agrees with them.
 
     `pairs_commute` says whether (pq|rs) and (rs|pq) count as permutations of each other.
@@ -120,41 +111,30 @@ def _lists_equivalents(entries: Entries, chosen: _Mask, pairs_commute: bool) -> 
     return bool(np.abs(mean - values).max(initial=0) < _CONFLICT)
 
 
-def _has_spin_blocks(header: Header, entries: Entries) -> bool:
-    """Whether the file is unrestricted in the layout of Molpro and block2."""
-    zero_lines = np.count_nonzero(~entries.indices.any(1))
-    return header.is_set("IUHF") or (header.is_set("UHF") and zero_lines == len(_BLOCK_SPINS) + 1)
+def _spin_blocks(header: Header, entries: Entries) -> NDArray[np.int64] | None:
+    """Each line's block (n,), if the file is unrestricted in the layout of Molpro and block2."""
+    zero_lines = ~entries.indices.any(1)
+    is_complete = zero_lines.sum() == len(_BLOCK_SPINS) + 1
+    has_blocks = header.is_set("IUHF") or (header.is_set("UHF") and is_complete)
+    return np.cumsum(zero_lines) if has_blocks else None
 
 
-def _check_dialect(path: Path, header: Header, entries: Entries) -> None:
+def _check_dialect(header: Header, entries: Entries) -> None:
     """Refuse a file whose header drops the permutational symmetry, unless its lines have it."""
-    flags = [key for key in _DIALECTS if header.is_set(key)]
-    if not flags:
-        return
-    listed = entries.indices[:, 1] > 0
-    two_body = entries.indices[:, 2] > 0
-    block = np.zeros(len(listed), np.int64)
-    if _has_spin_blocks(header, entries):
-        block = np.cumsum(~entries.indices.any(1)).clip(max=len(_BLOCK_SPINS))
-    for key in flags:
+    for key in filter(header.is_set, _DIALECTS):
+        _, one, two = entries.kinds()
+        block = _spin_blocks(header, entries)
+        block = np.zeros(len(one), np.int64) if block is None else block.clip(max=len(_BLOCK_SPINS))
         # block2 flags the two kinds of integral separately, and writes one triangle of the other.
-        flagged = {"IGENERAL": two_body, "ITGENERAL": listed & ~two_body}.get(key, listed)
+        flagged = {"IGENERAL": two, "ITGENERAL": one}.get(key, one | two)
         if not all(
             _lists_equivalents(entries, flagged & (block == k), k != _UP_DOWN_BLOCK)
             for k in np.unique(block[flagged])
         ):
             raise InputError(
-                f"{path}: {key} in the header marks {_DIALECTS[key]}, and the lines do not show "
-                "otherwise. That is not supported; write a plain FCIDUMP over real orbitals."
+                f"{header.path}: {key} in the header marks {_DIALECTS[key]}, and the lines do not "
+                "show otherwise. That is not supported; write a plain FCIDUMP over real orbitals."
             )
-
-
-def _report_unknown_keys(path: Path, header: Header) -> None:
-    if unknown := sorted(set(header) - _USED_KEYS - _HARMLESS_KEYS):
-        warn(
-            f"{path}: the header has keys that are not understood and are ignored: "
-            f"{', '.join(unknown)}. Check that they change neither the integrals nor the electrons."
-        )
 
 
 def _electrons(path: Path, header: Header) -> tuple[int, int | None]:
@@ -189,39 +169,30 @@ def _size(path: Path, header: Header) -> int:
     return size
 
 
-def _spins(
-    path: Path, header: Header, entries: Entries, size: int
-) -> tuple[NDArray[np.int32], NDArray[np.int32] | None, int]:
+def _spins(header: Header, entries: Entries, size: int) -> tuple[_Indices, _Indices | None, int]:
     """The zero-based orbitals (n, 4), their spins (n, 4), and the number of spatial orbitals.
 
     The spins are None for a restricted file.
     """
-    index = entries.indices
-    separator = ~index.any(1)
+    path, index = entries.path, entries.indices
     diagonal = np.unique(index[(index[:, 0] == index[:, 1]) & (index[:, 2] == 0), 0])
     # Qiskit sets no flag, and numbers the down orbitals from NORB + 1.
     unflagged = np.array_equal(diagonal[diagonal > 0], np.arange(1, 2 * size + 1))
-    _refuse(
-        path,
-        entries,
+    entries.refuse(
         (index.min(1) < 0) | (index.max(1) > (2 * size if unflagged else size)),
         f"an index lies outside 1 to NORB={size}. Correct the header or write the file again.",
     )
     if unflagged:
         return (index - 1) % size, (index - 1) // size, size
-    if _has_spin_blocks(header, entries):
-        if separator.sum() != len(_BLOCK_SPINS) + 1:
+    if (block := _spin_blocks(header, entries)) is not None:
+        if block.max(initial=0) != len(_BLOCK_SPINS) + 1:
             raise InputError(
                 f"{path}, line {entries.lines[-1]}: IUHF promises five blocks, each ended by a "
                 "line of zeros, and then the core energy. The file is truncated; write it again."
             )
-        block = np.cumsum(separator)
         wrong_kind = (index[:, 2] > 0) != (block <= _UP_DOWN_BLOCK)
-        misplaced = (index[:, 1] > 0) & (wrong_kind | (block >= len(_BLOCK_SPINS)))
-        _refuse(
-            path,
-            entries,
-            misplaced,
+        entries.refuse(
+            (index[:, 1] > 0) & (wrong_kind | (block >= len(_BLOCK_SPINS))),
             "this integral stands in the wrong block for IUHF=1. Write the file again.",
         )
         return index - 1, np.array(_BLOCK_SPINS, np.int32).take(block, 0, mode="clip"), size
@@ -234,94 +205,73 @@ def _spins(
     return index - 1, None, size
 
 
-def _core_energy(path: Path, entries: Entries, size: int, given: float | None) -> float:
+def _core_energy(entries: Entries, size: int, given: float | None) -> float:
     """The constant. To rule out truncation, its line must be the last, or h must be complete."""
-    used = entries.indices > 0
-    core = ~used[:, 0]
-    one = used[:, 1] & ~used[:, 2]
+    path = entries.path
+    core, one, two = entries.kinds()
     if given is not None and not np.isfinite(given):
         raise InputError(
             f"{option('core_energy')} must be a finite energy in hartree, not {given}."
         )
-    ends_well = (
-        core.any() and used[:, 1].any() and entries.lines[core][-1] > entries.lines[used[:, 1]][-1]
-    )
-    whole = (
-        core.any()
-        and used[:, 1].any()
-        and (not one.any() or len(np.unique(entries.indices[one, :2])) >= size)
-    )
-    if not (ends_well or whole or (given is not None and one.any())):
+    is_whole = core.any() and (one | two).any()
+    if is_whole and one.any() and entries.lines[core][-1] < entries.lines[one | two][-1]:
+        is_whole = len(np.unique(entries.indices[one, :2])) >= size
+    if not (is_whole or (given is not None and one.any())):
         raise InputError(
             f"{path}, line {entries.lines[-1] if len(core) else 1}: the file ends before its last "
             "integral or its core energy, so it may be truncated. Write it again; if it is whole "
             f"and only lacks the core line, pass {option('core_energy', 0)}."
         )
     zeros = np.zeros(len(core), np.int32)
-    stated = float(_fill(path, entries, core & (entries.values != 0), zeros, zeros, 1, False)[0, 0])
+    stated = float(_fill(entries, core & (entries.values != 0), zeros, zeros, 1, False)[0, 0])
     if given is not None and stated not in (0, given):
         warn(f"{path}: using {option('core_energy', given)}, not the file's {stated}.")
     return stated if given is None else float(given)
 
 
 def read_fcidump(path: Path, core_energy: float | None = None) -> Fcidump:
-    """Read a restricted or an unrestricted FCIDUMP.
+    """Read a restricted FCIDUMP, or an unrestricted one of Molpro, block2, Psi4 or Qiskit.
 
-    Args:
-        path: The file. An unrestricted one has the layout of Molpro, block2, Psi4 or Qiskit.
-        core_energy: A constant in hartree that replaces the file's, and admits a file without one.
-
-    Returns:
-        The integrals, and what the header says of the electrons and the symmetry.
+    `core_energy` is a constant in hartree that replaces the file's, and admits a file without one.
     """
-    header, pieces, line = read_header(path)
+    header, pieces, line = fcidump_text.read_header(path)
     declared = _size(path, header)
     electrons = _electrons(path, header)
-    entries = read_entries(path, pieces, line, declared)
-    _check_dialect(path, header, entries)
-    orbital, spins, size = _spins(path, header, entries, declared)
-    _report_unknown_keys(path, header)
+    entries = fcidump_text.read_entries(path, pieces, line, declared)
+    _check_dialect(header, entries)
+    orbital, spins, size = _spins(header, entries, declared)
+    if unknown := sorted(set(header) - _USED_KEYS - _HARMLESS_KEYS):
+        warn(
+            f"{path}: the header has keys that are not understood and are ignored: "
+            f"{', '.join(unknown)}. Check that they change neither the integrals nor the electrons."
+        )
     used = entries.indices > 0
-    _refuse(
-        path,
-        entries,
+    entries.refuse(
         (used[:, 1:] > used[:, :-1]).any(1) | (used[:, 2] != used[:, 3]),
         "these indices name no integral. Orbitals count from 1, and zeros stand last.",
     )
-    two = used[:, 3]
-    one = used[:, 1] & ~used[:, 2]
-    constant = _core_energy(path, entries, size, core_energy)
+    constant = _core_energy(entries, size, core_energy)
+    _, one, two = entries.kinds()
     p, q = orbital[:, 0], orbital[:, 1]
     left, right = _pair(p, q), _pair(orbital[:, 2], orbital[:, 3])
     pairs = size * (size + 1) // 2
     if spins is None:
-        one_body = [_fill(path, entries, one, p, q, size, True)]
-        two_body = [_fill(path, entries, two, left, right, pairs, True)]
+        one_body = [_fill(entries, one, p, q, size, True)]
+        two_body = [_fill(entries, two, left, right, pairs, True)]
     else:
         flips = (used[:, 1] & (spins[:, 0] != spins[:, 1])) | (two & (spins[:, 2] != spins[:, 3]))
-        _refuse(
-            path,
-            entries,
+        entries.refuse(
             flips & (np.abs(entries.values) > _CONFLICT),
             "this integral flips a spin, so the file is relativistic or its UHF flag is wrong. "
             "Check the header.",
         )
         one, two = one & ~flips, two & ~flips
-        one_body = [
-            _fill(path, entries, one & (spins[:, 0] == s), p, q, size, True) for s in (0, 1)
-        ]
+        one_body = [_fill(entries, one & (spins[:, 0] == s), p, q, size, True) for s in (0, 1)]
         down_first = spins[:, 0] > spins[:, 2]
         left, right = np.where(down_first, right, left), np.where(down_first, left, right)
         kind = spins[:, 0] + spins[:, 2]
-        two_body = [
-            _fill(path, entries, two & (kind == k), left, right, pairs, k != 1) for k in range(3)
-        ]
+        two_body = [_fill(entries, two & (kind == k), left, right, pairs, k != 1) for k in range(3)]
     labels = header.integers("ORBSYM")
-    return Fcidump(
-        constant,
-        one_body,
-        two_body,
-        *electrons,
-        labels if len(labels) == size and spins is None else [],
-        next(iter(header.integers("ISYM")), None),
-    )
+    orbsym = labels if len(labels) == size and spins is None else []
+    isym = next(iter(header.integers("ISYM")), None)
+    return Fcidump(constant, one_body, two_body, *electrons, orbsym, isym)

@@ -4,9 +4,11 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +17,8 @@ from nosd_torch.errors import InputError
 from nosd_torch.limits import GIB, MAX_FCIDUMP_BYTES, MAX_LINE, MAX_ORBITALS, available_memory
 from nosd_torch.system.readers.foreign import refuse_foreign_text
 from nosd_torch.system.readers.text import parse_number, read_chunks
+
+Mask = NDArray[np.bool_]
 
 _START = re.compile(r"[&$]\s?FCI\b", re.I)
 _END = re.compile(r"[&$]\s?END\b|/|[&$][ \t]*\n", re.I)
@@ -44,11 +48,8 @@ class Header(dict[str, list[str]]):
     def integers(self, key: str) -> list[int]:
         """The values of a key, or nothing unless all are integers."""
         words = self.get(key, [])
-        return (
-            [int(w) for w in words]
-            if all(re.fullmatch(r"[+-]?\d{1,18}", w, re.A) for w in words)
-            else []
-        )
+        are_whole = all(re.fullmatch(r"[+-]?\d{1,18}", word, re.A) for word in words)
+        return [int(word) for word in words] if are_whole else []
 
     def integer(self, key: str) -> int:
         """The value of a key that must be there."""
@@ -61,17 +62,28 @@ class Header(dict[str, list[str]]):
 
     def is_set(self, key: str) -> bool:
         """Whether a key is true, or holds a number other than zero."""
-        return any(w.lstrip(".").startswith("T") for w in self.get(key, [])) or any(
-            self.integers(key)
-        )
+        is_true = any(word.lstrip(".").startswith("T") for word in self.get(key, []))
+        return is_true or any(self.integers(key))
 
 
-class Entries(NamedTuple):
-    """The integral lines."""
+@dataclass(frozen=True)
+class Entries:
+    """The integral lines of a file."""
 
+    path: Path
     values: NDArray[np.float64]  # (n,)
     indices: NDArray[np.int32]  # (n, 4), as in the file
     lines: NDArray[np.int64]  # (n,)
+
+    def kinds(self) -> tuple[Mask, Mask, Mask]:
+        """The lines without indices, the one-body integrals, and the two-body integrals."""
+        two_body = self.indices[:, 2] > 0
+        return ~self.indices.any(1), (self.indices[:, 1] > 0) & ~two_body, two_body
+
+    def refuse(self, bad: Mask, reason: str) -> None:
+        """Refuse the file at the first bad line, if there is one."""
+        if bad.any():
+            raise InputError(f"{self.path}, line {self.lines[bad.argmax()]}: {reason}")
 
 
 def looks_like_fcidump(path: Path) -> bool:
@@ -81,11 +93,8 @@ def looks_like_fcidump(path: Path) -> bool:
 
 def _parse_line(path: Path, number: int, line: str) -> tuple[float, list[int]]:
     words = line.replace(";", " ").split()
-    words = (
-        words
-        if len(words) == 5 and not any(w.endswith(",") for w in words)
-        else line.replace(",", " ").split()
-    )
+    if len(words) != 5 or any(word.endswith(",") for word in words):
+        words = line.replace(",", " ").split()
     where = f"{path}, line {number}"
     if "(" in line or (len(words) == 6 and "." in words[1]):
         raise InputError(
@@ -106,24 +115,17 @@ def _parse_line(path: Path, number: int, line: str) -> tuple[float, list[int]]:
     return value, [int(w) for w in words[1:]]
 
 
-def _parse_chunk(path: Path, text: str, first: int) -> Entries:
+def _parse_chunk(path: Path, text: str, first: int) -> tuple[NDArray[Any], ...]:
     """Parse with NumPy, or else line by line, which admits more spellings and locates an error."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            rows = np.loadtxt(
-                io.StringIO(text.replace("D", "E").replace("d", "e")), _ROW, comments=None, ndmin=1
-            )
+    with suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
+        stream = io.StringIO(text.replace("D", "E").replace("d", "e"))
+        rows = np.loadtxt(stream, _ROW, comments=None, ndmin=1)
         if len(rows) == text.count("\n") and np.isfinite(rows["value"]).all():
-            return Entries(rows["value"], rows["index"], first + np.arange(len(rows)))
-    except (ValueError, Warning):
-        pass
-    stripped = (
-        (n, re.split("[!#]", line)[0]) for n, line in enumerate(text.split("\n"), first) if line
-    )
+            return rows["value"], rows["index"], first + np.arange(len(rows))
+    stripped = ((n, re.split("[!#]", x)[0]) for n, x in enumerate(text.split("\n"), first) if x)
     lines = [(n, line) for n, line in stripped if line.strip()]
     rows = np.array([_parse_line(path, n, line) for n, line in lines], _ROW)
-    return Entries(rows["value"], rows["index"], np.array([n for n, _ in lines], np.int64))
+    return rows["value"], rows["index"], np.array([n for n, _ in lines], np.int64)
 
 
 def read_header(path: Path) -> tuple[Header, Iterator[str], int]:
@@ -167,4 +169,4 @@ def read_entries(path: Path, pieces: Iterator[str], line: int, n_orbitals: int) 
                 f"{path}, line {line}: the integrals need more than the {memory / GIB:.1f} GiB of "
                 "free memory. Write fewer orbitals, or use a larger machine."
             )
-    return Entries(*(np.concatenate(column) for column in zip(*parsed, strict=True)))
+    return Entries(path, *(np.concatenate(column) for column in zip(*parsed, strict=True)))

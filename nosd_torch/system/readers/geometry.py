@@ -99,14 +99,7 @@ def _check_distances(path: Path, atoms: list[Atom], unit: str) -> None:
 
 
 def read_frames(path: Path) -> list[Frame]:
-    """Every geometry in a file, as it stands there.
-
-    Args:
-        path: A geometry file of any supported format.
-
-    Returns:
-        At least one frame. Its remarks and doubts are not yet reported.
-    """
+    """The geometries of a file, at least one. Their remarks and doubts are not yet reported."""
     text = read_text(path)
     try:
         frames = reader_for(path, text)(numbered_lines(text))

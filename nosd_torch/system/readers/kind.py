@@ -9,17 +9,10 @@ from nosd_torch.system.readers.text import read_chunks
 
 
 def input_kind(path: Path) -> Literal["geometry", "fcidump"]:
-    """Which of the two kinds of input a file is.
+    """Which kind of input a file is. Archives, binary files and foreign formats are refused.
 
-    Args:
-        path: The file. Its content decides. If it has no FCIDUMP header but is named like an
-            FCIDUMP, it counts as one, so that reading it reports the missing header.
-
-    Returns:
-        "geometry" or "fcidump".
-
-    Raises:
-        InputError: The file is an archive, a binary file, or in a known format that is not read.
+    Its content decides. If it has no FCIDUMP header but is named like an FCIDUMP, it counts as one,
+    so that reading it reports the missing header.
     """
     if looks_like_fcidump(path):
         return "fcidump"

@@ -32,6 +32,12 @@ def parse_number(word: str) -> float | None:
     return value if abs(value) != float("inf") else None
 
 
+def parse_numbers(words: list[str]) -> list[float]:
+    """The numbers, or an empty list unless every word is one."""
+    numbers = [x for x in map(parse_number, words) if x is not None]
+    return numbers if len(numbers) == len(words) else []
+
+
 def read_text(path: Path, max_bytes: int = MAX_XYZ_BYTES) -> str:
     """The whole text of a file."""
     return "".join(read_chunks(path, max_bytes))

@@ -1,5 +1,6 @@
 """Tell the format of a geometry from its content."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -25,6 +26,10 @@ def numbered_lines(text: str) -> list[Line]:
     return list(enumerate(text.split("\n"), 1))
 
 
+def _has(signature: re.Pattern[str], lines: list[Line]) -> bool:
+    return any(signature.match(text) for _, text in lines)
+
+
 def reader_for(path: Path, text: str) -> Callable[[list[Line]], list[Frame]]:
     """The function that reads this text. A known format that has none is refused by name.
 
@@ -33,25 +38,25 @@ def reader_for(path: Path, text: str) -> Callable[[list[Line]], list[Frame]]:
     """
     lines = numbered_lines(text)
     start = text[:_SIGNATURE_CHARACTERS]
-    if structures.is_sdf(lines):
+    if _has(structures.SDF_SIGNATURE, lines[:5]):
         return structures.read_sdf
     if xyz.starts_with_count(lines):
         return xyz.read_xyz
     program = outputs.program_of(start)
-    if molden.is_molden(lines) and (program is None or text.lstrip().startswith("[")):
+    if _has(molden.SIGNATURE, lines) and (program is None or text.lstrip().startswith("[")):
         return molden.read_molden
     if program is not None:
         return partial(outputs.read_output, path, program)
-    if turbomole.is_turbomole(lines):
+    if _has(turbomole.SIGNATURE, lines):
         return turbomole.read_turbomole
-    if orca.is_orca(lines):
+    if _has(orca.SIGNATURE, lines):
         return partial(orca.read_orca, path.parent)
     if gaussian.is_gaussian(lines):
         return gaussian.read_gaussian
-    if psi4.has_molecule_block(lines):
+    if _has(psi4.SIGNATURE, lines):
         return psi4.read_psi4
     refuse_foreign_text(path, start)
-    if structures.is_pdb(lines):
+    if _has(structures.PDB_SIGNATURE, lines):
         return structures.read_pdb
     if psi4.is_bare_molecule(lines):
         return psi4.read_bare_molecule

@@ -1,38 +1,14 @@
 """Input files of Gaussian: a route, a title, a molecule, and further sections."""
 
 import re
-from itertools import dropwhile, groupby
+from itertools import dropwhile
 
-from pyscf.data import elements, nist
+from pyscf.data import nist
 
-from nosd_torch.system.readers.atoms import (
-    Frame,
-    Line,
-    LineError,
-    PointCharge,
-    Unit,
-    charge_and_spin,
-    element,
-    periodic,
-    point_charge_from,
-)
-from nosd_torch.system.readers.constraints import (
-    BESIDE_DUMMIES,
-    SCAN,
-    Constraint,
-    frozen_coordinate,
-    frozen_position,
-)
+from nosd_torch.system.readers.atoms import Frame, Line, LineError, PointCharge, Unit, element
+from nosd_torch.system.readers.constraints import BESIDE_DUMMIES, SCAN, Constraint
 from nosd_torch.system.readers.formats import statements
-from nosd_torch.system.readers.formats.statements import (
-    BOHR,
-    LEVEL_OF_THEORY,
-    Vocabulary,
-    not_understood,
-    stated_electrons,
-    uncommented,
-    unsupported,
-)
+from nosd_torch.system.readers.formats.statements import LEVEL_OF_THEORY, Vocabulary, split_at
 from nosd_torch.system.readers.formats.zmatrix import HEADING, read_block
 from nosd_torch.system.readers.text import parse_number
 
@@ -81,8 +57,8 @@ _HEADER_LINES = 200  # within which the molecule's charge is expected
 
 def _sections(lines: list[Line]) -> list[list[Line]]:
     """The groups of lines between blank ones, from the route on."""
-    rest = dropwhile(lambda x: x[1].strip()[:1] in ("", "%"), uncommented(lines, "!"))
-    return [list(group) for filled, group in groupby(rest, lambda x: bool(x[1].strip())) if filled]
+    lines = statements.uncommented(lines, "!")
+    return split_at(dropwhile(lambda line: line[1].strip()[:1] in ("", "%"), lines), r"\s*$")
 
 
 def is_gaussian(lines: list[Line]) -> bool:
@@ -92,7 +68,7 @@ def is_gaussian(lines: list[Line]) -> bool:
         return False
     if any(re.match(r"\s*%(chk|mem|nproc)", text, re.I) for _, text in lines[:_HEADER_LINES]):
         return True
-    return len(sections) > 2 and charge_and_spin(sections[2][0][1], fragments=True) is not None
+    return len(sections) > 2 and bool(statements.charge_and_spin(sections[2][0][1], fragments=True))
 
 
 def _keywords(route: list[Line]) -> list[str]:
@@ -111,14 +87,11 @@ def _options(keywords: list[str], name: str) -> list[str] | None:
     return [x for match in found for x in re.findall(r"[\w.]+", match[1] or "")] if found else None
 
 
-def _unit(number: int, options: list[str], default: Unit) -> Unit:
-    """The unit of length among the options of Units or Charge. Any other option is refused."""
-    unit = default
+def _unit(number: int, options: list[str], unit: Unit) -> Unit:
+    """The unit that the options of Units or Charge name, or `unit`. Other options are refused."""
     for word in options:
-        if re.fullmatch(BOHR, word):
-            unit = "bohr"
-        elif word.startswith("ang"):
-            unit = "angstrom"
+        if named := statements.unit_named(word):
+            unit = named
         elif word.startswith("rad"):
             raise LineError(number, "angles in radians are not supported. Write them in degrees.")
         elif not word.startswith("deg"):
@@ -135,7 +108,7 @@ def _atom(line: Line) -> Line:
     number, text = line
     label, *rest = re.sub(r"\([^)]*\)", "", text).replace(",", " ").split() or [""]
     if label.lower() == "tv":
-        raise periodic(number)
+        raise statements.periodic(number)
     if len(rest) == 4 and rest[0] in ("0", "-1") or rest == ["0"]:
         code, *rest = rest
         rest = [word + "$" for word in rest] if code == "-1" else rest
@@ -145,12 +118,12 @@ def _atom(line: Line) -> Line:
     for parameter in parameters.replace(",", " ").split():
         name, _, value = parameter.lower().partition("=")
         if name == "znuc":
-            if parse_number(value) != elements.charge(element(label) or "X"):
-                raise LineError(number, unsupported(f"{statements.NUCLEAR_CHARGE} ({parameter})"))
+            statements.check_nuclear_charge(number, label, value, parameter)
         elif name == "iso":
             label = f"{element(label) if label.isdecimal() else label}@{value}"
         elif not _HARMLESS_PARAMETER.fullmatch(parameter):
-            raise LineError(number, unsupported(f"the parameter {parameter[:40]!r} of an atom"))
+            what = f"the parameter {parameter[:40]!r} of an atom"
+            raise LineError(number, statements.unsupported(what))
     return number, " ".join([label, *rest])
 
 
@@ -171,7 +144,7 @@ def _point_charge(text: str, scale: float) -> PointCharge | None:
     """From "x y z charge", behind which older versions have zeros."""
     words = text.replace(",", " ").split()
     is_padded = all(parse_number(word) == 0 for word in words[4:])
-    return point_charge_from(words[3:4] + words[:3], scale) if is_padded else None
+    return statements.point_charge_from(words[3:4] + words[:3], scale) if is_padded else None
 
 
 def _add_point_charges(
@@ -217,9 +190,9 @@ def _modify(frame: Frame, text: str) -> bool:
     elif kind in ("l", "o") or len(atoms) != count or match[5]:
         named = [Constraint(f"the constraint {text[:40].upper()!r}")]
     elif atoms == ["*"]:
-        named = list(map(frozen_position, range(len(frame.atoms))))
+        named = list(map(Constraint.on_position, range(len(frame.atoms))))
     else:
-        named = [frozen_coordinate(atoms, 1, parse_number(value or ""), frame.unit == "bohr")]
+        named = [Constraint.on_coordinate(atoms, 1, parse_number(value or ""), frame.unit)]
     if action in "fs":
         frame.constraints += named
     elif named[0].atoms:
@@ -265,7 +238,7 @@ def _molecule(sections: list[list[Line]], in_zmatrix: bool) -> tuple[Frame, list
                 are_constants = "c" in text.lower()
         are_constants = len(block) > end
     frame = read_block(block, constants=constants)
-    frame.charge, frame.spin = stated_electrons(heading)
+    frame.charge, frame.spin = statements.stated_electrons(heading)
     if scans:
         frame.remarks.append("the file describes a scan, of which only the first point is used.")
         frame.constraints.append(SCAN)
@@ -290,22 +263,18 @@ def _job(sections: list[list[Line]]) -> Frame | None:
     for section in _add_point_charges(frame, number, keywords, rest):
         rows = [" ".join(text.lower().replace(",", " ").split()) for _, text in section]
         is_basis = rows[-1] == "****"
-        if not is_basis and not (reads_isotopes and _read_isotopes(frame, section)):
-            left = [
-                text
-                for row, (_, text) in zip(rows, section, strict=True)
-                if not _modify(frame, row) and not _HARMLESS_LINE.fullmatch(row)
-            ]
-            unread += left[:1]
-    if unread:
-        frame.remarks.append(not_understood(unread))
+        if is_basis or (reads_isotopes and _read_isotopes(frame, section)):
+            continue
+        known = [_modify(frame, row) or bool(_HARMLESS_LINE.fullmatch(row)) for row in rows]
+        if not all(known):
+            unread.append(section[known.index(False)][1])
+    frame.report_unknown(unread)
     return frame
 
 
 def read_gaussian(lines: list[Line]) -> list[Frame]:
     """One frame for each linked job that has its own geometry."""
-    groups = groupby(lines, lambda line: line[1].strip().lower() == "--link1--")
-    jobs = [found for is_link, job in groups if not is_link and (found := _sections(list(job)))]
+    jobs = [found for job in split_at(lines, r"(?i)\s*--link1--\s*$") if (found := _sections(job))]
     frames: list[Frame] = []
     for sections in jobs:
         if frame := _job(sections):

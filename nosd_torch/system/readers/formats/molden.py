@@ -4,11 +4,12 @@ import re
 
 from pyscf.data import elements
 
-from nosd_torch.system.readers.atoms import Frame, Line, LineError, periodic
+from nosd_torch.system.readers.atoms import Frame, Line, LineError
 from nosd_torch.system.readers.formats import statements
 from nosd_torch.system.readers.formats.statements import Vocabulary, unsupported
 from nosd_torch.system.readers.text import parse_number
 
+SIGNATURE = re.compile(r"\s*\[atoms\]", re.I)
 _SECTIONS = Vocabulary(
     refused={},
     reported={r"\[(core|pseudo|nval)\]": statements.CORE_POTENTIAL},
@@ -23,23 +24,14 @@ _PLAUSIBLE_CHARGES = range(-2, 2)
 _ROUNDING = 0.01  # of a sum of occupations
 
 
-def is_molden(lines: list[Line]) -> bool:
-    """Whether there is an [Atoms] section."""
-    return any(text.lstrip().lower().startswith("[atoms]") for _, text in lines)
-
-
 def _sections(lines: list[Line]) -> dict[str, list[Line]]:
     """The lines of each section in lower case, from its heading on."""
     sections: dict[str, list[Line]] = {}
-    current: list[Line] = []
-    for number, text in lines:
-        text = text.strip().lower()
-        if heading := re.match(r"\[[^\]]*\]", text):
-            if heading[0] == "[atoms]" and heading[0] in sections:
-                raise LineError(number, "this is a second [Atoms] section. Keep one.")
-            current = sections.setdefault(heading[0], [])
-        if text:
-            current.append((number, text))
+    for heading, body in statements.headed_groups(lines, r"\[.*\]"):
+        name = heading[1].partition("]")[0] + "]"
+        if name == "[atoms]" and name in sections:
+            raise LineError(heading[0], "this is a second [Atoms] section. Keep one.")
+        sections.setdefault(name, []).extend([heading, *body])
     return sections
 
 
@@ -116,7 +108,7 @@ def read_molden(lines: list[Line]) -> list[Frame]:
     """The one frame of a Molden file. An atom of nuclear charge 0 is a ghost."""
     sections = _sections(lines)
     if "[cell]" in sections:
-        raise periodic(sections["[cell]"][0][0])
+        raise statements.periodic(sections["[cell]"][0][0])
     (number, heading), *table = sections["[atoms]"]
     unit = re.search(r"\bau\b|a\.u\.|bohr|ang", heading)
     if not unit:

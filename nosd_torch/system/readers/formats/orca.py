@@ -3,39 +3,19 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
 from pathlib import Path
 
-from pyscf.data import elements, nist
+from pyscf.data import nist
 
-from nosd_torch.system.readers.atoms import (
-    Frame,
-    Line,
-    LineError,
-    PointCharge,
-    Unit,
-    element,
-    point_charge_from,
-)
-from nosd_torch.system.readers.constraints import (
-    BESIDE_DUMMIES,
-    SCAN,
-    Constraint,
-    frozen_coordinate,
-    frozen_position,
-)
+from nosd_torch.system.readers.atoms import Frame, Line, LineError, PointCharge, Unit
+from nosd_torch.system.readers.constraints import BESIDE_DUMMIES, SCAN, Constraint
 from nosd_torch.system.readers.formats import statements
-from nosd_torch.system.readers.formats.statements import (
-    LEVEL_OF_THEORY,
-    Vocabulary,
-    not_understood,
-    stated_electrons,
-    unsupported,
-)
+from nosd_torch.system.readers.formats.statements import LEVEL_OF_THEORY, Vocabulary, unsupported
 from nosd_torch.system.readers.formats.zmatrix import read_block
 from nosd_torch.system.readers.text import parse_number, read_text
 
 _START = re.compile(r"\s*\*\s*(xyz|int|internal|gzmt|pdb)(file)?(?![a-z])(.*)", re.I)
+SIGNATURE = re.compile(rf"{_START.pattern}|\s*%coords", re.I)
 _KEYWORDS = Vocabulary(
     refused={r"qm/?mm|qm/\S+|\S+-qmmm": statements.EMBEDDING},
     reported={
@@ -75,16 +55,18 @@ _SETTINGS = Vocabulary(
     ),
 )
 _N_ATOMS = {"b": 2, "a": 3, "d": 4}
+# Whether an option holds the hydrogen atoms fixed, or all the others.
+_HELD_ATOMS = {r"\b(optimizehydrogens true|opth)\b": False, r"\bfreezehydrogens true\b": True}
 _OTHER_CONSTRAINTS = r"\b(invertconstraints(?= true)|\w+frag(?:ment)?s|potentials|rigidbodyopt)\b"
 
 
 @dataclass
 class _Job:
-    """The lines of one job, sorted by their role."""
+    """The lines of one job by their role. A geometry is its line, its heading and its atoms."""
 
     keywords: list[str] = field(default_factory=list)
     blocks: list[tuple[int, str, list[str]]] = field(default_factory=list)  # line, name and words
-    geometries: list[tuple[Line, list[Line]]] = field(default_factory=list)  # heading and atoms
+    geometries: list[tuple[int, re.Match[str], list[Line]]] = field(default_factory=list)
     stray: list[str] = field(default_factory=list)
 
     def words_of(self, *names: str) -> list[str]:
@@ -94,14 +76,7 @@ class _Job:
     def stated_unit(self) -> Unit | None:
         """The unit that the job names last."""
         words = [x for x in self.keywords + self.words_of("%coords") if x in ("bohrs", "angs")]
-        if not words:
-            return None
-        return "bohr" if words[-1] == "bohrs" else "angstrom"
-
-
-def is_orca(lines: list[Line]) -> bool:
-    """Whether there is a line such as "* xyz 0 1", or a block of coordinates."""
-    return any(_START.match(x) or x.lstrip().lower().startswith("%coords") for _, x in lines)
+        return statements.unit_named(words[-1]) if words else None
 
 
 def _uncommented(lines: list[Line]) -> list[Line]:
@@ -119,12 +94,12 @@ def _sorted_job(lines: list[Line]) -> _Job:
     remaining = iter(lines)
     open_block: list[str] | None = None
     for number, text in remaining:
-        if _START.match(text):
-            rows: list[Line] = []
-            job.geometries.append(((number, text), rows))
+        if start := _START.match(text):
             open_block = None
-            if re.match(r"\*\s*[a-z]+file", text, re.I):
+            if start[2]:  # the geometry is in another file
                 continue
+            rows: list[Line] = []
+            job.geometries.append((number, start, rows))
             for row_number, row in remaining:
                 rows.append((row_number, row.removesuffix("*")))
                 if row.endswith("*"):
@@ -154,7 +129,7 @@ def _charges_in_file(number: int, path: Path, unit: Unit | None) -> list[PointCh
         raise LineError(number, f"the point charges are in {path}, which is missing. Put it there.")
     count, *rows = [line.split() for line in read_text(path).split("\n") if line.strip()] or [[]]
     scale = 1 / nist.BOHR if unit == "bohr" else 1.0
-    charges = [x for row in rows if (x := point_charge_from(row, scale))]
+    charges = [x for row in rows if (x := statements.point_charge_from(row, scale))]
     if count != [str(len(rows))] or len(charges) != len(rows):
         raise LineError(
             number,
@@ -172,8 +147,7 @@ def _atom(line: Line) -> Line:
     if ">" in text:
         raise LineError(number, unsupported("an embedding potential (>)"))
     if stated := re.search(r"\sZ\s*=\s*(\S+)", text, re.I):
-        if parse_number(stated[1]) != elements.charge(element(text.split()[0]) or "X"):
-            raise LineError(number, unsupported(f"{statements.NUCLEAR_CHARGE} (Z = {stated[1]})"))
+        statements.check_nuclear_charge(number, text.split()[0], stated[1], f"Z = {stated[1]}")
         text = text.replace(stated[0], "")
     if mass := re.search(r"\sM\s*=\s*(\S+)", text, re.I):
         label, *rest = text.replace(mass[0], "").split()
@@ -196,7 +170,7 @@ def _geometry(number: int, start: re.Match[str], rows: list[Line]) -> Frame:
     for line in rows:
         label, *rest = line[1].lower().split() or [""]
         if label == "q":
-            charge = point_charge_from(rest)
+            charge = statements.point_charge_from(rest)
             if charge is None or start[1].lower() != "xyz":
                 raise LineError(line[0], "write a point charge as 'Q charge x y z', in '* xyz'.")
             charges.append(charge)
@@ -205,7 +179,7 @@ def _geometry(number: int, start: re.Match[str], rows: list[Line]) -> Frame:
     if start[1].lower().startswith("int"):
         block = [_internal(line, k) for k, line in enumerate(block)]
     frame = read_block(block)
-    frame.charge, frame.spin = stated_electrons((number, start[3]))
+    frame.charge, frame.spin = statements.stated_electrons((number, start[3]))
     frame.point_charges = charges
     return frame
 
@@ -223,19 +197,16 @@ def _constraints(job: _Job, frame: Frame) -> Iterator[Constraint]:
             yield BESIDE_DUMMIES
         elif atoms and kind in ("c", "x", "y", "z"):
             for atom in range(int(atoms[1]), int(atoms[2] or atoms[1]) + 1):
-                yield frozen_position(atom, kind.replace("c", "xyz"))
+                yield Constraint.on_position(atom, kind.replace("c", "xyz"))
         elif count and is_whole and all(re.fullmatch(r"\d{1,4}|\*", x) for x in words[:count]):
             value = values[0] if values else None
-            yield frozen_coordinate(words[:count], 0, value, frame.unit == "bohr")
+            yield Constraint.on_coordinate(words[:count], 0, value, frame.unit)
         else:
             yield Constraint(f"the constraint {{ {entry[:40].upper()} C }}")
-    for pattern, hydrogen in (
-        (r"optimizehydrogens true|opth", False),
-        ("freezehydrogens true", True),
-    ):
-        if re.search(rf"\b({pattern})\b", text):
-            atoms_held = [k for k, x in enumerate(frame.atoms) if (x[0] == "H") == hydrogen]
-            yield from map(frozen_position, atoms_held)
+    for pattern, is_hydrogen in _HELD_ATOMS.items():
+        if re.search(pattern, text):
+            held = [k for k, atom in enumerate(frame.atoms) if (atom[0] == "H") == is_hydrogen]
+            yield from map(Constraint.on_position, held)
     if "scan" in text.split():
         yield SCAN
     yield from (Constraint(f"ORCA's option {x}") for x in re.findall(_OTHER_CONSTRAINTS, text))
@@ -248,8 +219,7 @@ def _apply_settings(folder: Path, job: _Job, frame: Frame, cartesian: bool) -> N
     _KEYWORDS.review(frame, job.keywords)
     _BLOCKS.review(frame, [name for _, name, _ in job.blocks])
     _SETTINGS.review(frame, [x for x in job.words_of(*_REVIEWED_BLOCKS) if x[0].isalpha()])
-    if job.stray:
-        frame.remarks.append(not_understood(job.stray))
+    frame.report_unknown(job.stray)
     for number, name, words in job.blocks:
         if name == "%pointcharges":
             if len(words) != 1 or not cartesian:
@@ -277,25 +247,22 @@ def read_orca(folder: Path, lines: list[Line]) -> list[Frame]:
     A file of point charges is looked for in `folder`.
     """
     lines = _uncommented(lines)
-    groups = groupby(lines, lambda line: line[1].lower().startswith("$new_job"))
     earlier: list[_Job] = []
     frames: list[Frame] = []
-    for own in (list(group) for is_separator, group in groups if not is_separator):
+    for own in statements.split_at(lines, r"(?i)\$new_job"):
         job = _sorted_job(own)
         if any(name == "%compound" for _, name, _ in job.blocks):
             raise LineError(own[0][0], "compound jobs are not read. Pass one of their steps.")
-        count = len(frames)
-        for (number, text), rows in job.geometries:
-            if (start := _START.match(text)) and not start[2]:
-                frames.append(_geometry(number, start, rows))
-                _apply_settings(folder, job, frames[-1], start[1].lower() == "xyz")
-                _note_earlier_jobs(earlier, job, frames[-1])
-        if frames and len(frames) == count:
+        for number, start, rows in job.geometries:
+            frames.append(_geometry(number, start, rows))
+            _apply_settings(folder, job, frames[-1], start[1].lower() == "xyz")
+            _note_earlier_jobs(earlier, job, frames[-1])
+        if frames and not job.geometries:
             frames[-1].remarks.append(statements.later_job(own[0][0]))
         earlier.append(job)
     if not frames:
         raise LineError(
-            next(n for n, x in lines if _START.match(x) or x.lower().startswith("%coords")),
+            next(n for n, x in lines if SIGNATURE.match(x)),
             "this ORCA input has its geometry in another file or in %coords, which are not read. "
             "Pass that file and state the charge and the spin, or list the atoms after '* xyz'.",
         )

@@ -19,7 +19,6 @@ from nosd_torch.errors import InputError
 from nosd_torch.system.readers.atoms import Atom, Frame, Line
 from nosd_torch.system.readers.constraints import Constraint
 from nosd_torch.system.readers.formats import statements
-from nosd_torch.system.readers.formats.statements import left_out
 
 logger = logging.getLogger(__name__)
 
@@ -111,11 +110,12 @@ def _repulsion(numbers: Any, positions: Any) -> float:
     return float((products * nist.BOHR / np.maximum(pdist(positions), _SAME_DISTANCE)).sum())
 
 
-def _remarks(data: Any, text: str) -> list[str]:
-    """Why the last geometry may not be the system that the user has in mind."""
-    remarks = [
-        left_out(x) for x, sign in _SIGNS_OF_MODELS.items() if re.search(sign, text, re.I | re.M)
-    ]
+def _report_doubts(frame: Frame, data: Any, text: str) -> None:
+    """Remark on why the last geometry may not be the system that the user has in mind."""
+    remarks = frame.remarks
+    for model, sign in _SIGNS_OF_MODELS.items():
+        if re.search(sign, text, re.I | re.M):
+            frame.report_left_out(model)
     first, last = data.atomcoords[0], data.atomcoords[-1]
     moved = not np.allclose(pdist(first), pdist(last), rtol=0, atol=_SAME_DISTANCE)
     converged = getattr(data, "optdone", None) or "Final optimized geometry" in text
@@ -125,7 +125,7 @@ def _remarks(data: Any, text: str) -> list[str]:
         remarks.append("cclib finds no converged optimization in it. The last geometry is used.")
     core = getattr(data, "coreelectrons", 0)
     if np.any(core):
-        remarks.append(left_out(statements.CORE_POTENTIAL))
+        frame.report_left_out(statements.CORE_POTENTIAL)
     if printed := _REPULSION.findall(text):
         own = [_repulsion(numbers, last) for numbers in (data.atomnos, data.atomnos - core)]
         if not np.isclose(own, float(printed[-1]), rtol=_REPULSION_TOLERANCE).any():
@@ -134,7 +134,6 @@ def _remarks(data: Any, text: str) -> list[str]:
                 f"that were read have {own[0]:.6f}. The job had another geometry, or ghost atoms, "
                 "point charges or core potentials, which are not taken from an output file."
             )
-    return remarks
 
 
 def read_output(path: Path, program: str, lines: list[Line]) -> list[Frame]:
@@ -156,7 +155,8 @@ def read_output(path: Path, program: str, lines: list[Line]) -> list[Frame]:
         (elements.ELEMENTS[number], tuple(position))
         for number, position in zip(data.atomnos, data.atomcoords[-1].tolist(), strict=True)
     ]
-    frame = Frame(atoms, "angstrom", remarks=_remarks(data, text))
+    frame = Frame(atoms, "angstrom")
+    _report_doubts(frame, data, text)
     if len(masses := getattr(data, "atommasses", ())) >= len(atoms):
         frame.masses = {k: float(x) for k, x in enumerate(masses[-len(atoms) :]) if x > 0}
     if re.search(_SIGN_OF_CONSTRAINTS, text, re.I | re.M):

@@ -6,22 +6,17 @@ change a molecule, and keeps each state of it that a calculation would see.
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from nosd_torch.system.readers.atoms import Frame, Line, LineError, Unit, charge_and_spin
-from nosd_torch.system.readers.constraints import Constraint, frozen_coordinate, frozen_position
+from nosd_torch.system.readers.atoms import Frame, Line, LineError
+from nosd_torch.system.readers.constraints import Constraint
 from nosd_torch.system.readers.formats import statements
-from nosd_torch.system.readers.formats.statements import (
-    BOHR,
-    Vocabulary,
-    not_understood,
-    uncommented,
-    unsupported,
-)
+from nosd_torch.system.readers.formats.statements import Vocabulary, charge_and_spin, uncommented
 from nosd_torch.system.readers.formats.zmatrix import is_zmatrix, read_block
 from nosd_torch.system.readers.text import parse_number
 
-_START = re.compile(r"\s*molecule\b\s*(\w*)\s*\{", re.I)
+SIGNATURE = re.compile(r"\s*molecule\b\s*(\w*)\s*\{", re.I)
 _OPTION = re.compile(r"\s*(symmetry\b.*|no_?com|no_?reorient|units?[\s=]+(\S+))\s*", re.I)
 _CALCULATION = re.compile(
     r"\b(?:energy|gradient|hessian|optimize|opt|frequency|frequencies|freq|properties|prop)\s*\("
@@ -64,24 +59,14 @@ class _Molecule:
 
     lines: list[Line]
     variables: dict[str, float] = field(default_factory=dict)
-    charge: int | None = None
-    spin: int | None = None
+    electrons: dict[str, Any] = field(default_factory=dict)  # a new "charge" or "spin"
     frames: list[Frame] = field(default_factory=list)
 
     def record(self) -> None:
         """Add the present state to `frames`, unless it is there."""
-        frame = _frame(self.lines, self.variables)
-        if self.charge is not None:
-            frame.charge = self.charge
-        if self.spin is not None:
-            frame.spin = self.spin
+        frame = replace(_frame(self.lines, self.variables), **self.electrons)
         if frame not in self.frames:
             self.frames.append(frame)
-
-
-def has_molecule_block(lines: list[Line]) -> bool:
-    """Whether there is a line such as "molecule h2 {"."""
-    return any(_START.match(text) for _, text in lines)
 
 
 def is_bare_molecule(lines: list[Line]) -> bool:
@@ -92,14 +77,6 @@ def is_bare_molecule(lines: list[Line]) -> bool:
     if any(_OPTION.fullmatch(text) or text.strip() == "--" for _, text in filled):
         return True
     return is_zmatrix(filled[1:] if charge_and_spin(filled[0][1]) else filled)
-
-
-def _unit(number: int, word: str) -> Unit:
-    if re.fullmatch(BOHR, word, re.I):
-        return "bohr"
-    if word.lower().startswith("ang"):
-        return "angstrom"
-    raise LineError(number, f"the unit {word[:40]!r} is not known. Use angstrom or bohr.")
 
 
 def _frame(lines: list[Line], variables: dict[str, float]) -> Frame:
@@ -113,8 +90,10 @@ def _frame(lines: list[Line], variables: dict[str, float]) -> Frame:
         if (found or text.strip() == "--") and stated and not block:
             total = stated[0]
         if option := _OPTION.fullmatch(text):
-            if option[2]:
-                unit = _unit(number, option[2])
+            if option[2] and not (unit := statements.unit_named(option[2])):
+                raise LineError(
+                    number, f"the unit {option[2][:40]!r} is not known. Use angstrom or bohr."
+                )
         elif text.strip() == "--":
             fragment_is_stated = False
         elif found:
@@ -144,7 +123,7 @@ def _statements(lines: list[Line]) -> Iterator[list[Line]]:
     statement: list[Line] = []
     depth, is_quoted = 0, False
     for number, text in lines:
-        if _START.match(text) and statement:
+        if SIGNATURE.match(text) and statement:
             break
         code = re.sub(r"'[^']*'|\"[^\"]*\"", "", text)
         depth += len(re.findall(r"[(\[{]", code)) - len(re.findall(r"[)\]}]", code))
@@ -188,10 +167,10 @@ def _change(molecule: _Molecule, line: Line, text: str, conditional: bool) -> No
             molecule.variables[match[1].lower()] = value
             return
         if match[1] == "set_molecular_charge" and value.is_integer():
-            molecule.charge = int(value)
+            molecule.electrons["charge"] = int(value)
             return
         if match[1] == "set_multiplicity" and value.is_integer() and value > 0:
-            molecule.spin = int(value) - 1
+            molecule.electrons["spin"] = int(value) - 1
             return
     raise LineError(
         line[0],
@@ -214,9 +193,9 @@ def _constraints(text: str) -> Iterator[Constraint]:
         if count and how in ("frozen", "fixed") and re.fullmatch(f"(?:{entry})*", words):
             for atoms, value in re.findall(entry + r"(?!\S)", words):
                 if count == 1:
-                    yield frozen_position(int(atoms) - 1, value)
+                    yield Constraint.on_position(int(atoms) - 1, value)
                 else:
-                    yield frozen_coordinate(atoms.split(), 1, parse_number(value))
+                    yield Constraint.on_coordinate(atoms.split(), 1, parse_number(value))
         elif name not in ("false", "off", "no", "0"):
             yield Constraint("Psi4's option " + re.split(r"\W", match[0])[0])
 
@@ -229,20 +208,21 @@ def read_psi4(lines: list[Line]) -> list[Frame]:
     settings: list[str] = []
     unknown: list[str] = []
     in_block = False  # a loop or a condition, where a statement may run many times or never
-    for statement in _statements(uncommented(lines, "#")):
+    lines = uncommented(lines, "#")
+    for statement in _statements(lines):
         number, first = statement[0]
         text = " ".join(row.strip() for _, row in statement)
         in_block = text.endswith(":") or (in_block and first[0].isspace())
         changed = re.search(
             r"\b(\w+)\.(\w+\s*[-+*/]?=(?!=)|(set_\w+|scale|(de)?activate_\w+)\()", text
         )
-        if start := _START.match(first):
+        if start := SIGNATURE.match(first):
             active = named[start[1]] = _Molecule(_inside_braces(statement))
             molecules.append(active)
         elif re.match(r"set\b[^_(]", text, re.I):
             settings += _settings(statement)
         elif re.search(r"external_potential|\bQMMM|\bEXTERN\b|ExternalPotential", text):
-            raise LineError(number, unsupported("an external potential in Python code"))
+            raise LineError(number, statements.unsupported("an external potential in Python code"))
         elif changed and changed[1] in named:
             _change(named[changed[1]], statement[0], text, in_block)
         elif (chosen := re.fullmatch(r"activate\(\s*(\w+)\s*\)", text)) and chosen[1] in named:
@@ -258,10 +238,9 @@ def read_psi4(lines: list[Line]) -> list[Frame]:
     for molecule in molecules:
         molecule.record()
     frames = [frame for molecule in molecules for frame in molecule.frames]
-    constraints = list(_constraints("\n".join(x.lower() for _, x in uncommented(lines, "#"))))
+    constraints = list(_constraints("\n".join(text.lower() for _, text in lines)))
     for frame in frames:
         frame.constraints += constraints
         _SETTINGS.review(frame, settings)
-        if unknown:
-            frame.remarks.append(not_understood(unknown))
+        frame.report_unknown(unknown)
     return frames

@@ -7,10 +7,13 @@ known to leave the Hamiltonian alone pass in silence.
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 
-from nosd_torch.system.readers.atoms import Frame, Line, LineError, charge_and_spin
+from pyscf.data import elements
 
-BOHR = r"(bohrs?|au|a\.u\.)"
+from nosd_torch.system.readers.atoms import Frame, Line, LineError, PointCharge, Unit, element
+from nosd_torch.system.readers.text import parse_number, parse_numbers
+
 # Methods and basis sets, in lower case. The user chooses both anew, so they are passed over.
 LEVEL_OF_THEORY = (
     r"(ri-|df-|dlpno-|eom-?|sc-|fic-)?(r|u|ro)?"
@@ -28,8 +31,6 @@ SOLVENT = "a solvent model"
 RELATIVITY = "a relativistic Hamiltonian"
 CORE_POTENTIAL = "a core potential of its own"
 
-_MAX_QUOTED = 6
-
 
 def unsupported(what: str) -> str:
     """The refusal of something that is part of the system and cannot be put in the Hamiltonian."""
@@ -39,9 +40,13 @@ def unsupported(what: str) -> str:
     )
 
 
-def left_out(what: str) -> str:
-    """The remark on a part of the other program's model that the Hamiltonian will lack."""
-    return f"the file asks for {what}, which is left out of the Hamiltonian."
+def periodic(number: int) -> LineError:
+    """The error for a crystal."""
+    return LineError(
+        number,
+        "this describes a periodic crystal, not a molecule. To treat its atoms as a cluster, "
+        "remove the cell.",
+    )
 
 
 def later_job(number: int) -> str:
@@ -49,18 +54,6 @@ def later_job(number: int) -> str:
     return (
         f"the job from line {number} on lists no atoms, and is ignored with its keywords, charge "
         "and multiplicity."
-    )
-
-
-def not_understood(texts: Iterable[str]) -> str:
-    """The remark on keywords or lines that the reader does not know."""
-    quoted = [repr(text.strip()[:40]) for text in dict.fromkeys(texts)]
-    listed = ", ".join(quoted[:_MAX_QUOTED])
-    if len(quoted) > _MAX_QUOTED:
-        listed += f" and {len(quoted) - _MAX_QUOTED} more"
-    return (
-        f"the reader does not understand {listed}, and ignores it. Check that it changes neither "
-        "the geometry nor the Hamiltonian."
     )
 
 
@@ -85,11 +78,10 @@ class Vocabulary:
             if meaning := _meaning(self.refused, keyword):
                 frame.refusal = unsupported(f"{meaning} ({keyword[:40]})")
             elif meaning := _meaning(self.reported, keyword):
-                frame.remarks.append(left_out(f"{meaning} ({keyword[:40]})"))
+                frame.report_left_out(f"{meaning} ({keyword[:40]})")
             elif not re.fullmatch(self.harmless, keyword, re.I):
                 unknown.append(keyword)
-        if unknown:
-            frame.remarks.append(not_understood(unknown))
+        frame.report_unknown(unknown)
 
 
 def _meaning(patterns: Mapping[str, str], keyword: str) -> str | None:
@@ -99,6 +91,59 @@ def _meaning(patterns: Mapping[str, str], keyword: str) -> str | None:
 def uncommented(lines: list[Line], mark: str) -> list[Line]:
     """The lines without the comments that `mark` starts. Blank lines are kept."""
     return [(n, text.partition(mark)[0]) for n, text in lines if not text.lstrip().startswith(mark)]
+
+
+def split_at(lines: Iterable[Line], separator: str) -> list[list[Line]]:
+    """The groups of lines between those that start with the pattern `separator`."""
+    groups = groupby(lines, lambda line: bool(re.match(separator, line[1])))
+    return [list(group) for is_separator, group in groups if not is_separator]
+
+
+def headed_groups(lines: list[Line], heading: str) -> list[tuple[Line, list[Line]]]:
+    """Each line that starts with the pattern, and the filled ones below it, in lower case."""
+    groups: list[tuple[Line, list[Line]]] = []
+    for number, text in lines:
+        line = (number, text.strip().lower())
+        if re.match(heading, line[1]):
+            groups.append((line, []))
+        elif groups and line[1]:
+            groups[-1][1].append(line)
+    return groups
+
+
+def unit_named(word: str) -> Unit | None:
+    """The unit of length that a word names, if any."""
+    if re.fullmatch(r"bohrs?|au|a\.u\.", word, re.I):
+        return "bohr"
+    return "angstrom" if word.lower().startswith("ang") else None
+
+
+def point_charge_from(words: list[str], scale: float = 1.0) -> PointCharge | None:
+    """A point charge, if the words are "charge x y z". The position is multiplied by `scale`."""
+    if len(numbers := parse_numbers(words)) != 4:
+        return None
+    charge, x, y, z = numbers
+    return charge, (scale * x, scale * y, scale * z)
+
+
+def check_nuclear_charge(number: int, label: str, value: str, statement: str) -> None:
+    """Refuse a `statement` on line `number` whose `value` is not the atom's own nuclear charge."""
+    if parse_number(value) != elements.charge(element(label) or "X"):
+        raise LineError(number, unsupported(f"{NUCLEAR_CHARGE} ({statement})"))
+
+
+def charge_and_spin(text: str, fragments: bool = False) -> tuple[int, int] | None:
+    """The charge and n_up - n_down, if the line holds a charge and a multiplicity.
+
+    Spaces, commas or slashes may separate them. With `fragments`, the charges and multiplicities
+    of fragments may follow, as in Gaussian.
+    """
+    text = re.sub(r"[\s,/]+", " ", re.split("[#!]", text)[0]).strip()
+    pattern = r"([+-]?\d{1,2})(?:\.0*)? \+?0?([1-9]\d?)(?:\.0*)?"
+    if fragments:
+        pattern += r"(?:(?: [+-]?\d -?[1-9]\d?)+)?"
+    match = re.fullmatch(pattern, text, re.A)
+    return (int(match[1]), int(match[2]) - 1) if match else None
 
 
 def stated_electrons(line: Line) -> tuple[int, int]:

@@ -2,21 +2,23 @@
 
 import re
 from collections import Counter
-from itertools import groupby, takewhile
+from itertools import takewhile
 
 from pyscf.data import elements
 
 from nosd_torch.system.readers.atoms import Frame, Line, LineError, element
-from nosd_torch.system.readers.formats.statements import not_understood
+from nosd_torch.system.readers.formats.statements import split_at
 from nosd_torch.system.readers.text import parse_number
 
 _VALENCE = {"B": 3, "C": 4, "N": 3, "O": 2, "F": 1, "Si": 4, "P": 3, "S": 2, "Cl": 1}
-_SDF_COUNTS = re.compile(r"[ \d]{6}[ \d]*V[23]000\s*", re.I | re.A)
-_PDB_ATOM = re.compile(r"(ATOM  |HETATM)[ \d]{5}", re.A)
+SDF_SIGNATURE = re.compile(r"[ \d]{6}[ \d]*V[23]000\s*$", re.I | re.A)  # the line of counts
+PDB_SIGNATURE = re.compile(r"(ATOM  |HETATM)[ \d]{5}", re.A)
+_PDB_ELECTRONS = re.compile(r"(REMARK|TITLE|COMPND).*\b(charge|mult\w*|spin)[\s=:]+[+-]?\d", re.I)
 _SDF_PROPERTY = re.compile(r"M  (?!CHG|RAD|ISO|END)|A  ")  # those that are not understood
 _DOUBLET_CODE = 4  # in the atom table, where the other codes stand for the charge 4 - code
 _AROMATIC_BOND = 4
 _NO_CELL = ["1.000", "1.000", "1.000"]  # the lengths in a CRYST1 record that is a placeholder
+_HAS_CELL = "its periodic cell is ignored, and the atoms are treated as a molecule."
 _NO_HYDROGEN = "hydrogen atoms seem to be left out. Only the atoms that are listed are used."
 
 
@@ -24,11 +26,6 @@ def _integers(line: Line, words: list[str]) -> list[int]:
     if not all(re.fullmatch(r"\s*[+-]?\d{1,6}\s*", word, re.A) for word in words):
         raise LineError(line[0], f"expected whole numbers in {line[1].strip()[:80]!r}.")
     return [int(word) for word in words]
-
-
-def is_sdf(lines: list[Line]) -> bool:
-    """Whether there is a line of counts that ends in the version."""
-    return any(_SDF_COUNTS.fullmatch(text) for _, text in lines[:5])
 
 
 def _sdf_marks(lines: list[Line], key: str) -> dict[int, int]:
@@ -59,7 +56,7 @@ def _use_data_items(frame: Frame, lines: list[Line]) -> None:
 
 
 def _sdf_record(lines: list[Line]) -> Frame:
-    at = next((k for k, (_, text) in enumerate(lines) if _SDF_COUNTS.fullmatch(text)), 0)
+    at = next((k for k, (_, text) in enumerate(lines) if SDF_SIGNATURE.match(text)), 0)
     number, counts = lines[at]
     if "V2000" not in counts.upper() or not any(x.split() == ["M", "END"] for _, x in lines):
         raise LineError(number, "this is no whole V2000 record. Save the molecule as V2000 or XYZ.")
@@ -98,21 +95,15 @@ def _sdf_record(lines: list[Line]) -> Frame:
     if bare:
         frame.remarks.append(_NO_HYDROGEN)
     properties = takewhile(lambda line: line[1].split() != ["M", "END"], lines[at + 1 :])
-    if unknown := [text for _, text in properties if _SDF_PROPERTY.match(text)]:
-        frame.remarks.append(not_understood(unknown))
+    frame.report_unknown(text for _, text in properties if _SDF_PROPERTY.match(text))
     _use_data_items(frame, lines[at + 1 :])
     return frame
 
 
 def read_sdf(lines: list[Line]) -> list[Frame]:
     """One frame for each record, with its formal charges and radicals."""
-    records = [list(x) for ends, x in groupby(lines, lambda x: x[1].strip() == "$$$$") if not ends]
+    records = split_at(lines, r"\s*\${4}\s*$")
     return [_sdf_record(x) for x in records if any(text.strip() for _, text in x)]
-
-
-def is_pdb(lines: list[Line]) -> bool:
-    """Whether there are ATOM or HETATM records."""
-    return any(_PDB_ATOM.match(text) for _, text in lines)
 
 
 def _pdb_label(line: Line) -> str:
@@ -143,27 +134,19 @@ def _pdb_charge(line: Line) -> int:
     return -size if "-" in mark else size
 
 
-def _pdb_remarks(lines: list[Line]) -> list[str]:
-    """The remarks on what the file states for all its models."""
-    remarks = []
-    if any(x.startswith("CRYST1") and x.split()[1:4] != _NO_CELL for _, x in lines):
-        remarks.append("its periodic cell is ignored, and the atoms are treated as a molecule.")
-    electrons = re.compile(r"(REMARK|TITLE|COMPND).*\b(charge|mult\w*|spin)[\s=:]+[+-]?\d", re.I)
-    if stated := [text for _, text in lines if electrons.match(text)]:
-        remarks.append(not_understood(stated))
-    return remarks
-
-
 def read_pdb(lines: list[Line]) -> list[Frame]:
     """One frame for each model, with its formal charges."""
     frames = []
-    remarks = _pdb_remarks(lines)
-    for _, group in groupby(lines, lambda line: line[1].startswith("END")):
+    has_cell = any(x.startswith("CRYST1") and x.split()[1:4] != _NO_CELL for _, x in lines)
+    on_electrons = [text for _, text in lines if _PDB_ELECTRONS.match(text)]
+    for group in split_at(lines, "END"):
         records = [line for line in group if line[1].startswith(("ATOM ", "HETATM"))]
         if not records:
             continue
-        charge = sum(_pdb_charge(line) for line in records)
-        frame = Frame([], "angstrom", charge or None, remarks=list(remarks))
+        frame = Frame(unit="angstrom", charge=sum(map(_pdb_charge, records)) or None)
+        if has_cell:
+            frame.remarks.append(_HAS_CELL)
+        frame.report_unknown(on_electrons)
         for x in records:
             frame.add_atom(x, _pdb_label(x), [x[1][k : k + 8].strip() for k in (30, 38, 46)])
         symbols = {symbol for symbol, _ in frame.atoms}

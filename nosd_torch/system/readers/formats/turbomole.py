@@ -2,11 +2,12 @@
 
 import re
 
-from nosd_torch.system.readers.atoms import Frame, Line, LineError, periodic
-from nosd_torch.system.readers.constraints import SCAN, Constraint, frozen_position
+from nosd_torch.system.readers.atoms import Frame, Line, LineError
+from nosd_torch.system.readers.constraints import SCAN, Constraint
 from nosd_torch.system.readers.formats import statements
 from nosd_torch.system.readers.formats.statements import Vocabulary, uncommented, unsupported
 
+SIGNATURE = re.compile(r"\s*\$coord", re.I)
 _GROUPS = Vocabulary(
     refused={
         r"\$point_charges": "point charges in Turbomole's format",
@@ -27,23 +28,6 @@ _GROUPS = Vocabulary(
     ),
 )
 _OCCUPATIONS = ("$closed", "$alpha", "$beta", "$open", "$charge")
-
-
-def is_turbomole(lines: list[Line]) -> bool:
-    """Whether there is a $coord group."""
-    return any(text.lstrip().lower().startswith("$coord") for _, text in lines)
-
-
-def _groups(lines: list[Line]) -> list[tuple[Line, list[Line]]]:
-    """The heading and the further lines of each group, in lower case."""
-    groups: list[tuple[Line, list[Line]]] = []
-    for number, text in uncommented(lines, "#"):
-        line = (number, text.strip().lower())
-        if line[1].startswith("$"):
-            groups.append((line, []))
-        elif groups and line[1]:
-            groups[-1][1].append(line)
-    return groups
 
 
 def _whole_number(headings: list[Line], key: str) -> int | None:
@@ -76,7 +60,7 @@ def _use_group(frame: Frame, name: str, body: list[Line]) -> None:
             for atom in _listed(listed) or [-1]:
                 frame.set_mass(number, atom, word)
         elif name == "$fix" and text.startswith("atoms"):
-            frame.constraints += map(frozen_position, _listed(text))
+            frame.constraints += map(Constraint.on_position, _listed(text))
         elif name == "$scan":
             frame.constraints.append(SCAN)
         elif name in ("$fix", "$constrain") or (
@@ -87,11 +71,11 @@ def _use_group(frame: Frame, name: str, body: list[Line]) -> None:
 
 def read_turbomole(lines: list[Line]) -> list[Frame]:
     """The $coord group, with the charge and the unpaired electrons that xtb keeps beside it."""
-    groups = _groups(lines)
+    groups = statements.headed_groups(uncommented(lines, "#"), r"\$")
     headings = [heading for heading, _ in groups]
     for (number, text), body in groups:
         if re.match(r"\$periodic\s+[1-3]|\$coord\s+frac", text):
-            raise periodic(number)
+            raise statements.periodic(number)
         if text.startswith("$atoms") and any(re.search(r"charge\s*=", x) for _, x in body):
             raise LineError(number, unsupported(f"{statements.NUCLEAR_CHARGE} (in $atoms)"))
     (number, text), body = next(group for group in groups if group[0][1].startswith("$coord"))
@@ -110,10 +94,10 @@ def read_turbomole(lines: list[Line]) -> list[Frame]:
         words = line[1].split()
         frame.add_atom(line, "".join(words[3:4]), words[:3])
         if flag := re.fullmatch("f?([xyz]+)|f", "".join(words[4:])):
-            frame.constraints.append(frozen_position(atom, flag[1] or "xyz"))
-    for (_, heading), group in groups:
-        _use_group(frame, heading.split()[0], group)
+            frame.constraints.append(Constraint.on_position(atom, flag[1] or "xyz"))
     names = [heading.split()[0] for _, heading in headings]
+    for name, (_, group) in zip(names, groups, strict=True):
+        _use_group(frame, name, group)
     _GROUPS.review(frame, names)
     if any(name in _OCCUPATIONS for name in names):
         reason = "its occupied shells imply a charge and a spin, and are not read"

@@ -6,19 +6,9 @@ from itertools import islice, takewhile
 from pyscf.data import elements
 
 from nosd_torch.limits import MAX_ATOMS
-from nosd_torch.system.readers.atoms import (
-    Frame,
-    Line,
-    LineError,
-    atom_from,
-    charge_and_spin,
-    element,
-    fields,
-    no_atom,
-    periodic,
-)
-from nosd_torch.system.readers.constraints import frozen_position
-from nosd_torch.system.readers.formats.statements import not_understood, unsupported
+from nosd_torch.system.readers.atoms import Frame, Line, LineError, atom_from, element, no_atom
+from nosd_torch.system.readers.constraints import Constraint
+from nosd_torch.system.readers.formats.statements import charge_and_spin, periodic, unsupported
 from nosd_torch.system.readers.text import parse_number
 
 _COUNT = re.compile(r'[\s"]*\+?(\d{1,12})(?:\s+atoms?)?[\s,;"]*', re.I | re.A)
@@ -31,15 +21,27 @@ _HARMLESS_COLUMN = re.compile(
 _WHOLE = 0.05  # how near to a whole number a sum of partial charges must be to count as one
 
 
+def _fields(line: str) -> list[str]:
+    """The fields of a line, or none if they are ambiguous.
+
+    A comma is a decimal mark only where spaces, tabs or semicolons separate the fields.
+    """
+    line = re.split("[#!]", line)[0].replace('"', " ")
+    words = line.replace(";", " ").split()
+    decimal = all(re.fullmatch(r"[^,]*|[^,.]*\d,\d[^,.]*", word) for word in words)
+    if len(words) >= 4 and decimal:
+        return [word.replace(",", ".") for word in words]
+    words = line.replace(";", " ").replace(",", " ").split()
+    # "O,0,5,1,2,0,3" could be three numbers with decimal commas.
+    return [] if len(words) > 4 and "," in line and "." not in line else words
+
+
 def _atom_at(words: list[str], column: int) -> bool:
-    return (
-        len(words) > column + 3
-        and atom_from(words[column], words[column + 1 : column + 4]) is not None
-    )
+    return len(words) > column and bool(atom_from(words[column], words[column + 1 : column + 4]))
 
 
 def _is_atom(text: str) -> bool:
-    words = fields(text)
+    words = _fields(text)
     return _atom_at(words, 0) or (_atom_at(words, 1) and words[0].isdecimal())
 
 
@@ -121,7 +123,7 @@ def _column(rows: list[list[str]], column: int) -> list[float]:
 
 def _use_declared(frame: Frame, body: list[Line], declared: dict[str, slice]) -> None:
     """Use, ask about or report the further columns of extended XYZ."""
-    rows = [fields(text) for _, text in body]
+    rows = [_fields(text) for _, text in body]
     unknown = []
     for name, columns in declared.items():
         values = _column(rows, columns.start)
@@ -132,26 +134,23 @@ def _use_declared(frame: Frame, body: list[Line], declared: dict[str, slice]) ->
             moves = [_column(rows, k) for k in range(columns.start, columns.stop)] * 3
             for atom in range(len(rows)):
                 if axes := "".join(x for x, y in zip("xyz", moves, strict=False) if not y[atom]):
-                    frame.constraints.append(frozen_position(atom, axes))
-        elif "charge" in name:
+                    frame.constraints.append(Constraint.on_position(atom, axes))
+        elif "charge" in name or "magmom" in name:
             if round(sum(values)):
-                frame.doubts["charge"] = f"its column {name} adds up to {sum(values):.2f}"
-        elif "magmom" in name:
-            if round(sum(values)):
-                frame.doubts["spin"] = f"its column {name} adds up to {sum(values):.2f}"
+                reason = f"its column {name} adds up to {sum(values):.2f}"
+                frame.doubts["charge" if "charge" in name else "spin"] = reason
         elif "ghost" in name:
             if any(values):
                 frame.refusal = unsupported(f"ghost atoms in a column ({name}), not as 'ghost-H'")
         elif not _HARMLESS_COLUMN.fullmatch(name):
             unknown.append(f"the column {name}")
-    if unknown:
-        frame.remarks.append(not_understood(unknown))
+    frame.report_unknown(unknown)
 
 
 def _review_undeclared(frame: Frame, extras: list[list[str]]) -> None:
     """Report words behind the coordinates, and a column that looks like the charges of an ion."""
     if words := [word for row in extras for word in row if parse_number(word) is None]:
-        frame.remarks.append(not_understood(words))
+        frame.report_unknown(words)
     elif all(len(row) == 1 for row in extras):
         values = _column(extras, 0)
         total = sum(values)
@@ -165,7 +164,7 @@ def _review_undeclared(frame: Frame, extras: list[list[str]]) -> None:
 
 def _frame(comment: str, body: list[Line]) -> Frame:
     frame = Frame(comment=comment)
-    rows = [fields(text) for _, text in body]
+    rows = [_fields(text) for _, text in body]
     if declared := _declared_columns(comment):
         species = declared.get("species", declared.get("z", slice(0, 1))).start
         position = declared.get("pos", slice(1, 4)).start
@@ -233,7 +232,7 @@ def _counted_frame(lines: list[Line], at: int, count: int) -> tuple[Frame, int]:
             "or restore the missing lines.",
         )
     for number, text in trailer:
-        if _atom_at(fields(text), 0):
+        if _atom_at(_fields(text), 0):
             raise LineError(
                 number, f"more atoms follow than the count of {count} declares. Correct the count."
             )
@@ -248,11 +247,9 @@ def read_xyz(lines: list[Line]) -> list[Frame]:
     lines = lines[len(preamble) :]
     frames = []
     if lines and _count(lines[0][1]) is None:
-        if stated := charge_and_spin(lines[0][1]):
-            frames.append(_frame("", lines[1:]))
-            frames[0].charge, frames[0].spin = stated
-        else:
-            frames.append(_frame("", lines))
+        stated = charge_and_spin(lines[0][1])
+        frames.append(_frame("", lines[1:] if stated else lines))
+        frames[0].charge, frames[0].spin = stated or (None, None)
     at = 0
     while at < len(lines) and (count := _count(lines[at][1])) is not None:
         frame, at = _counted_frame(lines, at, count)

@@ -6,14 +6,12 @@ from collections.abc import Collection, Mapping
 from itertools import islice
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nosd_torch.limits import MAX_ATOMS
 from nosd_torch.system.readers.atoms import Frame, Line, LineError, element, no_atom
-from nosd_torch.system.readers.constraints import KINDS, Constraint, frozen_position
+from nosd_torch.system.readers.constraints import KINDS, Constraint
 from nosd_torch.system.readers.text import parse_number
-
-Point = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _DUMMY = re.compile(r"(xx?|da)\d*|-1|0", re.I)
 _NAME = re.compile(r"[a-z_]\w*", re.I)
@@ -31,20 +29,15 @@ def is_zmatrix(lines: list[Line]) -> bool:
     rows = list(islice(filter(None, (_words(text) for _, text in lines)), 2))
     if not rows or len(rows[0]) != 1 or not (element(rows[0][0]) or _DUMMY.fullmatch(rows[0][0])):
         return False
-    if len(rows) == 1:
-        return not rows[0][0].isdecimal()
-    return (
-        len(rows[1]) == 3
-        and rows[1][1].lower() in ("1", rows[0][0].lower())
-        and not rows[0][0].isdecimal()
-    )
+    is_bonded = all(len(x) == 3 and x[1].lower() in ("1", rows[0][0].lower()) for x in rows[1:])
+    return is_bonded and not rows[0][0].isdecimal()
 
 
-def _direction(vector: Point) -> Point:
+def _direction(vector: Array) -> Array:
     return vector / np.linalg.norm(vector)
 
 
-def _placed(line: Line, anchors: list[Point], values: list[float]) -> Point:
+def _placed(line: Line, anchors: list[Array], values: list[float]) -> Array:
     """The point at a distance from the first anchor, an angle to the second, and a dihedral."""
     if not anchors:
         return np.zeros(3)
@@ -103,7 +96,7 @@ def _frozen(rows: list[int], is_real: list[bool], axis: str = "") -> Constraint:
     if not all(is_real[row] for row in rows):
         return Constraint("a frozen coordinate of a dummy atom")
     atoms = tuple(sum(is_real[:row]) for row in rows)
-    return frozen_position(atoms[0], axis) if axis else Constraint(KINDS[len(atoms)], atoms)
+    return Constraint.on_position(atoms[0], axis) if axis else Constraint(KINDS[len(atoms)], atoms)
 
 
 def read_block(
@@ -142,7 +135,7 @@ def read_block(
         return "$" in word or _name(word) in constants
 
     labels: list[str] = []
-    points: list[Point] = []
+    points: list[Array] = []
     is_real = [element(words[0]) is not None for _, words in rows]
     frame.has_dummies = not all(is_real)
     for row, (line, (label, *rest)) in enumerate(rows):
