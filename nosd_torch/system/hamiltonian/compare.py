@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from nosd_torch.errors import InputError
@@ -12,12 +11,13 @@ from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.symmetry import violation
 from nosd_torch.system.orbitals.request import Active, Carried
 from nosd_torch.system.orbitals.selection import overlap_power
+from nosd_torch.system.types import Array
 
 _SAME_INTEGRALS = 1e-8  # hartree
 _SAME_WITH_FROZEN_CORE = 1e-5  # a frozen core is only as reproducible as the SCF that made it
 
 
-def over_lowdin_orbitals(molecule: Molecule, orbitals: NDArray[np.float64]) -> NDArray[np.float64]:
+def over_lowdin_orbitals(molecule: Molecule, orbitals: Array) -> Array:
     """Orbitals (AOs, n) over Löwdin's orthogonal atomic orbitals, which move with their atoms."""
     return overlap_power(molecule.build().intor_symmetric("int1e_ovlp"), 0.5) @ orbitals
 
@@ -39,13 +39,10 @@ def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
             f"A state of {old} does not fit {new}. Use the same basis, charge, spin and frozen "
             "core."
         )
-    if (
-        old.molecule is None
-        or new.molecule is None
-        or old.molecule.mo_coeff.shape != new.molecule.mo_coeff.shape
-    ):
+    first, second = old.molecule, new.molecule
+    if first is None or second is None or first.mo_coeff.shape != second.mo_coeff.shape:
         return eye(new.n_orbitals, new.integrals.one_body[0])
-    before, after = (over_lowdin_orbitals(x, x.mo_coeff) for x in (old.molecule, new.molecule))
+    before, after = (over_lowdin_orbitals(x, x.mo_coeff) for x in (first, second))
     left, _, right = np.linalg.svd(after.T @ before)
     return torch.from_numpy(left @ right)
 

@@ -44,16 +44,11 @@ def read_arrays(
 ) -> Contents:
     """Check the arrays. If `start` has the right size, it is the reference, and none is sought."""
     h = _real_array(one_body, "one-body integrals")
-    if (
-        h.ndim not in (2, 3)
-        or h.shape[:-2] not in ((), (2,))
-        or h.shape[-1] != h.shape[-2]
-        or not h.size
-    ):
+    size = h.shape[-1] if h.ndim else 0
+    if not size or h.shape not in ((size, size), (2, size, size)):
         raise InputError(f"One-body integrals must have shape (m, m) or (2, m, m), not {h.shape}.")
     if np.abs(h - h.swapaxes(-1, -2)).max() > MAX_ASYMMETRY or not math.isfinite(core):
         raise InputError("One-body integrals must be symmetric, and the core energy finite.")
-    size = h.shape[-1]
     require_memory_for(size)
     # For three orbitals, a four-index array is a sequence of three items too.
     three_arrays = (

@@ -13,28 +13,12 @@ from nosd_torch.errors import InputError, option, warn
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.limits import require_memory_for
+from nosd_torch.system.hamiltonian import pyscf_audit as audit
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.contents import Contents, with_stated_irrep
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.orbital_space import OrbitalSpace, orthogonal_complement
 from nosd_torch.system.hamiltonian.point_group import molecular_symmetries
-from nosd_torch.system.hamiltonian.pyscf_audit import (
-    AGREEMENT,
-    LEFT_OUT,
-    check_kind,
-    check_solved,
-    compare_energies,
-    electron_counts,
-    has_own_vectors,
-    is_model,
-    left_out,
-    mean_fields,
-    occupied_orbitals,
-    own_energy,
-    own_interaction,
-    point_charges,
-    warn_of_missing_cores,
-)
 from nosd_torch.system.hamiltonian.storage import store_two_body
 from nosd_torch.system.hamiltonian.symmetry import labelled_symmetries
 from nosd_torch.system.hamiltonian.transforms import check_frozen
@@ -75,7 +59,7 @@ def _molecule(
     mf: Any, counts: Sequence[int], orbitals: OrbitalSpace, fitting: Any = None
 ) -> Molecule:
     """The molecule with these active electrons. `fitting` is PySCF's density fitting, if used."""
-    warn_of_missing_cores(mf)
+    audit.warn_of_missing_cores(mf)
     up, down = (n + orbitals.core.shape[1] for n in counts)
     mol = mf.mol.copy()
     mol.charge = int(mol.atom_charges().sum()) - up - down
@@ -85,7 +69,7 @@ def _molecule(
         mol,
         orbitals,
         hcore,
-        point_charges(mf),
+        audit.point_charges(mf),
         auxiliary_basis=fitting and df.make_auxmol(mf.mol, fitting.auxbasis)._basis,
         x2c=getattr(mf, "with_x2c", None) is not None,
     )
@@ -102,7 +86,7 @@ def _completed(
     mf: Any, integrals: Integrals, reference: Reference, orbitals: OrbitalSpace, fitting: Any = None
 ) -> Contents:
     """Add the symmetries and, unless the object is a model, the molecule."""
-    if is_model(mf):
+    if audit.is_model(mf):
         return Contents(integrals, reference, labelled_symmetries(integrals, []))
     molecule = _molecule(mf, reference.counts, orbitals, fitting)
     return _with_symmetries(mf.mol, integrals, reference, molecule)
@@ -120,14 +104,9 @@ def n_correlated_core(mol: Any, n_core: int, frozen: int | str) -> int:
     return n_core - int(frozen)
 
 
-def is_active_space(source: Any) -> bool:
-    """Whether the object is a CASCI or a CASSCF."""
-    return isinstance(source, mcscf.casci.CASBase)
-
-
-def read_active_space(mc: Any, frozen: int | str) -> Contents:
+def _of_active_space(mc: Any, frozen: int | str) -> Contents:
     """The Hamiltonian that a CASCI or CASSCF object would give to its own solver."""
-    check_kind(mc._scf)
+    audit.check_kind(mc._scf)
     if np.ndim(mc.mo_coeff) != 2:
         raise InputError(
             f"{type(mc).__name__} has no restricted orbitals. Run its mean field first; UCASCI "
@@ -135,9 +114,9 @@ def read_active_space(mc: Any, frozen: int | str) -> Contents:
         )
     n_correlated = n_correlated_core(mc.mol, int(mc.ncore), frozen)
     if getattr(mc, "with_solvent", None) or getattr(mc._scf, "with_solvent", None):
-        warn(LEFT_OUT["with_solvent"])
-    if LEFT_OUT["dispersion"] in left_out(mc._scf):
-        warn(LEFT_OUT["dispersion"])
+        warn(audit.LEFT_OUT["with_solvent"])
+    if audit.LEFT_OUT["dispersion"] in audit.left_out(mc._scf):
+        warn(audit.LEFT_OUT["dispersion"])
     overlap = mc._scf.get_ovlp()
     orbitals, virtual = np.split(np.asarray(mc.mo_coeff), [mc.ncore + mc.ncas], axis=1)
     orbitals = _orthonormal(orbitals, overlap)
@@ -151,10 +130,8 @@ def read_active_space(mc: Any, frozen: int | str) -> Contents:
     reference = find_reference(integrals, tuple(map(int, mc.nelecas)), restricted=True)
     integrals = replace(integrals, density=densities(reference.occupied))
     space = OrbitalSpace(core, active, external, n_correlated)
-    fitting = (
-        mc.with_df if isinstance(mc, mcscf.df._DFCAS) and not has_own_vectors(mc._scf) else None
-    )
-    contents = _completed(mc._scf, integrals, reference, space, fitting)
+    is_fitted = isinstance(mc, mcscf.df._DFCAS) and not audit.has_own_vectors(mc._scf)
+    contents = _completed(mc._scf, integrals, reference, space, mc.with_df if is_fitted else None)
     irrep = getattr(mc.fcisolver, "wfnsym", None)
     if isinstance(irrep, str):
         return with_stated_irrep(contents, irrep, f"wfnsym={irrep!r}")
@@ -181,49 +158,47 @@ def _with_fit_for_exchange(mf: Any) -> Any:
     return mf.copy().set(with_df=QuickFitting(mf.mol, auxiliary_basis(mf.mol, name)))
 
 
-def read_chosen_space(mf: Any, active: Active, frozen: int | str) -> Contents:
+def _of_chosen_space(mf: Any, active: Active, frozen: int | str) -> Contents:
     """The Hamiltonian of an active space among a mean field's orbitals, with its density fit."""
-    check_solved(mf)
-    if is_model(mf) or has_own_vectors(mf) or electron_counts(mf) != list(mf.mol.nelec):
+    is_by_hand = audit.is_model(mf) or audit.has_own_vectors(mf)
+    if is_by_hand or audit.electron_counts(mf) != list(mf.mol.nelec):
         raise InputError(
             f"{option('active')} needs a mean field with its molecule's own atoms, electrons and "
             "integrals. For a model, pass a CASCI object instead."
         )
-    for message in set(left_out(mf)) - {LEFT_OUT["with_df"]}:
+    for message in set(audit.left_out(mf)) - {audit.LEFT_OUT["with_df"]}:
         warn(message)
     mf = _with_fit_for_exchange(mf)
     overlap = mf.get_ovlp()
-    chosen = select(mf, read_request(active, mf.mol), point_charges(mf))
+    chosen = select(mf, read_request(active, mf.mol), audit.point_charges(mf))
     chosen = chosen._replace(orbitals=_orthonormal(chosen.orbitals, overlap))
     core, orbitals, external = chosen.blocks()
     n_correlated = n_correlated_core(mf.mol, chosen.n_core, frozen)
     space = OrbitalSpace(core, orbitals, external, n_correlated, chosen.origin)
     counts = tuple(n - chosen.n_core for n in mf.mol.nelec)
     molecule = _molecule(mf, counts, space, getattr(mf, "with_df", None))
-    if abs(molecule.nuclear_repulsion() - mf.energy_nuc()) > AGREEMENT:
+    if abs(molecule.nuclear_repulsion() - mf.energy_nuc()) > audit.AGREEMENT:
         raise InputError(
             "This mean field's energy of the nuclei has a term of its own, which "
             f"{option('active')} would lose. Pass a CASCI object instead."
         )
     integrals = BasisIntegrals.of(molecule, mf).of_active_space(core, orbitals)
-    reference = canonical(integrals, _projected(occupied_orbitals(mf)[1], space, overlap))
-    if abs(reference.energy - mf.e_tot) > AGREEMENT:  # the space does not hold the mean field
+    reference = canonical(integrals, _projected(audit.occupied_orbitals(mf)[1], space, overlap))
+    if abs(reference.energy - mf.e_tot) > audit.AGREEMENT:  # the space does not hold the mean field
         found = find_reference(integrals, counts, restricted=True)
         reference = min(reference, found, key=lambda x: x.energy)
     integrals = replace(integrals, density=densities(reference.occupied))
     return _with_symmetries(mf.mol, integrals, reference, molecule)
 
 
-def read_mean_field(mf: Any, frozen: int | str) -> Contents:
+def _of_mean_field(mf: Any, frozen: int | str) -> Contents:
     """The Hamiltonian with a mean field's own electrons, one-body and two-body integrals."""
-    check_solved(mf)
     overlap = mf.get_ovlp()
-    orbitals, filled, order = occupied_orbitals(mf)
+    orbitals, filled, order = audit.occupied_orbitals(mf)
     orbitals = _orthonormal(orbitals, overlap)
     counts = [u.shape[1] for u in filled]
-    n_core = check_frozen(
-        min(elements.chemcore(mf.mol), *counts) if frozen == "auto" else frozen, counts
-    )
+    wanted = min(elements.chemcore(mf.mol), *counts) if frozen == "auto" else frozen
+    n_core = check_frozen(wanted, counts)
     core, active = orbitals[:, order[:n_core]], orbitals[:, sorted(order[n_core:])]
     size = active.shape[1]
     require_memory_for(size)
@@ -233,21 +208,32 @@ def read_mean_field(mf: Any, frozen: int | str) -> Contents:
             "for a linearly dependent basis."
         )
 
-    eri = own_interaction(mf)
+    eri = audit.own_interaction(mf)
     constant = float(mf.energy_nuc())
     hcore = np.broadcast_to(mf.get_hcore(), (2, *overlap.shape))
     if n_core:
         density = np.array([core @ core.T] * 2)
-        field = mean_fields(mf, eri, density)
+        field = audit.mean_fields(mf, eri, density)
         constant += float((density * (hcore + field / 2)).sum())
         hcore = hcore + field
-    packed = ao2mo.restore(
-        4, ao2mo.full(mf.mol if eri is None else eri, active, max_memory=1000), size
-    )
+    source = mf.mol if eri is None else eri
+    packed = ao2mo.restore(4, ao2mo.full(source, active, max_memory=1000), size)
     one_body = tuple(torch.from_numpy(active.T @ (h + h.T) @ active / 2) for h in hcore)
     space = OrbitalSpace(core, active, external=active[:, :0])
     occupied = _projected(filled, space, overlap)
     integrals = Integrals(constant, one_body, store_two_body([packed], size), densities(occupied))
     del packed
-    compare_energies(mf, eri, own_energy(mf, eri, integrals, core, active))
+    audit.compare_energies(mf, eri, audit.own_energy(mf, eri, integrals, core, active))
     return _completed(mf, integrals, canonical(integrals, occupied), space)
+
+
+def read_pyscf(source: Any, frozen: int | str, active: Active | None) -> Contents:
+    """Read a mean field or an active space, with the arguments of `Hamiltonian.from_pyscf`."""
+    if isinstance(source, mcscf.casci.CASBase):
+        if active is not None:
+            raise InputError(f"This object has its own active space. Leave out {option('active')}.")
+        return _of_active_space(source, frozen)
+    audit.check_solved(source)
+    if active is None:
+        return _of_mean_field(source, frozen)
+    return _of_chosen_space(source, active, frozen)

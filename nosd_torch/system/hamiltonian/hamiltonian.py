@@ -116,19 +116,9 @@ class Hamiltonian:
             Hamiltonian(n_orbitals=2, n_electrons=(1, 1))
         """
         from nosd_torch.system.hamiltonian.from_geometry import named_files
-        from nosd_torch.system.hamiltonian.from_pyscf import (
-            is_active_space,
-            read_active_space,
-            read_chosen_space,
-            read_mean_field,
-        )
+        from nosd_torch.system.hamiltonian.from_pyscf import read_pyscf
 
-        if active is None:
-            read = read_active_space if is_active_space(mf) else read_mean_field
-            return cls(*read(mf, frozen))
-        if is_active_space(mf):
-            raise InputError(f"This object has its own active space. Leave out {option('active')}.")
-        return cls(*read_chosen_space(mf, active, frozen), named_files(active=active))
+        return cls(*read_pyscf(mf, frozen, active), named_files(active=active))
 
     @classmethod
     def from_xyz(

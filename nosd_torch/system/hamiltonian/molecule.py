@@ -26,28 +26,6 @@ def _numbers_only(value: Any) -> Any:
     return value
 
 
-def build_molecule(description: str) -> Any:
-    """The PySCF molecule that a `Molecule.description` stands for."""
-    from pyscf import gto
-
-    record = json.loads(description)
-    tables = {
-        key: {name: _numbers_only(list(rows)) for name, rows in record[key].items()}
-        for key in ("basis", "ecp", "pseudo")
-    }
-    mol = gto.M(
-        atom=[(str(name), _numbers_only(list(position))) for name, position in record["atoms"]],
-        unit="bohr",
-        cart=bool(record["cart"]),
-        charge=int(record["charge"]),
-        spin=int(record["spin"]),
-        verbose=0,
-        **tables,
-    )
-    mol.omega = float(record.get("omega", 0))
-    return mol
-
-
 @dataclass(frozen=True, eq=False)
 class Molecule:
     """The atoms, the basis and the orbitals that a Hamiltonian was built from.
@@ -151,4 +129,21 @@ class Molecule:
 
     def build(self) -> Any:
         """The PySCF molecule. It knows nothing of point charges or other terms in `hcore`."""
-        return build_molecule(self.description)
+        from pyscf import gto
+
+        record = json.loads(self.description)
+        tables = {
+            key: {name: _numbers_only(list(rows)) for name, rows in record[key].items()}
+            for key in ("basis", "ecp", "pseudo")
+        }
+        mol = gto.M(
+            atom=[(str(name), _numbers_only(list(x))) for name, x in record["atoms"]],
+            unit="bohr",
+            cart=bool(record["cart"]),
+            charge=int(record["charge"]),
+            spin=int(record["spin"]),
+            verbose=0,
+            **tables,
+        )
+        mol.omega = float(record.get("omega", 0))
+        return mol

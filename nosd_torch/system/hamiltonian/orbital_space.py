@@ -42,15 +42,10 @@ class OrbitalSpace:
 
 
 def orthogonal_complement(orbitals: Array, overlap: Array) -> Array:
-    """Orthonormal orbitals that span the rest of the basis, without its linear dependences.
+    """Orthonormal orbitals (AOs, k) that span the rest of the basis, beside `orbitals` (AOs, n).
 
-    Args:
-        orbitals: Orthonormal orbitals, (AOs, n).
-        overlap: The overlap matrix of the atomic orbitals, (AOs, AOs).
-
-    Returns:
-        Coefficients of shape (AOs, k). Directions that a mean field would drop as linearly
-        dependent are left out, so n + k may be less than the number of atomic orbitals.
+    `overlap` is that of the atomic orbitals. Directions that a mean field would drop as linearly
+    dependent are left out, so n + k may be less than the number of atomic orbitals.
     """
     projected = np.eye(len(overlap)) - orbitals @ orbitals.T @ overlap
     values, vectors = np.linalg.eigh(projected.T @ overlap @ projected)

@@ -111,13 +111,6 @@ def mean_fields(mf: Any, eri: Array | None, density: Array) -> Array:
     return np.asarray(coulomb.sum(0) - exchange)
 
 
-def _bare_energy(mf: Any, eri: Array | None, density: Array) -> float:
-    """The Hartree-Fock energy of densities (2, AOs, AOs), with no further term."""
-    return float(
-        mf.energy_nuc() + (density * (mf.get_hcore() + mean_fields(mf, eri, density) / 2)).sum()
-    )
-
-
 def left_out(mf: Any) -> list[str]:
     """A sentence for each term of the object that the Hamiltonian does not have."""
     has = {
@@ -137,7 +130,8 @@ def own_energy(
     density = density if density.ndim == 3 else np.array([density / 2] * 2)
     inside = active.T @ overlap @ density @ overlap @ active
     if np.abs(core @ core.T + active @ inside @ active.T - density).max() > _SAME_DENSITY:
-        return _bare_energy(mf, eri, density)
+        field = mean_fields(mf, eri, density)
+        return float(mf.energy_nuc() + (density * (mf.get_hcore() + field / 2)).sum())
     return integrals.mean_field(tuple(torch.from_numpy(inside)))[0]
 
 
@@ -150,9 +144,8 @@ def compare_energies(mf: Any, eri: Array | None, ours: float) -> None:
         if not causes and not mf.get_jk.__module__.startswith("pyscf"):
             density = np.broadcast_to(mf.make_rdm1(), (2, *mf.get_ovlp().shape)).copy()
             coulomb, exchange = mf.get_jk(mf.mol, density)
-            theirs += (
-                density * (coulomb.sum(0) - exchange - mean_fields(mf, eri, density))
-            ).sum() / 2
+            excess = coulomb.sum(0) - exchange - mean_fields(mf, eri, density)
+            theirs += (density * excess).sum() / 2
         electronic = theirs
     else:
         theirs = mf.e_tot or mf.energy_tot()
@@ -178,15 +171,14 @@ def warn_of_missing_cores(mf: Any) -> None:
     """Tell the user of a valence basis that stands on an atom with all its electrons."""
     mol = mf.mol
     for label, atom in {mol.atom_symbol(atom): atom for atom in range(mol.natm)}.items():
-        number = elements.charge(label)
         names = {label, mol.atom_pure_symbol(atom)}
-        if mol.atom_charge(atom) != number or names & {*mol._ecp, *mol._pseudo}:
+        if mol.atom_charge(atom) != elements.charge(label) or names & {*mol._ecp, *mol._pseudo}:
             continue
         shells = [
-            [mol.bas_angular(k), *np.column_stack([mol.bas_exp(k), mol.bas_ctr_coeff(k)])]
+            [int(mol.bas_angular(k)), *np.c_[mol.bas_exp(k), mol.bas_ctr_coeff(k)].tolist()]
             for k in mol.atom_shell_ids(atom)
         ]
-        defect = core_defect(shells, number)
+        defect = core_defect(shells, elements.charge(label))
         if defect is None or (defect.seems_relativistic and getattr(mf, "with_x2c", None)):
             continue
         advice = (

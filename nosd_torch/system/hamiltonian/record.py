@@ -3,51 +3,46 @@
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nosd_torch.kernels.integrals import Dense, Factored, Integrals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.system.hamiltonian.molecule import Molecule, build_molecule
+from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.orbital_space import OrbitalSpace, orthogonal_complement
 from nosd_torch.system.hamiltonian.storage import pair_numbers
 from nosd_torch.system.hamiltonian.symmetry import Operation, Symmetries
 from nosd_torch.system.meanfield.reference import Reference
 
-_ORBITAL_KEYS = {"core": "core_coeff", "active": "mo_coeff", "external": "external_coeff"}
-_ADDED_IN_FORMAT_4 = ("n_correlated_core", "origin")
-
 
 def _molecule_record(molecule: Molecule) -> dict[str, Any]:
-    arrays = {key: getattr(molecule.orbitals, block) for block, key in _ORBITAL_KEYS.items()}
+    space = molecule.orbitals
+    arrays = {"core_coeff": space.core, "mo_coeff": space.active, "external_coeff": space.external}
     arrays |= {"hcore": molecule.hcore, "point_charges": molecule.point_charges}
     tensors = {key: torch.from_numpy(array) for key, array in arrays.items()}
-    facts = {name: getattr(molecule.orbitals, name) for name in _ADDED_IN_FORMAT_4}
+    facts = {"n_correlated_core": space.n_correlated_core, "origin": space.origin}
     return {"description": molecule.description, **tensors, **facts}
 
 
-def _migrated_to_format_3(stored: dict[str, Any]) -> dict[str, Any]:
-    """A molecule of format 1 or 2, which kept no external orbitals, with those rebuilt.
-
-    They span the same space as the original ones, but they are not canonical. Those formats kept
-    no list of point charges either; their effect is in the integrals and in `hcore`.
-    """
-    overlap = build_molecule(stored["description"]).intor_symmetric("int1e_ovlp")
-    known = torch.cat([stored["core_coeff"], stored["mo_coeff"]], dim=1).numpy()
-    external = torch.from_numpy(orthogonal_complement(known, overlap))
-    return stored | {"external_coeff": external, "point_charges": external.new_zeros(0, 4)}
-
-
 def _stored_molecule(stored: dict[str, Any]) -> Molecule:
-    if "external_coeff" not in stored:
-        stored = _migrated_to_format_3(stored)
-    blocks = {block: stored[key].numpy() for block, key in _ORBITAL_KEYS.items()}
-    orbitals = OrbitalSpace(**blocks, **{x: stored[x] for x in _ADDED_IN_FORMAT_4 if x in stored})
-    if "n_correlated_core" not in stored and orbitals.external.size:  # from a CASCI object
-        orbitals = replace(orbitals, n_correlated_core=orbitals.core.shape[1])
-    return Molecule(
-        stored["description"], orbitals, stored["hcore"].numpy(), stored["point_charges"].numpy()
-    )
+    """The molecule of any format.
+
+    Formats 1 and 2 kept no external orbitals. The rebuilt ones span the same space, but are not
+    canonical. Nor did they list point charges, whose effect is in the integrals and in `hcore`.
+    """
+    core, active, hcore = (stored[key].numpy() for key in ("core_coeff", "mo_coeff", "hcore"))
+    charges = stored["point_charges"].numpy() if "point_charges" in stored else np.zeros((0, 4))
+    space = OrbitalSpace(core, active, active[:, :0], origin=stored.get("origin", ""))
+    molecule = Molecule(stored["description"], space, hcore, charges)
+    if "external_coeff" in stored:
+        external = stored["external_coeff"].numpy()
+    else:
+        overlap = molecule.build().intor_symmetric("int1e_ovlp")
+        external = orthogonal_complement(np.hstack([core, active]), overlap)
+    # Before format 4, only a CASCI object had external orbitals, and its whole core is correlated.
+    count = stored.get("n_correlated_core", core.shape[1] if external.size else 0)
+    return replace(molecule, orbitals=replace(space, external=external, n_correlated_core=count))
 
 
 def to_record(ham: Hamiltonian) -> dict[str, Any]:

@@ -6,13 +6,8 @@ from nosd_torch.errors import InputError, option
 def split_electrons(total: int, spin: int | None, n_orbitals: int | None = None) -> tuple[int, int]:
     """The numbers of up and down electrons, or an `InputError` if there are none that fit.
 
-    Args:
-        total: The number of electrons.
-        spin: n_up - n_down. None means 0, so an odd number of electrons must state its spin.
-        n_orbitals: If given, the electrons of each spin must fit in this many orbitals.
-
-    Returns:
-        The pair (n_up, n_down).
+    `spin` is n_up - n_down. None means 0, so an odd `total` must state its spin. If `n_orbitals` is
+    given, the electrons of each spin must fit in that many orbitals.
     """
     if total < 1:
         raise InputError(

@@ -60,16 +60,11 @@ def _sites(mol: Any, point_charges: Array) -> tuple[list[Any], dict[str, Any]]:
 
 
 def find_point_group(mol: Any, tolerance: float, point_charges: Array | None = None) -> PointGroup:
-    """The point group of a molecule, in any orientation.
+    """The point group of a PySCF molecule in any orientation, or C1 where PySCF cannot decide.
 
-    Args:
-        mol: A PySCF molecule.
-        tolerance: How far an atom may lie from its image, in bohr.
-        point_charges: Rows of a charge and its position in bohr, (n, 4). Very many are left out of
-            the search, so a caller with charges must check each operation on the integrals.
-
-    Returns:
-        The group, or C1 where PySCF cannot decide.
+    An atom may lie `tolerance` bohr from its image. `point_charges` (n, 4) has rows of a charge and
+    its position in bohr. Very many are left out of the search, so a caller with charges must check
+    each operation on the integrals.
     """
     sites, basis = _sites(mol, np.zeros((0, 4)) if point_charges is None else point_charges)
     saved_tolerance = symm.geom.TOLERANCE
@@ -85,13 +80,9 @@ def find_point_group(mol: Any, tolerance: float, point_charges: Array | None = N
 
 
 def build_molecule(geometry: Geometry, basis: str, ecp: str | None, *, x2c: bool = False) -> Any:
-    """The PySCF molecule. With `x2c`, a basis that is contracted for relativity is admitted.
+    """The PySCF molecule, with a `basis` and an `ecp` as `choose_basis` takes them.
 
-    Args:
-        geometry: The atoms, and their charge and spin.
-        basis: A name, a file, or a list by element.
-        ecp: The core potentials, or None for those that belong to the basis.
-        x2c: Whether the Hamiltonian will be that of X2C.
+    With `x2c`, a basis that is contracted for relativity is admitted.
     """
     symbols = [symbol for symbol, _ in geometry.atoms]
     chosen = choose_basis(basis, ecp, list(dict.fromkeys(symbols)), relativistic=x2c)
@@ -175,16 +166,14 @@ def run_mean_field(
         mf = mf.sfx2c1e()
     if fitting is not None:
         mf = with_density_fitting(mf, fitting).set(**_FITTED_SETTINGS)
+        mf.callback = lambda step: logger.info("SCF cycle %(cycle)d: %(e_tot).8f Ha.", step)
     if point_charges:
         mf = _among_point_charges(mf, point_charges)
     hcore = mf.get_hcore()  # with core potentials it takes a second, and is asked for many times
     mf.get_hcore = lambda *_: hcore
     if not hasattr(mf, "check_linear_dependency"):  # older PySCF must be asked to drop them
         mf = scf.addons.remove_linear_dep_(mf)
-    if fitting is not None:
-        mf.callback = lambda step: logger.info("SCF cycle %(cycle)d: %(e_tot).8f Ha.", step)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # PySCF's remarks on ill-conditioned overlaps
+    with warnings.catch_warnings(action="ignore"):  # PySCF's remarks on ill-conditioned overlaps
         unsolved = mf.copy()
         mf.kernel(dm0=guess if guess is None or mol.spin else guess.sum(0))
         if tries_metal_spin and mol.spin and metal_functions(mol) and not is_spin_on_metals(mf):

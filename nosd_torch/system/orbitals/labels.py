@@ -15,11 +15,16 @@ _KEEP_OPEN_SHELLS = 3  # the value of AVAS's `openshell_option` that makes all o
 
 @dataclass(frozen=True)
 class AtomicOrbitals:
-    """The functions of a reference basis that the user's labels name."""
+    """The functions of a reference basis that the user's labels name.
+
+    The active orbitals resemble them: all above AVAS's threshold, or the best ones for `counts`,
+    the numbers of electrons and orbitals.
+    """
 
     labels: tuple[str, ...]
     basis: str
     indices: tuple[int, ...]
+    counts: tuple[int, int] | None = None
 
 
 def _matches(label: str, names: list[tuple[int, str, str, str]]) -> list[int]:
@@ -40,9 +45,8 @@ def _matches(label: str, names: list[tuple[int, str, str, str]]) -> list[int]:
 def find_atomic_orbitals(labels: list[str], mol: Any) -> AtomicOrbitals:
     """Look the labels up in the minimal basis, or else in ANO-RCC, which has further shells."""
     from pyscf import gto
-    from pyscf.data.elements import charge
 
-    is_light = max(charge(x) for x in mol.elements) <= _LAST_ALL_ELECTRON_MINAO
+    is_light = max(map(gto.charge, mol.elements)) <= _LAST_ALL_ELECTRON_MINAO
     has_minimal = is_light and "K" not in mol.elements  # PySCF's minimal basis lacks potassium
     for basis in ("minao", "ano") if has_minimal else ("ano",):
         # Without its core potentials, the molecule numbers its shells as an all-electron atom does.

@@ -3,9 +3,9 @@
 import operator
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from nosd_torch.errors import InputError, option
 from nosd_torch.limits import require_memory_for
@@ -23,25 +23,38 @@ _FORMS = (
 )
 
 
-@dataclass(frozen=True)
-class Auto:
-    """The orbitals whose natural occupations are far from 0 and 2."""
-
-
-@dataclass(frozen=True)
-class Counts:
-    """So many of the mean field's own electrons and orbitals, around the Fermi level."""
+class Counts(NamedTuple):
+    """The size of an active space. As a request, the mean field's orbitals at the Fermi level."""
 
     electrons: int
     orbitals: int
 
-
-@dataclass(frozen=True)
-class Resembling:
-    """The orbitals that resemble atomic ones: all above AVAS's threshold, or the best `counts`."""
-
-    atomic: AtomicOrbitals
-    counts: Counts | None = None
+    def checked_core(self, mol: Any, available: int) -> int:
+        """The core's size. A space that a molecule with `available` orbitals lacks is refused."""
+        electrons, orbitals = self
+        total, unpaired = sum(mol.nelec), abs(mol.nelec[0] - mol.nelec[1])
+        n_core: int = (total - electrons) // 2
+        cause = None
+        if electrons < 1 or orbitals < 1:
+            cause = "it needs at least one of each"
+        elif electrons > total:
+            cause = f"the molecule has only {total} electrons, without any that an ECP replaces"
+        elif (total - electrons) % 2:
+            cause = f"the other {total - electrons} electrons cannot fill doubly occupied orbitals"
+        elif electrons < unpaired:
+            cause = f"it must hold all {unpaired} unpaired electrons"
+        elif (electrons + unpaired) // 2 > orbitals:
+            cause = f"the {(electrons + unpaired) // 2} electrons of one spin do not fit"
+        elif n_core + orbitals > available:
+            left = available - n_core
+            cause = f"the basis has only {left} orbitals beside the {n_core} of the core"
+        if cause:
+            raise InputError(
+                f"An active space of {electrons} electrons in {orbitals} orbitals is impossible "
+                f"here: {cause}. Change {option('active')}."
+            )
+        require_memory_for(orbitals)
+        return n_core
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,32 +76,8 @@ class Carried:
 
 
 Active = str | os.PathLike[str] | tuple[int, int] | Carried
-Request = Auto | Counts | Resembling | MoldenOrbitals | Carried
-
-
-def check_counts(electrons: int, orbitals: int, nelec: tuple[int, int], available: int) -> None:
-    """Refuse an active space that a molecule with `available` orbitals cannot have."""
-    total, unpaired = sum(nelec), abs(nelec[0] - nelec[1])
-    n_core = (total - electrons) // 2
-    cause = None
-    if electrons < 1 or orbitals < 1:
-        cause = "it needs at least one of each"
-    elif electrons > total:
-        cause = f"the molecule has only {total} electrons, without any that an ECP replaces"
-    elif (total - electrons) % 2:
-        cause = f"the other {total - electrons} electrons cannot fill doubly occupied orbitals"
-    elif electrons < unpaired:
-        cause = f"it must hold all {unpaired} unpaired electrons"
-    elif (electrons + unpaired) // 2 > orbitals:
-        cause = f"the {(electrons + unpaired) // 2} electrons of one spin do not fit"
-    elif n_core + orbitals > available:
-        cause = f"the basis has only {available - n_core} orbitals beside the {n_core} of the core"
-    if cause:
-        raise InputError(
-            f"An active space of {electrons} electrons in {orbitals} orbitals is impossible here: "
-            f"{cause}. Change {option('active')}."
-        )
-    require_memory_for(orbitals)
+# "auto" asks for the orbitals whose natural occupations are far from 0 and 2.
+Request = Literal["auto"] | Counts | AtomicOrbitals | MoldenOrbitals | Carried
 
 
 def molden_file(active: Active | None) -> str:
@@ -101,7 +90,7 @@ def molden_file(active: Active | None) -> str:
 
 def _from_text(text: str, mol: Any) -> Request:
     if text.lower() == "auto":
-        return Auto()
+        return "auto"
     if counts := _COUNTS.fullmatch(text):
         return Counts(int(counts[1]), int(counts[2]))
     if named := _FILE_AND_RANGE.fullmatch(text):
@@ -116,9 +105,9 @@ def _from_text(text: str, mol: Any) -> Request:
     size = None
     if both := _COUNTS_AND_LABELS.fullmatch(text):
         size = Counts(int(both[1]), int(both[2]))
-        check_counts(size.electrons, size.orbitals, mol.nelec, mol.nao)
+        size.checked_core(mol, mol.nao)
         text = both[3]
-    return Resembling(find_atomic_orbitals([x.strip() for x in text.split(",")], mol), size)
+    return replace(find_atomic_orbitals([x.strip() for x in text.split(",")], mol), counts=size)
 
 
 def read_request(active: Active, mol: Any) -> Request:
@@ -136,7 +125,7 @@ def read_request(active: Active, mol: Any) -> Request:
         except TypeError:
             raise InputError(f"Cannot read {option('active', active)}. {_FORMS}") from None
     if isinstance(request, Counts):
-        check_counts(request.electrons, request.orbitals, mol.nelec, mol.nao)
+        request.checked_core(mol, mol.nao)
     if isinstance(request, MoldenOrbitals):
-        check_counts(request.electrons, request.active.shape[1], mol.nelec, mol.nao)
+        Counts(request.electrons, request.active.shape[1]).checked_core(mol, mol.nao)
     return request

@@ -4,22 +4,13 @@ import logging
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import scf
+from pyscf import lib, scf
 
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.system.orbitals.labels import by_projection
+from nosd_torch.system.orbitals.labels import AtomicOrbitals, by_projection
 from nosd_torch.system.orbitals.molden import MoldenOrbitals
 from nosd_torch.system.orbitals.natural import OccupationRule, natural_orbitals
-from nosd_torch.system.orbitals.request import (
-    Auto,
-    Carried,
-    Counts,
-    Request,
-    Resembling,
-    check_counts,
-    molden_file,
-    read_request,
-)
+from nosd_torch.system.orbitals.request import Carried, Counts, Request, molden_file, read_request
 from nosd_torch.system.types import Array
 
 logger = logging.getLogger(__name__)
@@ -71,11 +62,9 @@ def _restricted(mf: Any) -> Any:
     plain._eri = mf._eri
     plain.e_tot = mf.e_tot
     if mol.spin:  # MP2 needs the levels of each spin
-        from pyscf.lib import tag_array
-
         fock = plain.get_fock()
         up, down = ((x @ plain.mo_coeff * plain.mo_coeff).sum(0) for x in (fock.focka, fock.fockb))
-        plain.mo_energy = tag_array(plain.mo_energy, mo_ea=up, mo_eb=down)
+        plain.mo_energy = lib.tag_array(plain.mo_energy, mo_ea=up, mo_eb=down)
     elif has_other_levels:  # and those of Hartree-Fock
         plain.mo_energy = (plain.get_fock() @ plain.mo_coeff * plain.mo_coeff).sum(0)
     return plain
@@ -83,8 +72,7 @@ def _restricted(mf: Any) -> Any:
 
 def _cut(mf: Any, request: Counts, orbitals: Array, levels: Array, origin: str) -> Selection:
     """So many of these orbitals around the Fermi level. Equal `levels` mark a degenerate shell."""
-    check_counts(request.electrons, request.orbitals, mf.mol.nelec, len(levels))
-    n_core = (mf.mol.nelectron - request.electrons) // 2
+    n_core = request.checked_core(mf.mol, len(levels))
     for edge in (n_core, n_core + request.orbitals):
         if 0 < edge < len(levels) and abs(levels[edge] - levels[edge - 1]) < _DEGENERATE:
             warn(
@@ -94,21 +82,19 @@ def _cut(mf: Any, request: Counts, orbitals: Array, levels: Array, origin: str) 
     return Selection(orbitals, n_core, request.orbitals, origin)
 
 
-def _by_labels(mf: Any, request: Resembling) -> Selection:
-    labels = ", ".join(request.atomic.labels)
-    orbitals, weights = by_projection(mf, request.atomic)
+def _by_labels(mf: Any, request: AtomicOrbitals) -> Selection:
+    labels = ", ".join(request.labels)
+    orbitals, weights = by_projection(mf, request)
     n_closed, n_filled = sorted(mf.mol.nelec)
-    counts = request.counts
-    if counts is None:
-        n_core = int(np.sum(weights[:n_closed] < _LEAST_WEIGHT))
-        counts = Counts(mf.mol.nelectron - 2 * n_core, int(np.sum(weights >= _LEAST_WEIGHT)))
+    n_unlike = int(np.sum(weights[:n_closed] < _LEAST_WEIGHT))
+    above_threshold = mf.mol.nelectron - 2 * n_unlike, int(np.sum(weights >= _LEAST_WEIGHT))
+    counts = Counts(*request.counts or above_threshold)
     if not counts.electrons:
         raise InputError(
             f"No occupied orbital has much of {labels}, so the active space would hold no "
             f"electron. Add the label of an occupied shell to {option('active')}."
         )
-    check_counts(counts.electrons, counts.orbitals, mf.mol.nelec, len(weights))
-    n_core = (mf.mol.nelectron - counts.electrons) // 2
+    n_core = counts.checked_core(mf.mol, len(weights))
     if weights[n_core : n_core + counts.orbitals].min() < _DEGENERATE:
         raise InputError(
             f"Only {np.sum(weights[:n_filled] >= _DEGENERATE)} occupied and "
@@ -175,12 +161,12 @@ def _followed(mf: Any, request: Carried, point_charges: Array) -> Selection:
 
 def _selected(mf: Any, request: Request, point_charges: Array, *, warns: bool) -> Selection:
     match request:
-        case Auto():
+        case "auto":
             return _by_occupations(mf, point_charges, warns=warns)
         case Counts():
             origin = "the mean field's orbitals around the Fermi level"
             return _cut(mf, request, mf.mo_coeff, mf.mo_energy, origin)
-        case Resembling():
+        case AtomicOrbitals():
             return _by_labels(mf, request)
         case MoldenOrbitals():
             return _completed(mf, request.core, request.active, f"the file {request.name}")
@@ -192,6 +178,6 @@ def select(mf: Any, request: Request, point_charges: Array) -> Selection:
     """Choose the active orbitals of a converged mean field. `point_charges` has shape (n, 4)."""
     found = _selected(_restricted(mf), request, point_charges, warns=True)
     electrons = mf.mol.nelectron - 2 * found.n_core
-    check_counts(electrons, found.n_active, mf.mol.nelec, found.orbitals.shape[1])
+    Counts(electrons, found.n_active).checked_core(mf.mol, found.orbitals.shape[1])
     logger.info("Active space: %de in %d orbitals, from %s.", electrons, *found[2:])
     return found
