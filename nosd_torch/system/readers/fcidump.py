@@ -213,7 +213,7 @@ def _core_energy(entries: Entries, size: int, given: float | None) -> float:
         raise InputError(
             f"{option('core_energy')} must be a finite energy in hartree, not {given}."
         )
-    is_whole = core.any() and (one | two).any()
+    is_whole = bool(core.any() and (one | two).any())
     if is_whole and one.any() and entries.lines[core][-1] < entries.lines[one | two][-1]:
         is_whole = len(np.unique(entries.indices[one, :2])) >= size
     if not (is_whole or (given is not None and one.any())):

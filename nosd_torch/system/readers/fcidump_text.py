@@ -76,9 +76,9 @@ class Entries:
     lines: NDArray[np.int64]  # (n,)
 
     def kinds(self) -> tuple[Mask, Mask, Mask]:
-        """The lines without indices, the one-body integrals, and the two-body integrals."""
+        """The constants, the one-body integrals, and the two-body integrals."""
         two_body = self.indices[:, 2] > 0
-        return ~self.indices.any(1), (self.indices[:, 1] > 0) & ~two_body, two_body
+        return self.indices[:, 0] == 0, (self.indices[:, 1] > 0) & ~two_body, two_body
 
     def refuse(self, bad: Mask, reason: str) -> None:
         """Refuse the file at the first bad line, if there is one."""
