@@ -13,8 +13,11 @@ from nosd_torch.system.types import Array
 _WHOLE_NUMBER = 0.1  # how far the occupations of the active orbitals may add up from an integer
 _LEAST_KEPT = 0.9  # of an orbital's norm, once it is projected on this molecule's basis
 _ORTHONORMAL = 1e-4  # the error in the file's own basis; six decimals leave up to 4e-5
-_WITHOUT_H_FUNCTIONS = 0.02  # the same, if a writer has left out the functions above g
+_WITHOUT_HIGH_SHELLS = 0.02  # the same, if a writer has left out the functions above g or h
 _SAME_PLACE = 5e-3  # bohr; it admits a geometry that was rounded to three decimals in angstrom
+# Molden's order of the spherical functions of each shell up to h. That of p is x, y, z as in PySCF.
+_M_ORDER = {k: (0, 1, -1, 2, -2, 3, -3, 4, -4, 5, -5)[: 2 * k + 1] for k in range(6)}
+_M_ORDER[1] = (-1, 0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +31,26 @@ class MoldenOrbitals:
 
 
 def write_molden(mol: Any, orbitals: Array, occupations: Array, path: Path) -> None:
-    """Write orbitals (AOs, n). The format ends at g functions, so higher ones are left out."""
+    """Write orbitals (AOs, n), without spherical functions above h or Cartesian ones above g."""
+    from pyscf import gto
     from pyscf.tools import molden
 
     with replacing(path) as temporary:
-        molden.from_mo(mol, str(temporary), orbitals, occ=occupations, ene=-occupations)
+        if mol.cart:
+            molden.from_mo(mol, str(temporary), orbitals, occ=occupations, ene=-occupations)
+            return
+        # PySCF's writer cannot order h functions, so it gets them in order, as if all were s.
+        momenta = np.repeat(mol._bas[:, gto.ANG_OF], mol._bas[:, gto.NCTR_OF])
+        centres = np.cumsum(2 * momenta + 1) - momenta - 1  # the functions with m = 0
+        rows = [x + m for x, k in zip(centres, momenta, strict=True) for m in _M_ORDER.get(k, ())]
+        kept = mol.copy()
+        kept._bas = mol._bas[mol._bas[:, gto.ANG_OF] <= max(_M_ORDER)]
+        flat = gto.fakemol_for_charges(np.zeros((len(rows), 3)))
+        with open(temporary, "w") as file:
+            molden.header(kept, file, ignore_h=False)
+            molden.orbital_coeff(
+                flat, file, orbitals[rows], occ=occupations, ene=-occupations, ignore_h=False
+            )
 
 
 def orbital_numbers(text: str, count: int, source: object) -> list[int]:
@@ -110,13 +128,17 @@ def read_molden_orbitals(path: Path, numbers: str, mol: Any) -> MoldenOrbitals:
     error = np.abs(gram - np.eye(len(gram))).max()
     theirs, functions = reader.functions_in_pyscf(data.obasis, positions)
     highest = [max(map(x.bas_angular, range(x.nbas))) for x in (theirs, mol)]
-    if not error <= (_WITHOUT_H_FUNCTIONS if highest[0] == 4 < highest[1] else _ORTHONORMAL):
+    if not error <= (_WITHOUT_HIGH_SHELLS if 4 <= highest[0] < highest[1] else _ORTHONORMAL):
         raise InputError(
             f"The orbitals of {path} are {error:.1g} away from orthonormal, in every convention "
             "that IOData knows. The file may be truncated, or have too few digits. Write it again."
         )
     if error > _ORTHONORMAL:
-        warn(f"{path} has no h functions, so its orbitals lack up to {error:.1g} of their norm.")
+        shell = "h" if highest[0] == 4 else "i"
+        warn(
+            f"{path} has no {shell} functions, so its orbitals lack up to {error:.1g} of their "
+            "norm."
+        )
     shared = gto.intor_cross("int1e_ovlp", mol, theirs) @ functions @ chosen
     projected = np.linalg.lstsq(mol.intor_symmetric("int1e_ovlp"), shared, rcond=1e-8)[0]
     if np.linalg.eigvalsh(shared.T @ projected).min() < _LEAST_KEPT:

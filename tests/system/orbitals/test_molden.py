@@ -102,11 +102,22 @@ def test_the_convention_of_each_program(tmp_path, program, highest, cart):
     check(tmp_path / "m", mol, orbitals)
 
 
-@pytest.mark.parametrize("cart", [False, True])
-def test_our_own_file_with_only_some_orbitals(tmp_path, cart):
-    mol, orbitals = mixed_orbitals(4, cart)
+@pytest.mark.parametrize("highest, cart", [(5, False), (4, True)])
+def test_our_own_file_with_only_some_orbitals(tmp_path, highest, cart):
+    mol, orbitals = mixed_orbitals(highest, cart)
     write_molden(mol, orbitals, np.array([2, 1.5, 0.5, 0]), tmp_path / "m")
     check(tmp_path / "m", mol, orbitals)
+
+
+def test_our_own_file_leaves_out_only_what_the_format_cannot_hold(tmp_path):
+    general = [[k, [1.5, 0.6, 1.0], [0.7, 0.5, -0.8]] for k in (0, 1, 5, 6)]
+    mol = gto.M(atom="Be", basis=general)
+    is_low = np.array(["i" not in shell for _, _, shell, _ in mol.ao_labels(fmt=False)])
+    raw = np.random.default_rng(0).normal(size=(mol.nao, 4)) * np.where(is_low, 1, 0.05)[:, None]
+    orbitals = raw @ np.linalg.inv(np.linalg.cholesky(raw.T @ mol.intor("int1e_ovlp") @ raw)).T
+    write_molden(mol, orbitals, np.array([2, 1.5, 0.5, 0]), tmp_path / "m")
+    with pytest.warns(nosd.NosdWarning, match="no i functions"):
+        check(tmp_path / "m", mol, orbitals * is_low[:, None])
 
 
 @pytest.mark.parametrize(
