@@ -18,10 +18,14 @@ def local_projection(sampler: Sampler, other: Sampler) -> Tensor:
     is taken over the walkers of both, which together sample |psi|^2 + |phi|^2. Those of psi alone
     cross its nodes too slowly to follow a training step, and would make the training oscillate.
     """
-    on_psi, on_phi = (
-        gathered(other.wavefunction(x) - sampler.wavefunction(x) + 0j)  # log(phi / psi)
-        for x in (sampler.configurations, other.configurations)
-    )
+
+    def log_ratio(configurations: Tensor) -> Tensor:
+        """log(phi / psi). A complex subtraction would give NaN where psi vanishes."""
+        logs = (x.wavefunction(configurations) + 0j for x in (other, sampler))
+        phi, psi = map(torch.view_as_real, logs)
+        return torch.view_as_complex(gathered(phi - psi))
+
+    on_psi, on_phi = log_ratio(sampler.configurations), log_ratio(other.configurations)
     # Bennett's acceptance ratio finds the shift of the logarithm that makes the two norms equal.
     shift = -torch.cat([on_psi, on_phi]).real.median().nan_to_num(0, 0, 0)
     for _ in range(_ITERATIONS):
