@@ -4,13 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import _global_forward_hooks, _global_forward_pre_hooks
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.observables.evaluator import check_fit
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.vmc.hooks import evaluates_as
 from nosd_torch.vmc.occupation.energy import occupation_energy
 from nosd_torch.vmc.occupation.mixture import LogAmplitude
 from nosd_torch.vmc.occupation.moves import mixes_spins
@@ -19,19 +19,6 @@ from nosd_torch.vmc.real_space.energy import walker_energies
 from nosd_torch.vmc.real_space.nuclei import nuclei
 from nosd_torch.vmc.real_space.walkers import Walkers
 from nosd_torch.vmc.real_space.wavefunction import real_space_in
-
-
-def _evaluates_as(wavefunction: nn.Module, kind: type[nn.Module]) -> bool:
-    """Whether a call runs the `forward` of `kind` and no hook, so that fast formulas hold."""
-    hooks = (
-        wavefunction._forward_pre_hooks or wavefunction._forward_hooks,
-        _global_forward_pre_hooks or _global_forward_hooks,
-    )
-    return (
-        getattr(wavefunction.forward, "__func__", None) is kind.forward
-        and type(wavefunction).__call__ is kind.__call__
-        and not any(hooks)
-    )
 
 
 def _in_real_space(
@@ -47,9 +34,9 @@ def _in_real_space(
 
 def _sum_and_factor(wavefunction: Any) -> tuple[SlaterSum | None, LogAmplitude | None]:
     """The determinants that Wick's theorem can treat, and the logarithm of all the rest."""
-    if _evaluates_as(wavefunction, SlaterSum):
+    if evaluates_as(wavefunction, SlaterSum):
         return wavefunction, None
-    if _evaluates_as(wavefunction, NeuralFactor) and _evaluates_as(wavefunction.psi, SlaterSum):
+    if evaluates_as(wavefunction, NeuralFactor) and evaluates_as(wavefunction.psi, SlaterSum):
         return wavefunction.psi, wavefunction.log_factor
     return None, wavefunction
 

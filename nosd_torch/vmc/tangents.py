@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
+from nosd_torch.vmc.hooks import is_analytic
 from nosd_torch.vmc.real_space.determinants import Determinants
 from nosd_torch.vmc.real_space.jastrow import Jastrow
-from nosd_torch.vmc.real_space.walkers import is_analytic
 from nosd_torch.vmc.real_space.wavefunction import RealSpace
 
 

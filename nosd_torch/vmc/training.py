@@ -14,9 +14,9 @@ from nosd_torch.driver.events import EventLog, last_step
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.workers import gathered
+from nosd_torch.vmc.hooks import is_analytic
 from nosd_torch.vmc.overlaps import local_projection
 from nosd_torch.vmc.real_space.jastrow import Jastrow
-from nosd_torch.vmc.real_space.walkers import is_analytic
 from nosd_torch.vmc.sampler import Sampler
 from nosd_torch.vmc.statistics import Estimate, summarise
 from nosd_torch.vmc.tangents import as_real, tangents

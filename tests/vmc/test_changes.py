@@ -53,6 +53,23 @@ def test_walkers_follow_a_change_of_the_module(change, first):
     torch.testing.assert_close(found, expected.to(found), atol=tolerance, rtol=tolerance)
 
 
+def test_a_fixed_block_begins_with_the_present_module():
+    _, model, x = dressed("open shell")
+    walkers = vmc.Walkers(model, x)
+    take_a_step(model, x)
+    with walkers.fixed():
+        torch.testing.assert_close(walkers.log.real, model(x).real)
+
+
+def test_walkers_follow_a_hook_whose_parameters_lie_outside_the_module():
+    _, model, x = dressed("open shell")
+    strength = torch.zeros(())
+    model.register_forward_hook(lambda _, x, log: log + strength * x[0].sum((1, 2)))
+    walkers = vmc.Walkers(model, x)
+    strength += 1
+    torch.testing.assert_close(walkers.ratio(0, x[:, 0]).real, x.new_ones(len(x)))
+
+
 @pytest.mark.parametrize("change", ["step", "data", "hook"])
 def test_a_running_sampler_follows_a_change_of_the_module(change):
     ham, model, x = dressed("open shell")

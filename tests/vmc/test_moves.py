@@ -100,6 +100,7 @@ def test_a_device_moves_an_electron_without_reading_back():
     positions = mover.start(4, seeded(0))
     draws = moves._Draws(*(x.to("meta") for x in mover._draws(positions, seeded(0))))
     walkers = vmc.Walkers(model.to("meta"), positions)
+    walkers._is_fixed = True  # as within a sweep
     assert mover._move_each(walkers, draws, repair=False).shape == (4, 4)
 
 

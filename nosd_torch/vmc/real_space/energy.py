@@ -18,16 +18,14 @@ def walker_energies(
     then, which leaves the mean unchanged.
     """
     charges, centres, repulsion, ecps = nuclei(ham)
-    walkers.refresh()
-    positions = walkers.positions
-    count = positions.shape[1]
-    first, second = torch.triu_indices(count, count, 1, device=positions.device)
-    to_nuclei = (positions[:, :, None] - centres.to(positions)).norm(dim=3)
-    between = (positions[:, first] - positions[:, second]).norm(dim=2)
-    total: Tensor = (
-        repulsion - (charges.to(positions) / to_nuclei).sum((1, 2)) + (1 / between).sum(1)
-    )
     with walkers.fixed():
+        positions = walkers.positions
+        count = positions.shape[1]
+        first, second = torch.triu_indices(count, count, 1, device=positions.device)
+        to_nuclei = (positions[:, :, None] - centres.to(positions)).norm(dim=3)
+        between = (positions[:, first] - positions[:, second]).norm(dim=2)
+        attraction = (charges.to(positions) / to_nuclei).sum((1, 2))
+        total: Tensor = repulsion - attraction + (1 / between).sum(1)
         for electron in range(count):
             _, gradient, laplacian = walkers.slopes(electron)
             total = total - (laplacian + gradient.square().sum(1)) / 2

@@ -93,22 +93,21 @@ class PositionMoves:
     def _move_each(self, walkers: Walkers, draws: _Draws, *, repair: bool) -> Tensor:
         """Try a drift or a jump of each electron. Returns which were taken, shape (n, W)."""
         taken = []
-        with walkers.fixed():
-            for electron, own in enumerate(map(_Draws, *draws)):
-                old = walkers.positions[:, electron]
-                centre, width = self._drift(old, walkers.slopes(electron, rough=True).gradient)
-                new = own.target.where(own.is_jump[:, None], centre + width * own.noise)
-                ratio, gradient, _ = walkers.slopes(electron, new, rough=True)
-                back_centre, back_width = self._drift(new, gradient)
-                back_noise = (old - back_centre) / back_width
-                drift_bias = (own.noise.square() - back_noise.square()).sum(1) / 2
-                drift_bias += 3 * (width / back_width)[:, 0].log()
-                log_odds = 2 * ratio.abs().log() + own.jump_bias.where(own.is_jump, drift_bias)
-                # A walker on a zero of the wavefunction takes any move.
-                taken.append((own.threshold.log() < log_odds) | walkers.log.real.isneginf())
-                walkers.accept_proposed(taken[-1])
-                if repair:
-                    walkers.repair()
+        for electron, own in enumerate(map(_Draws, *draws)):
+            old = walkers.positions[:, electron]
+            centre, width = self._drift(old, walkers.slopes(electron, rough=True).gradient)
+            new = own.target.where(own.is_jump[:, None], centre + width * own.noise)
+            ratio, gradient, _ = walkers.slopes(electron, new, rough=True)
+            back_centre, back_width = self._drift(new, gradient)
+            back_noise = (old - back_centre) / back_width
+            drift_bias = (own.noise.square() - back_noise.square()).sum(1) / 2
+            drift_bias += 3 * (width / back_width)[:, 0].log()
+            log_odds = 2 * ratio.abs().log() + own.jump_bias.where(own.is_jump, drift_bias)
+            # A walker on a zero of the wavefunction takes any move.
+            taken.append((own.threshold.log() < log_odds) | walkers.log.real.isneginf())
+            walkers.accept_proposed(taken[-1])
+            if repair:
+                walkers.repair()
         return torch.stack(taken)
 
     def _move_each_and_check_once(self, walkers: Walkers, draws: _Draws) -> Tensor:
@@ -123,7 +122,8 @@ class PositionMoves:
         if len(spoilt):
             repeated = Walkers(walkers.wavefunction, before[spoilt])
             own_draws = _Draws(*(x[:, spoilt] for x in draws))
-            taken[:, spoilt] = self._move_each(repeated, own_draws, repair=True)
+            with repeated.fixed():
+                taken[:, spoilt] = self._move_each(repeated, own_draws, repair=True)
             walkers.restart(walkers.positions.index_put((spoilt,), repeated.positions))
         return taken
 
@@ -143,13 +143,13 @@ class PositionMoves:
 
     def sweep(self, walkers: Walkers, rng: torch.Generator) -> Tensor:
         """Try to move each electron once. Returns the share of drifts that were taken."""
-        walkers.refresh()
-        if all(self.n_electrons) and uniform((), torch.device("cpu"), rng) < _EXCHANGE_SHARE:
-            self._exchange(walkers, rng)
-        draws = self._draws(walkers.positions, rng)
-        if can_read_freely(walkers.positions):
-            taken = self._move_each(walkers, draws, repair=True)
-        else:
-            taken = self._move_each_and_check_once(walkers, draws)
+        with walkers.fixed():
+            if all(self.n_electrons) and uniform((), torch.device("cpu"), rng) < _EXCHANGE_SHARE:
+                self._exchange(walkers, rng)
+            draws = self._draws(walkers.positions, rng)
+            if can_read_freely(walkers.positions):
+                taken = self._move_each(walkers, draws, repair=True)
+            else:
+                taken = self._move_each_and_check_once(walkers, draws)
         is_drift = ~draws.is_jump
         return (taken & is_drift).sum() / is_drift.sum().clamp(min=1)

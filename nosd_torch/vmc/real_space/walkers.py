@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import _global_forward_hooks, _global_forward_pre_hooks
 
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.workers import keep_freed_memory
+from nosd_torch.vmc.hooks import is_analytic
 
 _REFRESH = 50  # sweeps between fresh evaluations, which end the drift of the rounding errors
 
@@ -100,38 +100,13 @@ class _Afresh:
         """Do nothing, because every value is computed afresh."""
 
 
-def _hooks(wavefunction: nn.Module) -> list[Any]:
-    """The forward hooks that act on the module or on its parts, and any `forward` set on one."""
-    found = [*_global_forward_pre_hooks.values(), *_global_forward_hooks.values()]
-    for part in wavefunction.modules():
-        found += [*part._forward_pre_hooks.values(), *part._forward_hooks.values()]
-        found += [part.forward] if "forward" in vars(part) else []
-    return found
-
-
-def is_analytic(wavefunction: nn.Module) -> bool:
-    """Whether the module's `factors` describe it.
-
-    They do not if there is a hook, or if a subclass of the module or of one of its parts replaces
-    the methods that give its value.
-    """
-    for part in wavefunction.modules():
-        owner = next((x for x in type(part).__mro__ if "factors" in vars(x)), None)
-        if owner is not None and any(
-            getattr(type(part), name, None) is not getattr(owner, name, None)
-            for name in ("__call__", "forward", "log_factor")
-        ):
-            return False
-    return hasattr(wavefunction, "factors") and not _hooks(wavefunction)
-
-
 class _Snapshot(NamedTuple):
-    """All that a module's values depend on.
+    """All that an analytic module's values depend on. Those of any other may depend on anything.
 
     The numbers are copied, because a tensor's version counter misses an edit through `data`.
     """
 
-    hooks: list[Any]
+    is_analytic: bool
     numbers: Tensor  # of all parameters and buffers
     like: Tensor  # empty, with the module's real dtype and its device
 
@@ -141,7 +116,7 @@ class _Snapshot(NamedTuple):
         tensors = [*wavefunction.buffers(), *wavefunction.parameters()]
         like = next((x for x in tensors if x.is_floating_point()), positions).new_empty(0)
         numbers = torch.cat([like, *(x.detach().flatten().to(like.device) for x in tensors)])
-        return cls(_hooks(wavefunction), numbers, like)
+        return cls(is_analytic(wavefunction), numbers, like)
 
 
 class Walkers:
@@ -154,7 +129,7 @@ class Walkers:
 
     Args:
         wavefunction: A `RealSpace` or a `Jastrow`. Any other module, or one with a hook, is
-            evaluated afresh for each ratio, and is differentiated by autograd.
+            evaluated afresh in each call, and is differentiated by autograd.
         positions: Shape (W, n, 3), in bohr, with the up electrons first. They are copied.
 
     Attributes:
@@ -188,36 +163,37 @@ class Walkers:
         """
         model: Any = self.wavefunction
         self.positions = positions.detach().clone()
+        self._seen = _Snapshot.of(model, positions)
         self.factors: list[Factor] = (
             model.factors(self.positions)
-            if is_analytic(model)
+            if self._seen.is_analytic
             else [_Afresh(model, self.positions)]
         )
-        self._seen = _Snapshot.of(model, positions)
         self._moves = 0
         self._proposed: tuple[int, Tensor] | None = None
         self._inaccurate = positions.new_zeros(len(positions), dtype=torch.bool)
 
+    @torch.no_grad()
     def refresh(self) -> None:
-        """Evaluate the wavefunction afresh if it has changed. The other methods call this."""
+        """Evaluate the wavefunction afresh if it may have changed. The other methods call this."""
         if self._is_fixed:
             return
         seen, now = self._seen, _Snapshot.of(self.wavefunction, self.positions)
         was_cast = (seen.like.dtype, seen.like.device) != (now.like.dtype, now.like.device)
-        if was_cast or seen.hooks != now.hooks or not torch.equal(seen.numbers, now.numbers):
+        is_known = seen.is_analytic and now.is_analytic and not was_cast
+        if not (is_known and torch.equal(seen.numbers, now.numbers)):
             proposed = self._proposed
             self.restart(self.positions.to(now.like) if was_cast else self.positions)
             if proposed is not None:
-                with self.fixed():
-                    self.slopes(*proposed, rough=True)
+                self._slopes(*proposed, rough=True)
 
     @contextmanager
     def fixed(self) -> Iterator[None]:
-        """A block in which the wavefunction does not change, so that `refresh` need not look.
+        """A block in which the wavefunction does not change, so that only its start looks for that.
 
-        Yields:
-            Nothing. Within the block, a move reads nothing back from a device.
+        Within the block, a move reads nothing back from a device.
         """
+        self.refresh()
         was_fixed, self._is_fixed = self._is_fixed, True
         try:
             yield
@@ -252,6 +228,9 @@ class Walkers:
             and the `laplacian` (W,) of its logarithm by that electron.
         """
         self.refresh()
+        return self._slopes(electron, points, rough)
+
+    def _slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
         if points is not None:
             self._check(electron, points)
             points = points.to(self.positions, copy=True)
@@ -318,10 +297,8 @@ class Walkers:
             points: Its new positions, shape (W, 3).
             mask: Booleans of shape (W,), true for the walkers that move.
         """
-        self.refresh()
-        points = points.to(self.positions)
-        known = self._proposed
         with self.fixed():
+            points, known = points.to(self.positions), self._proposed
             if known is None or known[0] != electron or not torch.equal(known[1], points):
                 self.slopes(electron, points, rough=True)
             self.accept_proposed(mask)

@@ -36,8 +36,9 @@ def derivatives_of(wavefunction: nn.Module, batches: list[Tensor]) -> Derivative
     found = []
     for batch in batches:
         walkers = Walkers(wavefunction, batch)
-        log = walkers.log
-        each = [walkers.slopes(electron) for electron in range(batch.shape[1])]
+        with walkers.fixed():
+            log = walkers.log
+            each = [walkers.slopes(electron) for electron in range(batch.shape[1])]
         gradient = torch.stack([x.gradient for x in each], dim=1).to(log.dtype)
         laplacian = torch.stack([x.laplacian for x in each], dim=1).to(log.dtype)
         found.append((log, gradient, laplacian.sum(1)))
