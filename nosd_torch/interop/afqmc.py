@@ -36,7 +36,7 @@ def require_ipie(purpose: str) -> None:
         sys.modules["mpi4py"] = None  # type: ignore[assignment]
 
 
-def takes_full_basis(ham: Hamiltonian, active_only: bool, full_basis: bool) -> bool:
+def _takes_full_basis(ham: Hamiltonian, active_only: bool, full_basis: bool) -> bool:
     """Whether an export has the external orbitals. It does by default if `active` was used."""
     if active_only and full_basis:
         raise InputError(
@@ -55,16 +55,10 @@ def checked_form(
 ) -> Cholesky:
     """The Hamiltonian in Cholesky form, after a check that the trial has the same energy in it.
 
-    Args:
-        psi: The trial wavefunction.
-        ham: The Hamiltonian that was solved.
-        active_only: Whether to leave a core out. Otherwise its orbitals come first.
-        full_basis: Whether to add the external orbitals, and fold only the frozen ones in.
-
-    Returns:
-        The constant, the one-body matrix and the Cholesky vectors.
+    `active_only` leaves a core out, whose orbitals otherwise come first. `full_basis` adds the
+    external orbitals, and folds only the frozen ones in.
     """
-    if takes_full_basis(ham, active_only, full_basis):
+    if _takes_full_basis(ham, active_only, full_basis):
         form = full_basis_form(with_canonical_core(ham, rdm1(psi).real.cpu().numpy()))
     else:
         form = cholesky_form(ham, active_only=active_only)

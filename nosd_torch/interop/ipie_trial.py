@@ -4,7 +4,6 @@ from collections import defaultdict, deque
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import torch
 from ipie.estimators.energy import local_energy
 from ipie.hamiltonians.generic import GenericRealChol
@@ -24,7 +23,7 @@ from nosd_torch.observables.mixed import Mixed
 from nosd_torch.system.hamiltonian.unfrozen import Cholesky
 
 # An overlap below this share of the largest coefficient is rounding noise: symmetry forbids it.
-LEAST_OVERLAP = 1e-6
+_LEAST_OVERLAP = 1e-6
 
 # Without MPI, ipie 0.7.1 keeps only the last message of each tag, so all walkers that die in a
 # population control become copies of one walker. Its stand-in for MPI gets queues here.
@@ -73,45 +72,30 @@ def _retire_broken(walkers: Any) -> None:
 class BatchedNOCI(NOCI):
     """A trial wavefunction for ipie that treats all walkers and determinants at once.
 
-    Args:
-        trial: The sum of determinants, over its own m orbitals.
-        n_core: The number of doubly occupied orbitals that come before those.
-        density: The trial's own one-body density for each spin, over all M orbitals; (2, M, M).
-        device: Where the overlaps, Green's functions and local energies are computed.
-        dtype: The precision in which they are.
+    The state `psi` has no spin rotations, and is embedded among the orbitals of the Hamiltonian
+    `form`. Overlaps, Green's functions and local energies are computed on its device, in `dtype`.
     """
 
     def __init__(
-        self, trial: PlainSum, n_core: int, density: Any, device: torch.device, dtype: torch.dtype
+        self, psi: SlaterSum, form: Cholesky, dtype: torch.dtype = torch.complex128
     ) -> None:
-        self.G = density
-        coeffs, up, down = trial.embedded(n_core, density.shape[1])
-        orbitals = torch.cat([up, down], dim=2)
-        super().__init__(
-            (coeffs.numpy(), orbitals.numpy()), (up.shape[2], down.shape[2]), up.shape[1]
-        )
-        self.mixed = Mixed(trial, n_core, device, dtype)
-        self._hamiltonian: Any = None  # the one whose integrals `mixed` holds
-        self.half_rotated = True  # nothing here reads half-rotated vectors
-
-    @classmethod
-    def of(
-        cls, psi: SlaterSum, form: Cholesky, dtype: torch.dtype = torch.complex128
-    ) -> "BatchedNOCI":
-        """The trial for a state without spin rotations, over the orbitals of a Hamiltonian."""
         plain = plain_sum(psi, None)
         # The walkers start from the first determinant.
         order = plain.coeffs.abs().argsort(descending=True, stable=True)
-        external = np.zeros((len(form.one_body) - form.n_core - psi.n_orbitals,) * 2)
-        density = [
-            scipy.linalg.block_diag(np.eye(form.n_core), d.T, external)
-            for d in rdm1(psi, by_spin=True).cpu().numpy()
-        ]
-        sorted_sum = PlainSum(*(x[order] for x in plain))
-        return cls(sorted_sum, form.n_core, np.array(density), psi.coeffs.device, dtype)
+        plain = PlainSum(*(x[order] for x in plain))
+        size = len(form.one_body)
+        padding = (form.n_core, size - form.n_core - psi.n_orbitals)
+        self.G = np.pad(rdm1(psi, by_spin=True).mT.cpu().numpy(), [(0, 0), padding, padding])
+        self.G[:, : form.n_core, : form.n_core] = np.eye(form.n_core)
+        coeffs, up, down = plain.embedded(form.n_core, size)
+        orbitals = torch.cat([up, down], dim=2)
+        super().__init__((coeffs.numpy(), orbitals.numpy()), (up.shape[2], down.shape[2]), size)
+        self.mixed = Mixed(plain, form.n_core, psi.coeffs.device, dtype)
+        self._hamiltonian: Any = None  # the one whose integrals `mixed` holds
+        self.half_rotated = True  # nothing here reads half-rotated vectors
 
     def build_one_rdm(self) -> Any:
-        """The trial's density, which sets ipie's mean-field shift.
+        """The trial's density (2, M, M), which sets ipie's mean-field shift.
 
         The method that this replaces skips pairs of determinants with a negative overlap.
         """
@@ -134,7 +118,7 @@ class BatchedNOCI(NOCI):
         walkers = UHFWalkers(start, up, down, self.nbasis, num_walkers, MPIHandler())
         walkers.rhf = up == down
         walkers.build(self)
-        if not abs(walkers.ovlp[0]) > LEAST_OVERLAP * abs(self.coeffs).max():
+        if not abs(walkers.ovlp[0]) > _LEAST_OVERLAP * abs(self.coeffs).max():
             raise InputError(
                 "The trial has no overlap with the restricted determinant of its natural orbitals, "
                 "as for an open-shell singlet. Leave out `walkers=`: ipie then starts from the "

@@ -5,28 +5,22 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from nosd_torch.ansatz.all_electrons import (
-    orbitals_with_core,
-    plain_sum,
-    require_unrestricted,
-)
+from nosd_torch.ansatz.all_electrons import orbitals_with_core, plain_sum, require_unrestricted
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, require_package, warn
 from nosd_torch.interop.afqmc import checked_form, require_ipie
 from nosd_torch.solver.strategy.compact import compact
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.hamiltonian.molecule import Molecule
-from nosd_torch.vmc.real_space.nuclei import coulomb_difference
+from nosd_torch.vmc.real_space.nuclei import coulomb_difference, has_further_term
 
-_SAME_INTEGRALS = 1e-8  # hartree
 _SAME_ENERGY = 1e-6  # hartree
 _ROUNDING = 1e-14  # an imaginary part below this does not make a wavefunction complex
 
 
 def _check_bare_molecule(ham: Hamiltonian, molecule: Molecule, mol: Any) -> None:
     """PyQMC builds its Hamiltonian from `mol` alone, so make sure that it is the one solved."""
-    changed = np.abs(molecule.hcore - scf.hf.get_hcore(mol)).max() > _SAME_INTEGRALS
-    if changed or mol.omega or not ham.spin_free:
+    if has_further_term(ham, molecule, mol):
         raise InputError(
             "PyQMC knows only the nuclei and their core potentials, but this Hamiltonian has a "
             "further term, such as point charges, a field, X2C or range separation. Solve without "
@@ -131,6 +125,6 @@ def to_ipie(
     require_unrestricted(psi, "ipie")
     found = compact(psi, ham, max_dets=max_dets, max_loss=max_loss)
     form = checked_form(found.state, ham, active_only, full_basis)
-    trial = BatchedNOCI.of(found.state, form)
+    trial = BatchedNOCI(found.state, form)
     trial.energy = found.energy
     return generic.Generic(np.array([form.one_body] * 2), form.vectors, form.core), trial

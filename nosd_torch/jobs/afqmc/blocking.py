@@ -4,9 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _FEWEST_BLOCKS = 8
 _FEWEST_TRUSTED = 64  # values; a shorter series can hide its own correlation

@@ -68,7 +68,7 @@ class Population:
         self._comm = mpi.comm
         count = options.walkers // mpi.size
         psi = SlaterSum.from_state_dict(setup.trial).to(setup.device)
-        self._trial = BatchedNOCI.of(psi, form, torch.complex64)
+        self._trial = BatchedNOCI(psi, form, torch.complex64)
         self._hamiltonian = Generic(np.array([form.one_body] * 2), form.vectors, form.core)
         self._walkers = walkers = _first_walkers(self._trial, count, mpi)
         self._shift = 0.0  # with this, ipie does not bound the hybrid energy

@@ -41,9 +41,8 @@ class BatchedPropagator(PhaselessGeneric):
         self._half_step = torch.from_numpy(self.expH1[0].real.copy())
         growth = 2 * np.log(np.linalg.cond(self.expH1[0]))  # of the condition number, in one step
         self.stable_steps = max(1, int(np.log(_WORST_CONDITION) / max(growth, 1e-3)))
-        vectors = torch.from_numpy(hamiltonian.chol).view(
-            hamiltonian.nbasis, hamiltonian.nbasis, -1
-        )
+        size = hamiltonian.nbasis
+        vectors = torch.from_numpy(hamiltonian.chol).view(size, size, -1)
         self._exponential = Exponential(vectors, self.exp_nmax)
 
     def propagate_walkers_one_body(self, walkers: Any) -> None:

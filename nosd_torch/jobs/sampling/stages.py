@@ -153,24 +153,22 @@ class Stages:
 
     def _train(self, sampler: Sampler) -> Iterator[Report]:
         """Train the Jastrow factor alone, and then together with the determinants."""
-        state = self.state
-        options = self.options
+        state, options = self.state, self.options
         total = options.train_steps + options.joint_steps
+        if state.trained >= total:
+            return
         penalty = _penalty(state)
         below = []
-        for stream, psi in enumerate(state.below if state.trained < total else [], 2):
+        for stream, psi in enumerate(state.below, 2):
             below.append(self._sampler(RealSpace(copied(psi).to(self.device), state.ham), stream))
             yield from self._equilibrate(below[-1], _BURN_IN)
-        while (done := state.trained) < total:
-            joint = done >= options.train_steps
-            if done in (0, options.train_steps):
+        while state.trained < total:
+            joint = state.trained >= options.train_steps
+            done = state.trained - options.train_steps if joint else state.trained
+            if done == 0:
                 logger.info("Training the %s.", "determinants too" if joint else "Jastrow factor")
             state.wavefunction.slater.requires_grad_(joint)
-            share_done = (
-                (done - options.train_steps) / options.joint_steps
-                if joint
-                else done / options.train_steps
-            )
+            share_done = done / (options.joint_steps if joint else options.train_steps)
             # The rate falls tenfold over the second half of each of the two trainings.
             rate = min(default_rate(sampler), 1 / penalty) * min(1, 10 ** (1 - 2 * share_done))
             damping = _JOINT_DAMPING if joint else DAMPING

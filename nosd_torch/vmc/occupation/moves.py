@@ -37,9 +37,8 @@ class StringMoves:
     def _redraws(self) -> Redraws:
         """The redraw moves for the present orbitals, which training may have changed."""
         mixture = self.reference if self.psi is None else Mixture.of_state(self.psi)
-        return Redraws(
-            mixture, self.wavefunction, None if self.generalised else self.n_electrons[0]
-        )
+        n_up = None if self.generalised else self.n_electrons[0]
+        return Redraws(mixture, self.wavefunction, n_up)
 
     def start(self, count: int, rng: torch.Generator) -> Tensor:
         """Strings (count, 2m) distributed nearly as the wavefunction's square."""

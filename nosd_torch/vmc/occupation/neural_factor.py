@@ -14,6 +14,7 @@ class NeuralFactor(nn.Module):
 
     The amplitude of a string $x$ is $\Psi(x) = \psi(x)\, e^{f(x)}$. The default network $f$ has
     one hidden tanh layer, and its output starts at zero, so training starts from the sum itself.
+    Strings of 0 and 1 have the shape (batch, 2m), with the up orbitals first.
 
     Args:
         psi: The sum. It is copied with its hooks, and its parameters are frozen;
@@ -41,26 +42,12 @@ class NeuralFactor(nn.Module):
         self.factor = factor
 
     def log_factor(self, occupations: Tensor) -> Tensor:
-        """The network's contribution to the logarithm of the amplitude.
-
-        Args:
-            occupations: Strings of 0 and 1, shape (batch, 2m), with the up orbitals first.
-
-        Returns:
-            The values of $f$, shape (batch,).
-        """
+        """The network's contribution f (batch,) to the logarithm of the amplitude."""
         result: Tensor = self.factor(occupations.to(self.psi.coeffs.real))
         return result.reshape(occupations.shape[:-1])
 
     def forward(self, occupations: Tensor) -> Tensor:
-        """The logarithm of the amplitude.
-
-        Args:
-            occupations: Strings of 0 and 1, shape (batch, 2m), with the up orbitals first.
-
-        Returns:
-            A complex tensor of shape (batch,).
-        """
+        """The complex logarithm (batch,) of the amplitude."""
         result: Tensor = self.psi(occupations) + self.log_factor(occupations)
         return result
 

@@ -61,12 +61,7 @@ def _lowdin_transform(mol: Any) -> Tensor:
 
 def _orbital_widths(mol: Any) -> Tensor:
     """For each atomic orbital, the width of the round Gaussian with the same mean of r^2."""
-    squares = np.zeros(mol.nao)
-    for atom, (first, last, start, stop) in enumerate(mol.aoslice_by_atom()):
-        if stop > start:
-            with mol.with_common_origin(mol.atom_coord(atom)):
-                block = mol.intor("int1e_r2", shls_slice=(first, last, first, last))
-            squares[start:stop] = block.diagonal()
+    squares = mol.intor("int1e_r2_origi", comp=1).diagonal()  # r counts from the orbital's atom
     return torch.from_numpy(np.sqrt(squares / mol.intor_symmetric("int1e_ovlp").diagonal() / 3))
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from nosd_torch.kernels.linalg import adjugate_and_determinant, real_matmul
 from nosd_torch.kernels.types import chunks
 from nosd_torch.vmc.real_space.gaussians import Gaussians
-from nosd_torch.vmc.real_space.walkers import Slopes
+from nosd_torch.vmc.real_space.walkers import Factor, Slopes
 
 _FRAGILE = 0.3  # an update by a factor beyond eps to this power is replaced by a fresh inverse
 
@@ -53,8 +53,8 @@ def _too_large(*factors: Tensor) -> Tensor:
     return ~(total < torch.finfo(total.dtype).eps ** (-2 * _FRAGILE))  # NaN counts as too large
 
 
-class Determinants:
-    """The sum of determinants as a `Factor`, which begins at positions (W, n, 3).
+class Determinants(Factor):
+    """The sum of determinants, begun at positions (W, n, 3).
 
     Walkers are the last axis throughout, since all others may be short. The inverse of a block's
     Slater matrices is held as [electron, orbital, determinant, walker].
@@ -103,12 +103,10 @@ class Determinants:
         return self._folded[1]
 
     def ratios(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
-        """Ratios (W', P) for points (W', P, 3) of the chosen walkers."""
         orbital = self._orbital(electron).T[walkers].contiguous()
         return (self.gaussians(points) * orbital[:, None]).sum(2)
 
     def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
-        """At points (W, 3), or where the electron is. `rough` would save nothing here."""
         self._new = self.values[electron] if points is None else self._orbitals_at(points)
         found = (self._new * self._orbital(electron)).sum(1)
         self._ratio = found[0]
@@ -116,10 +114,7 @@ class Determinants:
         return Slopes(self._ratio, relative[:3].T, relative[3] - relative[:3].square().sum(0))
 
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
-        """Update the inverses by the Sherman-Morrison formula, as `Factor.accept` describes.
-
-        A walker that stays is updated with its old row, which changes nothing.
-        """
+        """The Sherman-Morrison update. A walker that stays gets its old row, and no change."""
         orbitals, inverse, row = self._place(electron)
         values = self.values[electron]
         values.copy_(self._new.where(mask, values))
@@ -141,7 +136,6 @@ class Determinants:
         return _too_large(products.flatten(0, 1), reciprocal) | self.shares[0].isnan()
 
     def recompute(self, walkers: Tensor) -> None:
-        """Evaluate afresh the walkers with these indices."""
         held = self.scales, self.shares, self.log, *self.inverses
         for tensor, fresh in zip(held, self._afresh(walkers), strict=True):
             tensor[..., walkers] = fresh

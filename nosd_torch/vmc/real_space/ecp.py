@@ -103,7 +103,6 @@ def pseudopotentials(mol: Any) -> dict[int, Pseudopotential]:
         weights = sizes[:, None] * torch.nn.functional.one_hot(channels.long())
         while weights.shape[1] > 1 and not weights[:, -1].any():  # hydrogen's channel is empty
             weights = weights[:, :-1]
-        found[atom] = Pseudopotential(
-            torch.from_numpy(mol.atom_coord(atom)), powers, exponents, weights
-        )
+        centre = torch.from_numpy(mol.atom_coord(atom))
+        found[atom] = Pseudopotential(centre, powers, exponents, weights)
     return found

@@ -26,6 +26,7 @@ class Jastrow(KeepsReal):
     The pair term $u$ obeys the cusp conditions, with the slope 1/2 for opposite spins and 1/4 for
     equal ones. The nuclear term $\chi$ supplies the cusp $-Z$ that Gaussian orbitals lack, unless
     the atom has an ECP. Both also hold Gaussians with trained weights, which leave the cusps alone.
+    All positions have the shape (batch, n, 3), in bohr, with the up electrons first.
 
     Args:
         psi: The sum. It is copied and its parameters are frozen; `requires_grad_()` frees them.
@@ -80,22 +81,11 @@ class Jastrow(KeepsReal):
         self.triples = nn.Parameter(like.new_zeros(shape)) if three_body else None
 
     def coupling(self) -> Tensor | None:
-        """The three-body weights, made symmetric in the two electrons.
-
-        Returns:
-            A tensor of shape (atoms, k, l, m), or None if there are no such terms.
-        """
+        """The three-body weights (atoms, k, l, m), symmetric in the two electrons, or None."""
         return None if self.triples is None else (self.triples + self.triples.transpose(1, 2)) / 2
 
     def log_factor(self, positions: Tensor) -> Tensor:
-        """The logarithm of the Jastrow factor alone.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            A real tensor of shape (batch,).
-        """
+        """The real logarithm (batch,) of the Jastrow factor alone."""
         centres = self.slater.gaussians.centres
         count = positions.shape[1]
         points = torch.cat([positions.to(centres), centres.expand(len(positions), -1, -1)], dim=1)
@@ -117,60 +107,27 @@ class Jastrow(KeepsReal):
         return total
 
     def forward(self, positions: Tensor) -> Tensor:
-        """The logarithm of the wavefunction.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            A complex tensor of shape (batch,).
-        """
+        """The complex logarithm (batch,) of the wavefunction."""
         result: Tensor = self.slater(positions) + self.log_factor(positions)
         return result
 
     def terms(self, positions: Tensor) -> JastrowTerms:
-        """Prepare the Jastrow factor alone for one-electron moves.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            An object that follows the factor as the electrons move.
-        """
+        """An object that follows the Jastrow factor alone as the electrons move."""
         return JastrowTerms(self, positions)
 
     def factors(self, positions: Tensor) -> list[Factor]:
-        """Prepare the wavefunction for the one-electron moves of `Walkers`.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            One object that follows the determinants, and one that follows the Jastrow factor.
-        """
+        """For `Walkers`: one object that follows the determinants, and one for the factor."""
         return [*self.slater.factors(positions), self.terms(positions)]
 
     @torch.no_grad()
     def stiffness(self, positions: Tensor) -> Tensor:
         r"""The kinetic energy's contribution to the Hessian by the weights $w$.
 
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            The mean of $\nabla O_k \cdot \nabla O_l / 2$ over the positions, as a matrix, where
-            $O_k = \partial \log \Psi / \partial w_k$.
+        It is the mean of $\nabla O_k \cdot \nabla O_l / 2$ over the positions, as a matrix, where
+        $O_k = \partial \log \Psi / \partial w_k$.
         """
         return self.terms(positions.to(self.weights)).training_terms()[1]
 
     def derivatives(self, positions: Tensor) -> Derivatives:
-        """The logarithm of the wavefunction with its analytic derivatives by the positions.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            A named tuple of `log` (batch,), its `gradient` (batch, n, 3), and its `laplacian`
-            (batch,), which is summed over the electrons.
-        """
+        """The `log`, `gradient` and `laplacian`, as `RealSpace.derivatives` gives them."""
         return derivatives_of(self, self.slater.batches(positions))

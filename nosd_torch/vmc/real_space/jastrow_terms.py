@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from nosd_torch.vmc.real_space.gaussians import LOWEST_EXPONENT
-from nosd_torch.vmc.real_space.walkers import Slopes
+from nosd_torch.vmc.real_space.walkers import Factor, Slopes
 
 if TYPE_CHECKING:
     from nosd_torch.vmc.real_space.jastrow import Jastrow
@@ -36,11 +36,8 @@ def _with_derivatives(offsets: Tensor, exponents: Tensor) -> Tensor:
     return torch.cat([values[None], slope * offsets[:, :, None], laplacian[None]])
 
 
-class JastrowTerms:
-    """The Jastrow factor as a `Factor`. It also gives the derivatives by its weights.
-
-    It begins at positions (W, n, 3).
-    """
+class JastrowTerms(Factor):
+    """The Jastrow factor, begun at positions (W, n, 3), with the derivatives by its weights."""
 
     def __init__(self, form: "Jastrow", positions: Tensor) -> None:
         self.form = form
@@ -104,7 +101,6 @@ class JastrowTerms:
         return self._here[1]
 
     def ratios(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
-        """Ratios (W', P) for points (W', P, 3) of the chosen walkers."""
         values = self._values(electron, points.permute(2, 1, 0).contiguous(), walkers)
         return (values - self._present(electron)[walkers]).exp().T
 
@@ -141,7 +137,6 @@ class JastrowTerms:
         return total
 
     def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
-        """At points (W, 3), or where the electron is. If `rough`, the derivatives count as zero."""
         here = self.positions[:, electron]
         there = here if points is None else points.T.contiguous()
         found = here.new_zeros(5, here.shape[1]) if rough else self._derivatives(electron, there)
@@ -157,15 +152,11 @@ class JastrowTerms:
         return Slopes(self._change.exp(), found[1:4].T, found[4])
 
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> Tensor:
-        """Move the electron, as `Factor.accept` describes. No walker loses accuracy here."""
         self.positions[:, electron] = points.T.where(mask, self.positions[:, electron])
         self.contracted[electron] = self._contract(self.positions[:, electron])
         self.log = self.log + self._change.where(mask, 0)
         self._here = None
-        return torch.zeros_like(mask)
-
-    def recompute(self, walkers: Tensor) -> None:
-        """Do nothing, because the updates of a Jastrow factor stay accurate."""
+        return torch.zeros_like(mask)  # these updates stay accurate
 
     def _by_weights(self, electron: int, envelopes: Tensor) -> Tensor:
         """dlog(psi)/dweights: the electron's share, then the gradient by it, as (weights, 4, W)."""

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
+from nosd_torch.system.types import Array
 from nosd_torch.vmc.real_space.walkers import can_read_freely
 
 _DEGREE = 40  # of the Chebyshev series of the slope
@@ -16,9 +16,7 @@ _TINY = 1e-30  # keeps the density on an empty atom from being zero
 _REACH = 0.8  # bohr, divided by the nuclear charge
 
 
-def _series(
-    mol: Any, occupied: NDArray[np.float64], atom: int, reach: float
-) -> NDArray[np.float64]:
+def _series(mol: Any, occupied: Array, atom: int, reach: float) -> Array:
     """The Chebyshev coefficients (3, terms) of chi, chi' and chi'' for one nucleus.
 
     `occupied` (AOs, n) holds the mean field's orbitals of both spins.
@@ -66,15 +64,16 @@ class NuclearCusp(nn.Module):
         self.register_buffer("reach", torch.from_numpy(reach))
         self.register_buffer("series", torch.from_numpy(series))
 
+    def _polynomials(self, fractions: Tensor) -> Tensor:
+        """The Chebyshev polynomials (..., terms) at distances (...) in units of the reach."""
+        orders = torch.arange(self.series.shape[2], device=fractions.device)
+        return ((2 * fractions - 1).acos()[..., None] * orders).cos()
+
     def forward(self, distances: Tensor) -> Tensor:
         """chi, chi' and chi'', shape (3, ..., atoms), for distances (..., atoms)."""
         inside = distances < self.reach
-        angles = torch.where(inside, 2 * distances / self.reach - 1, 0).acos()
-        orders = torch.arange(self.series.shape[2], device=angles.device)
-        return (
-            torch.einsum("...ak,dak->d...a", (angles[..., None] * orders).cos(), self.series)
-            * inside
-        )
+        polynomials = self._polynomials((distances / self.reach).where(inside, 0.5))
+        return torch.einsum("...ak,dak->d...a", polynomials, self.series) * inside
 
     def inside(self, distances: Tensor) -> Tensor:
         """The same as `forward`, but faster on a CPU. It cannot be used under `vmap`.
@@ -86,8 +85,6 @@ class NuclearCusp(nn.Module):
         result = distances.new_zeros(3, *distances.shape)
         within = distances < self.reach
         near = within.nonzero(as_tuple=True)
-        angles = (2 * distances[near] / self.reach[near[-1]] - 1).acos()
-        orders = torch.arange(self.series.shape[2], device=angles.device)
-        terms = self.series[:, near[-1]] * (angles[:, None] * orders).cos()
-        result[:, within] = terms.sum(2)
+        polynomials = self._polynomials(distances[near] / self.reach[near[-1]])
+        result[:, within] = (self.series[:, near[-1]] * polynomials).sum(2)
         return result

@@ -34,6 +34,14 @@ class Nuclei(NamedTuple):
 _known: WeakKeyDictionary[Hamiltonian, Nuclei] = WeakKeyDictionary()
 
 
+def has_further_term(ham: Hamiltonian, molecule: Molecule, mol: Any) -> bool:
+    """Whether the Hamiltonian has a field beside the nuclei and their ECPs, or range separation."""
+    from pyscf.scf.hf import get_hcore
+
+    changed = abs(molecule.hcore - get_hcore(mol)).max() > _SAME_INTEGRALS
+    return bool(changed or mol.omega or not ham.spin_free)
+
+
 def coulomb_difference(ham: Hamiltonian, molecule: Molecule, mol: Any) -> float:
     """How far the reference determinant's energy rises with the exact Coulomb interaction.
 
@@ -41,11 +49,8 @@ def coulomb_difference(ham: Hamiltonian, molecule: Molecule, mol: Any) -> float:
     """
     from pyscf.scf.hf import get_jk
 
-    occupied = [
-        np.hstack([molecule.core_coeff, molecule.mo_coeff @ u.numpy()])
-        for u in ham.reference.occupied
-    ]
-    density = np.array([u @ u.T for u in occupied])
+    active = (molecule.mo_coeff @ u.numpy() for u in ham.reference.occupied)
+    density = np.array([molecule.core_coeff @ molecule.core_coeff.T + u @ u.T for u in active])
     coulomb, exchange = get_jk(mol, density)
     mean_field = coulomb.sum(0) - exchange
     energy = mol.energy_nuc() + (density * (molecule.hcore + mean_field / 2)).sum()
@@ -54,10 +59,7 @@ def coulomb_difference(ham: Hamiltonian, molecule: Molecule, mol: Any) -> float:
 
 def _check_reproduced(ham: Hamiltonian, molecule: Molecule, mol: Any) -> None:
     """Refuse a Hamiltonian that is more than the molecule's Coulomb interactions and ECPs."""
-    one_body = mol.intor_symmetric("int1e_kin") + mol.intor_symmetric("int1e_nuc")
-    if len(mol._ecpbas):
-        one_body += mol.intor_symmetric("ECPscalar")
-    if mol.omega or not ham.spin_free or abs(molecule.hcore - one_body).max() > _SAME_INTEGRALS:
+    if has_further_term(ham, molecule, mol):
         raise InputError(
             "Local energies in real space hold only Coulomb's law and ECPs, but this Hamiltonian "
             "has a further term, such as point charges, an external field, X2C or range "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -45,7 +46,7 @@ class Factor(Protocol):
         """
 
     def recompute(self, walkers: Tensor) -> None:
-        """Evaluate afresh the walkers with these indices, which `accept` has reported."""
+        """Evaluate afresh the walkers with these indices, if `accept` can report any."""
 
 
 def _slope(values: Tensor, points: Tensor) -> Tensor:
@@ -55,8 +56,8 @@ def _slope(values: Tensor, points: Tensor) -> Tensor:
     return torch.autograd.grad(values.sum(), points, create_graph=True, materialize_grads=True)[0]
 
 
-class _Afresh:
-    """Any module, evaluated anew for every question."""
+class _Afresh(Factor):
+    """Any module, evaluated anew for every question, and differentiated by autograd."""
 
     def __init__(self, wavefunction: nn.Module, positions: Tensor) -> None:
         self.wavefunction = wavefunction
@@ -74,7 +75,6 @@ class _Afresh:
         return (torch.stack(logs, dim=1) - self.log[walkers, None]).exp()
 
     def slopes(self, electron: int, points: Tensor | None, rough: bool) -> Slopes:
-        """At points (W, 3), or where the electron is. Unless `rough`, autograd differentiates."""
         if rough:
             self._new = self.log if points is None else self._moved(electron, points, slice(None))
             ratio = (self._new - self.log).exp()
@@ -95,9 +95,6 @@ class _Afresh:
         self.positions[:, electron] = points.where(mask[:, None], self.positions[:, electron])
         self.log = self._new.where(mask, self.log)
         return torch.zeros_like(mask)
-
-    def recompute(self, walkers: Tensor) -> None:
-        """Do nothing, because every value is computed afresh."""
 
 
 class _Snapshot(NamedTuple):
@@ -156,11 +153,7 @@ class Walkers:
 
     @torch.no_grad()
     def restart(self, positions: Tensor) -> None:
-        """Put the walkers at new positions, and evaluate the wavefunction afresh there.
-
-        Args:
-            positions: Shape (W, n, 3), with the dtype and device of the present ones.
-        """
+        """Evaluate afresh at new positions (W, n, 3), of the present dtype and device."""
         model: Any = self.wavefunction
         self.positions = positions.detach().clone()
         self._seen = _Snapshot.of(model, positions)
@@ -273,20 +266,10 @@ class Walkers:
 
     @torch.no_grad()
     def ratios(self, electron: int, points: Tensor, walkers: Tensor | slice) -> Tensor:
-        """The same as `ratio`, for some of the walkers.
-
-        Args:
-            electron: Its index, from 0.
-            points: Its new positions, shape (W', P, 3).
-            walkers: The indices of the W' walkers.
-
-        Returns:
-            A tensor of shape (W', P).
-        """
+        """The `ratio` (W', P) at points (W', P, 3), for the W' walkers with these indices."""
         self.refresh()
         points = points.to(self.positions)
-        total, *others = (x.ratios(electron, points, walkers) for x in self.factors)
-        return total * others[0] if others else total
+        return reduce(torch.mul, (x.ratios(electron, points, walkers) for x in self.factors))
 
     @torch.no_grad()
     def accept(self, electron: int, points: Tensor, mask: Tensor) -> None:
@@ -306,12 +289,9 @@ class Walkers:
 
     @torch.no_grad()
     def accept_proposed(self, mask: Tensor) -> None:
-        """Make the move of the last call to `slopes`.
+        """Make the move of the last call to `slopes`, in the walkers of a boolean mask (W,).
 
         A walker that passes a nearly singular determinant gives wrong values until `repair`.
-
-        Args:
-            mask: Booleans of shape (W,), true for the walkers that move.
         """
         self.refresh()
         if self._proposed is None:
@@ -325,11 +305,7 @@ class Walkers:
 
     @torch.no_grad()
     def repair(self) -> Tensor:
-        """Evaluate afresh the walkers whose updates have lost accuracy since the last repair.
-
-        Returns:
-            The indices of those walkers.
-        """
+        """Evaluate afresh the walkers whose updates have lost accuracy; return their indices."""
         self.refresh()
         inaccurate = self._inaccurate.nonzero()[:, 0]
         if self._moves >= _REFRESH * self.positions.shape[1]:

@@ -61,7 +61,8 @@ class KeepsReal(nn.Module):
 class RealSpace(KeepsReal):
     """A sum of determinants as a function of the electrons' positions.
 
-    The n electrons include those of a frozen core, but not those that an ECP replaces.
+    The n electrons include those of a frozen core, but not those that an ECP replaces. All
+    positions have the shape (batch, n, 3), in bohr, with the up electrons first.
 
     Args:
         psi: The sum. It is not copied, so its parameters are this module's. It may be projected on
@@ -93,11 +94,10 @@ class RealSpace(KeepsReal):
         self.to(psi.coeffs.device)
 
     def terms(self) -> Terms:
-        """Write the state out over the atomic orbitals.
+        """The weights of all symmetry images, and their orbitals over the atomic orbitals.
 
-        Returns:
-            The weights and orbitals of all symmetry images. The complex conjugate images are left
-            out, because taking the real part of the sum has the same effect.
+        The complex conjugate images are left out, because taking the real part of the sum has the
+        same effect.
         """
         projector = self.psi.projector
         weights = projector.linear.image_coeffs(self.psi.coeffs)
@@ -105,24 +105,18 @@ class RealSpace(KeepsReal):
         if projector.rotates_spin:  # the core's down columns pass the active up ones
             images = images[0].chunk(2, dim=1)
             weights = weights * (-1) ** (self.n_core * self.psi.n_electrons[0])
+        blocks = (u.permute(1, 2, 0) for u in images)
         orbitals = tuple(
-            real_matmul(self.basis, u.permute(1, 2, 0).flatten(1)).unflatten(
-                1, (u.shape[2], len(u))
-            )
-            for u in images
+            real_matmul(self.basis, u.flatten(1)).unflatten(1, u.shape[1:]) for u in blocks
         )
         return Terms(
             weights, orbitals, self.n_electrons, projector.rotates_spin, projector.conjugate
         )
 
     def walker_bytes(self, max_dets: int | None = None) -> int:
-        """Estimate the memory that a fresh evaluation takes.
+        """Estimate the bytes that a fresh evaluation takes for one configuration.
 
-        Args:
-            max_dets: The number of written-out determinants to which the sum will be cut down.
-
-        Returns:
-            The bytes for one configuration.
+        With `max_dets`, they are those of the sum cut down to so many written-out determinants.
         """
         projector = self.psi.projector
         counts = self.n_electrons
@@ -143,27 +137,13 @@ class RealSpace(KeepsReal):
         return positions.to(self.basis)
 
     def batches(self, positions: Tensor) -> list[Tensor]:
-        """Cut positions into batches that fit the device's working memory.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            The batches, with the module's dtype and device.
-        """
+        """The positions with the module's dtype and device, cut to fit the working memory."""
         positions = self._checked(positions)
         slices = chunks(len(positions), self.walker_bytes(), positions.device)
         return [positions[x] for x in slices] or [positions]
 
     def forward(self, positions: Tensor) -> Tensor:
-        """The logarithm of the wavefunction, differentiable in the positions and the parameters.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            A complex tensor of shape (batch,).
-        """
+        """The complex log psi (batch,), differentiable in the positions and the parameters."""
         terms = self.terms()
         results = []
         for batch in self.batches(positions):
@@ -174,21 +154,11 @@ class RealSpace(KeepsReal):
         return torch.cat(results)
 
     def factors(self, positions: Tensor) -> list[Factor]:
-        """Prepare the wavefunction for the one-electron moves of `Walkers`.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
-
-        Returns:
-            A list with one object, which follows the determinants as the electrons move.
-        """
+        """For `Walkers`: one object that follows the determinants as the electrons move."""
         return [Determinants(self.terms(), self.gaussians, self._checked(positions))]
 
     def derivatives(self, positions: Tensor) -> Derivatives:
         """The logarithm of the wavefunction with its analytic derivatives by the positions.
-
-        Args:
-            positions: Shape (batch, n, 3), in bohr, with the up electrons first.
 
         Returns:
             A named tuple of `log` (batch,), its `gradient` (batch, n, 3), and its `laplacian`

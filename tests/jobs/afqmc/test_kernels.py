@@ -57,7 +57,7 @@ def test_a_population_follows_ipies_own_propagator_in_double_precision(atoms, sp
     found = [ours.advance() for _ in range(2)]
 
     plain = Population(setup, MPIHandler())
-    plain._trial = BatchedNOCI.of(psi, form)
+    plain._trial = BatchedNOCI(psi, form)
     plain._walkers.rhf = False
     plain._propagator = PhaselessGeneric(setup.options.timestep)
     plain._propagator.build(plain._hamiltonian, plain._trial)
