@@ -130,9 +130,8 @@ def _moments(
 def _antisymmetrised(moments: dict[tuple[Line, ...], Tensor], spins: tuple[int, ...]) -> Tensor:
     """The block in which the bra's orbitals and the annihilators both have these spins."""
     rank = len(spins)
-    total = moments[tuple(zip(spins, spins, strict=True))].clone(
-        memory_format=torch.contiguous_format
-    )
+    direct = moments[tuple(zip(spins, spins, strict=True))]
+    total = direct.clone(memory_format=torch.contiguous_format)
     for order in list(permutations(range(rank)))[1:]:
         lines = tuple((spins[x], spin) for x, spin in zip(order, spins, strict=True))
         if lines in moments:

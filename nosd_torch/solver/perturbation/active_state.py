@@ -3,8 +3,8 @@
 The densities of one and two bodies are held whole. Those of three bodies pass by in slabs.
 """
 
-from collections.abc import Generator, Sequence
-from typing import NamedTuple
+from collections.abc import Generator, Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.holes import has_fewer_holes
 from nosd_torch.observables.operators import half_projected, norm_square
 from nosd_torch.solver.perturbation.normal_order import Factor, Term, mean, mean_of_commutator
-from nosd_torch.solver.perturbation.pieces import PIECE_WORK, Kept, in_pieces, once, runs
+from nosd_torch.solver.perturbation.pieces import PIECE_WORK, Kept, Run, in_pieces, once, runs
 from nosd_torch.system.hamiltonian import transforms
 
 Operand = tuple[Tensor, str]
@@ -60,24 +60,19 @@ def contract(operands: Sequence[Operand], output: str) -> Tensor:
     return remaining[0][0]
 
 
-def rotate_all(tensor: Tensor, matrix: Tensor, count: int) -> Tensor:
-    """Apply a matrix (m, m) to each of a tensor's last `count` axes."""
-    for _ in range(count):
-        tensor = (tensor @ matrix.T).movedim(-1, -count)
-    return tensor
+def _images(tensor: Tensor, generator: Tensor, order: int, axes: int) -> Iterator[Tensor]:
+    """A tensor under each power of a generator (m, m), which acts on each of its last `axes`."""
+    yield tensor
+    for _ in range(order - 1):
+        for _ in range(axes):
+            tensor = (tensor @ generator.T).movedim(-1, -axes)
+        yield tensor
 
 
 def adjoint(text: str) -> str:
     """The adjoint of an operator string, with x, y, z for a, b, c, and its own spin label 2."""
     renamed = text.translate(str.maketrans("abc+-2", "xyz-+3"))
     return " ".join(renamed.split()[::-1])
-
-
-class _Pending(NamedTuple):
-    """The part of a quadratic form that waits for the slabs of a three-body density."""
-
-    inner: tuple[Factor, ...]  # that density, and any integrals that meet the left coefficients
-    indices: str  # of the right coefficients, which hold all other factors
 
 
 class ActiveState:
@@ -109,7 +104,7 @@ class ActiveState:
             "D1": 2 * eye(len(like), like) - like if self._holes else like,
         }
 
-    def _plan(self, rank: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+    def _plan(self, rank: int) -> list[tuple[Run, Run]]:
         """The rows and the bras of each piece of a density."""
         size, device = len(self.density), self.density.device
         cores = torch.get_num_threads() if device.type == "cpu" else _ACCELERATOR_CORES
@@ -145,7 +140,7 @@ class ActiveState:
         """Compute a whole density. The mean over the group stands in for the bra's images."""
         rank = int(name[1])
 
-        def add(total: Tensor, rows: tuple[int, int], bras: tuple[int, int]) -> Tensor:
+        def add(total: Tensor, rows: Run, bras: Run) -> Tensor:
             slab = self._slab(name, slice(*rows), range(*bras))
             return total.to(slab).index_add(rank, torch.arange(*rows, device=slab.device), slab)
 
@@ -153,11 +148,7 @@ class ActiveState:
         tensor = yield from in_pieces(self._kept, name, self._plan(rank), zero, add, shares)
         tensor = tensor.to(zero)
         for generator, order in self._generators:
-            image = tensor
-            for _ in range(order - 1):
-                image = rotate_all(image, generator, 2 * rank)
-                tensor = tensor + image
-            tensor = tensor / order
+            tensor = reduce(torch.add, _images(tensor, generator, order, 2 * rank)) / order
         self._tensors[name] = tensor
 
     def _terms(self, left: str, right: str, commutator: bool) -> list[Term]:
@@ -188,15 +179,13 @@ class ActiveState:
         owners = torch.arange(len(coefficients), device=coefficients.device)
         least = _NEGLIGIBLE * coefficients.abs().max()
         for generator, order in self._generators:
-            images = [coefficients]
-            for _ in range(order - 1):
-                images.append(rotate_all(images[-1], generator, 3))
+            images = list(_images(coefficients, generator, order, 3))
             if order == 2:
                 parts = torch.cat([images[0] + images[1], images[0] - images[1]]) / 2
             else:
                 parts = torch.cat(images) / order**0.5
-            kept = parts.abs().amax((1, 2, 3)) > least
-            coefficients, owners = parts[kept], owners.repeat(order)[kept]
+            counts = parts.abs().amax((1, 2, 3)) > least
+            coefficients, owners = parts[counts], owners.repeat(order)[counts]
         return coefficients, owners
 
     def quadratic_form(
@@ -230,7 +219,7 @@ class ActiveState:
     ) -> Generator[float, None, None]:
         """Add the three-body terms to the values of the forms."""
 
-        def add(total: Tensor, name: str, rows: tuple[int, int], bras: tuple[int, int]) -> Tensor:
+        def add(total: Tensor, name: str, rows: Run, bras: Run) -> Tensor:
             tensors = self._tensors | {name: self._slab(name, slice(*rows), range(*bras))}
             found = torch.cat([form.of_slab(name, slice(*rows), tensors) for form in forms])
             return total.to(found) + found
@@ -255,24 +244,27 @@ class QuadraticForm:
         self.values = values
         self.rows: Tensor | None = None
         self.owners = values.new_zeros(0, dtype=torch.long)
-        self._pending: dict[_Pending, Tensor] = {}
+        self._pending: dict[tuple[Factor, ...], Tensor] = {}
 
     def defer(self, inner: tuple[Factor, ...], indices: str, coefficients: Tensor) -> None:
-        """Keep a three-body term. Those that differ in their right coefficients alone are added."""
+        """Keep a term for the slabs. Those that differ in their right coefficients alone are added.
+
+        `inner` is the density, after any integrals that meet the left coefficients. The right
+        `coefficients` (R', m, m, m) hold all other factors, and have the three `indices`.
+        """
         names = str.maketrans(indices, "uvw")
-        key = _Pending(tuple(x._replace(indices=x.indices.translate(names)) for x in inner), "Ruvw")
+        key = tuple(x._replace(indices=x.indices.translate(names)) for x in inner)
         self._pending[key] = coefficients + self._pending.get(key, 0)
 
     def of_slab(self, name: str, rows: slice, tensors: dict[str, Tensor]) -> Tensor:
         """The terms (R,) of one slab, which `tensors` holds under `name`."""
         total = torch.zeros_like(self.values)
-        for (inner, indices), coefficients in self._pending.items():
-            *others, density = inner
+        for (*others, density), coefficients in self._pending.items():
             if density.name != name or self.rows is None:
                 continue
             sliced = density.indices[3]
             operands = [(tensors[x.name], x.indices) for x in others]
-            operands += [(self.rows, "Rxyz"), (coefficients, indices)]
+            operands += [(self.rows, "Rxyz"), (coefficients, "Ruvw")]
             operands = [
                 (x[tuple(rows if i == sliced else slice(None) for i in own)], own)
                 for x, own in operands

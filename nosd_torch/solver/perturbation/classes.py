@@ -14,16 +14,14 @@ from functools import cache, cached_property
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from nosd_torch.solver.perturbation.active_state import ActiveState, QuadraticForm
-from nosd_torch.solver.perturbation.pieces import PIECE_WORK, Kept, in_pieces, once, runs
+from nosd_torch.solver.perturbation.pieces import PIECE_WORK, Kept, Run, in_pieces, once, runs
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import canonical_orbitals
 from nosd_torch.system.hamiltonian.molecule import Molecule
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 REMOVAL = "b-1 a+2 c-2"
 """V for one external orbital, without its one-index part. Its coefficients are (rb|ac)."""
@@ -61,7 +59,7 @@ class _Exchange:
     def __init__(self, basis: BasisIntegrals, lower: Array, upper: Array) -> None:
         self.basis, self.lower, self.upper = basis, lower, upper
 
-    def plan(self, count: int) -> list[tuple[int, int]]:
+    def plan(self, count: int) -> list[Run]:
         """Runs of the first `count` values of p. A fit has about three times the basis's size."""
         (size, n_lower), n_upper = self.lower.shape, self.upper.shape[1]
         if self.basis.is_fitted:
@@ -93,30 +91,23 @@ class _Classes:
     def __init__(self, state: ActiveState, molecule: Molecule, kept: Kept) -> None:
         self.state = state
         self.basis = BasisIntegrals.of(molecule)
-        self._space = space = molecule.orbitals
+        space = molecule.orbitals
         self._kept = kept
 
         def canonical() -> list[Tensor]:  # kept, since a degenerate shell has many choices
-            core, external, _ = canonical_orbitals(molecule, state.density.cpu().numpy())
+            core, external, fock = canonical_orbitals(molecule, state.density.cpu().numpy())
             unfrozen = (x[..., space.n_frozen :] for x in (core.orbitals, core.values))
-            return [self._tensor(x) for x in (*unfrozen, external.orbitals, external.values)]
+            arrays = *unfrozen, external.orbitals, external.values, fock
+            return [torch.from_numpy(x.copy()) for x in arrays]
 
-        core, core_levels, external, external_levels = once(kept, "orbitals", canonical)
-        self.core, self.active, self.external = (
-            core.cpu().numpy(),
-            space.active,
-            external.cpu().numpy(),
-        )
-        self.core_levels = core_levels.to(state.density)
-        self.external_levels = external_levels.to(state.density)
+        arrays = (x.numpy() for x in once(kept, "orbitals", canonical))
+        self.core, core_levels, self.external, external_levels, self._core_fock = arrays
+        self.active = space.active
+        self.core_levels, self.external_levels = map(self._tensor, (core_levels, external_levels))
         lower, upper = np.hstack([self.core, self.active]), np.hstack([self.active, self.external])
         self.core_rows = _Exchange(self.basis, lower, upper)
         self.external_rows = _Exchange(self.basis, self.external, self.active)
         self._matrices = cache(self._both_means)
-
-    @cached_property
-    def _core_fock(self) -> Array:
-        return self.basis.with_core(self._space.core)[1]
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.state.density)

@@ -1,7 +1,6 @@
 """The NEVPT2 correction of a state, from as many of its determinants as the work allows."""
 
 from collections.abc import Generator
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -28,41 +27,16 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 HARMLESS_LOSS = 3e-4
 """A shorter state that loses no more than this many hartree gives the same correction."""
 
-_INTRUDER_WEIGHT = 0.1  # one perturber with a larger share of the state is beyond second order
+MOST_WORK = 7e12
+"""A state that needs more floating-point operations, five minutes on one core, is shortened."""
+
+_SLIGHT_WORK = 1e11  # a state that needs less is never shortened
+_ERROR_SHARE = 0.12  # of the energy that a shortened state has lost, is its correction's error
+_NOTABLE_ERROR = 2e-4  # hartree; a larger expected error gets a warning
+_FITTING_STEPS = 60  # that a shortened state is optimised for
 _OVERLAP_WORK = 2000  # of a step of the overlap fit, for each pair and each cubed electron
 _FEWEST_STEPS = 6  # in a piece of a fit, which begins without the optimizer's memory
-
-
-@dataclass(frozen=True)
-class Workload:
-    """How many determinants the correction takes. Work is counted in floating-point operations.
-
-    Attributes:
-        most_work: A state that needs more is shortened. This is about five minutes on one core.
-        slight_work: A state that needs less is never shortened.
-        error_share: The correction of a shortened state is off by about this share of the energy
-            that the state has lost.
-        notable_error: An expected error above this many hartree gets a warning.
-        fitting_steps: The steps that a shortened state is optimised for.
-    """
-
-    most_work: float = 7e12
-    slight_work: float = 1e11
-    error_share: float = 0.12
-    notable_error: float = 2e-4
-    fitting_steps: int = 60
-
-    def affordable_size(self, psi: SlaterSum) -> int:
-        """The most determinants within `most_work`, and at least one."""
-        sizes = range(1, psi.n_dets + 1)
-        return max((n for n in sizes if density_work(psi, n) <= self.most_work), default=1)
-
-    def sizes(self, psi: SlaterSum, max_dets: int | None, *, shortest_first: bool) -> list[int]:
-        """The rising sizes to try. The last is the largest that is allowed."""
-        sizes = [min(psi.n_dets, max_dets or self.affordable_size(psi))]
-        while shortest_first and sizes[0] > 1 and density_work(psi, sizes[0]) > self.slight_work:
-            sizes.insert(0, 2 * sizes[0] // 3)
-        return sizes
+_INTRUDER_WEIGHT = 0.1  # one perturber with a larger share of the state is beyond second order
 
 
 class Nevpt2(NamedTuple):
@@ -73,12 +47,18 @@ class Nevpt2(NamedTuple):
     loss: float
 
 
+def affordable_size(psi: SlaterSum) -> int:
+    """The most determinants within `MOST_WORK`, and at least one."""
+    sizes = range(1, psi.n_dets + 1)
+    return max((n for n in sizes if density_work(psi, n) <= MOST_WORK), default=1)
+
+
 def _energy(psi: SlaterSum, ham: Hamiltonian) -> float:
     return float(energy(psi, ham).detach())
 
 
 def _shorter(
-    psi: SlaterSum, ham: Hamiltonian, n_dets: int, steps: int, kept: Kept
+    psi: SlaterSum, ham: Hamiltonian, n_dets: int, kept: Kept
 ) -> Generator[float, None, tuple[SlaterSum, float]]:
     """The state `shrunk` in pieces, to no less fidelity than its plain cut has, and its loss."""
     work, work_ham = with_fewer_particles(psi, ham)
@@ -91,17 +71,21 @@ def _shorter(
     cut, least = once(kept, f"cut to {n_dets}", first)
     pairs = n_dets * (n_dets + psi.n_dets) * psi.n_images**2
     overlap_cost = _OVERLAP_WORK * pairs * max(work.n_electrons) ** 3
-    original = Original(work, whole, least, least, min(steps, int(PIECE_WORK / overlap_cost)))
+    overlap_steps = min(_FITTING_STEPS, int(PIECE_WORK / overlap_cost))
+    original = Original(work, whole, least, least, overlap_steps)
 
     def state(stored: Kept) -> SlaterSum:
         return SlaterSum.from_state_dict(stored).to(psi.coeffs.device)
 
     def advance(stored: Kept, start: int, stop: int) -> Kept:
-        given = [state(stored)], work_ham, n_dets * work.n_images, stop - start
-        return shrunk(*given, in_single=lambda _: True, original=original).state_dict()
+        size, steps = n_dets * work.n_images, stop - start
+        fit = shrunk(
+            [state(stored)], work_ham, size, steps, in_single=lambda _: True, original=original
+        )
+        return fit.state_dict()
 
     cost = evaluator(work, work_ham).gradient_cost(tuple(work.orbitals), n_dets)
-    plan = runs(steps, max(_FEWEST_STEPS, PIECE_WORK / cost))
+    plan = runs(_FITTING_STEPS, max(_FEWEST_STEPS, PIECE_WORK / cost))
     fit = state((yield from in_pieces(kept, f"fit of {n_dets}", plan, cut, advance, (0, 0))))
     loss = once(kept, f"energy of {n_dets}", partial(_energy, fit, work_ham)) - whole
     return particle_hole(fit) if has_fewer_holes(psi) else fit, loss
@@ -150,21 +134,22 @@ def _correction(
     check_nevpt2(whole, ham)
     once(kept, "checked", lambda: bool(checked_integrals(ham, "NEVPT2")))
     yield 0.0
-    rule = Workload()
-    for size in rule.sizes(whole, max_dets, shortest_first=allowed_loss > 0):
+    sizes = [min(whole.n_dets, max_dets or affordable_size(whole))]
+    while allowed_loss > 0 and sizes[0] > 1 and density_work(whole, sizes[0]) > _SLIGHT_WORK:
+        sizes.insert(0, 2 * sizes[0] // 3)
+    for size in sizes:
         psi, loss = whole, 0.0
         if size < whole.n_dets:
-            psi, loss = yield from _shorter(whole, ham, size, rule.fitting_steps, kept)
+            psi, loss = yield from _shorter(whole, ham, size, kept)
         if abs(loss) <= allowed_loss:
             break
-    else:
-        if rule.error_share * abs(loss) > rule.notable_error:
-            warn(
-                f"NEVPT2 uses {size} of the {whole.n_dets} determinants, which lose "
-                f"{1e3 * loss:.1f} mHa. Expect that to change the correction by about "
-                f"{1e3 * rule.error_share * abs(loss):.1f} mHa. In Python, nosd.nevpt2 takes more "
-                "with max_dets."
-            )
+    error = _ERROR_SHARE * abs(loss)
+    if abs(loss) > allowed_loss and error > _NOTABLE_ERROR:
+        warn(
+            f"NEVPT2 uses {size} of the {whole.n_dets} determinants, which lose {1e3 * loss:.1f} "
+            f"mHa. Expect that to change the correction by about {1e3 * error:.1f} mHa. In Python, "
+            "nosd.nevpt2 takes more with max_dets."
+        )
     molecule = require_inactive_orbitals(ham, "NEVPT2")
     state = ActiveState(psi, ham.integrals, kept)
     correction, weight = yield from strongly_contracted(state, molecule, kept)

@@ -10,6 +10,9 @@ _T = TypeVar("_T")
 Kept = dict[str, Any]
 """The finished pieces, as tensors and plain values. An entry is replaced, and never changed."""
 
+Run = tuple[int, int]
+"""The start and the end of some consecutive items."""
+
 PIECE_WORK = 4e10
 """The floating-point operations of a piece. One core does them in about two seconds."""
 
@@ -21,8 +24,8 @@ def once(kept: Kept, key: str, compute: Callable[[], _T]) -> _T:
     return cast(_T, kept[key])
 
 
-def runs(count: int, size: float) -> list[tuple[int, int]]:
-    """The starts and ends that cut `count` items into runs of `size`, and of at least one."""
+def runs(count: int, size: float) -> list[Run]:
+    """Cut `count` items into runs of `size`, and of at least one."""
     step = max(1, int(size))
     return [(start, min(count, start + step)) for start in range(0, count, step)]
 

@@ -179,14 +179,6 @@ def _measured(fit: SlaterSum, ham: Hamiltonian, original: float) -> Compact:
     return found
 
 
-def _default_fit(psi: SlaterSum, ham: Hamiltonian, original: float) -> Compact:
-    """The fit of bounded work. It keeps every determinant of `psi` if a QMC code can bear that."""
-    images = without_rotations(psi).n_images
-    least = max(1, min(psi.n_dets, LOSSLESS_SIZE // images))
-    sizes = range(least, max(least, FIT_SIZE // images) + 1)
-    return _bounded_fit(psi, ham, sizes, original)
-
-
 def _fit_within(
     psi: SlaterSum, ham: Hamiltonian, original: float, budget: int, enough: float
 ) -> Compact:
@@ -194,8 +186,7 @@ def _fit_within(
     found = []
     size = budget // without_rotations(psi).n_images if psi.projector.rotates_spin else 0
     if size >= psi.n_dets:
-        sizes = range(psi.n_dets, size + 1)
-        found.append(_bounded_fit(psi, ham, sizes, original))
+        found.append(_bounded_fit(psi, ham, range(psi.n_dets, size + 1), original))
     if not found or found[0].loss > enough:
         found.append(_thorough_fit(psi, ham, budget, original))
     return min(found, key=lambda x: x.loss)
@@ -205,10 +196,12 @@ def _fit(
     psi: SlaterSum, ham: Hamiltonian, original: float, max_dets: int | None, max_loss: float | None
 ) -> Compact | None:
     """A fit within the limits, or None if it would be no shorter than the lossless form."""
-    if max_loss is None:
-        if max_dets is None:
-            return _default_fit(psi, ham, original)
+    if max_loss is None and max_dets is not None:
         return _fit_within(psi, ham, original, max_dets, 0.0)
+    if max_loss is None:  # keep every determinant of psi, if a QMC code can bear that
+        images = without_rotations(psi).n_images
+        least = max(1, min(psi.n_dets, LOSSLESS_SIZE // images))
+        return _bounded_fit(psi, ham, range(least, max(least, FIT_SIZE // images) + 1), original)
     limit = max_dets or math.inf
     budget = int(min(limit, FIT_SIZE))
     while budget < _lossless_size(psi):
@@ -224,22 +217,6 @@ def _lossless_size(psi: SlaterSum) -> int:
     if psi.projector.rotates_spin:
         return lowdin_size(psi) * without_rotations(psi).n_images
     return psi.n_dets * psi.n_images
-
-
-def _check(max_dets: int | None, max_loss: float | None) -> None:
-    if max_dets is not None and max_dets < 1:
-        raise InputError(f"{option('max_dets')} must be at least 1, not {max_dets}.")
-    if max_loss is not None and not 0 <= max_loss < math.inf:
-        raise InputError(f"{option('max_loss')} must be an energy of zero or more, not {max_loss}.")
-
-
-def _warn_of_loss(found: Compact, lossless_size: int) -> None:
-    warn(
-        f"The exported state has {found.n_written_out} determinants and the energy "
-        f"{found.energy:.8f} Ha, which loses {1e3 * found.loss:.3f} mHa. Its spin is not "
-        f"pure: <S^2> = {spin_square(found.state):.2f}. Set the size with "
-        f"{option('max_loss')} or {option('max_dets')}; {lossless_size} determinants lose nothing."
-    )
 
 
 @torch.no_grad()
@@ -271,7 +248,10 @@ def compact(
         (1, 0.02)
     """
     work, work_ham = with_fewer_particles(psi, ham)
-    _check(max_dets, max_loss)
+    if max_dets is not None and max_dets < 1:
+        raise InputError(f"{option('max_dets')} must be at least 1, not {max_dets}.")
+    if max_loss is not None and not 0 <= max_loss < math.inf:
+        raise InputError(f"{option('max_loss')} must be an energy of zero or more, not {max_loss}.")
     original = float(energy(work, work_ham))
     rotates = psi.projector.rotates_spin
     whole = _lossless_size(psi)
@@ -282,5 +262,10 @@ def compact(
         return Compact(lowdin_expansion(psi) if rotates else copied(psi), original, 0.0)
     unlimited = max_dets is None and max_loss is None
     if unlimited or (max_loss is not None and found.loss > max_loss):
-        _warn_of_loss(found, whole)
+        warn(
+            f"The exported state has {found.n_written_out} determinants and the energy "
+            f"{found.energy:.8f} Ha, which loses {1e3 * found.loss:.3f} mHa. Its spin is not "
+            f"pure: <S^2> = {spin_square(found.state):.2f}. Set the size with "
+            f"{option('max_loss')} or {option('max_dets')}; {whole} determinants lose nothing."
+        )
     return found._replace(state=particle_hole(found.state)) if has_fewer_holes(psi) else found

@@ -13,7 +13,7 @@ from nosd_torch.driver.signals import Interrupted
 from nosd_torch.kernels import types
 from nosd_torch.solver.perturbation import active_state, classes, nevpt2
 from nosd_torch.solver.perturbation.active_state import density_work
-from nosd_torch.solver.perturbation.nevpt2 import Workload, correction_steps
+from nosd_torch.solver.perturbation.nevpt2 import affordable_size, correction_steps
 from tests import systems
 
 BENT = "N 0 0 0.14; H 0 0.8 -0.5; H 0.1 -0.85 -0.45"
@@ -129,10 +129,11 @@ def test_a_correction_that_is_ended_after_each_piece_comes_to_the_same(
     assert len(kept) == 1
 
 
-def test_the_size_is_the_largest_within_the_work():
+def test_the_size_is_the_largest_within_the_work(monkeypatch):
     psi = nosd.SlaterSum.from_reference(systems.molecule(systems.LIH), 10)
-    assert Workload().affordable_size(psi) == 10
-    assert Workload(most_work=density_work(psi, 4)).affordable_size(psi) == 4
+    assert affordable_size(psi) == 10
+    monkeypatch.setattr(nevpt2, "MOST_WORK", density_work(psi, 4))
+    assert affordable_size(psi) == 4
 
 
 def test_what_has_no_correction_is_refused():
