@@ -46,7 +46,8 @@ class Factor(Protocol):
         """
 
     def recompute(self, walkers: Tensor) -> None:
-        """Evaluate afresh the walkers with these indices, if `accept` can report any."""
+        """Evaluate afresh the walkers with these indices, which `accept` has reported."""
+        return  # most factors report none
 
 
 def _slope(values: Tensor, points: Tensor) -> Tensor:
