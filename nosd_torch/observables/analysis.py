@@ -39,9 +39,9 @@ def _configurations(psi: SlaterSum) -> dict[str, Any]:
         letters = (
             "0ud2"[(p in block.up[a]) + 2 * (p in block.down[b])] for p in range(psi.n_orbitals)
         )
-        value = float(values[a, b])
-        found.append({"occupation": "".join(letters), "coefficient": value, "weight": value**2})
-    least = abs(found[-1]["coefficient"])
+        coefficient, weight = float(values[a, b].real), float(abs(values[a, b]) ** 2)
+        found.append({"occupation": "".join(letters), "coefficient": coefficient, "weight": weight})
+    least = found[-1]["weight"] ** 0.5
     is_proved = block.bound <= (
         min(least, _LEAST_COEFFICIENT) if len(found) < len(largest) else least
     )
@@ -107,8 +107,9 @@ def analyse(
 
     Returns:
         A dictionary of plain values. `occupations` are the natural ones. `configurations` lists the
-        leading determinants, each with its `occupation`, `coefficient` and `weight`. The search
-        for them is limited, and `configurations_are` says whether it has proved them the largest.
+        leading determinants, each with its `occupation`, the real part of its `coefficient`, and
+        its `weight`, the squared modulus. The search for them is limited, and
+        `configurations_are` says whether it has proved them the largest.
         `orbital_entropies` run from 0 to ln 4. `local_spins` gives each part's `name`,
         `electrons`, `spin_z` and `spin_square`, and `spin_correlations` is the matrix
         $\langle \mathbf S_A \cdot \mathbf S_B \rangle$.

@@ -37,7 +37,7 @@ class LargeCoefficients(NamedTuple):
 
     up: list[String]
     down: list[String]
-    values: Tensor  # (up, down), real
+    values: Tensor  # (up, down), complex
     bound: float
 
 
@@ -59,12 +59,13 @@ def _electrons(holes: list[String], psi: SlaterSum) -> tuple[list[String], Tenso
 
 
 def _amplitudes(psi: SlaterSum, up: list[String], down: list[String]) -> Tensor:
-    """The unnormalised CI coefficients (k,) of k pairs of strings, as the real parts."""
+    """The unnormalised CI coefficients (k,) of k pairs of strings."""
     blocks = [
         psi.coeffs.real.new_zeros(len(x), psi.n_orbitals).scatter(1, _indices(x, psi.coeffs), 1)
         for x in (up, down)
     ]
-    return torch.exp(copied(psi, psi.projector.linear)(torch.cat(blocks, dim=1)))
+    values = torch.exp(copied(psi, psi.projector.linear)(torch.cat(blocks, dim=1)))
+    return values.real.to(values.dtype) if psi.projector.conjugate else values
 
 
 @torch.no_grad()
@@ -143,7 +144,7 @@ def _of_unrestricted(psi: SlaterSum, threshold: float, limit: int) -> LargeCoeff
         strings.append(list(weights)[:count])
         outside = max(outside, unseen, *list(weights.values())[count : count + 1])
     values = (_minors(dets[0], strings[0]).T * coeffs) @ _minors(dets[1], strings[1])
-    return LargeCoefficients(strings[0], strings[1], values.real, math.sqrt(outside))
+    return LargeCoefficients(strings[0], strings[1], values, math.sqrt(outside))
 
 
 def _of_spin_projected(psi: SlaterSum, threshold: float, limit: int) -> LargeCoefficients:
@@ -164,8 +165,8 @@ def _of_spin_projected(psi: SlaterSum, threshold: float, limit: int) -> LargeCoe
     while True:
         rows, columns = up[:count], down[:count]
         flat = _amplitudes(psi, [a for a in rows for _ in columns], columns * len(rows))
-        values = flat.real.reshape(len(rows), len(columns)) / norm
-        outside = max(0.0, 1 - float(values.square().sum()))
+        values = flat.reshape(len(rows), len(columns)) / norm
+        outside = max(0.0, 1 - float(values.abs().square().sum()))
         if outside < threshold or count >= most:
             return LargeCoefficients(rows, columns, values, math.sqrt(outside))
         count = most if 4 * count > most else 2 * count
@@ -175,7 +176,7 @@ def _of_spin_projected(psi: SlaterSum, threshold: float, limit: int) -> LargeCoe
 def large_coefficients(
     psi: SlaterSum, tolerance: float, *, quick: bool = False
 ) -> LargeCoefficients:
-    """Search for all CI coefficients of a real state whose modulus exceeds `tolerance`.
+    """Search for all CI coefficients of a state whose modulus exceeds `tolerance`.
 
     If there is none, the search is for the largest coefficient. The state has unrestricted
     determinants and any projector. A `quick` search costs a few seconds or a few optimizer steps.

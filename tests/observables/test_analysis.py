@@ -53,6 +53,16 @@ def test_configurations_above_half_filling_have_the_right_signs(counts, options)
     assert found["local_spins"][0]["spin_z"] == pytest.approx(spin_z)
 
 
+@pytest.mark.parametrize("options", [{}, {"total_spin": 0.5}])
+def test_the_weights_of_a_state_with_a_complex_momentum(options):
+    ham = nosd.Hamiltonian.hubbard(4, 6.0, n_electrons=3)
+    psi = systems.random_state(ham, irrep="T0=0.25turn", **options)
+    found = nosd.analyse(psi, ham)
+    largest = np.sort(abs(dense.vector(psi)) ** 2)[::-1][:10]
+    assert [x["weight"] for x in found["configurations"]] == pytest.approx(largest)
+    assert found["configurations_are"] == "the largest of all"
+
+
 def test_a_limited_search_says_so_and_its_coefficient_is_exact(monkeypatch):
     monkeypatch.setattr(large_ci, "_QUICK_ENTRIES", 0)
     ham = nosd.Hamiltonian.hubbard(18, 4.0, n_electrons=20)
