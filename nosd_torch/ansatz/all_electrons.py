@@ -36,15 +36,12 @@ def with_core(dets: Blocks, n_core: int) -> Blocks:
     They come first among the columns, and first among the rows of each spin.
     """
     spins = 2 // len(dets)  # in each block
+    added = spins * n_core  # orbitals in each block
     blocks = []
     for u in dets:
-        block = u.new_zeros(
-            len(u), spins, n_core + u.shape[1] // spins, spins * n_core + u.shape[2]
-        )
-        block[:, :, :n_core, : spins * n_core] = eye(spins * n_core, u).unflatten(
-            0, (spins, n_core)
-        )
-        block[:, :, n_core:, spins * n_core :] = u.unflatten(1, (spins, -1))
+        block = u.new_zeros(len(u), spins, n_core + u.shape[1] // spins, added + u.shape[2])
+        block[:, :, :n_core, :added] = eye(added, u).unflatten(0, (spins, n_core))
+        block[:, :, n_core:, added:] = u.unflatten(1, (spins, -1))
         blocks.append(block.flatten(1, 2))
     return tuple(blocks)
 

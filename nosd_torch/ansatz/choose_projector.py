@@ -60,20 +60,13 @@ def _extensions(projector: Projector, matrix: Tensor) -> list[Projector]:
     while (known := _character(projector, power)) is None:
         order += 1
         power = power @ matrix
+    if order == 1:
+        return []
     roots = [cmath.exp(1j * (cmath.phase(known) + 2 * math.pi * k) / order) for k in range(order)]
+    roots = [complex(round(x.real)) if abs(x.imag) < _NEGLIGIBLE_IMAGINARY else x for x in roots]
     generators = torch.cat([projector.generators, matrix[None]])
-    return [
-        replace(
-            projector,
-            generators=generators,
-            orders=(*projector.orders, order),
-            characters=(*projector.characters, root),
-        )
-        for root in (
-            complex(round(x.real)) if abs(x.imag) < _NEGLIGIBLE_IMAGINARY else x for x in roots
-        )
-        if order > 1
-    ]
+    larger = replace(projector, generators=generators, orders=(*projector.orders, order))
+    return [replace(larger, characters=(*projector.characters, root)) for root in roots]
 
 
 def _self_overlaps(determinants: Sequence[Reference], projector: Projector) -> Tensor:
@@ -114,9 +107,8 @@ def equivalent(ham: Hamiltonian, first: Projector, second: Projector) -> bool:
     for move in (a @ b for a in (unit, *moves) for b in (unit, *moves)):
         moved = [_character(first, move @ g @ move.T) for g in second.generators]
         for wanted in (second.characters, [x.conjugate() for x in second.characters]):
-            if all(
-                x is not None and abs(x - y) < _SAME for x, y in zip(moved, wanted, strict=True)
-            ):
+            pairs = zip(moved, wanted, strict=True)
+            if all(x is not None and abs(x - y) < _SAME for x, y in pairs):
                 return True
     return False
 
@@ -131,14 +123,11 @@ def _wanted(ham: Hamiltonian, irrep: str | None, operations: list[Operation]) ->
         if word in named and all(name.lower() in names for name in named[word]):
             wanted |= named[word]
         elif match and match[1] in names:
-            wanted[names[match[1]]] = (
-                int(match[2]) if match[2] else cmath.exp(2j * math.pi * float(match[3]))
-            )
+            value = int(match[2]) if match[2] else cmath.exp(2j * math.pi * float(match[3]))
+            wanted[names[match[1]]] = value
         else:
-            choices = [
-                *(ham.symmetries.irreps if operations else ()),
-                *(f"{name}=+1" for name in names.values()),
-            ]
+            irreps = ham.symmetries.irreps if operations else ()
+            choices = [*irreps, *(f"{name}=+1" for name in names.values())]
             raise InputError(
                 f"Unknown irrep {irrep!r}. With this symmetry setting the choices are: "
                 f"{', '.join(choices) or 'none'}."
@@ -172,12 +161,9 @@ def _on_total_spin(
             f"Total spin {total_spin} is impossible here. The choices are: "
             f"{', '.join(f'{x / 2:g}' for x in allowed)}."
         )
-    return replace(
-        projector,
-        flip=0,
-        quadrature=spin_quadrature(twice_s, up - down, highest),
-        sector=replace(projector.sector, total_spin=twice_s / 2, spin_parity=None),
-    )
+    sector = replace(projector.sector, total_spin=twice_s / 2, spin_parity=None)
+    quadrature = spin_quadrature(twice_s, up - down, highest)
+    return replace(projector, flip=0, quadrature=quadrature, sector=sector)
 
 
 def _spin_projector(
@@ -220,9 +206,8 @@ def all_irreps(ham: Hamiltonian, symmetry: str) -> list[str]:
             options = _extensions(projector, operation.matrix)
             if not options:
                 finer.append((projector, words))
-            finer += [
-                (x, [*words, spell_character(operation.name, x.characters[-1])]) for x in options
-            ]
+            for x in options:
+                finer.append((x, [*words, spell_character(operation.name, x.characters[-1])]))
         found = finer
     return [",".join(words) for _, words in found]
 
@@ -241,11 +226,8 @@ def choose_projector(
 
     Where the reference is no eigenstate, each generator takes the eigenvalue that keeps most of it.
     """
-    kinds = (
-        kinds_of(symmetry)
-        - ({"conjugation"} if real else set())
-        - ({"flip"} if generalised else set())
-    )
+    unusable = {"conjugation": real, "flip": generalised}
+    kinds = {kind for kind in kinds_of(symmetry) if not unusable.get(kind)}
     if generalised and ("spin" in kinds or spin_parity or total_spin is not None):
         raise InputError(
             "Spin projection needs unrestricted determinants. With generalised ones, use a spin "
@@ -258,11 +240,8 @@ def choose_projector(
     for operation in operations:
         options = _extensions(projector, operation.matrix)
         if operation.name in wanted:
-            options = [
-                p
-                for p in options
-                if abs(p.characters[-1] - wanted[operation.name]) < _TYPED_CHARACTER
-            ]
+            typed = wanted[operation.name]
+            options = [p for p in options if abs(p.characters[-1] - typed) < _TYPED_CHARACTER]
             if not options:
                 raise InputError(
                     f"No state has that character of {operation.name} together with the others in "

@@ -30,12 +30,8 @@ def particle_hole(psi: SlaterSum) -> SlaterSum:
 def rotated(psi: SlaterSum, matrix: Tensor) -> SlaterSum:
     """The same state over other orbitals; `matrix` (m, m) is orthogonal and maps old to new."""
     coeffs, dets = unit_form(psi)
-    return SlaterSum(
-        coeffs,
-        rotate_orbitals(matrix.to(coeffs.device), dets),
-        psi.projector.rotated(matrix.T),
-        real=psi.real,
-    )
+    dets = rotate_orbitals(matrix.to(coeffs.device), dets)
+    return SlaterSum(coeffs, dets, psi.projector.rotated(matrix.T), real=psi.real)
 
 
 def without_generators(psi: SlaterSum, which: Sequence[int]) -> SlaterSum:
@@ -50,14 +46,9 @@ def without_generators(psi: SlaterSum, which: Sequence[int]) -> SlaterSum:
 
     written = only(Projector.identity(psi.n_orbitals), which)
     rest = only(own, [k for k in range(len(own.orders)) if k not in which])
-    sector = replace(own.sector, group=None, irrep=None, characters=())
+    rest = replace(rest, sector=replace(own.sector, group=None, irrep=None, characters=()))
     coeffs, dets = unit_form(psi)
-    return SlaterSum(
-        written.image_coeffs(coeffs),
-        written.images(dets),
-        replace(rest, sector=sector),
-        real=psi.real,
-    )
+    return SlaterSum(written.image_coeffs(coeffs), written.images(dets), rest, real=psi.real)
 
 
 def combine(states: Sequence[SlaterSum], weights: Tensor) -> SlaterSum:
@@ -74,17 +65,10 @@ def shrink(psi: SlaterSum, n_dets: int) -> SlaterSum:
     """Drop determinants one by one, each time the one that the others can best stand in for."""
     coeffs, dets = unit_form(psi)
     projector = psi.projector
-    elements = overlaps(
-        generalise(dets) if projector.rotates_spin else dets, projector.images(dets)
-    )
-    projected = (
-        elements.unflatten(1, (-1, *projector.weights.shape)) * projector.weights.to(elements)
-    ).sum((-1, -2))
+    bras = generalise(dets) if projector.rotates_spin else dets
+    terms = overlaps(bras, projector.images(dets)) * projector.image_coeffs(coeffs)
     # Real weights on the terms c_I |I> make the same problem with and without conjugation.
-    gram = (
-        coeffs.conj()[:, None]
-        * (projected[..., 0] * coeffs + projected[..., 1:].sum(-1) * coeffs.conj())
-    ).real
+    gram = (coeffs.conj()[:, None] * terms.unflatten(1, (psi.n_dets, -1)).sum(2)).real
     inverse = torch.linalg.inv(gram + _RIDGE * gram.diagonal().max() * eye(len(gram), gram))
     weights = gram.new_ones(len(gram))
     kept = gram.new_ones(len(gram), dtype=torch.bool)

@@ -62,12 +62,8 @@ class Projector:
     @property
     def n_images(self) -> int:
         """The number of images of each determinant."""
-        return (
-            math.prod(self.orders)
-            * (1 + abs(self.flip))
-            * max(1, len(self.quadrature))
-            * (2 if self.conjugate else 1)
-        )
+        spin_images = len(self.quadrature) or 1 + abs(self.flip)
+        return math.prod(self.orders) * spin_images * (2 if self.conjugate else 1)
 
     @property
     def rotates_spin(self) -> bool:
@@ -91,9 +87,8 @@ class Projector:
 
         The operations of the second factor leave a determinant's MO integrals unchanged.
         """
-        swaps = replace(
-            self.identity(self.generators.shape[1]), flip=self.flip, conjugate=self.conjugate
-        )
+        identity = self.identity(self.generators.shape[1])
+        swaps = replace(identity, flip=self.flip, conjugate=self.conjugate)
         return swaps, replace(self, flip=0, conjugate=False)
 
     @cached_property
@@ -116,9 +111,7 @@ class Projector:
     @making_constants()
     def key(self) -> str:
         """A hash that is equal for projectors that act alike."""
-        arrays = (
-            value.contiguous().numpy() for name, value in self.tensors().items() if name != "sector"
-        )
+        arrays = (x.contiguous().numpy() for name, x in self.tensors().items() if name != "sector")
         return hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).hexdigest()
 
     @cached_property
@@ -127,12 +120,10 @@ class Projector:
         """All spatial operations (G, m, m) and their weights (G,)."""
         operations = eye(self.generators.shape[1], self.generators)[None]
         weights = operations.new_ones(1, dtype=torch.complex128)
-        for generator, order, character in zip(
-            self.generators, self.orders, self.characters, strict=True
-        ):
-            operations = torch.cat(
-                [operations @ torch.linalg.matrix_power(generator, k) for k in range(order)]
-            )
+        factors = zip(self.generators, self.orders, self.characters, strict=True)
+        for generator, order, character in factors:
+            powers = (torch.linalg.matrix_power(generator, k) for k in range(order))
+            operations = torch.cat([operations @ power for power in powers])
             weights = torch.cat([weights * character**-k / order for k in range(order)])
         return operations, weights
 
@@ -162,11 +153,8 @@ class Projector:
     def weights(self) -> Tensor:
         """The weight of each image, shape (conjugation, spin, space)."""
         space = self.space[1]
-        spin = (
-            self.quadrature[:, 1]
-            if self.rotates_spin
-            else space.new_tensor([0.5, self.flip / 2] if self.flip else [1])
-        )
+        flips = space.new_tensor([0.5, self.flip / 2] if self.flip else [1])
+        spin = self.quadrature[:, 1] if self.rotates_spin else flips
         linear = torch.outer(spin.to(space.dtype), space)
         return torch.stack([linear / 2] * 2) if self.conjugate else linear[None]
 
@@ -197,11 +185,8 @@ class Projector:
             own = torch.arange(len(rows), device=rows.device)[:, None, None] % by_spin.shape[-4]
             spin = torch.arange(by_spin.shape[-3], device=rows.device)[:, None]
             index = ((own * len(spin) + spin) * size + rows[:, None]).flatten()
-            return (
-                by_spin.flatten(-4, -2)
-                .index_select(-2, index)
-                .unflatten(-2, (len(rows), len(spin) * size))
-            )
+            permuted = by_spin.flatten(-4, -2).index_select(-2, index)
+            return permuted.unflatten(-2, (len(rows), len(spin) * size))
         operations = self._like(self.space[0], blocks.real)[:, None]
         return real_matmul(operations.mT if transpose else operations, by_spin).flatten(-3, -2)
 
@@ -209,11 +194,12 @@ class Projector:
         """Apply rotation q to generalised blocks (..., q or 1, 2m, n)."""
         rotations = self._like(self._rotations, blocks.real)
         halves = blocks.reshape(*blocks.shape[:-2], 2, -1)
-        return (
-            real_matmul(rotations.mT if transpose else rotations, halves)
-            .unflatten(-1, (-1, blocks.shape[-1]))
-            .flatten(-3, -2)
-        )
+        rotated = real_matmul(rotations.mT if transpose else rotations, halves)
+        return rotated.unflatten(-1, (-1, blocks.shape[-1])).flatten(-3, -2)
+
+    def _with_conjugates(self, values: Tensor) -> Tensor:
+        """From (N, ...) to (N, conjugation, ...)."""
+        return torch.stack([values, values.conj()], dim=1) if self.conjugate else values[:, None]
 
     def images(self, dets: Blocks) -> Blocks:
         """The images (N * n_images, m, o) of determinants (N, m, o)."""
@@ -223,42 +209,35 @@ class Projector:
             dets = (torch.stack(dets, dim=1), torch.stack(dets[::-1], dim=1))
         else:
             dets = tuple(u[:, None] for u in dets)
-        dets = tuple(
-            torch.stack([u, u.conj()], dim=1) if self.conjugate else u[:, None] for u in dets
-        )
+        dets = tuple(self._with_conjugates(u) for u in dets)
         return tuple(self._spatial(u[..., None, :, :], transpose=False).flatten(0, 3) for u in dets)
 
     def image_coeffs(self, coeffs: Tensor) -> Tensor:
         """The coefficients (N * n_images,) of the weighted images, from `coeffs` (N,)."""
-        both = torch.stack([coeffs, coeffs.conj()], dim=1) if self.conjugate else coeffs[:, None]
+        both = self._with_conjugates(coeffs)
         return (both[:, :, None, None] * self.weights_like(coeffs)).flatten()
-
-    def gather_values(self, values: Tensor) -> Tensor:
-        """From <X|O|image> (..., N * n_images) to <P X|O|determinant> (..., N)."""
-        summed = (values.unflatten(-1, (-1, *self.weights.shape)) * self.weights_like(values)).sum(
-            (-1, -2)
-        )
-        return summed[..., 0] + summed[..., 1].conj() if self.conjugate else summed[..., 0]
 
     def gather(self, response: Response, n_up: int = 0) -> Response:
         """The adjoint of `images`. To undo spin rotations it needs the number of up electrons."""
-        summed = []
+        values = response.value.unflatten(1, (-1, *self.weights.shape))
+        parts = [(values * self.weights_like(values)).sum((-1, -2))]
         for block in response.derivative:
             block = block.unflatten(1, (-1, *self.weights.shape))
             weights = self.weights_like(block)
             if self._signs is None:
-                part = torch.einsum(
-                    "csg,xncsgpj->xncspj", weights, self._spatial(block, transpose=True)
-                )
+                moved = self._spatial(block, transpose=True)
+                part = torch.einsum("csg,xncsgpj->xncspj", weights, moved)
             else:  # one pass over the images
-                signs = self._like(self._signs, block).repeat(
-                    1, block.shape[-2] // self._signs.shape[1], 1
-                )
+                n_spins = block.shape[-2] // self._signs.shape[1]
+                signs = self._like(self._signs, block).repeat(1, n_spins, 1)
                 factors = weights[..., None, None] * signs
                 part = block[..., 0, :, :] * factors[:, :, 0]
                 for g in range(1, len(signs)):
                     part.addcmul_(block[..., g, :, :], factors[:, :, g])
-            summed.append(part[:, :, 0] + part[:, :, 1].conj() if self.conjugate else part[:, :, 0])
+            parts.append(part)
+        value, *summed = (
+            x[:, :, 0] + x[:, :, 1].conj() if self.conjugate else x[:, :, 0] for x in parts
+        )
         if self.rotates_spin:
             up, down = self._spin(summed[0], transpose=True).sum(2).chunk(2, dim=-2)
             derivative: Blocks = (up[..., :n_up], down[..., n_up:])
@@ -266,7 +245,7 @@ class Projector:
             derivative = tuple(summed[s][:, :, 0] + summed[1 - s][:, :, 1] for s in (0, 1))
         else:
             derivative = tuple(x[:, :, 0] for x in summed)
-        return Response(self.gather_values(response.value), derivative)
+        return Response(value, derivative)
 
     def rotated(self, basis: Tensor) -> "Projector":
         """The same projector over the orbitals in the columns of `basis` (m, m)."""

@@ -132,11 +132,10 @@ def migrated_sector(label: str) -> Sector:
             sector = replace(sector, group=group, irrep=irrep)
         elif name == "S":
             sector = replace(sector, total_spin=float(value))
-        elif value.endswith("turn"):
-            character = cmath.exp(2j * math.pi * float(value.removesuffix("turn")))
-            sector = replace(sector, characters=(*sector.characters, (name, character)))
         elif value:
-            sector = replace(sector, characters=(*sector.characters, (name, complex(value))))
+            number = float(value.removesuffix("turn"))
+            character = cmath.exp(2j * math.pi * number) if "turn" in value else complex(number)
+            sector = replace(sector, characters=(*sector.characters, (name, character)))
         elif word in ("even S", "odd S"):
             sector = replace(sector, spin_parity="even" if word == "even S" else "odd")
         elif word in ("real", "partly projected"):

@@ -202,13 +202,12 @@ class SlaterSum(nn.Module):
         weights = self.projector.image_coeffs(self.coeffs)
         log_scales = torch.stack(logs).sum(0).repeat_interleave(self.n_images)
         results = [weights.new_zeros(0)]
-        for part in chunks(
-            len(strings), 16 * sum(len(u) * u.shape[2] ** 2 for u in images), strings.device
-        ):
+        string_bytes = 16 * sum(len(u) * u.shape[2] ** 2 for u in images)
+        for part in chunks(len(strings), string_bytes, strings.device):
             terms = weights
             for u, block in zip(images, strings[part].chunk(len(images), dim=1), strict=True):
-                minors = u[:, occupied_orbitals(block, u.shape[2])]
-                terms = terms * determinant(minors, often_singular=True).T
+                matrices = u[:, occupied_orbitals(block, u.shape[2])]
+                terms = terms * determinant(matrices, often_singular=True).T
             results.append(log_sum(terms, log_scales))
         blocks = zip(strings.chunk(len(self.orbitals), dim=1), self.n_electrons, strict=True)
         valid = torch.stack([(block != 0).sum(1) == n for block, n in blocks]).all(0)
@@ -230,13 +229,11 @@ class SlaterSum(nn.Module):
         dets = self.projector.images(tuple(self.orbitals))
         if self.projector.rotates_spin:  # rotations about z select the number of up electrons
             up, down = self.n_electrons
-            count = 1 + max(
-                up - max(0, up + down - self.n_orbitals), min(up + down, self.n_orbitals) - up
-            )
+            size = self.n_orbitals
+            fewest_up, most_up = max(0, up + down - size), min(up + down, size)
+            count = 1 + max(up - fewest_up, most_up - up)
             phases = torch.exp(2j * math.pi / count * torch.arange(count).to(coeffs))
-            rows = torch.stack([phases, torch.ones_like(phases)], dim=1).repeat_interleave(
-                self.n_orbitals, dim=1
-            )
+            rows = torch.stack([phases, torch.ones_like(phases)], dim=1).repeat_interleave(size, 1)
             dets = ((dets[0][:, None] * rows[:, :, None]).flatten(0, 1),)
             coeffs = torch.outer(coeffs, phases**-up / count).flatten()
         with torch.set_grad_enabled(torch.is_grad_enabled() and not holds_parameters(self)):
@@ -293,14 +290,14 @@ class SlaterSum(nn.Module):
         super()._apply(keep_complex, recurse)
         return self
 
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update(
-            {f"{prefix}projector.{k}": v.clone() for k, v in self.projector.tensors().items()}
-        )
-        destination[f"{prefix}real"] = torch.tensor(self.real, device="cpu")
+    def _settings(self) -> dict[str, Tensor]:
+        """What a state dict holds beside the parameters."""
+        tensors = {f"projector.{k}": v.clone() for k, v in self.projector.tensors().items()}
+        return tensors | {"real": torch.tensor(self.real, device="cpu")}
+
+    def _save_to_state_dict(self, state_dict: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state_dict, prefix, keep_vars)
+        state_dict.update({prefix + name: x for name, x in self._settings().items()})
 
     def _load_from_state_dict(
         self,
@@ -313,19 +310,12 @@ class SlaterSum(nn.Module):
     ) -> None:
         if (label := state_dict.pop(f"{prefix}projector.label", None)) is not None:
             state_dict[f"{prefix}projector.sector"] = sector_from_label(label)
-        names = [f"projector.{name}" for name in self.projector.tensors()] + ["real"]
-        found = {
-            name.removeprefix("projector."): state_dict.pop(prefix + name)
-            for name in names
-            if prefix + name in state_dict
-        }
-        if len(found) == len(names):
+        keys = {name.removeprefix("projector."): prefix + name for name in self._settings()}
+        found = {name: state_dict.pop(key) for name, key in keys.items() if key in state_dict}
+        missing += [key for name, key in keys.items() if name not in found]
+        if len(found) == len(keys):
             self.projector = Projector.from_tensors(found)
             self.real = bool(found["real"])
-        else:
-            missing += [
-                prefix + name for name in names if name.removeprefix("projector.") not in found
-            ]
         super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing, *rest)
 
     @classmethod

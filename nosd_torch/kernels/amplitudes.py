@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nosd_torch.kernels.autograd import primals
 from nosd_torch.kernels.linalg import adjugate
+from nosd_torch.kernels.types import chunks
 
 
 class _Determinant(torch.autograd.Function):
@@ -98,6 +99,17 @@ def scaled(matrices: Tensor) -> tuple[Tensor, Tensor]:
     lengths = torch.linalg.vector_norm(matrices.detach(), dim=-2, keepdim=True)
     lengths = torch.where(lengths > 0, lengths, 1)
     return matrices / lengths, lengths.log().sum((-1, -2))
+
+
+def minors(orbitals: Tensor, strings: Tensor) -> Tensor:
+    """The coefficients (N, k) of determinants (N, m, o) on lists of occupied orbitals (k, o)."""
+    runs = chunks(len(strings), 16 * len(orbitals) * orbitals.shape[2] ** 2, strings.device)
+    return torch.cat([torch.linalg.det(orbitals[:, strings[x]]) for x in runs], dim=1)
+
+
+def occupations_of(strings: Tensor, size: int) -> Tensor:
+    """The strings of 0 and 1 (k, size) for lists of occupied orbitals (k, o)."""
+    return strings.new_zeros(len(strings), size, dtype=torch.uint8).scatter_(1, strings, 1)
 
 
 def occupied_orbitals(occupations: Tensor, count: int) -> Tensor:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.special import entr
 
 from nosd_torch.ansatz.edit import rotated
@@ -17,8 +16,7 @@ from nosd_torch.observables.large_ci import large_coefficients, make_real
 from nosd_torch.system.hamiltonian.compare import over_lowdin_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.symmetry import adapted_basis
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _LEAST_COEFFICIENT = 0.05
 _MOST_CONFIGURATIONS = 10
@@ -36,15 +34,14 @@ def _configurations(psi: SlaterSum) -> dict[str, Any]:
     for a, b in zip(*np.unravel_index(largest, values.shape), strict=True):
         if found and abs(values[a, b]) < _LEAST_COEFFICIENT:
             break
-        letters = (
-            "0ud2"[(p in block.up[a]) + 2 * (p in block.down[b])] for p in range(psi.n_orbitals)
-        )
+        up, down = block.up[a], block.down[b]
+        letters = ("0ud2"[(p in up) + 2 * (p in down)] for p in range(psi.n_orbitals))
         coefficient, weight = float(values[a, b].real), float(abs(values[a, b]) ** 2)
         found.append({"occupation": "".join(letters), "coefficient": coefficient, "weight": weight})
     least = found[-1]["weight"] ** 0.5
-    is_proved = block.bound <= (
-        min(least, _LEAST_COEFFICIENT) if len(found) < len(largest) else least
-    )
+    if len(found) < len(largest):  # the list claims to hold all coefficients above the threshold
+        least = min(least, _LEAST_COEFFICIENT)
+    is_proved = block.bound <= least
     kind = "the largest of all" if is_proved else "exact, but the largest of a limited search only"
     return {"configurations": found, "configurations_are": kind}
 
@@ -85,6 +82,13 @@ def _spin_correlations(projectors: Array, one_body: Array, two_body: Array) -> A
     pairs = np.einsum("apq,pqrs,brs->ab", projectors, kernel, projectors, optimize=True)
     own = np.einsum("apq,bqs,ps->ab", projectors, projectors, one_body, optimize=True)
     return np.asarray(pairs + 3 / 4 * own)
+
+
+def _natural_basis(density: Array, ham: Hamiltonian) -> Array:
+    """Natural orbitals (m, m) of one irrep each, by falling occupation."""
+    basis = adapted_basis(ham.symmetries.matrices("point"), torch.from_numpy(density)).numpy()
+    occupations = (basis.T @ density @ basis).diagonal()
+    return np.asarray(basis[:, np.argsort(-occupations.round(9), kind="stable")])
 
 
 @torch.no_grad()
@@ -139,7 +143,7 @@ def analyse(
     ]
     basis = np.eye(ham.n_orbitals)
     if ham.molecule is not None:
-        basis = natural_basis(torch.from_numpy(one_body), ham.symmetries.matrices("point")).numpy()
+        basis = _natural_basis(one_body, ham)
         for _ in range(4):
             two_body = np.tensordot(two_body, basis, axes=(0, 0))
     return {
@@ -149,10 +153,3 @@ def analyse(
         "local_spins": local_spins,
         "spin_correlations": correlations.tolist(),
     }
-
-
-def natural_basis(density: torch.Tensor, reflections: list[torch.Tensor]) -> torch.Tensor:
-    """Natural orbitals (m, m) of one irrep each, by falling occupation."""
-    basis = adapted_basis(reflections, density)
-    occupations = (basis.T @ density @ basis).diagonal()
-    return basis[:, occupations.round(decimals=9).argsort(descending=True, stable=True)]

@@ -1,6 +1,5 @@
 """Density matrices in PySCF's conventions, and what follows from them."""
 
-import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal
@@ -13,7 +12,7 @@ from torch import Tensor
 from nosd_torch.ansatz.edit import particle_hole
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_kept
-from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.densities import add_one_body, add_two_body, bra_numbers, pair_numbers
 from nosd_torch.kernels.linalg import real_matmul
 from nosd_torch.kernels.pairs import bra_runs
@@ -131,18 +130,12 @@ def projected_by_spin(psi: SlaterSum, rank: _Rank, two_body: Callable[[], Tensor
 
 def _transition_density(bra: SlaterSum, psi: SlaterSum, rank: _Rank, by_spin: bool) -> Tensor:
     """Two states under one projector, such as the roots of a run, need images on one side only."""
-    alike = (
-        bra.projector.key == psi.projector.key
-        and bra.n_electrons == psi.n_electrons
-        and bra.n_orbitals == psi.n_orbitals
-    )
-    if not alike or (by_spin and psi.projector.rotates_spin):
+    kinds = {(x.projector.key, x.n_electrons, x.n_orbitals) for x in (bra, psi)}
+    if len(kinds) > 1 or (by_spin and psi.projector.rotates_spin):
         sides = written_out(bra, psi) if by_spin else for_spin_free(bra, psi)
         return _pair_sum(sides, rank, by_spin)
-    coeffs, dets = unit_form(bra)
-    sides = half_projected(psi)._replace(bra_coeffs=coeffs.conj(), bras=dets)
-    norms = math.sqrt(norm_square(bra) * norm_square(psi))
-    return _group_mean(_pair_sum(sides, rank, by_spin) / norms, psi.projector)
+    sides = half_projected(psi, bra).normalised(bra, psi)
+    return _group_mean(_pair_sum(sides, rank, by_spin), psi.projector)
 
 
 def _density(psi: SlaterSum, bra: SlaterSum | None, rank: _Rank, by_spin: bool) -> Tensor:

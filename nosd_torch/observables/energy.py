@@ -49,6 +49,13 @@ def quotient(coeffs: Tensor, response: Response) -> Quotient:
     return Quotient(energy, norm, by_coeffs, tuple(by_orbitals))
 
 
+def gradient_norm(coeffs: Tensor, response: Response) -> float:
+    """The norm of a `quotient`'s gradient, by the parameters of the normalised state."""
+    found = quotient(coeffs, response)
+    by_orbitals = [(coeffs[:, None, None] * x).flatten() for x in found.by_orbitals]
+    return float(torch.cat([found.norm**0.5 * found.by_coeffs, *by_orbitals]).norm())
+
+
 def cancellation(coeffs: Tensor, norm: float) -> float:
     """sum |c|^2 / <Psi|Psi>, for the coefficients (N,) of normalised determinants.
 

@@ -97,9 +97,8 @@ class Evaluator:
         """
         kets = _in_single(kets) if single else kets
         projectors = [x for _, x in self.projector.summands]
-        found = elements_of_sets(
-            self.integrals, bras, [x.images(kets) for x in projectors], self.shift
-        )
+        ket_sets = [x.images(kets) for x in projectors]
+        found = elements_of_sets(self.integrals, bras, ket_sets, self.shift)
         by_image = [
             y.unflatten(2, (-1, *x.weights.shape)) for x, y in zip(projectors, found, strict=True)
         ]
@@ -137,10 +136,8 @@ def _in_single(dets: Blocks) -> Blocks:
 
 def fits(psi: SlaterSum, ham: Hamiltonian) -> bool:
     """Whether a state has the Hamiltonian's numbers of orbitals and electrons."""
-    return psi.n_orbitals == ham.n_orbitals and psi.n_electrons in (
-        ham.n_electrons,
-        (sum(ham.n_electrons),),
-    )
+    counts = ham.n_electrons, (sum(ham.n_electrons),)  # unrestricted, or generalised
+    return psi.n_orbitals == ham.n_orbitals and psi.n_electrons in counts
 
 
 def check_fit(psi: SlaterSum, ham: Hamiltonian) -> None:
@@ -152,10 +149,8 @@ def check_fit(psi: SlaterSum, ham: Hamiltonian) -> None:
         )
 
 
-_evaluators: WeakKeyDictionary[Hamiltonian, dict[Hashable, Evaluator]] = WeakKeyDictionary()
-_working_integrals: WeakKeyDictionary[Hamiltonian, dict[Hashable, tuple[Integrals, Tensor]]] = (
-    WeakKeyDictionary()
-)
+_evaluators = WeakKeyDictionary[Hamiltonian, dict[Hashable, Evaluator]]()
+_working_integrals = WeakKeyDictionary[Hamiltonian, dict[Hashable, tuple[Integrals, Tensor]]]()
 
 
 def _remembered(held: dict[Hashable, _T], key: Hashable, make: Callable[[], _T]) -> _T:
@@ -177,9 +172,10 @@ def _adapted(
     if not all(is_diagonal(matrix) for matrix in reflections):
         basis = adapted_basis(reflections, integrals.fock(integrals.density)[0])
         integrals = integrals.rotated(basis)
-    for generator, order in zip(projector.rotated(basis).generators, projector.orders, strict=True):
+    generators = projector.rotated(basis).generators
+    for generator, order in zip(generators, projector.orders, strict=True):
         integrals = symmetrised(integrals, generator, order)
-    signs = [g.diagonal() for g in projector.rotated(basis).generators if is_diagonal(g)]
+    signs = [g.diagonal() for g in generators if is_diagonal(g)]
     irreps = [sum(1 << k for k, x in enumerate(signs) if x[p] < 0) for p in range(len(basis))]
     if generalised:
         integrals = spin_orbital(integrals)
@@ -206,7 +202,6 @@ def evaluator(psi: SlaterSum, ham: Hamiltonian) -> Evaluator:
     """The evaluator for states of this kind. The last few are kept while `ham` lives."""
     check_fit(psi, ham)
     form = len(psi.orbitals) == 1, psi.coeffs.device
+    held = _evaluators.setdefault(ham, {})
     key = (psi.projector.key, *form)
-    return _remembered(
-        _evaluators.setdefault(ham, {}), key, lambda: _prepare(ham, psi.projector, *form)
-    )
+    return _remembered(held, key, lambda: _prepare(ham, psi.projector, *form))

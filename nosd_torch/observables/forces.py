@@ -11,16 +11,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from pyscf import mcscf, scf
 from scipy.sparse.linalg import LinearOperator, gmres
-from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.kernels.types import Response
 from nosd_torch.observables.densities import mean_densities
-from nosd_torch.observables.energy import cancellation, quotient
+from nosd_torch.observables.energy import cancellation, gradient_norm
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.observables.holes import with_fewer_particles
 from nosd_torch.observables.operators import norm_square
@@ -30,8 +27,7 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.meanfield.fitting import with_density_fitting
 from nosd_torch.system.meanfield.scf import with_memory
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _SAME_INTEGRALS = 1e-8  # hartree
 _IS_HARTREE_FOCK = 1e-4  # the largest element of the Fock matrix between two kinds of orbital
@@ -42,8 +38,16 @@ _RESIDUAL = 1e-8
 _CORE, _CLOSED, _OPEN, _EMPTY, _EXTERNAL = range(5)
 
 
-def _plain_mean_field(molecule: Molecule) -> Any:
-    """A mean field whose integrals PySCF can differentiate. Any other term is refused."""
+def _plain_mean_field(ham: Hamiltonian, molecule: Molecule) -> Any:
+    """A mean field whose integrals PySCF can differentiate, unless no state could give forces."""
+    if not ham.spin_free:
+        raise InputError("Forces need the same integrals for both spins. Use RHF or ROHF orbitals.")
+    space = molecule.orbitals
+    if sum(x.shape[1] for x in (space.core, space.active, space.external)) < len(space.active):
+        raise InputError(
+            "Forces are not available once linearly dependent functions have been dropped. Use a "
+            "basis with fewer diffuse functions."
+        )
     mol = molecule.build()
     mf = with_memory(scf.rohf.ROHF(mol))
     if molecule.uses_x2c:
@@ -65,31 +69,17 @@ def _plain_mean_field(molecule: Molecule) -> Any:
     return mf
 
 
-def check_forces(ham: Hamiltonian) -> None:
-    """Refuse a Hamiltonian whose forces no state could give."""
-    molecule = molecule_of(ham, "A force")
-    if not ham.spin_free:
-        raise InputError("Forces need the same integrals for both spins. Use RHF or ROHF orbitals.")
-    space = molecule.orbitals
-    if sum(x.shape[1] for x in (space.core, space.active, space.external)) < len(space.active):
-        raise InputError(
-            "Forces are not available once linearly dependent functions have been dropped. Use a "
-            "basis with fewer diffuse functions."
-        )
-    _plain_mean_field(molecule)
-
-
 def check_plan(ham: Hamiltonian, *, casscf: bool, n_roots: int) -> None:
     """Refuse a run whose orbitals will allow no forces, before it does any long work."""
-    check_forces(ham)
     molecule = molecule_of(ham, "A force")
+    mf = _plain_mean_field(ham, molecule)
     if casscf and n_roots > 1:
         raise InputError(
             "There are no forces for orbitals that several roots share. Leave out "
             f"{option('casscf')}, or reach the state by {option('irrep')} or {option('spin')}."
         )
     is_fixed = molecule.orbitals.origin and not casscf
-    if is_fixed and not _HartreeFock(ham, molecule, _plain_mean_field(molecule)).is_solved:
+    if is_fixed and not _HartreeFock(ham, molecule, mf).is_solved:
         raise _unsuitable_orbitals()
 
 
@@ -119,6 +109,7 @@ class _HartreeFock:
         self.kinds = np.concatenate([inactive[0], kinds, inactive[1]])
         self.orbitals = np.hstack([space.core, space.active @ natural, space.external])
         self.filled = np.array([self.kinds <= _OPEN, self.kinds <= _CLOSED], dtype=float)
+        self._densities = np.array([np.diag(x) for x in self.filled])
         mean = self._fock().mean(0)
         for members in (self.kinds == kind for kind in set(self.kinds)):
             self.orbitals[:, members] @= np.linalg.eigh(mean[np.ix_(members, members)])[1]
@@ -131,10 +122,6 @@ class _HartreeFock:
         """J - K for each spin of densities (2, n, n) over the orbitals."""
         coulomb, exchange = self._mf.get_jk(dm=self.orbitals @ densities @ self.orbitals.T)
         return np.asarray(self.orbitals.T @ (coulomb.sum(0) - exchange) @ self.orbitals)
-
-    @property
-    def _densities(self) -> Array:
-        return np.array([np.diag(x) for x in self.filled])
 
     def _fock(self) -> Array:
         return self.orbitals.T @ self._mf.get_hcore() @ self.orbitals + self._field(self._densities)
@@ -213,10 +200,9 @@ def weighted_forces(
 
     The second result is that sum's largest slope by a rotation that the states should follow.
     """
-    check_forces(ham)
     molecule = molecule_of(ham, "A force")
+    mf = _plain_mean_field(ham, molecule)
     basis = checked_integrals(ham, "A force")
-    mf = _plain_mean_field(molecule)
     space = molecule.orbitals
     orbitals = np.hstack([space.core, space.active, space.external])
     n_core = space.core.shape[1]
@@ -238,13 +224,6 @@ def weighted_forces(
         elif slopes.max() > _IS_OPTIMISED:
             raise _unsuitable_orbitals()
     return -gradient, float(slopes.max())
-
-
-def gradient_norm(coeffs: Tensor, response: Response) -> float:
-    """The norm of a `quotient`'s gradient, by the parameters of the normalised state."""
-    found = quotient(coeffs, response)
-    by_orbitals = [(coeffs[:, None, None] * x).flatten() for x in found.by_orbitals]
-    return float(torch.cat([found.norm**0.5 * found.by_coeffs, *by_orbitals]).norm())
 
 
 @torch.no_grad()

@@ -17,8 +17,8 @@ from torch import Tensor
 
 from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
+from nosd_torch.kernels.amplitudes import minors, occupations_of
 from nosd_torch.kernels.pairs import overlaps
-from nosd_torch.kernels.types import chunks
 from nosd_torch.observables.holes import has_fewer_holes
 from nosd_torch.observables.operators import norm_square, overlap
 
@@ -60,10 +60,7 @@ def _electrons(holes: list[String], psi: SlaterSum) -> tuple[list[String], Tenso
 
 def _amplitudes(psi: SlaterSum, up: list[String], down: list[String]) -> Tensor:
     """The unnormalised CI coefficients (k,) of k pairs of strings."""
-    blocks = [
-        psi.coeffs.real.new_zeros(len(x), psi.n_orbitals).scatter(1, _indices(x, psi.coeffs), 1)
-        for x in (up, down)
-    ]
+    blocks = [occupations_of(_indices(x, psi.coeffs), psi.n_orbitals) for x in (up, down)]
     values = torch.exp(copied(psi, psi.projector.linear)(torch.cat(blocks, dim=1)))
     return values.real.to(values.dtype) if psi.projector.conjugate else values
 
@@ -86,13 +83,6 @@ def make_real(psi: SlaterSum) -> None:
     psi.coeffs.mul_(phase)
 
 
-def _minors(orbitals: Tensor, strings: list[String]) -> Tensor:
-    """The coefficients (N, strings) of each determinant of `orbitals` (N, m, n) on the strings."""
-    rows = _indices(strings, orbitals)
-    runs = chunks(len(rows), 16 * len(orbitals) * orbitals.shape[2] ** 2, rows.device)
-    return torch.cat([torch.linalg.det(orbitals[:, rows[x]]) for x in runs], dim=1)
-
-
 def _single_excitations(string: String, n_orbitals: int) -> set[String]:
     occupied = set(string)
     empty = set(range(n_orbitals)) - occupied
@@ -113,8 +103,8 @@ def _string_weights(
     expanded: set[String] = set()
     new = sorted(set(_leading_strings(own)))
     while new:
-        minors = _minors(own, new)
-        sums = (minors.conj() * (pair_weights @ minors)).sum(0).real
+        values = minors(own, _indices(new, own))
+        sums = (values.conj() * (pair_weights @ values)).sum(0).real
         weights.update(zip(new, sums.tolist(), strict=True))
         weights = dict(sorted(weights.items(), key=lambda item: -item[1]))
         unseen = max(0.0, 1 - sum(weights.values()))
@@ -143,8 +133,8 @@ def _of_unrestricted(psi: SlaterSum, threshold: float, limit: int) -> LargeCoeff
         count = min(max(heavy, _FEWEST_STRINGS), _MAX_STRINGS)
         strings.append(list(weights)[:count])
         outside = max(outside, unseen, *list(weights.values())[count : count + 1])
-    values = (_minors(dets[0], strings[0]).T * coeffs) @ _minors(dets[1], strings[1])
-    return LargeCoefficients(strings[0], strings[1], values, math.sqrt(outside))
+    up, down = (minors(u, _indices(x, u)) for u, x in zip(dets, strings, strict=True))
+    return LargeCoefficients(strings[0], strings[1], (up.T * coeffs) @ down, math.sqrt(outside))
 
 
 def _of_spin_projected(psi: SlaterSum, threshold: float, limit: int) -> LargeCoefficients:
@@ -156,9 +146,8 @@ def _of_spin_projected(psi: SlaterSum, threshold: float, limit: int) -> LargeCoe
     plain = copied(psi, replace(psi.projector, quadrature=psi.projector.quadrature[:0]))
     up, down, *_ = _of_unrestricted(plain, threshold / 4, limit)
     if psi.n_electrons[0] == psi.n_electrons[1]:  # then both spins have the same strings
-        up = down = list(
-            dict.fromkeys(x for xs in zip_longest(up, down) for x in xs if x is not None)
-        )
+        in_turn = (x for pair in zip_longest(up, down) for x in pair if x is not None)
+        up = down = list(dict.fromkeys(in_turn))
     norm = math.sqrt(norm_square(psi))
     count, most = _ROTATED_STRINGS
     most = min(most, math.isqrt(limit), max(len(up), len(down)))
@@ -188,9 +177,8 @@ def large_coefficients(
         return LargeCoefficients(up, down, left[:, None] * holes.values * right, holes.bound)
     entries = psi.n_dets * psi.n_images * (1 + sum(psi.n_electrons) ** 2)
     limit = max(_QUICK_ENTRIES // entries, _QUICK_STRINGS * psi.n_dets) if quick else _MAX_WEIGHED
+    limit = min(limit, _MAX_WEIGHED)
     search = _of_spin_projected if psi.projector.rotates_spin else _of_unrestricted
-    block = search(psi, tolerance**2, min(limit, _MAX_WEIGHED))
+    block = search(psi, tolerance**2, limit)
     largest = float(block.values.abs().max())
-    if largest < block.bound <= tolerance:
-        return search(psi, largest**2, min(limit, _MAX_WEIGHED))
-    return block
+    return search(psi, largest**2, limit) if largest < block.bound <= tolerance else block

@@ -14,6 +14,7 @@ from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.quadrature import spin_kept
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
+from nosd_torch.kernels.amplitudes import minors, occupations_of
 from nosd_torch.kernels.linalg import generalise, rotate_orbitals
 from nosd_torch.kernels.pairs import bra_runs, overlaps, pair_grids, upper_weights
 from nosd_torch.kernels.types import Blocks, chunks, take
@@ -49,17 +50,22 @@ class Sandwich(NamedTuple):
             for x in runs
         )
 
+    def normalised(self, bra: SlaterSum, ket: SlaterSum) -> "Sandwich":
+        """Each side divided by the norm of the state that it stands for."""
+        left, right = (math.sqrt(norm_square(psi)) for psi in (bra, ket))
+        return self._replace(bra_coeffs=self.bra_coeffs / left, ket_coeffs=self.ket_coeffs / right)
 
-def half_projected(psi: SlaterSum) -> Sandwich:
-    """The two sides of <Psi|O|Psi>, with the symmetry images on the ket's side only.
+
+def half_projected(psi: SlaterSum, bra: SlaterSum | None = None) -> Sandwich:
+    """The two sides of <Psi|O|Psi>, or of <bra|O|Psi>, with the images on the ket's side only.
 
     That is enough for a real operator that commutes with the projector. Only the real part of the
     result counts, and it is not normalised.
     """
     coeffs, dets = unit_form(psi)
-    return Sandwich(
-        coeffs.conj(), dets, psi.projector.image_coeffs(coeffs), psi.projector.images(dets)
-    )
+    left, bras = (coeffs, dets) if bra is None else unit_form(bra)
+    projector = psi.projector
+    return Sandwich(left.conj(), bras, projector.image_coeffs(coeffs), projector.images(dets))
 
 
 def mean_of_rotation(psi: SlaterSum, rotation: Tensor) -> float:
@@ -104,9 +110,7 @@ def written_out(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
     (left, bras), (right, kets) = (unit_form(psi.expand()) for psi in (bra, ket))
     if [u.shape[1:] for u in bras] != [u.shape[1:] for u in kets]:
         bras, kets = generalise(bras), generalise(kets)
-    return Sandwich(
-        left.conj() / math.sqrt(norm_square(bra)), bras, right / math.sqrt(norm_square(ket)), kets
-    )
+    return Sandwich(left.conj(), bras, right, kets).normalised(bra, ket)
 
 
 def for_spin_free(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
@@ -120,14 +124,8 @@ def for_spin_free(bra: SlaterSum, ket: SlaterSum) -> Sandwich:
     served = not left.rotates_spin or torch.equal(left.quadrature, right.quadrature)
     if not (right.rotates_spin and same_space and served):
         return written_out(bra, ket)
-    coeffs, bras = unit_form(copied(bra, replace(left, quadrature=left.quadrature[:0])).expand())
-    sides = half_projected(ket)
-    return Sandwich(
-        coeffs.conj() / math.sqrt(norm_square(bra)),
-        bras,
-        sides.ket_coeffs / math.sqrt(norm_square(ket)),
-        sides.kets,
-    )
+    unrotated = copied(bra, replace(left, quadrature=left.quadrature[:0])).expand()
+    return half_projected(ket, unrotated).normalised(bra, ket)
 
 
 def overlap(bra: SlaterSum, ket: SlaterSum) -> complex:
@@ -174,12 +172,10 @@ def spin_square(psi: SlaterSum) -> float:
         total = sides.ket_coeffs.new_zeros(2)
         for first, rows in bra_runs(share, numbers * len(owners), total, psi.n_dets):
             bras = take(sides.bras, rows)
-            for pairs in pair_grids(
-                bras, sides.kets, order=2, numbers=numbers, start=first * images
-            ):
-                weight = (
-                    sides.bra_coeffs[rows, None] * pairs.of_kets(sides.ket_coeffs) * pairs.overlap
-                )
+            start = first * images
+            for pairs in pair_grids(bras, sides.kets, order=2, numbers=numbers, start=start):
+                weight = sides.bra_coeffs[rows, None] * pairs.of_kets(sides.ket_coeffs)
+                weight *= pairs.overlap
                 weight *= upper_weights(rows, pairs, owners, psi.n_dets)
                 total += torch.stack([(weight * spin_elements(bras, pairs)).sum(), weight.sum()])
         return total
@@ -218,12 +214,11 @@ def expectation(psi: SlaterSum, operator: ArrayLike, *, bra: SlaterSum | None = 
         )
     sides = written_out(bra or psi, psi)
     elements = operator_elements(tensor, generalise(sides.bras)[0], generalise(sides.kets)[0])
-    return checked_finite(
-        complex(sides.bra_coeffs @ elements @ sides.ket_coeffs), "The expectation value"
-    )
+    value = complex(sides.bra_coeffs @ elements @ sides.ket_coeffs)
+    return checked_finite(value, "The expectation value")
 
 
-def strings(size: int, count: int, device: torch.device) -> Tensor:
+def _strings(size: int, count: int, device: torch.device) -> Tensor:
     """The occupied orbitals (strings, count) of every string, in PySCF's order."""
     listed = sorted(combinations(range(size), count), key=lambda x: x[::-1])
     return torch.tensor(listed, dtype=torch.long, device=device)
@@ -247,10 +242,10 @@ def fci_vector(psi: SlaterSum, n_up: int | None = None) -> Tensor:
     size = psi.n_orbitals
     total = sum(psi.n_electrons)
     n_up = psi.n_electrons[0] if n_up is None and len(psi.orbitals) == 2 else n_up
-    if n_up is None or not max(0, total - size) <= n_up <= min(total, size):
+    fewest, most = max(0, total - size), min(total, size)
+    if n_up is None or not fewest <= n_up <= most:
         raise InputError(
-            f"Pass n_up, between {max(0, total - size)} and {min(total, size)}, to choose a "
-            "component of this state."
+            f"Pass n_up, between {fewest} and {most}, to choose a component of this state."
         )
     counts = n_up, total - n_up
     if math.prod(math.comb(size, n) for n in counts) > MAX_STRINGS:
@@ -258,17 +253,12 @@ def fci_vector(psi: SlaterSum, n_up: int | None = None) -> Tensor:
             f"The full-CI vector has more than {MAX_STRINGS} entries. Call the state on chosen "
             "strings instead."
         )
-    lists = [strings(size, n, psi.coeffs.device) for n in counts]
+    lists = [_strings(size, n, psi.coeffs.device) for n in counts]
     scale = 1 / math.sqrt(norm_square(psi))
     if counts == psi.n_electrons and not psi.projector.rotates_spin:
         coeffs, dets = unit_form(psi.expand())
-        up, down = (
-            torch.stack([torch.linalg.det(u[rows]) for u in block])
-            for block, rows in zip(dets, lists, strict=True)
-        )
+        up, down = map(minors, dets, lists)
         return scale * (up.T * coeffs) @ down
-    up, down = (
-        rows.new_zeros(len(rows), size, dtype=torch.uint8).scatter_(1, rows, 1) for rows in lists
-    )
+    up, down = (occupations_of(rows, size) for rows in lists)
     with torch.no_grad():
         return scale * psi(torch.cat(torch.broadcast_tensors(up[:, None], down), dim=2)).exp()

@@ -36,9 +36,7 @@ LOST_DIGITS_ADVICE = (
 )
 
 _TABLE_BYTES = 1 << 28  # for the MO integrals of the kets that are held at one time
-_TRANSFORM_COST = (
-    24  # of the last three steps of an integral transform, over electrons^2 orbitals^3
-)
+_TRANSFORM_COST = 24  # of an integral transform's last three steps, over electrons^2 orbitals^3
 
 
 class Maps(NamedTuple):
@@ -54,9 +52,7 @@ def _mapped(maps: Maps | None, dets: Blocks, empty: Blocks) -> tuple[list[Blocks
     """The first four fields of `Expansions` for each determinant and map, and their factors."""
     if maps is None:
         holes = tuple(eye(u.shape[2], u).expand(len(u), -1, -1) for u in dets)
-        offsets = tuple(
-            u.new_zeros(len(u), u.shape[2], v.shape[2]) for u, v in zip(dets, empty, strict=True)
-        )
+        offsets = tuple(v.new_zeros(len(v), v.shape[1] - v.shape[2], v.shape[2]) for v in empty)
         return [dets, empty, holes, offsets], dets[0].new_ones(len(dets[0]), 1)
     copies = dets[0].shape[1] // len(maps.orbitals)  # 2 for generalised determinants
     basis = torch.kron(eye(copies, maps.orbitals), maps.orbitals.contiguous())
@@ -69,9 +65,8 @@ def _mapped(maps: Maps | None, dets: Blocks, empty: Blocks) -> tuple[list[Blocks
         q, r = householder_qr(u)
         holes = torch.linalg.solve_triangular(r, eye(r.shape[1], r), upper=True)
         inside = q.mH @ v
-        blocks.append(
-            (real_matmul(basis, q), real_matmul(basis, v - q @ inside), holes, holes @ inside)
-        )
+        outside = v - q @ inside
+        blocks.append((real_matmul(basis, q), real_matmul(basis, outside), holes, holes @ inside))
         logs = logs + r.diagonal(dim1=1, dim2=2).log().sum(1).view(-1, len(scales))
     return list(zip(*blocks, strict=True)), logs.exp()
 
@@ -106,26 +101,17 @@ def _expansions(
     tables = (with_conjugates(torch.cat(x)).conj_physical_() for x in zip(*made, strict=True))
     mo = MOIntegrals(heads, empty, *tables)
     (occupied, empty, *inner), factors = _mapped(maps, heads, empty)
-    holes, offsets = (
-        tuple(
-            x.repeat_interleave(rotations.n_images, dim=0)
-            for x in in_precision(generalise(blocks) if rotations.rotates_spin else blocks, like)
-        )
-        for blocks in inner
-    )
+
+    def for_each_image(blocks: Blocks) -> Blocks:
+        blocks = in_precision(generalise(blocks) if rotations.rotates_spin else blocks, like)
+        return tuple(x.repeat_interleave(rotations.n_images, dim=0) for x in blocks)
+
+    holes, offsets = map(for_each_image, inner)
     occupied, empty = (rotations.images(in_precision(x, like)) for x in (occupied, empty))
-    kets = Expansions(
-        occupied,
-        tuple(v.mT.contiguous() for v in empty),
-        holes,
-        offsets,
-        mo,
-        doubles_of(mo),
-        n_conjugates,
-    )
-    by_swap = prepared.projector.image_coeffs(coeffs).view(
-        len(coeffs), n_conjugates, -1, rotations.n_images
-    )
+    empty = tuple(v.mT.contiguous() for v in empty)
+    kets = Expansions(occupied, empty, holes, offsets, mo, doubles_of(mo), n_conjugates)
+    by_swap = prepared.projector.image_coeffs(coeffs)
+    by_swap = by_swap.view(len(coeffs), n_conjugates, -1, rotations.n_images)
     weights = by_swap.transpose(1, 2).reshape(len(factors), 1, -1) * factors[:, :, None]
     return kets, (weights[..., None] * eye(factors.shape[1], weights)[:, None]).flatten(0, 2)
 
@@ -169,11 +155,8 @@ def _unnormalised(
                 ):
                     values = square_elements(mo, doubles, kets, pairs) * pairs.overlap
                     values = values * upper_weights(rows, pairs, owners, psi.n_dets)
-                    total += (
-                        coeffs[rows].conj()
-                        @ pairs.onto_kets(values).to(total)
-                        @ weights[pairs.columns]
-                    )
+                    by_kets = coeffs[rows].conj() @ pairs.onto_kets(values).to(total)
+                    total += by_kets @ weights[pairs.columns]
             return total
 
         return sum_over_bras(work, last, device)

@@ -1,5 +1,6 @@
 """What the two optimizers share."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,12 @@ from nosd_torch.kernels.workers import agree
 from nosd_torch.optim.frozen import Freedom
 from nosd_torch.optim.objective import Objective
 
-SINGLE_NOISE = 2e-6
-"""The error of an energy in single precision, in hartree, over the root of the cancellation."""
+_SINGLE_NOISE = 2e-6  # hartree
+
+
+def single_noise(cancellation: float) -> float:
+    """The error of an energy in single precision, which grows as the determinants cancel."""
+    return _SINGLE_NOISE * math.sqrt(max(1.0, cancellation))
 
 
 class StateOptimizer(torch.optim.Optimizer):
@@ -66,20 +71,19 @@ class StateOptimizer(torch.optim.Optimizer):
             The energy of the state after the step, in hartree.
         """
         check_parameters(self.psi)
-        if (
-            self.param_groups[0]["params"][0] is not self.psi.coeffs
-            or self.psi.coeffs.device != self.objective.evaluator.basis.device
-        ):
+        coeffs, prepared = self.psi.coeffs, self.objective.evaluator
+        has_grown = coeffs is not self.param_groups[0]["params"][0]
+        if has_grown or coeffs.device != prepared.basis.device:
             raise InputError(
                 "The state has grown or moved since this optimizer was made. Make a new optimizer."
             )
-        if self.psi.coeffs.dtype != torch.complex128:
+        if coeffs.dtype != torch.complex128:
             raise InputError(
                 "The optimizers need a state in double precision. Call psi.double() first."
             )
         self.rejection = None
         with torch.no_grad(), full_precision():
-            free, prepared = Freedom.of(self.psi), self.objective.evaluator
+            free = Freedom.of(self.psi)
             if free.weights.any():
                 return agree(self._advance(free) + prepared.shift)
             self._memory["single"], self.gradient_norm = False, 0.0

@@ -39,11 +39,10 @@ def gradient_bytes(psi: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
     size = psi.orbitals[0].shape[1]
     two_body = ham.integrals.two_body
     workers = _workers(psi)
-    stored = 8 * (
-        size**4 * len(two_body.tensors)
-        if isinstance(two_body, Dense)
-        else size**2 * len(two_body.signs)
-    )
+    if isinstance(two_body, Dense):
+        stored = 8 * size**4 * len(two_body.tensors)
+    else:
+        stored = 8 * size**2 * len(two_body.signs)
     mo_integrals = workers * 4 * 16 * (size * electrons) ** 2
     kets = n_dets * 16 * rows * electrons * (psi.n_images * (9 + 2 * workers) + 120)
     return _RUNTIME + 4 * stored + mo_integrals + kets

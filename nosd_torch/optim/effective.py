@@ -69,19 +69,15 @@ class Variation:
     def orbitals(self, unknowns: Tensor) -> Tensor:
         """The new first orbitals (N, m), not normalised, from a vector of unknowns (n,)."""
         values = unknowns.unflatten(0, (len(self.spins), -1))
-        values = (
-            torch.complex(*values.chunk(2, dim=1))
-            if self.conjugate
-            else values.to(self.directions.dtype)
-        )
-        return (self.directions @ values[:, :, None])[:, :, 0]
+        if self.conjugate:
+            values = torch.complex(*values.chunk(2, dim=1))
+        return (self.directions @ values.to(self.directions.dtype)[:, :, None])[:, :, 0]
 
     def couplings(self, response: Response) -> Tensor:
         """<direction|O|X> as unknowns (2, ..., n), from the response of the determinants to X."""
         blocks = enumerate(response.derivative)
-        first = torch.stack(
-            [d[..., 0] * (self.spins == s)[:, None] for s, d in blocks if d.shape[-1]]
-        ).sum(0)
+        terms = [d[..., 0] * (self.spins == s)[:, None] for s, d in blocks if d.shape[-1]]
+        first = torch.stack(terms).sum(0)
         return self.to_unknowns((first[..., None, :] @ self.directions)[..., 0, :].conj())
 
 
@@ -102,20 +98,16 @@ class _Seen(NamedTuple):
 
 
 def _as_seen(prepared: Evaluator, variation: Variation) -> _Seen:
-    projector = prepared.projector
-    integrals = prepared.integrals
-    dets = variation.dets
-    spins = variation.spins
-    directions = variation.directions
+    projector, integrals = prepared.projector, prepared.integrals
+    dets, spins, directions = variation.dets, variation.spins, variation.directions
     if not projector.rotates_spin:
         targets = projector.images((directions,) * len(dets))[0]
         return _Seen(integrals, dets, directions, spins.tolist(), projector.images(dets), targets)
     # One generalised block: move the orbital that varies to the front, with the sign that costs.
-    up = dets[0].shape[2]
-    total = dets[0].shape[2] + dets[1].shape[2]
+    up, down = (u.shape[2] for u in dets)
 
     def to_front(block: Tensor, which: Tensor) -> Blocks:
-        if 0 < up < total:
+        if up and down:
             swapped = block.clone()
             swapped[:, :, 0], swapped[:, :, up] = block[:, :, up], -block[:, :, 0]
             block = torch.where(which[:, None, None] == 1, swapped, block)
@@ -204,9 +196,8 @@ def effective_matrices(
     per_bra, per_pair = block_numbers(seen.integrals, seen.bras)
 
     def fill(first: int, rows: Rows, sigma: int) -> None:
-        kernel = BraBlocks(
-            seen.integrals, take(seen.bras, rows), sigma, sources[rows], prepared.shift
-        )
+        bras = take(seen.bras, rows)
+        kernel = BraBlocks(seen.integrals, bras, sigma, sources[rows], prepared.shift)
         found = sources.new_zeros(2, len(kernel.energy), (count - first) * conjugates, width, width)
         for tau, (slots, index, dets, targets) in kets.items():
             start = group * bisect_left(slots, first * conjugates)
@@ -216,16 +207,14 @@ def effective_matrices(
                 place = index[pairs.columns.start // group : pairs.columns.stop // group]
                 blocks = kernel.blocks(pairs, tau, pairs.of_kets(targets), group)
                 found[:, :, place - first * conjugates] += blocks
-        strips[:, rows, :, first * side :] = _over_unknowns(
-            variation, found.unflatten(2, (-1, conjugates))
-        )
+        found = found.unflatten(2, (-1, conjugates))
+        strips[:, rows, :, first * side :] = _over_unknowns(variation, found)
 
     def work(share: list[int]) -> None:
         numbers = per_bra + per_pair * len(seen.targets) // len(kets)
         for sigma in range(len(seen.bras)):
-            for first, rows in bra_runs(
-                [i for i in share if seen.spins[i] == sigma], numbers, sources, count
-            ):
+            varied = [i for i in share if seen.spins[i] == sigma]
+            for first, rows in bra_runs(varied, numbers, sources, count):
                 fill(first, rows, sigma)
 
     over_bras(work, count, device)

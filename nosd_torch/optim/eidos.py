@@ -1,13 +1,13 @@
 """The exact iterative determinant-orbital solver of Giuliani et al."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.kernels.linalg import seeded
+from nosd_torch.kernels.linalg import complement, orthonormalise, random_normal, seeded
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.workers import agree, serial_torch
 from nosd_torch.observables.energy import (
@@ -17,19 +17,78 @@ from nosd_torch.observables.energy import (
     cancellation,
     quotient,
 )
-from nosd_torch.optim.acceleration import State, extrapolate_path, steepest_first
-from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
+from nosd_torch.optim.base import StateOptimizer, single_noise
 from nosd_torch.optim.budget import default_budget, plan_eidos
 from nosd_torch.optim.effective import Variation, effective_matrices, with_border
 from nosd_torch.optim.eigen import lowest_root
 from nosd_torch.optim.frozen import Freedom, assign
 from nosd_torch.optim.objective import Objective, objective_for
+from nosd_torch.optim.preconditioner import canonical_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
+State = tuple[Tensor, Blocks]
+
+_TIE_BREAKING_NOISE = 1e-9
+_STRIDES = (0.5, 1.0, 2.0, 4.0)  # of an extrapolation, in units of the path so far
 _EXTRAPOLATE_EVERY = 5  # steps; doing so after each one measured no better than never
 _PATH_CANCELLATION = 1e6  # an extrapolated state that cancels more than this is not taken
 _SINGLE_RIDGE = 2e-5  # hartree: the price of cancellation that outweighs single precision's noise
 _VANISHING_NORM = 1e-150  # a new orbital of smaller norm cannot be normalised, so the old one stays
+
+
+def _steepest_first(
+    state: State,
+    gradient: Blocks,
+    fock: Blocks,
+    rng: torch.Generator,
+    real: bool,
+    free: Sequence[bool],
+) -> tuple[State, Tensor, Tensor]:
+    """Mix each determinant's orbitals so that varying the first one can gain most.
+
+    That orbital is the leading singular vector of the `gradient` (N, m, o) divided by the square
+    root of the orbital energy gaps, which come from `fock` (m, m). Returns the same state in the
+    mixed orbitals, the best spin block of each determinant (N,), and its expected gain (N,).
+    Only the orbitals of the `free` blocks can gain.
+    """
+    coeffs, dets = state
+    mixed, gains = [], []
+    for u, g, f, is_free in zip(dets, gradient, fock, free, strict=True):
+        if not (is_free and u.shape[2] < u.shape[1]):  # a block with orbitals still has a length
+            mixed.append(u)
+            gains.append(coeffs.real.new_full((len(u),), 0 if u.shape[2] else -1))
+            continue
+        holes, particles, gaps = canonical_orbitals(u, f)
+        pull = particles @ (particles.mH @ g @ u.mH @ holes / gaps.sqrt()) @ holes.mH @ u
+        pull = torch.nan_to_num(pull) + _TIE_BREAKING_NOISE * random_normal(u.shape, u, rng, real)
+        values, vectors = torch.linalg.eigh((pull.mH @ pull).real if real else pull.mH @ pull)
+        first = vectors[:, :, -1:].to(u.dtype)
+        rotation = torch.cat([first, complement(first)], dim=2)
+        coeffs = coeffs / torch.linalg.det(rotation)
+        mixed.append(u @ rotation)
+        gains.append(values[:, -1])
+    best = torch.stack(gains).max(0)
+    return (coeffs, tuple(mixed)), best.indices, best.values
+
+
+def _extrapolate_path(earlier: State, state: State, energy: Callable[[State], float]) -> State:
+    """Go on along the path from `earlier` to `state`, in doubling strides, while that gains."""
+    coeffs = state[0]
+    aligned = []
+    for u, old in zip(state[1], earlier[1], strict=True):
+        left, _, right = torch.linalg.svd(u.mH @ old)
+        aligned.append(u @ left @ right)
+        coeffs = coeffs / torch.linalg.det(left @ right)
+    lowest = energy(state)
+    for stride in _STRIDES:
+        moved = (u + stride * (u - old) for u, old in zip(aligned, earlier[1], strict=True))
+        dets, _, factor = orthonormalise(tuple(moved))
+        further = (coeffs + stride * (coeffs - earlier[0])) * factor, dets
+        if not (value := energy(further)) < lowest:
+            break
+        state = further
+        lowest = value
+    return state
 
 
 class EIDOS(StateOptimizer):
@@ -103,9 +162,9 @@ class EIDOS(StateOptimizer):
         # What is frozen now may have moved since then, and must not move on.
         blocks = zip(earlier[1:], state[1], free.blocks, strict=True)
         dets = tuple(old if is_free else u for old, u, is_free in blocks)
-        return extrapolate_path((earlier[0] * free.weights, dets), state, self._energy)
+        return _extrapolate_path((earlier[0] * free.weights, dets), state, self._energy)
 
-    def _matrices(self, variation: Variation, rest: tuple[Tensor, Blocks]) -> Tensor:
+    def _matrices(self, variation: Variation, rest: State) -> Tensor:
         """H and S over the variation and, as a last unknown, the sum of the other determinants."""
         prepared = self.objective.evaluator
         border = 1 if len(rest[0]) else 0
@@ -115,9 +174,8 @@ class EIDOS(StateOptimizer):
 
         if border:
             own = (prepared.response(*rest, single=single).value @ rest[0]).real
-            column = with_border(
-                variation.couplings(prepared.response(*rest, variation.dets, single=single)), own
-            )
+            response = prepared.response(*rest, variation.dets, single=single)
+            column = with_border(variation.couplings(response), own)
             matrices[:, :, -1], matrices[:, -1] = column, column.conj()
         self.objective.adjust_matrices(matrices, variation, rest)
         return matrices
@@ -138,10 +196,9 @@ class EIDOS(StateOptimizer):
         residual = 2 * (products[0] - current * products[1])
         self.gradient_norm = float(residual.norm() * start.norm() / norm)
         unchanged = None, current - ridge * self.cancellation if math.isfinite(current) else current
+        factorise = self.param_groups[0]["factorise"]
         try:
-            solution = lowest_root(
-                matrices, start, block=block, factorise=self.param_groups[0]["factorise"]
-            )
+            solution = lowest_root(matrices, start, block=block, factorise=factorise)
         except (torch.linalg.LinAlgError, IndexError):
             self.rejection = "the eigenproblem was not finite"
             return unchanged
@@ -164,7 +221,7 @@ class EIDOS(StateOptimizer):
         with serial_torch():
             state = self._extrapolated(prepared.read(psi), free)
             gradient = self._quotient(state).by_orbitals
-            (coeffs, dets), spins, gains = steepest_first(
+            (coeffs, dets), spins, gains = _steepest_first(
                 state, gradient, self._fock, rng, psi.real, free.blocks
             )
         order = gains.argsort(descending=True, stable=True)
@@ -201,10 +258,7 @@ class EIDOS(StateOptimizer):
         energy = self._move(free)
         if not self.in_single_precision:
             return energy
-        noise = (
-            SINGLE_NOISE * math.sqrt(max(1.0, self.cancellation))
-            + _SINGLE_RIDGE * self.cancellation / 10
-        )
+        noise = single_noise(self.cancellation) + _SINGLE_RIDGE * self.cancellation / 10
         stalled = False
         if memory["step"] % _EXTRAPOLATE_EVERY == 0:
             stalled = memory["mark"] - energy < 2 * noise

@@ -30,9 +30,8 @@ def all_roots(hamiltonian: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
     weights, vectors = torch.linalg.eigh(overlap)
     kept = weights > _DEPENDENT * weights[-1]
     basis = vectors[:, kept] / weights[kept].sqrt()
-    values, vectors = torch.linalg.eigh(
-        basis.mH @ hamiltonian @ basis + torch.diag(RIDGE / weights[kept])
-    )
+    ridge = torch.diag(RIDGE / weights[kept])
+    values, vectors = torch.linalg.eigh(basis.mH @ hamiltonian @ basis + ridge)
     return values, basis @ vectors
 
 
@@ -97,11 +96,7 @@ def _shift_invert(matrices: Tensor, value: float) -> Callable[[Tensor], Tensor] 
 def _block_jacobi(matrices: Tensor, value: float, block: int) -> Callable[[Tensor], Tensor]:
     """A preconditioner from the diagonal blocks of H - value S, for `matrices` (2, n, n)."""
     count = matrices.shape[1] // block
-    square = (
-        matrices[:, : count * block, : count * block]
-        .unflatten(2, (count, block))
-        .unflatten(1, (count, block))
-    )
+    square = matrices[:, : count * block, : count * block].view(2, count, block, count, block)
     h, s = square.diagonal(dim1=1, dim2=3).movedim(-1, 1)
     levels, vectors = torch.linalg.eigh(h - value * s)
     inverse = vectors / (levels.abs() + 0.05 * s.abs().max())[:, None, :] @ vectors.mH
@@ -126,6 +121,5 @@ def lowest_root(matrices: Tensor, start: Tensor, *, block: int, factorise: bool)
     solve = _shift_invert(matrices, value) if factorise else None
     if solve:
         return _davidson(matrices, start, solve, _ITERATIONS_WITH_FACTOR)
-    return _davidson(
-        matrices, start, _block_jacobi(matrices, value, block), _ITERATIONS_WITH_BLOCKS
-    )
+    solve = _block_jacobi(matrices, value, block)
+    return _davidson(matrices, start, solve, _ITERATIONS_WITH_BLOCKS)

@@ -7,6 +7,10 @@ import torch
 from torch import Tensor
 
 
+def _as_real(vectors: Tensor) -> Tensor:
+    return torch.view_as_real(vectors).flatten(-2)
+
+
 class History:
     """The last steps s and gradient changes y, complex vectors with the real inner product.
 
@@ -20,9 +24,8 @@ class History:
             state["products"] = like.real.new_zeros(capacity, capacity)
             state["count"] = 0
         self.state = state
-        self.steps, self.changes, self.products = (
-            state[k] for k in ("steps", "changes", "products")
-        )
+        self.steps, self.changes = state["steps"], state["changes"]
+        self.products = state["products"]
 
     def __len__(self) -> int:
         return min(int(self.state["count"]), len(self.steps))
@@ -32,10 +35,7 @@ class History:
         self.state["count"] = 0
 
     def _rows(self) -> tuple[Tensor, Tensor]:
-        steps, changes = (
-            torch.view_as_real(x[: len(self)]).flatten(1) for x in (self.steps, self.changes)
-        )
-        return steps, changes
+        return _as_real(self.steps[: len(self)]), _as_real(self.changes[: len(self)])
 
     def push(self, step: Tensor, change: Tensor) -> None:
         """Remember a step (n,) and its change of gradient (n,), dropping the oldest if need be."""
@@ -52,13 +52,11 @@ class History:
         steps, changes = self._rows()
         age = (torch.arange(len(steps), device=steps.device) + self.state["count"]) % len(steps)
         upper = self.products[age[:, None], age].triu()
-        vector = torch.view_as_real(gradient).flatten()
+        vector = _as_real(gradient)
         back = age.argsort()
         alpha = torch.linalg.solve_triangular(upper, (steps @ vector)[age, None], upper=True)[:, 0]
         vector = vector - alpha[back] @ changes
-        vector = torch.view_as_real(
-            precondition(torch.view_as_complex(vector.view(-1, 2)))
-        ).flatten()
+        vector = _as_real(precondition(torch.view_as_complex(vector.view(-1, 2))))
         right = upper.diagonal() * alpha - (changes @ vector)[age]
         beta = torch.linalg.solve_triangular(upper.T, right[:, None], upper=False)[:, 0]
         return torch.view_as_complex((vector + beta[back] @ steps).view(-1, 2))

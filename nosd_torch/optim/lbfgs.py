@@ -19,7 +19,7 @@ from nosd_torch.observables.energy import (
     cancellation,
     quotient,
 )
-from nosd_torch.optim.base import SINGLE_NOISE, StateOptimizer
+from nosd_torch.optim.base import StateOptimizer, single_noise
 from nosd_torch.optim.frozen import Freedom, assign
 from nosd_torch.optim.history import History
 from nosd_torch.optim.objective import Objective, objective_for
@@ -92,9 +92,8 @@ class LBFGS(StateOptimizer):
             raise InputError(f"L-BFGS needs a history of at least one step, not {history}.")
         super().__init__(psi, objective_for(psi, ham, below), {"history": history})
         self._memory.update(step=0, scale=1.0, single=mixed_precision, mark=math.inf)
-        self._preconditioner = Preconditioner(
-            self.objective.evaluator, tuple(u.detach() for u in psi.orbitals)
-        )
+        dets = tuple(u.detach() for u in psi.orbitals)
+        self._preconditioner = Preconditioner(self.objective.evaluator, dets)
         self._point: _Point | None = None
         self._written: Tensor | None = None
         self._free: Tensor  # which of the packed parameters may change
@@ -149,11 +148,8 @@ class LBFGS(StateOptimizer):
             for r in point.triangles
         ]
         used = len(history)
-        for rows, dual in (
-            (history.steps[:used], False),
-            (history.changes[:used], True),
-            (point.gradient[None], True),
-        ):
+        vectors = history.steps[:used], history.changes[:used], point.gradient[None]
+        for rows, dual in zip(vectors, (False, True, True), strict=True):
             coeffs, blocks = self._unpack(rows)
             coeffs *= 1 / point.factor.conj() if dual else point.factor
             for u, r, inverse in zip(blocks, point.triangles, inverses, strict=True):
@@ -162,22 +158,14 @@ class LBFGS(StateOptimizer):
             point.coeffs, point.dets, point.energy, point.norm, self.in_single_precision
         )
         units = tuple(eye(r.shape[1], r).expand_as(r) for r in point.triangles)
-        return point._replace(
-            x=self._pack(point.coeffs, point.dets),
-            factor=torch.ones_like(point.factor),
-            triangles=units,
-        )
+        x = self._pack(point.coeffs, point.dets)
+        return point._replace(x=x, factor=torch.ones_like(point.factor), triangles=units)
 
     def _noise(self, point: _Point) -> float:
-        if not self.in_single_precision:
-            return 0.0
-        return SINGLE_NOISE * math.sqrt(max(1.0, point.cancellation))
+        return single_noise(point.cancellation) if self.in_single_precision else 0.0
 
     def _search(self, point: _Point, direction: Tensor) -> _Point | None:
-        """Backtrack.
-
-        Within the noise of single precision, the slope decides in place of the value.
-        """
+        """Backtrack. Within the noise of single precision, the slope decides, not the value."""
         slope = float(torch.vdot(point.gradient, direction).real)
         if not slope < -_LEAST_SLOPE:
             return None
@@ -211,12 +199,8 @@ class LBFGS(StateOptimizer):
             )
         return point
 
+    @serial_torch()  # between the kernels the operations are small, and threads would only spin
     def _advance(self, free: Freedom) -> float:
-        # Between the kernels the operations are small, and torch's threads would only spin.
-        with serial_torch():
-            return self._move(free)
-
-    def _move(self, free: Freedom) -> float:
         memory = self._memory
         psi = self.psi
         current = self._pack(psi.coeffs, tuple(psi.orbitals))
@@ -232,18 +216,15 @@ class LBFGS(StateOptimizer):
             self._point = None
         self._free = mask
         point = self._point or self._start()
-        stale = (
-            memory["step"] in _EARLY_REFRESHES
-            and memory.get("fitted_at", math.inf) - point.value > _MOVED
-        )
+        has_moved = memory.get("fitted_at", math.inf) - point.value > _MOVED
+        stale = memory["step"] in _EARLY_REFRESHES and has_moved
         if self._point is None or memory["step"] % _REFRESH == 0 or stale:
             memory["fitted_at"] = point.value
             point = self._recentre(point, history)
         memory["step"] += 1
         scale = memory["scale"] if len(history) else 1.0
-        moved = self._search(
-            point, -history.solve(point.gradient, lambda v: scale * self._precondition(point, v))
-        )
+        direction = -history.solve(point.gradient, lambda v: scale * self._precondition(point, v))
+        moved = self._search(point, direction)
         noisy = moved is None and not len(history)
         if moved is None:
             history.clear()
@@ -252,9 +233,8 @@ class LBFGS(StateOptimizer):
             curvature = float(torch.vdot(step, change).real)
             if curvature > 0:
                 history.push(step, change)
-                memory["scale"] = curvature / float(
-                    torch.vdot(change, self._precondition(point, change)).real
-                )
+                expected = float(torch.vdot(change, self._precondition(point, change)).real)
+                memory["scale"] = curvature / expected
             point = moved
         if memory["step"] % _REFRESH == 0:
             if memory["mark"] - point.value < _NOISES_GAINED * self._noise(point):

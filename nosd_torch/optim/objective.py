@@ -38,6 +38,13 @@ class Objective:
         """
         return self.evaluator.response(coeffs, dets, single=single)
 
+    def _responses(self, dets: Blocks, single: bool = False) -> Response:
+        """The response of `dets` to each of the other states, stacked on a new second axis."""
+        each = [self.evaluator.response(c, bras, dets, single=single) for c, bras in self.states]
+        blocks = zip(*(x.derivative for x in each), strict=True)
+        value = torch.stack([x.value for x in each], dim=1)
+        return Response(value, tuple(torch.stack(x, dim=1) for x in blocks))
+
     def value_and_norm(self, coeffs: Tensor, dets: Blocks, *, single: bool) -> tuple[float, float]:
         """The quotient and its denominator. For one state alone, they need no derivatives."""
         if not self.states:
@@ -63,10 +70,8 @@ class ProjectedEnergy(Objective):
 
     def __init__(self, like: SlaterSum, ham: Hamiltonian, below: Sequence[SlaterSum]) -> None:
         super().__init__(like, ham)
-        if any(
-            x.projector.key != like.projector.key or x.n_electrons != like.n_electrons
-            for x in below
-        ):
+        kind = like.projector.key, like.n_electrons
+        if any((x.projector.key, x.n_electrons) != kind for x in below):
             raise InputError(
                 "Lower states must have the form and the projector of the state. Make them with "
                 "the same options."
@@ -75,15 +80,6 @@ class ProjectedEnergy(Objective):
         columns = [self._brackets(self._responses(dets), coeffs) for coeffs, dets in self.states]
         self.matrices = torch.stack(columns, dim=2)
         self._inverse_overlap = torch.linalg.inv(self.matrices[1])
-
-    def _responses(self, dets: Blocks, single: bool = False) -> Response:
-        """The response of `dets` to each lower state, stacked on a new second axis."""
-        each = [self.evaluator.response(c, bras, dets, single=single) for c, bras in self.states]
-        value, *derivative = (
-            torch.stack(x, dim=1)
-            for x in zip(*((r.value, *r.derivative) for r in each), strict=True)
-        )
-        return Response(value, tuple(derivative))
 
     def _brackets(self, responses: Response, coeffs: Tensor) -> Tensor:
         """<X_k|O|Psi>, shape (2, k)."""
@@ -102,9 +98,8 @@ class ProjectedEnergy(Objective):
             result[0] -= torch.tensordot(coupling, theirs[1], dims=1)
             return result
 
-        return Response(
-            project(own.value, lower.value), tuple(map(project, own.derivative, lower.derivative))
-        )
+        derivative = tuple(map(project, own.derivative, lower.derivative))
+        return Response(project(own.value, lower.value), derivative)
 
     def adjust_matrices(
         self, matrices: Tensor, variation: Variation, rest: tuple[Tensor, Blocks]

@@ -20,7 +20,7 @@ from torch import Tensor
 from nosd_torch.ansatz.edit import combine
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.types import Blocks, Response
-from nosd_torch.observables.forces import gradient_norm
+from nosd_torch.observables.energy import gradient_norm
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.optim.eigen import all_roots
 from nosd_torch.optim.objective import Objective, objective_for
@@ -41,12 +41,9 @@ class Tilted(Objective):
 
     def response(self, coeffs: Tensor, dets: Blocks, *, single: bool = False) -> Response:
         own = self._base.response(coeffs, dets, single=single)
-        each = [self.evaluator.response(c, bras, dets, single=single) for c, bras in self.states]
+        others = self._responses(dets, single)
         weights = self._weights.conj().to(coeffs)
-        brackets = [
-            torch.tensordot(weights, torch.stack(x, dim=1))
-            for x in zip(*((r.value, *r.derivative) for r in each), strict=True)
-        ]
+        brackets = [torch.tensordot(weights, x) for x in (others.value, *others.derivative)]
         with_state = (brackets[0] @ coeffs).conj()  # <Psi|x> and <Psi|y>
         if self.evaluator.projector.conjugate:
             with_state = with_state.real
@@ -56,7 +53,7 @@ class Tilted(Objective):
 
 
 class Lagrangian:
-    """That of one root in the span of `parts`. It begins as the root's energy alone.
+    """The Lagrangian of one root in the span of `parts`. It begins as the root's energy alone.
 
     Attributes:
         response: The weights and the states whose energies have been added to that.
@@ -64,7 +61,7 @@ class Lagrangian:
 
     def __init__(self, parts: Sequence[SlaterSum], ham: Hamiltonian, root: int) -> None:
         self._ham = ham
-        self._parts = parts = [normalised(x) for x in parts]  # the displaced ones follow
+        self._parts = parts = [normalised(x) for x in parts]  # two displaced ones each follow
         # The slope by part k is 2 Re <x|d part>, for x = sum_j ([0, j, k] H + [1, j, k]) part j.
         self._slopes = parts[0].coeffs.new_zeros(2, 3 * len(parts), 3 * len(parts))
         self._add(range(len(parts)), 1.0, [root])

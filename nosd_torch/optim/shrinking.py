@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from nosd_torch.ansatz.edit import copied, shrink
 from nosd_torch.ansatz.quadrature import spin_kept
-from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
+from nosd_torch.kernels.amplitudes import determinant
+from nosd_torch.kernels.types import Blocks
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import half_projected, norm_square, overlap
-from nosd_torch.optim.overlap_fit import fit_overlap
 from nosd_torch.optim.roots import descent
 from nosd_torch.optim.split import split
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
@@ -54,10 +56,39 @@ def fidelity(fit: SlaterSum, psi: SlaterSum) -> float:
     if not psi.projector.rotates_spin:
         return abs(overlap(fit, psi)) ** 2
     projected = copied(fit, psi.projector)
-    left, right = half_projected(projected), half_projected(psi)
-    value = right._replace(bra_coeffs=left.bra_coeffs, bras=left.bras).overlap()
+    value = half_projected(psi, projected).overlap()
     modulus = value.real if psi.projector.conjugate else abs(value)
     return modulus**2 / norm_square(psi) / norm_square(projected if has_lowest_spin(psi) else fit)
+
+
+def _bracket(bra: tuple[Tensor, Blocks], ket: tuple[Tensor, Blocks]) -> Tensor:
+    """<bra|ket> for two plain sums (coefficients, determinants), differentiable at any overlap."""
+    terms = torch.outer(bra[0].conj(), ket[0])
+    for u, v in zip(bra[1], ket[1], strict=True):
+        terms = terms * determinant(torch.einsum("ipa,jpb->ijab", u.conj(), v))
+    return terms.sum()
+
+
+@torch.enable_grad()
+def _fit_overlap(psi: SlaterSum, model: SlaterSum, steps: int) -> SlaterSum:
+    """Raise the fidelity of `psi` with `model`, in place. Neither may rotate the spins.
+
+    Unlike a fit that lowers the energy, this cannot slip from an excited state to a lower one.
+    """
+    target = unit_form(model.expand())
+    projector = psi.projector
+    optimizer = torch.optim.LBFGS(psi.parameters(), max_iter=steps, line_search_fn="strong_wolfe")
+
+    def infidelity() -> Tensor:
+        optimizer.zero_grad()
+        coeffs, *dets = (p.real + 0j if psi.real else p for p in psi.parameters())
+        own = projector.image_coeffs(coeffs), projector.images(tuple(dets))
+        value = _bracket(own, own).real.log() - 2 * _bracket(target, own).abs().log()
+        value.backward()
+        return value.detach()
+
+    optimizer.step(infidelity)
+    return psi
 
 
 @torch.no_grad()
@@ -109,5 +140,5 @@ def shrunk(
         return fits[best]
     logger.info("The fit has slipped towards another state.")
     if original.overlap_steps and not psi.projector.rotates_spin:
-        cut = [fit_overlap(copied(x), psi, original.overlap_steps) for x in cut]
+        cut = [_fit_overlap(copied(x), psi, original.overlap_steps) for x in cut]
     return max([fits[best], *cut], key=lambda x: round(fidelity(x, psi), _TIE_DIGITS))

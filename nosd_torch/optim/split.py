@@ -54,30 +54,25 @@ def _double(psi: SlaterSum, objective: Objective, count: int, seed: int, single:
         kets, triangles, factor = orthonormalise(moved(rotations, _PROBE))
         there = prepared.response(coeffs, dets, kets, single=single).derivative
         pulls = []
-        for u, (o, v, gaps), r, far, near in zip(
-            parents, canonical, triangles, there, own.derivative, strict=True
-        ):
+        blocks = zip(parents, canonical, triangles, there, own.derivative, strict=True)
+        for u, (o, v, gaps), r, far, near in blocks:
             far, near = (x[0] - start.value * x[1] for x in (far, near[:, heavy]))
-            far = torch.linalg.solve_triangular(
-                r.mT, factor[:, None, None] * far, upper=False, left=False
-            )
+            far = factor[:, None, None] * far
+            far = torch.linalg.solve_triangular(r.mT, far, upper=False, left=False)
             change = (coeffs[heavy, None, None] * (far - near)).conj()
             pulls.append(-(v.mH @ change @ u.mH @ o) / gaps)
         return _unit([x.real.to(x.dtype) for x in pulls] if psi.real else pulls)
 
     rng = seeded(seed + psi.n_dets)
-    rotations = pull(
-        _unit([random_normal(g.shape, coeffs, rng, psi.real) / g.sqrt() for _, _, g in canonical])
-    )
-    rotations = _unit(
-        [a + b for a, b in zip(rotations, pull(rotations), strict=True)]
-    )  # the downhill sign
+    noise = [random_normal(g.shape, coeffs, rng, psi.real) / g.sqrt() for _, _, g in canonical]
+    rotations = pull(_unit(noise))
+    # Of the two signs of the leading eigenvalue, this sum keeps the downhill one.
+    rotations = _unit([a + b for a, b in zip(rotations, pull(rotations), strict=True)])
     psi.grow(count, seed=seed)
     halved = coeffs.index_put((heavy,), coeffs[heavy] / 2)
     for length in (_LENGTH, _LENGTH / 2, _LENGTH / 6):
-        kept = tuple(
-            u.index_put((heavy,), x) for u, x in zip(dets, moved(rotations, -length), strict=True)
-        )
+        opposite = zip(dets, moved(rotations, -length), strict=True)
+        kept = tuple(u.index_put((heavy,), x) for u, x in opposite)
         grown, _, factor = orthonormalise(join(kept, moved(rotations, length)))
         weights = torch.cat([halved, halved[heavy]]) * factor
         value, norm = objective.value_and_norm(weights, grown, single=single)
@@ -87,12 +82,7 @@ def _double(psi: SlaterSum, objective: Objective, count: int, seed: int, single:
 
 @torch.no_grad()
 def split(
-    psi: SlaterSum,
-    goal: Hamiltonian | Objective,
-    n_dets: int,
-    *,
-    seed: int,
-    single: bool = False,
+    psi: SlaterSum, goal: Hamiltonian | Objective, n_dets: int, *, seed: int, single: bool = False
 ) -> SlaterSum:
     """Grow a state in place to `n_dets` determinants. Its energy does not rise."""
     objective = objective_for(psi, goal)

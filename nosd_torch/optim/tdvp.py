@@ -100,15 +100,10 @@ class TDVP:
         self._rate = -1.0 if imaginary else -1j
         self._regularisation = regularisation
         self._prepared = evaluator(self.state, ham)
-        unknowns = self.state.n_dets * (
-            1 + sum(u.shape[2] * (u.shape[1] - u.shape[2]) for u in self.state.orbitals)
-        )
-        require(
-            64 * unknowns**2,
-            default_budget(None, psi.coeffs.device),
-            "Time evolution",
-            "Use fewer determinants.",
-        )
+        excitations = sum(u.shape[2] * (u.shape[1] - u.shape[2]) for u in self.state.orbitals)
+        unknowns = self.state.n_dets * (1 + excitations)
+        budget = default_budget(None, psi.coeffs.device)
+        require(64 * unknowns**2, budget, "Time evolution", "Use fewer determinants.")
 
     def _velocity(
         self, coeffs: Tensor, orbitals: Blocks, free: Freedom
@@ -118,12 +113,11 @@ class TDVP:
         They are the energy, and the part of the variance that this velocity accounts for.
         """
         prepared = self._prepared
-        projector = self._prepared.projector
         dets, triangles, factor = orthonormalise(orbitals)
         unit = coeffs * factor
         blocks = zip(dets, free.blocks, strict=True)
         empty = tuple(complement(u) if is_free else u[:, :, :0] for u, is_free in blocks)
-        kets = projector.images(dets)
+        kets = prepared.projector.images(dets)
 
         def along_tangents(response: Response) -> Tensor:
             by_orbitals = [
@@ -140,10 +134,9 @@ class TDVP:
         def work(share: list[int]) -> None:
             numbers = 3 * force.shape[1] * sum(u.numel() for u in kets)
             for _, rows in bra_runs(share, numbers, unit):
-                found_rows = tangent_overlaps(take(dets, rows), take(empty, rows), kets)
-                metric[rows] = along_tangents(projector.gather(found_rows)).view(
-                    -1, *metric.shape[1:]
-                )
+                overlaps = tangent_overlaps(take(dets, rows), take(empty, rows), kets)
+                found_rows = along_tangents(prepared.projector.gather(overlaps))
+                metric[rows] = found_rows.view(-1, *metric.shape[1:])
 
         over_bras(work, len(unit), unit.device)
         sum_over_ranks(metric)
@@ -188,9 +181,8 @@ class TDVP:
             start = (coeffs, *dets)
             slope, energy, followed = self._velocity(coeffs, dets, free)
             error = dt * math.sqrt(max(0.0, spread - followed)) if error is None else error
-            speed = max(
-                math.sqrt(spread), *(float(torch.linalg.matrix_norm(u).max()) for u in slope[1:])
-            )
+            rates = [float(torch.linalg.matrix_norm(u).max()) for u in slope[1:]]
+            speed = max(math.sqrt(spread), *rates)
             length = left / max(1, math.ceil(left * speed / _LONGEST))
             slopes = [slope]
             for fraction in (0.5, 0.5, 1.0):

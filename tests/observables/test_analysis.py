@@ -55,7 +55,7 @@ def test_configurations_above_half_filling_have_the_right_signs(counts, options)
 
 @pytest.mark.parametrize("options", [{}, {"total_spin": 0.5}])
 def test_the_weights_of_a_state_with_a_complex_momentum(options):
-    ham = nosd.Hamiltonian.hubbard(4, 6.0, n_electrons=3)
+    ham = nosd.Hamiltonian.hubbard(4, 6.0, n_electrons=3, spin=1)
     psi = systems.random_state(ham, irrep="T0=0.25turn", **options)
     found = nosd.analyse(psi, ham)
     largest = np.sort(abs(dense.vector(psi)) ** 2)[::-1][:10]
