@@ -17,7 +17,8 @@ test: $(VENV)/.installed-dev
 # The same tests, on the lowest version of each library that pyproject.toml accepts.
 test-oldest:
 	mkdir -p build
-	grep -oE '[A-Za-z][A-Za-z0-9_-]*>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > build/oldest.txt
+	grep -oE '[A-Za-z][A-Za-z0-9_-]*>=[0-9.]+' pyproject.toml | grep -v setuptools \
+		| sed 's/>=/==/' > build/oldest.txt
 	$(MAKE) test VENV=build/oldest CONSTRAINTS=build/oldest.txt
 
 lint: $(VENV)/.installed-dev
