@@ -14,8 +14,8 @@ from nosd_torch.observables.energy import energy
 from nosd_torch.observables.full_irrep import Name, full_name
 from nosd_torch.observables.operators import overlap, spin_square
 from nosd_torch.optim.roots import mixed_roots
-from nosd_torch.solver.policies.extrapolation import Estimate
-from nosd_torch.solver.policies.levels import Goal, Standing
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate
+from nosd_torch.solver.policies.levels import Goal, LevelEstimate
 from nosd_torch.solver.run.opening import Opening
 from nosd_torch.solver.run.optimisation import Optimisation
 from nosd_torch.solver.run.result import Result
@@ -67,10 +67,10 @@ class Root:
         return self.result.stopped_by in ("time", "interrupt")
 
     @property
-    def standing(self) -> Standing:
+    def standing(self) -> LevelEstimate:
         """The estimate with its error bar, or else the variational energy."""
         found = next(iter(self.result.extrapolations), None)
-        return Standing(*found) if found else Standing(self.result.energy, _UNKNOWN_ERROR)
+        return LevelEstimate(*found) if found else LevelEstimate(self.result.energy, _UNKNOWN_ERROR)
 
 
 @dataclass(eq=False)
@@ -181,7 +181,7 @@ class SectorRoots:
             shift = new_energy - old.energy
             # The mixing rests on variational energies, whose errors differ, so its shift is rough.
             estimates = [
-                x and Estimate(x.energy + shift, x.uncertainty + abs(shift) / 2)
+                x and EnergyEstimate(x.energy + shift, x.uncertainty + abs(shift) / 2)
                 for x in old.extrapolations
             ]
             root.result = replace(

@@ -35,7 +35,7 @@ class Reached(NamedTuple):
     energy: float
 
 
-class Estimate(NamedTuple):
+class EnergyEstimate(NamedTuple):
     """The exact energy as far as the points can tell, and the half-width of its error bar."""
 
     energy: float
@@ -155,7 +155,7 @@ class ErrorModel:
             limits.append(max(length, largest_error - length))
         return min(limits)
 
-    def estimate(self, points: Sequence[Point]) -> Estimate:
+    def estimate(self, points: Sequence[Point]) -> EnergyEstimate:
         """The estimate from at least one usable point, in rising order of quality."""
         if not all(point.is_usable for point in points):
             raise ValueError(f"No estimate can rest on these points: {points}")
@@ -176,9 +176,9 @@ class ErrorModel:
         rise = max([0.0, *(b.energy - a.energy for a, b in pairwise(points[-3:]))])
         doubt = self._outside_decay(points, length) + rise + min(length, self.near_exact)
         static = self._static(points, length, line + doubt)
-        return Estimate(last.energy - length, line + doubt + static + _ROUNDING)
+        return EnergyEstimate(last.energy - length, line + doubt + static + _ROUNDING)
 
-    def bounded_by(self, points: Sequence[Point], n_dets: int, energy: float) -> Estimate:
+    def bounded_by(self, points: Sequence[Point], n_dets: int, energy: float) -> EnergyEstimate:
         """The estimate in the light of a later state, whose correction was not measured.
 
         The exact energy lies below that state, by at least what the larger of `bracket_powers`
@@ -193,7 +193,7 @@ class ErrorModel:
         shift = found.energy - (energy - least_error)
         if shift < _ROUNDING:
             return found
-        return Estimate(found.energy - shift, found.uncertainty + shift)
+        return EnergyEstimate(found.energy - shift, found.uncertainty + shift)
 
     def _decay_range(
         self, first: Point, descent: Sequence[Reached], lowest: float
@@ -212,7 +212,9 @@ class ErrorModel:
         most, least = (_error_after(half, last, x) for x in (slowest, self.steepest_decay))
         return last.energy - most, last.energy - least
 
-    def narrowed(self, found: Estimate, first: Point, descent: Sequence[Reached]) -> Estimate:
+    def narrowed(
+        self, found: EnergyEstimate, first: Point, descent: Sequence[Reached]
+    ) -> EnergyEstimate:
         """The part of an error bar that the energies of larger, unmeasured sums leave possible.
 
         `descent` has the sizes in rising order, and ends with the final state. That size may have
@@ -231,7 +233,7 @@ class ErrorModel:
         # the top of the range.
         centre = max((lowest + highest) / 2, min(found.energy, highest))
         width = max(centre - lowest, self.least_narrowed * (final.energy - centre))
-        return Estimate(centre, width) if width < found.uncertainty - _ROUNDING else found
+        return EnergyEstimate(centre, width) if width < found.uncertainty - _ROUNDING else found
 
     def is_accurate(
         self,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nosd_torch.solver.policies.decision import Decision
 
 
-class Standing(NamedTuple):
+class LevelEstimate(NamedTuple):
     """A level's estimate so far."""
 
     energy: float
@@ -21,7 +21,7 @@ class Goal(NamedTuple):
     error_bar: float
     slack: float = 1.0
 
-    def is_met_by(self, standing: Standing) -> bool:
+    def is_met_by(self, standing: LevelEstimate) -> bool:
         """Whether a level needs no more work for this goal."""
         return standing.error_bar <= self.slack * self.error_bar
 
@@ -60,11 +60,11 @@ class LevelPolicy:
         """How low a seed may end, if those solved so far have fallen by at most `fall`."""
         return energy - fall - self.seed_margin - self.multiple_margin * multiple_share
 
-    def are_in_doubt(self, lower: Standing, upper: Standing) -> bool:
+    def are_in_doubt(self, lower: LevelEstimate, upper: LevelEstimate) -> bool:
         """Whether two levels might be the other way round."""
         return upper.energy - lower.energy < self.order_share * (lower.error_bar + upper.error_bar)
 
-    def contenders(self, levels: Sequence[Standing], count: int) -> list[int]:
+    def contenders(self, levels: Sequence[LevelEstimate], count: int) -> list[int]:
         """Of levels by rising energy: the lowest `count`, and any that might replace the last."""
         if not count or not levels:
             return []

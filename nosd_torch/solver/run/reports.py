@@ -5,7 +5,7 @@ TensorBoard holds single precision, so each energy is also given from the mean f
 
 from nosd_torch.driver.events import EventLog
 from nosd_torch.driver.loop import Report
-from nosd_torch.solver.policies.extrapolation import Estimate
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate
 from nosd_torch.solver.run.result import Step
 from nosd_torch.solver.strategy.options import Options
 
@@ -17,7 +17,7 @@ def describe_settings(options: Options, log: EventLog) -> None:
     log.band("Exact energy, from the mean field", "correlation_estimate")
 
 
-def status_line(step: Step, is_variational: bool, estimate: Estimate | None) -> str:
+def status_line(step: Step, is_variational: bool, estimate: EnergyEstimate | None) -> str:
     """The state after a step. A ~ marks an energy that is not yet the state's own bound."""
     words = [
         f"E = {step.energy:.7f}" if is_variational else f"E ~ {step.energy:.5f}",
@@ -40,7 +40,7 @@ def step_scalars(step: Step, mean_field: float) -> dict[str, float]:
     return _of_root(energies, step.root) | {"n_dets": step.n_dets}
 
 
-def estimate_report(number: int, root: int, estimate: Estimate, mean_field: float) -> Report:
+def estimate_report(number: int, root: int, estimate: EnergyEstimate, mean_field: float) -> Report:
     """A new estimate of the exact energy, with its band."""
     middle = estimate.energy - mean_field
     values = {

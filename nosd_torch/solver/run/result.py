@@ -8,7 +8,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
 from nosd_torch.observables.densities import dipole
 from nosd_torch.observables.term import term_symbol
-from nosd_torch.solver.policies.extrapolation import Estimate, Point
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point
 from nosd_torch.solver.policies.stopping import StoppedBy
 from nosd_torch.solver.strategy.candidates import CandidateSummary
 from nosd_torch.solver.strategy.journal import Entry
@@ -83,7 +83,7 @@ class Result:
     history: list[Step]
     trials: list[CandidateSummary] = field(default_factory=list)
     points: list[list[Point]] = field(default_factory=list)
-    extrapolations: list[Estimate | None] = field(default_factory=list)
+    extrapolations: list[EnergyEstimate | None] = field(default_factory=list)
     fell_short: bool = False
     choices: list[str] = field(default_factory=list)
     decisions: list[Entry] = field(default_factory=list)

@@ -10,7 +10,7 @@ import torch
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.layouts import RUN
 from nosd_torch.driver.records import Files, json_file, reading, record_file, tensors_of
-from nosd_torch.solver.policies.extrapolation import Estimate, Point
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point
 from nosd_torch.solver.run.finishing import Finishing
 from nosd_torch.solver.run.result import Result, Step
 from nosd_torch.solver.strategy.candidates import CandidateSummary
@@ -70,7 +70,7 @@ def result_from_fields(record: dict[str, Any], ham: Hamiltonian) -> Result:
         history=[Step(t, e, int(n), int(root)) for t, e, n, root in record["history"].tolist()],
         trials=[CandidateSummary(*row) for row in record["trials"]],
         points=[[Point(*row) for row in rows] for rows in record["points"]],
-        extrapolations=[row and Estimate(*row) for row in record["extrapolations"]],
+        extrapolations=[row and EnergyEstimate(*row) for row in record["extrapolations"]],
         fell_short=record["fell_short"],
         choices=list(record["choices"]),
         decisions=[Entry(*row) for row in record["decisions"]],

@@ -12,7 +12,7 @@ from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.optim.shrinking import shrunk
 from nosd_torch.solver.policies.correction import Occasion
 from nosd_torch.solver.policies.decision import Outlook
-from nosd_torch.solver.policies.extrapolation import Estimate, Point, Reached
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point, Reached
 from nosd_torch.solver.strategy.search import Progress
 from nosd_torch.solver.strategy.stage import starts_in_single
 from nosd_torch.solver.strategy.task import Task
@@ -41,7 +41,7 @@ class ErrorEstimator:
         self._descent: list[Reached] = []  # by the optimizer's energies, under one projection
 
     @property
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> EnergyEstimate | None:
         """The exact energy with its error bar, if there is any point."""
         return self.policy.model.estimate(self.points) if self.points else None
 
@@ -92,7 +92,7 @@ class ErrorEstimator:
             n_dets=self.psi.n_dets,
         )
 
-    def final_estimate(self, energy: float) -> Estimate | None:
+    def final_estimate(self, energy: float) -> EnergyEstimate | None:
         """The estimate to report beside this root's final energy, which it must not contradict."""
         if not self.points:
             return None

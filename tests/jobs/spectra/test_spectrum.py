@@ -19,7 +19,7 @@ from nosd_torch.jobs.spectra.levels import SpinLevels
 from nosd_torch.jobs.spectra.sector import Root, SectorRoots
 from nosd_torch.observables.full_irrep import full_name
 from nosd_torch.solver.policies import Policies
-from nosd_torch.solver.policies.extrapolation import Estimate
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate
 from nosd_torch.solver.run import alternation
 from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.seeds import seed_sectors
@@ -138,7 +138,7 @@ def test_two_close_roots_that_were_left_mixed_are_separated():
     for site in torch.eye(2):
         psi = nosd.SlaterSum(torch.ones(1), [site[None, :, None], torch.zeros(1, 2, 0)])
         stuck = nosd.solve(ham, 1, start=psi, steps=0, symmetry="none")
-        result = replace(stuck, extrapolations=[Estimate(0.0, 1e-5)])
+        result = replace(stuck, extrapolations=[EnergyEstimate(0.0, 1e-5)])
         sector.roots.append(Root(psi, result, full_name(psi, ham, 2)))
     for _ in range(2):  # the second time, as after a resumption, nothing more may change
         sector.separate_close_roots()

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosd_torch.solver.policies.extrapolation import ErrorModel, Estimate, Point, Reached
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate, ErrorModel, Point, Reached
 
 estimate = ErrorModel().estimate
 is_accurate = ErrorModel().is_accurate
@@ -70,30 +70,30 @@ def narrowed(found, early_power, late_power, last_size_gains=True):
 def test_later_energies_narrow_a_wide_error_bar_and_keep_the_exact_energy_in_it(
     power, drift, miss, last_size_gains
 ):
-    wide = Estimate(0.1 * miss, 0.1)
+    wide = EnergyEstimate(0.1 * miss, 0.1)
     found, bound = narrowed(wide, power, drift * power, last_size_gains)
     assert abs(found.energy) <= found.uncertainty <= wide.uncertainty
     assert found == wide or min(wide.energy, 0) <= found.energy <= bound
 
 
 def test_later_energies_bring_back_an_estimate_that_lies_far_too_low():
-    found, bound = narrowed(Estimate(-0.02, 0.03), 1.0, 1.0)
+    found, bound = narrowed(EnergyEstimate(-0.02, 0.03), 1.0, 1.0)
     assert -0.01 < found.energy < bound and abs(found.energy) < found.uncertainty < 0.015
 
 
 def test_a_last_size_that_has_left_a_plateau_does_not_close_the_error_bar():
     descent = [Reached(16, 6e-3), Reached(32, 5e-3), Reached(64, 2.9e-3)]
-    found = ErrorModel().narrowed(Estimate(1e-3, 3e-3), Point(2, 0.05, -0.04, 0), descent)
+    found = ErrorModel().narrowed(EnergyEstimate(1e-3, 3e-3), Point(2, 0.05, -0.04, 0), descent)
     assert abs(found.energy) < found.uncertainty
 
 
 def test_later_energies_that_barely_meet_an_error_bar_do_not_shrink_it_to_a_sliver():
-    found, _ = narrowed(Estimate(-0.033, 0.03), 1.0, 1.0)
+    found, _ = narrowed(EnergyEstimate(-0.033, 0.03), 1.0, 1.0)
     assert abs(found.energy) <= found.uncertainty < 0.03
 
 
 def test_later_energies_leave_a_narrow_error_bar_or_one_that_they_contradict():
-    for found in (Estimate(1e-4, 3e-4), Estimate(-0.1, 0.01)):
+    for found in (EnergyEstimate(1e-4, 3e-4), EnergyEstimate(-0.1, 0.01)):
         assert narrowed(found, 1.0, 1.0)[0] == found
 
 
