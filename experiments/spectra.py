@@ -13,7 +13,6 @@ docs/spectra.md says where the files are. Each result has its own file.
 import argparse
 import tempfile
 import time
-from dataclasses import replace
 from functools import cache
 from itertools import combinations
 from pathlib import Path
@@ -28,8 +27,6 @@ import nosd_torch as nosd
 from experiments import dmrg, hard
 from experiments.common import save, stored
 from experiments.systems import RESULTS
-from nosd_torch.jobs.geometry.surface import Surface
-from nosd_torch.system.readers.geometry import read_geometry
 
 FOLDER = RESULTS / "spectra"
 # In eV, for aug-cc-pVDZ with frozen cores: the QUEST database of Loos and co-workers, CC BY-SA 4.0.
@@ -159,31 +156,28 @@ def relaxed(name):
 
 
 def force_cost(root):
-    """Water's forces after its oxygen has moved by 0.01 angstrom, beside the warm solve."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "atoms.xyz")
-        path.write_text(GEOMETRIES["H2O"])
-        geometry = read_geometry(path)
+    """Water's forces after its oxygen has moved by 0.01 angstrom, beside finite differences."""
+    from ase import Atoms, units
 
-    def moved(bohr):
-        (symbol, (x, y, z)), *others = geometry.atoms
-        return replace(geometry, atoms=[(symbol, (x, y, z + bohr)), *others])
-
+    rows = [line.split() for line in GEOMETRIES["H2O"].splitlines()[2:]]
+    atoms = Atoms([x[0] for x in rows], np.array([x[1:] for x in rows], dtype=float))
     basis = "6-31g" if root else "cc-pvdz"
-    surface = Surface(basis, frozen="auto", root=root, options={"n_dets": 6, "steps": 100})
-    surface(geometry)
+    atoms.calc = nosd.Calculator(
+        basis, frozen="auto", root=root, n_dets=6, steps=100, symmetry="auto"
+    )
+    start = atoms.positions[0, 2]
+
+    def energy_at(angstrom):
+        atoms.positions[0, 2] = start + angstrom
+        return atoms.get_potential_energy()
+
+    energy_at(0)
     begun = time.monotonic()
-    here = surface(moved(0.01 / BOHR))
-    solved = time.monotonic()
-    nosd.forces(surface.result.states[root], surface.result.hamiltonian)
-    seconds = time.monotonic() - solved
-    before, after = (surface(moved(0.01 / BOHR + x), is_probe=True) for x in (-1e-3, 1e-3))
-    return f"forces_{root}", {
-        "basis": basis,
-        "forces": seconds,
-        "warm_solve": solved - begun - seconds,
-        "error": float(here.forces[0, 2] + (after.energy - before.energy) / 2e-3),
-    }
+    energy_at(0.01)
+    seconds, force = time.monotonic() - begun, atoms.get_forces()[0, 2]
+    slope = (energy_at(0.0105) - energy_at(0.0095)) / 1e-3
+    error = float(force + slope) * units.Bohr / units.Hartree
+    return f"forces_{root}", {"basis": basis, "seconds": seconds, "error": error}
 
 
 def main():

@@ -85,11 +85,11 @@ def ladder():
 def forces():
     lowest, second = measured("forces_0"), measured("forces_1")
     return paragraph(
-        "For water in cc-pVDZ with a frozen core and 6 determinants, the forces take",
-        f"{rounded(lowest['forces'])} s, and the warm solve before them, after a move of 0.01 Å,",
-        f"{rounded(lowest['warm_solve'])} s. They differ from finite differences of the reported",
-        f"energy by {abs(lowest['error']):.1e} hartree per bohr. For the second root in 6-31G,",
-        f"that difference is {abs(second['error']):.1e}.",
+        "For water in cc-pVDZ with a frozen core and 6 determinants, the state and its forces take",
+        f"{rounded(lowest['seconds'])} s after a move of 0.01 Å. The forces differ from finite",
+        f"differences of the reported energy by {abs(lowest['error']):.1e} hartree per bohr. The",
+        f"second root in 6-31G takes {rounded(second['seconds'])} s, and differs by",
+        f"{abs(second['error']):.1e}.",
     )
 
 

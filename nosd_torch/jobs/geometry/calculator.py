@@ -133,7 +133,7 @@ class Calculator(calculator.Calculator):
             first = surface.first_run(geometry, surface.options)
             if run_job(first) == "interrupt":  # its size must not become that of every geometry
                 raise Interrupted("interrupt")
-            surface.begin(geometry, first.result)
+            surface.begin(geometry, first)
         point = finished(surface.solve(geometry, Stop()))
         self._surface, self._molecule = surface, molecule
         self.results = {

@@ -120,7 +120,7 @@ class RelaxJob(Job[RelaxOptions]):
         yield from reporting(first.run(stop), lambda x: Report(0, x.status, step=x.step))
         if stop.reason:
             raise Interrupted(stop.reason)
-        self._surface.begin(self._start, first.result)
+        self._surface.begin(self._start, first)
         self._first = None
 
     def _solved(

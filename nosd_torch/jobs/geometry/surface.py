@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 
 from nosd_torch.ansatz.edit import without_generators
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.devices import checked_device
 from nosd_torch.driver.loop import Stop, Work
 from nosd_torch.driver.options import DEFAULT_SECONDS
@@ -131,7 +132,7 @@ class Surface:
             return Hamiltonian.from_pyscf(mf, frozen=self.frozen, active=active)
 
     def first_run(self, geometry: Geometry, options: SurfaceOptions) -> SolveJob:
-        """The job that solves the first geometry in full. Its result goes to `begin`."""
+        """The job that solves the first geometry in full."""
         ham = self._hamiltonian_at(geometry)
         check_plan(ham, casscf=options.casscf, n_roots=options.root + 1)
         options = replace(options, roots=options.root + 1)
@@ -141,9 +142,13 @@ class Surface:
             ham, replace(options, state_accuracy=_DEFAULT_STATE_ACCURACY), DEFAULT_SECONDS
         )
 
-    def begin(self, geometry: Geometry, start: Result) -> None:
-        """Let the states of a result be those that are made stationary at its geometry."""
-        descent = Descent(start.hamiltonian, start.states, self.options.casscf, self.options.root)
+    def begin(self, geometry: Geometry, first: SolveJob) -> None:
+        """Go on from the job of `first_run`, which has ended."""
+        ended = first.checkpoint("ended")
+        self._set_out(geometry, ended.result, ended.unmixed_roots)
+
+    def _set_out(self, geometry: Geometry, start: Result, roots: list[SlaterSum]) -> None:
+        descent = Descent(start.hamiltonian, roots, self.options.casscf, self.options.root)
         self._attempt = _Attempt(positions_of(geometry), start, descent)
 
     def _carried(self, geometry: Geometry, on_purpose: bool) -> Result:
@@ -168,7 +173,8 @@ class Surface:
         """
         positions, root = positions_of(geometry), self.options.root
         if self._attempt is None or abs(self._attempt.positions - positions).max() > SAME_POSITIONS:
-            self.begin(geometry, self._carried(geometry, is_probe))
+            carried = self._carried(geometry, is_probe)
+            self._set_out(geometry, carried, carried.states)
         _, start, descent = cast(_Attempt, self._attempt)
         found = yield from descent.run(self._device, stop)
         result = with_states(start, found)

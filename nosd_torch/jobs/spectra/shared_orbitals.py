@@ -12,8 +12,7 @@ from nosd_torch.jobs.spectra.levels import Level
 from nosd_torch.jobs.spectra.sector import Root, Session
 from nosd_torch.observables.densities import mean_densities
 from nosd_torch.observables.full_irrep import full_group
-from nosd_torch.optim.lbfgs import LBFGS
-from nosd_torch.optim.roots import mixed_roots
+from nosd_torch.optim.roots import descent, mixed_roots
 from nosd_torch.solver.run.alternation import Alternation, Turn
 from nosd_torch.system.hamiltonian.full_basis import Densities, with_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
@@ -39,9 +38,8 @@ def _turn(
         count = 1 + max(sector.roots.index(x.root) for x in levels if x.sector is sector)
         working = [copies[root] for root in sector.roots[:count]]
         for k, psi in enumerate(working):
-            optimizer = LBFGS(psi, task.work, below=working[:k])
-            for _ in range(orbitals.policy.steps):
-                yield Report(0, f"orbitals: a state has E ~ {optimizer.step():.6f}")
+            for energy in descent(psi, task.work, orbitals.policy.steps, below=working[:k]):
+                yield Report(0, f"orbitals: a state has E ~ {energy:.6f}")
         for root, psi in zip(sector.roots, mixed_roots(working, task.work), strict=False):
             states[root] = task.convert(psi)
     mean = _mean_densities(
