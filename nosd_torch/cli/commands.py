@@ -134,7 +134,10 @@ def _own_device(name: str) -> str:
 
 
 def _options(args: Namespace, *others: str) -> dict[str, Any]:
-    """The flags that are a job's keywords, checked before anything slow begins."""
+    """The flags that are a job's keywords, checked before anything slow begins.
+
+    Those of the input and of the folder are left out, unless they are among the `others`.
+    """
     left_out = {"command", "json", "verbose", "input", "run", "out", "core_energy", "frame"}
     left_out |= {*_SYSTEM}
     options = {

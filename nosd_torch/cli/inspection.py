@@ -11,6 +11,7 @@ import nosd_torch as nosd
 from nosd_torch.errors import InputError, warn
 from nosd_torch.files import is_own_plot
 from nosd_torch.jobs.plots import draw_analysis, draw_run
+from nosd_torch.observables.holes import with_fewer_particles
 from nosd_torch.system.hamiltonian.compare import same_physics
 from nosd_torch.system.orbitals.molden import orbital_numbers
 
@@ -61,7 +62,7 @@ def inspect_runs(args: Namespace) -> dict[str, Any]:
     psi = results[0].state
     ham = results[0].hamiltonian
     summary = results[0].summary() | {
-        "energy": float(nosd.energy(psi, ham)),
+        "energy": float(nosd.energy(*with_fewer_particles(psi, ham))),
         "spin_square": nosd.spin_square(psi),
     }
     if not all(same_physics(ham, x.hamiltonian) for x in results[1:]):

@@ -43,6 +43,7 @@ _LINES = {
     "oscillator_strengths": "Oscillator strength {}",
     "occupations": "Natural occupations {}",
     "configurations": "Configurations      {}",
+    "configurations_are": "These are           {}",
     "orbital_entropies": "Orbital entropies   {}",
     "local_spins": "Local spins         {}",
     "spin_correlations": "<S_A . S_B>         {}",

@@ -53,6 +53,7 @@ class Folder:
         self.path = path
         self._layout = layout
         self._lock: filelock.BaseFileLock | None = None
+        self._written: set[str] = set()
         self._leads = rank_and_size()[0] == 0
         resumes, refusal = False, None
         out = option("out")
@@ -131,7 +132,7 @@ class Folder:
             old = [name for name in old if ledger.owns(job, name)]
         else:
             jobs, old = {job: {}}, ledger.traces()
-        due = [k for k, file in files.items() if not (file.is_constant and k in jobs[job])]
+        due = [k for k, file in files.items() if not (file.is_constant and k in self._written)]
         obsolete = [name for name in old if name not in files]
         with replacing_together(self.path, obsolete) as staging:
             for name in filter(self._may_write, due):
@@ -140,6 +141,7 @@ class Folder:
                 jobs[job][name] = checksum(staging / name)
             (staging / LEDGER).write_text(json.dumps(jobs, indent=1))
         ledger.jobs = jobs
+        self._written.update(due)
 
     def store(self, files: Files, *, is_final: bool) -> None:
         """Replace all these files in one move, which also removes any job that is overwritten.

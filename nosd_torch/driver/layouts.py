@@ -13,7 +13,7 @@ class Layout(NamedTuple):
         checkpoint: The record that a resumption goes on from.
         source: The record of what does not change, such as the Hamiltonian.
         summary: The result in plain text.
-        others: Patterns of any further files.
+        others: Patterns of any further files, in which # stands for a number.
         final: Patterns of those that are written as a set, when the job ends.
     """
 
@@ -47,7 +47,7 @@ SCAN = Layout(
     "frame-001/state.pt",
     "frame-001/hamiltonian.pt",
     "scan.csv",
-    ("scan.png", *_runs_in("frame-[0-9][0-9][0-9]*")),
+    ("scan.png", *_runs_in("frame-#")),
 )
 SPECTRUM = Layout(
     "spectrum",
@@ -55,7 +55,7 @@ SPECTRUM = Layout(
     "spectrum_hamiltonian.pt",
     "spectrum.json",
     ("spectrum.csv",),
-    ("spectrum.png", *_runs_in("state-[0-9]*")),
+    ("spectrum.png", *_runs_in("state-#")),
 )
 RELAXATION = Layout(
     "relaxation",

@@ -1,5 +1,6 @@
 """Which files in a folder a job wrote itself. Only those may be replaced or removed."""
 
+import fnmatch
 import hashlib
 import json
 import re
@@ -22,7 +23,12 @@ def checksum(path: Path) -> str:
 
 def matching(folder: Path, patterns: tuple[str, ...]) -> list[str]:
     """The paths within a folder that match any of these patterns."""
-    return sorted({x.relative_to(folder).as_posix() for y in patterns for x in folder.glob(y)})
+    found = set()
+    for pattern in patterns:
+        rule = fnmatch.translate(pattern).replace(re.escape("#"), r"\d+")
+        names = (x.relative_to(folder).as_posix() for x in folder.glob(pattern.replace("#", "*")))
+        found |= {name for name in names if re.match(rule, name)}
+    return sorted(found)
 
 
 class Ledger:
@@ -35,7 +41,8 @@ class Ledger:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.jobs: dict[str, dict[str, str]] = {}
-        if (folder / LEDGER).exists():
+        has_ledger = (folder / LEDGER).exists()
+        if has_ledger:
             try:
                 self.jobs = {
                     k: dict(v) for k, v in json.loads((folder / LEDGER).read_text()).items()
@@ -47,7 +54,7 @@ class Ledger:
         for layout in LAYOUTS:
             if not (folder / layout.checkpoint).exists() and not self.names(layout.job):
                 self.jobs.pop(layout.job, None)  # the user has deleted it
-            elif not any(layout.checkpoint in files for files in self.jobs.values()):
+            elif not (has_ledger or any(layout.checkpoint in x for x in self.jobs.values())):
                 self._adopt(layout)
 
     def _adopt(self, layout: Layout) -> None:
@@ -83,7 +90,7 @@ class Ledger:
 
     def traces(self) -> list[str]:
         """All that the folder's jobs have left, with their curves and the plot of an analysis."""
-        logs = matching(self.folder, ("tensorboard/*", "frame-[0-9]*/tensorboard/*"))
+        logs = matching(self.folder, ("tensorboard/*", "frame-#/tensorboard/*"))
         found = [x for x in logs if _OWN_LOG.fullmatch(Path(x).name) and not self._is_apart(x)]
         found += ["analysis.png"] if is_own_plot(self.folder / "analysis.png") else []
         return [name for job in self.jobs for name in self.names(job)] + found if self.jobs else []

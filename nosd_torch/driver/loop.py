@@ -16,6 +16,9 @@ from nosd_torch.kernels.workers import agree
 _T = TypeVar("_T")
 _U = TypeVar("_U")
 
+CUT_SHORT = ("interrupt", "callback")
+"""The reasons to stop after which a job does no more than leave a result."""
+
 
 @dataclass(frozen=True)
 class Report:

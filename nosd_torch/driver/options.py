@@ -63,9 +63,9 @@ class JobOptions:
     @classmethod
     def of(cls, **keywords: Any) -> Self:
         """The options that a caller gives. None stands for one that is left out."""
-        for name in keywords.keys() - cls.names():
+        if unknown := keywords.keys() - cls.names():
             raise UnknownOption(
-                f"{name} is no option here. The others are {', '.join(sorted(cls.names()))}."
+                f"{min(unknown)} is no option here. These are: {', '.join(sorted(cls.names()))}."
             )
         given = {name: value for name, value in keywords.items() if value is not None}
         return cls(given=frozenset(given), **given)

@@ -24,7 +24,7 @@ _DAMAGE = (
 
 
 class File(NamedTuple):
-    """How to write a file. Only rank 0 does, and a constant file only once."""
+    """How to write a file. Only rank 0 does, and a constant file only once in a call."""
 
     write: Callable[[Path], object]
     is_constant: bool = False
@@ -105,8 +105,8 @@ def reading(path: Path) -> Iterator[dict[str, Any]]:
         yield record
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(
-            f"There is no stored run in {path.parent}: {path.name} is missing. Pass the folder "
-            f"that the run was given as {option('out')}."
+            f"There is no stored run in {path.parent}: {path.name} is missing. Restore it, or "
+            f"pass the folder that the run was given as {option('out')}."
         ) from None
     except InputError:
         raise

@@ -15,7 +15,7 @@ from nosd_torch.driver.job import Job
 from nosd_torch.driver.layouts import RUN
 from nosd_torch.driver.options import DEFAULT_SECONDS, JobOptions
 from nosd_torch.driver.records import Files, fingerprint, json_file, reading, record_file
-from nosd_torch.errors import InputError, option
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.observables.operators import overlap
 from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.run.store import load
@@ -59,7 +59,7 @@ class MonteCarloJob(Job[_Options]):
     ham: Hamiltonian
 
     def __init__(self, run: str | os.PathLike[str], options: _Options) -> None:
-        self._run = Path(run)
+        self._run = Path(run).parent if Path(run).name == RUN.checkpoint else Path(run)
         if options.out is None:
             if not self._run.is_dir():
                 raise InputError(f"There is no stored run in {run}. Pass the folder of one.")
@@ -98,7 +98,8 @@ class MonteCarloJob(Job[_Options]):
             self._fingerprint = stored_parent = record.get("parent")
             psi = self.restore(record)
         if not (self._run / RUN.checkpoint).exists():
-            return  # the job has all that it needs, and nothing contradicts it
+            warn(f"There is no run in {self._run}, so the job goes on with its own copy.")
+            return
         parent = self.parent()
         is_same = same_physics(self.ham, parent.hamiltonian) and (
             stored_parent == self._fingerprint if stored_parent else _are_alike(psi, parent.state)

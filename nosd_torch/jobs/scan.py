@@ -153,6 +153,10 @@ class _ScanJob(Job[Options]):
             run = SolveJob(ham, replace(options, given=frozenset()) if frame > 1 else options)
         if resumes:
             run.resume(Path(options.out or "", _folder(frame)))
+        if resumes and frame == 1:  # it has checked the options, and knows any that were left out
+            kept = run.options.values(*Options.KEPT, "n_dets")
+            given = {name: x for name, x in self._scanner.options.items() if x is not None}
+            self._scanner.options = kept | given
         return run
 
     def work(self, stop: Stop) -> Work[str]:

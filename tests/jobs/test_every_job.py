@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
+from pyscf import gto, mcscf, scf
 
 import nosd_torch as nosd
 from nosd_torch.cli.main import main
@@ -266,3 +267,43 @@ def test_a_partly_frozen_start_is_refused(stored):
     start.coeffs.requires_grad_(False)
     with pytest.raises(nosd.InputError, match="partly frozen"):
         nosd.solve(stored, start=start)
+
+
+def test_a_resumed_scan_keeps_its_options_and_mends_a_deleted_frame(stored):
+    options = {"spin_parity": "odd", "n_dets": 1, "out": "scan"}
+    nosd.scan("curve.xyz", "6-31g", on_frame=lambda results: True, **options)
+    for _ in range(2):
+        last = nosd.scan("curve.xyz", "6-31g", out="scan", resume=True)[-1]
+        assert (last.term, last.state.n_dets) == ("³Σu⁺", 1)
+        assert nosd.load("scan/frame-002").energy == last.energy
+        shutil.rmtree("scan/frame-002")
+
+
+def test_a_users_copy_of_a_state_is_not_taken_for_the_jobs_own(stored):
+    shutil.copytree("spectrum4/state-1", "spectrum4/state-1.bak")
+    copy = contents("spectrum4/state-1.bak")
+    nosd.spectrum(stored, out="spectrum4", resume=True)
+    nosd.spectrum(stored, triplets=1, out="spectrum4", overwrite=True)
+    assert contents("spectrum4/state-1.bak") == copy and not Path("spectrum4/state-2").exists()
+
+
+def test_a_change_that_the_active_integrals_do_not_show_is_refused(tmp_path):
+    def run(atoms, exponent, **options):
+        shells = [[0, [3.0, 1.0]], [0, [0.5, 1.0]], [1, [exponent, 1.0]]]
+        mf = scf.RHF(gto.M(atom=atoms, basis=shells, verbose=0)).run()
+        ham = nosd.Hamiltonian.from_pyscf(mcscf.CASCI(mf, 1, 2))
+        return nosd.solve(ham, 1, steps=0, out=tmp_path, **options)
+
+    run("He 0 0 0", 1.3)
+    run("He 0 0 0", 1.3, resume=True)
+    for changed in (("He 0 0 0", 4.0), ("He 0 0 1", 1.3)):
+        with pytest.raises(nosd.InputError, match="another Hamiltonian"):
+            run(*changed, resume=True)
+
+
+def test_the_files_of_two_runs_cannot_be_mixed(stored):
+    nosd.solve(stored, 1, steps=0, out="first")
+    nosd.solve(systems.molecule(systems.chain(2, 1.0), "6-31g"), 1, steps=0, out="second")
+    shutil.copy("first/state.pt", "second")
+    with pytest.raises(nosd.InputError, match="different runs"):
+        nosd.load("second")

@@ -96,6 +96,11 @@ class Calculator(calculator.Calculator):
             self._surface = None
         return changed
 
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """The arguments that a trajectory can store. A `start` or a `callback` is left out."""
+        plain = {k: x for k, x in self.parameters.items() if k not in ("start", "callback")}
+        return {k: str(x) if k == "device" else x for k, x in plain.items()}
+
     @staticmethod
     def _new_surface(parameters: dict[str, Any]) -> Surface:
         options = {k: x for k, x in parameters.items() if k not in ("charge", "spin")}

@@ -53,10 +53,10 @@ class _Frozen(FixConstraint):
 
 def held_atoms(geometry: Geometry) -> Any:
     """The atoms for ASE's optimizer, with the file's constraints and at any values that it sets."""
-    for kind in {x.kind for x in geometry.constraints} - set(KINDS.values()):
+    if others := {x.kind for x in geometry.constraints} - set(KINDS.values()):
         raise InputError(
-            f"The input states {kind}, which a relaxation cannot keep. It keeps frozen positions, "
-            "bonds, angles and dihedrals. Remove it from the file."
+            f"The input states {min(others)}, which a relaxation cannot keep. It keeps frozen "
+            "positions, bonds, angles and dihedrals. Remove it from the file."
         )
     atoms = Atoms(positions=positions_of(geometry) * BOHR)
     internal = {

@@ -101,11 +101,14 @@ class RelaxJob(Job[RelaxOptions]):
     def resume(self, folder: Path) -> None:
         with reading(folder / RELAXATION.source) as stored:
             check_input(stored, self._input, self.options)
+            self._input["input"] |= stored["input"]
             self.options = self._surface.options = self.options.resuming(stored_options(stored))
         with reading(folder / RELAXATION.checkpoint) as record:
             self._path, self._probes = points_from(record["path"]), points_from(record["probes"])
             self._surface.restore(record)
             self.origin -= record["seconds"]
+        if self._probes and "frequencies" not in self.options.given:
+            self.options = replace(self.options, frequencies=True)
         if self._surface.hamiltonian is None:
             self._first_folder = folder
         else:

@@ -108,15 +108,10 @@ def check_molecule(
         "core potentials": lambda mol: (mol._ecp, mol._pseudo),
     }
     for name, aspect in aspects.items():
-        if (
-            len(
-                {
-                    json.dumps(aspect(x), sort_keys=True, default=np.ndarray.tolist)
-                    for x in (old, new)
-                }
-            )
-            > 1
-        ):
+        before, now = (
+            json.dumps(aspect(x), sort_keys=True, default=np.ndarray.tolist) for x in (old, new)
+        )
+        if before != now:
             _refuse(folder, name)
     began = first[0].positions if first else surface.positions
     if abs(began - positions_of(start)).max() > SAME_POSITIONS:

@@ -4,8 +4,6 @@ The bare determinants are the state without a Jastrow factor. A sampler that wor
 their energy, and a trained factor must not end above it.
 """
 
-from typing import NamedTuple
-
 from nosd_torch.errors import option
 from nosd_torch.vmc.statistics import Estimate
 
@@ -13,37 +11,26 @@ _STANDARD_ERRORS = 4.0  # a larger difference is not put down to chance
 _NEGLIGIBLE = 1e-4  # hartree
 
 
-class Verdict(NamedTuple):
-    """The outcome of one comparison. The complaint is None if it has passed."""
-
-    complaint: str | None
-
-    @property
-    def word(self) -> str:
-        """The outcome as the summary gives it."""
-        return "passed" if self.complaint is None else "failed"
-
-
 def _tolerance(found: Estimate) -> float:
     return _STANDARD_ERRORS * found.error + _NEGLIGIBLE
 
 
-def judge_sampler(bare: Estimate, analytic: float) -> Verdict:
-    """Whether the sampled energy of the bare determinants agrees with their analytic energy."""
+def judge_sampler(bare: Estimate, analytic: float) -> str | None:
+    """A complaint, unless the sampled energy of the bare determinants is their analytic one."""
     if abs(bare.energy - analytic) <= _tolerance(bare):
-        return Verdict(None)
-    return Verdict(
+        return None
+    return (
         f"The sampler has failed its check: without a Jastrow factor it gives {bare.energy:.6f} "
         f"+- {bare.error:.6f} Ha for determinants whose energy is {analytic:.6f} Ha. Do not trust "
         f"the sampled energy. Try again with another {option('seed')} and more {option('walkers')}."
     )
 
 
-def judge_result(found: Estimate, analytic: float) -> Verdict:
-    """Whether the final energy is at or below that of the bare determinants."""
+def judge_result(found: Estimate, analytic: float) -> str | None:
+    """A complaint, unless the final energy is at or below that of the bare determinants."""
     if found.energy - analytic <= _tolerance(found):
-        return Verdict(None)
-    return Verdict(
+        return None
+    return (
         f"The sampled energy, {found.energy:.6f} +- {found.error:.6f} Ha, lies far above the "
         f"{analytic:.6f} Ha of the determinants without a Jastrow factor, which is the better "
         f"upper bound. The training or the sampling has failed. Try again with more "

@@ -11,7 +11,7 @@ from nosd_torch.driver.runner import run_job
 from nosd_torch.driver.signals import interruptible
 from nosd_torch.errors import option, warn
 from nosd_torch.jobs.monte_carlo import MonteCarloJob
-from nosd_torch.jobs.sampling.checks import Verdict, judge_result, judge_sampler
+from nosd_torch.jobs.sampling.checks import judge_result, judge_sampler
 from nosd_torch.jobs.sampling.stages import Stages, own_walkers
 from nosd_torch.jobs.sampling.store import VmcOptions, VmcState
 from nosd_torch.kernels.workers import rank_and_size
@@ -56,41 +56,41 @@ class _VmcJob(MonteCarloJob[VmcOptions]):
     def record(self) -> dict[str, Any]:
         return self._state.record()
 
-    def _verdicts(self) -> tuple[Verdict | None, Verdict | None]:
-        """Those on the sampler and on the result, as far as there are samples."""
+    def _complaints(self) -> dict[str, str | None]:
+        """The outcome of each check that has its samples. It is None if that has passed."""
         bare, tally, analytic = self._state.bare_sampled, self._state.tally, self._state.bare_energy
-        return bare and judge_sampler(bare, analytic), tally and judge_result(
-            tally.estimate(), analytic
-        )
+        found = {"sampler_check": judge_sampler(bare, analytic)} if bare else {}
+        return found | ({"bound_check": judge_result(tally.estimate(), analytic)} if tally else {})
 
     def work(self, stop: Stop) -> Work[str]:
         if not self.has_state:
             with interruptible():
                 state = self._begun()
             self._state = state
-        elif (verdict := self._verdicts()[0]) and verdict.complaint:
-            warn(verdict.complaint)
+        elif complaint := self._complaints().get("sampler_check"):
+            warn(complaint)
         stopped_by = yield from Stages(self._state, self.options, self.device).run(stop)
-        verdict = self._verdicts()[1]
         no_energy = (
             "The run ended before it began to sample, so it has no energy yet. Go on with "
             f"{option('resume', True)}."
         )
-        if rank_and_size()[0] == 0 and (complaint := verdict.complaint if verdict else no_energy):
+        if rank_and_size()[0] == 0 and (
+            complaint := self._complaints().get("bound_check", no_energy)
+        ):
             warn(complaint)
         return stopped_by
 
     def summary(self, stopped_by: str) -> dict[str, Any]:
         state = self._state
         psi, tally, bare = state.wavefunction.slater.psi, state.tally, state.bare_sampled
-        sampler_verdict, result_verdict = self._verdicts()
+        checks = {name: "failed" if x else "passed" for name, x in self._complaints().items()}
         found = dict.fromkeys(Estimate._fields) if tally is None else tally.estimate()._asdict()
         return found | {
             "bare_energy": state.bare_energy,
             "bare_sampled_energy": bare and bare.energy,
             "bare_sampled_error": bare and bare.error,
-            "sampler_check": sampler_verdict and sampler_verdict.word,
-            "bound_check": result_verdict and result_verdict.word,
+            "sampler_check": checks.get("sampler_check"),
+            "bound_check": checks.get("bound_check"),
             "n_written_out": psi.n_dets * psi.n_images,
             "walkers": int(self.options.walkers),
             "train_steps": state.trained,

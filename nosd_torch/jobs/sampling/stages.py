@@ -143,7 +143,7 @@ class Stages:
                 found.energy,
                 found.error,
             )
-            complaint = judge_sampler(found, state.bare_energy).complaint
+            complaint = judge_sampler(found, state.bare_energy)
             if complaint is None:
                 break
         state.bare_sampled = found

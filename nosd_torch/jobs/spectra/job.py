@@ -10,7 +10,7 @@ from nosd_torch.driver.devices import checked_device
 from nosd_torch.driver.displays import Log
 from nosd_torch.driver.job import Job
 from nosd_torch.driver.layouts import SPECTRUM
-from nosd_torch.driver.loop import Report, Stop, Work, reporting, until
+from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work, reporting, until
 from nosd_torch.driver.records import Files, reading, record_file
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.errors import InputError, option
@@ -135,12 +135,13 @@ class SpectrumJob(Job[SpectrumOptions]):
             stop.reason = end.reason
         if not self.has_state:
             raise Interrupted(stop.reason or "time")
-        if stop.reason in ("interrupt", "callback"):
+        if stop.reason in CUT_SHORT:
             return stop.reason
         for sector in self._sectors:
             sector.separate_close_roots()
         levels = self._levels()
-        if not self._is_whole():
+        lacked_time = self._orbitals_converged is False and self.options.max_time is not None
+        if lacked_time or not self._is_whole():
             return "time"
         errors = [x.uncertainty for x in states_of(levels, {})]
         if all(x is not None and x <= self.options.error_bar for x in errors):
@@ -171,7 +172,7 @@ class SpectrumJob(Job[SpectrumOptions]):
             seconds = self.limit * _SHARE_OF_STEPS * options.of_states().share_of_steps
             deadline = self.started + (_DEFAULT_SECONDS if options.max_time is None else seconds)
             stopped_by = yield from until(deadline, partial(self._solve, deadline), stop)
-            if stopped_by in ("interrupt", "callback"):
+            if stopped_by in CUT_SHORT:
                 return stopped_by
             self._finishing = Finishing(goal, stopped_by)
         yield from self._finish(self._finishing, stop)

@@ -1,5 +1,6 @@
 """State-averaged CASSCF over the levels of a spectrum, whatever their spins and irreps."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -40,12 +41,14 @@ def _turn(
         for k, psi in enumerate(working):
             for energy in descent(psi, task.work, orbitals.policy.steps, below=working[:k]):
                 yield Report(0, f"orbitals: a state has E ~ {energy:.6f}")
+                if is_cut := time.monotonic() > orbitals.steps_end:
+                    break
         for root, psi in zip(sector.roots, mixed_roots(working, task.work), strict=False):
             states[root] = task.convert(psi)
     mean = _mean_densities(
         [states[x.root] for x in levels], [x.root.name.dimension for x in levels], ham
     )
-    return Turn(mean.energy(ham), lambda: mean)
+    return Turn(mean.energy(ham), lambda: mean, ran_out_of_time=is_cut)
 
 
 def _mean_densities(

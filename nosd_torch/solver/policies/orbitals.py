@@ -21,7 +21,8 @@ class Rotations(NamedTuple):
     gain_at_size: float  # of all rotations since the sum last grew
     growth_gain: float  # of that growth, or infinity before the first
     may_grow: bool
-    time_used: float  # as a share of the time limit
+    is_late: bool = False  # whether the orbitals have had their share of the time
+    was_cut_short: bool = False  # whether that share ended the last steps, so they prove nothing
     gradient_norm: float = 0.0  # before the last rotation
 
 
@@ -43,7 +44,7 @@ class OrbitalPolicy:
         stuck: The orbitals have not settled while their squared gradient is above this many
             tolerances. A rotation that gains nothing has then failed.
         gradient_norm: Nor have they while its norm is above this, whatever the tolerance.
-        time_share: No round begins after this share of a time limit. The rest goes to the state.
+        time_share: The rounds end after this share of a time limit. The rest goes to the state.
         most_rotations: They are given up after this many rotations.
     """
 
@@ -68,7 +69,7 @@ class OrbitalPolicy:
     def at_first(self, has_grown: bool) -> Rotations:
         """Before any rotation. A resumed sum that has grown need not grow again to prove itself."""
         growth_gain = self.first_growth / self.growth_share if has_grown else math.inf
-        return Rotations(0, math.inf, 0.0, growth_gain, may_grow=True, time_used=0.0)
+        return Rotations(0, math.inf, 0.0, growth_gain, may_grow=True)
 
     def decide(self, seen: Rotations, tolerance: float) -> Decision[OrbitalAction]:
         """What follows a rotation."""
@@ -81,9 +82,10 @@ class OrbitalPolicy:
         is_large_enough = not seen.may_grow or (
             has_grown and min(seen.gain_at_size, seen.growth_gain) < negligible
         )
-        if is_large_enough and seen.last_gain < tolerance and not is_steep:
+        is_still = seen.last_gain < tolerance and not (is_steep or seen.was_cut_short)
+        if is_large_enough and is_still:
             return Decision("settle", f"keeps its orbitals, as {finding}")
-        if seen.time_used > self.time_share or seen.number >= self.most_rotations:
+        if seen.is_late or seen.was_cut_short or seen.number >= self.most_rotations:
             return Decision("give up", f"has to keep its orbitals, although {finding}")
         threshold = min(self.first_growth, self.growth_share * seen.growth_gain)
         if not is_large_enough and seen.last_gain < max(tolerance, threshold):

@@ -21,6 +21,7 @@ class Turn(NamedTuple):
     energy: float  # their mean
     densities: Callable[[], Densities]  # their mean too
     may_grow: bool = False
+    ran_out_of_time: bool = False
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Alternation:
         has_grown: Whether the states have grown in an earlier call.
         has_settled: Whether the orbitals have converged.
         seen: What the rotations have gained.
+        steps_end: When the steps should end, so that even a short call gets to rotate.
     """
 
     ham: Hamiltonian
@@ -46,6 +48,8 @@ class Alternation:
 
     def __post_init__(self) -> None:
         self.seen = self.policy.at_first(self.has_grown)
+        now = time.monotonic()
+        self.steps_end = now + self.policy.time_share * (self.deadline - now)
 
     def run(self, take_steps: Callable[[bool], Work[Turn]], stop: Stop) -> Work[None]:
         """Alternate until the orbitals settle, or are given up, or `stop` has a reason.
@@ -53,7 +57,6 @@ class Alternation:
         `take_steps` steps the states over the present `ham`. Its argument asks it to grow them.
         """
         checked_integrals(self.ham, "CASSCF")
-        begun = time.monotonic()
         precision = min(self.tolerance, self.policy.gradient_norm**2)
         before_growth = None
         while True:
@@ -76,7 +79,8 @@ class Alternation:
                 gradient_norm=gradient,
                 gain_at_size=seen.gain_at_size + gain,
                 may_grow=turn.may_grow,
-                time_used=(time.monotonic() - begun) / max(self.deadline - begun, 1e-9),
+                is_late=time.monotonic() > self.steps_end,
+                was_cut_short=turn.ran_out_of_time,
             )
             action, reason = self.policy.decide(self.seen, self.tolerance)
             self.journal.note("orbitals", reason)

@@ -1,6 +1,5 @@
 """A run's CASSCF: the rounds of steps that alternate with rotations of the orbitals."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -36,11 +35,11 @@ class OrbitalOptimisation:
         self._tolerance = self._policy.tolerance(
             options.tolerance or of_state, options.accuracy or options.state_accuracy
         )
-        self.round = self._round(opening, opening.roots[0].n_dets, self._policy.steps_after_growth)
         has_grown = len({step.n_dets for step in opening.history if step.root == 0}) > 1
         self._orbitals = Alternation(
             task.ham, self._tolerance, self._policy, journal, deadline, has_grown
         )
+        self.round = self._round(opening, opening.roots[0].n_dets, self._policy.steps_after_growth)
         self.has_settled = False
 
     def _round(self, opening: Opening, n_dets: int, steps: int, gain: float = 0.0) -> Optimisation:
@@ -57,7 +56,7 @@ class OrbitalOptimisation:
         task = replace(opening.task, options=options)
         roots = [*opening.roots[:-1], resized(task, opening.roots[-1], opening.roots[:-1])]
         opening = opening._replace(task=task, roots=roots)
-        return Optimisation(opening, self._journal, math.inf, logs_spin=self._logs)
+        return Optimisation(opening, self._journal, self._orbitals.steps_end, logs_spin=self._logs)
 
     def _over_present_orbitals(self) -> Opening:
         """The opening of the user's task, from the last round's states."""
@@ -77,8 +76,12 @@ class OrbitalOptimisation:
         result = self.round.result((yield from self.round.run(stop)))
         task = self._first.task
         may_grow = task.options.n_dets is None and not is_complete(self.round.roots[0], task.work)
+        is_cut = result.stopped_by == "time"
         return Turn(
-            float(np.mean(result.energies)), partial(mean_densities, result.states), may_grow
+            float(np.mean(result.energies)),
+            partial(mean_densities, result.states),
+            may_grow,
+            is_cut,
         )
 
     def run(self, stop: Stop) -> Work[Opening]:

@@ -146,5 +146,5 @@ def warn_of_unfinished(subject: str) -> None:
     """Say that the time has not sufficed for this work."""
     warn(
         f"The time ran out before {subject}. Repeat the command with {option('resume', True)} to "
-        "go on from here."
+        f"go on from here, and raise {option('max_time')} if that gets no further."
     )

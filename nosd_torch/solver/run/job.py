@@ -11,7 +11,7 @@ from nosd_torch.driver.displays import Log
 from nosd_torch.driver.events import EventLog
 from nosd_torch.driver.job import Job
 from nosd_torch.driver.layouts import ORBITALS, RUN
-from nosd_torch.driver.loop import Report, Stop, Work, reporting, until
+from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work, reporting, until
 from nosd_torch.driver.options import DEFAULT_SECONDS
 from nosd_torch.driver.records import File, Files, fingerprint
 from nosd_torch.driver.signals import Interrupted, interruptible
@@ -43,8 +43,6 @@ from nosd_torch.solver.strategy.named_irrep import warn_of_other_name, with_subg
 from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
-
-_CUT_SHORT = ("interrupt", "callback")
 
 
 class SolveJob(Job[Options]):
@@ -171,12 +169,15 @@ class SolveJob(Job[Options]):
             self._optimisation = Optimisation(opening, journal, deadline, logs_spin=logs)
             yield replace(status, number=len(self._optimisation.history))
             stopped_by = yield from self._optimisation.run(stop)
+        lacked_time = self._orbitals_converged is False and options.max_time is not None
+        if lacked_time and stopped_by in ("accuracy", "converged"):
+            stopped_by = "time"
         ended = self._checkpoint(stopped_by)
         if opening.higher_spin:
             warn_of_higher_spin(opening.task, opening.higher_spin, ended.result.energy)
         warn_of_spin_contamination(opening.task, ended.result.spin_square)
         needs_finish = options.forces or (options.nevpt2 and not ended.result.nevpt2s)
-        if needs_finish and stopped_by not in _CUT_SHORT and opening.sector_is_settled:
+        if needs_finish and stopped_by not in CUT_SHORT and opening.sector_is_settled:
             return replace(ended, finishing=Finishing(options.goal(), stopped_by))
         return ended
 
@@ -231,7 +232,7 @@ class SolveJob(Job[Options]):
         self._ended = replace(ended, result=result, finishing=finishing)
 
     def _warn_of_doubts(self, result: Result) -> None:
-        if result.stopped_by in _CUT_SHORT:
+        if result.stopped_by in CUT_SHORT:
             return
         if self.options.forces and result.forces is None:
             warn_of_unfinished("the forces were found")
@@ -300,10 +301,7 @@ def _warn_of_shortfall(result: Result) -> None:
     reached = f"an uncertainty of {1e3 * max(known):.2g} mHa" if known else "no estimate"
     advice = f"Go on with {option('resume', True)}."
     if result.stopped_by == "converged":
-        advice = (
-            f"Raise or leave out {option('n_dets')}, raise {option('memory')}, or lower "
-            f"{option('tolerance')}."
-        )
+        advice = f"Raise {option('n_dets')} or {option('memory')}, or lower {option('tolerance')}."
     warn(
         f"The run fell short of the accuracy asked for: it stopped by {result.stopped_by}, with "
         f"{reached}. {advice}"

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.loop import Report, Stop, Work
+from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.energy import energy
@@ -69,10 +69,7 @@ class Optimisation:
         """Optimise the last root begun, and then the remaining ones."""
         reasons = [(yield from self._optimise_root(stop))]
         # Once the time is up, the remaining roots are still begun, so that the result has them all.
-        while len(self.roots) < self.task.options.roots and reasons[-1] not in (
-            "interrupt",
-            "callback",
-        ):
+        while len(self.roots) < self.task.options.roots and reasons[-1] not in CUT_SHORT:
             below = list(self.roots)
             self.roots.append(next_root(self.task, below, self.opening.starts, self.journal))
             self.estimators.append(ErrorEstimator(self.task, self.roots[-1], below))
@@ -103,7 +100,7 @@ class Optimisation:
         except Interrupted as end:
             return cast(StoppedBy, end.reason)
         is_accurate = estimator.is_current and estimator.is_accurate
-        return "accuracy" if is_accurate and reason not in ("interrupt", "callback") else reason
+        return "accuracy" if is_accurate and reason not in CUT_SHORT else reason
 
     def _steps(self, search: Search, timekeeper: Timekeeper, stop: Stop) -> Work[StoppedBy]:
         """Step the last root until the stopping policy or a callback ends that."""

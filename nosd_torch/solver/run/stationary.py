@@ -166,6 +166,7 @@ def with_states(result: Result, found: Stationary) -> Result:
         result,
         hamiltonian=found.ham,
         states=found.states,
+        nevpt2s=[],
         energies=[float(energy(x, found.ham)) for x in found.states],
         spin_squares=[spin_square(x) for x in found.states],
     )

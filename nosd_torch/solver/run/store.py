@@ -10,6 +10,7 @@ import torch
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.layouts import RUN
 from nosd_torch.driver.records import Files, json_file, reading, record_file, tensors_of
+from nosd_torch.errors import InputError
 from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point
 from nosd_torch.solver.run.finishing import Finishing
 from nosd_torch.solver.run.result import Result, Step
@@ -19,15 +20,12 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.record import from_record, to_record
 
 _PLAIN_FIELDS = ("n_dets", "start", "penalty", "sector_is_settled")
-_ADDED_IN_FORMAT_2: dict[str, Any] = {
-    "trials": [], "points": [], "extrapolations": [], "fell_short": False, "choices": [],
-}  # fmt: skip
-_ADDED_IN_FORMAT_3: dict[str, Any] = {"decisions": [], "time_spent": {}, "sector_is_settled": True}
-_ADDED_IN_FORMAT_4: dict[str, Any] = {
-    "nevpt2s": [], "orbitals_converged": None, "optimised_hamiltonian": None, "forces": None,
-}  # fmt: skip
-_ADDED_IN_FORMAT_5: dict[str, Any] = {
-    "below": [], "is_stationary": None, "start": None, "penalty": 0.0, "finishing": None,
+# The values of the keys that an earlier format lacks. States and Hamiltonians migrate themselves.
+_ADDED: dict[str, Any] = {
+    "trials": [], "points": [], "extrapolations": [], "fell_short": False, "choices": [],  # in 2
+    "decisions": [], "time_spent": {}, "sector_is_settled": True,  # in 3
+    "nevpt2s": [], "orbitals_converged": None, "optimised_hamiltonian": None, "forces": None,  # 4
+    "below": [], "is_stationary": None, "start": None, "penalty": 0.0, "finishing": None,  # in 5
 }  # fmt: skip
 
 
@@ -51,15 +49,9 @@ class Checkpoint:
         return cls(result, {"roots": len(result.states)}, result.states, result.hamiltonian)
 
 
-def _migrated(record: dict[str, Any]) -> dict[str, Any]:
-    """A record of any released format in today's. States and Hamiltonians migrate themselves."""
-    added = _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_3 | _ADDED_IN_FORMAT_4 | _ADDED_IN_FORMAT_5
-    return added | record
-
-
 def result_from_fields(record: dict[str, Any], ham: Hamiltonian) -> Result:
     """The inverse of `result_fields`."""
-    record = _migrated(record)
+    record = _ADDED | record
     return Result(
         hamiltonian=ham,
         states=[SlaterSum.from_state_dict(x) for x in record["states"]],
@@ -87,9 +79,16 @@ def read_checkpoint(path: Path) -> Checkpoint:
     """Read a folder, or the folder of its state file."""
     folder = path.parent if path.name == RUN.checkpoint else path
     with reading(folder / RUN.checkpoint) as stored_state:
-        record = _migrated(stored_state)
+        record = _ADDED | stored_state
         with reading(folder / RUN.source) as stored_hamiltonian:
             first = from_record(stored_hamiltonian)
+        if (
+            abs(record.get("reference_energy", first.reference_energy) - first.reference_energy)
+            > 1e-8
+        ):
+            raise InputError(
+                f"{RUN.checkpoint} and {RUN.source} in {folder} belong to different runs."
+            )
         optimised = record["optimised_hamiltonian"]
         result = result_from_fields(record, first if optimised is None else from_record(optimised))
         unmixed_roots = [SlaterSum.from_state_dict(x) for x in record["parts"]]
@@ -162,6 +161,7 @@ def _record(checkpoint: Checkpoint) -> dict[str, Any]:
     ham = checkpoint.result.hamiltonian
     return result_fields(checkpoint.result) | {
         **{name: getattr(checkpoint, name) for name in _PLAIN_FIELDS},
+        "reference_energy": float(checkpoint.first_hamiltonian.reference_energy),
         "problem": checkpoint.options,
         "parts": _tensors(checkpoint.unmixed_roots) if len(checkpoint.unmixed_roots) > 1 else [],
         "finishing": checkpoint.finishing and checkpoint.finishing.record(),

@@ -53,11 +53,21 @@ def _chosen_frozen(ham: Hamiltonian) -> int | None:
     return space.n_frozen if space and space.origin else None
 
 
+def _same_basis(old: Molecule, new: Molecule) -> bool:
+    """Whether the atoms and all their functions agree, also those outside an active space."""
+    pairs = (old.hcore, new.hcore), (old.build().atom_coords(), new.build().atom_coords())
+    return all(
+        a.shape == b.shape and np.allclose(a, b, 0, _SAME_WITH_FROZEN_CORE) for a, b in pairs
+    )
+
+
 def same_physics(old: Hamiltonian, new: Hamiltonian) -> bool:
     """Whether the two differ in nothing but the phases and mixing of a molecule's orbitals."""
     if (old.n_orbitals, old.n_electrons) != (new.n_orbitals, new.n_electrons):
         return False
     if len({_chosen_frozen(old), _chosen_frozen(new)} - {None}) > 1:
+        return False
+    if old.molecule and new.molecule and not _same_basis(old.molecule, new.molecule):
         return False
     has_core = old.molecule is not None and old.molecule.core_coeff.size > 0
     tolerance = _SAME_WITH_FROZEN_CORE if has_core else _SAME_INTEGRALS

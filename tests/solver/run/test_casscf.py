@@ -116,10 +116,11 @@ def test_both_need_an_active_space():
         ({"last_gain": 1e-7}, "grow"),
         ({"last_gain": 1e-7, "may_grow": False}, "settle"),
         ({"last_gain": 1e-7, "growth_gain": 1e-2, "gain_at_size": 1e-6}, "settle"),
-        ({"time_used": 0.8}, "give up"),
+        ({"is_late": True}, "give up"),
+        ({"was_cut_short": True, "last_gain": 1e-12, "may_grow": False}, "give up"),
         ({"last_gain": 0.0, "may_grow": False, "gradient_norm": 0.1}, "give up"),
     ],
 )
 def test_the_sum_grows_as_the_orbitals_settle(changes, action):
-    seen = Rotations(3, 1e-2, 5e-2, float("inf"), may_grow=True, time_used=0.1)
+    seen = Rotations(3, 1e-2, 5e-2, float("inf"), may_grow=True)
     assert OrbitalPolicy().decide(seen._replace(**changes), 1e-6).action == action

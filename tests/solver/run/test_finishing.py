@@ -1,5 +1,7 @@
 """Forces and NEVPT2 that the time limit cuts short are stored, and a resumption finishes them."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,21 @@ def test_a_spectrum_goes_on_where_its_time_ran_out(ham, tmp_path, monkeypatch):
     )
     expected = [x.result.total_energy for x in whole.states]
     assert [x.result.total_energy for x in last.states] == pytest.approx(expected, abs=1e-9)
+
+
+def test_casscf_gets_on_under_a_limit_that_is_shorter_than_a_round(tmp_path, monkeypatch):
+    ham = nosd.Hamiltonian.from_pyscf(
+        systems.mean_field(systems.chain(2, 0.74), "6-31g"), active=(2, 2)
+    )
+    whole, clock = nosd.solve(ham, 2, casscf=True), [0.0]
+
+    def second_passes(step):
+        clock[0] += 1
+
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    for _ in range(4):
+        found = nosd.solve(
+            ham, 2, casscf=True, max_time=5, callback=second_passes, out=tmp_path, resume=True
+        )
+        assert found.converged or found.stopped_by == "time"
+    assert found.energy == pytest.approx(whole.energy, abs=1e-3) and whole.energy < -1.146
