@@ -33,6 +33,7 @@ from nosd_torch.system.readers.kind import input_kind
 # The demonstration's input and its yardstick (Olsen et al., J. Chem. Phys. 104, 8007, 1996).
 _WATER = "O 0 0 -0.009; H 0 1.515263 -1.058898; H 0 -1.515263 -1.058898"
 _WATER_FULL_CI = -76.241860
+_START_AND_EXIT = 1.0  # seconds that Python takes before and after a command
 _SYSTEM = ("basis", "ecp", "charge", "spin", "unit", "frozen", "active", "x2c")
 
 
@@ -292,7 +293,7 @@ def dispatch(args: Namespace, began: float) -> int:
         redirect_stdout(sys.stderr),
         naming_full_memory(),
         absorbing_signals(),
-        counting_from(began),
+        counting_from(began - _START_AND_EXIT),
         every(QUIET_SECONDS, show_life),
     ):
         summary = commands[args.command](args)

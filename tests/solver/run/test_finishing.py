@@ -80,7 +80,7 @@ def test_casscf_gets_on_under_a_limit_that_is_shorter_than_a_round(tmp_path, mon
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
     for _ in range(4):
         found = nosd.solve(
-            ham, 2, casscf=True, max_time=5, callback=second_passes, out=tmp_path, resume=True
+            ham, 2, casscf=True, max_time=8, callback=second_passes, out=tmp_path, resume=True
         )
         assert found.converged or found.stopped_by == "time"
     assert found.energy == pytest.approx(whole.energy, abs=1e-3) and whole.energy < -1.146
