@@ -24,7 +24,6 @@ from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.run.stationary import (
     Convergence,
     Stationary,
-    Underway,
     check_gradient,
     converged_roots,
 )
@@ -38,22 +37,18 @@ class Descent:
 
     Attributes:
         root: The one whose forces are wanted.
+        kept: What has been done since the `roots` were set out over `ham`.
     """
 
     ham: Hamiltonian
     roots: list[SlaterSum]
     casscf: bool
     root: int = 0
+    kept: dict[int, Any] = field(default_factory=dict)
 
     def _converge(self, rule: Convergence) -> Work[Stationary]:
-        def keeping(step: Underway) -> Report:
-            self.roots = step.roots()
-            return Report(0, step.status)
-
-        work = converged_roots(self.roots, self.ham, rule, self.root)
-        found = yield from reporting(work, keeping)
-        self.roots = found.roots
-        return found
+        work = converged_roots(self.roots, self.ham, rule, self.root, self.kept)
+        return reporting(work, lambda status: Report(0, status))
 
     def _with_orbitals(self, rule: Convergence, stop: Stop) -> Work[Stationary]:
         policy = OrbitalPolicy(
@@ -64,7 +59,8 @@ class Descent:
 
         def take_steps(grows: bool) -> Work[Turn]:
             nonlocal found
-            self.ham = orbitals.ham
+            if orbitals.seen.number:
+                self.kept, self.roots, self.ham = {}, found.roots, orbitals.ham
             found = yield from self._converge(rule)
             densities = mean_densities(found.states)
             return Turn(densities.energy(self.ham), lambda: densities)
@@ -90,7 +86,9 @@ class Descent:
     def from_record(cls, record: dict[str, Any]) -> "Descent":
         """The inverse of `record`, on the CPU."""
         roots = list(map(SlaterSum.from_state_dict, record["roots"]))
-        return cls(from_record(record["ham"]), roots, record["casscf"], record["root"])
+        return cls(
+            from_record(record["ham"]), roots, record["casscf"], record["root"], record["kept"]
+        )
 
 
 @dataclass

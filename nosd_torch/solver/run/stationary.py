@@ -1,14 +1,16 @@
 """Converge states on their gradient norm, as forces need."""
 
+import itertools
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.driver.records import tensors_of
 from nosd_torch.errors import InputError, option, warn
 from nosd_torch.observables.energy import energy
 from nosd_torch.observables.forces import Array, weighted_forces
@@ -77,12 +79,12 @@ class Stationary(NamedTuple):
         return weighted_forces(self.terms, self.ham)[0]
 
 
-class Underway(NamedTuple):
-    """Where the work stands after a step. It can begin again from `roots()` and `ham`."""
+class _Reached(NamedTuple):
+    """The end of one optimisation."""
 
-    status: str
-    ham: Hamiltonian
-    roots: Callable[[], list[SlaterSum]]
+    psi: SlaterSum
+    gradient_norm: float
+    cancellation: float
 
 
 def check_gradient(norm: float, rule: Convergence, subject: str) -> bool:
@@ -97,37 +99,53 @@ def check_gradient(norm: float, rule: Convergence, subject: str) -> bool:
 
 @torch.no_grad()
 def converged_roots(
-    roots: Sequence[SlaterSum], ham: Hamiltonian, rule: Convergence, root: int = 0
-) -> Generator[Underway, None, Stationary]:
-    """Converge copies of the roots, and find how they respond in the forces of `root`."""
+    roots: Sequence[SlaterSum], ham: Hamiltonian, rule: Convergence, root: int, kept: dict[int, Any]
+) -> Generator[str, None, Stationary]:
+    """Converge copies of the roots, and find how they respond in the forces of `root`.
+
+    It yields a line after each step. `kept` gets the state of each optimisation, with the memory of
+    the one under way. However the work ends, a call with the same arguments goes on from there.
+    """
     pairs = [with_fewer_particles(copied(x), ham) for x in roots]
     parts, work = [psi for psi, _ in pairs], pairs[0][1]
     back = particle_hole if has_fewer_holes(roots[0]) else copied
     prices = [0.0 if is_complete(psi, work) else rule.cancellation_price for psi in parts]
+    numbers = itertools.count()
 
     def converge(
         k: int, goal: float, tilt: Callable[[Objective], Objective] | None = None
-    ) -> Generator[Underway, None, RestrainedLBFGS]:
-        """Optimise part k, or a copy of it under a tilted objective."""
-        psi = copied(parts[k]) if tilt else parts[k]
+    ) -> Generator[str, None, _Reached]:
+        """Optimise a copy of part k, perhaps under a tilted objective."""
+        number = next(numbers)
+        tensors, *reached, taken, memory = kept.get(number) or (tensors_of(parts[k]), 0, 0, 0, {})
+        device = parts[k].coeffs.device
+        psi = SlaterSum.from_state_dict(tensors).to(device)
+        if memory is None:
+            return _Reached(psi, *reached)
         optimizer = RestrainedLBFGS(
             psi, work, prices[k], below=parts[:k], history=rule.history(psi)
         )
         optimizer.objective = tilt(optimizer.objective) if tilt else optimizer.objective
+        optimizer.state[psi.coeffs] |= {
+            name: x.to(device) if torch.is_tensor(x) else x for name, x in memory.items()
+        }
         values = [float("inf")] * 2
-        for _ in range(rule.most_steps):
+        while memory is not None:
             values.append(optimizer.step() + prices[k] * optimizer.cancellation)
-            status = f"{'response, ' if tilt else ''}gradient norm {optimizer.gradient_norm:.1e}"
-            yield Underway(status, ham, lambda: [back(x) for x in parts])
-            if optimizer.gradient_norm < goal or values[-1] >= values[-3]:
-                break
-        return optimizer
+            taken += 1
+            reached = [optimizer.gradient_norm, optimizer.cancellation]
+            has_ended = reached[0] < goal or values[-1] >= values[-3] or taken >= rule.most_steps
+            memory = None if has_ended else optimizer.state[psi.coeffs]
+            kept[number] = tensors_of(copied(psi)), *reached, taken, memory
+            yield f"{'response, ' if tilt else ''}gradient norm {optimizer.gradient_norm:.1e}"
+        return _Reached(psi, *reached)
 
-    def converge_all(goal: float) -> Generator[Underway, None, list[float]]:
+    def converge_all(goal: float) -> Generator[str, None, list[float]]:
         norms = []
-        for k, psi in enumerate(parts):
-            norms.append((yield from converge(k, goal)).gradient_norm)
-            if abs(spin_square(psi) - spin_square(roots[k])) > rule.spin_drift:
+        for k in range(len(parts)):
+            parts[k], norm, _ = yield from converge(k, goal)
+            norms.append(norm)
+            if abs(spin_square(parts[k]) - spin_square(roots[k])) > rule.spin_drift:
                 raise InputError(
                     "Forces are those of the Hamiltonian without a spin penalty, and there the "
                     f"state falls to another spin. Project it with {option('total_spin')}."
@@ -150,9 +168,9 @@ def converged_roots(
             for own in (strength, -strength):
                 tilt = partial(lagrangian.tilted, k=k, strength=own)
                 moved.append((1 / (2 * own), (yield from converge(k, reached, tilt))))
-            for weight, optimizer in moved:
-                lagrangian.add_term(k, optimizer.psi, weight, prices[k] * optimizer.cancellation)
-                norms.append(abs(weight) * optimizer.gradient_norm)
+            for weight, end in moved:
+                lagrangian.add_term(k, end.psi, weight, prices[k] * end.cancellation)
+                norms.append(abs(weight) * end.gradient_norm)
         response = [(weight, back(x)) for weight, x in lagrangian.response]
     states = [back(x) for x in mixed_roots(parts, work)]
     passes = check_gradient(max(norms), rule, "state")
