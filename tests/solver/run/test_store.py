@@ -209,3 +209,13 @@ def test_a_run_of_format_3_opens_whole_and_resumes(tmp_path):
     resumed = nosd.solve(result.hamiltonian, steps=2, out=tmp_path / "run", resume=True)
     assert resumed.decisions[: len(result.decisions)] == result.decisions
     assert resumed.energy == pytest.approx(by_pyscf, abs=1e-8)
+
+
+def test_a_run_of_format_5_opens_whole_and_finishes_its_nevpt2(tmp_path):
+    """LiH in STO-3G, with two electrons in two active orbitals. The values are PySCF's."""
+    result = nosd.load(shutil.copytree(STORED / "run5", tmp_path / "run"))
+    assert result.nevpt2 is None and result.energy == pytest.approx(-7.8621288334, abs=1e-8)
+    resumed = nosd.solve(
+        result.hamiltonian, steps=6, nevpt2=True, out=tmp_path / "run", resume=True
+    )
+    assert resumed.steps == result.steps and resumed.nevpt2 == pytest.approx(-0.01025634, abs=1e-6)
