@@ -116,6 +116,8 @@ def _ranks(options: dict[str, Any]) -> Iterator[int]:
     if cuda:
         torch.cuda.set_device(options["device"])
     options["distributed"] = True
+    output = os.dup(1)
+    os.dup2(2, 1)  # gloo may greet on standard output, which is for the summary alone
     try:
         dist.init_process_group("nccl" if cuda else "gloo")
         yield dist.get_rank()
@@ -125,6 +127,9 @@ def _ranks(options: dict[str, Any]) -> Iterator[int]:
             f"nosd: error: a rank has failed ({str(error).splitlines()[0]}). Go on from the "
             "checkpoint with --resume."
         ) from None
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
 
 
 def _own_device(name: str) -> str:

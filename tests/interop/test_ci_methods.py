@@ -145,7 +145,9 @@ def averaged(mc, solver):
 
 
 def mixed(mc, solver):
-    return mc.state_average_mix_([solver(mc.mol), fci.direct_spin1.FCI().set(spin=2)], [0.5, 0.5])
+    return mcscf.state_average_mix_(
+        mc, [solver(mc.mol), fci.direct_spin1.FCI().set(spin=2)], [0.5, 0.5]
+    )
 
 
 @pytest.mark.parametrize("prepare", [lambda mc, x: mc.set(fcisolver=x(mc.mol)), averaged, mixed])

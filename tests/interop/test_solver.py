@@ -91,7 +91,7 @@ def test_an_average_over_spins():
         mf = plain()
         solvers = [kind(mf.mol).set(spin=spin) for spin in (0, 2)]
         energies.append(
-            mcscf.CASSCF(mf, 2, 2).state_average_mix_(solvers, [0.5, 0.5]).run().e_states
+            mcscf.state_average_mix_(mcscf.CASSCF(mf, 2, 2), solvers, [0.5, 0.5]).run().e_states
         )
     np.testing.assert_allclose(*energies, atol=1e-4)
 
