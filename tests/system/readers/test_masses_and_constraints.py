@@ -7,7 +7,6 @@ from pathlib import Path
 import ase.io
 import pytest
 from ase import Atoms
-from ase.constraints import FixAtoms, FixCartesian
 from pyscf import gto, scf
 from pyscf.tools import fcidump, molden
 
@@ -48,6 +47,13 @@ def written_by_ase(**options):
     atoms = Atoms("OHH", [(0, 0, 0), (0, 0.8, 0.6), (0, -0.8, 0.6)], **options)
     ase.io.write(text := io.StringIO(), atoms, "extxyz")
     return text.getvalue()
+
+
+def with_move_mask(*masks):
+    """As ASE writes FixAtoms and FixCartesian, which its older releases do not."""
+    rows = zip(("O 0 0 0", "H 0 0.8 0.6", "H 0 -0.8 0.6"), masks, strict=True)
+    columns = f"Properties=species:S:1:pos:R:3:move_mask:L:{len(masks[0].split())}"
+    return "\n".join(["3", columns, *map(" ".join, rows), ""])
 
 
 def position(atom, axes="xyz"):
@@ -94,8 +100,8 @@ INTERNALS = [internal(0, 1), internal(0, 1, 2, value=99), internal(0, 1, 2, 3, v
 @pytest.mark.parametrize(
     "text, constraints",
     [
-        (written_by_ase(constraint=FixAtoms([1])), [position(1)]),
-        (written_by_ase(constraint=FixCartesian(2, (True, False, True))), [position(2, "xz")]),
+        (with_move_mask("T", "F", "T"), [position(1)]),
+        (with_move_mask("T T T", "T T T", "F T F"), [position(2, "xz")]),
         (gaussian("opt=modred", PEROXIDE, "B 1 2 F\na 1 2 3 99 f\n1 2 3 4 -90.5 F\n"), INTERNALS),
         (gaussian("opt=modred", PEROXIDE, "X * F\nX 1 A\nX 4 A\n"), [position(1), position(2)]),
         (gaussian("opt=modred", PEROXIDE, "B 1 4\nB 1 3 B\nB 1 2 F\nB 2 1 A\n"), []),
