@@ -236,13 +236,15 @@ def run_afqmc(run: str | os.PathLike[str], **options: Any) -> dict[str, Any] | N
             `number`, `block_energy`, `energy` and `error`.
 
     Keyword Args:
-        root: Which of the run's states is the trial, from 0.
-        walkers: The number of walkers, over all ranks, by default 128.
-        timestep: The step in imaginary time, by default 0.01 atomic units.
-        max_dets: A longer trial is cut down to this many determinants, with all symmetry images
-            counted; see `compact`. By default it has at most 256, and fewer where they are enough.
-        error: Stop when the standard error is below this, in hartree.
-        blocks: Stop after this many blocks, over all resumptions. A block is 0.2 atomic units.
+        root (int): Which of the run's states is the trial, from 0.
+        walkers (int): The number of walkers, over all ranks, by default 128.
+        timestep (float): The step in imaginary time, by default 0.01 atomic units.
+        max_dets (int): A longer trial is cut down to this many determinants, with all symmetry
+            images counted; see `compact`. By default it has at most 256, and fewer where they are
+            enough.
+        error (float): Stop when the standard error is below this, in hartree.
+        blocks (int): Stop after this many blocks, over all resumptions. A block is 0.2 atomic
+            units.
 
     Returns:
         The summary, as `nosd afqmc --json` prints it, with the `energy` and its standard `error`

@@ -51,10 +51,10 @@ def relax(
             last state.
 
     Keyword Args:
-        root: Which state of its sector to follow, from 0.
-        max_force: Stop when no atom feels more than this, in hartree per bohr.
-        max_geometries: Stop after this many steps of the nuclei.
-        frequencies: Whether to add the harmonic frequencies of the relaxed geometry.
+        root (int): Which state of its sector to follow, from 0.
+        max_force (float): Stop when no atom feels more than this, in hartree per bohr.
+        max_geometries (int): Stop after this many steps of the nuclei.
+        frequencies (bool): Whether to add the harmonic frequencies of the relaxed geometry.
 
     Returns:
         The summary, as `nosd relax --json` prints it. `positions` are in angstrom, `frequencies`

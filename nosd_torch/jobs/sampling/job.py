@@ -115,14 +115,16 @@ def run_vmc(run: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
             `error` and `variance`. `distributed` shares the walkers.
 
     Keyword Args:
-        root: Which of the run's states to sample, from 0. It stays orthogonal to the lower ones.
-        walkers: The number of walkers, over all ranks, by default 1000.
-        train_steps: The number of steps that train the Jastrow factor alone, by default 40.
-        joint_steps: The number of further steps that also train the determinants, by default 60.
-        max_dets: First cut the state down to this many determinants, with all symmetry images
+        root (int): Which of the run's states to sample, from 0. It stays orthogonal to the lower
+            ones.
+        walkers (int): The number of walkers, over all ranks, by default 1000.
+        train_steps (int): The number of steps that train the Jastrow factor alone, by default 40.
+        joint_steps (int): The number of further steps that also train the determinants, by default
+            60.
+        max_dets (int): First cut the state down to this many determinants, with all symmetry images
             counted. See `compact`.
-        error: Stop when the standard error is below this, in hartree.
-        samples: Stop when each walker has given this many samples, over all resumptions.
+        error (float): Stop when the standard error is below this, in hartree.
+        samples (int): Stop when each walker has given this many samples, over all resumptions.
 
     Returns:
         The summary, as `nosd vmc --json` prints it. It holds the `energy` and its standard `error`

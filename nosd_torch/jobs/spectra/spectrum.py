@@ -23,21 +23,22 @@ def spectrum(ham: Hamiltonian, **options: Any) -> Spectrum:
             run for each state. `callback` gets each `Step` of each state.
 
     Keyword Args:
-        singlets: The number of singlet levels. The next five are alike.
-        doublets: The number of doublets.
-        triplets: The number of triplets.
-        quartets: The number of quartets.
-        quintets: The number of quintets.
-        sextets: The number of sextets.
-        spin_ladder: Find the lowest state of each total spin instead, from the Hamiltonian's own
-            upwards, and fit the exchange coupling of two centres.
-        max_spin: The ladder's highest S. By default it couples all open shells.
-        casscf: Whether to optimise the orbitals of an active space for the mean of all the states.
-        nevpt2: Whether to add each state's correlation outside the active space, at the end.
+        singlets (int): The number of singlet levels. The next five are alike.
+        doublets (int): The number of doublets.
+        triplets (int): The number of triplets.
+        quartets (int): The number of quartets.
+        quintets (int): The number of quintets.
+        sextets (int): The number of sextets.
+        spin_ladder (bool): Find the lowest state of each total spin instead, from the Hamiltonian's
+            own upwards, and fit the exchange coupling of two centres.
+        max_spin (float): The ladder's highest S. By default it couples all open shells.
+        casscf (bool): Whether to optimise the orbitals of an active space for the mean of all the
+            states.
+        nevpt2 (bool): Whether to add each state's correlation outside the active space, at the end.
             The levels are chosen, and their error bars found, without it.
-        accuracy: Stop when each excitation energy has this error bar, in hartree. The default is
-            0.0011, or 0.03 eV, and for a ladder 0.0003.
-        memory: A budget in GiB, by default most of what is free.
+        accuracy (float): Stop when each excitation energy has this error bar, in hartree. The
+            default is 0.0011, or 0.03 eV, and for a ladder 0.0003.
+        memory (float): A budget in GiB, by default most of what is free.
 
     Returns:
         The levels, with the ground state first.

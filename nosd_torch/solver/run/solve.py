@@ -25,37 +25,42 @@ def solve(ham: Hamiltonian, n_dets: int | None = None, **options: Any) -> Result
             `progress`, `distributed`, and `callback`, which gets each `Step`.
 
     Keyword Args:
-        optimizer: "auto" is L-BFGS, after a few steps of EIDOS if a small sum starts at random.
-        symmetry: The projections to apply: "auto", "none", or a list with commas from auto, point,
-            flip, conjugation, axial, lattice and spin.
-        irrep: The spatial sector, as a name such as "B1g" or as characters such as "T0=-1". A
+        optimizer (str): "auto" is L-BFGS, after a few steps of EIDOS if a small sum starts at
+            random.
+        symmetry (str): The projections to apply: "auto", "none", or a list with commas from auto,
+            point, flip, conjugation, axial, lattice and spin.
+        irrep (str): The spatial sector, as a name such as "B1g" or as characters such as "T0=-1". A
             name may be one of the full point group, such as "Pi_g", "Sigma_u-", "E" or "3P". By
             default, short runs choose the sector where there is doubt. With "lowest" they choose
             the spin too.
-        spin_parity: Whether the total spin is even or odd, for as many up as down electrons.
-        total_spin: The total spin S to project on.
-        spin_penalty: Add this many hartree times S^2 while optimising. The result leaves it out.
-        real: Whether to keep the orbitals real, as fixed-node diffusion Monte Carlo needs.
-        generalised: Whether each orbital may mix the two spins.
-        roots: The number of states, all in one sector. They share the time, but not the steps.
-        casscf: Whether to optimise the orbitals of an active space first, for the mean of the
-            roots. The result's `hamiltonian` then has the new orbitals. `steps` and `target` apply
-            once they have settled.
-        nevpt2: Whether to add the correlation outside the active space at the end. Unless an
+        spin_parity (str): Whether the total spin is even or odd, for as many up as down electrons.
+        total_spin (float): The total spin S to project on.
+        spin_penalty (float): Add this many hartree times S^2 while optimising. The result leaves it
+            out.
+        real (bool): Whether to keep the orbitals real, as fixed-node diffusion Monte Carlo needs.
+        generalised (bool): Whether each orbital may mix the two spins.
+        roots (int): The number of states, all in one sector. They share the time, but not the
+            steps.
+        casscf (bool): Whether to optimise the orbitals of an active space first, for the mean of
+            the roots. The result's `hamiltonian` then has the new orbitals. `steps` and `target`
+            apply once they have settled.
+        nevpt2 (bool): Whether to add the correlation outside the active space at the end. Unless an
             accuracy is given, it implies `accuracy=1e-4`.
-        forces: Whether to go on at the final size until the gradient vanishes, beyond any limit on
-            steps, and then compute the forces on the nuclei.
-        init: "auto" starts near the mean field, and "random" from random orbitals.
-        start: A state to go on from, or one for each root, which is grown or shrunk to `n_dets`.
-            A `Result` may belong to another geometry of the molecule. The sector is this call's.
-        steps: Stop after this many steps of each root, in this call.
-        target: Stop when the energy of the last root has fallen to this value, in hartree.
-        accuracy: Estimate the exact energy, and stop when the error bar is below this, in hartree.
-        state_accuracy: Estimate the exact energy, and stop when the variational energy is this
-            close to it, error bar included. Neither accuracy sets a time limit.
-        tolerance: Stop when 20 steps gain less than this. The default rises from 1e-9 to 1e-5
-            hartree with the size of the system.
-        memory: A budget in GiB, by default most of what is free.
+        forces (bool): Whether to go on at the final size until the gradient vanishes, beyond any
+            limit on steps, and then compute the forces on the nuclei.
+        init (str): "auto" starts near the mean field, and "random" from random orbitals.
+        start (Result | SlaterSum): A state to go on from, or one for each root, which is grown or
+            shrunk to `n_dets`. A `Result` may belong to another geometry of the molecule. The
+            sector is this call's.
+        steps (int): Stop after this many steps of each root, in this call.
+        target (float): Stop when the energy of the last root has fallen to this value, in hartree.
+        accuracy (float): Estimate the exact energy, and stop when the error bar is below this, in
+            hartree.
+        state_accuracy (float): Estimate the exact energy, and stop when the variational energy is
+            this close to it, error bar included. Neither accuracy sets a time limit.
+        tolerance (float): Stop when 20 steps gain less than this. The default rises from 1e-9 to
+            1e-5 hartree with the size of the system.
+        memory (float): A budget in GiB, by default most of what is free.
 
     Returns:
         The states, their energies, and the record of the run.
