@@ -19,7 +19,7 @@ def warn_of_ending(found: Spectrum, *, is_whole: bool) -> None:
         warn(
             f"The run ended before it had looked for every level, so some may be missing. {advice}"
         )
-    elif found.stopped_by != "accuracy":
+    elif found.stopped_by != "accuracy" and found.orbitals_converged is not False:
         has_converged = found.stopped_by == "converged"
         remedy = (
             f"Larger sums gain nothing, or do not fit in {option('memory')}."
@@ -27,8 +27,6 @@ def warn_of_ending(found: Spectrum, *, is_whole: bool) -> None:
             else advice
         )
         warn(f"Some excitation energies fall short of the accuracy that was asked for. {remedy}")
-    if found.orbitals_converged is False:
-        warn(f"The orbitals have not converged. {advice}")
     if min(state.excitation_energy for state in found.states) < 0:
         warn(f"A level lies below the lowest state of the given {option('spin')}.")
 

@@ -1,5 +1,6 @@
 """A spectrum as a job for the driver: the survey, any CASSCF, the refinement, and checkpoints."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -27,6 +28,7 @@ from nosd_torch.solver.policies import Policies
 from nosd_torch.solver.policies.budget import BudgetPolicy
 from nosd_torch.solver.policies.correction import CorrectionPolicy
 from nosd_torch.solver.policies.levels import LevelPolicy
+from nosd_torch.solver.policies.stopping import StoppedBy
 from nosd_torch.solver.run.alternation import Alternation
 from nosd_torch.solver.run.finishing import Finishing, warn_of_unfinished
 from nosd_torch.solver.strategy.journal import Journal
@@ -55,7 +57,7 @@ class SpectrumJob(Job[SpectrumOptions]):
         self._steps = 0  # over all states and resumptions
         self._stored: dict[str, Any] | None = None  # a checkpoint with states to go on from
         self._orbitals_converged = False if options.casscf else None
-        self._orbitals: Alternation | None = None  # while they are ahead of the states
+        self._orbitals: Alternation | None = None  # if this call rotates any
         self._spins: list[SpinLevels] = []
         self._ladder: Ladder | None = None
         self._finishing: Finishing | None = None
@@ -83,7 +85,7 @@ class SpectrumJob(Job[SpectrumOptions]):
             with interruptible():
                 spins = [SpinLevels(task, *item) for item in counts.items() if item[1]]
             self._spins = spins
-        self._ham, self._orbitals = ham, None
+        self._ham = ham
 
     @property
     def _sectors(self) -> Sequence[SectorRoots]:
@@ -111,26 +113,30 @@ class SpectrumJob(Job[SpectrumOptions]):
             yield from spin.survey(session)
 
     def _share_orbitals(self, session: Session) -> Work[None]:
-        yield from self._survey(session)
         orbitals = Alternation(
             self._ham, TOLERANCE, journal=self._journal, deadline=session.deadline
         )
         self._orbitals = orbitals
+        yield from self._survey(session)
         yield from optimise_shared_orbitals(orbitals, self._levels(), session)
         if not session.stop.reason:  # otherwise the states keep their orbitals
             self._seed(orbitals.ham)
             self._orbitals_converged = orbitals.has_settled
 
-    def _solve(self, deadline: float, stop: Stop) -> Work[str]:
-        """Take the steps, and return why they ended."""
+    def _refine(self, deadline: float, stop: Stop) -> Work[None]:
         session = Session(stop, self._journal, deadline)
+        if self._ladder is not None:
+            return self._ladder.refine(self._accuracy, session)
+        return refine_levels(self._spins, self._accuracy, session)
+
+    def _solve(self, deadline: float, stop: Stop) -> Work[str]:
+        """Take the steps until the user's `deadline`, and return why they ended."""
         try:
             if self._orbitals_converged is False:
-                yield from self._share_orbitals(session)
-            if self._ladder is not None:
-                yield from self._ladder.refine(self._accuracy, session)
-            else:
-                yield from refine_levels(self._spins, self._accuracy, session)
+                yield from self._share_orbitals(Session(stop, self._journal, deadline))
+            if self.options.max_time is None:
+                deadline = time.monotonic() + _DEFAULT_SECONDS
+            yield from until(deadline, partial(self._refine, deadline), stop)
         except Interrupted as end:
             stop.reason = end.reason
         if not self.has_state:
@@ -139,9 +145,12 @@ class SpectrumJob(Job[SpectrumOptions]):
             return stop.reason
         for sector in self._sectors:
             sector.separate_close_roots()
+        return self._orbitals.ending(self._ending()) if self._orbitals else self._ending()
+
+    def _ending(self) -> StoppedBy:
+        """Why the steps on the states have ended."""
         levels = self._levels()
-        lacked_time = self._orbitals_converged is False and self.options.max_time is not None
-        if lacked_time or not self._is_whole():
+        if not self._is_whole():
             return "time"
         errors = [x.uncertainty for x in states_of(levels, {})]
         if all(x is not None and x <= self.options.error_bar for x in errors):
@@ -170,7 +179,7 @@ class SpectrumJob(Job[SpectrumOptions]):
         if not (self._finishing and self._finishing.serves(goal)):
             self._finishing = None
             seconds = self.limit * _SHARE_OF_STEPS * options.of_states().share_of_steps
-            deadline = self.started + (_DEFAULT_SECONDS if options.max_time is None else seconds)
+            deadline = self.started + seconds
             stopped_by = yield from until(deadline, partial(self._solve, deadline), stop)
             if stopped_by in CUT_SHORT:
                 return stopped_by
@@ -207,6 +216,8 @@ class SpectrumJob(Job[SpectrumOptions]):
             warn_of_unfinished("the oscillator strengths and any NEVPT2 were finished")
         else:
             warn_of_ending(found, is_whole=is_whole)
+        if self._orbitals is not None:
+            self._orbitals.warn_if_unsettled()
         for spin in self._spins:
             warn_of_order(spin, self._policy, is_whole=is_whole)
         warn_of_names(self._levels())
@@ -214,11 +225,11 @@ class SpectrumJob(Job[SpectrumOptions]):
     # Checkpoints
 
     def _record(self) -> dict[str, Any]:
-        orbitals = self._orbitals
+        latest = self._orbitals.ham if self._orbitals else self._ham
         return {
             "wanted": self.options.values(),
             "hamiltonian": to_record(self._ham) if self.options.casscf else None,
-            "rotated": to_record(orbitals.ham) if orbitals and orbitals.seen.number else None,
+            "rotated": None if latest is self._ham else to_record(latest),
             "accuracy": float(self.options.error_bar),
             "nevpt2": bool(self.options.nevpt2),
             "orbitals_converged": self._orbitals_converged,

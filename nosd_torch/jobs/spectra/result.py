@@ -70,7 +70,8 @@ class Spectrum:
 
     Attributes:
         states: The ground state, and then the other levels by rising energy.
-        stopped_by: "accuracy", or else "time", "interrupt", or "converged" short of the accuracy.
+        stopped_by: "accuracy", or else "time", "interrupt", "converged" short of the accuracy, or
+            "stall" if the orbitals do not converge.
         seconds: The time of the run, over all resumptions.
         is_ladder: Whether the states are the lowest of each spin.
         orbitals_converged: Whether CASSCF's orbitals have converged, or None without `casscf`.

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from nosd_torch.solver.policies.decision import Decision
 
-OrbitalAction = Literal["rotate", "grow", "settle", "give up"]
+OrbitalAction = Literal["rotate", "grow", "settle", "run out of time", "give up"]
 
 
 class Rotations(NamedTuple):
@@ -24,6 +24,7 @@ class Rotations(NamedTuple):
     is_late: bool = False  # whether the orbitals have had their share of the time
     was_cut_short: bool = False  # whether that share ended the last steps, so they prove nothing
     gradient_norm: float = 0.0  # before the last rotation
+    idle: int = 0  # the rotations since the energy or the gradient last fell
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class OrbitalPolicy:
             tolerances. A rotation that gains nothing has then failed.
         gradient_norm: Nor have they while its norm is above this, whatever the tolerance.
         time_share: The rounds end after this share of a time limit. The rest goes to the state.
-        most_rotations: They are given up after this many rotations.
+        patience: They are given up after this many rotations in a row that have neither lowered
+            the energy by a tolerance nor halved the gradient.
     """
 
     steps: int = 12
@@ -57,10 +59,10 @@ class OrbitalPolicy:
     growth_share: float = 0.01
     factor: int = 2
     insensitive: float = 30.0
-    stuck: float = 1000.0
+    stuck: float = 100.0
     gradient_norm: float = math.inf
     time_share: float = 0.7
-    most_rotations: int = 200
+    patience: int = 20
 
     def tolerance(self, of_state: float, accuracy: float | None) -> float:
         """The gain of a rotation below which the orbitals have settled."""
@@ -85,8 +87,10 @@ class OrbitalPolicy:
         is_still = seen.last_gain < tolerance and not (is_steep or seen.was_cut_short)
         if is_large_enough and is_still:
             return Decision("settle", f"keeps its orbitals, as {finding}")
-        if seen.is_late or seen.was_cut_short or seen.number >= self.most_rotations:
-            return Decision("give up", f"has to keep its orbitals, although {finding}")
+        if seen.is_late or seen.was_cut_short:
+            return Decision("run out of time", f"has to keep its orbitals, although {finding}")
+        if seen.idle >= self.patience:
+            return Decision("give up", f"keeps its orbitals, as {seen.idle} rotations led nowhere")
         threshold = min(self.first_growth, self.growth_share * seen.growth_gain)
         if not is_large_enough and seen.last_gain < max(tolerance, threshold):
             return Decision("grow", f"grows its sum, as {finding}")

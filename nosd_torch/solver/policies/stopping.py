@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from nosd_torch.solver.policies.decision import Decision
 
 StoppedBy = Literal[
-    "converged", "accuracy", "target", "steps", "time", "callback", "interrupt", "running"
+    "converged", "accuracy", "target", "steps", "time", "stall", "callback", "interrupt", "running"
 ]
 
 

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from nosd_torch.driver.loop import Report, Stop, Work
 from nosd_torch.driver.signals import Interrupted, interruptible
+from nosd_torch.errors import option, warn
 from nosd_torch.optim.orbital_step import rotate_orbitals
-from nosd_torch.solver.policies.orbitals import OrbitalPolicy
+from nosd_torch.solver.policies.orbitals import OrbitalAction, OrbitalPolicy
+from nosd_torch.solver.policies.stopping import StoppedBy
 from nosd_torch.solver.strategy.journal import Journal
 from nosd_torch.system.hamiltonian.full_basis import Densities, checked_integrals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
@@ -31,9 +33,10 @@ class Alternation:
     Attributes:
         ham: The Hamiltonian over the present orbitals.
         tolerance: They have settled once a rotation gains less than this, in hartree.
-        deadline: A reading of `time.monotonic`. The policy leaves part of the time to the caller.
+        deadline: The user's limit, as a reading of `time.monotonic`. The policy leaves part of the
+            time to the caller. A default limit does not apply to the orbitals.
         has_grown: Whether the states have grown in an earlier call.
-        has_settled: Whether the orbitals have converged.
+        action: The policy's last decision.
         seen: What the rotations have gained.
         steps_end: When the steps should end, so that even a short call gets to rotate.
     """
@@ -44,12 +47,36 @@ class Alternation:
     journal: Journal = field(default_factory=Journal)
     deadline: float = math.inf
     has_grown: bool = False
-    has_settled: bool = False
+    action: OrbitalAction = "rotate"
 
     def __post_init__(self) -> None:
         self.seen = self.policy.at_first(self.has_grown)
         now = time.monotonic()
         self.steps_end = now + self.policy.time_share * (self.deadline - now)
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether the orbitals have converged."""
+        return self.action == "settle"
+
+    def ending(self, of_states: StoppedBy) -> StoppedBy:
+        """Why the whole job has ended. States over unconverged orbitals claim no accuracy."""
+        if self.has_settled or of_states not in ("accuracy", "converged"):
+            return of_states
+        return "stall" if self.action == "give up" else "time"
+
+    def warn_if_unsettled(self) -> None:
+        """Say that the orbitals have not converged, and what helps."""
+        if self.action == "give up":
+            warn(
+                "The orbitals have not converged: their gradient has the norm "
+                f"{self.seen.gradient_norm:.0e}, but rotations no longer lower the energy. Choose "
+                f"another {option('active')}."
+            )
+        elif not self.has_settled:
+            gain = 1e3 * self.seen.last_gain
+            last = f": the last rotation gained {gain:.2g} mHa" if self.seen.number else ""
+            warn(f"The orbitals have not converged{last}. Go on with {option('resume', True)}.")
 
     def run(self, take_steps: Callable[[bool], Work[Turn]], stop: Stop) -> Work[None]:
         """Alternate until the orbitals settle, or are given up, or `stop` has a reason.
@@ -59,7 +86,8 @@ class Alternation:
         checked_integrals(self.ham, "CASSCF")
         precision = min(self.tolerance, self.policy.gradient_norm**2)
         before_growth = None
-        while True:
+        lowest = flattest = math.inf  # the energy and the gradient when they last fell
+        while self.action in ("rotate", "grow"):
             turn = yield from take_steps(before_growth is not None)
             if stop.reason:
                 return
@@ -73,6 +101,9 @@ class Alternation:
                 stop.reason = end.reason
                 return
             self.ham = ham
+            has_moved = turn.energy < lowest - precision or gradient < flattest / 2
+            if has_moved:
+                lowest, flattest = min(lowest, turn.energy), min(flattest, gradient)
             self.seen = seen._replace(
                 number=seen.number + 1,
                 last_gain=gain,
@@ -81,12 +112,10 @@ class Alternation:
                 may_grow=turn.may_grow,
                 is_late=time.monotonic() > self.steps_end,
                 was_cut_short=turn.ran_out_of_time,
+                idle=0 if has_moved else seen.idle + 1,
             )
-            action, reason = self.policy.decide(self.seen, self.tolerance)
+            self.action, reason = self.policy.decide(self.seen, self.tolerance)
             self.journal.note("orbitals", reason)
             scalars = {"orbital_gain": gain, "orbital_gradient_norm": gradient}
             yield Report(self.journal.step, f"orbitals: E = {turn.energy - gain:.7f}", scalars)
-            if action in ("settle", "give up"):
-                self.has_settled = action == "settle"
-                return
-            before_growth = turn.energy - gain if action == "grow" else None
+            before_growth = turn.energy - gain if self.action == "grow" else None

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from nosd_torch.driver.loop import Stop, Work
-from nosd_torch.errors import option, warn
 from nosd_torch.observables.densities import mean_densities
 from nosd_torch.solver.run.alternation import Alternation, Turn
 from nosd_torch.solver.run.opening import Opening
@@ -21,7 +20,7 @@ class OrbitalOptimisation:
 
     Attributes:
         round: The present round, which a checkpoint stores.
-        has_settled: Whether the orbitals have converged.
+        alternation: The rotations, which know whether the orbitals have converged.
     """
 
     def __init__(self, opening: Opening, journal: Journal, deadline: float, *, logs: bool) -> None:
@@ -36,11 +35,15 @@ class OrbitalOptimisation:
             options.tolerance or of_state, options.accuracy or options.state_accuracy
         )
         has_grown = len({step.n_dets for step in opening.history if step.root == 0}) > 1
-        self._orbitals = Alternation(
+        self.alternation = Alternation(
             task.ham, self._tolerance, self._policy, journal, deadline, has_grown
         )
         self.round = self._round(opening, opening.roots[0].n_dets, self._policy.steps_after_growth)
-        self.has_settled = False
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether the orbitals have converged."""
+        return self.alternation.has_settled
 
     def _round(self, opening: Opening, n_dets: int, steps: int, gain: float = 0.0) -> Optimisation:
         """A few steps at a fixed size, after a rotation that has gained `gain`."""
@@ -56,11 +59,13 @@ class OrbitalOptimisation:
         task = replace(opening.task, options=options)
         roots = [*opening.roots[:-1], resized(task, opening.roots[-1], opening.roots[:-1])]
         opening = opening._replace(task=task, roots=roots)
-        return Optimisation(opening, self._journal, self._orbitals.steps_end, logs_spin=self._logs)
+        return Optimisation(
+            opening, self._journal, self.alternation.steps_end, logs_spin=self._logs
+        )
 
     def _over_present_orbitals(self) -> Opening:
         """The opening of the user's task, from the last round's states."""
-        task = replace(self._first.task, ham=self._orbitals.ham)
+        task = replace(self._first.task, ham=self.alternation.ham)
         starts = self.round.users_roots(with_starts=True)
         roots = [task.convert(starts[0])]
         return self._first._replace(
@@ -68,7 +73,7 @@ class OrbitalOptimisation:
         )
 
     def _take_steps(self, stop: Stop, grows: bool) -> Work[Turn]:
-        policy, seen = self._policy, self._orbitals.seen
+        policy, seen = self._policy, self.alternation.seen
         if seen.number:
             size = self.round.roots[0].n_dets * (policy.factor if grows else 1)
             steps = policy.steps_after_growth if grows else policy.steps
@@ -86,19 +91,12 @@ class OrbitalOptimisation:
 
     def run(self, stop: Stop) -> Work[Opening]:
         """Optimise the orbitals, and return the opening for the steps over them."""
-        yield from self._orbitals.run(partial(self._take_steps, stop), stop)
-        self.has_settled = self._orbitals.has_settled
-        self._conclude()
-        return self._over_present_orbitals()
-
-    def _conclude(self) -> None:
-        seen = self._orbitals.seen
-        size = self.round.roots[0].n_dets
+        yield from self.alternation.run(partial(self._take_steps, stop), stop)
+        self.alternation.warn_if_unsettled()
         if self.has_settled:
+            number, size = self.alternation.seen.number, self.round.roots[0].n_dets
             self._journal.note_choice(
                 "orbitals",
-                f"has optimised its orbitals in {seen.number} rotations, with {size} determinants",
+                f"has optimised its orbitals in {number} rotations, with {size} determinants",
             )
-            return
-        last = f": the last rotation gained {1e3 * seen.last_gain:.2g} mHa" if seen.number else ""
-        warn(f"The orbitals have not converged{last}. Go on with {option('resume', True)}.")
+        return self._over_present_orbitals()

@@ -51,9 +51,7 @@ class Descent:
         return reporting(work, lambda status: Report(0, status))
 
     def _with_orbitals(self, rule: Convergence, stop: Stop) -> Work[Stationary]:
-        policy = OrbitalPolicy(
-            gradient_norm=rule.orbital_gradient_norm, most_rotations=rule.most_rotations
-        )
+        policy = OrbitalPolicy(gradient_norm=rule.orbital_gradient_norm)
         orbitals = Alternation(self.ham, math.inf, policy)
         found: Stationary
 

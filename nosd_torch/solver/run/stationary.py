@@ -40,7 +40,6 @@ class Convergence:
         cancellation_price: In hartree; see `RestrainedLBFGS`. A sum that can describe the exact
             state needs none.
         most_steps: A state is given up after this many steps in a row.
-        most_rotations: And the orbitals after this many rotations.
         spin_drift: A state whose <S^2> rises or falls by more than this has become another.
         histories: The fewest and the most steps that L-BFGS remembers. The last digits come from
             soft directions, which a long memory finds several times sooner.
@@ -54,7 +53,6 @@ class Convergence:
     orbital_gradient_norm: float = 2e-5
     cancellation_price: float = 4e-6
     most_steps: int = 2000
-    most_rotations: int = 60
     spin_drift: float = 1.0
     histories: tuple[int, int] = (40, 200)
     history_bytes: int = 1 << 27

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import time
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +19,7 @@ from nosd_torch.jobs.spectra import ladder
 from nosd_torch.jobs.spectra.levels import SpinLevels
 from nosd_torch.jobs.spectra.sector import Root, SectorRoots
 from nosd_torch.observables.full_irrep import full_name
+from nosd_torch.optim.orbital_step import Rotation
 from nosd_torch.solver.policies import Policies
 from nosd_torch.solver.policies.extrapolation import EnergyEstimate
 from nosd_torch.solver.run import alternation
@@ -220,13 +222,32 @@ def test_a_rung_that_is_cut_short_leaves_the_smaller_one_and_is_solved_on_resumi
     assert resumed.states[1].energy < cut.states[1].energy
 
 
-def test_a_ladder_shares_its_orbitals():
+@pytest.mark.parametrize("gain", [0.0, 1e-3])
+def test_orbitals_that_get_nowhere_end_the_job_without_its_accuracy(gain, monkeypatch):
+    ham = nosd.Hamiltonian.from_pyscf(
+        systems.mean_field("H 0 0 0; H 0 0 1.3", "6-31g"), active=(2, 2)
+    )
+    monkeypatch.setattr(alternation, "rotate_orbitals", lambda x, *_: Rotation(x, gain, 0.1))
+    with pytest.warns(nosd.NosdWarning, match="orbitals have not converged"):
+        found = nosd.spectrum(ham, singlets=0, casscf=True)
+    assert found.stopped_by == "stall" and not found.converged
+
+
+def test_a_ladder_shares_its_orbitals_whatever_the_default_limit(monkeypatch):
+    rotate = alternation.rotate_orbitals
+
+    def beyond_the_limit(*arguments):
+        monkeypatch.setattr(time, "monotonic", lambda clock=time.monotonic: clock() + 1e4)
+        return rotate(*arguments)
+
+    monkeypatch.setattr(alternation, "rotate_orbitals", beyond_the_limit)
     mf = systems.mean_field("H 0 0 0; H 0 0 1.3", "6-31g")
     ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
     found = nosd.spectrum(ham, spin_ladder=True, casscf=True)
     plain = scf.RHF(mf.mol.copy().build(symmetry=False)).run()
     mean = mcscf.CASSCF(plain, 2, 2).state_average_([0.5, 0.5]).run(conv_tol=1e-11)
     assert np.mean([x.energy for x in found.states]) == pytest.approx(mean.e_tot, abs=1e-5)
+    assert found.converged
 
 
 @pytest.mark.parametrize(

@@ -116,8 +116,10 @@ def test_both_need_an_active_space():
         ({"last_gain": 1e-7}, "grow"),
         ({"last_gain": 1e-7, "may_grow": False}, "settle"),
         ({"last_gain": 1e-7, "growth_gain": 1e-2, "gain_at_size": 1e-6}, "settle"),
-        ({"is_late": True}, "give up"),
-        ({"was_cut_short": True, "last_gain": 1e-12, "may_grow": False}, "give up"),
+        ({"is_late": True}, "run out of time"),
+        ({"number": 1000}, "rotate"),
+        ({"idle": 20}, "give up"),
+        ({"was_cut_short": True, "last_gain": 1e-12, "may_grow": False}, "run out of time"),
         ({"last_gain": 0.0, "may_grow": False, "gradient_norm": 0.1}, "give up"),
     ],
 )
