@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from nosd_torch.interop.qmc import to_ipie, to_pyqmc
     from nosd_torch.interop.solver import FCISolver
     from nosd_torch.jobs.afqmc.job import run_afqmc
+    from nosd_torch.jobs.differences import compare
     from nosd_torch.jobs.geometry.calculator import Calculator as Calculator
     from nosd_torch.jobs.geometry.relax import relax
     from nosd_torch.jobs.sampling.job import run_vmc
@@ -46,8 +47,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "EIDOS", "LBFGS", "TDVP", "FCISolver", "Hamiltonian", "InputError", "NosdWarning", "Result",
-    "Scanner", "SlaterSum", "Spectrum", "Step", "analyse", "compact", "dipole", "energy",
-    "expectation", "export", "extrapolate", "fci_vector", "forces", "load", "load_vmc",
+    "Scanner", "SlaterSum", "Spectrum", "Step", "analyse", "compact", "compare", "dipole",
+    "energy", "expectation", "export", "extrapolate", "fci_vector", "forces", "load", "load_vmc",
     "natural_orbitals", "nevpt2", "overlap", "rdm1", "rdm2", "relax", "run_afqmc", "run_vmc",
     "scan", "second_order", "solve", "spectrum", "spin_square", "to_ipie", "to_pyqmc", "variance",
     "vmc",
@@ -56,6 +57,7 @@ __all__ = [
 _HOMES = {
     "jobs.afqmc.job": ("run_afqmc",),
     "ansatz.slater_sum": ("SlaterSum",),
+    "jobs.differences": ("compare",),
     "jobs.geometry.calculator": ("Calculator",),
     "jobs.geometry.relax": ("relax",),
     "system.hamiltonian.hamiltonian": ("Hamiltonian",),

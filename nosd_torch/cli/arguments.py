@@ -240,6 +240,8 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument(
         "--extrapolate", action="store_true", help="to zero variance, over the runs"
     )
+    compare = commands.add_parser("compare", help="energy differences of runs, with error bars")
+    compare.add_argument("run", nargs="+", help="two or more folders; each later less the first")
     check = commands.add_parser(
         "check", help="compare a device's kernels with the CPU's, and time them"
     )

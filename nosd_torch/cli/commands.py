@@ -284,6 +284,7 @@ def dispatch(args: Namespace, began: float) -> int:
         "relax": _relax,
         "demo": _demo,
         "inspect": inspect_runs,
+        "compare": lambda args: nosd.compare(*args.run),
         "export": _export,
         "vmc": _vmc,
         "afqmc": _afqmc,

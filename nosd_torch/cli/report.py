@@ -6,6 +6,7 @@ import sys
 import unicodedata
 from typing import Any
 
+_NEXT_LINE = "\n" + 20 * " "
 _LINES = {
     "energy": "Energy              {:.8f} Ha (variational)",
     "loss": "Above the stored    {:.8f} Ha",
@@ -113,7 +114,26 @@ _SPECTRUM = {
     **{key: _LINES[key] for key in ("uncertainty_covers", "active_space", "density_fitting")},
     **{key: _LINES[key] for key in ("orbitals_converged", "seconds", "stopped_by", "out")},
 }
-_OF_COMMAND = {"relax": _RELAXED, "spectrum": _SPECTRUM, "vmc": _SAMPLED, "afqmc": _AFQMC}
+_COMPARED = {
+    "compared_in_words": "Compared            {}",
+    "first": "First run           {0[run]}, {0[term]}, {0[value]:.6f} Ha",
+    "differences": "{}",
+    "uncertainty_covers": _LINES["uncertainty_covers"],
+    "not_checked": "Not checked         {}",
+}
+_OF_COMMAND = {
+    "relax": _RELAXED,
+    "spectrum": _SPECTRUM,
+    "vmc": _SAMPLED,
+    "afqmc": _AFQMC,
+    "compare": _COMPARED,
+}
+_UNITS = {
+    "mha": "{:.3f} mHa",
+    "kcal_mol": "{:.3f} kcal/mol",
+    "ev": "{:.5f} eV",
+    "cm": "{:.1f} 1/cm",
+}
 _ROWS = {
     "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
     "{uncertainty:.6f} Ha",
@@ -145,7 +165,18 @@ def _levels(states: list[dict[str, Any]]) -> str:
     return "\n".join(lines)
 
 
+def _difference(row: dict[str, Any]) -> str:
+    """One run less the first, with a line for each unit."""
+    lines = [f"Less the first      {row['run']}, {row['term']}"]
+    for unit, form in _UNITS.items():
+        numbers = (row[f"{key}_{unit}"] for key in ("difference", "uncertainty"))
+        lines.append(" +- ".join(form.format(x) for x in numbers if x is not None))
+    return _NEXT_LINE.join([*lines, f"{1e3 * row['bound_difference']:.3f} mHa between the bounds"])
+
+
 def _text(key: str, value: Any) -> Any:
+    if key == "differences":
+        return "\n".join(map(_difference, value))
     if key == "states":
         return _levels(value)
     if key == "frequencies":
@@ -157,16 +188,16 @@ def _text(key: str, value: Any) -> Any:
         return "yes" if value else "no"
     if not isinstance(value, list):
         return value
-    if key == "choices":
-        return ("\n" + 20 * " ").join(value)
+    if isinstance(value[0], str):
+        return _NEXT_LINE.join(value)
     if key in _ROWS:
         line = _ROWS[key] + (", total {total_energy:.6f} Ha" if "total_energy" in value[0] else "")
         rows = (
             line.format(**{k: math.nan if v is None else v for k, v in x.items()}) for x in value
         )
-        return ("\n" + 20 * " ").join(rows)
+        return _NEXT_LINE.join(rows)
     if isinstance(value[0], list):
-        return ("\n" + 20 * " ").join("  ".join(f"{x:+10.6f}" for x in row) for row in value)
+        return _NEXT_LINE.join("  ".join(f"{x:+10.6f}" for x in row) for row in value)
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
 
 

@@ -1,4 +1,7 @@
-"""Relate the orbitals of two Hamiltonians."""
+"""Relate two Hamiltonians: their molecules, their orbitals and their integrals."""
+
+import json
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +18,24 @@ from nosd_torch.system.types import Array
 
 _SAME_INTEGRALS = 1e-8  # hartree
 _SAME_WITH_FROZEN_CORE = 1e-5  # a frozen core is only as reproducible as the SCF that made it
+
+
+def model_of(mol: Any) -> dict[str, Any]:
+    """What a PySCF molecule keeps when its atoms move or are renumbered, or its electrons change.
+
+    The keys name these aspects for a message.
+    """
+
+    def by_atom(table: dict[str, Any]) -> list[str]:
+        names = ((mol.atom_symbol(k), mol.atom_pure_symbol(k)) for k in range(mol.natm))
+        rows = ((element, table.get(label, table.get(element))) for label, element in names)
+        return sorted(json.dumps(row, default=np.ndarray.tolist) for row in rows)
+
+    return {
+        "atoms": sorted(mol.elements),
+        "basis functions": (by_atom(mol._basis), bool(mol.cart)),
+        "core potentials": (by_atom(mol._ecp), by_atom(mol._pseudo)),
+    }
 
 
 def over_lowdin_orbitals(molecule: Molecule, orbitals: Array) -> Array:
@@ -61,6 +82,19 @@ def _same_basis(old: Molecule, new: Molecule) -> bool:
     )
 
 
+def same_integrals(
+    old: Hamiltonian,
+    new: Hamiltonian,
+    matrix: Tensor | None = None,
+    tolerance: float = _SAME_INTEGRALS,
+) -> bool:
+    """Whether the integrals agree, once any `matrix` (m, m) has mapped the orbitals of `old`."""
+    if old.n_orbitals != new.n_orbitals or abs(old.integrals.core - new.integrals.core) > tolerance:
+        return False
+    matrix = eye(new.n_orbitals, new.integrals.one_body[0]) if matrix is None else matrix
+    return violation(old.integrals, matrix, new.integrals) < tolerance
+
+
 def same_physics(old: Hamiltonian, new: Hamiltonian) -> bool:
     """Whether the two differ in nothing but the phases and mixing of a molecule's orbitals."""
     if (old.n_orbitals, old.n_electrons) != (new.n_orbitals, new.n_electrons):
@@ -71,7 +105,4 @@ def same_physics(old: Hamiltonian, new: Hamiltonian) -> bool:
         return False
     has_core = old.molecule is not None and old.molecule.core_coeff.size > 0
     tolerance = _SAME_WITH_FROZEN_CORE if has_core else _SAME_INTEGRALS
-    return (
-        abs(old.integrals.core - new.integrals.core) < tolerance
-        and violation(old.integrals, orbital_map(old, new), new.integrals) < tolerance
-    )
+    return same_integrals(old, new, orbital_map(old, new), tolerance)
