@@ -202,7 +202,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--forces", action="store_true", help="converge on the gradient, and add the forces"
     )
-    scan = commands.add_parser("scan", help="follow one state through several geometries")
+    scan = commands.add_parser("scan", help="follow the lowest state through several geometries")
     _add_system(scan, frames=True, fcidump=False)
     _add_solve(scan)
     spectrum = commands.add_parser("spectrum", help="find the lowest levels, or a spin ladder")

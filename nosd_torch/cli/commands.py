@@ -189,6 +189,11 @@ def _scan(args: Namespace) -> dict[str, Any] | None:
         return None
     rows, coordinate = table(results)
     summary: dict[str, Any] = {"coordinate": coordinate, "frames": rows, "out": str(out)}
+    summary["term_changes"] = [
+        {"frame": row["frame"], "before": before["term"], "after": row["term"]}
+        for before, row in itertools.pairwise(rows)
+        if row["term_changes"]
+    ]
     if len(results) < count_frames(path) or results[-1].stopped_by == "interrupt":
         summary["stopped_by"] = "interrupt"
     return summary

@@ -56,6 +56,7 @@ _LINES = {
     "extrapolation_uncertainty": "Uncertainty         {:.6f} Ha",
     "coordinate": "Coordinate          {}",
     "frames": "Frames              {}",
+    "term_changes": "The term changes    {}",
     "steps": "Steps               {}",
     "seconds": "Seconds             {:.1f}",
     "time_spent": "Of which            {}",
@@ -137,6 +138,7 @@ _UNITS = {
 _ROWS = {
     "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
     "{uncertainty:.6f} Ha",
+    "term_changes": "from {before} to {after} at frame {frame}",
     "configurations": "{occupation}  {coefficient:+.4f}, weight {weight:.4f}",
     "local_spins": "{name:6} {electrons:7.3f} electrons, <S_z> {spin_z:+.3f}, "
     "<S^2> {spin_square:.3f}",

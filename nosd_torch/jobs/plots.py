@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -67,19 +68,29 @@ def draw_run(result: Result, root: int, path: Path) -> None:
         row[0].set_ylim(lowest - margin, top + margin)
 
 
-def draw_scan(rows: list[dict[str, Any]], label: str, path: Path) -> None:
-    """The energies of a scan along its coordinate, with their error bars."""
+def _energies(axes: Any, places: list[float], rows: list[dict[str, Any]], line: str) -> None:
+    """The bounds of several runs, and their estimates with error bars."""
+    axes.plot(places, [x["energy"] for x in rows], line, label="variational energy")
+    pairs = zip(places, rows, strict=True)
     estimated = [
-        (x["coordinate"], x["estimate"], x["uncertainty"])
-        for x in rows
-        if x["estimate"] is not None
+        (k, x["estimate"], x["uncertainty"]) for k, x in pairs if x["estimate"] is not None
     ]
-    coordinates, energies = ([x[key] for x in rows] for key in ("coordinate", "energy"))
+    if estimated:
+        columns = zip(*estimated, strict=True)
+        axes.errorbar(*columns, fmt="s", capsize=3, markersize=3, label=_ESTIMATE)
+
+
+def draw_scan(rows: list[dict[str, Any]], label: str, path: Path) -> None:
+    """The energies of a scan along its coordinate, with a line wherever the term changes."""
     with _panels(1, path) as (axes,):
-        axes.plot(coordinates, energies, "o-", label="variational energy")
-        if estimated:
-            columns = zip(*estimated, strict=True)
-            axes.errorbar(*columns, fmt="s", capsize=3, markersize=3, label=_ESTIMATE)
+        _energies(axes, [x["coordinate"] for x in rows], rows, "o-")
+        for before, row in pairwise(rows):
+            if row["term_changes"]:
+                place = (before["coordinate"] + row["coordinate"]) / 2
+                terms = (x["term"] for x in sorted((before, row), key=lambda x: x["coordinate"]))
+                axes.axvline(place, color="grey", linestyle=":")
+                text, frame = " | ".join(map(_typeset, terms)), axes.get_xaxis_transform()
+                axes.text(place, 1.01, text, transform=frame, ha="center")
         axes.set(xlabel=label, ylabel="Energy (Ha)")
 
 

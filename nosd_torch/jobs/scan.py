@@ -1,4 +1,4 @@
-"""Follow one state through the geometries of a file, and tabulate the curve."""
+"""Follow the lowest state, or a named one, through the geometries of a file, and tabulate it."""
 
 import os
 import time
@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,31 +15,28 @@ from pyscf.data.nist import BOHR
 from scipy.spatial.distance import pdist
 
 from nosd_torch.driver.clock import counting_from
-from nosd_torch.driver.job import Job
-from nosd_torch.driver.layouts import RUN, SCAN
-from nosd_torch.driver.loop import Report, Stop, Work, reporting
-from nosd_torch.driver.records import File, Files, table_file, within
+from nosd_torch.driver.layouts import SCAN
+from nosd_torch.driver.loop import Stop, Work
+from nosd_torch.driver.records import File, Files, table_file
 from nosd_torch.driver.runner import run_job
 from nosd_torch.driver.signals import interruptible
 from nosd_torch.errors import InputError, option
+from nosd_torch.jobs.frame import Frame, are_alike
 from nosd_torch.jobs.plots import draw_scan
-from nosd_torch.jobs.scanner import Scanner
+from nosd_torch.jobs.scanner import Scanner, Source, carried_run
+from nosd_torch.jobs.series import Series, columns, with_kept_options
+from nosd_torch.jobs.track import Track
 from nosd_torch.kernels.workers import agree
 from nosd_torch.solver.run.job import SolveJob
 from nosd_torch.solver.run.opening import start_files
 from nosd_torch.solver.run.result import Result
-from nosd_torch.solver.run.store import Checkpoint, read_checkpoint
 from nosd_torch.solver.strategy.options import Options
-from nosd_torch.system.hamiltonian.from_geometry import named_files
+from nosd_torch.system.hamiltonian.from_geometry import checked_mean_field, named_files
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.orbitals.request import Active, Carried
-from nosd_torch.system.readers.geometry import read_frames, read_geometry
+from nosd_torch.system.readers.geometry import Geometry, read_frames, read_geometry
 
 _SAME_DISTANCE = 1e-3  # bohr; a stored frame may have been made symmetric
-_COLUMNS = (
-    "energy", "second_order", "estimate", "uncertainty", "term", "spin_square", "n_dets",
-    "stopped_by",
-)  # fmt: skip
 
 
 def count_frames(path: Path) -> int:
@@ -72,27 +68,22 @@ def _coordinate(results: Sequence[Result]) -> tuple[Sequence[float], str]:
 def table(results: Sequence[Result]) -> tuple[list[dict[str, Any]], str]:
     """A row for each frame, and the name of the coordinate."""
     coordinates, name = _coordinate(results)
-    rows = []
-    for number, (x, result) in enumerate(zip(coordinates, results, strict=True), 1):
-        summary = result.summary()
-        values = {key: summary.get(key) for key in _COLUMNS}
-        if results[0].nevpt2s:
-            values |= {key: summary.get(key) for key in ("nevpt2", "total_energy")}
-        rows.append({"frame": number, "coordinate": round(float(x), 8), **values})
+    rows: list[dict[str, Any]] = []
+    for number, (x, values) in enumerate(zip(coordinates, columns(results), strict=True), 1):
+        mark = {"term_changes": bool(rows) and values["term"] != rows[-1]["term"]}
+        rows.append({"frame": number, "coordinate": round(float(x), 8), **values, **mark})
     return rows, name
 
 
-def _folder(frame: int) -> str:
-    return f"frame-{frame:03}"
-
-
-class _ScanJob(Job[Options]):
-    """One run after another, each with the whole time limit.
+class _ScanJob(Series):
+    """One frame after another, each with the whole time limit, and then a pass backwards.
 
     Args:
         path: The file of the geometries.
         system: The other arguments of `Hamiltonian.from_xyz`, without `active` and `frame`.
     """
+
+    subfolder = "frame-{:03}"
 
     def __init__(
         self,
@@ -102,7 +93,6 @@ class _ScanJob(Job[Options]):
         on_frame: Callable[[list[Result]], object] | None,
     ) -> None:
         super().__init__(replace(Options.of(**scanner.options), max_time=None))
-        self.results: list[Result] = []
         self.layout = SCAN if scanner.track.rule is None else SCAN.with_orbitals()
         named = named_files(system["basis"], system["ecp"], scanner.track.rule)
         self.inputs = path, *named, *start_files(self.options.start)
@@ -111,91 +101,90 @@ class _ScanJob(Job[Options]):
         self._scanner = scanner
         self._on_frame = on_frame
         self._n_frames = count_frames(path)
-        self._stored: list[Checkpoint] = []
-        self._runs: list[SolveJob] = []
+        self._frames: list[Frame] = []
+
+    def _geometry(self, number: int) -> Geometry:
+        reading = {name: self._system[name] for name in ("charge", "spin", "unit")}
+        with warnings.catch_warnings():
+            if number > 1:  # a scan stretches bonds on purpose
+                warnings.filterwarnings("ignore", ".*shortest bond is")
+            return read_geometry(self._path, frame=number, **reading)
 
     def resume(self, folder: Path) -> None:
-        folders = (folder / _folder(frame) for frame in count(1))
-        self._stored = list(
-            map(read_checkpoint, takewhile(lambda x: (x / RUN.checkpoint).exists(), folders))
-        )
-        reading = {name: self._system[name] for name in ("charge", "spin", "unit")}
-        for frame, stored in enumerate(self._stored, 1):
+        super().resume(folder)
+        for number, stored in enumerate(self.stored, 1):
             old = molecule_of(stored.first_hamiltonian, "A scan").build().atom_coords()
             with warnings.catch_warnings(action="ignore"):
-                atoms = read_geometry(self._path, frame=min(frame, self._n_frames), **reading).atoms
+                atoms = self._geometry(min(number, self._n_frames)).atoms
             new = np.array([position for _, position in atoms])
             is_same = old.shape == new.shape and np.allclose(
                 pdist(old), pdist(new), 0, _SAME_DISTANCE
             )
-            if frame > self._n_frames or not is_same:
+            if number > self._n_frames or not is_same:
                 raise InputError(
-                    f"Frame {frame} of the scan in {folder} is not that of {self._path}. Resume "
+                    f"Frame {number} of the scan in {folder} is not that of {self._path}. Resume "
                     f"with its geometries, or choose another {option('out')}."
                 )
 
-    def _run_of(self, frame: int) -> SolveJob:
-        began = time.monotonic()
-        active = self._scanner.track.active
-        with warnings.catch_warnings(), interruptible():
-            if frame > 1:  # a scan stretches bonds on purpose
-                warnings.filterwarnings("ignore", ".*shortest bond is")
-            ham = Hamiltonian.from_xyz(self._path, frame=frame, active=active, **self._system)
-        resumes = frame <= len(self._stored)
+    def _source(self, number: int, active: Active | None) -> Source:
+        """Run a frame's mean field, which serves all of its active spaces."""
+        basis, ecp, frozen, x2c = (self._system[x] for x in ("basis", "ecp", "frozen", "x2c"))
+        geometry = self._geometry(number)
+        mf = checked_mean_field(geometry, basis, ecp, active=active, frozen=frozen, x2c=x2c)
+        return lambda active: Hamiltonian.from_pyscf(mf, frozen=frozen, active=active)
+
+    def _frame(self, number: int) -> Frame:
+        began, scanner = time.monotonic(), self._scanner
+        active = scanner.track.active
+        with interruptible():
+            source = self._source(number, active)
+            ham = source(active)
+        resumes = number <= len(self.stored)
         if resumes and isinstance(active, Carried):
             # The frame keeps its first orbitals, even if those of the frame before have moved on.
-            stored = self._stored[frame - 1].first_hamiltonian
+            stored = self.stored[number - 1].first_hamiltonian
             old, new = (molecule_of(x, "A scan").description for x in (stored, ham))
             ham = stored if old == new else ham
-        ham, keywords = self._scanner.prepare(ham, {})
-        options = Options.of(**keywords)
-        with counting_from(began) if frame > 1 else nullcontext():
-            run = SolveJob(ham, replace(options, given=frozenset()) if frame > 1 else options)
+        with counting_from(began) if number > 1 else nullcontext():
+            frame = scanner.frame(ham, source, scanner.options)
         if resumes:
-            run.resume(Path(options.out or "", _folder(frame)))
-        if resumes and frame == 1:  # it has checked the options, and knows any that were left out
-            kept = run.options.values(*Options.KEPT, "n_dets")
-            given = {name: x for name, x in self._scanner.options.items() if x is not None}
-            self._scanner.options = kept | given
-        return run
+            frame.resume(self.folder_of(number))
+        if resumes and number == 1:  # it has checked the options
+            scanner.options = with_kept_options(scanner.options, frame.options)
+        if number < len(self.stored) and self.stored[number - 1].result.converged:
+            frame.rival = None  # it has been tried
+        return frame
+
+    def _run_from_next(self, number: int) -> SolveJob:
+        """A run from the next frame's state. With CASSCF, it takes that frame's orbitals too."""
+        track, ham = Track(self._scanner.track.rule), self.results[number - 1].hamiltonian
+        track.follow(self.results[number])
+        if self._scanner.options.get("casscf"):
+            with interruptible():
+                ham = self._source(number, track.active)(track.active)
+        return carried_run(ham, track, self._scanner.options)
 
     def work(self, stop: Stop) -> Work[str]:
-        for frame in range(1, self._n_frames + 1):
-            run = self._run_of(frame)
-            self._runs.append(run)
-            self.log = run.log._replace(within=_folder(frame))
-            yield from reporting(run.run(stop), partial(_of_frame, frame))
-            result = run.result
-            self.results.append(result)
-            self._scanner.follow(result)
-            status = f"frame {frame}: E = {result.energy:.7f}"
-            yield Report(result.steps, status, is_milestone=True)
+        for number in range(1, self._n_frames + 1):
+            frame = self._frame(number)
+            self._frames.append(frame)
+            yield from self.part(number, frame, frame.run(stop))
+            self._scanner.follow(self.results[-1])
             if self._on_frame is not None and agree(bool(self._on_frame(list(self.results)))):
                 return "callback"
             if stop.reason:
                 return stop.reason
-        return "frames"
+        # A state that a later frame has found may be the lower one in earlier frames too.
+        for number in reversed(range(1, self._n_frames)):
+            if not stop.reason and not agree(are_alike(*self.results[number - 1 : number + 1])):
+                frame, rival = self._frames[number - 1], partial(self._run_from_next, number)
+                yield from self.part(number, frame, frame.challenge(rival, stop))
+        return stop.reason or "frames"
 
-    @property
-    def has_state(self) -> bool:
-        return any(run.has_state for run in self._runs)
-
-    def files(self, stopped_by: str) -> Files:
-        """The frame under way, or else the last one with the table."""
-        frame = sum(run.has_state for run in self._runs)
-        run = self._runs[frame - 1]
-        if frame > len(self.results):
-            return within(_folder(frame), run.files("running"))
-        later = [x.result for x in self._stored[frame:] if x.result.stopped_by != "running"]
-        rows, coordinate = table(self.results + later)
-        return within(_folder(frame), run.files(self.results[-1].stopped_by)) | {
-            SCAN.summary: table_file(rows),
-            "scan.png": File(partial(draw_scan, rows, coordinate)),
-        }
-
-
-def _of_frame(frame: int, report: Report) -> Report:
-    return replace(report, status=f"frame {frame}: {report.status}")
+    def overview(self, results: Sequence[Result]) -> Files:
+        rows, coordinate = table(results)
+        plot = File(partial(draw_scan, rows, coordinate))
+        return {SCAN.summary: table_file(rows), "scan.png": plot}
 
 
 def scan(
@@ -212,9 +201,10 @@ def scan(
     on_frame: Callable[[list[Result]], object] | None = None,
     **options: Any,
 ) -> list[Result]:
-    """Follow one state through the geometries of a file, as `nosd scan` does.
+    """Follow the lowest state through the geometries of a file, as `nosd scan` does.
 
-    Each geometry, or frame, starts from the state of the one before; see `Scanner`.
+    Each geometry, or frame, is solved as by a `Scanner`. Where a frame is unlike the next one, a
+    start from that one is tried at the end, so a result that `on_frame` saw may yet be lowered.
 
     Args:
         path: A file of several geometries of one molecule.
@@ -224,7 +214,7 @@ def scan(
         unit: The unit of length. By default it is what the file states, or else angstrom.
         frozen: The number of doubly occupied orbitals to freeze, or "auto" for the chemical core.
         ecp: The effective core potential, as for `Hamiltonian.from_xyz`.
-        active: An active space, as for `Hamiltonian.from_pyscf`. All frames keep that of the first.
+        active: An active space, as for `Hamiltonian.from_pyscf`. All frames keep its first size.
         x2c: Whether to include scalar relativity, by the spin-free X2C Hamiltonian.
         on_frame: A function that is called with the results so far after each frame. If it returns
             a true value, the scan ends.

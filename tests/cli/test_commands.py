@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -148,19 +149,28 @@ def write_curve(tmp_path, geometries):
     (tmp_path / "curve.xyz").write_text("".join(texts))
 
 
-def test_a_scan_keeps_to_its_state_across_a_crossing_and_a_change_of_group(nosd, tmp_path):
-    geometries = [f"H 0 0 0; H {x} 0 0; H {x} 1.0 0; H 0 1.0 0" for x in (1.2, 1.05, 1.0, 0.8)]
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_scan_across_a_crossing_and_a_change_of_group(is_named, nosd, tmp_path):
+    geometries = [f"H 0 0 0; H {x} 0 0; H {x} 1.0 0; H 0 1.0 0" for x in (1.2, 1.0, 0.8)]
     write_curve(tmp_path, geometries)
-    rows = json.loads(nosd("scan curve.xyz --basis sto-3g --charge 1 --spin 1 --out c --json")[1])[
-        "frames"
+    system = "curve.xyz --basis sto-3g --charge 1 --spin 1 --json"
+    if is_named:
+        sector = json.loads(nosd(f"run {system} --frame 1 --steps 0")[1])["sector"]
+        system += f" --irrep {sector.split()[0]}"
+    summary = json.loads(nosd(f"scan {system} --out c")[1])
+    rows = summary["frames"]
+    errors = [
+        row["estimate"] - systems.full_ci(x, spin=1, charge=1)
+        for row, x in zip(rows, geometries, strict=True)
     ]
-    lowest = [systems.full_ci(x, spin=1, charge=1) for x in geometries]
-    assert [x["estimate"] for x in rows[:3]] == pytest.approx(lowest[:3], abs=1e-4)
-    assert rows[3]["estimate"] > lowest[3] + 0.05  # the other state has dropped below it
-    assert [x["coordinate"] for x in rows] == pytest.approx([1.2, 1.05, 1.0, 0.8])
-    assert (tmp_path / "c/scan.csv").read_text().count("\n") == 5 and (
-        tmp_path / "c/scan.png"
-    ).exists()
+    assert errors[:2] == pytest.approx([0, 0], abs=1e-4)
+    assert errors[2] > 0.05 if is_named else abs(errors[2]) < 1e-4  # another state has dropped
+    changes = [b["frame"] for a, b in pairwise(rows) if a["term"] != b["term"]]
+    assert [x["frame"] for x in summary["term_changes"]] == changes and (changes or is_named)
+    assert [x["coordinate"] for x in rows] == pytest.approx([1.2, 1.0, 0.8])
+    table = (tmp_path / "c/scan.csv").read_text()
+    assert (table.count("\n"), table.count("True")) == (4, len(changes))
+    assert (tmp_path / "c/scan.png").exists()
 
 
 def test_a_scan_resumes_after_a_kill(nosd, tmp_path, monkeypatch):

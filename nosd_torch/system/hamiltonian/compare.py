@@ -68,6 +68,14 @@ def orbital_map(old: Hamiltonian, new: Hamiltonian) -> Tensor:
     return torch.from_numpy(left @ right)
 
 
+def space_likeness(old: Hamiltonian, new: Hamiltonian) -> float:
+    """The least weight that any orbital of `old` has in the space of those of `new`."""
+    if old.molecule is None or new.molecule is None:
+        return 1.0
+    before, after = (over_lowdin_orbitals(x, x.mo_coeff) for x in (old.molecule, new.molecule))
+    return float(np.linalg.svd(after.T @ before, compute_uv=False).min() ** 2)
+
+
 def _chosen_frozen(ham: Hamiltonian) -> int | None:
     """The number of frozen orbitals beside `active`, which leaves no trace in the integrals."""
     space = ham.molecule and ham.molecule.orbitals
