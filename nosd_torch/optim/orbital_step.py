@@ -1,16 +1,15 @@
-"""One rotation of the core, active and external orbitals, by PySCF's augmented Hessian method.
+"""One rotation of the core, active and external orbitals, at fixed densities of the active space.
 
-The densities of the active space stay fixed within it.
+The orbitals C become C exp(K), and the antisymmetric K comes from a few steps of L-BFGS. A step
+costs one generalised Fock matrix, and needs no integrals with two inactive indices. Angles and
+gradients are the occupied columns (n, o) of the lower half of K, for n orbitals in all.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from pyscf.mcscf.mc1step import CASSCF
 
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import (
@@ -23,49 +22,63 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.orbitals.operations import eigenorbitals
 from nosd_torch.system.types import Array
 
-_LARGEST_ANGLES = (0.1, 0.02, 0.004)  # of one inner step; the next is tried if the energy rises
-_KEYFRAMES = 2  # PySCF computes the gradient anew at each, and takes four inner steps between
-_PROBE = 1e-4  # the length of the rotation in a finite difference of gradients
-_LEAST_CURVATURE = 0.2  # hartree, for each electron by which two occupations differ
-_ROUNDING = 1e-9
+_MOST_STEPS = 8
+_ENOUGH = 0.03  # the steps end once one gains less than this share of what all have gained
+_HISTORY = 40
+_LONGEST = 0.5  # the norm of one step's angles
+_LEAST_CURVATURE = 0.4  # hartree, for each electron by which two occupations differ
+_SHIFT = 2e-3  # hartree; it is added to the curvature, which vanishes between equal occupations
+_QUADRATIC = 3e-3  # hartree; after a smaller gain, the energy counts as quadratic in the angles
+_ROUNDING = 1e-9  # hartree; a smaller change of the energy is taken from the gradients
 
 
-class _FittedCASSCF(CASSCF):
-    """PySCF's orbital step, with the Hessian from finite differences of the gradient.
+@dataclass
+class Curvature:
+    """What earlier rotations have shown of the Hessian, which changes little with the densities.
 
-    PySCF's own Hessian needs all integrals with two active indices. With density fitting, building
-    those costs as much as twenty gradients, and for a large molecule takes gigabytes.
+    Attributes:
+        orbitals: Those (AOs, n) to which the rest refers.
+        pairs: Each step with its change of the gradient at fixed densities, the oldest first.
+        last: The angles of the whole last rotation, and the gradient before it.
     """
 
-    basis: BasisIntegrals
+    orbitals: Array | None = None
+    pairs: list[tuple[Array, Array]] = field(default_factory=list)
+    last: tuple[Array, Array] | None = None
 
-    def ao2mo(self, mo_coeff: Any = None) -> None:
-        return None
-
-    def gen_g_hop(
-        self, mo: Array, _: Any, one: Array, two: Array, eris: Any
-    ) -> tuple[Array, Callable[..., Array], Callable[[Array], Array], Array]:
-        """The gradient, it at a rotation, the Hessian's action, and its approximate diagonal."""
-        densities = Densities(one, two)
-        fock, mean = generalised_fock(self.basis, mo, self.ncore, densities)
-        gradient = self.pack_uniq_var(fock - fock.T)
-
-        def gradient_at(rotation: Array, _: Any = None) -> Array:
-            there = generalised_fock(self.basis, mo @ rotation, self.ncore, densities)[0]
-            return np.asarray(self.pack_uniq_var(there - there.T))
-
-        def hessian_times(x: Array) -> Array:
-            length = _PROBE / float(np.linalg.norm(x))
-            return (
-                np.asarray(gradient_at(self.update_rotate_matrix(length * x)) - gradient) / length
+    def refer_to(self, orbitals: Array, overlap: Array) -> None:
+        """Follow a mixing among the core, among the active and among the external orbitals."""
+        if self.orbitals is not None and self.last is not None:
+            mixing = self.orbitals.T @ overlap @ orbitals
+            size = self.last[0].shape[1]
+            left, right = mixing.T, mixing[:size, :size]
+            *self.pairs, self.last = (
+                (left @ x @ right, left @ y @ right) for x, y in [*self.pairs, self.last]
             )
 
-        occupations = np.zeros(len(fock))
-        occupations[: self.ncore + self.ncas] = [2] * self.ncore + [*one.diagonal()]
-        half = np.outer(mean.diagonal(), occupations) - fock.diagonal()
-        least = _LEAST_CURVATURE * abs(occupations[:, None] - occupations) + _ROUNDING
-        diagonal = self.pack_uniq_var(np.maximum(half + half.T, least))
-        return gradient, gradient_at, hessian_times, diagonal
+    def step(self, gradient: Array, diagonal: Array) -> Array:
+        """The step of the two-loop recursion, from a guess at the Hessian's diagonal."""
+        step, weights = -gradient, []
+        for s, y in reversed(self.pairs):
+            weights.append(np.vdot(s, step) / np.vdot(s, y))
+            step = step - weights[-1] * y
+        step = step / diagonal
+        for (s, y), weight in zip(self.pairs, reversed(weights), strict=True):
+            step = step + (weight - np.vdot(y, step) / np.vdot(s, y)) * s
+        return step
+
+    def momentum(self, gradient: Array, angles: Array) -> Array:
+        """The part of the last rotation to take once more, after `angles` from this `gradient`.
+
+        The states follow the orbitals, so the energy curves less than that of fixed densities.
+        Between two rotations they have followed, and the change of the gradient shows how much.
+        """
+        if self.last is None:
+            return 0 * angles
+        before, change = self.last[0], gradient - self.last[1]
+        fall = -float(np.vdot(gradient, before) + np.vdot(angles, change))
+        share = fall / max(float(np.vdot(before, change)), fall) if fall > 0 else 0.0
+        return _shortened(share * before, _LONGEST)
 
 
 class Rotation(NamedTuple):
@@ -76,53 +89,112 @@ class Rotation(NamedTuple):
     gradient_norm: float
 
 
-def rotate_orbitals(ham: Hamiltonian, densities: Densities, tolerance: float) -> Rotation:
+class _Point(NamedTuple):
+    """Orbitals (AOs, n) with the electronic energy of the densities, and its gradient."""
+
+    orbitals: Array
+    energy: float
+    gradient: Array
+
+
+def _shortened(angles: Array, longest: float) -> Array:
+    return angles * (longest / max(longest, float(np.linalg.norm(angles))))
+
+
+def _rotated(orbitals: Array, angles: Array) -> Array:
+    lower = np.pad(angles, ((0, 0), (0, len(angles) - angles.shape[1])))
+    return np.asarray(orbitals @ scipy.linalg.expm(lower - lower.T))
+
+
+class _Landscape:
+    """The energy of fixed densities, around canonical inactive and natural active orbitals.
+
+    In those, the diagonal of the Hessian guides the steps best.
+    """
+
+    def __init__(self, ham: Hamiltonian, densities: Densities) -> None:
+        molecule = molecule_of(ham, "CASSCF")
+        space = molecule.orbitals
+        self.basis = BasisIntegrals.of(molecule)
+        self.overlap = self.basis.mf.get_ovlp()
+        self.n_core = n_core = space.core.shape[1]
+        n_occupied = n_core + ham.n_orbitals
+        given = np.hstack([space.core, space.active, space.external])
+        fock, mean = generalised_fock(self.basis, given, n_core, densities)
+        dual = self.overlap @ given
+        active = dual[:, n_core:n_occupied]
+        levels, symmetry = dual @ mean @ dual.T, (space_operations(molecule), self.overlap)
+        blocks = [
+            eigenorbitals(levels, space.core, *symmetry),
+            eigenorbitals(-active @ densities.one @ active.T, space.active, *symmetry),
+            eigenorbitals(levels, space.external, *symmetry),
+        ]
+        kinds = np.repeat(range(3), [len(x.irreps) for x in blocks])
+        irreps = np.concatenate([x.irreps for x in blocks])
+        self._is_free = ((kinds[:, None] > kinds) & (irreps[:, None] == irreps))[:, :n_occupied]
+        mixing = (kinds[:, None] == kinds) * (dual.T @ np.hstack([x.orbitals for x in blocks]))
+        # Made exactly orthogonal, or each rotation would triple the orbitals' rounding error.
+        mixing = scipy.linalg.polar(mixing)[0]
+        self.to_natural = mixing[n_core:n_occupied, n_core:n_occupied]
+        self._densities = densities.rotated(self.to_natural)
+        self._density = scipy.linalg.block_diag(2 * np.eye(n_core), self._densities.one)
+        fock, mean = mixing.T @ fock @ mixing, mixing.T @ mean @ mixing
+        self.start = self._point(given @ mixing, fock)
+        occupations = np.pad(self._density.diagonal(), (0, len(fock) - n_occupied))
+        half = 2 * (np.outer(mean.diagonal(), occupations) - fock.diagonal())
+        least = _LEAST_CURVATURE * abs(occupations[:, None] - occupations)
+        self._diagonal = np.maximum(half + half.T, least)[:, :n_occupied] + _SHIFT
+
+    def _point(self, orbitals: Array, fock: Array) -> _Point:
+        """The energy is half the sum of the one-body energy and the trace of F."""
+        size = len(self._density)
+        one_body = orbitals[:, :size].T @ self.basis.mf.get_hcore() @ orbitals[:, :size]
+        energy = float(np.vdot(one_body, self._density) + fock.trace()) / 2
+        return _Point(orbitals, energy, 2 * self._is_free * (fock - fock.T)[:, :size])
+
+    def descend(self, memory: Curvature, tolerance: float) -> tuple[Array, float]:
+        """The orbitals after a few steps, and what those have gained."""
+        here, angles = self.start, 0 * self.start.gradient
+        total, stretch, longest = 0.0, 1.0, _LONGEST
+        memory.refer_to(here.orbitals, self.overlap)
+        for _ in range(_MOST_STEPS if here.gradient.any() else 0):
+            step = stretch * self._is_free * memory.step(here.gradient, self._diagonal)
+            step = _shortened(step, longest)
+            moved = _rotated(here.orbitals, step)
+            fock = generalised_fock(self.basis, moved, self.n_core, self._densities)[0]
+            there = self._point(moved, fock)
+            gain, change = here.energy - there.energy, there.gradient - here.gradient
+            if abs(gain) < _ROUNDING:
+                gain = -float(np.vdot(step, here.gradient + change / 2))
+            if is_convex := np.vdot(step, change) > 0:
+                memory.pairs = [*memory.pairs[1 - _HISTORY :], (step, change)]
+            stretch = 1.0 if is_convex else 4 * stretch  # from a saddle, the way down is long
+            if gain <= 0:
+                longest = float(np.linalg.norm(step)) / 2
+                continue
+            here, angles, total = there, angles + step, total + gain
+            if is_convex and gain < _ENOUGH * max(total, tolerance):
+                break
+        is_quadratic = 0 < total < _QUADRATIC
+        further = is_quadratic * self._is_free * memory.momentum(self.start.gradient, angles)
+        memory.orbitals = _rotated(here.orbitals, further)
+        memory.last = angles + further, self.start.gradient
+        return memory.orbitals, total
+
+
+def rotate_orbitals(
+    ham: Hamiltonian, densities: Densities, tolerance: float, memory: Curvature | None = None
+) -> Rotation:
     """Lower the energy of fixed densities. Irreps are not mixed, and states keep their form.
 
-    The inner steps end early where the gradient promises a gain below `tolerance`.
+    The steps end early where they gain far less than `tolerance`. They use and add to `memory`.
     """
-    molecule = molecule_of(ham, "CASSCF")
-    basis = BasisIntegrals.of(molecule)
-    space = molecule.orbitals
-    n_core, size = space.core.shape[1], ham.n_orbitals
-    overlap = basis.mf.get_ovlp()
-    symmetry = space_operations(molecule), overlap
-    # The diagonal of the Hessian guides the steps best in canonical and in natural orbitals.
-    occupied = np.hstack([space.core, space.active])
-    fock = basis.mf.get_hcore() + basis.active_field(
-        occupied, scipy.linalg.block_diag(2 * np.eye(n_core), densities.one)
-    )
-    dual = overlap @ space.active
-    blocks = [
-        eigenorbitals(fock, space.core, *symmetry),
-        eigenorbitals(-dual @ densities.one @ dual.T, space.active, *symmetry),
-        eigenorbitals(fock, space.external, *symmetry),
-    ]
-    orbitals = np.hstack([x.orbitals for x in blocks])
-    # Made exactly orthogonal, or each rotation would triple the orbitals' rounding error.
-    to_natural = scipy.linalg.polar(dual.T @ blocks[1].orbitals)[0]
-    natural = densities.rotated(to_natural)
-
-    mc = (_FittedCASSCF if basis.is_fitted else CASSCF)(basis.mf, size, ham.n_electrons, n_core)
-    mc.basis = basis
-    mc.mo_coeff = orbitals
-    mc.extrasym = np.concatenate([x.irreps for x in blocks])
-    mc.fcisolver = SimpleNamespace(make_rdm12=lambda *_: natural)
-    if not mc.pack_uniq_var(np.eye(orbitals.shape[1])).size:
-        return Rotation(ham, 0.0, 0.0)
-    eris = mc.ao2mo(orbitals)
-    fixed = (lambda: None), (lambda: natural.one), (lambda: natural.two)
-    n_keyframes = 1 if basis.is_fitted else _KEYFRAMES  # there, each inner step costs a gradient
-    before = densities.energy(ham)
-    for angle in _LARGEST_ANGLES:
-        steps = mc.rotate_orb_cc(orbitals, *fixed, eris, None, tolerance**0.5 / 10, angle, 0)
-        keyframes = [(u, g) for _, (u, g, *_) in zip(range(n_keyframes), steps, strict=False)]
-        blocks_after = np.split(orbitals @ keyframes[-1][0], [n_core, n_core + size], axis=1)
-        core, active, external = map(np.ascontiguousarray, blocks_after)
-        moved = replace(space, core=core, active=active @ to_natural.T, external=external)
-        rotated = with_orbitals(ham, moved)
-        gain = before - densities.energy(rotated)
-        gradient_norm = 2 * float(np.linalg.norm(keyframes[0][1]))
-        if gain > -_ROUNDING:
-            return Rotation(rotated, max(gain, 0.0), gradient_norm)
-    return Rotation(ham, 0.0, gradient_norm)
+    landscape = _Landscape(ham, densities)
+    orbitals, gain = landscape.descend(memory or Curvature(), tolerance)
+    if gain:
+        blocks = np.split(orbitals, [landscape.n_core, landscape.n_core + ham.n_orbitals], axis=1)
+        core, active, external = map(np.ascontiguousarray, blocks)
+        space = molecule_of(ham, "CASSCF").orbitals
+        active = active @ landscape.to_natural.T
+        ham = with_orbitals(ham, replace(space, core=core, active=active, external=external))
+    return Rotation(ham, gain, float(np.linalg.norm(landscape.start.gradient)))

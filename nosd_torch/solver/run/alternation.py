@@ -9,7 +9,7 @@ from typing import NamedTuple
 from nosd_torch.driver.loop import Report, Stop, Work
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.errors import option, warn
-from nosd_torch.optim.orbital_step import rotate_orbitals
+from nosd_torch.optim.orbital_step import Curvature, rotate_orbitals
 from nosd_torch.solver.policies.orbitals import OrbitalAction, OrbitalPolicy
 from nosd_torch.solver.policies.stopping import StoppedBy
 from nosd_torch.solver.strategy.journal import Journal
@@ -85,6 +85,7 @@ class Alternation:
         """
         checked_integrals(self.ham, "CASSCF")
         precision = min(self.tolerance, self.policy.gradient_norm**2)
+        memory = Curvature()
         before_growth = None
         lowest = flattest = math.inf  # the energy and the gradient when they last fell
         while self.action in ("rotate", "grow"):
@@ -96,7 +97,9 @@ class Alternation:
                 seen = seen._replace(gain_at_size=0.0, growth_gain=before_growth - turn.energy)
             try:
                 with self.journal.timing("orbitals"), interruptible():
-                    ham, gain, gradient = rotate_orbitals(self.ham, turn.densities(), precision)
+                    ham, gain, gradient = rotate_orbitals(
+                        self.ham, turn.densities(), precision, memory
+                    )
             except Interrupted as end:
                 stop.reason = end.reason
                 return
