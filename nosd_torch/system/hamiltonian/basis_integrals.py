@@ -33,8 +33,13 @@ class BasisIntegrals:
 
     @classmethod
     def of(cls, molecule: Molecule, source: Any = None) -> "BasisIntegrals":
-        """The integrals of a molecule. Those that the PySCF object `source` holds are shared."""
-        if molecule not in _held:
+        """The integrals of a molecule. Those that the PySCF object `source` holds are shared.
+
+        So are those of the molecule that it was made from by a change of its orbitals or its spin.
+        """
+        if kin := [held for other, held in _held.items() if other.hcore is molecule.hcore]:
+            _held[molecule] = kin[0]
+        else:
             mol = molecule.build()
             mf = with_memory(scf.rohf.ROHF(mol))
             if molecule.auxiliary_basis is not None:
@@ -47,10 +52,6 @@ class BasisIntegrals:
             mf.energy_nuc = lambda: constant
             _held[molecule] = cls(mf)
         return _held[molecule]
-
-    def share_with(self, molecule: Molecule) -> None:
-        """Serve a molecule that differs in its orbitals alone."""
-        _held[molecule] = self
 
     @property
     def is_fitted(self) -> bool:

@@ -87,8 +87,7 @@ def with_orbitals(ham: Hamiltonian, space: OrbitalSpace) -> Hamiltonian:
     """
     old = molecule_of(ham, "A change of orbitals")
     molecule = replace(old, orbitals=space)
-    basis = BasisIntegrals.of(old)
-    basis.share_with(molecule)
+    basis = BasisIntegrals.of(molecule)
     filled = np.hstack([space.core, space.active])
     defect = abs(filled.T @ basis.mf.get_ovlp() @ filled - np.eye(filled.shape[1])).max()
     if not defect < _ORTHONORMAL:  # the energy would no longer be variational

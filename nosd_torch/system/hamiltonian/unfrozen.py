@@ -107,9 +107,7 @@ def with_canonical_core(ham: Hamiltonian, density: Array) -> Molecule:
     """The molecule with its core sorted by energy, for a state of this active density (m, m)."""
     assert ham.molecule is not None
     core = canonical_orbitals(ham.molecule, density).core.orbitals
-    molecule = replace(ham.molecule, orbitals=replace(ham.molecule.orbitals, core=core))
-    BasisIntegrals.of(ham.molecule).share_with(molecule)
-    return molecule
+    return replace(ham.molecule, orbitals=replace(ham.molecule.orbitals, core=core))
 
 
 def full_basis_form(molecule: Molecule, tolerance: float = CHOLESKY_TOLERANCE) -> Cholesky:
