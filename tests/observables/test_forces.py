@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pyscf import fci, gto, mcscf, qmmm, scf
+from pyscf import fci, gto, lo, mcscf, qmmm, scf
 
 import nosd_torch as nosd
 from nosd_torch.optim.lbfgs import RestrainedLBFGS
@@ -50,7 +50,12 @@ def test_forces_are_the_slope_of_the_exact_energy(name):
         if root:
             mc.fcisolver = fci.direct_spin0.FCI(moved).set(nroots=root + 1)
         mc.conv_tol = 1e-12
-        return np.atleast_1d(mc.kernel()[0])[root]
+        start = None
+        if options.get("casscf"):  # it has several minima, and the slope is that of ours
+            space = result.hamiltonian.molecule.orbitals
+            ours = np.hstack([space.core, space.active, space.external])
+            start = lo.orth.vec_lowdin(ours, moved.intor("int1e_ovlp"))
+        return np.atleast_1d(mc.kernel(start)[0])[root]
 
     slope = (exact(STEP) - exact(-STEP)) / (2 * STEP)
     assert -np.vdot(found, direction) == pytest.approx(slope, abs=1e-5)

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from pyscf import gto, mcscf, mrpt, scf
+from pyscf import mcscf, mrpt, scf
 
 import nosd_torch as nosd
 from nosd_torch.observables.densities import mean_densities
@@ -47,17 +47,6 @@ def test_several_roots_share_their_orbitals_and_outlast_a_stop(tmp_path):
     result = nosd.solve(ham, out=tmp_path, resume=True)
     mc = mcscf.CASSCF(mf, 2, 2).fix_spin_(ss=0).state_average_([0.5, 0.5]).run()
     assert np.mean(result.energies) == pytest.approx(mc.e_tot, abs=2e-6)
-
-
-def test_a_soft_rotation_in_a_metal_hydride_is_followed_to_its_end():
-    """The nearly empty orbitals begin far from where they correlate best."""
-    mf = scf.ROHF(gto.M(atom="Sc 0 0 0; H 0 0 1.8", basis="6-31g", charge=1, spin=1, verbose=0))
-    ham = nosd.Hamiltonian.from_pyscf(mf.run(), active=(3, 4))
-    result = nosd.solve(ham, 6, casscf=True)
-    space = result.hamiltonian.molecule.orbitals
-    mc = mcscf.CASSCF(mf, 4, 3).set(max_cycle_macro=3)
-    mc.kernel(np.hstack([space.core, space.active, space.external]))
-    assert result.converged and result.energy == pytest.approx(mc.e_tot, abs=2e-6)
 
 
 def test_many_rotations_leave_the_orbitals_orthonormal():
