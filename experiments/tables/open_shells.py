@@ -1,0 +1,33 @@
+"""How the defaults fare on open shells that were written down before they were run."""
+
+from experiments.open_shell_systems import FAMILIES, SYSTEMS
+from experiments.open_shells import records
+from experiments.tables.text import fixed, table
+
+PASSES = {"first": "Misses in the first pass", "after fixes": "Misses after the fixes"}
+
+
+def _misses(runs, names):
+    """A count that says so if some systems have not been run."""
+    found = [runs[x] for x in names if x in runs]
+    if not found:
+        return "not run"
+    count = sum(not run["passed"] for run in found)
+    return str(count) if len(found) == len(names) else f"{count} of {len(found)} run"
+
+
+def _largest_excess(runs, names):
+    found = [runs[x]["excess_mha"] for x in names if "excess_mha" in runs.get(x, {})]
+    return fixed(max(found), 1) if found else "none"
+
+
+def families():
+    """The excess is that of the estimate over the judge, in each system's latest pass."""
+    passes = [records(name) for name in PASSES]
+    latest = {name: run for runs in passes for name, run in runs.items()}
+    rows = []
+    for family in FAMILIES:
+        names = [name for name, system in SYSTEMS.items() if system.family == family]
+        misses = [_misses(runs, names) for runs in passes]
+        rows.append([family, len(names), *misses, _largest_excess(latest, names)])
+    return table(["Family", "Systems", *PASSES.values(), "Largest final excess (mHa)"], rows)
