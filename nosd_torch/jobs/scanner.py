@@ -6,13 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-from nosd_torch.ansatz.edit import rotated, shrink
+from nosd_torch.ansatz.edit import rotated, shrink, without_generators
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.runner import run_job
 from nosd_torch.driver.signals import interruptible
 from nosd_torch.errors import InputError, warn
 from nosd_torch.jobs.frame import Frame
-from nosd_torch.jobs.track import Track
+from nosd_torch.jobs.track import Track, lost_generators
 from nosd_torch.observables.operators import overlap
 from nosd_torch.solver.policies.growth import GrowthPolicy
 from nosd_torch.solver.run.job import SolveJob
@@ -45,6 +45,8 @@ def carried_run(ham: Hamiltonian, track: Track, options: dict[str, Any]) -> Solv
         states[0].n_dets / len(states) / GrowthPolicy().factor
     )
     start = [shrink(psi, min(size, psi.n_dets)) for psi in states]
+    if lost := lost_generators(start[0], ham):  # a run would write out all images, and keep them
+        start = [shrink(without_generators(psi, lost), psi.n_dets) for psi in start]
     changes: dict[str, Any] = {"irrep": None, "start": start}
     if options.get("irrep") and states[0].projector.flip:
         changes["spin_parity"] = states[0].projector.sector.spin_parity

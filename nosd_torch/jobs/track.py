@@ -2,11 +2,19 @@
 
 from dataclasses import dataclass, replace
 
+from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.solver.run.opening import over_orbitals_of
 from nosd_torch.solver.run.result import Result
 from nosd_torch.system.hamiltonian.compare import carried_space
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+from nosd_torch.system.hamiltonian.symmetry import NEAR_SYMMETRY, violation
 from nosd_torch.system.orbitals.request import Active
+
+
+def lost_generators(psi: SlaterSum, ham: Hamiltonian) -> list[int]:
+    """The numbers of a carried state's generators that are no symmetries at the new geometry."""
+    generators = psi.projector.generators.cpu()
+    return [k for k, g in enumerate(generators) if violation(ham.integrals, g) > NEAR_SYMMETRY]
 
 
 @dataclass

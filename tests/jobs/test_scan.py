@@ -1,9 +1,10 @@
 """No frame of a scan inherits a poor state or poor orbitals from its neighbour."""
 
+import math
 from pathlib import Path
 
 import pytest
-from pyscf import mcscf
+from pyscf import gto, mcscf, scf
 
 import nosd_torch as nosd
 from tests import systems
@@ -39,13 +40,25 @@ def test_orbitals_that_a_later_frame_finds_mend_the_earlier_ones():
         scan(geometries, resume=True, **options | {"active": (4, 4)})
 
 
-def test_a_scan_survives_a_space_without_a_triplet_of_its_irrep():
-    """Two orbitals of different irreps become degenerate, as in twisted ethylene."""
-    geometries = [f"H 0 0 0; H {x} 0 0; H {x} 1.0 0; H 0 1.0 0" for x in (1.1, 1.0)]
+def twisted_ethylene(degrees):
+    x, y = (0.923 * f(math.radians(degrees / 2)) for f in (math.cos, math.sin))
+    hydrogens = [f"H {a * x} {a * b * y} {b * 1.232}" for a in (1, -1) for b in (1, -1)]
+    return "; ".join(["C 0 0 0.667", "C 0 0 -0.667", *hydrogens])
+
+
+def test_a_scan_survives_a_twist_that_changes_the_point_group():
+    geometries = [twisted_ethylene(x) for x in (45, 90)]
     found = scan(geometries, active=(2, 2), casscf=True, n_dets=2)
     for atoms, result in zip(geometries, found, strict=True):
-        reference = mcscf.CASSCF(systems.mean_field(atoms), 2, 2).fix_spin_(ss=0)
-        assert result.energy < reference.kernel()[0] + 1e-5 and abs(result.spin_square) < 1e-3
+        mf = scf.RHF(gto.M(atom=atoms, verbose=0)).run()
+        exact = mcscf.CASSCF(mf, 2, 2).fix_spin_(ss=0).kernel()[0]
+        assert result.energy < exact + 1e-5 and abs(result.spin_square) < 1e-3
+
+
+def test_a_lost_symmetry_does_not_swell_the_sum():
+    first, second = scan([f"H 0 0 0; H 0 0 1; H 0 {y} 2; H 0 {y} 3" for y in (0, 0.5)], steps=1)
+    assert second.state.n_images < first.state.n_images
+    assert second.state.n_dets <= first.state.n_dets
 
 
 def test_a_fresh_start_that_leads_to_the_same_state_is_dropped_early():
