@@ -56,7 +56,7 @@ def test_a_scan_survives_a_twist_that_changes_the_point_group():
 
 
 def test_a_lost_symmetry_does_not_swell_the_sum():
-    first, second = scan([f"H 0 0 0; H 0 0 1; H 0 {y} 2; H 0 {y} 3" for y in (0, 0.5)], steps=1)
+    first, second = scan([f"H 0 0 0; H 0 0 1; H 0 0 2; H 0 {y} 3" for y in (0, 0.5)], steps=1)
     assert second.state.n_images < first.state.n_images
     assert second.state.n_dets <= first.state.n_dets
 
