@@ -12,8 +12,8 @@ from nosd_torch.kernels.linalg import eye
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.symmetry import violation
+from nosd_torch.system.orbitals.operations import overlap_power
 from nosd_torch.system.orbitals.request import Active, Carried
-from nosd_torch.system.orbitals.selection import overlap_power
 from nosd_torch.system.types import Array
 
 _SAME_INTEGRALS = 1e-8  # hartree

@@ -20,11 +20,12 @@ from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.orbital_space import OrbitalSpace, orthogonal_complement
 from nosd_torch.system.hamiltonian.point_group import molecular_symmetries
 from nosd_torch.system.hamiltonian.storage import store_two_body
+from nosd_torch.system.hamiltonian.stored_space import request_for
 from nosd_torch.system.hamiltonian.symmetry import labelled_symmetries
 from nosd_torch.system.hamiltonian.transforms import check_frozen
 from nosd_torch.system.meanfield.fitting import QuickFitting, auxiliary_basis
 from nosd_torch.system.meanfield.reference import Reference, canonical, densities, find_reference
-from nosd_torch.system.orbitals.request import Active, read_request
+from nosd_torch.system.orbitals.request import Active
 from nosd_torch.system.orbitals.selection import select
 from nosd_torch.system.types import Array
 
@@ -170,13 +171,14 @@ def _of_chosen_space(mf: Any, active: Active, frozen: int | str) -> Contents:
         warn(message)
     mf = _with_fit_for_exchange(mf)
     overlap = mf.get_ovlp()
-    chosen = select(mf, read_request(active, mf.mol), audit.point_charges(mf))
+    chosen = select(mf, request_for(active, mf.mol), audit.point_charges(mf))
     chosen = chosen._replace(orbitals=_orthonormal(chosen.orbitals, overlap))
     core, orbitals, external = chosen.blocks()
     n_correlated = n_correlated_core(mf.mol, chosen.n_core, frozen)
     space = OrbitalSpace(core, orbitals, external, n_correlated, chosen.origin)
     counts = tuple(n - chosen.n_core for n in mf.mol.nelec)
     molecule = _molecule(mf, counts, space, getattr(mf, "with_df", None))
+    molecule = replace(molecule, survey=chosen.survey)
     if abs(molecule.nuclear_repulsion() - mf.energy_nuc()) > audit.AGREEMENT:
         raise InputError(
             "This mean field's energy of the nuclei has a term of its own, which "

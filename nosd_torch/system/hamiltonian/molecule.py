@@ -37,12 +37,15 @@ class Molecule:
         hcore: The mean field's own one-electron Hamiltonian, (AOs, AOs). It includes the terms of
             core potentials, point charges and X2C.
         point_charges: Rows of a charge in units of e and its position in bohr, (n, 4).
+        survey: The kind, the spin (n_up - n_down) and the energy of each mean-field solution in
+            the full basis, if `active` chose the orbitals.
     """
 
     description: str
     orbitals: OrbitalSpace
     hcore: Array
     point_charges: Array
+    survey: tuple[dict[str, Any], ...] = ()
 
     @property
     def mo_coeff(self) -> Array:
@@ -100,7 +103,7 @@ class Molecule:
         return replace(self, description=json.dumps(json.loads(self.description) | {"spin": spin}))
 
     def summary(self) -> dict[str, Any]:
-        """What a run's summary says of the active space, of density fitting and of X2C."""
+        """What a run's summary says of the active space, its survey, density fitting and X2C."""
         space = self.orbitals
         facts: dict[str, Any] = {}
         if space.origin:
@@ -113,6 +116,8 @@ class Molecule:
                 "core": space.core.shape[1],
                 "external": space.external.shape[1],
             }
+        if self.survey:
+            facts["full_basis_survey"] = list(self.survey)
         if space.origin or self.auxiliary_basis:
             facts["density_fitting"] = self.auxiliary_basis is not None
         if self.uses_x2c:

@@ -22,10 +22,10 @@ def _molecule_record(molecule: Molecule) -> dict[str, Any]:
     arrays |= {"hcore": molecule.hcore, "point_charges": molecule.point_charges}
     tensors = {key: torch.from_numpy(array) for key, array in arrays.items()}
     facts = {"n_correlated_core": space.n_correlated_core, "origin": space.origin}
-    return {"description": molecule.description, **tensors, **facts}
+    return {"description": molecule.description, **tensors, **facts, "survey": molecule.survey}
 
 
-def _stored_molecule(stored: dict[str, Any]) -> Molecule:
+def stored_molecule(stored: dict[str, Any]) -> Molecule:
     """The molecule of any format.
 
     Formats 1 and 2 kept no external orbitals. The rebuilt ones span the same space, but are not
@@ -34,7 +34,8 @@ def _stored_molecule(stored: dict[str, Any]) -> Molecule:
     core, active, hcore = (stored[key].numpy() for key in ("core_coeff", "mo_coeff", "hcore"))
     charges = stored["point_charges"].numpy() if "point_charges" in stored else np.zeros((0, 4))
     space = OrbitalSpace(core, active, active[:, :0], origin=stored.get("origin", ""))
-    molecule = Molecule(stored["description"], space, hcore, charges)
+    survey = tuple(stored.get("survey", ()))
+    molecule = Molecule(stored["description"], space, hcore, charges, survey)
     if "external_coeff" in stored:
         external = stored["external_coeff"].numpy()
     else:
@@ -90,6 +91,6 @@ def from_record(record: dict[str, Any]) -> Hamiltonian:
         Symmetries(
             tuple(Operation(**x) for x in groups["operations"]), groups["group"], groups["irreps"]
         ),
-        None if record["molecule"] is None else _stored_molecule(record["molecule"]),
+        None if record["molecule"] is None else stored_molecule(record["molecule"]),
         record["stated_irrep"],
     )

@@ -74,6 +74,13 @@ def _as_orbitals(density: Array) -> tuple[list[Array], Array]:
     return sets, weights.reshape(*density.shape[:-2], -1)
 
 
+def fitted_fields(fitting: Any, density: Array) -> tuple[Array, Array]:
+    """J and K of one or several symmetric density matrices, in one pass over the integrals."""
+    sets, weights = _as_orbitals(density)
+    coulomb, exchange = (np.tensordot(weights, x, axes=1) for x in fields(fitting, sets))
+    return coulomb, exchange
+
+
 class QuickFitting(df.DF):
     """Density fitting that builds J and K in one pass over the integrals."""
 
@@ -82,8 +89,7 @@ class QuickFitting(df.DF):
         is_short_range = options.get("omega") or any(args[3:])
         if hermi != 1 or is_short_range or np.iscomplexobj(dm):
             return super().get_jk(dm, hermi, *args, **options)
-        sets, weights = _as_orbitals(np.asarray(dm))
-        return tuple(np.tensordot(weights, x, axes=1) for x in fields(self, sets))
+        return fitted_fields(self, np.asarray(dm))
 
 
 def with_density_fitting(mf: Any, shells: dict[str, Any]) -> Any:

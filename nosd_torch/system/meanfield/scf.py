@@ -14,11 +14,6 @@ from nosd_torch.errors import InputError, option
 from nosd_torch.limits import MEMORY_SHARE, available_memory
 from nosd_torch.system.meanfield.electrons import split_electrons
 from nosd_torch.system.meanfield.fitting import with_density_fitting
-from nosd_torch.system.meanfield.metal_spin import (
-    is_spin_on_metals,
-    metal_functions,
-    with_spin_on_metals,
-)
 from nosd_torch.system.readers.basis import choose_basis
 from nosd_torch.system.readers.geometry import Geometry
 from nosd_torch.system.types import Array
@@ -30,7 +25,6 @@ ABELIAN = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
 _SYMMETRY_TOLERANCE = 1e-8  # bohr; an SCF may impose only a symmetry that holds to rounding
 _CONVERGENCE = 1e-11  # hartree
-_LOWER_STATE = 1e-5  # hartree
 # A large molecule's energy has fewer digits, and without a level shift its charge sloshes about.
 # PySCF's default guess misplaces a metal's d shell; self-consistent atoms do not.
 _FITTED_SETTINGS = {"conv_tol": 1e-9, "level_shift": 0.25, "max_cycle": 100, "init_guess": "atom"}
@@ -142,7 +136,6 @@ def run_mean_field(
     x2c: bool = False,
     fitting: dict[str, Any] | None = None,
     guess: Array | None = None,
-    tries_metal_spin: bool = False,
 ) -> Any:
     """Run RHF or ROHF, with a second-order solver where the plain one does not converge.
 
@@ -152,7 +145,6 @@ def run_mean_field(
         x2c: Whether to use the spin-free X2C Hamiltonian.
         fitting: The auxiliary basis for density fitting, or None for exact integrals.
         guess: The density matrices of the two spins to start from.
-        tries_metal_spin: Whether to look for a lower state, if the open shells avoid a metal.
 
     Returns:
         The PySCF object. Its orbitals are symmetry-adapted unless there are point charges, which
@@ -174,13 +166,7 @@ def run_mean_field(
     if not hasattr(mf, "check_linear_dependency"):  # older PySCF must be asked to drop them
         mf = scf.addons.remove_linear_dep_(mf)
     with warnings.catch_warnings(action="ignore"):  # PySCF's remarks on ill-conditioned overlaps
-        unsolved = mf.copy()
         mf.kernel(dm0=guess if guess is None or mol.spin else guess.sum(0))
-        if tries_metal_spin and mol.spin and metal_functions(mol) and not is_spin_on_metals(mf):
-            logger.info("Not all open shells are the metal's d or f orbitals. Trying those.")
-            unsolved._eri = mf._eri
-            other = with_spin_on_metals(unsolved, mf.e_tot)
-            mf = other if other.e_tot < mf.e_tot - _LOWER_STATE else mf
         if not mf.converged and max(mol.nelec) < mol.nao:
             mf = mf.newton().run(mf.mo_coeff, mf.mo_occ)
     if point_charges and mol.nelectron == 1:

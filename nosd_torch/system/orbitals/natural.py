@@ -48,15 +48,20 @@ class OccupationRule:
     narrow_gap: float = 1.1
     strong: float = 0.05
 
-    def cut(self, occupations: Array, nelec: tuple[int, int]) -> Cut:
-        """Divide falling occupations. The highest filled and the lowest empty shell are active."""
+    def cut(
+        self, occupations: Array, nelec: tuple[int, int], frontier: tuple[float, float] = (0, 0)
+    ) -> Cut:
+        """Divide falling occupations. The orbitals between the two counts `nelec` are active.
+
+        So are the highest filled and the lowest empty shell, from the deviations `frontier` on.
+        """
         n_closed, n_filled = min(nelec), max(nelec)
         position = np.arange(len(occupations))
         deviations = np.where(position < n_closed, 2 - occupations, occupations).clip(1e-12, 1)
         ranks = deviations.copy()
         ranks[n_closed:n_filled] = np.inf
-        for edge in (n_closed - 1, n_filled):
-            if 0 <= edge < len(ranks):
+        for edge, needed in zip((n_closed - 1, n_filled), frontier, strict=True):
+            if 0 <= edge < len(ranks) and deviations[edge] >= needed:
                 ranks[np.isclose(occupations, occupations[edge], self.same_shell**2)] = np.inf
         falling = np.append(np.sort(ranks)[::-1], 1e-12)
         n_needed = int(np.isinf(ranks).sum())
@@ -92,9 +97,9 @@ def _mp2_density(mf: Any) -> Array:
     kept = (mf.mo_energy <= _HIGHEST_LEVEL) | (np.arange(len(mf.mo_occ)) <= n_filled)
     for name in ("mo_coeff", "mo_energy", "mo_occ"):
         setattr(source, name, np.asarray(getattr(source, name))[..., kept])
-    source.converged = True  # otherwise PySCF would iterate the amplitudes
+    source.converged = True  # without this, or with singles, PySCF iterates the amplitudes
     if getattr(mf, "with_df", None) is None:
-        solver = mp.MP2(source, frozen=n_frozen or None).run(verbose=0)
+        solver = mp.MP2(source, frozen=n_frozen or None).run(verbose=0, exclude_t1=True)
         density = np.asarray(solver.make_rdm1(ao_repr=True))
     else:  # these solvers hold no amplitudes
         from pyscf.mp.dfmp2_native import DFRMP2

@@ -17,6 +17,13 @@ _IMAGE_TOLERANCE = 10 * POSITION_TOLERANCE
 _CLOSED = 1e-4  # an operation may carry this much of an orbital out of its space
 _AXIAL_ORDER = 12  # the rotations about a linear molecule's axis that stand in for all of them
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
+_LINEAR_DEPENDENCE = 1e-8
+
+
+def overlap_power(overlap: Array, power: float) -> Array:
+    """A power of an overlap matrix. With 1/2, it maps coefficients to Löwdin's atomic orbitals."""
+    values, vectors = np.linalg.eigh(overlap)
+    return np.asarray(vectors * values.clip(min=_LINEAR_DEPENDENCE) ** power @ vectors.T)
 
 
 def _shell_matrix(angular: int, cartesian: bool, rotation: Array) -> Array:
@@ -30,23 +37,25 @@ def _shell_matrix(angular: int, cartesian: bool, rotation: Array) -> Array:
     return np.asarray(np.linalg.lstsq(values[0], values[1], rcond=None)[0])
 
 
+def turned_shells(mol: Any, rotation: Array) -> Array:
+    """The matrix (AOs, AOs) that turns each atomic orbital about its own atom."""
+    momenta = [mol.bas_angular(i) for i in range(mol.nbas) for _ in range(mol.bas_nctr(i))]
+    shells = {angular: _shell_matrix(angular, mol.cart, rotation) for angular in set(momenta)}
+    return np.asarray(scipy.linalg.block_diag(*(shells[x] for x in momenta)))
+
+
 def ao_matrix(mol: Any, origin: Array, rotation: Array) -> Array | None:
     """The operation on the atomic orbitals, if it maps every atom onto one with the same shells."""
     positions = mol.atom_coords() - origin
-    momenta = {mol.bas_angular(i) for i in range(mol.nbas)}
-    shells = {angular: _shell_matrix(angular, mol.cart, rotation) for angular in momenta}
-    slices = mol.aoslice_by_atom()
+    turned = turned_shells(mol, rotation)
+    slices = mol.aoslice_by_atom()[:, 2:]
     matrix = np.zeros((mol.nao, mol.nao))
-    for atom, (first, last, start, stop) in enumerate(slices):
+    for atom, (start, stop) in enumerate(slices):
         distances = np.linalg.norm(positions - rotation @ positions[atom], axis=1)
-        target = slices[distances.argmin()]
-        if distances.min() > _IMAGE_TOLERANCE or target[3] - target[2] != stop - start:
+        first, last = slices[distances.argmin()]
+        if distances.min() > _IMAGE_TOLERANCE or last - first != stop - start:
             return None
-        blocks = [
-            shells[mol.bas_angular(i)] for i in range(first, last) for _ in range(mol.bas_nctr(i))
-        ]
-        if blocks:
-            matrix[target[2] : target[3], start:stop] = scipy.linalg.block_diag(*blocks)
+        matrix[first:last, start:stop] = turned[start:stop, start:stop]
     return matrix
 
 

@@ -13,13 +13,14 @@ from nosd_torch.system.orbitals.labels import AtomicOrbitals, find_atomic_orbita
 from nosd_torch.system.orbitals.molden import MoldenOrbitals, read_molden_orbitals
 from nosd_torch.system.types import Array
 
+BEFORE = "the geometry before"
 _COUNTS = re.compile(r"\(?\s*(-?\d+)\s*e?\s*[, ]\s*(-?\d+)\s*o?\s*\)?", re.IGNORECASE)
 _COUNTS_AND_LABELS = re.compile(rf"{_COUNTS.pattern}\s*,(.+)", re.IGNORECASE)
 _FILE_AND_RANGE = re.compile(r"(.+):\s*(\d[\d\s,-]*)")
 _FORMS = (
     "Pass auto, the numbers of electrons and orbitals as in 10,22, atomic labels as in "
-    "'Fe 3d,S 3p', both as in '10,8,Fe 3d,S 3p', or a Molden file with a range of its orbitals as "
-    "in orbitals.molden:12-20."
+    "'Fe 3d,S 3p', both as in '10,8,Fe 3d,S 3p', the folder of a run, or a Molden file with a "
+    "range of its orbitals as in orbitals.molden:12-20."
 )
 
 
@@ -59,20 +60,22 @@ class Counts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Carried:
-    """The active space of another geometry of the molecule, which is to be kept.
+    """The active space of another geometry, spin or charge of the molecule, which is to be kept.
 
     Attributes:
         rule: The value of `active` that chose it.
         core: Its core orbitals, over Löwdin's orthogonal atomic orbitals; (AOs, n_core).
         active: Its active orbitals, likewise; (AOs, m).
-        is_optimised: Whether CASSCF has optimised them. They then move with their atoms as they
-            are. Otherwise they only say which of the rule's new orbitals to take.
+        is_optimised: Whether they suit the molecule as they are, as after CASSCF. They then move
+            with their atoms. Otherwise they only say which of the new orbitals to take.
+        source: Where they come from, in words.
     """
 
     rule: "Active"
     core: Array
     active: Array
     is_optimised: bool
+    source: str = BEFORE
 
 
 Active = str | os.PathLike[str] | tuple[int, int] | Carried
@@ -88,6 +91,15 @@ def molden_file(active: Active | None) -> str:
     return named[1] if (named := _FILE_AND_RANGE.fullmatch(text.strip())) else ""
 
 
+def is_run(active: object) -> bool:
+    """Whether `active` is a result, a Hamiltonian, or a folder whose name has no other meaning."""
+    if isinstance(active, str) and (active.lower() == "auto" or _COUNTS.fullmatch(active)):
+        return False
+    if isinstance(active, str | os.PathLike):
+        return os.path.isdir(active)
+    return hasattr(active, "hamiltonian") or hasattr(active, "molecule")
+
+
 def _from_text(text: str, mol: Any) -> Request:
     if text.lower() == "auto":
         return "auto"
@@ -95,11 +107,13 @@ def _from_text(text: str, mol: Any) -> Request:
         return Counts(int(counts[1]), int(counts[2]))
     if named := _FILE_AND_RANGE.fullmatch(text):
         return read_molden_orbitals(Path(named[1]), named[2], mol)
-    if os.path.isfile(text) or re.search(r"\.mold|/", text):
+    if os.path.isfile(text) or ".mold" in text:
         raise InputError(
             f"A Molden file needs the numbers of its active orbitals, counted from 1, as in "
             f"{option('active', text + ':12-20')}."
         )
+    if "/" in text:
+        raise InputError(f"There is no run or file {text}. Check the path in {option('active')}.")
     if not re.search("[A-Za-z]", text):
         raise InputError(f"Cannot read {option('active', text)}. {_FORMS}")
     size = None

@@ -4,13 +4,24 @@ import logging
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import lib, scf
 
 from nosd_torch.errors import InputError, option, warn
-from nosd_torch.system.orbitals.labels import AtomicOrbitals, by_projection
+from nosd_torch.system.orbitals.descent import HartreeFock
+from nosd_torch.system.orbitals.labels import AtomicOrbitals, by_projection, by_weight
 from nosd_torch.system.orbitals.molden import MoldenOrbitals
 from nosd_torch.system.orbitals.natural import OccupationRule, natural_orbitals
-from nosd_torch.system.orbitals.request import Carried, Counts, Request, molden_file, read_request
+from nosd_torch.system.orbitals.open_shells import as_mean_field, survey_open_shells
+from nosd_torch.system.orbitals.operations import overlap_power
+from nosd_torch.system.orbitals.request import (
+    BEFORE,
+    Carried,
+    Counts,
+    Request,
+    is_run,
+    molden_file,
+    read_request,
+)
+from nosd_torch.system.orbitals.whole_shells import with_whole_shells
 from nosd_torch.system.types import Array
 
 logger = logging.getLogger(__name__)
@@ -18,7 +29,6 @@ logger = logging.getLogger(__name__)
 _DEGENERATE = 1e-5  # for levels in hartree, and for weights
 _LEAST_WEIGHT = 0.2  # in the named atomic orbitals; the threshold that AVAS has by default
 _LEAST_LIKENESS = 0.5  # the squared overlap below which an active orbital has not been followed
-_LINEAR_DEPENDENCE = 1e-8
 
 
 class Selection(NamedTuple):
@@ -28,46 +38,11 @@ class Selection(NamedTuple):
     n_core: int
     n_active: int
     origin: str
+    survey: tuple[dict[str, Any], ...] = ()
 
     def blocks(self) -> list[Array]:
         """The core, the active and the external orbitals."""
         return np.split(self.orbitals, [self.n_core, self.n_core + self.n_active], axis=1)
-
-
-def overlap_power(overlap: Array, power: float) -> Array:
-    """A power of an overlap matrix. With 1/2, it maps coefficients to Löwdin's atomic orbitals."""
-    values, vectors = np.linalg.eigh(overlap)
-    return np.asarray(vectors * values.clip(min=_LINEAR_DEPENDENCE) ** power @ vectors.T)
-
-
-def _restricted(mf: Any) -> Any:
-    """A Hartree-Fock object with the mean field's orbitals, or its majority spin's, as filled."""
-    orbitals, levels, occupations = map(np.asarray, (mf.mo_coeff, mf.mo_energy, mf.mo_occ))
-    has_other_levels = orbitals.ndim == 3 or hasattr(mf, "xc")
-    if orbitals.ndim == 3:
-        spin = int(mf.mol.spin < 0)
-        orbitals, levels, occupations = orbitals[spin], levels[spin], occupations[spin]
-    mol = mf.mol.copy()
-    mol.symmetry = False
-    mol.verbose = 0
-    mol.spin = abs(mol.spin)
-    plain = (scf.rohf.ROHF if mol.spin else scf.hf.RHF)(mol)
-    if getattr(mf, "with_df", None) is not None:
-        plain = plain.density_fit(with_df=mf.with_df)
-    order = np.argsort(-occupations, kind="stable")
-    plain.get_hcore = lambda *_: mf.get_hcore()
-    plain.mo_coeff = orbitals[:, order]
-    plain.mo_energy = levels[order]
-    plain.mo_occ = np.sum([np.arange(len(order)) < n for n in mol.nelec], axis=0, dtype=float)
-    plain._eri = mf._eri
-    plain.e_tot = mf.e_tot
-    if mol.spin:  # MP2 needs the levels of each spin
-        fock = plain.get_fock()
-        up, down = ((x @ plain.mo_coeff * plain.mo_coeff).sum(0) for x in (fock.focka, fock.fockb))
-        plain.mo_energy = lib.tag_array(plain.mo_energy, mo_ea=up, mo_eb=down)
-    elif has_other_levels:  # and those of Hartree-Fock
-        plain.mo_energy = (plain.get_fock() @ plain.mo_coeff * plain.mo_coeff).sum(0)
-    return plain
 
 
 def _cut(mf: Any, request: Counts, orbitals: Array, levels: Array, origin: str) -> Selection:
@@ -84,7 +59,7 @@ def _cut(mf: Any, request: Counts, orbitals: Array, levels: Array, origin: str) 
 
 def _by_labels(mf: Any, request: AtomicOrbitals) -> Selection:
     labels = ", ".join(request.labels)
-    orbitals, weights = by_projection(mf, request)
+    orbitals, weights = by_projection(mf, request.overlaps)
     n_closed, n_filled = sorted(mf.mol.nelec)
     n_unlike = int(np.sum(weights[:n_closed] < _LEAST_WEIGHT))
     above_threshold = mf.mol.nelectron - 2 * n_unlike, int(np.sum(weights >= _LEAST_WEIGHT))
@@ -108,10 +83,10 @@ def _by_labels(mf: Any, request: AtomicOrbitals) -> Selection:
 
 
 def _by_occupations(mf: Any, point_charges: Array, *, warns: bool) -> Selection:
-    rule = OccupationRule()
-    occupations, orbitals = natural_orbitals(mf, point_charges)
-    cut = rule.cut(occupations, mf.mol.nelec)
-    chosen = occupations[cut.n_core : cut.n_core + cut.n_active]
+    occupations, natural = natural_orbitals(mf, point_charges)
+    orbitals, cut, rule = with_whole_shells(mf, occupations, natural, OccupationRule())
+    active = orbitals[:, cut.n_core : cut.n_core + cut.n_active]
+    chosen = by_weight(active, mf.get_ovlp() @ natural * np.sqrt(occupations.clip(min=0)))[0]
     logger.info("MP2's occupations of the active orbitals: %s.", chosen.round(3).tolist())
     if warns and rule.is_in_doubt(cut):
         warn(
@@ -134,13 +109,21 @@ def _completed(mf: Any, core: Array, active: Array, origin: str) -> Selection:
     return Selection(basis @ np.hstack([inner, external]), core.shape[1], active.shape[1], origin)
 
 
+def _nearest(mf: Any, active: Array, n_core: int, origin: str) -> Selection:
+    """The space that holds a restricted mean field, and is most like these orbitals (AOs, m)."""
+    return Selection(by_projection(mf, mf.get_ovlp() @ active)[0], n_core, active.shape[1], origin)
+
+
 def _followed(mf: Any, request: Carried, point_charges: Array) -> Selection:
-    """The space that is most like the one of the geometry before, and has its sizes."""
+    """The space that is most like the one that is carried, and has its sizes."""
     overlap = mf.get_ovlp()
     core, active = (overlap_power(overlap, -0.5) @ x for x in (request.core, request.active))
     n_core, n_active = core.shape[1], active.shape[1]
     if request.is_optimised or molden_file(request):
-        return _completed(mf, core, active, "the orbitals of the geometry before")
+        return _completed(mf, core, active, f"the orbitals of {request.source}")
+    origin = f"the orbitals that are most like those of {request.source}"
+    if is_run(request.rule):
+        return _nearest(mf, active, n_core, origin)
     rule = read_request(request.rule, mf.mol)
     orbitals = _selected(mf, rule, point_charges, warns=False).orbitals
     likeness = np.square(active.T @ overlap @ orbitals).sum(0)
@@ -155,7 +138,6 @@ def _followed(mf: Any, request: Carried, point_charges: Array) -> Selection:
             f"smaller steps, or add {option('casscf', True)}, whose orbitals move smoothly."
         )
     order = [*sorted(order[:n_core]), *chosen, *sorted(order[n_core + n_active :])]
-    origin = "the orbitals that are most like those of the geometry before"
     return Selection(orbitals[:, order], n_core, n_active, origin)
 
 
@@ -174,10 +156,43 @@ def _selected(mf: Any, request: Request, point_charges: Array, *, warns: bool) -
             return _followed(mf, request, point_charges)
 
 
+def _takes_template(request: Request, mol: Any, n_open: int) -> bool:
+    """Whether a request is for orbitals of some character, and has room for so many open shells."""
+    if isinstance(request, Carried):
+        counts = mol.nelectron - 2 * request.core.shape[1], request.active.shape[1]
+        if not is_run(request.rule) and not _takes_template(
+            read_request(request.rule, mol), mol, 0
+        ):
+            return False
+    elif isinstance(request, AtomicOrbitals) and request.counts:
+        counts = request.counts
+    else:
+        return not isinstance(request, Counts | MoldenOrbitals)
+    return n_open <= min(counts[0], 2 * counts[1] - counts[0])
+
+
 def select(mf: Any, request: Request, point_charges: Array) -> Selection:
     """Choose the active orbitals of a converged mean field. `point_charges` has shape (n, 4)."""
-    found = _selected(_restricted(mf), request, point_charges, warns=True)
+    hf = HartreeFock(mf, point_charges)
+    given = as_mean_field(hf, hf.start)
+    if isinstance(request, Carried) and request.is_optimised and request.source == BEFORE:
+        found = _followed(given, request, point_charges)  # no other mean field would be used
+    else:
+        survey = survey_open_shells(hf)
+        own, template = survey.restricted, survey.template
+        if _takes_template(request, mf.mol, template.spin):
+            found = _selected(as_mean_field(hf, template), request, point_charges, warns=True)
+            is_fixed = isinstance(request, Carried) and request.is_optimised
+            if template is not own and not is_fixed:
+                found = found._replace(origin=f"{found.origin}, for the high-spin state")
+                if not survey.is_recoupled:
+                    found = _nearest(
+                        as_mean_field(hf, own), found.blocks()[1], found.n_core, found.origin
+                    )
+        else:
+            found = _selected(given.set(mo_energy=hf.levels), request, point_charges, warns=True)
+        found = found._replace(survey=survey.rows)
     electrons = mf.mol.nelectron - 2 * found.n_core
     Counts(electrons, found.n_active).checked_core(mf.mol, found.orbitals.shape[1])
-    logger.info("Active space: %de in %d orbitals, from %s.", electrons, *found[2:])
+    logger.info("Active space: %de in %d orbitals, from %s.", electrons, *found[2:4])
     return found
