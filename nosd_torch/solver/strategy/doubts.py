@@ -41,9 +41,31 @@ def warn_of_unfinished_search(leader: Sector) -> None:
     )
 
 
-def warn_of_higher_spin(task: Task, higher: HigherSpin, energy: float) -> None:
-    """Warn of a higher spin that is expected to end below the final energy."""
+def _name_higher_spin(count: int, amount: str) -> None:
+    warn(
+        f"A {spin_name(count)} lies {amount} below this state. Pass {option('spin', count - 1)} "
+        "to solve for it."
+    )
+
+
+def warn_of_higher_spin(task: Task, higher: HigherSpin | None, energy: float) -> None:
+    """Warn of a higher spin that lies below the final energy, or is expected to end there."""
+    molecule, (up, down) = task.ham.molecule, task.ham.n_electrons
     same_energy = task.policies.sector.same_energy
+    # Each of these is the energy of a state, and so bounds that spin's own run from above.
+    bounds = [
+        (row["energy"], row["spin"] + 1)
+        for row in (molecule.survey if molecule else ())
+        if row["spin"] > abs(up - down) and row["energy"] < energy - same_energy
+    ]
+    if bounds:
+        if higher and higher.multiplicity:
+            bounds.append((higher.score.energy, higher.multiplicity))
+        bound, count = min(bounds)
+        _name_higher_spin(count, f"at least {1e3 * (energy - bound):.1f} mHa")
+        return
+    if higher is None:
+        return
     credit = task.policies.sector.higher_spin_credit * higher.score.gain
     if higher.score.energy - credit >= min(energy, higher.expected) - same_energy:
         return
@@ -54,11 +76,10 @@ def warn_of_higher_spin(task: Task, higher: HigherSpin, energy: float) -> None:
         )
         return
     lead = energy - higher.score.energy
-    amount = f"about {1e3 * lead:.1f} mHa" if lead > same_energy else "probably just"
-    warn(
-        f"A {spin_name(higher.multiplicity)} lies {amount} below this state. Pass "
-        f"{option('spin', higher.multiplicity - 1)} to solve for it."
-    )
+    # In an active space, the candidate has orbitals that were not optimised for it.
+    about = "at least" if molecule and molecule.orbitals.external.size else "about"
+    amount = f"{about} {1e3 * lead:.1f} mHa" if lead > same_energy else "probably just"
+    _name_higher_spin(higher.multiplicity, amount)
 
 
 def warn_of_spin_contamination(task: Task, spin_square: float) -> None:
