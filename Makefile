@@ -5,7 +5,7 @@ CONSTRAINTS ?= constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 PIP = $(VENV)/bin/pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 
-.PHONY: demo test test-oldest lint docs
+.PHONY: demo test test-oldest lint docs kernels
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/nosd demo
@@ -30,12 +30,19 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(VENV)/bin/mkdocs build --strict
 
-$(VENV)/.installed: pyproject.toml $(CONSTRAINTS)
+# The tests would compile these as they need them. If this fails, they still do.
+kernels: $(VENV)/.installed-numerics
+	-OMP_NUM_THREADS=1 $(VENV)/bin/python -m tests.compile_kernels
+
+$(VENV)/.installed-numerics: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) $(shell grep '^torch==' $(CONSTRAINTS))
+	$(PIP) $(shell grep '^torch==' $(CONSTRAINTS)) numba scipy
+	touch $@
+
+$(VENV)/.installed: $(VENV)/.installed-numerics
 	$(PIP) --editable .
 	touch $@
 
-$(VENV)/.installed-dev: $(VENV)/.installed
+$(VENV)/.installed-dev: $(VENV)/.installed-numerics
 	$(PIP) --editable '.[dev]'
-	touch $@
+	touch $@ $(VENV)/.installed

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -15,6 +16,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # one thread a worker, also in the prog
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
     lib.num_threads(1)
+
+gc.set_threshold(50_000)  # at 700, the collector keeps going over the objects of all the libraries
 
 
 @pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available())
