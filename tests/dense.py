@@ -4,6 +4,7 @@ from functools import cache, partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 
 @cache
@@ -24,13 +25,17 @@ def occupations(modes):
     return (np.arange(2**modes)[:, None] >> np.arange(modes - 1, -1, -1)) & 1
 
 
+@cache
+def _stacked_creators(modes):
+    return sp.vstack(creators(modes), "csr", complex)
+
+
 def determinant(blocks):
     """Apply the creation operators of one determinant's orbitals to the vacuum."""
-    blocks = [np.asarray(u) for u in blocks]
-    columns = sp.block_diag(blocks).toarray()
+    columns = block_diag(*map(np.asarray, blocks))
     vector = np.eye(2 ** len(columns), 1, dtype=complex)[:, 0]
     for column in columns.T[::-1]:
-        vector = sum(x * (a @ vector) for x, a in zip(column, creators(len(columns)), strict=True))
+        vector = column @ (_stacked_creators(len(columns)) @ vector).reshape(len(columns), -1)
     return vector
 
 
@@ -50,9 +55,16 @@ def hops(size):
     ]
 
 
+@cache
+def _flat_hops(size, spin):
+    """A row for each p+ q."""
+    return sp.vstack([x.reshape(1, -1) for row in hops(size)[spin] for x in row], "coo")
+
+
 def one_body(matrix, spin):
-    e = hops(len(matrix))[spin]
-    return sum(x * e[p][q] for (p, q), x in np.ndenumerate(matrix))
+    hop, side = _flat_hops(len(matrix), spin), 4 ** len(matrix)
+    values = np.ravel(matrix)[hop.row] * hop.data
+    return sp.csr_matrix((values, divmod(hop.col, side)), (side, side))
 
 
 @cache
