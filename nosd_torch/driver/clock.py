@@ -7,17 +7,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from nosd_torch.kernels.workers import setting
+
 _command_began: ContextVar[float] = ContextVar("command_began", default=math.inf)
 
 
 @contextmanager
 def counting_from(moment: float) -> Iterator[None]:
     """Let time limits count from this reading of `time.monotonic`, at which a command began."""
-    token = _command_began.set(moment)
-    try:
+    with setting(_command_began, moment):
         yield
-    finally:
-        _command_began.reset(token)
 
 
 def seconds_left_of(limit: float) -> float:

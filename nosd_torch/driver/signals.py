@@ -9,12 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import TypeVar
 
 from nosd_torch.driver.clock import every
-from nosd_torch.kernels.workers import rank_and_size
-
-_T = TypeVar("_T")
+from nosd_torch.kernels.workers import rank_and_size, setting
 
 _WAKE = signal.SIGURG  # makes the main thread look at the clock; programs ignore it by default
 _WAKE_SECONDS = 0.1
@@ -32,15 +29,6 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, reason: str) -> None:
         super().__init__()
         self.reason = reason
-
-
-@contextmanager
-def _set(variable: ContextVar[_T], value: _T) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
 
 
 def signal_arrived() -> bool:
@@ -98,7 +86,7 @@ def cutting_off(moment: float) -> Iterator[None]:
         if is_handled and time.monotonic() >= moment:
             _thread.interrupt_main(_WAKE)
 
-    with _set(_cutoff, min(moment, _cutoff.get())), every(_WAKE_SECONDS, wake):
+    with setting(_cutoff, min(moment, _cutoff.get())), every(_WAKE_SECONDS, wake):
         yield
 
 
@@ -108,7 +96,7 @@ def interruptible() -> Iterator[None]:
 
     Several ranks cannot leave a collective operation at different moments, so they finish the work.
     """
-    with _set(_interruptible, rank_and_size()[1] == 1):
+    with setting(_interruptible, rank_and_size()[1] == 1):
         _interrupt_if_due()
         yield
 
@@ -119,5 +107,5 @@ def absorbing_signals() -> Iterator[None]:
 
     The command line uses it, so that it can print the summary and exit with status 0.
     """
-    with _set(_absorbing, True):
+    with setting(_absorbing, True):
         yield

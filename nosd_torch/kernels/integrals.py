@@ -15,11 +15,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from nosd_torch.kernels.autograd import making_constants
 from nosd_torch.kernels.linalg import eye
 from nosd_torch.kernels.types import Blocks
 
 _Layout = tuple[tuple[int, int], torch.dtype, str]  # the spin blocks, the precision and the order
-_FEW_SITES = 36  # up to here, a lattice's exchange matrix is quick by the general formula
 _RANK_TOLERANCE = 1e-14  # singular values below this share of the largest count as zero
 
 
@@ -154,6 +154,7 @@ class Factored:
         return self.vectors[p, :, q] * self.signs @ self.vectors[p, :, q].T
 
     @cached_property
+    @making_constants()
     def between_sites(self) -> Tensor | None:
         """(pp|qq) as (m, m), if the vectors are diagonal, as in a lattice model."""
         diagonals = self.vectors.diagonal(dim1=0, dim2=2)  # (x, m)
@@ -205,7 +206,7 @@ class Factored:
     def exchange(self, s: int, density: Tensor) -> Tensor:
         """K_pq = (ps|rq) D_sr for a real density (m, m)."""
         swapped = self.swap * density.trace() * eye(len(density), density)
-        if len(density) > _FEW_SITES and self.between_sites is not None:
+        if self.between_sites is not None:
             return self.between_sites * density - swapped
         left, values, right = torch.linalg.svd(density)
         # A determinant's density has rank o, far below m.

@@ -30,14 +30,21 @@ _patient_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 @contextmanager
-def sharing_bras(enabled: bool = True) -> Iterator[None]:
-    """Split the bras between all ranks. Every rank must make the same calls with the same state."""
-    token = _sharing.set(enabled and dist.is_available() and dist.is_initialized())
+def setting(variable: ContextVar[_T], value: _T) -> Iterator[None]:
+    """Within this block, a context variable has this value."""
+    token = variable.set(value)
     try:
-        agree(None)  # ranks may arrive at different times
         yield
     finally:
-        _sharing.reset(token)
+        variable.reset(token)
+
+
+@contextmanager
+def sharing_bras(enabled: bool = True) -> Iterator[None]:
+    """Split the bras between all ranks. Every rank must make the same calls with the same state."""
+    with setting(_sharing, enabled and dist.is_available() and dist.is_initialized()):
+        agree(None)  # ranks may arrive at different times
+        yield
 
 
 def rank_and_size() -> tuple[int, int]:
@@ -132,11 +139,13 @@ def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device)
     smaller chunks.
     """
     abandoned = threading.Event()
+    # A worker may change the caller's tensors only if it is in the caller's mode.
+    untraced = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
 
     def run(share: list[int]) -> _T:
         while True:
             try:
-                with torch.no_grad():
+                with untraced():
                     return work(share)
             except torch.OutOfMemoryError:
                 if not shrink_work(device):

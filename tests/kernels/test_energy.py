@@ -71,13 +71,15 @@ def test_any_filling(size, data, seed):
     check_gradient(systems.random_state(ham, 2, seed, symmetry="none"), ham)
 
 
-def test_chunks_and_threads_change_nothing(kernel, monkeypatch):
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_chunks_and_threads_change_nothing(mode, kernel, monkeypatch):
     ham, psi = systems.form("projected")
     whole, threads = nosd.energy(psi, ham).item(), torch.get_num_threads()
     monkeypatch.setattr(types, "WORK_BYTES", 5000)
     torch.set_num_threads(3)
     try:
-        assert nosd.energy(psi, ham).item() == pytest.approx(whole, abs=1e-12)
+        with mode():
+            assert nosd.energy(psi, ham).item() == pytest.approx(whole, abs=1e-12)
     finally:
         torch.set_num_threads(threads)
 

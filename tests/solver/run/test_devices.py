@@ -125,7 +125,9 @@ def test_tf32_is_off_in_every_product_of_a_step_and_the_setting_returns(monkeypa
     class Watching(TorchDispatchMode):
         def __torch_dispatch__(self, function, _, arguments=(), options=None):
             name = function.overloadpacket.__name__
-            if "mm" in name and arguments[0].dtype in (torch.float32, torch.complex64):
+            is_product = "mm" in name or name in ("matmul", "tensordot", "einsum")
+            first = arguments[1][0] if name == "einsum" else arguments and arguments[0]
+            if is_product and first.dtype in (torch.float32, torch.complex64):
                 seen.add(matmul.fp32_precision)
             return function(*arguments, **options or {})
 
