@@ -90,7 +90,8 @@ class Ledger:
 
     def traces(self) -> list[str]:
         """All that the folder's jobs have left, with their curves and the plot of an analysis."""
-        logs = matching(self.folder, ("tensorboard/*", "frame-#/tensorboard/*"))
+        runs = "", "frame-#/", "arrangement-#/"
+        logs = matching(self.folder, tuple(f"{run}tensorboard/*" for run in runs))
         found = [x for x in logs if _OWN_LOG.fullmatch(Path(x).name) and not self._is_apart(x)]
         found += ["analysis.png"] if is_own_plot(self.folder / "analysis.png") else []
         return [name for job in self.jobs for name in self.names(job)] + found if self.jobs else []
