@@ -9,10 +9,12 @@ from ase.constraints import FixCartesian, FixConstraint, FixInternals
 from pyscf.data.nist import BOHR
 
 from nosd_torch.errors import InputError
-from nosd_torch.jobs.geometry.surface import Array, positions_of
+from nosd_torch.jobs.geometry.surface import positions_of
 from nosd_torch.system.readers.constraints import KINDS
 from nosd_torch.system.readers.geometry import Geometry
+from nosd_torch.system.types import Array
 
+_ASE_KEYWORDS = {"bond": "bonds", "angle": "angles_deg", "dihedral": "dihedrals_deg"}
 _MOST_ROUNDS = 500
 _SETTLED = 1e-6  # angstrom
 
@@ -61,11 +63,7 @@ def held_atoms(geometry: Geometry) -> Any:
     atoms = Atoms(positions=positions_of(geometry) * BOHR)
     internal = {
         keyword: [[x.value, list(x.atoms)] for x in geometry.constraints if x.kind == kind]
-        for kind, keyword in (
-            ("bond", "bonds"),
-            ("angle", "angles_deg"),
-            ("dihedral", "dihedrals_deg"),
-        )
+        for kind, keyword in _ASE_KEYWORDS.items()
     }
     cartesian = [
         FixCartesian(x.atoms, x.axes) for x in geometry.constraints if x.kind == "position"

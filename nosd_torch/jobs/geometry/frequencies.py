@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 from pyscf import symm
 from pyscf.data import nist
 
 from nosd_torch.system.meanfield.scf import find_point_group
 from nosd_torch.system.orbitals.operations import POSITION_TOLERANCE
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 STEP = 0.01
 """The length of a displacement in bohr. Its anharmonic error is below one wavenumber."""

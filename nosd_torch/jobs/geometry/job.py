@@ -32,19 +32,14 @@ from nosd_torch.jobs.geometry.store import (
     stored_options,
     xyz_frame,
 )
-from nosd_torch.jobs.geometry.surface import (
-    SAME_POSITIONS,
-    Array,
-    Surface,
-    SurfaceOptions,
-    SurfacePoint,
-)
+from nosd_torch.jobs.geometry.surface import SAME_POSITIONS, Surface, SurfaceOptions, SurfacePoint
 from nosd_torch.solver.run.job import SolveJob
 from nosd_torch.solver.run.opening import start_files
 from nosd_torch.solver.run.store import Checkpoint, run_files
 from nosd_torch.system.hamiltonian.from_geometry import named_files
 from nosd_torch.system.hamiltonian.hamiltonian import molecule_of
 from nosd_torch.system.readers.geometry import Geometry
+from nosd_torch.system.types import Array
 
 _FORCE_UNIT = HARTREE2EV / BOHR  # ASE's, for one hartree per bohr
 
@@ -163,9 +158,8 @@ class RelaxJob(Job[RelaxOptions]):
         directions = displacements(mol)
         moves = [sign * STEP * x for x in directions for sign in (1, -1)]
         for index, move in enumerate(moves):
-            if (
-                yield from self._solved(self._path[-1].positions + move, self._probes, index, stop)
-            ):
+            displaced = self._path[-1].positions + move
+            if (yield from self._solved(displaced, self._probes, index, stop)):
                 status = f"frequencies: {index + 1} of {len(moves)}"
                 yield Report(len(self._path) + index, status, is_milestone=True)
         forces = np.array([x.forces for x in self._probes[: len(moves)]])

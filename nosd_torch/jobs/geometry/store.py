@@ -1,7 +1,6 @@
 """What a relaxation stores of its input and its path, and the checks of them on resuming."""
 
 import ast
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,6 +22,7 @@ from nosd_torch.jobs.geometry.surface import (
     positions_of,
 )
 from nosd_torch.solver.run.opening import starting_states
+from nosd_torch.system.hamiltonian.compare import model_of
 from nosd_torch.system.hamiltonian.from_geometry import named_files
 from nosd_torch.system.hamiltonian.hamiltonian import molecule_of
 from nosd_torch.system.meanfield.scf import build_molecule
@@ -101,17 +101,9 @@ def check_molecule(
     old = molecule_of(surface.hamiltonian, "A relaxation").build()
     ecp = None if surface.ecp is None else os.fspath(surface.ecp)
     new = build_molecule(start, os.fspath(surface.basis), ecp, x2c=surface.x2c)
-    aspects = {
-        "atoms": lambda mol: mol.elements,
-        "electrons": lambda mol: mol.nelec,
-        "basis functions": lambda mol: (mol._basis, bool(mol.cart)),
-        "core potentials": lambda mol: (mol._ecp, mol._pseudo),
-    }
-    for name, aspect in aspects.items():
-        before, now = (
-            json.dumps(aspect(x), sort_keys=True, default=np.ndarray.tolist) for x in (old, new)
-        )
-        if before != now:
+    before, now = (model_of(x) | {"atoms": x.elements, "electrons": x.nelec} for x in (old, new))
+    for name in ("atoms", "electrons", *before):
+        if before[name] != now[name]:
             _refuse(folder, name)
     began = first[0].positions if first else surface.positions
     if abs(began - positions_of(start)).max() > SAME_POSITIONS:

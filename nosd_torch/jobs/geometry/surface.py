@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from nosd_torch.ansatz.edit import without_generators
 from nosd_torch.ansatz.slater_sum import SlaterSum
@@ -35,8 +34,7 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
 from nosd_torch.system.hamiltonian.symmetry import NEAR_SYMMETRY, violation
 from nosd_torch.system.orbitals.request import Active
 from nosd_torch.system.readers.geometry import Geometry
-
-Array = NDArray[np.float64]
+from nosd_torch.system.types import Array
 
 _DEFAULT_STATE_ACCURACY = 1e-3
 SAME_POSITIONS = 1e-6  # bohr
