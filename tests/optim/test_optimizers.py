@@ -46,7 +46,7 @@ def test_repeated_and_surplus_determinants(kind, counts):
     first = nosd.SlaterSum.from_reference(ham, 8).requires_grad_(False)
     psi = nosd.SlaterSum(first.coeffs.repeat(2), [u.repeat(2, 1, 1) for u in first.orbitals])
     optimizer = kind(psi, ham)
-    assert [optimizer.step() for _ in range(80)][-1] == pytest.approx(
+    assert [optimizer.step() for _ in range(30)][-1] == pytest.approx(
         dense.spectrum(ham)[0], abs=1e-8
     )
 

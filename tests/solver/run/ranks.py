@@ -1,8 +1,10 @@
 """One rank of the two-process tests: prints what it computed."""
 
 import json
+import os
 import sys
 import weakref
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -13,6 +15,15 @@ from tests import systems
 
 
 def compute():
+    """The numbers by the torch kernels, and by the compiled ones."""
+    numbers = []
+    for fused in ("0", "1"):
+        with mock.patch.dict(os.environ, NOSD_FUSED=fused):
+            numbers += by_present_kernels()
+    return numbers
+
+
+def by_present_kernels():
     numbers = []
     for name in ("plain", "lattice"):
         ham = nosd.Hamiltonian.hubbard(6, 4.0)

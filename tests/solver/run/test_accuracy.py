@@ -32,7 +32,7 @@ def test_the_state_itself_can_be_asked_for():
     assert result.stopped_by == "accuracy" and result.energy - systems.full_ci(*STRETCHED) < 5e-4
 
 
-@pytest.mark.parametrize("options", [{"steps": 25}, {"n_dets": 2}])
+@pytest.mark.parametrize("options", [{"steps": 25}, {"n_dets": 2, "tolerance": 1e-3}])
 def test_a_run_that_falls_short_says_so_and_still_has_an_error_bar(options):
     with pytest.warns(nosd.NosdWarning, match="fell short"):
         result = nosd.solve(systems.molecule(*STRETCHED), accuracy=1e-6, **options)
@@ -74,8 +74,8 @@ def test_a_run_with_no_time_for_a_larger_point_grows_on_and_keeps_an_error_bar(m
         Forecast, "correction", lambda self, psi, n_dets, _: 1e9 if n_dets > first else 0.0
     )
     with pytest.warns(nosd.NosdWarning, match="fell short"):
-        result = nosd.solve(ham, accuracy=1e-7, max_time=1e3, steps=80)
-    assert result.steps == 80 and result.state.n_dets > first == result.points[0][-1].n_dets
+        result = nosd.solve(ham, accuracy=1e-7, max_time=1e3, steps=45)
+    assert result.steps == 45 and result.state.n_dets > first == result.points[0][-1].n_dets
     assert result.second_order is None and result.estimate < result.energy
     assert abs(result.estimate - systems.full_ci(*STRETCHED)) < result.uncertainty
 

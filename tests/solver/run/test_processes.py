@@ -112,13 +112,8 @@ while True:
             parent.send_signal(signal.SIGCONT)
 
 
-@pytest.mark.parametrize("fused", ["0", "1"])
-def test_two_ranks_agree_with_one_process(start, tmp_path, fused, monkeypatch):
-    processes = [
-        start("-m", "tests.solver.run.ranks", tmp_path / "meeting", rank, NOSD_FUSED=fused)
-        for rank in (0, 1)
-    ]
-    monkeypatch.setenv("NOSD_FUSED", fused)
+def test_two_ranks_agree_with_one_process(start, tmp_path):
+    processes = [start("-m", ranks.__name__, tmp_path / "meeting", rank) for rank in (0, 1)]
     expected = ranks.compute()
     for process in processes:
         output, errors = process.communicate(timeout=120)

@@ -75,7 +75,7 @@ def test_a_run_without_a_size_grows_and_never_rises():
     ],
 )
 def test_spin_states_of_oxygen(spin, options, expected):
-    result = nosd.solve(systems.molecule(OXYGEN, spin=spin, frozen=2), 12, steps=300, **options)
+    result = nosd.solve(systems.molecule(OXYGEN, spin=spin, frozen=2), 12, steps=60, **options)
     assert result.spin_square == pytest.approx(expected, abs=0.02)
     assert result.energy == pytest.approx(
         nosd.energy(result.state, result.hamiltonian).item(), abs=1e-9

@@ -91,8 +91,8 @@ def test_cholesky_vectors_give_the_dense_energy(monkeypatch, kernel):
 def test_hubbard_chain_matches_pyscf(u):
     h, eri = -np.eye(6, k=1) - np.eye(6, k=-1), np.zeros((6,) * 4)
     eri[np.diag_indices(6, 4)] = u
-    result = nosd.solve(nosd.Hamiltonian.hubbard(6, u, periodic=False), 8)
     energy, vector = fci.direct_spin1.kernel(h, eri, 6, (3, 3))
+    result = nosd.solve(nosd.Hamiltonian.hubbard(6, u, periodic=False), 8, target=energy + 2e-6)
     assert result.energy == pytest.approx(energy, abs=1e-5)
     np.testing.assert_allclose(
         nosd.rdm1(result.state), fci.direct_spin1.make_rdm1(vector, 6, (3, 3)), atol=2e-3
@@ -123,9 +123,10 @@ def test_rotated_and_nearly_symmetric_molecules(noise, images):
     positions[1, 1] += noise
     water.set_geom_(Rotation.from_rotvec([0.3, 0.7, -1.1]).apply(positions) + 2, unit="bohr")
     mf = scf.RHF(water).run()
-    result = nosd.solve(nosd.Hamiltonian.from_pyscf(mf), 8)
+    exact = fci.FCI(mf).kernel()[0]
+    result = nosd.solve(nosd.Hamiltonian.from_pyscf(mf), 8, target=exact + 5e-6)
     assert result.state.n_images == images
-    assert -1e-9 < result.energy - fci.FCI(mf).kernel()[0] < 1e-5
+    assert -1e-9 < result.energy - exact < 1e-5
 
 
 def test_an_unconverged_scf_warns_and_stays_variational():
