@@ -22,7 +22,6 @@ from ipie.trial_wavefunction.noci import NOCI
 import nosd_torch as nosd
 from experiments.common import panels, save, stored
 from experiments.systems import CHEMICAL_ACCURACY, RESULTS, ccsd_t, mean_field, reference
-from nosd_torch.system.meanfield.broken import broken_solutions
 
 SYSTEMS = {"2.118": "N2", "3.6": "N2-3.6"}
 SIZES = (8, 32, 128)
@@ -96,7 +95,7 @@ def trials(ham):
     psi = nosd.solve(ham, steps=80).state
     for size in SIZES:
         yield str(size), nosd.compact(psi, ham, max_dets=size).state
-    broken = next(iter(broken_solutions(ham.integrals, ham.reference)), None)
+    broken = next((x.determinant for x in ham.survey.arrangements), None)
     for name, x in {"UHF": broken, "RHF": ham.reference}.items():
         if x is not None:  # at equilibrium, the UHF solution is the RHF one
             yield name, nosd.SlaterSum(torch.ones(1), [u[None] for u in x.occupied])

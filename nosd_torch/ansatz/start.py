@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from typing import Literal
-from weakref import WeakKeyDictionary
 
 import torch
 
@@ -11,7 +10,6 @@ from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import generalise, orthonormal_columns, random_normal
 from nosd_torch.kernels.types import Blocks, join
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
-from nosd_torch.system.meanfield.broken import broken_solutions
 from nosd_torch.system.meanfield.reference import Reference
 
 Init = Literal["auto", "random"]
@@ -20,7 +18,9 @@ _SPREAD = 0.17  # the size of the random amplitude of the lowest excitation
 _LONGEST = 1.6  # the largest expected length of all amplitudes of a determinant together
 _LEAST_GAP = 0.3  # hartree; smaller excitation energies count as this
 _SPIN_MIXING = 0.05  # the rotation that mixes the spins of a generalised start
-_broken_solutions: WeakKeyDictionary[Hamiltonian, list[Reference]] = WeakKeyDictionary()
+# A closed shell gains more from correlation than an open one, and the steps break its symmetry by
+# themselves. So a solution is a start of its own only if it lies this far below, in hartree.
+_WORTH_BREAKING = 0.05
 
 
 def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> Blocks:
@@ -43,16 +43,10 @@ def near(reference: Reference, count: int, rng: torch.Generator, real: bool) -> 
     return orthonormal_columns(tuple(dets))
 
 
-def spin_arrangements(ham: Hamiltonian) -> list[Reference]:
-    """The solutions of broken symmetry that lie far below the reference, the likeliest first."""
-    if ham not in _broken_solutions:
-        _broken_solutions[ham] = broken_solutions(ham.integrals, ham.reference)
-    return _broken_solutions[ham]
-
-
 def broken_centres(ham: Hamiltonian) -> list[Reference]:
-    """The first of those solutions, if there is any. A mixture of several converges badly."""
-    return spin_arrangements(ham)[:1]
+    """The survey's lowest solution, if it lies far below the reference, or else none."""
+    lowest = ham.survey.lowest
+    return [lowest.determinant] if lowest.energy < ham.reference_energy - _WORTH_BREAKING else []
 
 
 def starting_orbitals(

@@ -1,11 +1,12 @@
 """What a chemist reads from a state: occupations, configurations, entropies and local spins."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import entr
+from torch import Tensor
 
 from nosd_torch.ansatz.edit import rotated
 from nosd_torch.ansatz.slater_sum import SlaterSum
@@ -16,6 +17,7 @@ from nosd_torch.observables.large_ci import large_coefficients, make_real
 from nosd_torch.system.hamiltonian.compare import over_lowdin_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.symmetry import adapted_basis
+from nosd_torch.system.meanfield.survey import Solution
 from nosd_torch.system.types import Array
 
 _LEAST_COEFFICIENT = 0.05
@@ -82,6 +84,44 @@ def _spin_correlations(projectors: Array, one_body: Array, two_body: Array) -> A
     pairs = np.einsum("apq,pqrs,brs->ab", projectors, kernel, projectors, optimize=True)
     own = np.einsum("apq,bqs,ps->ab", projectors, projectors, one_body, optimize=True)
     return np.asarray(pairs + 3 / 4 * own)
+
+
+def spin_correlations(psi: SlaterSum, sites: Sequence[Tensor]) -> list[list[float]]:
+    """<S_A . S_B> between sites, each given by its orthonormal orbitals (m, r)."""
+    projectors = np.array([(x @ x.T).numpy() for x in sites])
+    with torch.no_grad():
+        one_body, two_body = (x.real.cpu().numpy() for x in (rdm1(psi), rdm2(psi)))
+    return list(_spin_correlations(projectors, one_body, two_body).tolist())
+
+
+def _centre_name(shell: Tensor, site: Tensor, atoms: dict[str, Array]) -> str:
+    """A magnetic centre's atom, or else the orbitals, counted from 1, that lie mostly on it."""
+    if atoms:
+        return max(atoms, key=lambda name: float(np.vdot(atoms[name], (shell @ shell.T).numpy())))
+    (own,) = np.nonzero(site.square().sum(1).numpy() > 0.5)
+    return f"orbitals {','.join(map(str, own + 1))}" if len(own) else "mixed orbitals"
+
+
+def survey_summary(ham: Hamiltonian) -> dict[str, Any]:
+    """The survey of mean fields in plain values."""
+    survey = ham.survey
+    atoms = _projectors(ham, None) if survey.centres else {}
+    centres = [
+        {"name": _centre_name(shell, site, atoms), "open_orbitals": shell.shape[1]}
+        for shell, site in zip(survey.centres, survey.sites, strict=True)
+    ]
+
+    def row(solution: Solution) -> dict[str, Any]:
+        return {
+            "energy": solution.energy,
+            "local_spins": [round(x, 3) for x in solution.local_spins],
+        }
+
+    return {
+        "survey": [{"kind": x.kind, "spin": x.spin, **row(x)} for x in survey.solutions],
+        "centres": centres,
+        "arrangements": [{"number": k, **row(x)} for k, x in enumerate(survey.arrangements, 1)],
+    }
 
 
 def _natural_basis(density: Array, ham: Hamiltonian) -> Array:

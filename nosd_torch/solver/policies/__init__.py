@@ -12,6 +12,7 @@ from nosd_torch.solver.policies.correction import CorrectionPolicy
 from nosd_torch.solver.policies.growth import GrowthPolicy
 from nosd_torch.solver.policies.orbitals import OrbitalPolicy
 from nosd_torch.solver.policies.precision import PrecisionPolicy
+from nosd_torch.solver.policies.race import RacePolicy
 from nosd_torch.solver.policies.sector import SectorPolicy
 from nosd_torch.solver.policies.spin import SpinPolicy
 from nosd_torch.solver.policies.stopping import StoppingPolicy
@@ -21,6 +22,7 @@ from nosd_torch.solver.policies.stopping import StoppingPolicy
 class Policies:
     """All the policies of one run."""
 
+    race: RacePolicy = RacePolicy()
     sector: SectorPolicy = SectorPolicy()
     growth: GrowthPolicy = GrowthPolicy()
     spin: SpinPolicy = SpinPolicy()

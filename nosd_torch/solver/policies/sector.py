@@ -58,9 +58,6 @@ class SectorPolicy:
         least_run: If fewer steps of a lattice's smallest sum fit into the time limit, a search
             would give up before its third candidate, so none is made. The group is then cut down
             until this many fit, which also leaves time to project on total spin.
-        arrangement_share: Other arrangements of local spins are tried until this share has passed.
-        arrangement_lag: Short runs cannot rank arrangements that lie closer than this. The one that
-            the Ising model favours then stays.
         penalty: The multiple of S^2 that holds the candidates to the lowest spin. It outweighs the
             exchange splittings of molecules.
         weak_penalty_ratio: If a higher spin needs this many times that penalty, the candidates may
@@ -95,8 +92,6 @@ class SectorPolicy:
     time_share: float = 0.5
     hopeless_share: float = 0.15
     least_run: int = 250
-    arrangement_share: float = 0.25
-    arrangement_lag: float = 3e-3
     penalty: float = 0.1
     weak_penalty_ratio: float = 1.4
     second_penalty: float = 4.0
@@ -122,10 +117,6 @@ class SectorPolicy:
     def candidate_size(self, round_: Round, n_images: int, rotates_spin: bool) -> int:
         """The number of determinants in a round."""
         return round_.n_dets // 2 if n_images > self.many_images or rotates_spin else round_.n_dets
-
-    def is_close_arrangement(self, own: Score, best: Score) -> bool:
-        """Whether an arrangement of local spins may end as low as the best one."""
-        return own.energy - best.energy < self.arrangement_lag
 
     def is_out_of_time(self, time_used: float, candidates_run: float) -> bool:
         """Decide from the share of the time limit that has passed, and of the candidates run."""

@@ -40,11 +40,6 @@ class OrbitalOptimisation:
         )
         self.round = self._round(opening, opening.roots[0].n_dets, self._policy.steps_after_growth)
 
-    @property
-    def has_settled(self) -> bool:
-        """Whether the orbitals have converged."""
-        return self.alternation.has_settled
-
     def _round(self, opening: Opening, n_dets: int, steps: int, gain: float = 0.0) -> Optimisation:
         """A few steps at a fixed size, after a rotation that has gained `gain`."""
         options = replace(
@@ -93,7 +88,7 @@ class OrbitalOptimisation:
         """Optimise the orbitals, and return the opening for the steps over them."""
         yield from self.alternation.run(partial(self._take_steps, stop), stop)
         self.alternation.warn_if_unsettled()
-        if self.has_settled:
+        if self.alternation.has_settled:
             number, size = self.alternation.seen.number, self.round.roots[0].n_dets
             self._journal.note_choice(
                 "orbitals",

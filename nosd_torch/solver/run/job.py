@@ -1,6 +1,7 @@
 """A run as a job for the runner: its opening, its steps, its finish and its checkpoints."""
 
 import math
+import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from nosd_torch.driver.options import DEFAULT_SECONDS
 from nosd_torch.driver.records import File, Files, fingerprint
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.errors import InputError, option, warn
+from nosd_torch.observables.analysis import spin_correlations
 from nosd_torch.observables.densities import write_natural_orbitals
 from nosd_torch.observables.forces import check_plan
 from nosd_torch.observables.term import multiplicity
@@ -39,9 +41,11 @@ from nosd_torch.solver.run.stationary import with_states
 from nosd_torch.solver.run.store import Checkpoint, run_files
 from nosd_torch.solver.strategy.doubts import warn_of_higher_spin, warn_of_spin_contamination
 from nosd_torch.solver.strategy.journal import Journal
+from nosd_torch.solver.strategy.lower_determinant import start_below
 from nosd_torch.solver.strategy.named_irrep import warn_of_other_name, with_subgroup_irrep
 from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.task import Task
+from nosd_torch.system.hamiltonian.compare import orbital_map
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 
@@ -118,12 +122,8 @@ class SolveJob(Job[Options]):
         if options.forces:
             check_plan(self._ham, casscf=options.casscf, n_roots=options.roots)
         if self._ended is None:
-            seconds = self.limit * options.share_of_steps
-            if options.max_time is None:
-                seconds = DEFAULT_SECONDS if options.open_ended else self._default_seconds
-            self._ended = yield from until(
-                self.started + seconds, partial(self._optimise, seconds), stop
-            )
+            limit = self.started + self.limit * options.share_of_steps
+            self._ended = yield from until(limit, partial(self._optimise, limit), stop)
         if self._ended.finishing is not None:
             steps = self._ended.result.steps
             yield from reporting(self._finish(stop), lambda x: replace(x, number=steps))
@@ -149,30 +149,25 @@ class SolveJob(Job[Options]):
             self._penalty = opening.task.options.spin_penalty
         return opening
 
-    def _optimise(self, seconds: float, stop: Stop) -> Work[Checkpoint]:
-        """Find the sector, optimise any orbitals, and take the steps."""
+    def _optimise(self, limit: float, stop: Stop) -> Work[Checkpoint]:
+        """Find the sector, optimise any orbitals, and take the steps, within the user's `limit`."""
         options, journal = self.options, self._journal
-        deadline = self.started + seconds
-        logs = options.out is not None
+        seconds = limit - self.started
+        if options.max_time is None:
+            seconds = DEFAULT_SECONDS if options.open_ended else self._default_seconds
         with journal.timing("other"):
-            opening = yield from self._open(seconds, stop)
+            opening = yield from until(self.started + seconds, partial(self._open, seconds), stop)
             if options.nevpt2:
                 check_nevpt2(opening.task.convert(opening.roots[0]), opening.task.ham)
             if options.steps is not None:
                 self.total = journal.step + options.steps * (options.roots + 1 - len(opening.roots))
-            status = Report(journal.step, f"{opening.roots[-1].n_dets} determinants")
-            if self._orbitals_converged is False:
-                self._orbitals = OrbitalOptimisation(opening, journal, deadline, logs=logs)
-                yield status
-                opening = yield from self._orbitals.run(stop)
-                self._orbitals_converged = self._orbitals.has_settled
-            self._optimisation = Optimisation(opening, journal, deadline, logs_spin=logs)
-            yield replace(status, number=len(self._optimisation.history))
-            stopped_by = yield from self._optimisation.run(stop)
-        lacked_time = self._orbitals_converged is False and options.max_time is not None
-        if lacked_time and stopped_by in ("accuracy", "converged"):
-            stopped_by = "time"
-        ended = self._checkpoint(stopped_by)
+            ended = yield from self._descend(opening, limit, seconds, stop)
+            while (again := self._opening_below(ended.result, stop)) is not None:
+                opening = again
+                ended = yield from self._descend(opening, limit, seconds, stop)
+            stopped_by = ended.result.stopped_by
+            if options.arrangement and stopped_by not in CUT_SHORT and opening.sector_is_settled:
+                ended = replace(ended, result=self._with_spin_correlations(ended.result))
         if opening.higher_spin:
             warn_of_higher_spin(opening.task, opening.higher_spin, ended.result.energy)
         warn_of_spin_contamination(opening.task, ended.result.spin_square)
@@ -180,6 +175,54 @@ class SolveJob(Job[Options]):
         if needs_finish and stopped_by not in CUT_SHORT and opening.sector_is_settled:
             return replace(ended, finishing=Finishing(options.goal(), stopped_by))
         return ended
+
+    def _descend(
+        self, opening: Opening, limit: float, seconds: float, stop: Stop
+    ) -> Work[Checkpoint]:
+        """Optimise any orbitals, and take the steps for so many `seconds`."""
+        journal, logs = self._journal, self.options.out is not None
+        deadline = self.started + seconds
+        status = Report(journal.step, f"{opening.roots[-1].n_dets} determinants")
+        if self._orbitals_converged is False:
+            self._orbitals = OrbitalOptimisation(opening, journal, limit, logs=logs)
+            self._optimisation = None
+            yield status
+            opening = yield from self._orbitals.run(stop)
+            self._orbitals_converged = self._orbitals.alternation.has_settled
+            deadline = min(limit, time.monotonic() + seconds)  # a default limit begins anew
+        self._optimisation = Optimisation(opening, journal, deadline, logs_spin=logs)
+        yield replace(status, number=len(self._optimisation.history))
+        stopped_by = yield from until(deadline, self._optimisation.run, stop)
+        if self._orbitals is not None:
+            stopped_by = self._orbitals.alternation.ending(stopped_by)
+        return self._checkpoint(stopped_by)
+
+    def _opening_below(self, result: Result, stop: Stop) -> Opening | None:
+        """An opening from a determinant of the survey, if the result lies above one."""
+        opening = cast(Optimisation, self._optimisation).opening
+        is_cut = result.stopped_by in (*CUT_SHORT, "steps", "target") or stop.reason in CUT_SHORT
+        if is_cut or not opening.sector_is_settled:
+            return None
+        task = Task(result.hamiltonian, self.options.with_implied_accuracy(), self._device)
+        with self._journal.timing("survey"):
+            psi = start_below(task, result.energy)
+        if psi is None:
+            return None
+        self._journal.note_choice("sector", "starts again from a determinant below its result")
+        self._penalty = 0.0
+        self._orbitals_converged = False if self.options.casscf else None
+        survey = {
+            key: x for key, x in opening.survey.items() if key not in ("arrangement", "rivals")
+        }
+        return Opening(task, [psi], result.history, candidates=opening.candidates, survey=survey)
+
+    def _with_spin_correlations(self, result: Result) -> Result:
+        """The result of a named arrangement, with <Si . Sj> between the survey's centres."""
+        matrix = orbital_map(self._first_hamiltonian, result.hamiltonian)
+        sites = [matrix @ x for x in self._first_hamiltonian.survey.sites]
+        with self._journal.timing("spin correlations"):
+            found = spin_correlations(result.state, sites)
+        return replace(result, survey=result.survey | {"spin_correlations": found})
 
     def _corrected(self, result: Result, finishing: Finishing, stop: Stop) -> Work[Result]:
         roots = [result.of_root(k) for k in range(len(result.states))]
@@ -238,7 +281,7 @@ class SolveJob(Job[Options]):
             warn_of_unfinished("the forces were found")
         elif self.options.nevpt2 and not result.nevpt2s:
             warn_of_unfinished("NEVPT2 was finished")
-        elif result.fell_short:
+        elif result.fell_short and result.orbitals_converged is not False:
             _warn_of_shortfall(result)
         if self._full_irrep:
             count = multiplicity(result.spin_square, sum(self._ham.n_electrons))
@@ -263,6 +306,8 @@ class SolveJob(Job[Options]):
         if before and (before.steps, before.state.n_dets) == (result.steps, result.state.n_dets):
             result = replace(result, nevpt2s=before.nevpt2s)
         is_round = self._orbitals_converged is False
+        if is_round and current.task.options.estimates:
+            result = replace(result, fell_short=True)
         return Checkpoint(
             result,
             self.options.values(),
@@ -272,6 +317,7 @@ class SolveJob(Job[Options]):
             start=self._start,
             penalty=float(self._penalty),
             sector_is_settled=current.opening.sector_is_settled,
+            race=current.opening.race.record() if current.opening.race else None,
         )
 
     def checkpoint(self, stopped_by: str) -> Checkpoint:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,15 +13,17 @@ from nosd_torch.ansatz.edit import rotated
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import Stop
 from nosd_torch.driver.records import tensors_of
-from nosd_torch.driver.signals import Interrupted
+from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.errors import InputError, option
 from nosd_torch.kernels.workers import agree, rank_and_size
+from nosd_torch.observables.analysis import survey_summary
 from nosd_torch.solver.policies.extrapolation import Point
 from nosd_torch.solver.run.result import Result, Step
 from nosd_torch.solver.run.store import Checkpoint, read_checkpoint
 from nosd_torch.solver.strategy.candidates import CandidateSummary
 from nosd_torch.solver.strategy.doubts import HigherSpin, warn_of_unfinished_search
 from nosd_torch.solver.strategy.journal import Journal
+from nosd_torch.solver.strategy.race import Race
 from nosd_torch.solver.strategy.sector_search import Choice, SectorSearch
 from nosd_torch.solver.strategy.starts import first_root, resized
 from nosd_torch.solver.strategy.task import Task
@@ -44,6 +46,8 @@ class Opening(NamedTuple):
     candidates: Sequence[CandidateSummary] = ()
     higher_spin: HigherSpin | None = None
     sector_is_settled: bool = True
+    race: Race | None = None
+    survey: Mapping[str, Any] = {}  # as the summary shows it
 
 
 def starting_states(start: Start) -> list[SlaterSum]:
@@ -101,14 +105,17 @@ def resume_run(task: Task, checkpoint: Checkpoint) -> Opening:
         )
     roots = [task.convert(x) for x in checkpoint.unmixed_roots]
     roots[-1] = resized(task, roots[-1], roots[:-1])
+    roots = _as_on_rank_zero(roots, task.device)
     earlier = checkpoint.result
     return Opening(
         task,
-        _as_on_rank_zero(roots, task.device),
+        roots,
         earlier.history,
         dict(enumerate(earlier.points)),
         is_measured=earlier.second_orders[-1] is not None,
         candidates=earlier.trials,
+        survey={k: x for k, x in earlier.survey.items() if k != "spin_correlations"},
+        race=Race.from_record(checkpoint.race, roots[0]) if checkpoint.race else None,
     )
 
 
@@ -128,15 +135,23 @@ def begin_run(
         """Rank 0's share of the time limit. All ranks must call this together."""
         return agree((time.monotonic() - began) / seconds if seconds else math.inf)
 
+    survey: dict[str, Any] = {}
     search = SectorSearch(task, journal, time_used, lambda: stop.reason is not None)
     try:
+        yield "surveying the mean fields"
+        with journal.timing("survey"), interruptible():
+            survey = survey_summary(task.ham)
+        if task.options.arrangement:
+            survey["arrangement"] = task.options.arrangement
         with journal.timing("sector search"):
             choice = yield from search.run([psi.projector.sector for psi in starts[:1]])
     except Interrupted as end:
         if end.reason != "time":
             raise
         stop.reason = end.reason
-        choice = Choice(task, task.projector(), is_settled=False)
+        sector = task.projector()
+        hurried = task.fresh(task.options.n_dets or 1, 0, sector, [task.ham.reference])
+        choice = Choice(task, sector, hurried, is_settled=False)
         warn_of_unfinished_search(choice.projector.sector)
     return Opening(
         choice.task,
@@ -145,6 +160,8 @@ def begin_run(
         candidates=choice.candidates,
         higher_spin=choice.higher_spin,
         sector_is_settled=choice.is_settled,
+        race=choice.race if task.options.roots == 1 else None,
+        survey=survey,
     )
 
 

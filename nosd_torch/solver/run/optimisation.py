@@ -1,5 +1,6 @@
 """The optimisation of a run's roots, one after another, and the result that they amount to."""
 
+import math
 import time
 from collections.abc import Iterator
 from typing import NamedTuple, cast
@@ -7,7 +8,7 @@ from typing import NamedTuple, cast
 import torch
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work
+from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work, reporting
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.energy import energy
@@ -61,6 +62,7 @@ class Optimisation:
         ]
         if opening.history and not opening.is_measured:
             self.estimators[-1].count_step()
+        self.estimators[0].allowance = opening.race.allowance if opening.race else 0.0
         self._deadline = deadline
         self._logs_spin = logs_spin
         self._evaluated: _Evaluated | None = None
@@ -92,31 +94,41 @@ class Optimisation:
         from_random = is_fresh and task.options.init == "random"
         search = Search(task, psi, below, self.journal, from_random=from_random)
         share = (self._deadline - time.monotonic()) / (task.options.roots - len(below))
-        timekeeper = Timekeeper(search, estimator, share)
+        self._search, self._timekeeper = search, Timekeeper(search, estimator, share)
         try:
-            reason = yield from self._steps(search, timekeeper, stop)
+            reason = yield from self._steps(stop)
+            estimator = self.estimators[-1]
             if task.options.estimates and reason != "interrupt" and not estimator.is_current:
-                yield from self._measure_final_state(timekeeper, is_out_of_time=reason == "time")
+                yield from self._measure_final_state(self._timekeeper, reason == "time")
         except Interrupted as end:
             return cast(StoppedBy, end.reason)
         is_accurate = estimator.is_current and estimator.is_accurate
         return "accuracy" if is_accurate and reason not in CUT_SHORT else reason
 
-    def _steps(self, search: Search, timekeeper: Timekeeper, stop: Stop) -> Work[StoppedBy]:
+    def _steps(self, stop: Stop) -> Work[StoppedBy]:
         """Step the last root until the stopping policy or a callback ends that."""
         options = self.task.options
-        estimator = self.estimators[-1]
         is_last_root = len(self.roots) == self.task.options.roots
-        standing = Standing(steps_left=options.steps, seconds_left=timekeeper.account.left)
+        standing = Standing(steps_left=options.steps, seconds_left=self._timekeeper.account.left)
         taken = 0
         while (decision := self.task.policies.stopping.decide(standing)) is None:
             if stop.reason:
                 self.journal.note("stopping", f"stops by {stop.reason}")
                 return cast(StoppedBy, stop.reason)
+            search, timekeeper, estimator = self._search, self._timekeeper, self.estimators[-1]
             progress = yield from self._step(search, timekeeper, taken % _SPIN_EVERY == 0)
             taken += 1
             if options.estimates and stop.reason is None and timekeeper.spare > 0:
                 yield from self._measure_if_due(search, progress, timekeeper)
+            if progress.outlook in (Outlook.GROWING, Outlook.CONVERGED):
+                yield from self._race(progress, stop)
+                if self._search is not search:
+                    progress = progress._replace(outlook=Outlook.GAINING)
+                    search, timekeeper, estimator = (
+                        self._search,
+                        self._timekeeper,
+                        self.estimators[-1],
+                    )
             has_time, why_not = timekeeper.has_time_to_grow()
             if progress.outlook is Outlook.GROWING and not has_time:
                 search.keep_size(why_not)
@@ -130,6 +142,28 @@ class Optimisation:
             )
         self.journal.note("stopping", decision.reason)
         return decision.action
+
+    def _race(self, progress: Progress, stop: Stop) -> Work[None]:
+        """Let any rival arrangements catch up. One that overtakes becomes the root."""
+        race, estimator, account = self.opening.race, self.estimators[-1], self._timekeeper.account
+        has_time = account.left >= (1 - self.task.policies.race.race_time) * account.total
+        if not (race and race.rivals and has_time) or self.task.options.n_dets:
+            return
+        end = time.monotonic() + self._timekeeper.spare
+        own = estimator.estimate.uncertainty - race.allowance if estimator.estimate else math.inf
+        work = race.catch_up(
+            self._search,
+            progress.energy,
+            own,
+            lambda: stop.reason is None and agree(time.monotonic() < end),
+        )
+        with self.journal.timing("rivals"):
+            search = yield from reporting(work, lambda status: Report(len(self.history), status))
+        if search is not self._search:
+            self._search, self.roots[0], self._evaluated = search, search.psi, None
+            self.estimators[0] = ErrorEstimator(self.task, search.psi, [])
+        self.estimators[0].allowance = race.allowance
+        self._timekeeper.follow(search, self.estimators[0])
 
     def _step(self, search: Search, timekeeper: Timekeeper, is_spin_due: bool) -> Work[Progress]:
         begun = time.monotonic()
@@ -218,7 +252,7 @@ class Optimisation:
     def result(self, stopped_by: StoppedBy) -> Result:
         """The result as of now. All ranks must call this together."""
         found = self._evaluate()
-        n_roots = self.task.options.roots
+        n_roots, race = self.task.options.roots, self.opening.race
         estimates = [
             estimator.final_estimate(bound)
             for estimator, bound in zip(self.estimators, found.energies, strict=True)
@@ -243,4 +277,5 @@ class Optimisation:
             choices=list(self.journal.choices),
             decisions=list(self.journal.entries),
             time_spent=dict(self.journal.time_spent),
+            survey={**self.opening.survey, **(race.summary() if race else {})},
         )

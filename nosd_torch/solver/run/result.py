@@ -68,6 +68,9 @@ class Result:
         forces: With `forces=True`, those on the nuclei in the lowest state; (atoms, 3).
         is_stationary: With `forces=True`, whether the gradient has become small enough for them.
         below: If these are higher roots of their sector, the lower states. All are orthogonal.
+        survey: The summary's entries on the mean-field solutions and the arrangements of local
+            spins: `survey`, `centres` and `arrangements`, and where they apply `arrangement`,
+            `rivals` and `spin_correlations`.
 
     Examples:
         >>> result.term, round(result.energy, 3)
@@ -93,6 +96,7 @@ class Result:
     forces: list[list[float]] | None = None
     is_stationary: bool | None = None
     below: list[SlaterSum] = field(default_factory=list)
+    survey: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         fields = [f"term={self.term!r}", f"energy={self.energy:.8f}"]
@@ -253,6 +257,7 @@ class Result:
             "term": self.term,
             "sector": self.sector,
             "trials": [candidate._asdict() for candidate in self.trials],
+            **self.survey,
             "choices": self.choices,
             "n_orbitals": self.hamiltonian.n_orbitals,
             "n_electrons": list(self.hamiltonian.n_electrons),

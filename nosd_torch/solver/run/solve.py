@@ -39,6 +39,8 @@ def solve(ham: Hamiltonian, n_dets: int | None = None, **options: Any) -> Result
             out.
         real (bool): Whether to keep the orbitals real, as fixed-node diffusion Monte Carlo needs.
         generalised (bool): Whether each orbital may mix the two spins.
+        arrangement (int): Which of `ham.survey.arrangements` of the local spins to solve, counted
+            from 1. By default the close ones race.
         roots (int): The number of states, all in one sector. They share the time, but not the
             steps.
         casscf (bool): Whether to optimise the orbitals of an active space first, for the mean of

@@ -19,13 +19,14 @@ from nosd_torch.solver.strategy.journal import Entry
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.record import from_record, to_record
 
-_PLAIN_FIELDS = ("n_dets", "start", "penalty", "sector_is_settled")
+_PLAIN_FIELDS = ("n_dets", "start", "penalty", "sector_is_settled", "race")
 # The values of the keys that an earlier format lacks. States and Hamiltonians migrate themselves.
 _ADDED: dict[str, Any] = {
     "trials": [], "points": [], "extrapolations": [], "fell_short": False, "choices": [],  # in 2
     "decisions": [], "time_spent": {}, "sector_is_settled": True,  # in 3
     "nevpt2s": [], "orbitals_converged": None, "optimised_hamiltonian": None, "forces": None,  # 4
     "below": [], "is_stationary": None, "start": None, "penalty": 0.0, "finishing": None,  # in 5
+    "survey": {}, "race": None,  # in 5
 }  # fmt: skip
 
 
@@ -42,6 +43,7 @@ class Checkpoint:
     penalty: float = 0.0  # a spin penalty that the sector search has chosen
     sector_is_settled: bool = True  # false if the run was stopped within its sector search
     finishing: Finishing | None = None
+    race: list[list[Any]] | None = None  # the record of the rival arrangements
 
     @classmethod
     def of(cls, result: Result) -> "Checkpoint":
@@ -72,6 +74,7 @@ def result_from_fields(record: dict[str, Any], ham: Hamiltonian) -> Result:
         below=[SlaterSum.from_state_dict(x) for x in record["below"]],
         is_stationary=record["is_stationary"],
         orbitals_converged=record["orbitals_converged"],
+        survey=dict(record["survey"]),
     )
 
 
@@ -144,6 +147,7 @@ def result_fields(result: Result) -> dict[str, Any]:
         "forces": result.forces,
         "is_stationary": result.is_stationary,
         "below": _tensors(result.below),
+        "survey": result.survey,
     }
 
 

@@ -17,6 +17,8 @@ from nosd_torch.solver.strategy.search import Progress
 from nosd_torch.solver.strategy.stage import starts_in_single
 from nosd_torch.solver.strategy.task import Task
 
+_OUT_OF_REACH = 1e-12  # hartree
+
 
 class ErrorEstimator:
     """Keeps the points of a working state, which its search changes in place.
@@ -24,6 +26,7 @@ class ErrorEstimator:
     Attributes:
         points: The usable measurements, in rising order of size.
         steps_since_point: The steps since the last measurement.
+        allowance: What rival arrangements of local spins add to the error bar.
     """
 
     def __init__(
@@ -35,6 +38,7 @@ class ErrorEstimator:
         self.policy = task.policies.correction
         self.points = [point for point in points if point.is_usable]
         self.steps_since_point = 0
+        self.allowance = 0.0
         self._sector = psi.projector.sector
         self._pause = 0
         self._was_withheld = False
@@ -43,16 +47,28 @@ class ErrorEstimator:
     @property
     def estimate(self) -> EnergyEstimate | None:
         """The exact energy with its error bar, if there is any point."""
-        return self.policy.model.estimate(self.points) if self.points else None
+        return self._widened(self.policy.model.estimate(self.points)) if self.points else None
+
+    def _widened(self, estimate: EnergyEstimate) -> EnergyEstimate:
+        return estimate._replace(uncertainty=estimate.uncertainty + self.allowance)
+
+    @property
+    def _limits(self) -> tuple[float | None, float | None]:
+        """The two accuracies that this state needs, so that the widened estimate has the user's."""
+        options = self.task.options
+        first, second = (
+            x and max(x - self.allowance, _OUT_OF_REACH)
+            for x in (options.accuracy, options.state_accuracy)
+        )
+        return first, second
 
     @property
     def is_accurate(self) -> bool:
         """Whether an accuracy was asked for, and the last point has it."""
-        options = self.task.options
-        if not (options.estimates and self.points):
+        if not (self.task.options.estimates and self.points):
             return False
-        limits = options.accuracy, options.state_accuracy
-        return self.policy.model.is_accurate(self.points, *limits, scale=1 / self.policy.slack)
+        scale = 1 / self.policy.slack
+        return self.policy.model.is_accurate(self.points, *self._limits, scale=scale)
 
     @property
     def is_current(self) -> bool:
@@ -83,8 +99,7 @@ class ErrorEstimator:
             self.points,
             progress.energy,
             progress.outlook,
-            options.accuracy,
-            options.state_accuracy,
+            *self._limits,
             progress.steps_at_size,
             self.steps_since_point,
             self._pause,
@@ -99,10 +114,10 @@ class ErrorEstimator:
         model = self.policy.model
         found = model.bounded_by(self.points, self.psi.n_dets, energy)
         if not self._descent or self.psi.n_dets <= self.points[-1].n_dets:
-            return found
+            return self._widened(found)
         offset = energy - self._descent[-1].energy  # of a spin filter or a penalty
         descent = [x._replace(energy=x.energy + offset) for x in self._descent]
-        return model.narrowed(found, self.points[0], descent)
+        return self._widened(model.narrowed(found, self.points[0], descent))
 
     def measure(self, outlook: Outlook, size: int | None = None) -> None:
         """Put the point of the present state on top, or that of a copy shrunk to `size`.

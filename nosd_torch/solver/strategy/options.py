@@ -16,9 +16,10 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 Optimizer = Literal["auto", "eidos", "lbfgs"]
 
 _NEVPT2_ACCURACY = 1e-4  # hartree; the state then gives the correction to about as much
-# Of a time limit, the steps leave this much to forces, which take many steps too, and to NEVPT2.
+# Of a time limit, the steps leave this much to forces, which take many steps too, and to the rest.
 _SHARE_OF_FORCES = 0.7
 _SHARE_OF_NEVPT2 = 0.25
+_SHARE_OF_SPIN_CORRELATIONS = 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,7 @@ class Options(JobOptions):
     spin_penalty: float = 0.0
     real: bool = False
     generalised: bool = False
+    arrangement: int | None = None
     roots: int = 1
     casscf: bool = False
     nevpt2: bool = False
@@ -49,7 +51,7 @@ class Options(JobOptions):
 
     KEPT: ClassVar[tuple[str, ...]] = (
         "symmetry", "irrep", "spin_parity", "total_spin", "spin_penalty", "real", "generalised",
-        "roots", "casscf", "init", "seed",
+        "arrangement", "roots", "casscf", "init", "seed",
     )  # fmt: skip
     STOPS: ClassVar[tuple[str, ...]] = ("n_dets", "steps", "target", "accuracy", "state_accuracy")
 
@@ -60,6 +62,14 @@ class Options(JobOptions):
         if not 1 <= self.roots <= MAX_LEVELS:
             raise InputError(
                 f"The number of roots must be from 1 to {MAX_LEVELS}, not {self.roots}."
+            )
+        if self.arrangement == "all":
+            raise InputError("One call solves one arrangement. Use solve_arrangements for all.")
+        self.require_at_least(1, "arrangement", whole=True)
+        if self.arrangement and (self.start is not None or self.init == "random"):
+            raise InputError(
+                f"{option('arrangement')} says where to start. Leave out {option('start')} and "
+                f"{option('init')}."
             )
         if self.n_dets is not None:
             check_size(self.n_dets)
@@ -103,7 +113,8 @@ class Options(JobOptions):
     @property
     def share_of_steps(self) -> float:
         """The share of a time limit that the steps may take."""
-        return 1 - (_SHARE_OF_FORCES if self.forces else _SHARE_OF_NEVPT2 if self.nevpt2 else 0)
+        finish = _SHARE_OF_FORCES if self.forces else _SHARE_OF_NEVPT2 if self.nevpt2 else 0
+        return (1 - finish) * (1 - _SHARE_OF_SPIN_CORRELATIONS if self.arrangement else 1)
 
     def goal(self) -> dict[str, Any]:
         """The options that say when the steps end, and what follows them."""

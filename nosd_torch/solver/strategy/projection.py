@@ -9,7 +9,6 @@ from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.quadrature import spin_filter
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.operators import half_projected
 from nosd_torch.observables.short_rules import without_negligible_angles
@@ -30,7 +29,7 @@ def spin_contamination(psi: SlaterSum, full: Projector) -> float:
 
 def projects_from_start(task: Task) -> Decision[bool]:
     """Whether the mean field shows coupled open shells, in a space too large to span."""
-    broken = broken_centres(task.ham) if task.chooses_projection else []
+    broken = task.broken_start if task.chooses_projection else []
     if not broken:
         return task.policies.spin.projects_from_start(0, is_complete=False)
     largest_start = task.fresh(task.policies.growth.first_sizes[1], 0, task.projector())

@@ -8,13 +8,13 @@ from nosd_torch.ansatz.choose_projector import on_lowest_spin
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.ansatz.start import broken_centres, spin_arrangements
 from nosd_torch.driver.signals import interruptible
+from nosd_torch.errors import InputError
 from nosd_torch.observables.operators import spin_square
 from nosd_torch.observables.term import multiplicity
 from nosd_torch.solver.policies.decision import Decision
 from nosd_torch.solver.policies.sector import Round
-from nosd_torch.solver.strategy.arrangements import best_arrangement
+from nosd_torch.solver.strategy.arrangements import close_arrangements, open_race
 from nosd_torch.solver.strategy.candidates import (
     Candidate,
     CandidateSummary,
@@ -25,8 +25,9 @@ from nosd_torch.solver.strategy.candidates import (
 from nosd_torch.solver.strategy.doubts import HigherSpin, warn_of_rival, warn_of_unfinished_search
 from nosd_torch.solver.strategy.journal import Journal
 from nosd_torch.solver.strategy.projection import projects_from_start
+from nosd_torch.solver.strategy.race import Race
 from nosd_torch.solver.strategy.sectors import (
-    Survey,
+    LowOccupations,
     affordable_projector,
     candidate_around,
     distinct_sectors,
@@ -48,6 +49,7 @@ class Choice(NamedTuple):
     candidates: Sequence[CandidateSummary] = ()
     higher_spin: HigherSpin | None = None
     is_settled: bool = True  # false if the run was stopped before the search had ended
+    race: Race | None = None
 
 
 class SectorSearch:
@@ -83,17 +85,17 @@ class SectorSearch:
         tries_arrangements = not preferred and task.options.init != "random"
         own = task.projector()
         if not (own.orders or own.flip or task.holds_spin):
-            return Choice(task, own)
+            return (yield from self._in_named_sector(own, tries_arrangements))
         if self._is_lattice and not preferred and (hurried := self._in_a_hurry(own)):
             return hurried
         if task.options.irrep not in (None, "lowest"):
             return (yield from self._in_named_sector(own, tries_arrangements))
         yield "ranking the mean field's neighbours"
         with interruptible():
-            self.survey = Survey(task)
+            self.occupations = LowOccupations(task)
             if not self._needs_candidates():
                 return Choice(task, own)
-            self.sectors = self._projected_if_open(self.survey.sectors)
+            self.sectors = self._projected_if_open(self.occupations.sectors)
         tried, finalists = yield from self._lowest_spin(self.policy.penalty)
         higher_spin = None
         penalty = 0.0
@@ -109,9 +111,10 @@ class SectorSearch:
         if self._ran_out_of_time:  # a higher spin may lie lower, unseen
             penalty = max(penalty, self.policy.penalty)
         winner = self._winner(finalists, [*preferred, own.sector])
+        race = None
         if tries_arrangements:
             first = winner
-            winner = yield from best_arrangement(first, self.journal, self._may_try_arrangements)
+            winner, race = yield from open_race(first, self.journal, self._may_try_arrangements)
             tried = [winner if x is first else x for x in tried]
         if winner.start:
             self.journal.note_choice("sector", f"starts around {winner.start}")
@@ -123,6 +126,7 @@ class SectorSearch:
             summaries,
             higher_spin,
             is_settled=not self._must_stop(),
+            race=race,
         )
 
     def _in_a_hurry(self, own: Projector) -> Choice | None:
@@ -141,16 +145,13 @@ class SectorSearch:
     def _in_named_sector(self, own: Projector, tries_arrangements: bool) -> _Work[Choice]:
         """Choose only the spin projection and, for a cluster, the arrangement of its spins."""
         task = self.task
-        yield "looking for a mean field of broken symmetry"
-        with interruptible():
-            (sector,) = self._projected_if_open([own])
-            compares = tries_arrangements and sector.rotates_spin
-            solutions = spin_arrangements(task.ham) if compares else []
-        first = candidate_around(task, sector, solutions[:1]) if len(solutions) > 1 else None
-        if first is None:
+        (sector,) = self._projected_if_open([own])
+        solutions = close_arrangements(task) if tries_arrangements else []
+        first = len(solutions) > 1 and candidate_around(task, sector, task.broken_start)
+        if not first:
             return Choice(task, sector)
-        best = yield from best_arrangement(first, self.journal, self._may_try_arrangements)
-        return Choice(task, sector, best.psi, is_settled=not self._must_stop())
+        best, race = yield from open_race(first, self.journal, self._may_try_arrangements)
+        return Choice(task, sector, best.psi, is_settled=not self._must_stop(), race=race)
 
     # Whom to compare
 
@@ -160,19 +161,21 @@ class SectorSearch:
 
     @property
     def _checks_higher_spin(self) -> bool:
-        if not (self.task.holds_spin and self.survey.higher_spin):
+        task = self.task
+        if task.options.arrangement or not (task.holds_spin and self.occupations.higher_spin):
             return False
-        return self._is_lattice or self.survey.higher_spin_gap < self.policy.high_spin_gap
+        return self._is_lattice or self.occupations.higher_spin_gap < self.policy.high_spin_gap
 
     def _needs_candidates(self) -> bool:
+        if self.task.broken_start:  # then the reference's neighbours say nothing
+            return True
         # The frontier orbitals say little on a lattice, and nothing about the lowest of any spin.
         if self.task.options.irrep != "lowest" and not self._is_lattice:
-            is_clear, reason = self.policy.is_beyond_doubt(self.survey.evidence())
+            is_clear, reason = self.policy.is_beyond_doubt(self.occupations.evidence())
             self.journal.note("sector", reason)
             if is_clear:
                 return False
-        has_rivals = len(self.survey.sectors) > 1 or self._checks_higher_spin
-        return has_rivals or bool(broken_centres(self.task.ham))
+        return len(self.occupations.sectors) > 1 or self._checks_higher_spin
 
     def _projected_if_open(self, sectors: list[Projector]) -> list[Projector]:
         """The sectors, projected on total spin if the mean field has many open shells."""
@@ -181,7 +184,6 @@ class SectorSearch:
             self.journal.note("spin projection", reason)
             return sectors
         self.journal.note_choice("spin projection", reason)
-        self.journal.note_choice("sector", "may end in a local minimum; compare another seed")
         return [on_lowest_spin(self.task.ham, x) for x in sectors]
 
     def _penalised(self, penalty: float) -> Task:
@@ -196,7 +198,8 @@ class SectorSearch:
 
     def _may_try_arrangements(self) -> bool:
         """All ranks must call this together."""
-        return not (self._must_stop() or self._time_used() > self.policy.arrangement_share)
+        share = self.task.policies.race.candidate_time
+        return not (self._must_stop() or self._time_used() > share)
 
     def _is_out_of_time(self, candidates: Sequence[Candidate]) -> bool:
         """Whether no further candidate should run. All ranks must call this together."""
@@ -206,7 +209,7 @@ class SectorSearch:
         return self.policy.is_out_of_time(self._time_used(), share_run)
 
     def _drops_out(self, candidate: Candidate, best: float, round_: Round) -> Decision[bool]:
-        return self.policy.drops_out(candidate.score, best, self.survey.lowest_energy, round_)
+        return self.policy.drops_out(candidate.score, best, self.occupations.lowest_energy, round_)
 
     def _compare(
         self,
@@ -253,7 +256,11 @@ class SectorSearch:
             return len(remaining) == 1 and not self._checks_higher_spin
 
         task = self._penalised(penalty)
-        candidates = make_candidates(task, self.sectors, self.survey.same_spin, both_starts=True)
+        candidates = make_candidates(
+            task, self.sectors, self.occupations.same_spin, both_starts=True
+        )
+        if not candidates:
+            raise InputError("No sector holds a state with these spin options. Leave them out.")
         finalists = yield from self._compare(candidates, is_decided)
         return best_of_each_sector(candidates), best_of_each_sector(finalists)
 
@@ -261,8 +268,10 @@ class SectorSearch:
         self, energy_to_beat: float
     ) -> _Work[tuple[list[Candidate], Candidate | None]]:
         """All candidates of a higher spin, and the best one unless it is clearly too high."""
-        task = self.survey.higher_spin_task()
-        candidates = make_candidates(task, distinct_sectors(task), self.survey.higher_spin)
+        task = self.occupations.higher_spin_task()
+        candidates = make_candidates(task, distinct_sectors(task), self.occupations.higher_spin)
+        if not candidates:
+            return [], None
         finalists = yield from self._compare(
             candidates, lambda _, rounds: rounds >= self.policy.full_rounds, energy_to_beat
         )
@@ -285,7 +294,7 @@ class SectorSearch:
         penalty, reason = self._penalty_against(higher, energy)
         self.journal.note("sector", reason)
         # A candidate that has just left a trap will not gain as much again.
-        correlation = abs(self.survey.lowest_energy - energy)
+        correlation = abs(self.occupations.lowest_energy - energy)
         missing = min(lowest.score.gain, self.policy.rounds[0].missing_correlation * correlation)
         square = spin_square(higher.psi)
         count = multiplicity(square, sum(self.task.ham.n_electrons))

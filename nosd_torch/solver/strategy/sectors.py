@@ -13,7 +13,6 @@ from nosd_torch.ansatz.choose_projector import (
 )
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.sector import SpinParity
-from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.driver.options import DEFAULT_SECONDS
 from nosd_torch.errors import InputError
 from nosd_torch.observables.operators import norm_square
@@ -67,7 +66,7 @@ def affordable_projector(task: Task, projector: Projector) -> Projector:
     return replace(task, ham=fewer).projector()
 
 
-class Survey:
+class LowOccupations:
     """The other occupations of the mean field's frontier orbitals, ranked by their energies.
 
     Attributes:
@@ -126,7 +125,7 @@ class Survey:
         return replace(
             task,
             ham=with_reference(task.ham, self.higher_spin[0].determinant),
-            options=replace(task.options, symmetry=symmetry, irrep=task.irrep),
+            options=replace(task.options, symmetry=symmetry, irrep=task.irrep, arrangement=None),
         )
 
 
@@ -151,11 +150,12 @@ def make_candidates(
 
     After the first sector, those with lower determinants come earlier, as time may run out.
     A broken-symmetry mean field joins the determinants. It may lead to a poor minimum, so with
-    `both_starts` the first sector has one candidate around it alone, and one without it.
+    `both_starts` the first sector has one candidate around it alone, and one without it. An
+    arrangement that was asked for is the only start.
     """
     policy = task.policies.sector
     determinants = [x.determinant for x in pool]
-    broken = broken_centres(task.ham)
+    broken = task.broken_start
     candidates: list[Candidate] = []
     ranks = [
         [k for k, weight in enumerate(row) if weight > policy.some_weight]
@@ -166,10 +166,10 @@ def make_candidates(
         sector = sectors[number]
         lowest = [determinants[k] for k in ranks[number]] or determinants
         starts = {"": broken + lowest}
-        if broken and both_starts and sector is sectors[0]:
+        if task.options.arrangement:
+            starts = {"": broken}
+        elif broken and both_starts and sector is sectors[0]:
             starts = {"the mean field of broken symmetry": broken, "the mean field": lowest}
         made = (candidate_around(task, sector, centres, name) for name, centres in starts.items())
         candidates += filter(None, made)
-    if not candidates:
-        raise InputError("No sector holds a state with these spin options. Leave them out.")
     return candidates

@@ -10,8 +10,8 @@ from nosd_torch.ansatz.choose_projector import choose_projector, kinds_of
 from nosd_torch.ansatz.edit import copied, particle_hole
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.ansatz.start import starting_orbitals
-from nosd_torch.errors import option, warn
+from nosd_torch.ansatz.start import broken_centres, starting_orbitals
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.solver.policies import Policies
 from nosd_torch.solver.strategy.options import Options
@@ -87,6 +87,21 @@ class Task:
             return None if self.options.irrep == "lowest" else self.options.irrep
         return self.ham.stated_irrep if "point" in kinds_of(self.options.symmetry) else None
 
+    @property
+    def broken_start(self) -> list[Reference]:
+        """The arrangement that was asked for, or else any mean field far below the reference."""
+        number = self.options.arrangement
+        if number is None:
+            return broken_centres(self.ham)
+        found = self.ham.survey.arrangements
+        if number > len(found):
+            raise InputError(
+                f"The survey of mean fields has {len(found)} arrangement(s) of opposite local "
+                f"spins, so there is no number {number}. Change {option('arrangement')}, or leave "
+                "it out."
+            )
+        return [found[number - 1].determinant]
+
     def with_penalty(self, strength: float) -> "Task":
         """The task with a penalty that holds it to S = |M|, if nothing else does."""
         if not (strength and self.holds_spin) or "spin" in kinds_of(self.options.symmetry):
@@ -110,6 +125,7 @@ class Task:
     ) -> SlaterSum:
         """A working state around these determinants, or else as `init` asks."""
         options = self.options
+        centres = centres or (self.broken_start if options.arrangement else ())
         init = "auto" if centres else self.options.init
         dets = starting_orbitals(
             self.ham, n_dets, init, seeded(seed), options.real, options.generalised, centres

@@ -79,6 +79,11 @@ class Timekeeper:
         )
         self.account = agree(account)
 
+    def follow(self, search: Search, estimator: ErrorEstimator) -> None:
+        """Take stock after other work, which may have replaced the root. All ranks must call it."""
+        self._search, self._estimator = search, estimator
+        self._update()
+
     def after_step(self, seconds: float) -> None:
         """Book a step. All ranks must call this together."""
         if math.isfinite(self._total):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
+from weakref import WeakKeyDictionary
 
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -19,11 +20,14 @@ from nosd_torch.system.hamiltonian.lattice import hubbard_contents
 from nosd_torch.system.hamiltonian.molecule import Molecule
 from nosd_torch.system.hamiltonian.symmetry import ROUNDING, Symmetries, spin_violation
 from nosd_torch.system.meanfield.reference import Reference, canonical, densities
+from nosd_torch.system.meanfield.survey import Survey, take_survey
 
 if TYPE_CHECKING:
     from nosd_torch.system.orbitals.request import Active
 
 _SAME_FOR_BOTH_SPINS = ROUNDING / 10
+# Integrals hold their reference's density, so copies of a Hamiltonian that share them share this.
+_surveys: WeakKeyDictionary[Integrals, Survey] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +85,18 @@ class Hamiltonian:
     def spin_free(self) -> bool:
         """Whether both spins have the same integrals."""
         return spin_violation(self.integrals) < _SAME_FOR_BOTH_SPINS
+
+    @property
+    def survey(self) -> Survey:
+        """The restricted, high-spin and broken-symmetry mean fields, found when first needed.
+
+        Its `solutions` and its `arrangements` of local spins each have an `energy`, a `spin` and
+        `local_spins`, which are n_up - n_down in all and on each magnetic centre.
+        """
+        if self.integrals not in _surveys:
+            found = take_survey(self.integrals, self.reference, spin_free=self.spin_free)
+            _surveys[self.integrals] = found
+        return _surveys[self.integrals]
 
     def __repr__(self) -> str:
         return f"Hamiltonian(n_orbitals={self.n_orbitals}, n_electrons={self.n_electrons})"

@@ -1,6 +1,5 @@
 """Mean-field determinants for integrals over orbitals in any order and any basis."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +41,12 @@ def densities(occupied: Blocks) -> Blocks:
     return tuple(u @ u.T for u in occupied)
 
 
+def natural_orbitals(determinant: Reference) -> Tensor:
+    """All natural orbitals (m, m), the most occupied first."""
+    vectors: Tensor = torch.linalg.eigh(-torch.stack(densities(determinant.occupied)).sum(0))[1]
+    return vectors
+
+
 def canonical(integrals: Integrals, occupied: Blocks) -> Reference:
     """The determinant of the orthonormal orbitals (m, o) of each spin, in canonical orbitals."""
     energy, fock = integrals.mean_field(densities(occupied))
@@ -70,29 +75,32 @@ def minimise(
     fock = integrals.fock(densities(occupied(bases)))
     levels = torch.stack([(c.T @ f @ c).diagonal() for c, f in zip(bases, fock, strict=False)])
     scale = ((levels[:, :, None] - levels[:, None, :]).abs() + _GAP_SHIFT).rsqrt() / 2
-
     stack = torch.stack(bases)
+    unit = eye(len(stack[0]), stack)
+    is_free = torch.zeros_like(stack, dtype=torch.bool)  # the rotations that change the determinant
+    for s, n in enumerate(counts):
+        is_free[s % len(stack), n:, :n] = True
+    free = is_free.flatten().nonzero()[:, 0]
+    scale = scale.take(free)
 
-    def rotated(values: Any) -> tuple[Blocks, Tensor, Tensor]:
-        """The orbitals times exp(K), with K = V diag(i angles) V+."""
-        lower = (scale.new_tensor(values).view_as(scale) * scale).tril(-1)
-        angles, vectors = torch.linalg.eigh(-1j * (lower - lower.mT))
-        rotation = (vectors * (1j * angles).exp()[:, None]) @ vectors.mH
-        return occupied(tuple(stack @ rotation.real)), angles, vectors
+    def rotated(values: Any) -> tuple[Blocks, Tensor]:
+        """The orbitals times Cayley's rotation 2 A - 1, and A = inv(1 - K / 2)."""
+        lower = torch.zeros_like(stack).put_(free, scale.new_tensor(values) * scale)
+        inverse = torch.linalg.inv(unit - (lower - lower.mT) / 2)
+        return occupied(tuple(stack @ (2 * inverse - unit))), inverse
 
     def evaluate(values: Any) -> tuple[float, Any]:
-        """The exponential's derivative scales each element in K's eigenbasis (Daleckii, Krein)."""
-        orbitals, angles, vectors = rotated(values)
+        """The energy and its gradient. The rotation changes by A dK A."""
+        orbitals, inverse = rotated(values)
         energy, fock = integrals.mean_field(densities(orbitals))
         gradient = torch.zeros_like(stack)
         for s, (u, f) in enumerate(zip(orbitals, fock, strict=True)):
             gradient[s % len(stack), :, : u.shape[1]] += (f + f.T) @ u
-        half = angles[:, :, None] / 2
-        factors = (-1j * (half + half.mT)).exp() * ((half - half.mT) / math.pi).sinc()
-        inner = vectors.mH @ (stack.mT @ gradient).to(vectors.dtype) @ vectors
-        slope = (vectors @ (factors * inner) @ vectors.mH).real
-        return energy, ((slope - slope.mT).tril(-1) * scale).flatten().numpy()
+        slope = (stack @ inverse).mT @ gradient @ inverse.mT
+        return energy, ((slope - slope.mT).take(free) * scale).numpy()
 
+    if not len(free):
+        return canonical(integrals, occupied(bases))
     options = {"maxiter": 300, "ftol": 1e-15, "gtol": tolerance}
     found = scipy.optimize.minimize(
         evaluate, np.zeros(scale.numel()), jac=True, method="L-BFGS-B", options=options

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from pyscf import mcscf, mrpt, scf
 
 import nosd_torch as nosd
 from nosd_torch.observables.densities import mean_densities
-from nosd_torch.optim.orbital_step import rotate_orbitals
+from nosd_torch.optim.orbital_step import Rotation, rotate_orbitals
 from nosd_torch.solver.policies.orbitals import OrbitalPolicy, Rotations
+from nosd_torch.solver.run import alternation
 from nosd_torch.solver.run.store import read_checkpoint
 from tests import systems
 from tests.stored import STORED
@@ -47,6 +49,24 @@ def test_several_roots_share_their_orbitals_and_outlast_a_stop(tmp_path):
     result = nosd.solve(ham, out=tmp_path, resume=True)
     mc = mcscf.CASSCF(mf, 2, 2).fix_spin_(ss=0).state_average_([0.5, 0.5]).run()
     assert np.mean(result.energies) == pytest.approx(mc.e_tot, abs=2e-6)
+
+
+def test_no_default_limit_ends_the_orbitals_but_a_stall_does(monkeypatch):
+    mf = systems.mean_field(STRETCHED, "6-31g")
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
+
+    def beyond_the_limit(*arguments):
+        monkeypatch.setattr(time, "monotonic", lambda clock=time.monotonic: clock() + 1e4)
+        return rotate_orbitals(*arguments)
+
+    monkeypatch.setattr(alternation, "rotate_orbitals", beyond_the_limit)
+    result = nosd.solve(ham, casscf=True)
+    assert result.converged
+    assert result.energy == pytest.approx(mcscf.CASSCF(mf, 2, 2).kernel()[0], abs=2e-6)
+    monkeypatch.setattr(alternation, "rotate_orbitals", lambda x, *_: Rotation(x, 0.0, 0.1))
+    with pytest.warns(nosd.NosdWarning, match="orbitals have not converged"):
+        stuck = nosd.solve(ham, casscf=True, accuracy=1e-3)
+    assert stuck.stopped_by == "stall" and stuck.fell_short and not stuck.converged
 
 
 def test_many_rotations_leave_the_orbitals_orthonormal():

@@ -1,62 +1,109 @@
-"""The arrangements of a cluster's local spins, and the choice among them."""
+"""The race among a cluster's arrangements of local spins, and the law on determinants."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
-import torch
+from pyscf import fci
 
 import nosd_torch as nosd
-from nosd_torch.ansatz import start
-from nosd_torch.system.meanfield.broken import broken_solutions
+from nosd_torch.solver.policies.race import Lag, RacePolicy
+from nosd_torch.system.hamiltonian import hamiltonian
 from tests import systems
 
-# Two fused tetrahedra and a cap. Their triangles frustrate the spins.
-CLUSTER = (
-    "H 0 0 0; H 2.4 0 0; H 1.2 2.2 0; H 1.1 0.8 2.15; "
-    "H 4.8 0.1 0; H 3.6 2.3 0.3; H 3.5 0.7 2.3; H 2.4 3 2.4"
+
+def spin_tetramer(bonds):
+    """Four centres of two orbitals with Hund's coupling, and a hopping for each pair of centres."""
+    one_body = np.zeros((8, 8))
+    for (a, b), hopping in bonds.items():
+        for k in (0, 1):
+            one_body[2 * a + k, 2 * b + k] = one_body[2 * b + k, 2 * a + k] = -hopping
+    two_body = np.zeros((8,) * 4)
+    for p in range(8):
+        q = p ^ 1
+        two_body[p, p, p, p], two_body[p, p, q, q] = 0.8, 0.7
+        two_body[p, q, p, q] = two_body[p, q, q, p] = 0.05
+    return one_body, two_body
+
+
+# Each way to pair the centres is nearly as good as the others.
+FRUSTRATED = spin_tetramer(
+    {(0, 1): 0.05, (2, 3): 0.052, (0, 2): 0.054, (1, 3): 0.053, (0, 3): 0.055, (1, 2): 0.057}
 )
 
 
-def atomic_spins(ham, solution):
-    up, down = (torch.from_numpy(ham.molecule.mo_coeff) @ u for u in solution.occupied)
-    return (up.square().sum(1) - down.square().sum(1)).round()
+@pytest.fixture(scope="module")
+def ham():
+    return nosd.Hamiltonian.from_arrays(*FRUSTRATED, 8)
 
 
-def test_a_frustrated_cluster_has_several_arrangements_and_a_chain_has_one():
-    ham = systems.molecule(CLUSTER)
-    solutions = broken_solutions(ham.integrals, ham.reference)
-    spins = torch.stack([atomic_spins(ham, x) for x in solutions])
-    assert len(spins) > 1 and (spins.abs() == 1).all() and (spins.sum(1) == 0).all()
-    assert len((spins * spins[:, :1]).unique(dim=0)) == len(spins)
-    chain = systems.molecule(systems.chain(8, 2.0))
-    assert len(broken_solutions(chain.integrals, chain.reference)) == 1
+def test_a_named_arrangement_keeps_its_parallel_pairs(ham):
+    for number, solution in enumerate(ham.survey.arrangements, 1):
+        summary = nosd.solve(ham, 1, steps=3, arrangement=number).summary()
+        correlations = np.array(summary["spin_correlations"])
+        assert summary["arrangement"] == number and summary["energy"] < solution.energy
+        assert (np.sign(correlations) == np.sign(np.outer(*[solution.local_spins] * 2))).all()
+        assert abs(correlations.sum() - summary["spin_square"]) < 1e-6
 
 
-@pytest.mark.parametrize("options", [{}, {"irrep": "A"}])
-def test_a_poor_first_arrangement_loses_to_a_better_one(monkeypatch, options):
-    ham = systems.molecule(CLUSTER)
-    best, *_, poor = sorted(start.spin_arrangements(ham), key=lambda solution: solution.energy)
-    results = []
-    for solutions in ([poor], [poor, best]):
-        monkeypatch.setitem(start._broken_solutions, ham, solutions)
-        results.append(nosd.solve(ham, 2, steps=10, **options))
-    alone, compared = results
-    assert "compared 2 arrangements" in " ".join(compared.choices)
-    assert compared.energy < alone.energy
-    assert options or compared.trials[0].energy < alone.trials[0].energy
+@pytest.mark.parametrize(
+    "options", [{"arrangement": 4}, {"arrangement": 0}, {"arrangement": "all"}]
+)
+def test_an_arrangement_that_does_not_exist_is_refused(ham, options):
+    with pytest.raises(nosd.InputError, match="arrangement"):
+        nosd.solve(ham, **options)
 
 
-def test_a_run_says_so_if_it_has_no_time_for_the_arrangements():
+def test_a_poor_first_arrangement_loses_to_a_better_one(monkeypatch):
+    ham = nosd.Hamiltonian.from_arrays(
+        *spin_tetramer({(0, 1): 0.05, (1, 2): 0.06, (2, 3): 0.05}), 8
+    )
+    survey = ham.survey
+    best, *_, poor = survey.arrangements
+    misled = replace(survey, solutions=(survey.solutions[0], poor), arrangements=(poor, best))
+    monkeypatch.setitem(hamiltonian._surveys, ham.integrals, misled)
+    result = nosd.solve(ham, 1, steps=3)
+    assert result.energy < nosd.solve(ham, 1, steps=3, arrangement=1).energy - 1e-4
+    assert result.summary()["arrangement"] == 2
+
+
+def test_close_rivals_are_stored_and_the_error_bar_covers_the_exact_energy(ham, tmp_path):
+    exact = fci.direct_spin0.kernel(*FRUSTRATED, 8, 8, max_cycle=500, max_space=40)[0]
+    first = nosd.solve(ham, steps=2, accuracy=1e-3, out=tmp_path / "run")
+    rivals = first.summary()["rivals"]
+    assert rivals and first.uncertainty > max(x["reach"] - x["lag"] for x in rivals) > 0
+    assert abs(first.estimate - exact) < first.uncertainty
+    resumed = nosd.solve(ham, steps=0, out=tmp_path / "run", resume=True)
+    assert resumed.survey == nosd.load(tmp_path / "run").survey == first.survey
+
+
+def test_a_run_says_so_if_it_has_no_time_for_the_arrangements(ham):
     with pytest.warns(nosd.NosdWarning, match="compared all sectors"):
-        result = nosd.solve(systems.molecule(CLUSTER), max_time=1e-3)
-    assert "before it had compared all" in " ".join(x for x in result.choices if "spins" in x)
+        result = nosd.solve(ham, max_time=1e-3)
+    assert not result.converged
 
 
-def test_a_starting_state_keeps_its_arrangement():
-    ham = systems.molecule(CLUSTER)
-    psi = nosd.SlaterSum.from_reference(ham, 2)
-    result = nosd.solve(ham, 2, steps=1, irrep="A", start=psi)
-    assert "arrangements" not in " ".join(result.choices)
+def test_a_starting_state_keeps_its_arrangement(ham):
+    psi = nosd.solve(ham, 1, steps=1, arrangement=3).state
+    assert "rivals" not in nosd.solve(ham, 1, steps=1, start=psi).summary()
 
 
-def test_a_close_call_keeps_the_first_arrangement_and_says_so():
-    choices = " ".join(nosd.solve(systems.molecule(CLUSTER), 2, steps=1).choices)
-    assert "of the others may end lower" in choices and "another arrangement" not in choices
+def test_a_rival_is_compared_at_its_own_size():
+    policy = RacePolicy()
+    leader = {n: n**-0.5 for n in (2, 4, 8, 16)}
+    lag = policy.lag({2: 0.8, 4: 0.6}, leader)
+    assert lag == pytest.approx(Lag(0.1, leader[2] - leader[4]))
+    assert not policy.drops_out(lag).action and not policy.leads(lag)
+    assert policy.drops_out(policy.lag({16: 0.4}, leader)).action
+    assert policy.leads(policy.lag({8: 0.3}, leader))
+    assert policy.lag({32: 0.1}, leader) is None
+
+
+def test_a_result_above_a_known_determinant_starts_again_from_it():
+    ham = systems.molecule(systems.chain(6, 2.5))
+    closed_shell = nosd.SlaterSum(
+        ham.reference.levels[0].new_ones(1), [u[None] for u in ham.reference.occupied]
+    )
+    result = nosd.solve(ham, 1, start=closed_shell, symmetry="none")
+    assert result.energy < ham.survey.lowest.energy + 1e-8 < ham.reference_energy - 0.3
+    assert "starts again" in " ".join(result.choices)

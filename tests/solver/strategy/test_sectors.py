@@ -8,7 +8,7 @@ from nosd_torch.ansatz.sector import Sector
 from nosd_torch.solver.policies.sector import Score, SectorPolicy
 from nosd_torch.solver.strategy.doubts import HigherSpin, warn_of_higher_spin, warn_of_rival
 from nosd_torch.solver.strategy.options import Options
-from nosd_torch.solver.strategy.sectors import Survey
+from nosd_torch.solver.strategy.sectors import LowOccupations
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.meanfield.frontier import Frontier
 from nosd_torch.system.meanfield.reference import densities
@@ -95,7 +95,7 @@ def test_a_poor_reference_does_not_hide_the_lowest_configuration():
         pairs = (x.determinant.occupied for x in pool)
         return any(round(9 - 2 * float((a.T @ b).square().sum())) == 7 for a, b in pairs)
 
-    assert holds_it(Survey(Task(ham, Options(), "cpu")).same_spin)
+    assert holds_it(LowOccupations(Task(ham, Options(), "cpu")).same_spin)
     assert not holds_it(Frontier(ham.integrals, ham.reference).configurations())
 
 

@@ -13,7 +13,6 @@ from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.quadrature import _wigner, spin_filter
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.observables.evaluator import evaluator
-from nosd_torch.system.meanfield.broken import broken_solutions
 from tests import systems
 from tests.interop.test_afqmc import energy_in
 
@@ -45,10 +44,7 @@ def test_a_filter_is_exact_where_no_higher_spin_exists(counts, kernel):
 
 def test_the_spins_of_a_stretched_chain_alternate():
     ham = systems.molecule(systems.chain(10, 2.5))
-    up, down = (
-        ham.molecule.mo_coeff @ u.numpy()
-        for u in broken_solutions(ham.integrals, ham.reference)[0].occupied
-    )
+    up, down = (ham.molecule.mo_coeff @ u.numpy() for u in ham.survey.lowest.determinant.occupied)
     spins = (up**2).sum(1) - (down**2).sum(1)
     assert (spins[1:] * spins[:-1] < -0.8).all()
 
