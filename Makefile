@@ -12,7 +12,8 @@ demo: $(VENV)/.installed
 
 # Two workers share two cores, so the libraries must not start threads of their own.
 test: $(VENV)/.installed-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(VENV)/bin/pytest --quiet --numprocesses 2
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(VENV)/bin/pytest --quiet \
+		--numprocesses 2 --dist worksteal
 
 # The same tests, on the lowest version of each library that pyproject.toml accepts.
 test-oldest:
