@@ -19,7 +19,7 @@ from nosd_torch.driver.loop import Stop, Work
 from nosd_torch.driver.options import DEFAULT_SECONDS
 from nosd_torch.driver.signals import interruptible
 from nosd_torch.errors import InputError, NosdWarning, option, warn
-from nosd_torch.jobs.track import Track
+from nosd_torch.jobs.track import Track, lost_generators
 from nosd_torch.observables.densities import dipole
 from nosd_torch.observables.forces import check_plan
 from nosd_torch.observables.operators import overlap
@@ -31,7 +31,6 @@ from nosd_torch.solver.run.store import result_from_record, result_record
 from nosd_torch.solver.strategy.options import Options
 from nosd_torch.system.hamiltonian.from_geometry import checked_mean_field
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.system.hamiltonian.symmetry import NEAR_SYMMETRY, violation
 from nosd_torch.system.orbitals.request import Active
 from nosd_torch.system.readers.geometry import Geometry
 from nosd_torch.system.types import Array
@@ -152,8 +151,7 @@ class Surface:
     def _carried(self, geometry: Geometry, on_purpose: bool) -> Result:
         """The states over the new orbitals, with any symmetry that is lost written out."""
         start = self._track.carried(self._hamiltonian_at(geometry))
-        integrals, generators = start.hamiltonian.integrals, start.state.projector.generators
-        lost = [k for k, g in enumerate(generators) if violation(integrals, g) > NEAR_SYMMETRY]
+        lost = lost_generators(start.state, start.hamiltonian)
         if lost and not on_purpose:
             warn(
                 "The geometry has lost a symmetry that the state was projected with. The state "
