@@ -10,6 +10,7 @@ import nosd_torch as nosd
 from experiments import common, fe4s4, hard, race
 from experiments.check_singlet import singlet_energy
 from experiments.systems import PUBLISHED, mean_field
+from nosd_torch.solver.policies.sector import SectorPolicy
 from tests import systems
 
 NAMES = [
@@ -28,6 +29,7 @@ NAMES = [
 def test_the_quick_preset_writes_its_data_and_resumes(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--preset", "quick"])
+    monkeypatch.setattr(SectorPolicy, "is_out_of_time", lambda *_: True)  # any sector will do here
     runpy.run_module(f"experiments.{name}", run_name="__main__")
     folder = tmp_path / "runs/quick"
     assert (

@@ -62,10 +62,10 @@ def test_the_cusps_keep_the_local_energy_finite(other):
 
 def test_sampling_reproduces_the_energy_and_a_jastrow_factor_lowers_it():
     ham = systems.molecule(systems.LIH)
-    result = nosd.solve(ham, 1)
-    bare = vmc.estimate(vmc.Sampler(vmc.RealSpace(result.state, ham), ham, 1000), 60)
+    result = nosd.solve(ham, 1, steps=20)
+    bare = vmc.estimate(vmc.Sampler(vmc.RealSpace(result.state, ham), ham, 1000, burn_in=20), 60)
     assert abs(bare.energy - result.energy) < 3 * bare.error
-    sampler = vmc.Sampler(vmc.Jastrow(result.state, ham), ham, 1000)
+    sampler = vmc.Sampler(vmc.Jastrow(result.state, ham), ham, 1000, burn_in=10)
     vmc.train(sampler, 25)
     dressed = vmc.estimate(sampler, 40)
     assert (

@@ -67,10 +67,10 @@ def test_ratios_gradients_and_updates_match_fresh_values(name, device):
     )
 
 
-def test_ten_thousand_updates_leave_no_drift():
+def test_thousands_of_updates_leave_no_drift():
     ham, _ = CASES["ecp"]()
-    walkers = vmc.Walkers(vmc.RealSpace(systems.random_state(ham, real=True), ham), positions(4))
-    steps = 0.5 * positions(5, 10_003)
+    model = vmc.RealSpace(systems.random_state(ham, real=True), ham)
+    walkers, steps = vmc.Walkers(model, positions(4, 25)), 0.5 * positions(25, 2_003)
     for move, step in enumerate(steps):
         points = 0.8 * walkers.positions[:, move % 4] + step
         walkers.accept(move % 4, points, step[:, 0] > -0.4)

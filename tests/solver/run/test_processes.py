@@ -81,11 +81,13 @@ def test_signals_save_and_exit_cleanly(start, command, tmp_path, number):
 
 
 def test_twenty_kills_lose_only_the_last_step(start, command, tmp_path):
-    # Forking each victim from one warm process saves twenty imports of torch.
+    # Forking each victim from one warm process saves twenty imports of torch. It takes one step.
     script = """
-import os, sys, nosd_torch.cli.commands, nosd_torch.system.meanfield.scf
-import nosd_torch.solver.run.solve
+import contextlib, gc, os, sys
 from nosd_torch.cli.main import main
+with contextlib.redirect_stdout(sys.stderr):
+    assert main([*sys.argv[1:], "--steps", "1"]) == 0
+gc.freeze()
 while True:
     if (child := os.fork()) == 0:
         print(os.getpid(), flush=True)
@@ -95,7 +97,7 @@ while True:
     os.kill(os.getpid(), __import__("signal").SIGSTOP)
 """
     parent, rng = start("-c", script, *command[2:], "--resume", NOSD_FUSED="0"), random.Random(0)
-    done, energy = 0, 0.0
+    done, energy = 1, 0.0
     for _ in range(20):
         victim = int(parent.stdout.readline())
         try:
