@@ -1,9 +1,10 @@
 """The lowest CASSCF energy that PySCF finds for a system's spin, with no code of nosd_torch.
 
-No point group is imposed. Each start is optimised in its lowest state. The orbitals of the start
-that won are then optimised for its next states too, since the order of irreps can change as the
-orbitals relax. Last, the best orbitals are turned a little at random, to leave any saddle point.
-These descents are approximate. PySCF's CASSCF goes on from the lowest, and gives the reference.
+No point group is imposed. Each start is optimised in its lowest state. The start that won is then
+optimised in its next states too, since the order of irreps can change as the orbitals relax. Bonds
+and atoms are cheap enough to do that with every start. Last, the best orbitals are turned a little
+at random, to leave any saddle point. These descents are approximate. PySCF's CASSCF goes on from
+the lowest, and gives the reference. It is an upper bound, and need not be the global minimum.
 """
 
 import time
@@ -13,7 +14,7 @@ import numpy as np
 from pyscf import gto, mcscf, scf
 from scipy.linalg import eigh
 
-from experiments.open_shell_systems import CLUSTERS
+from experiments.open_shell_systems import ATOMS, BONDS, CLUSTERS
 from experiments.open_shells_descent import Descent, Solver, cholesky_vectors
 
 ROOTS, CLUSTER_ROOTS = 4, 2
@@ -175,10 +176,11 @@ class Judge:
 
         for name, orbitals in starts.items():
             attempt(name, orbitals, *self.roots(orbitals, 1)[0])
-        winner = lowest(found)
-        count = CLUSTER_ROOTS if self.system.family == CLUSTERS else ROOTS
-        for k, root in enumerate(self.roots(starts[winner], count)[1:], 1):
-            attempt(f"{winner}, root {k}", starts[winner], *root)
+        family = self.system.family
+        count = CLUSTER_ROOTS if family == CLUSTERS else ROOTS
+        for name in list(found) if family in (BONDS, ATOMS) else [lowest(found)]:
+            for k, root in enumerate(self.roots(starts[name], count)[1:], 1):
+                attempt(f"{name}, root {k}", starts[name], *root)
         _, orbitals, vector = found[lowest(found)]
         angles = KICK * self.random.normal(size=self.descent.is_free.sum())
         descend("random rotation", self.descent.turned(orbitals, angles), vector)
@@ -189,7 +191,7 @@ class Judge:
         exact = scf.RHF(self.restricted.mol).set(_eri=self.eri)
         exact.get_hcore = lambda *_: self.hcore
         mc = self.solver(mcscf.CASSCF, exact)
-        return mc.run(start.orbitals, start.vector, conv_tol=1e-5, max_cycle_macro=15, chkfile=None)
+        return mc.run(start.orbitals, start.vector, conv_tol=1e-5, max_cycle_macro=40, chkfile=None)
 
 
 def lowest(solutions):
