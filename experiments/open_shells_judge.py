@@ -2,9 +2,9 @@
 
 No point group is imposed. Each start is optimised in its lowest state. The start that won is then
 optimised in its next states too, since the order of irreps can change as the orbitals relax. Bonds
-and atoms are cheap enough to do that with every start. Last, the best orbitals are turned a little
-at random, to leave any saddle point. These descents are approximate. PySCF's CASSCF goes on from
-the lowest, and gives the reference. It is an upper bound, and need not be the global minimum.
+and atoms are cheap enough to do that with every start, and to try trading a core orbital. Last, the
+best orbitals are turned a little at random, to leave any saddle point. These descents are rough.
+PySCF's CASSCF goes on from the lowest, and gives the reference. It need not be the global minimum.
 """
 
 import time
@@ -21,6 +21,7 @@ ROOTS, CLUSTER_ROOTS = 4, 2
 SPIN_PENALTY, CLUSTER_PENALTY = 0.1, 0.02  # hartree for each unit of S^2
 WRONG_SPIN = 1e-2  # a solution whose <S^2> is further off than this does not count
 SAME_ENERGY = 2e-5  # hartree; starts or roots as close as this are optimised only once
+MIXTURES = 6
 KICK = 0.01  # radians, for each pair of orbitals
 
 
@@ -160,6 +161,14 @@ class Judge:
         found = mc.fcisolver.spin_square(vector, self.size, mc.nelecas)[0]
         return abs(found - self.spin_square) < WRONG_SPIN
 
+    def mixed(self, orbitals):
+        """The active orbitals mixed at random with the core orbital most like the shells."""
+        turned = orbitals.copy()
+        turned[:, : self.n_core] = self.by_weight(orbitals[:, : self.n_core])
+        turn = np.linalg.qr(self.random.normal(size=(self.size + 1, self.size + 1)))[0]
+        turned[:, self.n_core - 1 : self.active.stop] @= turn
+        return self.localised(turned)
+
     def solutions(self):
         """Where each descent ends, by the name of its start. Those of a wrong spin are left out."""
         starts, found, tried = self.starts(), {}, []
@@ -178,9 +187,13 @@ class Judge:
             attempt(name, orbitals, *self.roots(orbitals, 1)[0])
         family = self.system.family
         count = CLUSTER_ROOTS if family == CLUSTERS else ROOTS
-        for name in list(found) if family in (BONDS, ATOMS) else [lowest(found)]:
+        is_cheap = family in (BONDS, ATOMS)
+        for name in list(found) if is_cheap else [lowest(found)]:
             for k, root in enumerate(self.roots(starts[name], count)[1:], 1):
                 attempt(f"{name}, root {k}", starts[name], *root)
+        for k in range(MIXTURES if is_cheap else 0):
+            orbitals = self.mixed(found[lowest(found)].orbitals)
+            attempt(f"mixed with the core {k + 1}", orbitals, *self.roots(orbitals, 1)[0])
         _, orbitals, vector = found[lowest(found)]
         angles = KICK * self.random.normal(size=self.descent.is_free.sum())
         descend("random rotation", self.descent.turned(orbitals, angles), vector)
