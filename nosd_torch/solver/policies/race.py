@@ -47,7 +47,7 @@ class RacePolicy:
 
     window: float = 0.03
     reach: float = 1.0
-    clear_lead: float = 0.1
+    clear_lead: float = 0.25
     size_share: float = 0.35
     same_state: float = 0.5
     candidate_time: float = 0.25
