@@ -168,7 +168,7 @@ class SolveJob(Job[Options]):
             stopped_by = ended.result.stopped_by
             if options.arrangement and stopped_by not in CUT_SHORT and opening.sector_is_settled:
                 ended = replace(ended, result=self._with_spin_correlations(ended.result))
-        if opening.higher_spin:
+        if opening.higher_spin or opening.task.holds_spin:
             warn_of_higher_spin(opening.task, opening.higher_spin, ended.result.energy)
         warn_of_spin_contamination(opening.task, ended.result.spin_square)
         needs_finish = options.forces or (options.nevpt2 and not ended.result.nevpt2s)

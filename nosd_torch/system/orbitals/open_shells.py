@@ -17,7 +17,7 @@ from pyscf import ao2mo, gto, lib, mcscf, scf
 
 from nosd_torch.kernels.integrals import Dense, Integrals
 from nosd_torch.kernels.linalg import seeded
-from nosd_torch.system.meanfield.localised import flipped_from_high_spin
+from nosd_torch.system.meanfield.localised import OpenShells
 from nosd_torch.system.meanfield.reference import canonical, minimise
 from nosd_torch.system.orbitals.descent import TIGHT, Determinant, HartreeFock
 from nosd_torch.system.orbitals.labels import METALS, OF_THE_METAL, unfilled_shells, valence_shells
@@ -222,8 +222,8 @@ def _flipped(hf: HartreeFock, high: Determinant, counts: tuple[int, int]) -> Det
     h = torch.from_numpy(one_body)
     integrals = Integrals(0.0, (h, h), two_body, (0 * h, 0 * h))
     unit = torch.eye(high.spin, dtype=h.dtype)
-    start = canonical(integrals, tuple(unit[:, :n] for n in inside))
-    best = flipped_from_high_spin(integrals, start, inside[1], seeded(0))[0]
+    local = OpenShells.of(integrals, canonical(integrals, (unit, unit[:, :0])), seeded(0))
+    (best,) = local.flipped(inside[0], 1, seeded(0))
     found = minimise(integrals, inside, best.orbitals)
     sets = [np.hstack([closed, shells @ x.numpy(), empty]) for x in found.orbitals]
     return hf.determinant(np.array(sets), counts)
