@@ -45,6 +45,11 @@ class Determinant(NamedTuple):
         """n_up - n_down."""
         return self.counts[0] - self.counts[1]
 
+    def densities(self) -> Array:
+        """The density matrices of the two spins, (2, AOs, AOs)."""
+        occupied = self.orbitals[0, :, : self.counts[0]], self.orbitals[-1, :, : self.counts[1]]
+        return np.array([u @ u.T for u in occupied])
+
     def blocks(self) -> list[Array]:
         """The closed, the open and the empty orbitals of a restricted determinant."""
         return np.split(self.orbitals[0], self.counts[::-1], axis=1)
@@ -94,8 +99,7 @@ class HartreeFock:
 
     def determinant(self, orbitals: Array, counts: tuple[int, int]) -> Determinant:
         """The determinant that fills the first of these orbitals (sets, AOs, n)."""
-        occupied = orbitals[0, :, : counts[0]], orbitals[-1, :, : counts[1]]
-        densities = np.array([u @ u.T for u in occupied])
+        densities = Determinant(0.0, orbitals, counts, self.hcore).densities()
         coulomb, exchange = self.fields(densities)
         fock = self.hcore + coulomb.sum(0) - exchange
         energy = self.mf.energy_nuc() + np.vdot(densities, self.hcore + fock) / 2

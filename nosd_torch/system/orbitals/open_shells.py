@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 _LOW = 0.05  # hartree; a higher spin that costs more than this has opened a true bond
 _LOWER_STATE = 1e-5  # hartree
 _BROKEN = 0.2  # the overlap of a pair's up and down orbitals below which its bond is broken
+_HALF_BROKEN = 0.5  # pairs that overlap less are tried with parallel spins
 _MP2_FAILS = 0.15  # hartree; so is one whose recoupled spins lie this far below the closed shell
 _MOST_ELSEWHERE = 0.6  # unpaired electrons
 _N_PARTICLES = 4  # the lowest empty orbitals, which are tried for one more unpaired electron
@@ -85,6 +86,12 @@ def _metal_functions(mol: Any) -> list[int]:
     ]
 
 
+def _from_density(hf: HartreeFock, density: Array, counts: tuple[int, int]) -> Determinant:
+    """The restricted determinant in the natural orbitals of a spin-summed density (AOs, AOs)."""
+    natural = hf.eigenorbitals(-hf.overlap @ density @ hf.overlap, hf.start.orbitals[0])
+    return hf.determinant(natural.orbitals[None], counts)
+
+
 def _from_polarised_atoms(hf: HartreeFock, counts: tuple[int, int]) -> Determinant:
     """A restricted start from the natural orbitals of UHF, begun with the spin on the metals.
 
@@ -108,8 +115,7 @@ def _from_polarised_atoms(hf: HartreeFock, counts: tuple[int, int]) -> Determina
         of_metals[block] = total[block]
         excess = mol.spin / max(np.vdot(of_metals, hf.overlap), mol.spin) * of_metals
         rough.kernel(dm0=np.array([total + excess, total - excess]) / 2)
-    natural = hf.eigenorbitals(-hf.overlap @ np.sum(rough.make_rdm1(), 0) @ hf.overlap, basis)
-    return hf.determinant(natural.orbitals[None], counts)
+    return _from_density(hf, np.sum(rough.make_rdm1(), 0), counts)
 
 
 def _lowest(found: list[Determinant]) -> Determinant:
@@ -135,12 +141,15 @@ def lowest_restricted(hf: HartreeFock) -> Determinant:
     return own if other is own else hf.descend(other, TIGHT)
 
 
-def _moved(hf: HartreeFock, old: Determinant, emptied: Array, filled: Array) -> Determinant:
-    """Take an electron from each of some orbitals (AOs, k), and put one in each of some others."""
-    closed, shells, _ = old.blocks()
-    density = 2 * closed @ closed.T + shells @ shells.T + filled @ filled.T - emptied @ emptied.T
-    values, orbitals, _ = hf.eigenorbitals(-hf.overlap @ density @ hf.overlap, old.orbitals[0])
-    return hf.determinant(orbitals[None], (int(sum(values < -0.5)), int(sum(values < -1.5))))
+def _moved(
+    hf: HartreeFock, old: Determinant, emptied: Array, filled: Array, flips: int
+) -> Determinant:
+    """Take an electron from each of some orbitals (AOs, k), and put one in each of some others.
+
+    So many `flips` turn a down spin up.
+    """
+    density = old.densities().sum(0) + filled @ filled.T - emptied @ emptied.T
+    return _from_density(hf, density, (old.counts[0] + flips, old.counts[1] - flips))
 
 
 def _fields_of(hf: HartreeFock, orbitals: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -167,7 +176,7 @@ def _raised(hf: HartreeFock, below: Determinant, on_metals: Array) -> Determinan
     holes = of_metals(closed, OF_THE_METAL[0], -below.fock[1])
     particles = of_metals(empty, OF_THE_METAL[1], below.fock[0])
     if count := min(holes.shape[1], particles.shape[1]):
-        start = _moved(hf, below, holes[:, :count], particles[:, :count])
+        start = _moved(hf, below, holes[:, :count], particles[:, :count], count)
         found = _lower_on_metals(hf, hf.descend(start))
         if found.energy < to_beat:
             return found
@@ -184,7 +193,7 @@ def _raised(hf: HartreeFock, below: Determinant, on_metals: Array) -> Determinan
             cost = costs[0] + np.vdot(particle, below.fock[0] @ particle)
             pairs.append((round(cost, 6), (k, irreps[0]), (holes[:, :1], particle)))
         moves.setdefault(*min(pairs)[1:])
-    tries = (hf.descend(_moved(hf, below, *move), to_beat=to_beat) for move in moves.values())
+    tries = (hf.descend(_moved(hf, below, *move, 1), to_beat=to_beat) for move in moves.values())
     return next((x for x in tries if x.energy < to_beat), None)
 
 
@@ -203,7 +212,7 @@ def _refilled(hf: HartreeFock, known: Determinant, on_metals: Array) -> list[Det
     found, to_beat = [known], known.energy + _RIVAL
     for gained, count, most in _REFILLINGS:
         for cost in sorted(x for x in moves[gained] if x < most)[:count]:
-            other = hf.descend(_moved(hf, known, *moves[gained][cost]), to_beat=to_beat)
+            other = hf.descend(_moved(hf, known, *moves[gained][cost], 0), to_beat=to_beat)
             if other.energy < to_beat:
                 found.append(other)
     lowest = _lowest(found)
@@ -242,6 +251,36 @@ def _recoupled(hf: HartreeFock, high: Determinant, flipped: Determinant) -> floa
     return high.energy + (flipped.energy - high.energy) * span / (span - excess)
 
 
+def _is_unfilled(hf: HartreeFock, found: Determinant) -> bool:
+    """Whether a restricted determinant has a d or f shell that is neither full nor empty."""
+    return any(unfilled_shells(hf.mf.mol, letter, *found.blocks()) for letter in "df")
+
+
+def _flipped_back(
+    hf: HartreeFock, ladder: list[Determinant], on_metals: Array
+) -> tuple[Determinant, Determinant, Determinant]:
+    """A high-spin solution, its flipped determinant of the first rung's spin, and that relaxed.
+
+    The high-spin solutions that are found on the way join the `ladder`.
+    """
+    own = ladder[0]
+    rivals = _refilled(hf, hf.descend(ladder[-1], TIGHT), on_metals)
+    ladder[-1] = rivals[0]
+    # Across a bond, the filling that binds best with opposite spins repels with parallel ones.
+    tried = rivals[:1] if _is_unfilled(hf, rivals[0]) else rivals
+    flips = [(x, _flipped(hf, x, own.counts)) for x in tried]
+    high, flipped, broken = min(((*x, hf.descend(x[1])) for x in flips), key=lambda x: x[2].energy)
+    pairs = int(np.sum(_pair_overlaps(hf, broken) < _HALF_BROKEN))
+    counts = own.counts[0] + pairs, own.counts[1] - pairs
+    if pairs and counts != high.counts:  # the ladder has missed a bond, or has opened too many
+        to_beat = rivals[0].energy - _RIVAL
+        aligned = hf.descend(_from_density(hf, broken.densities().sum(0), counts), to_beat=to_beat)
+        if aligned.energy < to_beat:
+            ladder.append(aligned)
+            return _flipped_back(hf, ladder, on_metals)
+    return high, flipped, broken
+
+
 def survey_open_shells(hf: HartreeFock) -> Findings:
     """Find the restricted, the high-spin and the broken-symmetry solutions."""
     shells = valence_shells(hf.mf.mol, "df").overlaps
@@ -250,28 +289,21 @@ def survey_open_shells(hf: HartreeFock) -> Findings:
     ladder = [own]
     while higher := _raised(hf, ladder[-1], on_metals):
         ladder.append(higher)
-    is_recoupled, unrestricted = False, []
+    rows = [("restricted", own.spin, own.energy)]
+    is_recoupled = False
     if len(ladder) > 1:
-        rivals = _refilled(hf, hf.descend(ladder[-1], TIGHT), on_metals)
-        ladder[-1] = rivals[0]
-        was_open, is_open = (
-            any(unfilled_shells(hf.mf.mol, letter, *x.blocks()) for letter in "df")
-            for x in (own, rivals[0])
-        )
-        # Across a bond, the filling that binds best with opposite spins repels with parallel ones.
-        flips = [(x, _flipped(hf, x, own.counts)) for x in (rivals[:1] if is_open else rivals)]
-        broken, high, flipped = min(
-            ((hf.descend(x), high, x) for high, x in flips), key=lambda x: x[0].energy
-        )
-        unrestricted = [("unrestricted", own.spin, broken.energy)]
+        high, flipped, broken = _flipped_back(hf, ladder, on_metals)
+        lowest_last = sorted(ladder[1:], key=lambda x: (x.spin, -x.energy))
+        rows += {x.spin: ("high spin", x.spin, x.energy) for x in lowest_last}.values()
+        rows.append(("unrestricted", own.spin, broken.energy))
         gain = own.energy - _recoupled(hf, high, flipped)
         is_recoupled = gain > 0
-        is_broken = _pair_overlaps(hf, broken).min() < _BROKEN or gain > _MP2_FAILS
-        # A closed d shell has more correlation energy, so it may win from a little higher up.
-        if was_open or (gain > _LOW if is_open else is_recoupled and is_broken):
+        if _is_unfilled(hf, high):  # a closed shell has more correlation, so it gets some leeway
+            is_needed = gain > _LOW or _is_unfilled(hf, own)
+        else:
+            is_needed = gain > (0 if _pair_overlaps(hf, broken).min() < _BROKEN else _MP2_FAILS)
+        if is_needed:
             template = hf.descend(high, TIGHT)
-    rows = [("restricted" if x is own else "high spin", x.spin, x.energy) for x in ladder]
-    rows += unrestricted
     for row in rows:
         logger.info("Survey of the full basis: %s, spin %d, %.6f Ha.", *row)
     records = (dict(zip(("kind", "spin", "energy"), row, strict=True)) for row in rows)

@@ -65,7 +65,7 @@ def with_whole_shells(
         below, beyond = np.full(len(below), 2.0), np.zeros(len(beyond))
     counts = len(below), len(below) + active.shape[1]
     occupations = np.concatenate([below, np.ones(active.shape[1]), beyond])
-    # Without a metal, the nearest shells are taken if they count. Lone pairs stand for the filled.
-    nearest = np.inf if d or f else rule.window[0]
+    # One open p shell takes the nearest shells too, if they count. Lone pairs stand for the filled.
+    nearest = rule.window[0] if len(p) == 1 and not d and not f else np.inf
     cut = rule.cut(occupations, counts, (np.inf if filled.size else nearest, nearest))
     return np.hstack([closed, active, empty]), cut, rule
