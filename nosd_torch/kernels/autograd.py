@@ -62,11 +62,8 @@ class Derivative(torch.autograd.Function):
         if ctx.order == 0:
             return None, None, grad * Derivative.apply(ctx.derivatives, 1, *ctx.saved_tensors)
         wanted = enumerate(ctx.needs_input_grad[2:])
-        return (
-            None,
-            None,
-            *(_along(ctx, ctx.saved_tensors, k, grad) if x else None for k, x in wanted),
-        )
+        by_vectors = (_along(ctx, ctx.saved_tensors, k, grad) if x else None for k, x in wanted)
+        return None, None, *by_vectors
 
     @staticmethod
     def jvp(ctx: Any, _derivatives: None, _order: None, *tangents: Tensor) -> Any:

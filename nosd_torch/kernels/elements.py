@@ -146,13 +146,9 @@ def _grids(
     runs = mo_runs(integrals, bras, virtual, share, largest, shift, pair_numbers(largest))
     for _, rows, mo in runs:
         for number, kets in enumerate(ket_sets):
-            for pairs in pair_grids(
-                mo.occupied,
-                kets,
-                order=order,
-                numbers=pair_numbers(kets),
-                virtual=mo.virtual,
-            ):
+            size = pair_numbers(kets)
+            grids = pair_grids(mo.occupied, kets, order=order, numbers=size, virtual=mo.virtual)
+            for pairs in grids:
                 yield number, rows, mo, pairs
 
 

@@ -200,14 +200,10 @@ def _double_terms(
     if groups.fused:
         from nosd_torch.kernels.fused.doubles import fused_doubles
 
-        amplitudes = (
-            left,
-            {spins: x[groups.index][:: groups.n_conjugates] for spins, x in right.items()},
-        )
+        shared = {spins: x[groups.index][:: groups.n_conjugates] for spins, x in right.items()}
         maps = generalise(particles)[0], generalise(inverse)[0]
-        yield fused_doubles(
-            amplitudes, maps, (groups.n_conjugates, groups.group), mo.shapes, rotated
-        )
+        sharing = groups.n_conjugates, groups.group
+        yield fused_doubles((left, shared), maps, sharing, mo.shapes, rotated)
         return
     for (s, t), (u, w) in product(left, right) if rotated else zip(left, right, strict=True):
         # Each way of joining the particles, as its factor, two overlaps and the kets' amplitudes.
