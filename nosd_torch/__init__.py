@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from nosd_torch.interop.qmc import to_ipie, to_pyqmc
     from nosd_torch.interop.solver import FCISolver
     from nosd_torch.jobs.afqmc.job import run_afqmc
+    from nosd_torch.jobs.arrangements import solve_arrangements
     from nosd_torch.jobs.differences import compare
     from nosd_torch.jobs.geometry.calculator import Calculator as Calculator
     from nosd_torch.jobs.geometry.relax import relax
@@ -50,13 +51,14 @@ __all__ = [
     "Scanner", "SlaterSum", "Spectrum", "Step", "analyse", "compact", "compare", "dipole",
     "energy", "expectation", "export", "extrapolate", "fci_vector", "forces", "load", "load_vmc",
     "natural_orbitals", "nevpt2", "overlap", "rdm1", "rdm2", "relax", "run_afqmc", "run_vmc",
-    "scan", "second_order", "solve", "spectrum", "spin_square", "to_ipie", "to_pyqmc", "variance",
-    "vmc",
+    "scan", "second_order", "solve", "solve_arrangements", "spectrum", "spin_square", "to_ipie",
+    "to_pyqmc", "variance", "vmc",
 ]  # fmt: skip
 
 _HOMES = {
     "jobs.afqmc.job": ("run_afqmc",),
     "ansatz.slater_sum": ("SlaterSum",),
+    "jobs.arrangements": ("solve_arrangements",),
     "jobs.differences": ("compare",),
     "jobs.geometry.calculator": ("Calculator",),
     "jobs.geometry.relax": ("relax",),

@@ -16,10 +16,13 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
-def _frozen(text: str) -> int | str:
-    if text != "auto" and not text.isdecimal():
-        raise argparse.ArgumentTypeError("expected a number of orbitals or 'auto'")
-    return text if text == "auto" else int(text)
+def _number_or(word: str) -> Callable[[str], int | str]:
+    def read(text: str) -> int | str:
+        if text != word and not text.isdecimal():
+            raise argparse.ArgumentTypeError(f"expected a whole number or '{word}'")
+        return text if text == word else int(text)
+
+    return read
 
 
 def _add_system(parser: argparse.ArgumentParser, *, frames: bool, fcidump: bool) -> None:
@@ -32,7 +35,7 @@ def _add_system(parser: argparse.ArgumentParser, *, frames: bool, fcidump: bool)
     add("--charge", type=int, help="net charge; for an FCIDUMP, electrons to take from NELEC")
     add("--spin", type=int, help="n_up - n_down, as in PySCF; not the multiplicity")
     add("--unit", type=str.lower, choices=["angstrom", "bohr"], help="default: angstrom")
-    add("--frozen", type=_frozen, default=0, metavar="N|auto", help="core orbitals to freeze")
+    add("--frozen", type=_number_or("auto"), default=0, metavar="N|auto", help="orbitals to freeze")
     add(
         "--active",
         metavar="SPACE",
@@ -201,6 +204,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_solve(run)
     run.add_argument(
         "--forces", action="store_true", help="converge on the gradient, and add the forces"
+    )
+    run.add_argument(
+        "--arrangement",
+        type=_number_or("all"),
+        metavar="K|all",
+        help="solve one arrangement of a cluster's local spins, from 1, or each as a stored run",
     )
     scan = commands.add_parser("scan", help="follow the lowest state through several geometries")
     _add_system(scan, frames=True, fcidump=False)

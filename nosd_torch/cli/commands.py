@@ -24,8 +24,10 @@ from nosd_torch.driver.layouts import RUN
 from nosd_torch.driver.records import is_record
 from nosd_torch.driver.signals import absorbing_signals
 from nosd_torch.errors import InputError
+from nosd_torch.jobs import arrangements
 from nosd_torch.jobs.scan import count_frames, table
 from nosd_torch.jobs.spectra.options import SpectrumOptions
+from nosd_torch.solver.policies.stopping import StoppingPolicy
 from nosd_torch.solver.run.check import check_device
 from nosd_torch.solver.strategy.options import Options
 from nosd_torch.system.readers.kind import input_kind
@@ -171,12 +173,29 @@ def _options(args: Namespace, *others: str) -> dict[str, Any]:
     return options
 
 
+def _all_arrangements(ham: nosd.Hamiltonian, **options: Any) -> dict[str, Any]:
+    results = nosd.solve_arrangements(ham, **options)
+    reasons = [x.stopped_by for x in results]
+    if len(results) < len(ham.survey.arrangements):
+        reasons.append(
+            "time" if "max_time" in options and reasons[-1] != "interrupt" else "interrupt"
+        )
+    return {
+        "centres": results[0].survey.get("centres"),
+        "arrangements": arrangements.table(results),
+        "stopped_by": StoppingPolicy().of_all_roots(reasons),
+    }
+
+
 def _run(args: Namespace) -> dict[str, Any] | None:
-    options = _options(args)
+    options = _options(args) | ({"arrangement": None} if args.arrangement == "all" else {})
     Options.of(**options)  # refuses bad values before the mean field
     ham = _hamiltonian(args)
     with _ranks(options) as rank, _folder(args.out, Path(args.input).stem, rank == 0) as out:
-        summary = nosd.solve(ham, out=out, **options).summary()
+        if args.arrangement == "all":
+            summary = _all_arrangements(ham, out=out, **options)
+        else:
+            summary = nosd.solve(ham, out=out, **options).summary()
     return summary | {"out": str(out)} if rank == 0 else None
 
 

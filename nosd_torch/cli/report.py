@@ -27,6 +27,11 @@ _LINES = {
     "orbitals_converged": "Orbitals converged  {}",
     "sector": "Sector              {} (the energy is the lowest found in this sector only)",
     "trials": "Sectors tried       {}",
+    "survey": "Lowest mean fields  {}",
+    "centres": "Magnetic centres    {}",
+    "arrangements": "Arrangements        {}",
+    "arrangement": "Arrangement solved  {}",
+    "rivals": "Still in the race   {}",
     "choices": "Choices             {}",
     "spin_square": "<S^2>               {:.6f}",
     "variance": "Variance            {:.6f} Ha^2",
@@ -135,9 +140,13 @@ _UNITS = {
     "ev": "{:.5f} eV",
     "cm": "{:.1f} 1/cm",
 }
+_SOLVED = "{term}  variational {energy:.6f}, estimated {estimate:.6f} +- {uncertainty:.6f} Ha"
 _ROWS = {
-    "frames": "{coordinate:8.4f}  {term}  variational {energy:.6f}, estimated {estimate:.6f} +- "
-    "{uncertainty:.6f} Ha",
+    "solved": _SOLVED,
+    "frames": "{coordinate:8.4f}  " + _SOLVED,
+    "survey": "{energy:.6f} Ha, {kind}, with spin {spin}",
+    "centres": "{name}, open orbitals: {open_orbitals}",
+    "rivals": "arrangement {arrangement}, which trails by {lag:.6f} Ha",
     "term_changes": "from {before} to {after} at frame {frame}",
     "configurations": "{occupation}  {coefficient:+.4f}, weight {weight:.4f}",
     "local_spins": "{name:6} {electrons:7.3f} electrons, <S_z> {spin_z:+.3f}, "
@@ -176,7 +185,28 @@ def _difference(row: dict[str, Any]) -> str:
     return _NEXT_LINE.join([*lines, f"{1e3 * row['bound_difference']:.3f} mHa between the bounds"])
 
 
+def _arrangement(row: dict[str, Any]) -> str:
+    """Its local spins and mean field, and below them what its own run has found, if it had one."""
+    spins = " ".join(f"{x:+.1f}" for x in row["local_spins"] or ())
+    start = row.get("mean_field_energy", row["energy"]) or math.nan
+    lines = [f"{row['number']}: local spins {spins}, mean field {start:.6f} Ha"]
+    if "estimate" in row:
+        lines.append(_row("solved", row))
+    for k, line in enumerate(row.get("spin_correlations") or ()):
+        lines.append(("" if k else "<Si . Sj>").ljust(9) + "".join(f"{x:+9.3f}" for x in line))
+    return (_NEXT_LINE + 3 * " ").join(lines)
+
+
+def _row(key: str, row: dict[str, Any]) -> str:
+    line = _ROWS[key] + (", total {total_energy:.6f} Ha" if "total_energy" in row else "")
+    return line.format(**{k: math.nan if x is None else x for k, x in row.items()})
+
+
 def _text(key: str, value: Any) -> Any:
+    if key == "arrangements":
+        return _NEXT_LINE.join(map(_arrangement, value))
+    if key == "survey":  # the lowest solution of each kind
+        value = list({x["kind"]: x for x in sorted(value, key=lambda x: -x["energy"])}.values())
     if key == "differences":
         return "\n".join(map(_difference, value))
     if key == "states":
@@ -193,11 +223,7 @@ def _text(key: str, value: Any) -> Any:
     if isinstance(value[0], str):
         return _NEXT_LINE.join(value)
     if key in _ROWS:
-        line = _ROWS[key] + (", total {total_energy:.6f} Ha" if "total_energy" in value[0] else "")
-        rows = (
-            line.format(**{k: math.nan if v is None else v for k, v in x.items()}) for x in value
-        )
-        return _NEXT_LINE.join(rows)
+        return _NEXT_LINE.join(_row(key, x) for x in value)
     if isinstance(value[0], list):
         return _NEXT_LINE.join("  ".join(f"{x:+10.6f}" for x in row) for row in value)
     return "  ".join("none" if x is None else f"{x:.6f}" for x in value)
@@ -206,6 +232,8 @@ def _text(key: str, value: Any) -> Any:
 def _is_shown(key: str, summary: dict[str, Any]) -> bool:
     if key == "fell_short":
         return bool(summary.get(key))
+    if key in ("survey", "centres") and not summary.get("arrangements"):
+        return False
     if key == "reference_energy" and summary.get("orbitals_converged") is not None:
         return False  # over CASSCF's orbitals, that determinant is no longer the mean field
     return summary.get(key) not in (None, [], {})

@@ -49,6 +49,13 @@ SCAN = Layout(
     "scan.csv",
     ("scan.png", *_runs_in("frame-#")),
 )
+ARRANGEMENTS = Layout(
+    "set of arrangements",
+    "arrangement-1/state.pt",
+    "arrangement-1/hamiltonian.pt",
+    "arrangements.csv",
+    ("arrangements.png", *_runs_in("arrangement-#")),
+)
 SPECTRUM = Layout(
     "spectrum",
     "spectrum.pt",
@@ -67,5 +74,5 @@ RELAXATION = Layout(
 VMC = Layout("VMC run", "vmc.pt", "vmc_hamiltonian.pt", "vmc.json")
 AFQMC = Layout("AFQMC run", "afqmc.pt", "afqmc_hamiltonian.pt", "afqmc.json")
 
-LAYOUTS = (RELAXATION, RUN, SCAN, SPECTRUM, VMC, AFQMC)
+LAYOUTS = (RELAXATION, RUN, SCAN, ARRANGEMENTS, SPECTRUM, VMC, AFQMC)
 """All of them. A relaxation comes before a run, as its folder also has the files of one."""

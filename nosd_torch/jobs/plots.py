@@ -94,6 +94,16 @@ def draw_scan(rows: list[dict[str, Any]], label: str, path: Path) -> None:
         axes.set(xlabel=label, ylabel="Energy (Ha)")
 
 
+def draw_arrangements(rows: list[dict[str, Any]], path: Path) -> None:
+    """The energies of the arrangements, each above its number and the signs of its local spins."""
+    numbers = [x["number"] for x in rows]
+    signs = ("".join("↑" if s > 0 else "↓" for s in x["local_spins"] or ()) for x in rows)
+    with _panels(1, path) as (axes,):
+        _energies(axes, numbers, rows, "o")
+        axes.set_xticks(numbers, [f"{k}\n{x}" for k, x in zip(numbers, signs, strict=True)])
+        axes.set(xlabel="Arrangement", ylabel="Energy (Ha)", xlim=(0.5, len(rows) + 0.5))
+
+
 def draw_analysis(found: dict[str, Any], path: Path) -> None:
     """The natural occupations, the orbital entropies, and the spin correlations of any parts."""
     names = [x["name"] for x in found["local_spins"]]

@@ -10,7 +10,7 @@ from nosd_torch.ansatz.edit import rotated, shrink, without_generators
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.runner import run_job
 from nosd_torch.driver.signals import interruptible
-from nosd_torch.errors import InputError, warn
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.jobs.frame import Frame
 from nosd_torch.jobs.track import Track, lost_generators
 from nosd_torch.observables.operators import overlap
@@ -111,6 +111,11 @@ class Scanner:
 
     def frame(self, ham: Hamiltonian, source: Source, options: dict[str, Any]) -> Frame:
         """The job of the next geometry, whose Hamiltonian with the carried space is `ham`."""
+        if options.get("arrangement") is not None:
+            raise InputError(
+                "Arrangements are numbered anew at each geometry, so a scan cannot follow one. "
+                f"Leave out {option('arrangement')}."
+            )
         keeps_irrep = options.get("irrep") not in (None, "lowest")
         if self.track.anchor is None:
             return Frame(SolveJob(ham, Options.of(**options)), None, keeps_irrep)
