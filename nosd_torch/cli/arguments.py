@@ -40,7 +40,8 @@ def _add_system(parser: argparse.ArgumentParser, *, frames: bool, fcidump: bool)
         "--active",
         metavar="SPACE",
         help="an active space: auto, electrons and orbitals as in 10,22, labels as in "
-        "'Fe 3d,S 3p', both, or a Molden file with a range as in orbitals.molden:12-20",
+        "'Fe 3d,S 3p', both, the folder of a run whose space is carried over, or a Molden file "
+        "with a range as in orbitals.molden:12-20",
     )
     add("--x2c", action="store_true", help="scalar relativity, by the spin-free X2C Hamiltonian")
     if fcidump:

@@ -27,7 +27,8 @@ _LINES = {
     "orbitals_converged": "Orbitals converged  {}",
     "sector": "Sector              {} (the energy is the lowest found in this sector only)",
     "trials": "Sectors tried       {}",
-    "survey": "Lowest mean fields  {}",
+    "full_basis_survey": "In the full basis   {}",
+    "survey": "Survey              {}",
     "centres": "Magnetic centres    {}",
     "arrangements": "Arrangements        {}",
     "arrangement": "Arrangement solved  {}",
@@ -115,6 +116,8 @@ _RELAXED = {
 _SPECTRUM = {
     "states": "{}",
     "exchange_coupling_cm": "Exchange coupling   J = {:.2f} 1/cm",
+    "exchange_coupling_uncertainty_cm": "Its uncertainty     {:.2f} 1/cm",
+    "gaps_from": "The gaps are from   {}",
     "convention": "Its convention      {}",
     "residual_cm": "Largest residual    {:.2f} 1/cm",
     **{key: _LINES[key] for key in ("uncertainty_covers", "active_space", "density_fitting")},
@@ -140,11 +143,13 @@ _UNITS = {
     "ev": "{:.5f} eV",
     "cm": "{:.1f} 1/cm",
 }
+_MEAN_FIELD = "{energy:.6f} Ha, {kind} mean field with spin {spin}"
 _SOLVED = "{term}  variational {energy:.6f}, estimated {estimate:.6f} +- {uncertainty:.6f} Ha"
 _ROWS = {
     "solved": _SOLVED,
     "frames": "{coordinate:8.4f}  " + _SOLVED,
-    "survey": "{energy:.6f} Ha, {kind}, with spin {spin}",
+    "full_basis_survey": _MEAN_FIELD,
+    "survey": _MEAN_FIELD,
     "centres": "{name}, open orbitals: {open_orbitals}",
     "rivals": "arrangement {arrangement}, which trails by {lag:.6f} Ha",
     "term_changes": "from {before} to {after} at frame {frame}",
@@ -157,20 +162,24 @@ _ROWS = {
 }
 
 
-def _levels(states: list[dict[str, Any]]) -> str:
+def _levels(states: list[dict[str, Any]], is_ladder: bool) -> str:
     """A table of a spectrum. The energy is the estimate, plus any NEVPT2 correction."""
-    columns = {
-        "Energy (Ha)": ("total_energy" if "total_energy" in states[0] else "estimate", ".6f"),
+    energy = {"Energy (Ha)": ("total_energy" if "total_energy" in states[0] else "estimate", ".6f")}
+    columns = energy | {
         "eV": ("excitation_energy_ev", ".4f"),
         "+- eV": ("uncertainty_ev", ".4f"),
         "nm": ("wavelength_nm", ".1f"),
         "Strength": ("oscillator_strength", ".4f"),
     }
+    if is_ladder:  # its order may come from the variational energies
+        gaps = {"1/cm": ("excitation_energy_cm", ".1f"), "+- 1/cm": ("uncertainty_cm", ".1f")}
+        columns = {"Variational": ("energy", ".6f")} | energy | gaps
     width = max(len(x["term"]) for x in [*states, {"term": "State"}])
     lines = ["State".ljust(width) + "".join(f"{title:>14}" for title in columns)]
     for state in states:
         cells = (
-            "" if state[key] is None else format(state[key], form) for key, form in columns.values()
+            "" if state.get(key) is None else format(state[key], form)
+            for key, form in columns.values()
         )
         lines.append(state["term"].ljust(width) + "".join(f"{x:>14}" for x in cells))
     return "\n".join(lines)
@@ -202,15 +211,18 @@ def _row(key: str, row: dict[str, Any]) -> str:
     return line.format(**{k: math.nan if x is None else x for k, x in row.items()})
 
 
-def _text(key: str, value: Any) -> Any:
+def _text(key: str, summary: dict[str, Any]) -> Any:
+    value = summary[key]
     if key == "arrangements":
         return _NEXT_LINE.join(map(_arrangement, value))
-    if key == "survey":  # the lowest solution of each kind
+    if key.endswith("survey"):  # the lowest solution of each kind
         value = list({x["kind"]: x for x in sorted(value, key=lambda x: -x["energy"])}.values())
     if key == "differences":
         return "\n".join(map(_difference, value))
     if key == "states":
-        return _levels(value)
+        return _levels(value, "exchange_coupling" in summary)
+    if key == "gaps_from":
+        return ", ".join(value)
     if key == "frequencies":
         return "  ".join(f"{x:.1f}" for x in value)
     if key == "time_spent":
@@ -232,6 +244,8 @@ def _text(key: str, value: Any) -> Any:
 def _is_shown(key: str, summary: dict[str, Any]) -> bool:
     if key == "fell_short":
         return bool(summary.get(key))
+    if key == "full_basis_survey":
+        return len(summary.get(key) or ()) > 1
     if key in ("survey", "centres") and not summary.get("arrangements"):
         return False
     if key == "reference_energy" and summary.get("orbitals_converged") is not None:
@@ -247,6 +261,6 @@ def report(summary: dict[str, Any], as_json: bool, command: str = "run") -> None
     encoding = sys.stdout.encoding or "utf-8"
     for key, line in _OF_COMMAND.get(command, _LINES).items():
         if _is_shown(key, summary):
-            text = line.format(_text(key, summary[key]))
+            text = line.format(_text(key, summary))
             plain = text if encoding.lower() == "utf-8" else unicodedata.normalize("NFKC", text)
             print(plain.encode(encoding, "replace").decode(encoding))

@@ -45,15 +45,14 @@ def are_alike(first: Result, second: Result) -> bool:
 
 def _lies_below(rival: Result, leader: Result) -> bool:
     """Whether the rival is the lower, by estimates if both have them. The leader wins a tie."""
-    n_roots = len(leader.states) if rival.sector == leader.sector else 1
-    own, other = (x.estimates[:n_roots] for x in (rival, leader))
     if len(rival.states) < len(leader.states):
         return False
     policy = SectorPolicy()
     noise = min(policy.same_energy, (rival.uncertainty or 0.0) + (leader.uncertainty or 0.0))
-    if None in own + other:
-        own, other = (list(x.energies[:n_roots]) for x in (rival, leader))
-    return bool(np.mean(np.array(other) - np.array(own)) > noise + policy.tie)
+    has_estimates = None not in rival.estimates + leader.estimates
+    own, other = (np.array(x.estimates if has_estimates else x.energies) for x in (rival, leader))
+    gain = np.mean(other - own) if rival.sector == leader.sector else other[0] - own[0]
+    return bool(gain > noise + policy.tie)
 
 
 def _holding_warnings(work: Work[Any], held: list[Any]) -> Work[None]:

@@ -30,6 +30,9 @@ class Kind(NamedTuple):
 KINDS = {
     "run": Kind("run h2.xyz --basis own.nw --active 2,2 --dets 2", "orbitals.molden"),
     "scan": Kind("scan curve.xyz --basis own.nw --dets 2", "frame-002/state.pt"),
+    "arrangements": Kind(
+        "run apart.xyz --basis own.nw --dets 1 --arrangement all", "arrangements.csv", "--steps 1"
+    ),
     "spectrum": Kind("spectrum h2.xyz --basis own.nw --triplets 1", "state-1/state.pt"),
     "relax": Kind("relax h2.xyz --basis own.nw --dets 2 --max-force 0.01", "trajectory.xyz"),
     "vmc": Kind(
@@ -42,6 +45,7 @@ KINDS = {
 def write_geometries():
     frames = [f"2\n\nH 0 0 0\nH 0 0 {r}\n" for r in (0.74, 1.0)]
     Path("h2.xyz").write_text(frames[0])
+    Path("apart.xyz").write_text("2\n\nH 0 0 0\nH 0 0 2.5\n")
     Path("curve.xyz").write_text("".join(frames))
 
 
