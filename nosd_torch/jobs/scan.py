@@ -20,7 +20,7 @@ from nosd_torch.driver.loop import Stop, Work
 from nosd_torch.driver.records import File, Files, table_file
 from nosd_torch.driver.runner import run_job
 from nosd_torch.driver.signals import interruptible
-from nosd_torch.errors import InputError, option
+from nosd_torch.errors import InputError, option, warn
 from nosd_torch.jobs.frame import Frame, are_alike
 from nosd_torch.jobs.plots import draw_scan
 from nosd_torch.jobs.scanner import Scanner, Source, carried_run
@@ -242,5 +242,8 @@ def scan(
         "x2c": x2c,
     }
     job = _ScanJob(Path(path), system, Scanner(active=active, **options), on_frame)
-    run_job(job)
+    if run_job(job) == "interrupt":
+        warn(
+            f"The scan is unfinished, and its frames may yet fall. Go on with {option('resume', True)}."
+        )
     return job.results
