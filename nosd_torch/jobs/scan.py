@@ -243,7 +243,5 @@ def scan(
     }
     job = _ScanJob(Path(path), system, Scanner(active=active, **options), on_frame)
     if run_job(job) == "interrupt":
-        warn(
-            f"The scan is unfinished, and its frames may yet fall. Go on with {option('resume', True)}."
-        )
+        warn(f"The scan's last pass may yet lower its frames. Go on with {option('resume', True)}.")
     return job.results
