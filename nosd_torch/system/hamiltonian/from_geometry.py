@@ -14,8 +14,8 @@ from nosd_torch.system.hamiltonian.stored_space import request_for
 from nosd_torch.system.meanfield.fitting import auxiliary_basis
 from nosd_torch.system.meanfield.scf import build_molecule, run_mean_field
 from nosd_torch.system.orbitals.descent import HartreeFock
-from nosd_torch.system.orbitals.open_shells import as_mean_field, lowest_restricted
-from nosd_torch.system.orbitals.request import Active, Counts, is_run, molden_file
+from nosd_torch.system.orbitals.open_shells import as_mean_field, lowest_restricted, metal_functions
+from nosd_torch.system.orbitals.request import Active, Counts, is_run, molden_file, names_orbitals
 from nosd_torch.system.readers.basis import names_in
 from nosd_torch.system.readers.geometry import Geometry
 
@@ -60,7 +60,12 @@ def checked_mean_field(
     request = request_for(active, mol)
     n_active = request.electrons if isinstance(request, Counts) else abs(mol.spin)
     n_correlated_core(mol, (mol.nelectron - n_active) // 2, frozen)
-    mf = run_mean_field(mol, geometry.point_charges, x2c=x2c, fitting=fitting, guess=guess)
+    is_rough = guess is None and bool(metal_functions(mol)) and not names_orbitals(request, mol)
+    mf = run_mean_field(
+        mol, geometry.point_charges, x2c=x2c, fitting=fitting, guess=guess, is_rough=is_rough
+    )
+    if is_rough:
+        return mf.set(converged=True)
     if guess is not None or not mol.spin:  # a guess is that of a state to be followed
         return mf
     # A count names orbitals of this mean field, so its open shells must be the right ones.

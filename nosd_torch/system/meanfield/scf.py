@@ -28,6 +28,8 @@ _CONVERGENCE = 1e-11  # hartree
 # A large molecule's energy has fewer digits, and without a level shift its charge sloshes about.
 # PySCF's default guess misplaces a metal's d shell; self-consistent atoms do not.
 _FITTED_SETTINGS = {"conv_tol": 1e-9, "level_shift": 0.25, "max_cycle": 100, "init_guess": "atom"}
+ROUGH_SETTINGS = {"conv_tol": 1e-3, "conv_tol_grad": 0.1, "conv_check": False, "max_cycle": 12}
+_ROUGH_START = {"init_guess": "atom", "level_shift": 1.0}  # a charged cluster needs such a shift
 _MIN_CHARGE_DISTANCE = 1e-3  # bohr, between a point charge and a nucleus
 # PySCF's search for a point group is slow for more sites, and loses precision for more kinds.
 _MAX_CHARGES_IN_SEARCH = 200
@@ -136,6 +138,7 @@ def run_mean_field(
     x2c: bool = False,
     fitting: dict[str, Any] | None = None,
     guess: Array | None = None,
+    is_rough: bool = False,
 ) -> Any:
     """Run RHF or ROHF, with a second-order solver where the plain one does not converge.
 
@@ -145,6 +148,7 @@ def run_mean_field(
         x2c: Whether to use the spin-free X2C Hamiltonian.
         fitting: The auxiliary basis for density fitting, or None for exact integrals.
         guess: The density matrices of the two spins to start from.
+        is_rough: Whether a few cycles will do, since the survey of open shells goes on from them.
 
     Returns:
         The PySCF object. Its orbitals are symmetry-adapted unless there are point charges, which
@@ -159,6 +163,8 @@ def run_mean_field(
     if fitting is not None:
         mf = with_density_fitting(mf, fitting).set(**_FITTED_SETTINGS)
         mf.callback = lambda step: logger.info("SCF cycle %(cycle)d: %(e_tot).8f Ha.", step)
+    if is_rough:
+        mf.set(**ROUGH_SETTINGS, **_ROUGH_START)
     if point_charges:
         mf = _among_point_charges(mf, point_charges)
     hcore = mf.get_hcore()  # with core potentials it takes a second, and is asked for many times
@@ -167,7 +173,8 @@ def run_mean_field(
         mf = scf.addons.remove_linear_dep_(mf)
     with warnings.catch_warnings(action="ignore"):  # PySCF's remarks on ill-conditioned overlaps
         mf.kernel(dm0=guess if guess is None or mol.spin else guess.sum(0))
-        if not mf.converged and max(mol.nelec) < mol.nao:
+        mf.is_rough = is_rough
+        if not (is_rough or mf.converged) and max(mol.nelec) < mol.nao:
             mf = mf.newton().run(mf.mo_coeff, mf.mo_occ)
     if point_charges and mol.nelectron == 1:
         mf.e_tot = mf.energy_tot()  # PySCF's one-electron shortcut forgets the nuclei's share

@@ -70,12 +70,14 @@ class HartreeFock:
 
     Attributes:
         start: The restricted determinant in the object's orbitals, or in its majority spin's.
+        is_rough: Whether `run_mean_field` has left them unconverged.
         levels: Their energies in the object, which may be of Kohn-Sham theory; (n,).
         operations: The symmetries of the atoms and of the `point_charges` (n, 4).
     """
 
     def __init__(self, mf: Any, point_charges: Array) -> None:
         self.mf = mf
+        self.is_rough = getattr(mf, "is_rough", False)
         self.overlap, self.hcore = mf.get_ovlp(), mf.get_hcore()
         self.operations = [
             x

@@ -19,7 +19,8 @@ from nosd_torch.kernels.integrals import Dense, Integrals
 from nosd_torch.kernels.linalg import seeded
 from nosd_torch.system.meanfield.localised import OpenShells
 from nosd_torch.system.meanfield.reference import canonical, minimise
-from nosd_torch.system.orbitals.descent import TIGHT, Determinant, HartreeFock
+from nosd_torch.system.meanfield.scf import ROUGH_SETTINGS
+from nosd_torch.system.orbitals.descent import ROUGH, TIGHT, Determinant, HartreeFock
 from nosd_torch.system.orbitals.labels import METALS, OF_THE_METAL, unfilled_shells, valence_shells
 from nosd_torch.system.types import Array
 
@@ -27,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 _LOW = 0.05  # hartree; a higher spin that costs more than this has opened a true bond
 _LOWER_STATE = 1e-5  # hartree
+_SETTLED = 1e-7  # hartree; the last digits only turn orbitals within an open shell, and come slowly
 _BROKEN = 0.2  # the overlap of a pair's up and down orbitals below which its bond is broken
 _HALF_BROKEN = 0.5  # pairs that overlap less are tried with parallel spins
 _MP2_FAILS = 0.15  # hartree; so is one whose recoupled spins lie this far below the closed shell
@@ -36,8 +38,7 @@ _RIVAL = 0.01  # hartree; another filling of the open shells is kept if it lies 
 # The other fillings that are tried: by the change in the number of d and f electrons, how many,
 # and their greatest cost in fixed orbitals. A shell whose charge changes relaxes far more.
 _REFILLINGS = (0, 3, 0.03), (1, 1, 0.25), (-1, 1, 0.25)
-_ROUGH_UHF = {"conv_tol": 1e-3, "conv_tol_grad": 0.1, "max_cycle": 15, "conv_check": False}
-_FITTED_LEVEL_SHIFT = 0.25  # hartree; without it, a large molecule's charge sloshes about
+_DAMPED = {"level_shift": 0.5, "damp": 0.6, "diis_start_cycle": 4}  # or the charge sloshes about
 
 
 class Findings(NamedTuple):
@@ -77,12 +78,12 @@ def as_mean_field(hf: HartreeFock, found: Determinant) -> Any:
     )
 
 
-def _metal_functions(mol: Any) -> list[int]:
-    """The d and f functions of the transition metals, the lanthanides and the actinides."""
+def metal_functions(mol: Any, letters: str = "df") -> list[int]:
+    """The functions with these letters on transition metals, lanthanides and actinides."""
     return [
         k
         for k, (atom, _, shell, _) in enumerate(mol.ao_labels(fmt=False))
-        if shell[-1] in "df" and gto.charge(mol.atom_symbol(atom)) in METALS
+        if shell[-1] in letters and gto.charge(mol.atom_symbol(atom)) in METALS
     ]
 
 
@@ -100,8 +101,7 @@ def _from_polarised_atoms(hf: HartreeFock, counts: tuple[int, int]) -> Determina
     """
     mol = hf.mf.mol.copy().set(symmetry=False, verbose=0, spin=counts[0] - counts[1])
     basis = hf.start.orbitals[0]
-    rough = scf.uhf.UHF(mol).set(chkfile=None, **_ROUGH_UHF)
-    rough.level_shift = _FITTED_LEVEL_SHIFT * hasattr(hf.mf, "with_df")
+    rough = scf.uhf.UHF(mol).set(chkfile=None, **ROUGH_SETTINGS, **_DAMPED)
     rough.get_hcore = lambda *_: hf.hcore
     rough.get_jk = lambda _, densities, *args, **options: hf.fields(np.asarray(densities))
     rough.eig = lambda fock, *args, **options: tuple(
@@ -110,7 +110,7 @@ def _from_polarised_atoms(hf: HartreeFock, counts: tuple[int, int]) -> Determina
     rough.direct_scf = False
     with warnings.catch_warnings(action="ignore"):  # PySCF's remarks on ill-conditioned overlaps
         total = np.asarray(scf.hf.init_guess_by_atom(mol))
-        block = np.ix_(*[_metal_functions(mol)] * 2)
+        block = np.ix_(*[metal_functions(mol)] * 2)
         of_metals = np.zeros(total.shape)
         of_metals[block] = total[block]
         excess = mol.spin / max(np.vdot(of_metals, hf.overlap), mol.spin) * of_metals
@@ -123,22 +123,16 @@ def _lowest(found: list[Determinant]) -> Determinant:
     return min(found, key=lambda x: x.energy + _LOWER_STATE * (x is not found[0]))
 
 
-def _lower_on_metals(hf: HartreeFock, known: Determinant) -> Determinant:
-    """The solution from polarised atoms with the spin of `known`, if it is lower than that."""
-    other = hf.descend(_from_polarised_atoms(hf, known.counts), to_beat=known.energy)
-    return _lowest([known, other])
-
-
 def lowest_restricted(hf: HartreeFock) -> Determinant:
     """The given determinant, or a lower one if its open shells avoid the molecule's metals."""
-    own = hf.start
-    shells, functions = own.blocks()[1], _metal_functions(hf.mf.mol)
+    own = hf.descend(hf.start, 10 * ROUGH) if hf.is_rough else hf.start
+    shells, functions = own.blocks()[1], metal_functions(hf.mf.mol)
     on_metals = (shells * (hf.overlap @ shells))[functions].sum()
     if not functions or on_metals > own.spin - _MOST_ELSEWHERE:
         return own
     logger.info("Not all open shells are the metal's d or f orbitals. Trying those.")
-    other = _lower_on_metals(hf, own)
-    return own if other is own else hf.descend(other, TIGHT)
+    other = hf.descend(_from_polarised_atoms(hf, own.counts), to_beat=own.energy)
+    return own if _lowest([own, other]) is own else hf.descend(other, TIGHT)
 
 
 def _moved(
@@ -177,11 +171,10 @@ def _raised(hf: HartreeFock, below: Determinant, on_metals: Array) -> Determinan
     particles = of_metals(empty, OF_THE_METAL[1], below.fock[0])
     if count := min(holes.shape[1], particles.shape[1]):
         start = _moved(hf, below, holes[:, :count], particles[:, :count], count)
-        found = _lower_on_metals(hf, hf.descend(start))
+        found = hf.descend(_from_polarised_atoms(hf, start.counts), to_beat=to_beat)
+        found = _lowest([found, hf.descend(start, to_beat=min(found.energy, to_beat))])
         if found.energy < to_beat:
             return found
-    if np.vdot(shells, on_metals @ shells) > OF_THE_METAL[0]:
-        to_beat = below.energy  # a ligand's low triplet is no open shell of its complex
     lowest = hf.eigenorbitals(below.fock[0], empty).orbitals[:, :_N_PARTICLES]
     fields = list(_fields_of(hf, np.hstack([lowest, particles])))
     moves: dict[tuple[int, int], tuple[Array, Array]] = {}
@@ -193,8 +186,16 @@ def _raised(hf: HartreeFock, below: Determinant, on_metals: Array) -> Determinan
             cost = costs[0] + np.vdot(particle, below.fock[0] @ particle)
             pairs.append((round(cost, 6), (k, irreps[0]), (holes[:, :1], particle)))
         moves.setdefault(*min(pairs)[1:])
-    tries = (hf.descend(_moved(hf, below, *move, 1), to_beat=to_beat) for move in moves.values())
-    return next((x for x in tries if x.energy < to_beat), None)
+    for hole, particle in moves.values():
+        of_ligands = np.delete(hole * (hf.overlap @ hole), metal_functions(hf.mf.mol, "spdf")).sum()
+        # A ligand's low triplet is no open shell of a complex, unless it is the lower state.
+        is_ligand = of_ligands > 0.5 and np.vdot(shells, on_metals @ shells) > OF_THE_METAL[0]
+        limit = below.energy if is_ligand else to_beat
+        if (
+            found := hf.descend(_moved(hf, below, hole, particle, 1), to_beat=limit)
+        ).energy < limit:
+            return found
+    return None
 
 
 def _refilled(hf: HartreeFock, known: Determinant, on_metals: Array) -> list[Determinant]:
@@ -218,7 +219,7 @@ def _refilled(hf: HartreeFock, known: Determinant, on_metals: Array) -> list[Det
     lowest = _lowest(found)
     if lowest is known:
         return found
-    return [*_refilled(hf, hf.descend(lowest, TIGHT), on_metals), known]
+    return [*_refilled(hf, hf.descend(lowest, _SETTLED), on_metals), known]
 
 
 def _flipped(hf: HartreeFock, high: Determinant, counts: tuple[int, int]) -> Determinant:
@@ -264,7 +265,7 @@ def _flipped_back(
     The high-spin solutions that are found on the way join the `ladder`.
     """
     own = ladder[0]
-    rivals = _refilled(hf, hf.descend(ladder[-1], TIGHT), on_metals)
+    rivals = _refilled(hf, hf.descend(ladder[-1], _SETTLED), on_metals)
     ladder[-1] = rivals[0]
     # Across a bond, the filling that binds best with opposite spins repels with parallel ones.
     tried = rivals[:1] if _is_unfilled(hf, rivals[0]) else rivals
@@ -273,7 +274,7 @@ def _flipped_back(
     pairs = int(np.sum(_pair_overlaps(hf, broken) < _HALF_BROKEN))
     counts = own.counts[0] + pairs, own.counts[1] - pairs
     if pairs and counts != high.counts:  # the ladder has missed a bond, or has opened too many
-        to_beat = rivals[0].energy - _RIVAL
+        to_beat = rivals[0].energy - (_RIVAL if counts > high.counts else _LOW)
         aligned = hf.descend(_from_density(hf, broken.densities().sum(0), counts), to_beat=to_beat)
         if aligned.energy < to_beat:
             ladder.append(aligned)
@@ -289,7 +290,7 @@ def survey_open_shells(hf: HartreeFock) -> Findings:
     ladder = [own]
     while higher := _raised(hf, ladder[-1], on_metals):
         ladder.append(higher)
-    rows = [("restricted", own.spin, own.energy)]
+    rows: list[tuple[str, int, float]] = []
     is_recoupled = False
     if len(ladder) > 1:
         high, flipped, broken = _flipped_back(hf, ladder, on_metals)
@@ -303,7 +304,11 @@ def survey_open_shells(hf: HartreeFock) -> Findings:
         else:
             is_needed = gain > (0 if _pair_overlaps(hf, broken).min() < _BROKEN else _MP2_FAILS)
         if is_needed:
-            template = hf.descend(high, TIGHT)
+            template = hf.descend(high, _SETTLED)
+    if hf.is_rough and (template is own or not is_recoupled):
+        tight = hf.descend(own, TIGHT)
+        own, template = tight, tight if template is own else template
+    rows.insert(0, ("restricted", own.spin, own.energy))
     for row in rows:
         logger.info("Survey of the full basis: %s, spin %d, %.6f Ha.", *row)
     records = (dict(zip(("kind", "spin", "energy"), row, strict=True)) for row in rows)

@@ -143,3 +143,10 @@ def read_request(active: Active, mol: Any) -> Request:
     if isinstance(request, MoldenOrbitals):
         Counts(request.electrons, request.active.shape[1]).checked_core(mol, mol.nao)
     return request
+
+
+def names_orbitals(request: Request, mol: Any) -> bool:
+    """Whether a request names orbitals by their numbers, rather than by their character."""
+    if isinstance(request, Carried) and not is_run(request.rule):
+        return bool(molden_file(request)) or names_orbitals(read_request(request.rule, mol), mol)
+    return isinstance(request, Counts | MoldenOrbitals)

@@ -19,6 +19,7 @@ from nosd_torch.system.orbitals.request import (
     Request,
     is_run,
     molden_file,
+    names_orbitals,
     read_request,
 )
 from nosd_torch.system.orbitals.whole_shells import with_whole_shells
@@ -100,7 +101,7 @@ def _by_occupations(mf: Any, point_charges: Array, *, warns: bool) -> Selection:
 
 def _completed(mf: Any, core: Array, active: Array, origin: str) -> Selection:
     """Make given orbitals orthonormal, the core first, and add the rest of the mean field's."""
-    basis = mf.mo_coeff
+    basis = np.reshape(mf.mo_coeff, (-1, *np.shape(mf.mo_coeff)[-2:]))[0]
     core, active = (basis.T @ mf.get_ovlp() @ x for x in (core, active))
     core = core @ overlap_power(core.T @ core, -0.5)
     active = active - core @ (core.T @ active)
@@ -156,42 +157,41 @@ def _selected(mf: Any, request: Request, point_charges: Array, *, warns: bool) -
             return _followed(mf, request, point_charges)
 
 
-def _takes_template(request: Request, mol: Any, n_open: int) -> bool:
-    """Whether a request is for orbitals of some character, and has room for so many open shells."""
+def _has_room(request: Request, mol: Any, n_open: int) -> bool:
+    """Whether the sizes that a request may name allow for so many open shells."""
     if isinstance(request, Carried):
-        counts = mol.nelectron - 2 * request.core.shape[1], request.active.shape[1]
-        if not is_run(request.rule) and not _takes_template(
-            read_request(request.rule, mol), mol, 0
-        ):
-            return False
+        electrons, orbitals = mol.nelectron - 2 * request.core.shape[1], request.active.shape[1]
     elif isinstance(request, AtomicOrbitals) and request.counts:
-        counts = request.counts
+        electrons, orbitals = request.counts
     else:
-        return not isinstance(request, Counts | MoldenOrbitals)
-    return n_open <= min(counts[0], 2 * counts[1] - counts[0])
+        return True
+    return n_open <= min(electrons, 2 * orbitals - electrons)
+
+
+def _surveyed(hf: HartreeFock, request: Request, point_charges: Array) -> Selection:
+    """Choose among the orbitals of the solution that suits the request."""
+    survey = survey_open_shells(hf)
+    mol, own, template = hf.mf.mol, survey.restricted, survey.template
+    if names_orbitals(request, mol):
+        template, source = own, as_mean_field(hf, hf.start).set(mo_energy=hf.levels)
+    else:
+        template = template if _has_room(request, mol, template.spin) else own
+        source = as_mean_field(hf, template)
+    found = _selected(source, request, point_charges, warns=True)
+    if template is not own and not (isinstance(request, Carried) and request.is_optimised):
+        origin = f"{found.origin}, for the high-spin state"
+        found = found._replace(origin=origin)
+        if not survey.is_recoupled:  # the space must hold the lower solution
+            found = _nearest(as_mean_field(hf, own), found.blocks()[1], found.n_core, origin)
+    return found._replace(survey=survey.rows)
 
 
 def select(mf: Any, request: Request, point_charges: Array) -> Selection:
-    """Choose the active orbitals of a converged mean field. `point_charges` has shape (n, 4)."""
-    hf = HartreeFock(mf, point_charges)
-    given = as_mean_field(hf, hf.start)
+    """Choose the active orbitals of a mean field. `point_charges` has shape (n, 4)."""
     if isinstance(request, Carried) and request.is_optimised and request.source == BEFORE:
-        found = _followed(given, request, point_charges)  # no other mean field would be used
+        found = _followed(mf, request, point_charges)  # no other mean field would be used
     else:
-        survey = survey_open_shells(hf)
-        own, template = survey.restricted, survey.template
-        if _takes_template(request, mf.mol, template.spin):
-            found = _selected(as_mean_field(hf, template), request, point_charges, warns=True)
-            is_fixed = isinstance(request, Carried) and request.is_optimised
-            if template is not own and not is_fixed:
-                found = found._replace(origin=f"{found.origin}, for the high-spin state")
-                if not survey.is_recoupled:
-                    found = _nearest(
-                        as_mean_field(hf, own), found.blocks()[1], found.n_core, found.origin
-                    )
-        else:
-            found = _selected(given.set(mo_energy=hf.levels), request, point_charges, warns=True)
-        found = found._replace(survey=survey.rows)
+        found = _surveyed(HartreeFock(mf, point_charges), request, point_charges)
     electrons = mf.mol.nelectron - 2 * found.n_core
     Counts(electrons, found.n_active).checked_core(mf.mol, found.orbitals.shape[1])
     logger.info("Active space: %de in %d orbitals, from %s.", electrons, *found[2:4])
