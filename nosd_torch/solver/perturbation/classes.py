@@ -177,7 +177,7 @@ class _Classes:
         size = self.active.shape[1]
 
         def integrals() -> list[Tensor]:  # kept, so that the longest stage needs no others
-            eri = self._tensor(self.basis.transformed(orbitals, *[self.active] * 3))
+            eri = self._tensor(self.basis.with_three_active(orbitals, self.active))
             eri = eri.view(-1, size, size, size).transpose(1, 2)
             one_body = self._one_body(orbitals, self.active)
             if string == REMOVAL:  # which is not in normal order

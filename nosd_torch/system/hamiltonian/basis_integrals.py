@@ -4,7 +4,8 @@ A `Hamiltonian` holds the integrals of its active orbitals alone. Orbital optimi
 AFQMC also need those with core and external orbitals, and take them from here, block by block.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -19,6 +20,8 @@ from nosd_torch.system.meanfield.fitting import fields, half_transformed, with_d
 from nosd_torch.system.meanfield.scf import with_memory
 from nosd_torch.system.types import Array
 
+_MOST_KEPT = 32  # active orbitals; with more, the integrals with three of them take much memory
+
 
 @dataclass(frozen=True, eq=False)
 class BasisIntegrals:
@@ -30,6 +33,7 @@ class BasisIntegrals:
     """
 
     mf: Any
+    _last: dict[str, tuple[Array, Array]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, molecule: Molecule, source: Any = None) -> "BasisIntegrals":
@@ -73,10 +77,36 @@ class BasisIntegrals:
         occupations, natural = np.linalg.eigh((density + density.T) / 2)
         return self.field(orbitals @ natural, occupations.clip(min=0))
 
+    def _kept(self, name: str, orbitals: Array, compute: Callable[[], Array]) -> Array:
+        """The last value of this name, if its orbitals were the same. Nobody may change it.
+
+        A Hamiltonian, its orbital gradient and its NEVPT2 all need the same costly integrals.
+        """
+        last = self._last.get(name)
+        if last is None or not np.array_equal(last[0], orbitals):
+            last = self._last[name] = orbitals.copy(), compute()
+        return last[1]
+
+    def _core_field(self, core: Array) -> Array:
+        return self._kept("core", core, lambda: self.field(core, np.full(core.shape[1], 2.0)))
+
+    def with_three_active(self, orbitals: Array, active: Array) -> Array:
+        """(pt|uv) for p among `orbitals` and the rest `active`, as a matrix [(p t), (u v)]."""
+        size = active.shape[1]
+        if self.is_fitted or size > _MOST_KEPT:
+            return self.transformed(orbitals, active, active, active)
+        unit = np.eye(len(active))
+        eri = self._kept("active", active, lambda: self.transformed(active, active, unit, active))
+        return (
+            np.tensordot(orbitals, eri.reshape(size**2, -1, size), (0, 1))
+            .swapaxes(1, 2)
+            .reshape(-1, size**2)
+        )
+
     def with_core(self, core: Array) -> tuple[float, Array]:
         """The energy of the nuclei and of doubly occupied orbitals, and their Fock matrix."""
         hcore = self.mf.get_hcore()
-        fock = hcore + self.field(core, np.full(core.shape[1], 2.0))
+        fock = hcore + self._core_field(core)
         return self.mf.energy_nuc() + float(np.vdot(core, (hcore + fock) @ core)), fock
 
     def transformed(self, p: Array, q: Array, r: Array, s: Array) -> Array:
@@ -88,10 +118,15 @@ class BasisIntegrals:
 
     def packed(self, orbitals: Array) -> Array:
         """(pq|rs) over one set of orbitals, as a matrix over the pairs p >= q and r >= s."""
+        size = orbitals.shape[1]
         if not self.is_fitted:
-            return np.asarray(
-                ao2mo.restore(4, ao2mo.full(self._exact, orbitals), orbitals.shape[1])
+            is_kept = size <= _MOST_KEPT
+            eri = (
+                self.with_three_active(orbitals, orbitals)
+                if is_kept
+                else ao2mo.full(self._exact, orbitals)
             )
+            return np.asarray(ao2mo.restore(4, eri, size))
         vectors = lib.pack_tril(self.fitted_vectors(orbitals, orbitals))
         return np.asarray(vectors.T @ vectors)
 
@@ -117,9 +152,9 @@ class BasisIntegrals:
         """
         size, n_core = active.shape[1], core.shape[1]
         if not self.is_fitted:
-            eri = self.transformed(active, active, active, np.eye(len(active)))
-            dressed = eri.reshape(size**3, -1).T @ two.reshape(size**3, size)
-            return self.field(core, np.full(n_core, 2.0)), self.active_field(active, one), dressed
+            eri = self.with_three_active(np.eye(len(active)), active)
+            dressed = eri.reshape(-1, size**3) @ two.reshape(size, size**3).T
+            return self._core_field(core), self.active_field(active, one), dressed
         n_functions = len(active)
         coulomb = np.zeros((2, n_functions * (n_functions + 1) // 2))
         exchange = np.zeros((2, n_functions, n_functions))
