@@ -20,7 +20,7 @@ from nosd_torch.jobs.spectra.ladder import Ladder
 from nosd_torch.jobs.spectra.levels import Level, SpinLevels
 from nosd_torch.jobs.spectra.options import SpectrumOptions
 from nosd_torch.jobs.spectra.refinement import refine_levels
-from nosd_torch.jobs.spectra.result import Spectrum, squared_moment, states_of
+from nosd_torch.jobs.spectra.result import Spectrum, squared_moment, table_of
 from nosd_torch.jobs.spectra.sector import Root, SectorRoots, Session
 from nosd_torch.jobs.spectra.shared_orbitals import TOLERANCE, optimise_shared_orbitals
 from nosd_torch.jobs.spectra.store import result_files, root_fields, root_from_fields
@@ -94,10 +94,9 @@ class SpectrumJob(Job[SpectrumOptions]):
         return [sector for spin in self._spins for sector in spin.sectors]
 
     def _levels(self) -> list[Level]:
-        """The levels to report, with the ground state first."""
+        """The levels to report: the ground state and the others, or else the rungs in order."""
         if self._ladder is not None:
-            rungs = [Level(x, x.roots[0]) for x in self._sectors if x.roots]
-            return sorted(rungs, key=lambda x: x.root.standing.energy)
+            return [Level(x, x.roots[0]) for x in self._sectors if x.roots]
         return [level for spin in self._spins for level in spin.levels()[: spin.count]]
 
     @property
@@ -126,7 +125,7 @@ class SpectrumJob(Job[SpectrumOptions]):
     def _refine(self, deadline: float, stop: Stop) -> Work[None]:
         session = Session(stop, self._journal, deadline)
         if self._ladder is not None:
-            return self._ladder.refine(self._accuracy, session)
+            return self._ladder.refine(self.options.error_bar, session)
         return refine_levels(self._spins, self._accuracy, session)
 
     def _solve(self, deadline: float, stop: Stop) -> Work[str]:
@@ -152,7 +151,7 @@ class SpectrumJob(Job[SpectrumOptions]):
         levels = self._levels()
         if not self._is_whole():
             return "time"
-        errors = [x.uncertainty for x in states_of(levels, {})]
+        errors = [x.uncertainty for x in self.result("running").states]
         if all(x is not None and x <= self.options.error_bar for x in errors):
             return "accuracy"
         short = [x.root for x in levels if x.root.standing.error_bar > self._accuracy]
@@ -205,9 +204,10 @@ class SpectrumJob(Job[SpectrumOptions]):
 
     def result(self, stopped_by: str) -> Spectrum:
         """The spectrum as of now."""
-        states = states_of(self._levels(), self._moments)
         is_ladder = self._ladder is not None
-        return Spectrum(states, stopped_by, self.seconds, is_ladder, self._orbitals_converged)
+        states, coupling = table_of(self._levels(), self._moments, is_ladder=is_ladder)
+        converged = self._orbitals_converged
+        return Spectrum(states, stopped_by, self.seconds, is_ladder, converged, coupling)
 
     def warn_of_doubts(self, found: Spectrum) -> None:
         """Say what is missing from the table, or may be wrong in it."""

@@ -1,26 +1,23 @@
-"""The lowest state of each total spin, and the exchange coupling of two centres.
+"""The lowest state of each total spin.
 
-The spins are projected from determinants with the Hamiltonian's own M. The lowest spin grows, and
-every other one starts from the determinants of the one below it. It then needs few steps, and has
-nearly the same error. A high spin with all open shells aligned has too little weight in those
-determinants, so it gets its own, with M = S.
+The lowest spin starts from the survey's lowest solution, which has the high-spin state's orbitals
+with some local spins flipped. It grows, and every other spin is projected from the determinants of
+the one below it. It then needs few steps, and has nearly the same error. A spin that has too little
+weight in those determinants gets its own, with M = S, from the high-spin state.
 """
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
 
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.ansatz.start import broken_centres
 from nosd_torch.driver.loop import Report, Work
 from nosd_torch.errors import InputError, option
+from nosd_torch.jobs.spectra.gaps import Differences
 from nosd_torch.jobs.spectra.sector import SectorRoots, Session
 from nosd_torch.observables.densities import natural_orbitals
+from nosd_torch.observables.energy import energy
 from nosd_torch.optim.budget import default_budget, gradient_bytes
 from nosd_torch.solver.policies.levels import Climb, LadderPolicy
 from nosd_torch.solver.strategy.projection import projection_schedule
@@ -28,24 +25,8 @@ from nosd_torch.solver.strategy.stage import begin_stage
 from nosd_torch.solver.strategy.starts import resized
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.hamiltonian import with_electrons
-
-CONVENTION = "H = -2 J S1 . S2, so that E(S) = E0 - J S (S + 1); a negative J is antiferromagnetic"
-
-
-class Coupling(NamedTuple):
-    """A fit of the Heisenberg model, in hartree."""
-
-    j: float
-    fitted: list[float]
-    residual: float  # the largest
-
-
-def exchange_coupling(spins: Sequence[float], energies: Sequence[float]) -> Coupling:
-    """Fit E0 - J S (S + 1) to at least two energies, by least squares."""
-    squares = np.array([s * (s + 1) for s in spins])
-    slope, offset = np.polyfit(squares, energies, 1)
-    fitted = offset + slope * squares
-    return Coupling(-float(slope), fitted.tolist(), float(abs(fitted - energies).max()))
+from nosd_torch.system.meanfield import reference
+from nosd_torch.system.meanfield.survey import Solution
 
 
 class Ladder:
@@ -53,7 +34,7 @@ class Ladder:
 
     Args:
         like: The task that gives the Hamiltonian and the options.
-        max_spin: The highest spin. By default it couples all open shells of the lowest state.
+        max_spin: The highest spin. By default it aligns all open shells.
     """
 
     def __init__(self, like: Task, max_spin: float | None) -> None:
@@ -75,9 +56,32 @@ class Ladder:
         return self.sectors[0].roots[0].result.state
 
     def _aligned_spin(self) -> float:
-        """The spin with all open shells of the lowest state parallel."""
-        occupations = natural_orbitals(self._lowest_state)[0].tolist()
-        return min(self._highest, self._policy.open_shells(occupations) / 2)
+        """That of the high-spin state, or a higher spin if correlation has opened more shells."""
+        high = self._like.ham.survey.high_spin
+        opened = self._policy.open_shells(natural_orbitals(self._lowest_state)[0].tolist())
+        return min(self._highest, max(opened, abs(high.spin) if high else 0) / 2)
+
+    def _solution(self, spin: float) -> Solution | None:
+        """The survey's lowest high-spin solution with M = S, if it has any."""
+        solutions = self._like.ham.survey.solutions
+        own = (x for x in solutions if x.kind == "high spin" and abs(x.spin) == 2 * spin)
+        return min(own, key=lambda x: x.energy, default=None)
+
+    def _needs_own_determinants(self) -> bool:
+        """Whether the next rung does: it aligns many spins, or those below it suit it badly."""
+        below, index = self.sectors[-1], len(self.sectors)
+        spin = self._lowest + index
+        is_high = index >= self._policy.first_aligned_rung and spin >= self._aligned_spin()
+        if is_high or self.is_aligned(below):
+            return True
+        if (known := self._solution(spin)) is None:
+            return False
+        projector = below.task.projector(total_spin=spin)
+        try:
+            projected = energy(copied(below.roots[0].psi, projector), below.task.plain)
+        except InputError:  # they hold nothing of that spin
+            return True
+        return float(projected.detach()) > known.energy
 
     def add_sector(self, *, is_aligned: bool) -> SectorRoots:
         """Begin the next rung. An aligned one has M = S."""
@@ -89,7 +93,10 @@ class Ladder:
         ham = self._like.ham
         if is_aligned:
             half = sum(ham.n_electrons) / 2
-            orbitals = natural_orbitals(self._lowest_state)[1].cpu()
+            if known := self._solution(spin):
+                orbitals = reference.natural_orbitals(known.determinant)
+            else:
+                orbitals = natural_orbitals(self._lowest_state)[1].cpu()
             ham = with_electrons(ham, (round(half + spin), round(half - spin)), orbitals)
         task = replace(self._like, ham=ham, options=options)
         self.sectors.append(SectorRoots(task, round(2 * spin) + 1))
@@ -113,7 +120,7 @@ class Ladder:
     def _first_state(self, task: Task, session: Session) -> Work[SlaterSum]:
         """A few determinants around the lowest mean field, led off the plateau where they begin."""
         seed = task.options.seed
-        centres = broken_centres(task.ham) or [task.ham.reference]
+        centres = [task.ham.survey.lowest.determinant]
         psi = task.fresh(self._policy.first_size, seed, task.projector(), centres)
         stage = begin_stage(
             task, psi, [], projection_schedule(task, psi), method="lbfgs", seed=seed
@@ -138,7 +145,12 @@ class Ladder:
             psi = yield from self._first_state(task, session)
         spin = self._lowest + index
         session.journal.note("levels", f"solves S = {spin:g} with {n_dets} determinants")
-        return (yield from sector.replace_lowest(resized(task, psi), session))
+        had_time = yield from sector.replace_lowest(resized(task, psi), session)
+        lines = [x.roots[0].result.points[0] for x in self.sectors[index - 1 : index + 1]]
+        if had_time and follows and self._policy.lags(*lines):
+            sector.task = replace(task, options=replace(options, steps=None))
+            return (yield from sector.replace_lowest(copied(sector.roots[0].psi), session))
+        return had_time
 
     def _sizes(self) -> list[int]:
         """The size at which each rung was last finished, or zero."""
@@ -159,9 +171,7 @@ class Ladder:
             elif self.is_whole:
                 return True
             else:
-                spin = self._lowest + len(sizes)
-                is_high = len(sizes) >= self._policy.first_aligned_rung
-                self.add_sector(is_aligned=is_high and spin >= self._aligned_spin())
+                self.add_sector(is_aligned=bool(sizes) and self._needs_own_determinants())
         return False
 
     def _last_climb(self, session: Session) -> Climb:
@@ -174,10 +184,11 @@ class Ladder:
         return Climb(n_dets, seconds, gain, session.deadline - time.monotonic())
 
     def refine(self, accuracy: float, session: Session) -> Work[None]:
-        """Climb the ladder with ever larger sums, until each rung has this error bar."""
+        """Climb the ladder with ever larger sums, until each gap has this error bar."""
         while (yield from self.climb(session)):
             roots = [sector.roots[0] for sector in self.sectors]
-            if all(root.standing.error_bar <= accuracy for root in roots):
+            rungs = Differences([root.result for root in roots], is_ladder=True)
+            if rungs.are_accurate(accuracy, int(rungs.energies.argmin())):
                 return
             last = self._last_climb(session)
             n_dets, reason = self._policy.next_size(last)

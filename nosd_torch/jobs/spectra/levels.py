@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +22,16 @@ from nosd_torch.observables.operators import mean_of_rotation, overlap
 from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.solver.policies.levels import LevelPolicy
-from nosd_torch.solver.strategy.seeds import SeedSector, seed_sectors, symmetric_orbitals
+from nosd_torch.solver.strategy.seeds import Seed, SeedSector, seed_sectors, symmetric_orbitals
 from nosd_torch.solver.strategy.size import first_size
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, with_electrons
+from nosd_torch.system.types import Array
 
 _SYMMETRY = "point,flip,conjugation"
 _SEEDS_BEYOND = 6  # each sector keeps this many seeds more than levels are asked for
 _SEED_TERMS = 12  # the determinants of a seed that are used
+_WEIGHED_TERMS = 60  # and those that are compared with a root
 _KICK = 0.1  # the random rotation that lets a seed's orthogonal determinants find their correlation
 _MOST_TRIES = 2
 _QUARTER_TURN = "C4z"
@@ -47,6 +49,7 @@ class _SeededSector(SectorRoots):
 
     Attributes:
         tries: How often each seed has started a run.
+        resembled: For each root, the seed of each kind that it resembles most.
     """
 
     def __init__(self, task: Task, multiplicity: int, found: SeedSector) -> None:
@@ -54,21 +57,25 @@ class _SeededSector(SectorRoots):
         self.found = found
         self.seeds = found.seeds
         self.tries = [0] * len(self.seeds)
-        self._weights: dict[Root, list[float]] = {}
+        self.resembled: dict[Root, list[Seed]] = {}
+        self._weights: dict[Root, Array] = {}
 
     @torch.no_grad()
     def solved_weights(self) -> list[float]:
         """The weight of each seed in the roots. This also tells each root its seed's energy."""
+        least = LevelPolicy().represented
+        is_covalent = np.array([x.is_covalent for x in self.seeds])
         for root in (x for x in self.roots if x not in self._weights):
             psi = root.result.state
-            states = (self.found.state(x, psi.projector, _SEED_TERMS) for x in self.seeds)
+            states = (x.state(psi.projector, _WEIGHED_TERMS) for x in self.seeds)
             weights = np.array([abs(overlap(x.to(self.task.device), psi)) ** 2 for x in states])
             # The seeds lack the correlation, so they hold only part of a root.
-            self._weights[root] = (weights / max(weights.sum(), LevelPolicy().represented)).tolist()
-            root.seed_energy = self.seeds[int(weights.argmax())].energy
-        return list(
-            sum((np.array(self._weights[x]) for x in self.roots), np.zeros(len(self.seeds)))
-        )
+            kinds = [weights * kind for kind in (is_covalent, ~is_covalent)]
+            self._weights[root] = np.sum([x / max(x.sum(), least) for x in kinds], axis=0)
+            likeliest = {weights.argmax(), *(x.argmax() for x in kinds if x.sum() > least)}
+            self.resembled[root] = [self.seeds[k] for k in likeliest]
+            root.seed_energy = min(x.energy for x in self.resembled[root])
+        return list(sum((self._weights[x] for x in self.roots), np.zeros(len(self.seeds))))
 
     def start(self, index: int) -> SlaterSum:
         """A working state near a seed."""
@@ -78,7 +85,7 @@ class _SeededSector(SectorRoots):
         like = task.fresh(1, seed, task.projector())
         size = first_size(like, task.work, task.policies.growth, "auto").action
         most = _SEED_TERMS if self.found.is_complete else max(2, size // 2)
-        coeffs, dets = unit_form(self.found.state(self.seeds[index], like.projector, most))
+        coeffs, dets = unit_form(self.seeds[index].state(like.projector, most))
         moved = kicked(dets, _KICK, seeded(seed), real=False)
         for old, new in zip(dets, moved, strict=True):  # keep each determinant's phase
             coeffs = coeffs * torch.linalg.det(new.mH @ old).sgn()
@@ -95,6 +102,13 @@ def _electrons(ham: Hamiltonian, multiplicity: int) -> tuple[int, int]:
     return (up + down + multiplicity - 1) // 2, (up + down - multiplicity + 1) // 2
 
 
+def _lowest_of_each_kind(seeds: list[Seed], spin: float, count: int) -> list[Seed]:
+    """The first `count` covalent seeds of a spin and as many others, by rising energy."""
+    own = [x for x in seeds if x.total_spin == spin]
+    kinds = ([x for x in own if x.is_covalent == kind][:count] for kind in (True, False))
+    return sorted(chain(*kinds), key=lambda x: x.energy)
+
+
 def _by_axial_symmetry(
     task: Task, found: SeedSector, ceiling: float
 ) -> list[tuple[Task, SeedSector]]:
@@ -109,7 +123,7 @@ def _by_axial_symmetry(
         return [(task, found)]
     projector = choose_projector(ham, "point", irrep=found.irrep)
     characters = [
-        round(mean_of_rotation(found.state(x, projector, _SEED_TERMS), rotation.matrix))
+        round(mean_of_rotation(x.state(projector, _SEED_TERMS), rotation.matrix))
         for x in found.seeds
     ]
     parts = {
@@ -166,7 +180,7 @@ class SpinLevels:
                 options = replace(options, total_spin=spin)
             elif counts[0] == counts[1]:
                 options = replace(options, spin_parity="odd" if spin % 2 else "even")
-            own_seeds = [x for x in seeds.seeds if x.total_spin == spin][: count + _SEEDS_BEYOND]
+            own_seeds = _lowest_of_each_kind(seeds.seeds, spin, count + _SEEDS_BEYOND)
             if own_seeds:
                 task = replace(like, ham=ham, options=options)
                 parts = _by_axial_symmetry(task, seeds._replace(seeds=own_seeds), last_wanted)
@@ -246,8 +260,18 @@ class SpinLevels:
         last = levels[self.count - 1].root
         if self.is_complete:
             return seed.energy < max(x.root.seed_energy for x in levels[: self.count])
-        fall = max(x.root.seed_energy - x.root.standing.energy for x in levels)
-        lowest = self._policy.lowest_possible(seed.energy, seed.multiple_share, fall)
+        falls = [
+            (x.is_covalent == seed.is_covalent, x.energy - root.standing.energy)
+            for each in self.sectors
+            for root in each.roots
+            for x in each.resembled[root]
+            if Level(each, root) in levels
+        ]
+        fall = max(falls)[1]  # of its own kind, if any of those has been solved
+        span = (
+            last.standing.energy - levels[0].root.standing.energy if seed.is_covalent else math.inf
+        )
+        lowest = self._policy.lowest_possible(seed.energy, seed.multiple_share, fall, span)
         return lowest < last.standing.energy
 
     def survey(self, session: Session) -> Work[None]:

@@ -1,6 +1,5 @@
 """What `spectrum` gives back, and its table."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from pyscf.data.nist import HARTREE2EV, HARTREE2WAVENUMBER
 
 from nosd_torch.driver.records import table_file
 from nosd_torch.files import replacing
-from nosd_torch.jobs.spectra.ladder import CONVENTION, exchange_coupling
+from nosd_torch.jobs.spectra.gaps import CONVENTION, Coupling, Differences, exchange_coupling
 from nosd_torch.jobs.spectra.levels import Level
 from nosd_torch.jobs.spectra.sector import Root
 from nosd_torch.observables.densities import dipole
@@ -32,6 +31,7 @@ class State:
         energy: Its variational energy.
         estimate: Its exact energy, as far as the run can tell, or None if it had no time.
         excitation_energy: The difference of its estimate from the ground state's, with any NEVPT2.
+            In a ladder, variational energies stand in where their differences are more accurate.
         uncertainty: The half-width of that difference's error bar.
         oscillator_strength: That of the absorption into the whole level. None without a molecule,
             or if the job was stopped before it.
@@ -55,6 +55,8 @@ class State:
         row |= {
             "excitation_energy_ev": HARTREE2EV * gap,
             "uncertainty_ev": error and HARTREE2EV * error,
+            "excitation_energy_cm": HARTREE2WAVENUMBER * gap,
+            "uncertainty_cm": error and HARTREE2WAVENUMBER * error,
             "wavelength_nm": _NANOMETRES / gap if gap > 0 else None,
             "spin_square": self.result.spin_square,
             "n_dets": self.result.state.n_dets,
@@ -75,6 +77,7 @@ class Spectrum:
         seconds: The time of the run, over all resumptions.
         is_ladder: Whether the states are the lowest of each spin.
         orbitals_converged: Whether CASSCF's orbitals have converged, or None without `casscf`.
+        coupling: A ladder's exchange coupling `j` with its `uncertainty`, in hartree.
 
     Examples:
         >>> found = nosd.spectrum(ham, triplets=1)
@@ -87,6 +90,7 @@ class Spectrum:
     seconds: float
     is_ladder: bool = False
     orbitals_converged: bool | None = None
+    coupling: Coupling | None = None
 
     @property
     def converged(self) -> bool:
@@ -100,16 +104,19 @@ class Spectrum:
             The dictionary that `nosd spectrum --json` prints.
         """
         record: dict[str, Any] = {"states": [state.summary() for state in self.states]}
-        if self.is_ladder and len(self.states) > 1:
-            spins = [(x.multiplicity - 1) / 2 for x in self.states]
-            fit = exchange_coupling(spins, [x.excitation_energy for x in self.states])
+        if fit := self.coupling:
+            residual, error = max(map(abs, fit.residuals.values())), fit.uncertainty
+            fitted = [x.excitation_energy - fit.residuals[x.multiplicity] for x in self.states]
             record |= {
                 "exchange_coupling": fit.j,
                 "exchange_coupling_cm": HARTREE2WAVENUMBER * fit.j,
+                "exchange_coupling_uncertainty": error,
+                "exchange_coupling_uncertainty_cm": error and HARTREE2WAVENUMBER * error,
+                "gaps_from": fit.gaps_from,
                 "convention": CONVENTION,
-                "residual": fit.residual,
-                "residual_cm": HARTREE2WAVENUMBER * fit.residual,
-                "fitted_excitation_energies": fit.fitted,
+                "residual": residual,
+                "residual_cm": HARTREE2WAVENUMBER * residual,
+                "fitted_excitation_energies": fitted,
             }
         ground = self.states[0].result
         if ground.nevpt2s:
@@ -147,33 +154,30 @@ def squared_moment(ground: Level, excited: Level) -> float:
     return float(square) * excited.root.name.dimension / summed.name.dimension
 
 
-def _best_energy(level: Level) -> float:
-    total = level.root.result.total_energy
-    return level.root.standing.energy if total is None else total
+def table_of(
+    levels: list[Level], moments: dict[Root, float], *, is_ladder: bool
+) -> tuple[list[State], Coupling | None]:
+    """The states, with the ground state first, and a ladder's coupling.
 
-
-def states_of(levels: list[Level], moments: dict[Root, float]) -> list[State]:
-    """The table of levels, with the ground state first. `moments` has those that are known."""
-    ground, *others = levels
-    states = []
-    for level in [ground, *sorted(others, key=_best_energy)]:
-        result = level.root.result
-        gap = _best_energy(level) - _best_energy(ground)
-        errors = [x.root.result.uncertainty for x in (ground, level)]
-        known = [x for x in errors if x is not None]
-        uncertainty = math.hypot(*known) if len(known) == 2 else None
-        strength = 2 / 3 * gap * moments[level.root] if level.root in moments else None
-        states.append(
-            State(
-                term=level.root.name.term,
-                multiplicity=level.sector.multiplicity,
-                degeneracy=level.root.name.dimension,
-                energy=result.energy,
-                estimate=result.estimate,
-                excitation_energy=gap,
-                uncertainty=0.0 if level is ground else uncertainty,
-                oscillator_strength=strength,
-                result=result,
-            )
+    The ground state is the first level, or a ladder's lowest. `moments` has those that are known.
+    """
+    differences = Differences([x.root.result for x in levels], is_ladder=is_ladder)
+    ground = int(differences.energies.argmin()) if is_ladder else 0
+    states = [
+        State(
+            term=root.name.term,
+            multiplicity=sector.multiplicity,
+            degeneracy=root.name.dimension,
+            energy=root.result.energy,
+            estimate=root.result.estimate,
+            excitation_energy=gap,
+            uncertainty=error_bar,
+            oscillator_strength=2 / 3 * gap * moments[root] if root in moments else None,
+            result=root.result,
         )
-    return states
+        for (sector, root), (gap, error_bar) in zip(levels, differences.above(ground), strict=True)
+    ]
+    coupling = None
+    if is_ladder and len(states) > 1:
+        coupling = exchange_coupling([x.multiplicity for x in states], differences)
+    return [states.pop(ground), *sorted(states, key=lambda x: x.excitation_energy)], coupling

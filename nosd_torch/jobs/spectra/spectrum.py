@@ -15,6 +15,7 @@ def spectrum(ham: Hamiltonian, **options: Any) -> Spectrum:
     The ground state is the lowest state of the Hamiltonian's own spin. The other levels are counted
     above it, a degenerate one once. If no number is given, they are three of that spin. Each
     excitation energy is a difference of two estimates of exact energies, with its own error bar.
+    A ladder takes differences of variational energies where those are the more accurate.
 
     Args:
         ham: The Hamiltonian. Its integrals must be the same for both spins.

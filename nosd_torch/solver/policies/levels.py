@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nosd_torch.solver.policies.decision import Decision
+from nosd_torch.solver.policies.extrapolation import Point
 
 
 class LevelEstimate(NamedTuple):
@@ -32,6 +33,7 @@ class LevelPolicy:
 
     Attributes:
         seed_margin: A seed may fall by this much more than any seed of its spin has so far.
+        coupling_error: A covalent seed may do so only by this share of the span of the levels.
         multiple_margin: A multiple excitation relaxes more, and may fall by this much further.
         represented: A seed with more than this weight in the solved states needs no run of its own.
         same_level: Seeds within this energy of each other are degenerate.
@@ -47,6 +49,7 @@ class LevelPolicy:
     """
 
     seed_margin: float = 0.02
+    coupling_error: float = 0.15
     multiple_margin: float = 0.1
     represented: float = 0.45
     same_level: float = 2e-5
@@ -56,9 +59,12 @@ class LevelPolicy:
     narrowing: float = 0.35
     slack: float = 1.6
 
-    def lowest_possible(self, energy: float, multiple_share: float, fall: float) -> float:
+    def lowest_possible(
+        self, energy: float, multiple_share: float, fall: float, span: float
+    ) -> float:
         """How low a seed may end, if those solved so far have fallen by at most `fall`."""
-        return energy - fall - self.seed_margin - self.multiple_margin * multiple_share
+        margin = min(self.seed_margin, self.coupling_error * span)
+        return energy - fall - margin - self.multiple_margin * multiple_share
 
     def are_in_doubt(self, lower: LevelEstimate, upper: LevelEstimate) -> bool:
         """Whether two levels might be the other way round."""
@@ -102,10 +108,12 @@ class LadderPolicy:
         first_steps: The steps before the first growth. A cluster's first state lingers on a
             plateau, and growing sooner nearly doubles the size that a given error needs.
         steps_from_neighbour: A rung that starts from the one below takes at most this many steps.
+        lag: Unless its correction then is this many times that of the one below.
         growths: The least and the largest factor by which a climb exceeds the one before. The
             last climb within a time limit may exceed the largest by about half.
         time_share: A climb is planned to take this share of the time that is left, at most.
-        no_gain: Steps or a climb that gain less than this have converged.
+        start_gain: The first steps end sooner if five of them gain less than this.
+        no_gain: A climb that gains less than this has converged.
     """
 
     open_shell: float = 0.2
@@ -113,8 +121,10 @@ class LadderPolicy:
     first_size: int = 4
     first_steps: int = 100
     steps_from_neighbour: int = 24
+    lag: float = 1.25
     growths: tuple[float, float] = (1.2, 2.0)
     time_share: float = 0.9
+    start_gain: float = 1e-6
     no_gain: float = 1e-8
 
     def open_shells(self, occupations: Sequence[float]) -> int:
@@ -123,8 +133,15 @@ class LadderPolicy:
 
     def has_left_start(self, energies: Sequence[float]) -> bool:
         """Whether a first state has taken enough steps."""
-        has_converged = len(energies) > 5 and energies[-6] - energies[-1] < self.no_gain
+        has_converged = len(energies) > 5 and energies[-6] - energies[-1] < self.start_gain
         return has_converged or len(energies) >= self.first_steps
+
+    def lags(self, below: Sequence[Point], own: Sequence[Point]) -> bool:
+        """Whether a rung needs more steps to be as good as the one that it started from."""
+        is_matched = bool(below and own) and below[-1].n_dets == own[-1].n_dets
+        return (
+            is_matched and -own[-1].second_order > self.no_gain - self.lag * below[-1].second_order
+        )
 
     def is_worth_growing(self, last: Climb) -> bool:
         """Whether the last growth gained anything."""

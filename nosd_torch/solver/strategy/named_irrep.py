@@ -73,7 +73,7 @@ def with_subgroup_irrep(ham: Hamiltonian, options: Options) -> tuple[Options, st
         seeds = [x for x in sector.seeds if 2 * x.total_spin + 1 == multiplicity][:_SEEDS_NAMED]
         energies: dict[bool, list[float]] = {True: [], False: [float("inf")]}
         for seed in seeds:
-            term = full_name(sector.state(seed, projector, _SEED_TERMS), ham, multiplicity).term
+            term = full_name(seed.state(projector, _SEED_TERMS), ham, multiplicity).term
             terms[term] = None
             energies[plain_name(term)[1] == wanted].append(seed.energy)
         if energies[True]:

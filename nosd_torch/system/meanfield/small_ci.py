@@ -106,7 +106,8 @@ def low_determinants(shells: list[Shell], n_up: int, budget: int) -> tuple[Strin
             heapq.heappush(queue, (cost(moved), moved))
     strings = [x for pattern in chosen for x in _determinants(pattern, shells, n_up)]
     ranks = [np.abs(np.subtract(pattern, first)).sum() / 2 for pattern in chosen]
-    return np.array(strings, dtype=bool), np.repeat(ranks, list(chosen.values()))
+    size = 2 * shells[-1].orbitals.stop
+    return np.array(strings, dtype=bool).reshape(-1, size), np.repeat(ranks, list(chosen.values()))
 
 
 def _excited(bras: Strings, kets: Strings, count: int) -> tuple[Indices, Indices, Array]:

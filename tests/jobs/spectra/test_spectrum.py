@@ -5,6 +5,7 @@ import json
 import time
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,12 +17,13 @@ from experiments import levels
 from nosd_torch.ansatz.choose_projector import choose_projector
 from nosd_torch.cli.main import main
 from nosd_torch.jobs.spectra import ladder
+from nosd_torch.jobs.spectra.gaps import Differences
 from nosd_torch.jobs.spectra.levels import SpinLevels
 from nosd_torch.jobs.spectra.sector import Root, SectorRoots
 from nosd_torch.observables.full_irrep import full_name
 from nosd_torch.optim.orbital_step import Rotation
 from nosd_torch.solver.policies import Policies
-from nosd_torch.solver.policies.extrapolation import EnergyEstimate
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point
 from nosd_torch.solver.run import alternation
 from nosd_torch.solver.strategy.options import Options
 from nosd_torch.solver.strategy.seeds import seed_sectors
@@ -31,6 +33,12 @@ from tests import systems
 CUBE = "; ".join(f"H {x} {y} {z}" for x in (1, -1) for y in (1, -1) for z in (1, -1))
 TETRAHEDRON = "H .5 .5 .5; H -.5 -.5 .5; H -.5 .5 -.5; H .5 -.5 -.5"
 TWISTED = "H .6 0 .5; H -.6 0 .5; H 0 .6 -.5; H 0 -.6 -.5"
+
+
+def _integrals(ham):
+    size, integrals = ham.n_orbitals, ham.integrals
+    eri = integrals.two_body.block(0, 0).numpy().reshape((size,) * 4)
+    return integrals.one_body[0].numpy(), eri, size
 
 
 @pytest.mark.parametrize("system", ["H4 square", "BeH"])
@@ -54,7 +62,7 @@ def test_one_electron_has_the_irreps_of_the_orbitals(atoms, expected):
     charge = gto.M(atom=atoms, spin=None).nelectron - 1
     ham = systems.molecule(atoms, spin=1, charge=charge)
     names = [
-        full_name(x.state(seed, choose_projector(ham, "point", irrep=x.irrep), 8), ham, 2)
+        full_name(seed.state(choose_projector(ham, "point", irrep=x.irrep), 8), ham, 2)
         for x in seed_sectors(ham, (1, 0))
         for seed in x.seeds
     ]
@@ -201,10 +209,54 @@ def test_the_ladder_of_two_triplet_centres_gives_their_coupling(tmp_path):
     assert [x.result.state.n_electrons for x in resumed.states] == [(2, 2), (2, 2), (4, 0)]
 
 
+def _rung(energies, corrections, estimate, error_bar):
+    """A result with two points, at 4 and at 8 determinants. Its numbers are in millihartree."""
+    points = [
+        Point(n, e / 1e3, x / 1e3, 0) for n, e, x in zip((4, 8), energies, corrections, strict=True)
+    ]
+    return SimpleNamespace(
+        energy=points[-1].energy, points=[points], state=points[-1], nevpt2s=[],
+        estimate=estimate / 1e3, uncertainty=error_bar / 1e3,
+    )  # fmt: skip
+
+
+def test_noisy_estimates_do_not_reverse_rungs_whose_errors_cancel():
+    singlet = _rung((40, 30), (-15, -12), 0.5, 16)
+    triplet = _rung((40.5, 30.4), (-15, -11.9), -0.5, 16)
+    aligned = _rung((4, 3), (-2, -1), 1.2, 1)  # its bound is the lowest, as it is the most exact
+    rungs = Differences([singlet, triplet, aligned], is_ladder=True)
+    assert rungs.energies == pytest.approx([0, 0.4e-3, 2.1e-3])
+    assert 1.4e-3 < rungs.above(0)[1][1] < 8e-3 and rungs.above(0)[2][1] > 16e-3
+
+
+def test_the_error_bar_of_a_coupling_covers_full_ci():
+    ham = systems.molecule("H 0 0 -1.5; He 0 0 0; H 0 0 1.5", "6-311g")
+    found = nosd.spectrum(ham, spin_ladder=True, accuracy=1e-3).summary()
+    singlet, triplet = (
+        fci.direct_spin1.kernel(*_integrals(ham), (2 + s, 2 - s))[0] for s in (0, 1)
+    )
+    error = abs(found["exchange_coupling"] - (singlet - triplet) / 2)
+    assert error < found["exchange_coupling_uncertainty"] <= 5e-4
+
+
+@pytest.mark.parametrize("spin", [0, -2])
+def test_the_seeds_hold_every_low_coupling_of_eight_spins(spin):
+    """The closed-shell excitations of this Hubbard ladder hold none of them."""
+    ham = nosd.Hamiltonian.hubbard((4, 2), 40.0, spin=spin, periodic=False)
+    (sector,) = seed_sectors(ham, ham.n_electrons)
+    solver = fci.direct_spin1.FCI().set(nroots=6)
+    exact, vectors = solver.kernel(*_integrals(ham), ham.n_electrons)
+    for seed, energy, vector in zip(sector.seeds, exact, vectors, strict=False):
+        psi = seed.state(choose_projector(ham, "none"), 70)
+        assert seed.energy == pytest.approx(energy, rel=0.03)
+        assert 2 * seed.total_spin + 1 == round(solver.spin_square(vector, 8, ham.n_electrons)[1])
+        assert abs(np.vdot(nosd.fci_vector(psi).numpy(), vector)) > 0.95
+
+
 def test_a_rung_that_is_cut_short_leaves_the_smaller_one_and_is_solved_on_resuming(
     tmp_path, monkeypatch
 ):
-    ham = nosd.Hamiltonian.hubbard(4, 4.0)
+    ham = nosd.Hamiltonian.hubbard(6, 4.0)
     monkeypatch.setattr(ladder, "LadderPolicy", partial(ladder.LadderPolicy, first_size=1))
     options = {"spin_ladder": True, "max_spin": 1, "accuracy": 1.0, "out": tmp_path}
     replace_lowest = SectorRoots.replace_lowest
