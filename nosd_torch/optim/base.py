@@ -82,7 +82,8 @@ class StateOptimizer(torch.optim.Optimizer):
                 "The optimizers need a state in double precision. Call psi.double() first."
             )
         self.rejection = None
-        with torch.no_grad(), full_precision():
+        # Unlike `no_grad`, this mode tracks no views, which cost a small sum a fifth of its time.
+        with torch.inference_mode(), full_precision():
             free = Freedom.of(self.psi)
             if free.weights.any():
                 return agree(self._advance(free) + prepared.shift)

@@ -116,10 +116,12 @@ class Hamiltonian:
                 object, which gives its active space.
             frozen: The number of doubly occupied orbitals to freeze, or "auto" for the chemical
                 core. Beside an active space, these stay uncorrelated in NEVPT2 and AFQMC too.
-            active: The active space of a mean field. "auto" chooses it from MP2's natural
-                occupations. A pair (electrons, orbitals) takes the mean field's orbitals around
-                the Fermi level. Labels such as "Fe 3d,S 3p" take the orbitals that resemble those
-                atomic ones. A text such as "orbitals.molden:12-20" takes them from a file.
+            active: The active space of a mean field. "auto" takes the open shells and broken bonds,
+                and adds MP2's natural orbitals. A pair (electrons, orbitals) takes the mean field's
+                orbitals around the Fermi level. Labels such as "Fe 3d,S 3p" take the orbitals that
+                resemble those atomic ones. A text such as "orbitals.molden:12-20" takes them from a
+                file. A run's folder, a result or a Hamiltonian gives its own space, for another
+                spin, charge or geometry.
 
         Returns:
             The Hamiltonian over the object's orbitals, which for UHF are those of the up spin.
