@@ -9,6 +9,8 @@ import numpy as np
 from pyscf import ao2mo, cc, gto, lib, mp, scf
 from pyscf.tools import fcidump
 
+import nosd_torch as nosd
+
 LOCALISING_STEPS = 300
 CHROMIUM_OCCUPIED = (4, 2, 2, 1, 1, 1, 1, 0)  # in each irrep of D2h, in the order of Molpro
 
@@ -59,6 +61,13 @@ def _rotated(problem, orbitals):
 def reordered(path):
     """For an FCIDUMP whose first orbitals are the occupied ones."""
     return _filled_in_order(as_given(path))
+
+
+def open_shells(path):
+    """For a cluster: it starts from the clipped occupations of our short run."""
+    state = nosd.solve(nosd.Hamiltonian.from_fcidump(path), 2, steps=10).state
+    occupations = nosd.rdm1(state).detach().real.diagonal().numpy().clip(0.3, 1.8)
+    return as_given(path)._replace(order="fiedler", occupations=occupations)
 
 
 def chromium_dimer(path):

@@ -56,10 +56,13 @@ CLUSTER = [
 NITROGEN = [(m, 1e-3, 1e-5) for m in (150, 150, 250, 400, 500, 600, 700, 800, 900, 1000)]
 CHROMIUM = [(m, 1e-3, 1e-6) for m in (100, 100, 200, 200, 300, *range(400, 1100, 100))]
 ACENE = [(m, 1e-4, 1e-6) for m in (50, 50, 100, 100, 200, 200, 300, 300)]
+DIMER = [(m, 1e-4, 1e-6) for m in (*[50] * 4, *[100] * 4, *[200] * 4, 300, 300)]
 SYSTEMS = {
     "cr2": Case("Cr₂ (24e, 30o)", -2086.411, 0.0, 200, CHROMIUM, dmrg.chromium_dimer),
     # The reference is by DMRG: Li and Chan (2017).
     "fe2s2": Case("[2Fe-2S] (30e, 20o)", -116.6056091, CHEMICAL_ACCURACY, 100, CLUSTER),
+    # The reference is by extrapolated DMRG: Zhai et al., J. Phys. Chem. A 127, 9974 (2023).
+    "dimer_hc": Case("Iron dimer HC (48e, 36o)", -4733.93989, 5e-3, 200, DIMER, dmrg.open_shells),
     "N2-3.6": Case("N₂ at 3.6 bohr", PUBLISHED["N2-3.6"], CHEMICAL_ACCURACY, 200, NITROGEN),
     "N2-4.2": Case("N₂ at 4.2 bohr", PUBLISHED["N2-4.2"], CHEMICAL_ACCURACY, 200, NITROGEN),
     "mn_salen": Case("oxo-Mn(salen) (28e, 22o)", MN_SALEN[0], 1.9e-3, 200, CLUSTER, dmrg.reordered),
@@ -77,7 +80,7 @@ SYSTEMS = {
     "hubbard-16": Case("Hubbard model, 16 electrons", -13.621855, 13.6e-3, 600),
     "hubbard-14": Case("Hubbard model, 14 electrons", -15.74459, 15.7e-3, 600),
 }
-FROM_FILES = ("cr2", "fe2s2", "mn_salen", "pentacene", "impurity")
+FROM_FILES = ("cr2", "fe2s2", "dimer_hc", "mn_salen", "pentacene", "impurity")
 HUBBARD_ELECTRONS = {"hubbard-16": 16, "hubbard-14": 14}
 
 
@@ -127,7 +130,7 @@ def measure(program, name, path, seed):
 
 def draw(data):
     compared = {name: data[name] for name in SYSTEMS if "block2" in data.get(name, {})}
-    figure, grid = panels(3, rows=2)
+    figure, grid = panels(4, rows=2)
     for axes, (name, programs) in zip(grid.flat, compared.items(), strict=False):
         for colour, program in enumerate(PROGRAMS):
             runs = programs.get(program, [])
@@ -143,6 +146,8 @@ def draw(data):
         axes.set(ylabel="Energy above the target (mHa)", ylim=(0, 300))
         axes.set_yscale("symlog", linthresh=1)
         axes.legend()
+    for axes in grid.flat[len(compared) :]:
+        axes.remove()
     return figure
 
 

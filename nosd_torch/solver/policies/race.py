@@ -8,8 +8,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from nosd_torch.solver.policies.decision import Decision
 
 Curve = dict[int, float]  # the energy with which each size ended
@@ -28,7 +26,11 @@ class Lag(NamedTuple):
 
 
 def _energy_at(curve: Curve, n_dets: float) -> float:
-    return float(np.interp(math.log(n_dets), np.log(list(curve)), list(curve.values())))
+    """The energy at a size within the curve, which is taken as linear in the size's logarithm."""
+    smaller = max(x for x in curve if x <= n_dets)
+    larger = min(x for x in curve if x >= n_dets)
+    share = math.log(n_dets / smaller) / math.log(larger / smaller) if larger > smaller else 0.0
+    return curve[smaller] + share * (curve[larger] - curve[smaller])
 
 
 @dataclass(frozen=True)

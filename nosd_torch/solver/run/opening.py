@@ -135,6 +135,7 @@ def begin_run(
         """Rank 0's share of the time limit. All ranks must call this together."""
         return agree((time.monotonic() - began) / seconds if seconds else math.inf)
 
+    sector = task.projector()  # refuses a bad symmetry before any long work
     survey: dict[str, Any] = {}
     search = SectorSearch(task, journal, time_used, lambda: stop.reason is not None)
     try:
@@ -149,7 +150,6 @@ def begin_run(
         if end.reason != "time":
             raise
         stop.reason = end.reason
-        sector = task.projector()
         hurried = task.fresh(task.options.n_dets or 1, 0, sector, [task.ham.reference])
         choice = Choice(task, sector, hurried, is_settled=False)
         warn_of_unfinished_search(choice.projector.sector)

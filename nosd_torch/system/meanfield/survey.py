@@ -68,7 +68,7 @@ class Survey:
         centres: The open orbitals (m, k) of each magnetic centre. All are orthonormal.
         sites: All orbitals (m, r) that lie where each centre does. Local spins refer to these.
         arrangements: The lowest solution for each way to point the centres' spins up and down, the
-            lowest first. There are none unless the lowest solution has opposite local spins.
+            lowest first. There are none unless there are several centres.
     """
 
     solutions: tuple[Solution, ...]
@@ -201,7 +201,7 @@ def _of_spin_free(integrals: Integrals, reference: Reference) -> Survey:
         higher[0],
         source.shells.centres,
         sites,
-        _arrangements(unrestricted, source.shells.centres),
+        _arrangements(unrestricted, source.shells.centres) if len(sites) > 1 else (),
     )
 
 
