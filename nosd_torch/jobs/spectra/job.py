@@ -77,7 +77,7 @@ class SpectrumJob(Job[SpectrumOptions]):
         )
         task = Task(ham, options.of_states(), self._device, policies)
         if options.spin_ladder:
-            self._ladder = Ladder(task, options.max_spin)
+            self._ladder = Ladder(task, options.max_spin, self._sectors)
         else:
             own = abs(ham.n_electrons[0] - ham.n_electrons[1]) + 1
             counts = options.counts() or {own: 3}
@@ -118,9 +118,18 @@ class SpectrumJob(Job[SpectrumOptions]):
         self._orbitals = orbitals
         yield from self._survey(session)
         yield from optimise_shared_orbitals(orbitals, self._levels(), session)
-        if not session.stop.reason:  # otherwise the states keep their orbitals
+        if session.stop.reason:  # the states keep their orbitals
+            return
+        earlier = self._ham, self._spins, self._ladder
+        try:
             self._seed(orbitals.ham)
             self._orbitals_converged = orbitals.has_settled
+            yield from self._survey(session)
+        finally:
+            is_rough = any(root.was_cut_short for x in self._sectors for root in x.roots)
+            if is_rough or not self._is_whole():  # a whole table over earlier orbitals is better
+                self._ham, self._spins, self._ladder = earlier
+                self._orbitals_converged = False
 
     def _refine(self, deadline: float, stop: Stop) -> Work[None]:
         session = Session(stop, self._journal, deadline)
@@ -149,7 +158,8 @@ class SpectrumJob(Job[SpectrumOptions]):
     def _ending(self) -> StoppedBy:
         """Why the steps on the states have ended."""
         levels = self._levels()
-        if not self._is_whole():
+        lags_orbitals = self._orbitals is not None and self._orbitals.ham is not self._ham
+        if lags_orbitals or not self._is_whole():
             return "time"
         errors = [x.uncertainty for x in self.result("running").states]
         if all(x is not None and x <= self.options.error_bar for x in errors):
@@ -216,8 +226,8 @@ class SpectrumJob(Job[SpectrumOptions]):
             warn_of_unfinished("the oscillator strengths and any NEVPT2 were finished")
         else:
             warn_of_ending(found, is_whole=is_whole)
-        if self._orbitals is not None:
-            self._orbitals.warn_if_unsettled()
+        if self._orbitals is not None and not self._orbitals_converged:
+            self._orbitals.warn_of_shortfall()
         for spin in self._spins:
             warn_of_order(spin, self._policy, is_whole=is_whole)
         warn_of_names(self._levels())
@@ -225,14 +235,15 @@ class SpectrumJob(Job[SpectrumOptions]):
     # Checkpoints
 
     def _record(self) -> dict[str, Any]:
-        latest = self._orbitals.ham if self._orbitals else self._ham
+        orbitals = self._orbitals
+        latest = orbitals.ham if orbitals else self._ham
         return {
             "wanted": self.options.values(),
             "hamiltonian": to_record(self._ham) if self.options.casscf else None,
             "rotated": None if latest is self._ham else to_record(latest),
             "accuracy": float(self.options.error_bar),
             "nevpt2": bool(self.options.nevpt2),
-            "orbitals_converged": self._orbitals_converged,
+            "orbitals_converged": orbitals.has_settled if orbitals else self._orbitals_converged,
             "sectors": [[root_fields(root) for root in sector.roots] for sector in self._sectors],
             "aligned": [self._ladder.is_aligned(x) for x in self._sectors] if self._ladder else [],
             "finishing": self._finishing and self._finishing.record(),

@@ -8,6 +8,7 @@ weight in those determinants gets its own, with M = S, from the high-spin state.
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 from nosd_torch.ansatz.edit import copied
@@ -35,9 +36,13 @@ class Ladder:
     Args:
         like: The task that gives the Hamiltonian and the options.
         max_spin: The highest spin. By default it aligns all open shells.
+        earlier: The rungs over other orbitals, if any, whose states are the first starts.
     """
 
-    def __init__(self, like: Task, max_spin: float | None) -> None:
+    def __init__(self, like: Task, max_spin: float | None, earlier: Sequence[SectorRoots]) -> None:
+        self._starts = {
+            (x.multiplicity, x.task.ham.n_electrons): root.psi for x in earlier for root in x.roots
+        }
         self._like = like
         self._max_spin = max_spin
         self._policy = LadderPolicy()
@@ -141,6 +146,8 @@ class Ladder:
             psi = copied(self.sectors[index - 1].roots[0].psi, task.projector())
         elif sector.roots and not sector.roots[0].was_cut_short:
             psi = copied(sector.roots[0].psi)
+        elif (key := (sector.multiplicity, task.ham.n_electrons)) in self._starts:
+            psi = copied(self._starts[key], task.projector())
         else:
             psi = yield from self._first_state(task, session)
         spin = self._lowest + index

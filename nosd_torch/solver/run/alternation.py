@@ -65,7 +65,7 @@ class Alternation:
             return of_states
         return "stall" if self.action == "give up" else "time"
 
-    def warn_if_unsettled(self) -> None:
+    def warn_of_shortfall(self) -> None:
         """Say that the orbitals have not converged, and what helps."""
         if self.action == "give up":
             warn(
@@ -73,7 +73,7 @@ class Alternation:
                 f"{self.seen.gradient_norm:.0e}, but rotations no longer lower the energy. Choose "
                 f"another {option('active')}."
             )
-        elif not self.has_settled:
+        else:
             gain = 1e3 * self.seen.last_gain
             last = f": the last rotation gained {gain:.2g} mHa" if self.seen.number else ""
             warn(f"The orbitals have not converged{last}. Go on with {option('resume', True)}.")

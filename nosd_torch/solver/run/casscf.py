@@ -87,11 +87,12 @@ class OrbitalOptimisation:
     def run(self, stop: Stop) -> Work[Opening]:
         """Optimise the orbitals, and return the opening for the steps over them."""
         yield from self.alternation.run(partial(self._take_steps, stop), stop)
-        self.alternation.warn_if_unsettled()
         if self.alternation.has_settled:
             number, size = self.alternation.seen.number, self.round.roots[0].n_dets
             self._journal.note_choice(
                 "orbitals",
                 f"has optimised its orbitals in {number} rotations, with {size} determinants",
             )
+        else:
+            self.alternation.warn_of_shortfall()
         return self._over_present_orbitals()

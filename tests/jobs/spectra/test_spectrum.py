@@ -285,6 +285,27 @@ def test_orbitals_that_get_nowhere_end_the_job_without_its_accuracy(gain, monkey
     assert found.stopped_by == "stall" and not found.converged
 
 
+def test_a_ladder_without_time_for_its_new_orbitals_keeps_the_table_of_the_old_ones(
+    tmp_path, monkeypatch
+):
+    mf = systems.mean_field("H 0 0 0; H 0 0 1.3", "6-31g")
+    ham = nosd.Hamiltonian.from_pyscf(mf, active=(2, 2))
+    replace_lowest = SectorRoots.replace_lowest
+
+    def late_over_new_orbitals(self, psi, session):
+        if self.task.ham.molecule.orbitals is not ham.molecule.orbitals:
+            session.stop.reason = "time"
+        return replace_lowest(self, psi, session)
+
+    with monkeypatch.context() as patch, pytest.warns(nosd.NosdWarning, match="orbitals have not"):
+        patch.setattr(SectorRoots, "replace_lowest", late_over_new_orbitals)
+        found = nosd.spectrum(ham, spin_ladder=True, casscf=True, out=tmp_path)
+    assert found.stopped_by == "time" and len(found.states) == 2
+    assert found.states[0].energy == pytest.approx(mcscf.CASCI(mf, 2, 2).kernel()[0], abs=1e-6)
+    resumed = nosd.spectrum(ham, out=tmp_path, resume=True)
+    assert resumed.converged and resumed.states[1].energy < found.states[1].energy - 1e-3
+
+
 def test_a_ladder_shares_its_orbitals_whatever_the_default_limit(monkeypatch):
     rotate = alternation.rotate_orbitals
 
