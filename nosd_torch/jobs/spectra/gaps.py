@@ -16,7 +16,7 @@ from nosd_torch.system.types import Array
 
 CONVENTION = "H = -2 J S1 . S2, so that E(S) = E0 - J S (S + 1); a negative J is antiferromagnetic"
 
-_LEAST_SHARE = 0.05  # of a state's error, this much is never counted on to cancel
+_LEAST_SHARE = 0.1  # of a state's error, this much is never counted on to cancel
 _MOST_SHARE = 0.5  # if more of it remains, the estimates at least correct for that
 _ROUNDING = 1e-12
 
@@ -51,7 +51,7 @@ def variational_gap(lower: Result, upper: Result) -> Gap:
 
     Its error bar is the larger error that a state may have, times the share of it that does not
     cancel. Two things show that share: how much the second-order corrections differ, and how much
-    the gains of the last growth do. The distance from the estimated gap is added.
+    the gains of the last growth do.
     """
     matched = [(a, b) for a in lower.points[0] for b in upper.points[0] if a.n_dets == b.n_dets]
     energies = lower.energy, upper.energy
@@ -65,9 +65,8 @@ def variational_gap(lower: Result, upper: Result) -> Gap:
     share = _LEAST_SHARE + math.hypot(*shares)
     errors = [(e - _best(x), _error_bar(x)) for e, x in zip(energies, (lower, upper), strict=True)]
     error = max(likely + min(likely, doubt) for likely, doubt in errors)
-    error_bar = share * error + abs(errors[1][0] - errors[0][0])
     cancels = error > 0 and share < _MOST_SHARE
-    return Gap(energies[1] - energies[0], error_bar if cancels else math.inf, True)
+    return Gap(energies[1] - energies[0], share * error if cancels else math.inf, True)
 
 
 class Differences:
