@@ -69,7 +69,7 @@ def _dmrg_seconds(curves, tolerance):
 def ladder():
     ours, curves = measured("ladder"), measured("ladder_by_dmrg")["curves"]
     states = sorted(ours["states"], key=lambda x: x["multiplicity"])
-    gaps = _gaps([x["estimate"] for x in states])
+    gaps = _gaps([x["excitation_energy"] for x in states])
     final, before = (_gaps([curve[k][1] for curve in curves]) for k in (-1, -3))
     return paragraph(
         "The ladder of the [[2Fe-2S] cluster](performance.md#strong-correlation) takes",
