@@ -17,7 +17,7 @@ import os
 import tempfile
 import time
 import warnings
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -55,8 +55,8 @@ def locked():
 
 def solved(system, max_time=None):
     """What a user gets who gives the geometry, the basis, the charge, the spin and `active`."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "system.xyz")
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):  # warnings name the file
+        path = Path("system.xyz")
         path.write_text(system.xyz())
         ham = nosd.Hamiltonian.from_xyz(
             path, system.basis, charge=system.charge, spin=system.spin, active=system.active
