@@ -274,9 +274,11 @@ class SpinLevels:
         lowest = self._policy.lowest_possible(seed.energy, seed.multiple_share, fall, span)
         return lowest < last.standing.energy
 
-    def survey(self, session: Session) -> Work[None]:
-        """Solve seeds roughly, until none is left that could be among the levels."""
-        while (found := self.next_seed()) and not session.stop.reason:
+    def survey(self, session: Session, enough: float = math.inf) -> Work[None]:
+        """Solve seeds roughly, until there are `enough` levels, or none could be among them."""
+        while len(self.levels()) < enough and not session.stop.reason:
+            if (found := self.next_seed()) is None:
+                return
             sector, index = found
             energy = sector.seeds[index].energy
             label = sector.task.projector().label

@@ -45,6 +45,8 @@ def _one_pass(spins: Sequence[SpinLevels], accuracy: float, session: Session) ->
 def refine_levels(spins: Sequence[SpinLevels], accuracy: float, session: Session) -> Work[None]:
     """Find and refine the states, and again those that ran out of time if others have left some."""
     total = session.deadline - time.monotonic()
+    for spin in spins:  # every spin gets its levels before any looks for rivals
+        yield from spin.survey(session, spin.count)
     while True:
         yield from _one_pass(spins, accuracy, session)
         roots = [root for spin in spins for sector in spin.sectors for root in sector.roots]
