@@ -31,7 +31,6 @@ from nosd_torch.system.types import Array
 _SYMMETRY = "point,flip,conjugation"
 _SEEDS_BEYOND = 6  # each sector keeps this many seeds more than levels are asked for
 _SEED_TERMS = 12  # the determinants of a seed that are used
-_WEIGHED_TERMS = 60  # and those that are compared with a root
 _KICK = 0.1  # the random rotation that lets a seed's orthogonal determinants find their correlation
 _MOST_TRIES = 2
 _QUARTER_TURN = "C4z"
@@ -67,7 +66,7 @@ class _SeededSector(SectorRoots):
         is_covalent = np.array([x.is_covalent for x in self.seeds])
         for root in (x for x in self.roots if x not in self._weights):
             psi = root.result.state
-            states = (x.state(psi.projector, _WEIGHED_TERMS) for x in self.seeds)
+            states = (x.state(psi.projector, _SEED_TERMS) for x in self.seeds)
             weights = np.array([abs(overlap(x.to(self.task.device), psi)) ** 2 for x in states])
             # The seeds lack the correlation, so they hold only part of a root.
             kinds = [weights * kind for kind in (is_covalent, ~is_covalent)]
