@@ -17,6 +17,9 @@ METALS = {*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 97)}
 OF_THE_METAL = 0.6, 0.4
 """The least weights in that shell of a filled and of an empty orbital that belong to it."""
 
+IN_P_SHELL = 0.9
+"""That of an orbital in a p shell. It admits lone pairs, but no intact bond to another atom."""
+
 _OPEN = 0.5  # the least weight of the partly filled orbitals in an open shell
 _F_BLOCK = {*range(58, 71), *range(90, 97)}
 _NOBLE_GASES = 2, 10, 18, 36, 54, 86, 118
@@ -149,7 +152,9 @@ def unfilled_shells(
     for atom in np.unique(shells.atoms):
         own = shells.overlaps[:, shells.atoms == atom]
         filled, vacant = (by_weight(x, own)[0].max(initial=0) for x in (closed, empty))
-        is_low_spin = letter != "p" and filled > OF_THE_METAL[0] and vacant > OF_THE_METAL[1]
+        is_low_spin = filled > OF_THE_METAL[0] and vacant > OF_THE_METAL[1]
+        if letter == "p":  # as in a carbene, or where a bond has left with its electron
+            is_low_spin = vacant > IN_P_SHELL
         if is_low_spin or np.square(own.T @ partly).sum() > _OPEN:
             found[int(atom)] = own
     return found
