@@ -1,6 +1,6 @@
 """A molecule's symmetry operations, as matrices on its atomic orbitals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -123,6 +123,13 @@ def all_rotations(mol: Any, point_charges: Array | None = None) -> tuple[Array, 
         markers = np.array([np.linalg.matrix_power(step, k)[0] for k in range(_AXIAL_ORDER)])
     kinds = np.array(labels + ["marker"] * len(markers))
     return origin, _rotations_of(np.vstack([points, markers @ axes]), kinds)
+
+
+def all_operations(mol: Any, point_charges: Array) -> Iterator[Array]:
+    """The operations of the full point group, each as a matrix (AOs, AOs)."""
+    origin, rotations = all_rotations(mol, point_charges)
+    matrices = (ao_matrix(mol, origin, rotation) for rotation in rotations)
+    return (matrix for matrix in matrices if matrix is not None)
 
 
 def preserving(operations: Sequence[Array], spaces: Sequence[Array], overlap: Array) -> list[Array]:

@@ -11,7 +11,7 @@ from nosd_torch.system.orbitals.labels import AtomicOrbitals, by_projection, by_
 from nosd_torch.system.orbitals.molden import MoldenOrbitals
 from nosd_torch.system.orbitals.natural import OccupationRule, natural_orbitals
 from nosd_torch.system.orbitals.open_shells import as_mean_field, survey_open_shells
-from nosd_torch.system.orbitals.operations import overlap_power
+from nosd_torch.system.orbitals.operations import all_operations, overlap_power
 from nosd_torch.system.orbitals.request import (
     BEFORE,
     Carried,
@@ -58,12 +58,26 @@ def _cut(mf: Any, request: Counts, orbitals: Array, levels: Array, origin: str) 
     return Selection(orbitals, n_core, request.orbitals, origin)
 
 
-def _by_labels(mf: Any, request: AtomicOrbitals) -> Selection:
+def _with_partners(mf: Any, orbitals: Array, weights: Array, point_charges: Array) -> Array:
+    """Which orbitals (AOs, n) pass AVAS's threshold, or nearly do as the partner of one that does.
+
+    A partly filled shell splits the weights of orbitals that the point group makes degenerate.
+    """
+    is_taken = weights >= _LEAST_WEIGHT
+    near = np.flatnonzero(~is_taken & (weights > _LEAST_WEIGHT / 2))
+    dual, taken = orbitals[:, near].T @ mf.get_ovlp(), orbitals[:, is_taken]
+    for operation in all_operations(mf.mol, point_charges) if near.size else ():
+        is_taken[near] |= np.square(dual @ operation @ taken).sum(1) > _LEAST_LIKENESS
+    return is_taken
+
+
+def _by_labels(mf: Any, request: AtomicOrbitals, point_charges: Array) -> Selection:
     labels = ", ".join(request.labels)
     orbitals, weights = by_projection(mf, request.overlaps)
     n_closed, n_filled = sorted(mf.mol.nelec)
-    n_unlike = int(np.sum(weights[:n_closed] < _LEAST_WEIGHT))
-    above_threshold = mf.mol.nelectron - 2 * n_unlike, int(np.sum(weights >= _LEAST_WEIGHT))
+    least = weights[_with_partners(mf, orbitals, weights, point_charges)].min(initial=_LEAST_WEIGHT)
+    n_unlike = int(np.sum(weights[:n_closed] < least))
+    above_threshold = mf.mol.nelectron - 2 * n_unlike, int(np.sum(weights >= least))
     counts = Counts(*request.counts or above_threshold)
     if not counts.electrons:
         raise InputError(
@@ -150,7 +164,7 @@ def _selected(mf: Any, request: Request, point_charges: Array, *, warns: bool) -
             origin = "the mean field's orbitals around the Fermi level"
             return _cut(mf, request, mf.mo_coeff, mf.mo_energy, origin)
         case AtomicOrbitals():
-            return _by_labels(mf, request)
+            return _by_labels(mf, request, point_charges)
         case MoldenOrbitals():
             return _completed(mf, request.core, request.active, f"the file {request.name}")
         case Carried():
