@@ -7,16 +7,17 @@ import numpy as np
 from pyscf import mp
 from pyscf.data.elements import chemcore
 
+from nosd_torch.system.orbitals.labels import valence_shells
 from nosd_torch.system.orbitals.operations import (
     abelian_operations,
-    all_rotations,
-    ao_matrix,
+    all_operations,
     eigenorbitals,
     preserving,
 )
 from nosd_torch.system.types import Array
 
 _HIGHEST_LEVEL = 5.0  # hartree; virtual orbitals above it correlate the core, and are left out
+_SAME_VALENCE = 0.3  # electrons, in a metal's d or f shell
 
 
 class Cut(NamedTuple):
@@ -115,17 +116,25 @@ def natural_orbitals(mf: Any, point_charges: Array) -> tuple[Array, Array]:
     """MP2's falling natural occupations and their orbitals, for a restricted mean field.
 
     The density is first averaged over the full point group. Shells then stay degenerate where the
-    mean field fills them in part, as in a radical or an atom.
+    mean field fills them in part, as in a radical or an atom. Metals of two valences stay apart.
     """
     mol = mf.mol
     overlap = mf.get_ovlp()
     density = _mp2_density(mf)
-    origin, rotations = all_rotations(mol, point_charges)
-    matrices = (ao_matrix(mol, origin, rotation) for rotation in rotations)
-    images = (x @ density @ x.T for x in matrices if x is not None)
+    shells = valence_shells(mol, "df")
+
+    def keeps_valences(operation: Array) -> bool:
+        before, after = (
+            (x * (density @ x)).sum(0) for x in (shells.overlaps, operation.T @ shells.overlaps)
+        )
+        moved = np.bincount(shells.atoms.astype(int), after - before)
+        return bool(abs(moved).max(initial=0) < _SAME_VALENCE)
+
+    abelian = list(filter(keeps_valences, abelian_operations(mol, point_charges)))
+    images = (x @ density @ x.T for x in all_operations(mol, point_charges) if keeps_valences(x))
     total = sum(images, np.zeros_like(density))
     density = total * np.vdot(density, overlap) / np.vdot(total, overlap)
     basis = np.asarray(mf.mo_coeff)
-    operations = preserving(abelian_operations(mol, point_charges), [basis], overlap)
+    operations = preserving(abelian, [basis], overlap)
     found = eigenorbitals(-overlap @ density @ overlap, basis, operations, overlap)
     return -found.values, found.orbitals

@@ -8,7 +8,7 @@ such fault. So the spin is raised while that costs little, and local spins are t
 import logging
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ from nosd_torch.system.meanfield.reference import canonical, minimise
 from nosd_torch.system.meanfield.scf import ROUGH_SETTINGS
 from nosd_torch.system.orbitals.descent import ROUGH, TIGHT, Determinant, HartreeFock
 from nosd_torch.system.orbitals.labels import METALS, OF_THE_METAL, unfilled_shells, valence_shells
+from nosd_torch.system.orbitals.operations import eigenorbitals, preserving
+from nosd_torch.system.orbitals.trapping import with_trapped_valence
 from nosd_torch.system.types import Array
 
 logger = logging.getLogger(__name__)
@@ -87,9 +89,16 @@ def metal_functions(mol: Any, letters: str = "df") -> list[int]:
     ]
 
 
-def _from_density(hf: HartreeFock, density: Array, counts: tuple[int, int]) -> Determinant:
-    """The restricted determinant in the natural orbitals of a spin-summed density (AOs, AOs)."""
-    natural = hf.eigenorbitals(-hf.overlap @ density @ hf.overlap, hf.start.orbitals[0])
+def _from_density(
+    hf: HartreeFock, density: Array, counts: tuple[int, int], like: Sequence[Array] = ()
+) -> Determinant:
+    """The restricted determinant in the natural orbitals of a spin-summed density (AOs, AOs).
+
+    It has the molecule's symmetry, as far as the spaces (AOs, n) in `like` have it.
+    """
+    basis = hf.start.orbitals[0]
+    kept = preserving(hf.operations, [basis, *like], hf.overlap)
+    natural = eigenorbitals(-hf.overlap @ density @ hf.overlap, basis, kept, hf.overlap)
     return hf.determinant(natural.orbitals[None], counts)
 
 
@@ -143,7 +152,8 @@ def _moved(
     So many `flips` turn a down spin up.
     """
     density = old.densities().sum(0) + filled @ filled.T - emptied @ emptied.T
-    return _from_density(hf, density, (old.counts[0] + flips, old.counts[1] - flips))
+    counts = old.counts[0] + flips, old.counts[1] - flips
+    return _from_density(hf, density, counts, old.blocks())
 
 
 def _fields_of(hf: HartreeFock, orbitals: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -284,12 +294,14 @@ def _flipped_back(
 
 def survey_open_shells(hf: HartreeFock) -> Findings:
     """Find the restricted, the high-spin and the broken-symmetry solutions."""
-    shells = valence_shells(hf.mf.mol, "df").overlaps
-    on_metals = shells @ shells.T
-    own = template = _refilled(hf, lowest_restricted(hf), on_metals)[0]
-    ladder = [own]
+    shells = valence_shells(hf.mf.mol, "df")
+    on_metals = shells.overlaps @ shells.overlaps.T
+    ladder = _refilled(hf, lowest_restricted(hf), on_metals)[:1]
     while higher := _raised(hf, ladder[-1], on_metals):
         ladder.append(higher)
+    if (trapped := with_trapped_valence(hf, ladder[-1], shells)) is not ladder[-1]:
+        ladder[-1] = _refilled(hf, trapped, on_metals)[0]
+    own = template = ladder[0]
     rows: list[tuple[str, int, float]] = []
     is_recoupled = False
     if len(ladder) > 1:

@@ -96,3 +96,29 @@ def test_labels_beside_a_core_potential_give_the_space_of_avas():
     assert exact(nosd.Hamiltonian.from_pyscf(mf, active="I 5p,H 1s")) == pytest.approx(
         expected, abs=1e-7
     )
+
+
+def test_two_metals_of_mixed_valence_do_not_share_their_odd_electron():
+    mol = molecule("Sc 0 0 2; Sc 0 0 -2; F 0 0 0", "3-21g", charge=4, spin=1, symmetry="D2h")
+    shared = scf.ROHF(mol).run(irrep_nelec={"B1g": (1, 0)})
+    ham = nosd.Hamiltonian.from_pyscf(shared, active="auto")
+    core, odd = ham.molecule.core_coeff, ham.molecule.mo_coeff @ ham.reference.occupied[0].numpy()
+    densities = np.array([core @ core.T + odd @ odd.T, core @ core.T])
+    assert shared.energy_tot(densities) < shared.e_tot - 0.015
+    populations = odd * (shared.get_ovlp() @ odd)
+    assert max(populations[mol.search_ao_label(f"{k} Sc")].sum() for k in (0, 1)) > 0.95
+
+
+def test_labels_take_a_degenerate_shell_whole(tmp_path):
+    """Of two bonding orbitals that a threefold axis relates, only one passes the threshold."""
+    path = xyz(tmp_path, "Cr 0 0 0; H 1.4 0 0; H -0.7 1.212436 0; H -0.7 -1.212436 0")
+    ham = nosd.Hamiltonian.from_xyz(path, "3-21g", charge=-1, spin=4, active="Cr 3d")
+    assert (ham.n_orbitals, ham.n_electrons) == (7, (6, 2))
+
+
+def test_an_empty_p_orbital_is_active():
+    """Silylene's lone pair is correlated by it, though MP2 ranks the bonds' partners higher."""
+    mf = scf.RHF(molecule("Si 0 0 0; H 0 1.1 1.05; H 0 -1.1 1.05", "6-31g")).run()
+    active = nosd.Hamiltonian.from_pyscf(mf, active="auto").molecule.mo_coeff
+    populations = active * (mf.get_ovlp() @ active)
+    assert populations[mf.mol.search_ao_label("Si .px")].sum() > 0.95
