@@ -39,3 +39,9 @@ def test_a_pass_is_judged_and_keeps_what_is_stored(tmp_path, monkeypatch):
     assert runs["LiH"]["passed"] and runs["LiH"]["max_time"] == 600
     assert runs["LiH"]["space"] == [2, 2] and abs(runs["LiH"]["excess_mha"]) < 1
     assert not runs["refused"]["passed"] and "InputError" in runs["refused"]["exception"]
+
+
+@pytest.mark.parametrize("name", ["CH3Cl", "TiCl2-3", "MnH2-6"])
+def test_the_defaults_reach_the_judge(name):
+    record = open_shells.judged(SYSTEMS[name], open_shells.records("judge")[name]["energy"])
+    assert record["passed"] and record["stopped_by"] == "accuracy", record
