@@ -15,7 +15,7 @@ from torch import Tensor
 
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import complement, seeded
-from nosd_torch.system.meanfield.localised import OpenShells, _couplings
+from nosd_torch.system.meanfield.localised import OpenShells, ising_couplings
 from nosd_torch.system.meanfield.reference import canonical
 from nosd_torch.system.meanfield.small_ci import Strings
 from nosd_torch.system.meanfield.survey import Survey
@@ -82,7 +82,7 @@ def _model(shells: OpenShells, energy: float, n_up: int) -> SpinModel:
         return np.asarray(is_exchange * of_pair - np.diag((ups @ couplings * (1 - ups)).sum(1)))
 
     unit = np.eye(len(ups))
-    couplings = _couplings(shells.integrals, shells.closed, opened)[0].numpy()
+    couplings = ising_couplings(shells.integrals, shells.closed, opened)[0].numpy()
     padding = (0, 0), (n_closed, len(filled) - n_closed - size)
     strings = [np.pad(x, padding, constant_values=(1, 0)) for x in (ups, 1 - ups)]
     return SpinModel(

@@ -42,7 +42,9 @@ def _localised(integrals: Integrals, space: Tensor, rng: torch.Generator) -> Ten
     return space @ rotation
 
 
-def _couplings(integrals: Integrals, closed: Tensor, orbitals: Tensor) -> tuple[Tensor, Tensor]:
+def ising_couplings(
+    integrals: Integrals, closed: Tensor, orbitals: Tensor
+) -> tuple[Tensor, Tensor]:
     """The Ising couplings and the exchange integrals, (k, k), of localised open `orbitals` (m, k).
 
     A coupling is the energy of parallel spins less that of opposite ones, which is superexchange
@@ -59,7 +61,7 @@ def _couplings(integrals: Integrals, closed: Tensor, orbitals: Tensor) -> tuple[
 
 
 def _centre_labels(couplings: Tensor, exchange: Tensor) -> Tensor:
-    """The number of each open orbital's centre, (k,), from the matrices (k, k) of `_couplings`.
+    """The number of each open orbital's centre, (k,), from the matrices (k, k) of `ising_couplings`.
 
     A lone orbital joins a shell that holds it parallel, as a metal holds a hole on its ligand.
     """
@@ -112,7 +114,7 @@ class OpenShells:
         natural = natural_orbitals(high)
         closed = natural[:, :down]
         orbitals = _localised(integrals, natural[:, down:up], rng)
-        labels = _centre_labels(*_couplings(integrals, closed, orbitals))
+        labels = _centre_labels(*ising_couplings(integrals, closed, orbitals))
         centres = [orbitals[:, labels == k] for k in labels.unique()]
         position = torch.arange(len(natural), device="cpu").to(natural)
         centres.sort(key=lambda x: float(position @ x.square().mean(1)))
@@ -151,7 +153,7 @@ class OpenShells:
         Whole centres are flipped wherever that gives the right number.
         """
         orbitals = self._open
-        couplings = _couplings(self.integrals, self.closed, orbitals)[0]
+        couplings = ising_couplings(self.integrals, self.closed, orbitals)[0]
         sizes, size = self.sizes, len(couplings)
         signs = product((1, -1), repeat=len(sizes)) if len(sizes) <= _MANY_CENTRES else ()
         rows = ([x for x, n in zip(row, sizes, strict=True) for _ in range(n)] for row in signs)
