@@ -61,7 +61,7 @@ def ising_couplings(
 
 
 def _centre_labels(couplings: Tensor, exchange: Tensor) -> Tensor:
-    """The number of each open orbital's centre, (k,), from the matrices (k, k) of `ising_couplings`.
+    """The number of each open orbital's centre, (k,), from the two matrices of `ising_couplings`.
 
     A lone orbital joins a shell that holds it parallel, as a metal holds a hole on its ligand.
     """
