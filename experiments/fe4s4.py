@@ -19,6 +19,7 @@ from typing import NamedTuple
 import nosd_torch as nosd
 from experiments.common import panels, peak_gib, save
 from experiments.systems import RESULTS
+from nosd_torch.jobs.arrangements import table
 
 WARM_UP_SIZE = 24  # determinants enough for the kernels in single precision
 CURVE_POINTS = 300
@@ -67,6 +68,19 @@ def measure(path, max_time):
     }
 
 
+def arrangements(path, max_time):
+    """Each arrangement of the irons' spins, as `nosd run --arrangement all` solves it."""
+    start, cpu_start = time.monotonic(), time.process_time()
+    results = nosd.solve_arrangements(nosd.Hamiltonian.from_fcidump(path), max_time=max_time)
+    return {
+        "max_time": max_time,
+        "seconds": round(time.monotonic() - start, 1),
+        "cpu_seconds": round(time.process_time() - cpu_start, 1),
+        "centres": results[0].survey["centres"],
+        "arrangements": table(results),
+    }
+
+
 def draw(run):
     figure, axes = panels(1)
     axes.plot(*zip(*run["curve"], strict=True), label="This package, on one core")
@@ -89,9 +103,13 @@ def main():
     )
     parser.add_argument("path")
     parser.add_argument("--max-time", type=float, default=1800, metavar="SECONDS")
+    parser.add_argument("--arrangements", action="store_true", help="solve each arrangement")
     args = parser.parse_args()
     if os.environ.get("OMP_NUM_THREADS") != "1":
         parser.error("The manual reports this run as one core's. Set OMP_NUM_THREADS=1.")
+    if args.arrangements:
+        save(RESULTS, "fe4s4_arrangements", arrangements(args.path, args.max_time))
+        return
     run = measure(args.path, args.max_time)
     print(f"{run['energy']:.6f} Ha after {run['seconds']} s, with {run['n_dets']} determinants")
     save(RESULTS, "fe4s4", run, draw(run))

@@ -83,3 +83,28 @@ def beside_dmrg():
         ),
         table(["DMRG's bond dimension M", "Energy (Ha)", "Its time", "Our time to pass it"], rows),
     )
+
+
+def arrangements():
+    """The centres are the four irons, in the order of the file's orbitals."""
+    run = stored("fe4s4_arrangements")
+    rows = []
+    for x in run["arrangements"]:
+        rows.append(
+            [
+                x["number"],
+                "".join("↑" if s * x["local_spins"][0] > 0 else "↓" for s in x["local_spins"]),
+                fixed(x["mean_field_energy"], 4),
+                fixed(x["energy"], 4),
+                f"{fixed(x['estimate'], 3)} ± {x['uncertainty']:.3f}",
+                ", ".join(fixed(value, 1) for value in x["spin_correlations"][0][1:]),
+            ]
+        )
+    header = ["Arrangement", "Irons 1 to 4", "UHF", "Bound", "Estimate", "⟨S₁·Sⱼ⟩ for j = 2, 3, 4"]
+    return stacked(
+        paragraph(
+            "With `--arrangements`, the script solves the three pairings of the irons, in",
+            f"{duration(run['cpu_seconds'])} of one core together.",
+        ),
+        table(header, rows),
+    )
