@@ -193,9 +193,10 @@ class Projector:
     def _spin(self, blocks: Tensor, transpose: bool) -> Tensor:
         """Apply rotation q to generalised blocks (..., q or 1, 2m, n)."""
         rotations = self._like(self._rotations, blocks.real)
-        halves = blocks.reshape(*blocks.shape[:-2], 2, -1)
+        shape = blocks.shape[-2] // 2, blocks.shape[-1]  # spelled out, as a block may be empty
+        halves = blocks.reshape(*blocks.shape[:-2], 2, shape[0] * shape[1])
         rotated = real_matmul(rotations.mT if transpose else rotations, halves)
-        return rotated.unflatten(-1, (-1, blocks.shape[-1])).flatten(-3, -2)
+        return rotated.unflatten(-1, shape).flatten(-3, -2)
 
     def _with_conjugates(self, values: Tensor) -> Tensor:
         """From (N, ...) to (N, conjugation, ...)."""

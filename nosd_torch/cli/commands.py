@@ -23,7 +23,7 @@ from nosd_torch.driver.displays import QUIET_SECONDS, ProgressBar
 from nosd_torch.driver.layouts import RUN
 from nosd_torch.driver.records import is_record
 from nosd_torch.driver.signals import absorbing_signals
-from nosd_torch.errors import InputError
+from nosd_torch.errors import InputError, warn
 from nosd_torch.jobs import arrangements
 from nosd_torch.jobs.scan import count_frames, table
 from nosd_torch.jobs.spectra.options import SpectrumOptions
@@ -177,6 +177,7 @@ def _all_arrangements(ham: nosd.Hamiltonian, **options: Any) -> dict[str, Any]:
     results = nosd.solve_arrangements(ham, **options)
     reasons = [x.stopped_by for x in results]
     if len(results) < len(ham.survey.arrangements):
+        warn(f"Only {len(results)} of the {len(ham.survey.arrangements)} arrangements were begun.")
         reasons.append(
             "time" if "max_time" in options and reasons[-1] != "interrupt" else "interrupt"
         )

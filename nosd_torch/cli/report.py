@@ -200,7 +200,8 @@ def _arrangement(row: dict[str, Any]) -> str:
     start = row.get("mean_field_energy", row["energy"]) or math.nan
     lines = [f"{row['number']}: local spins {spins}, mean field {start:.6f} Ha"]
     if "estimate" in row:
-        lines.append(_row("solved", row))
+        has_estimate = row["estimate"] is not None
+        lines.append(_row("solved", row) if has_estimate else f"E = {row['energy']:.6f} Ha")
     for k, line in enumerate(row.get("spin_correlations") or ()):
         lines.append(("" if k else "<Si . Sj>").ljust(9) + "".join(f"{x:+9.3f}" for x in line))
     return (_NEXT_LINE + 3 * " ").join(lines)

@@ -92,8 +92,9 @@ class Folder:
             held = layout.job if layout.job in ledger.jobs else next(iter(ledger.jobs))
             can_resume = held == layout.job and (path / layout.checkpoint).exists()
             go_on = f"{option('resume', True)} to go on, " if can_resume else ""
+            kind = "" if held == layout.job else ", which only its own command can go on with"
             raise InputError(
-                f"{path} already holds a {held}. Pass {go_on}{option('overwrite', True)} to "
+                f"{path} already holds a {held}{kind}. Pass {go_on}{option('overwrite', True)} to "
                 f"replace it, or {elsewhere}."
             )
         own = ledger.names(layout.job) if resumes else ledger.traces()

@@ -108,8 +108,9 @@ class JobOptions:
         """The options with those of a stored job, which none that was given may contradict."""
         for name, value in self.values().items():
             if name in self.given and stored.get(name, value) != value:
+                own = f"no {name}" if stored[name] is None else f"{name} {stored[name]!r}"
                 raise InputError(
-                    f"The job in {self.out} has {name} {stored[name]!r}, not {value!r}. Leave out "
+                    f"The job in {self.out} has {own}, not {value!r}. Leave out "
                     f"{option(name)}, or choose another {option('out')}."
                 )
         return replace(self, **stored)

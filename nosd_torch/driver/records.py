@@ -106,7 +106,8 @@ def reading(path: Path) -> Iterator[dict[str, Any]]:
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(
             f"There is no stored run in {path.parent}: {path.name} is missing. Restore it, or "
-            f"pass the folder that the run was given as {option('out')}."
+            f"pass the folder that the run was given as {option('out')}. A job of several runs has "
+            "each in a subfolder."
         ) from None
     except InputError:
         raise

@@ -25,7 +25,8 @@ def result_files(found: Spectrum) -> Files:
     if found.stopped_by != "running":
         files["spectrum.png"] = File(partial(draw_spectrum, summary))
         for number, state in enumerate(found.states):
-            files |= within(f"state-{number}", run_files(Checkpoint.of(state.result)))
+            result = replace(state.result, orbitals_converged=found.orbitals_converged)
+            files |= within(f"state-{number}", run_files(Checkpoint.of(result)))
     return files
 
 

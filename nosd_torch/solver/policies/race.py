@@ -1,7 +1,7 @@
 """Which arrangement of a cluster's local spins a run follows.
 
-The steps never turn one arrangement into another, and neither the mean field nor a short run ranks
-close ones reliably. So rivals grow beside the leader, and are compared with it at equal sizes.
+Among large local spins, the steps do not turn one arrangement into another. Neither the mean field
+nor a short run ranks close ones, so rivals grow beside the leader, and are compared at equal sizes.
 """
 
 import math
@@ -59,11 +59,16 @@ class RacePolicy:
         """They keep up with the leader while they add more to its error bar than it has itself."""
         return leader if allowance > uncertainty else self.size_share * leader
 
-    def lag(self, rival: Curve, leader: Curve) -> Lag | None:
-        """The lag at the rival's last size, if the leader has had that and another."""
-        if not rival or len(leader) < 2 or not min(leader) <= max(rival) <= max(leader):
+    def lag(self, rival: Curve, leader: Curve, missing: float | None = None) -> Lag | None:
+        """The lag at the rival's last size, if the leader has had that.
+
+        If the leader has had no other size, the reach is what its estimate says it is `missing`.
+        """
+        if not (rival and leader and min(leader) <= max(rival) <= max(leader)):
             return None
         size = max(rival)
+        if len(leader) == 1:
+            return None if missing is None else Lag(rival[size] - leader[size], missing)
         smaller = max(min(leader), size / 2)
         larger = min(max(leader), 2 * smaller)
         gain = _energy_at(leader, smaller) - _energy_at(leader, larger)

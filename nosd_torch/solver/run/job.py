@@ -39,7 +39,11 @@ from nosd_torch.solver.run.reports import describe_settings
 from nosd_torch.solver.run.result import Result
 from nosd_torch.solver.run.stationary import with_states
 from nosd_torch.solver.run.store import Checkpoint, run_files
-from nosd_torch.solver.strategy.doubts import warn_of_higher_spin, warn_of_spin_contamination
+from nosd_torch.solver.strategy.doubts import (
+    warn_of_higher_spin,
+    warn_of_other_arrangement,
+    warn_of_spin_contamination,
+)
 from nosd_torch.solver.strategy.journal import Journal
 from nosd_torch.solver.strategy.lower_determinant import start_below
 from nosd_torch.solver.strategy.named_irrep import warn_of_other_name, with_subgroup_irrep
@@ -222,6 +226,7 @@ class SolveJob(Job[Options]):
         sites = [matrix @ x for x in self._first_hamiltonian.survey.sites]
         with self._journal.timing("spin correlations"):
             found = spin_correlations(result.state, sites)
+        warn_of_other_arrangement(self._first_hamiltonian, self.options.arrangement or 1, found)
         return replace(result, survey=result.survey | {"spin_correlations": found})
 
     def _corrected(self, result: Result, finishing: Finishing, stop: Stop) -> Work[Result]:
@@ -348,6 +353,8 @@ def _warn_of_shortfall(result: Result) -> None:
     advice = f"Go on with {option('resume', True)}."
     if result.stopped_by == "converged":
         advice = f"Raise {option('n_dets')} or {option('memory')}, or lower {option('tolerance')}."
+    if result.survey.get("rivals"):
+        advice += f" Rival arrangements widen the error bar, unless {option('arrangement')} is set."
     warn(
         f"The run fell short of the accuracy asked for: it stopped by {result.stopped_by}, with "
         f"{reached}. {advice}"

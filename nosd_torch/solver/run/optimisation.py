@@ -1,6 +1,5 @@
 """The optimisation of a run's roots, one after another, and the result that they amount to."""
 
-import math
 import time
 from collections.abc import Iterator
 from typing import NamedTuple, cast
@@ -22,7 +21,7 @@ from nosd_torch.solver.run.result import Result, Step
 from nosd_torch.solver.strategy.estimator import ErrorEstimator
 from nosd_torch.solver.strategy.journal import Journal
 from nosd_torch.solver.strategy.search import Progress, Search
-from nosd_torch.solver.strategy.starts import next_root
+from nosd_torch.solver.strategy.starts import next_root, resized
 from nosd_torch.solver.strategy.timekeeper import Timekeeper
 
 _SPIN_EVERY = 25  # steps between the values of <S^2> that TensorBoard gets
@@ -147,14 +146,17 @@ class Optimisation:
         """Let any rival arrangements catch up. One that overtakes becomes the root."""
         race, estimator, account = self.opening.race, self.estimators[-1], self._timekeeper.account
         has_time = account.left >= (1 - self.task.policies.race.race_time) * account.total
-        if not (race and race.rivals and has_time) or self.task.options.n_dets:
+        # At a fixed size, a rival costs as much as the leader. Only an error bar is worth that.
+        is_worth_it = self.task.options.estimates or not self.task.options.n_dets
+        if not (race and race.rivals and has_time and is_worth_it):
             return
+        for rival in (x for x in race.rivals if x.search is None):
+            rival.psi = resized(self.task, rival.psi)
         end = time.monotonic() + self._timekeeper.spare
-        own = estimator.estimate.uncertainty - race.allowance if estimator.estimate else math.inf
         work = race.catch_up(
             self._search,
             progress.energy,
-            own,
+            estimator.own_estimate,
             lambda: stop.reason is None and agree(time.monotonic() < end),
         )
         with self.journal.timing("rivals"):

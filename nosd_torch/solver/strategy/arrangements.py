@@ -49,7 +49,8 @@ def open_race(
     leader = first if is_cut else ranked(list(numbers))[0]
     race = Race(Runner(numbers[leader], leader.psi), [])
     for rival in (x for x in numbers if x is not leader):
-        lag = Lag(0.0, task.policies.race.window)
+        mean_fields = [solutions[(numbers[x] or 1) - 1].energy for x in (rival, leader)]
+        lag = Lag(mean_fields[0] - mean_fields[1], task.policies.race.window)
         if not is_cut:
             reach = task.policies.race.reach * max(rival.score.gain, leader.score.gain)
             lag = Lag(rival.score.energy - leader.score.energy, reach)

@@ -1,5 +1,6 @@
 """Warn of what a run has found against its own result, with the option that settles it."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 from nosd_torch.ansatz.sector import Sector, spin_name
@@ -7,6 +8,9 @@ from nosd_torch.errors import option, warn
 from nosd_torch.observables.term import multiplicity
 from nosd_torch.solver.policies.sector import Score
 from nosd_torch.solver.strategy.task import Task
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
+
+_WEAK_CORRELATION = 0.05
 
 
 class HigherSpin(NamedTuple):
@@ -80,6 +84,17 @@ def warn_of_higher_spin(task: Task, higher: HigherSpin | None, energy: float) ->
     about = "at least" if molecule and molecule.orbitals.external.size else "about"
     amount = f"{about} {1e3 * lead:.1f} mHa" if lead > same_energy else "probably just"
     _name_higher_spin(higher.multiplicity, amount)
+
+
+def warn_of_other_arrangement(ham: Hamiltonian, number: int, found: list[list[float]]) -> None:
+    """Warn if the spin correlations `found` have other signs than the arrangement's local spins."""
+    spins = ham.survey.arrangements[number - 1].local_spins
+    pairs = combinations(range(len(spins)), 2)
+    if any(spins[a] * spins[b] * found[a][b] < -_WEAK_CORRELATION for a, b in pairs):
+        warn(
+            f"The state has left arrangement {number}, as small local spins can. Its spin "
+            "correlations say what it has become."
+        )
 
 
 def warn_of_spin_contamination(task: Task, spin_square: float) -> None:

@@ -45,9 +45,15 @@ class ErrorEstimator:
         self._descent: list[Reached] = []  # by the optimizer's energies, under one projection
 
     @property
+    def own_estimate(self) -> EnergyEstimate | None:
+        """The exact energy of this state with its error bar, if there is any point."""
+        return self.policy.model.estimate(self.points) if self.points else None
+
+    @property
     def estimate(self) -> EnergyEstimate | None:
-        """The exact energy with its error bar, if there is any point."""
-        return self._widened(self.policy.model.estimate(self.points)) if self.points else None
+        """The same, with the allowance for rivals."""
+        own = self.own_estimate
+        return own and self._widened(own)
 
     def _widened(self, estimate: EnergyEstimate) -> EnergyEstimate:
         return estimate._replace(uncertainty=estimate.uncertainty + self.allowance)

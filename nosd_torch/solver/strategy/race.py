@@ -1,5 +1,6 @@
 """The race of a cluster's arrangements of local spins while the sum grows. See `policies.race`."""
 
+import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,7 @@ from nosd_torch.driver.records import tensors_of
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.operators import overlap
 from nosd_torch.solver.policies.decision import Outlook
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate
 from nosd_torch.solver.policies.race import Curve, Lag
 from nosd_torch.solver.strategy.journal import Journal
 from nosd_torch.solver.strategy.search import Search
@@ -69,12 +71,12 @@ class Race:
         self,
         search: Search,
         energy: float,
-        uncertainty: float,
+        estimate: EnergyEstimate | None,
         may_go_on: Callable[[], bool],
     ) -> Generator[str, None, Search]:
         """Let the rivals follow, once the leader's `search` has ended a size with this `energy`.
 
-        `uncertainty` is the leader's own error bar. This returns the search of whichever leads
+        `estimate` has the leader's own error bar. This returns the search of whichever leads
         then. All ranks must call it together.
         """
         task, journal, leader = search.task, search.journal, self.leader
@@ -82,8 +84,10 @@ class Race:
         size = search.psi.n_dets
         leader.psi, leader.search = search.psi, search
         leader.curve[size] = energy
-        for rival in list(self.rivals):
-            goal = policy.size_of_rivals(size, rival.lag.allowance, uncertainty)
+        uncertainty = estimate.uncertainty if estimate else math.inf
+        for rival in self.rivals:
+            share = policy.size_of_rivals(size, rival.lag.allowance, uncertainty)
+            goal = task.options.n_dets or share
             yield from rival.grow(task, goal, may_go_on)
             if (lag := policy.lag(rival.curve, leader.curve)) and policy.leads(lag):
                 yield from rival.grow(task, size, may_go_on)
@@ -95,14 +99,15 @@ class Race:
                 "arrangements", f"goes on with {first.name}, which leads by {1e3 * lead:.2g} mHa"
             )
             self.rivals[self.rivals.index(first)], self.leader = leader, first
-        self.rivals = [x for x in self.rivals if self._stays(x, task, journal)]
+        missing = max(0.0, energy - estimate.energy) + uncertainty if estimate else None
+        self.rivals = [x for x in self.rivals if self._stays(x, task, journal, missing)]
         search = self.leader.search or Search(task, self.leader.psi, [], journal)
         leader.search.journal, search.journal = Journal(), journal
         return search
 
-    def _stays(self, rival: Runner, task: Task, journal: Journal) -> bool:
+    def _stays(self, rival: Runner, task: Task, journal: Journal, missing: float | None) -> bool:
         policy = task.policies.race
-        lag = policy.lag(rival.curve, self.leader.curve)
+        lag = policy.lag(rival.curve, self.leader.curve, missing)
         if lag is None or lag == rival.lag:
             return True
         rival.lag = lag

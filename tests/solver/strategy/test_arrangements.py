@@ -107,3 +107,18 @@ def test_a_result_above_a_known_determinant_starts_again_from_it():
     result = nosd.solve(ham, 1, start=closed_shell, symmetry="none")
     assert result.energy < ham.survey.lowest.energy + 1e-8 < ham.reference_energy - 0.3
     assert "starts again" in " ".join(result.choices)
+
+
+def test_rivals_leave_the_error_bar_of_an_exact_state_of_fixed_size():
+    ham = systems.molecule("H 0 0 0; H 2.3 0 0; H 1.1 2.05 0.1; H 1.2 0.7 2.1")
+    result = nosd.solve(ham, 8, accuracy=1e-4)
+    assert len(ham.survey.arrangements) == 3
+    assert result.converged and not result.fell_short and result.uncertainty < 1e-4
+    with pytest.warns(nosd.NosdWarning, match="has left arrangement 3"):
+        assert nosd.solve(ham, 8, arrangement=3).energy == pytest.approx(result.energy, abs=1e-6)
+
+
+def test_a_full_shell_can_be_projected_and_estimated():
+    ham = systems.molecule("He 0 0 0")
+    result = nosd.solve(ham, total_spin=0, accuracy=1e-3)
+    assert result.estimate == pytest.approx(ham.reference_energy)
