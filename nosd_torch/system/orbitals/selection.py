@@ -58,8 +58,8 @@ def _cut(mf: Any, request: Counts, orbitals: Array, levels: Array, origin: str) 
     return Selection(orbitals, n_core, request.orbitals, origin)
 
 
-def _with_partners(mf: Any, orbitals: Array, weights: Array, point_charges: Array) -> Array:
-    """Which orbitals (AOs, n) pass AVAS's threshold, or nearly do as the partner of one that does.
+def _threshold(mf: Any, orbitals: Array, weights: Array, point_charges: Array) -> float:
+    """AVAS's threshold, lowered to the `weights` of the partners of orbitals (AOs, n) above it.
 
     A partly filled shell splits the weights of orbitals that the point group makes degenerate.
     """
@@ -68,14 +68,14 @@ def _with_partners(mf: Any, orbitals: Array, weights: Array, point_charges: Arra
     dual, taken = orbitals[:, near].T @ mf.get_ovlp(), orbitals[:, is_taken]
     for operation in all_operations(mf.mol, point_charges) if near.size else ():
         is_taken[near] |= np.square(dual @ operation @ taken).sum(1) > _LEAST_LIKENESS
-    return is_taken
+    return float(weights[is_taken].min(initial=_LEAST_WEIGHT))
 
 
 def _by_labels(mf: Any, request: AtomicOrbitals, point_charges: Array) -> Selection:
     labels = ", ".join(request.labels)
     orbitals, weights = by_projection(mf, request.overlaps)
     n_closed, n_filled = sorted(mf.mol.nelec)
-    least = weights[_with_partners(mf, orbitals, weights, point_charges)].min(initial=_LEAST_WEIGHT)
+    least = _threshold(mf, orbitals, weights, point_charges)
     n_unlike = int(np.sum(weights[:n_closed] < least))
     above_threshold = mf.mol.nelectron - 2 * n_unlike, int(np.sum(weights >= least))
     counts = Counts(*request.counts or above_threshold)
