@@ -143,6 +143,18 @@ def candidate_around(
     return Candidate(task, psi, start)
 
 
+def _broken_starts(task: Task, sectors: list[Projector]) -> list[list[Reference]]:
+    """For each sector, the broken-symmetry start, refilled if it has no share in that sector."""
+    broken = task.broken_start
+    if not broken or len(sectors) == 1 or task.options.arrangement:
+        return [broken] * len(sectors)
+    pool = broken + [
+        x.determinant for x in Frontier(task.ham.integrals, broken[0]).configurations()
+    ]
+    has_share = weights_in_sectors(pool, sectors) > task.policies.sector.some_weight
+    return [[pool[int(row.int().argmax())]] for row in has_share]
+
+
 def make_candidates(
     task: Task, sectors: list[Projector], pool: list[Configuration], *, both_starts: bool = False
 ) -> list[Candidate]:
@@ -155,7 +167,7 @@ def make_candidates(
     """
     policy = task.policies.sector
     determinants = [x.determinant for x in pool]
-    broken = task.broken_start
+    broken_starts = _broken_starts(task, sectors)
     candidates: list[Candidate] = []
     ranks = [
         [k for k, weight in enumerate(row) if weight > policy.some_weight]
@@ -163,7 +175,7 @@ def make_candidates(
     ]
     others = sorted(range(1, len(sectors)), key=lambda k: min(ranks[k], default=len(pool)))
     for number in [0, *others]:
-        sector = sectors[number]
+        sector, broken = sectors[number], broken_starts[number]
         lowest = [determinants[k] for k in ranks[number]] or determinants
         starts = {"": broken + lowest}
         if task.options.arrangement:
