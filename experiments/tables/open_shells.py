@@ -1,8 +1,10 @@
 """How the defaults fare on open shells that were written down before they were run."""
 
+from experiments import iron_dimers
+from experiments.common import stored
 from experiments.open_shell_systems import FAMILIES, SYSTEMS
 from experiments.open_shells import records
-from experiments.tables.text import fixed, table
+from experiments.tables.text import fixed, paragraph, stacked, table
 
 PASSES = {"first": "Misses in the first pass", "after fixes": "Misses after the fixes"}
 
@@ -31,3 +33,20 @@ def families():
         misses = [_misses(runs, names) for runs in passes]
         rows.append([family, len(names), *misses, _largest_excess(latest, names)])
     return table(["Family", "Systems", *PASSES.values(), "Largest final excess (mHa)"], rows)
+
+
+def dimers():
+    found = stored("iron_dimers")
+    commands = [f"nosd {x.format('hc')}" for x in iron_dimers.COMMANDS]
+    couplings = [
+        f"{fixed(x['exchange_coupling_cm'], 0)} ± {x['exchange_coupling_uncertainty_cm']:.0f} cm⁻¹"
+        for x in (found[name] for name in iron_dimers.ISOMERS)
+    ]
+    return stacked(
+        "\n".join(["```sh", *commands, "nosd compare runs/hc runs/hfe", "```"]),
+        paragraph(
+            "With the first two commands repeated for `hfe`, that isomer lies",
+            f"{1e3 * found['difference']:.1f} ± {1e3 * found['uncertainty']:.1f} mHa above HC.",
+            f"J is {couplings[0]} for HC, and {couplings[1]} for HFe.",
+        ),
+    )
