@@ -61,7 +61,7 @@ SYSTEMS = {
     "cr2": Case("Cr₂ (24e, 30o)", -2086.411, 0.0, 200, CHROMIUM, dmrg.chromium_dimer),
     # The reference is by DMRG: Li and Chan (2017).
     "fe2s2": Case("[2Fe-2S] (30e, 20o)", -116.6056091, CHEMICAL_ACCURACY, 100, CLUSTER),
-    # The reference is by extrapolated DMRG: Zhai et al., J. Phys. Chem. A 127, 9974 (2023).
+    # The reference is by extrapolated DMRG: Zhai et al., J. Phys. Chem. A (2023).
     "dimer_hc": Case("Iron dimer HC (48e, 36o)", -4733.93989, 5e-3, 200, DIMER, dmrg.open_shells),
     "N2-3.6": Case("N₂ at 3.6 bohr", PUBLISHED["N2-3.6"], CHEMICAL_ACCURACY, 200, NITROGEN),
     "N2-4.2": Case("N₂ at 4.2 bohr", PUBLISHED["N2-4.2"], CHEMICAL_ACCURACY, 200, NITROGEN),

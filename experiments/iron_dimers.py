@@ -3,7 +3,7 @@
     python -m experiments.iron_dimers FOLDER
 
 FOLDER holds dimer_hc.xyz and dimer_hfe.xyz, the isomers HC and HFe of Zhai et al., J. Phys. Chem. A
-127, 9974 (2023), from the GitHub repository hczhai/fe-dimer-data. The runs are stored there, and
+(2023), from the GitHub repository hczhai/fe-dimer-data. The runs are stored there, and
 those that exist are not repeated.
 """
 

@@ -67,7 +67,7 @@ def selected_ci_verdict():
 
 def headline():
     rows = []
-    for name in ("fe2s2", "cr2", "mn_salen", "pentacene", "N2-4.2"):
+    for name in ("fe2s2", "dimer_hc", "cr2", "mn_salen", "pentacene", "N2-4.2"):
         case = hard.SYSTEMS[name]
         times = [time_to(stored("hard")[name][x], case.tolerance) for x in hard.PROGRAMS]
         target = "chemical accuracy"
