@@ -39,7 +39,7 @@ def dimers():
     found = stored("iron_dimers")
     commands = [f"nosd {x.format('hc')}" for x in iron_dimers.COMMANDS]
     couplings = [
-        f"{fixed(x['exchange_coupling_cm'], 0)} ± {x['exchange_coupling_uncertainty_cm']:.0f} cm⁻¹"
+        f"{fixed(x['exchange_coupling_cm'], 1)} ± {x['exchange_coupling_uncertainty_cm']:.1f} cm⁻¹"
         for x in (found[name] for name in iron_dimers.ISOMERS)
     ]
     return stacked(
