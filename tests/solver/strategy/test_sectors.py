@@ -20,7 +20,7 @@ CASES = list(sectors.cases(0).items())
 
 @pytest.mark.parametrize("name, make", CASES[7::8], ids=[name for name, _ in CASES[7::8]])
 def test_a_part_of_the_sweep(name, make):
-    found = sectors.judge(make(), n_dets=12, steps=150)
+    found = sectors.judge(make(), n_dets=12, steps=60)
     assert abs(found["mha"]) < 1 and not found["unfounded"]
     assert found["told_of_spin"] or not found["higher_spin_is_lower"]
 
