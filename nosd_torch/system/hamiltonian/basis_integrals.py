@@ -6,7 +6,6 @@ AFQMC also need those with core and external orbitals, and take them from here, 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -22,21 +21,6 @@ from nosd_torch.system.meanfield.scf import with_memory
 from nosd_torch.system.types import Array
 
 _MOST_KEPT = 32  # active orbitals; with more, the integrals with three of them take much memory
-_ROWS = 32  # of integrals that are unpacked at a time
-
-
-def _pair_transformed(row: Callable[[int], Array], count: int, p: Array, q: Array) -> Array:
-    """Transform `count` rows over pairs of atomic orbitals to a matrix [row, (p q)].
-
-    Unlike PySCF's one long call, this lets a signal or the time limit end it between blocks.
-    """
-    found = np.empty((count, p.shape[1], q.shape[1]))
-    narrow, wide, out = (p, q, found.swapaxes(1, 2)) if p.size < q.size else (q, p, found)
-    for start in range(0, count, _ROWS):
-        rows = np.array([row(k) for k in range(start, min(count, start + _ROWS))])
-        half = lib.unpack_tril(rows).reshape(-1, len(p)) @ narrow
-        out[start : start + _ROWS] = wide.T @ half.reshape(len(rows), *narrow.shape)
-    return found.reshape(count, p.shape[1] * q.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +112,6 @@ class BasisIntegrals:
     def transformed(self, p: Array, q: Array, r: Array, s: Array) -> Array:
         """(pq|rs) over four sets of orbitals, as a matrix [(p q), (r s)]."""
         if not self.is_fitted:
-            n_pairs = len(p) * (len(p) + 1) // 2
-            is_long = p.shape[1] * q.shape[1] > _MOST_KEPT**2
-            if is_long and np.shape(self.mf._eri) == (n_pairs * (n_pairs + 1) // 2,):
-                half = _pair_transformed(partial(lib.unpack_row, self.mf._eri), n_pairs, p, q).T
-                return _pair_transformed(half.__getitem__, len(half), r, s)
             return np.asarray(ao2mo.general(self._exact, (p, q, r, s), compact=False))
         left, right = self.fitted_vectors(p, q), self.fitted_vectors(r, s)
         return left.reshape(len(left), -1).T @ right.reshape(len(right), -1)

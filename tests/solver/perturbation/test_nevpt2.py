@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 import torch
-from pyscf import ao2mo, gto, mcscf, mrpt, scf
+from pyscf import gto, mcscf, mrpt, scf
 
 import nosd_torch as nosd
 from nosd_torch.driver.loop import finished
@@ -14,7 +14,6 @@ from nosd_torch.kernels import types
 from nosd_torch.solver.perturbation import active_state, classes, nevpt2
 from nosd_torch.solver.perturbation.active_state import density_work
 from nosd_torch.solver.perturbation.nevpt2 import affordable_size, correction_steps
-from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from tests import systems
 
 BENT = "N 0 0 0.14; H 0 0.8 -0.5; H 0.1 -0.85 -0.45"
@@ -149,10 +148,3 @@ def test_what_has_no_correction_is_refused():
     scaled = nosd.Hamiltonian.from_pyscf(mcscf.CASCI(mf, 2, 2))
     with pytest.raises(nosd.InputError, match="integrals or a constant of your own"):
         nosd.nevpt2(nosd.SlaterSum.from_reference(scaled, 1), scaled)
-
-
-def test_a_long_transformation_in_blocks_is_pyscfs():
-    mf = scf.RHF(gto.M(atom="N 0 0 0; N 0 0 1.1", basis="aug-cc-pvdz", verbose=0)).run()
-    sets = [mf.mo_coeff[:, :n] for n in (30, 40, 7, 3)]
-    found = BasisIntegrals(mf).transformed(*sets)
-    assert abs(found - ao2mo.general(mf._eri, sets, compact=False)).max() < 1e-9
