@@ -8,6 +8,8 @@ from pyscf import fci
 
 import nosd_torch as nosd
 from nosd_torch.solver.policies.race import Lag, RacePolicy
+from nosd_torch.solver.strategy import arrangements
+from nosd_torch.solver.strategy.candidates import ranked
 from nosd_torch.system.hamiltonian import hamiltonian
 from tests import systems
 
@@ -122,3 +124,17 @@ def test_a_full_shell_can_be_projected_and_estimated():
     ham = systems.molecule("He 0 0 0")
     result = nosd.solve(ham, total_spin=0, accuracy=1e-3)
     assert result.estimate == pytest.approx(ham.reference_energy)
+
+
+def test_a_rival_overtakes_a_leader_that_the_short_runs_chose_wrongly(monkeypatch, tmp_path):
+    model = spin_tetramer({(0, 1): 0.05, (1, 2): 0.06, (2, 3): 0.05})
+    ham = nosd.Hamiltonian.from_arrays(*model, 8)
+    survey, found = ham.survey, ham.survey.arrangements
+    monkeypatch.setitem(
+        hamiltonian._surveys, ham.integrals, replace(survey, arrangements=found[::2])
+    )
+    monkeypatch.setattr(arrangements, "ranked", lambda x: ranked(x)[::-1])
+    result = nosd.solve(ham, 2, accuracy=1e-5, tolerance=1e-3, spin_parity="even", out=tmp_path)
+    assert "goes on with arrangement" in " ".join(result.choices)
+    assert result.energy < result.history[0].energy - 1e-3
+    assert nosd.load(tmp_path).energy == result.energy
