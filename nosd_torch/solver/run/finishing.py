@@ -144,3 +144,18 @@ def warn_of_unfinished(subject: str) -> None:
         f"The time ran out before {subject}. Repeat the command with {option('resume', True)} to "
         f"go on from here, and raise {option('max_time')} if that gets no further."
     )
+
+
+def warn_of_shortfall(result: Result) -> None:
+    """Say that the accuracy was not reached, and what helps."""
+    known = [x for x in result.uncertainties if x is not None]
+    reached = f"an uncertainty of {1e3 * max(known):.2g} mHa" if known else "no estimate"
+    advice = f"Go on with {option('resume', True)}."
+    if result.stopped_by == "converged":
+        advice = f"Raise {option('n_dets')} or {option('memory')}, or lower {option('tolerance')}."
+    if result.survey.get("rivals"):
+        advice += f" Rival arrangements widen the error bar, unless {option('arrangement')} is set."
+    warn(
+        f"The run fell short of the accuracy asked for: it stopped by {result.stopped_by}, with "
+        f"{reached}. {advice}"
+    )

@@ -16,7 +16,7 @@ from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work, reporting, unt
 from nosd_torch.driver.options import DEFAULT_SECONDS
 from nosd_torch.driver.records import File, Files, fingerprint
 from nosd_torch.driver.signals import Interrupted, interruptible
-from nosd_torch.errors import InputError, option, warn
+from nosd_torch.errors import InputError, option
 from nosd_torch.observables.analysis import spin_correlations
 from nosd_torch.observables.densities import write_natural_orbitals
 from nosd_torch.observables.forces import check_plan
@@ -24,7 +24,12 @@ from nosd_torch.observables.term import multiplicity
 from nosd_torch.solver.perturbation.nevpt2 import check_nevpt2
 from nosd_torch.solver.policies.stopping import StoppedBy
 from nosd_torch.solver.run.casscf import OrbitalOptimisation
-from nosd_torch.solver.run.finishing import Descent, Finishing, warn_of_unfinished
+from nosd_torch.solver.run.finishing import (
+    Descent,
+    Finishing,
+    warn_of_shortfall,
+    warn_of_unfinished,
+)
 from nosd_torch.solver.run.opening import (
     Opening,
     begin_run,
@@ -287,7 +292,7 @@ class SolveJob(Job[Options]):
         elif self.options.nevpt2 and not result.nevpt2s:
             warn_of_unfinished("NEVPT2 was finished")
         elif result.fell_short and result.orbitals_converged is not False:
-            _warn_of_shortfall(result)
+            warn_of_shortfall(result)
         if self._full_irrep:
             count = multiplicity(result.spin_square, sum(self._ham.n_electrons))
             warn_of_other_name(result.state, result.hamiltonian, count, self._full_irrep)
@@ -344,18 +349,3 @@ class SolveJob(Job[Options]):
                 partial(write_natural_orbitals, checkpoint.result.state, molecule)
             )
         return files
-
-
-def _warn_of_shortfall(result: Result) -> None:
-    """Say that the accuracy was not reached, and what helps."""
-    known = [x for x in result.uncertainties if x is not None]
-    reached = f"an uncertainty of {1e3 * max(known):.2g} mHa" if known else "no estimate"
-    advice = f"Go on with {option('resume', True)}."
-    if result.stopped_by == "converged":
-        advice = f"Raise {option('n_dets')} or {option('memory')}, or lower {option('tolerance')}."
-    if result.survey.get("rivals"):
-        advice += f" Rival arrangements widen the error bar, unless {option('arrangement')} is set."
-    warn(
-        f"The run fell short of the accuracy asked for: it stopped by {result.stopped_by}, with "
-        f"{reached}. {advice}"
-    )
