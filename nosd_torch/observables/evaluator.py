@@ -59,6 +59,10 @@ class Evaluator:
         """Transform determinants (N, m, o) from the working orbitals to the user's."""
         return rotate_orbitals(self.basis, dets)
 
+    def under_rule(self, rule: Tensor) -> "Evaluator":
+        """The evaluator with other rows (angle, weight) for its spin rotations."""
+        return replace(self, projector=replace(self.projector, quadrature=rule))
+
     def read(self, psi: SlaterSum) -> tuple[Tensor, Blocks]:
         """The coefficients and the orthonormal working determinants of a state."""
         coeffs, dets = unit_form(psi)

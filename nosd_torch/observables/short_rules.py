@@ -37,11 +37,12 @@ def under_rule(psi: SlaterSum, rule: Tensor) -> SlaterSum:
     return copied(psi, replace(psi.projector, quadrature=rule))
 
 
-def _angle_shares(psi: SlaterSum) -> Tensor:
+def angle_shares(psi: SlaterSum) -> Tensor:
     """Each angle's share of a bound on the elements of H^2, shape (angles,).
 
     By Löwdin's rules, an element of a K-body operator is at most a constant times the product of
-    the singular values of the overlap matrix, with the K smallest left out.
+    the singular values of the overlap matrix, with the K smallest left out. All ranks must call
+    this together.
     """
     projector = psi.projector
     coeffs, dets = unit_form(psi)
@@ -51,12 +52,12 @@ def _angle_shares(psi: SlaterSum) -> Tensor:
     products = torch.linalg.svdvals(bras.mH[:, None] @ kets)[..., :-_BODIES].prod(-1)
     bounds = coeffs.abs() @ products * projector.image_coeffs(coeffs).abs()
     by_angle = bounds.view(-1, *projector.weights.shape).sum((0, 1, 3))
-    return (by_angle / by_angle.sum()).cpu()
+    return agree((by_angle / by_angle.sum()).cpu())
 
 
 def without_negligible_angles(psi: SlaterSum, least_share: float = _NEGLIGIBLE_ANGLE) -> Tensor:
     """The rows of a state's quadrature that matter to it. All ranks must call this together."""
-    return psi.projector.quadrature[agree(_angle_shares(psi) > least_share)]
+    return psi.projector.quadrature[angle_shares(psi) > least_share]
 
 
 def short_rules(psi: SlaterSum, norm: float) -> Iterator[Tensor]:

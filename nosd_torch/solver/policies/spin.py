@@ -3,6 +3,10 @@
 A state moves along a projection schedule: the spin flip or nothing, then a short filter of two or
 three rotation angles, and at last the exact quadrature. Its spin contamination is the share of it
 that the exact quadrature would remove.
+
+A sum with many coupled open shells may instead project late: it grows without any spin rotation,
+and only its result is projected. That lowers its energy by the recoupling energy, which changes
+little as the sum grows.
 """
 
 import math
@@ -29,6 +33,17 @@ class Gain(NamedTuple):
     cost_ratio: float
 
 
+class Lateness(NamedTuple):
+    """What was seen when the steps of a sum that projects late slowed down."""
+
+    recoupling: float
+    growth: Gain  # of the last growth, in the energy of the projected state
+    cost_ratio: float  # of a projected step
+    share_gained: float | None  # of the recoupling, by the projected steps of the last comparison
+    will_grow: bool
+    lacks_time: bool  # whether only the time limit keeps it from growing
+
+
 @dataclass(frozen=True)
 class SpinPolicy:
     """Projection costs several times the spin flip, and pays where many shells are open.
@@ -48,6 +63,8 @@ class SpinPolicy:
             nearly orthogonal to its images at large angles. The steps leave out the angles that
             have less than this share in a bound on the matrix elements.
         largest_change: They do so only if that changes the squared norm by less than this share.
+        usual_share_gained: Projected steps on a sum that has grown without them gain about this
+            share of its recoupling energy. That only says when a comparison is worth its cost.
     """
 
     some_contamination: float = 1.5e-3
@@ -58,6 +75,7 @@ class SpinPolicy:
     filter_cost: float = 0.8
     least_angle_share: float = 1e-3
     largest_change: float = 1e-4
+    usual_share_gained: float = 0.15
 
     def projects_from_start(self, open_pairs: int, is_complete: bool) -> Decision[bool]:
         """Decide from the open pairs of the broken-symmetry mean field.
@@ -81,6 +99,17 @@ class SpinPolicy:
         if seen.was_compared:
             return Decision("wait", f"keeps its projection for now; {finding}")
         return Decision("compare", f"compares growth with a finer projection, as {finding}")
+
+    def while_late(self, seen: Lateness) -> Decision[SpinAction]:
+        """Project the steps too, compare that with growth, or go on without."""
+        finding = f"projecting its result gains {1e3 * seen.recoupling:.3g} mHa"
+        if not (seen.will_grow or seen.lacks_time):
+            return Decision("project", "the sum has stopped growing")
+        share = self.usual_share_gained if seen.share_gained is None else seen.share_gained
+        hope = Gain(share * abs(seen.recoupling), seen.cost_ratio)
+        if seen.will_grow and self.projection_wins(seen.growth, hope).action:
+            return Decision("compare", f"compares growth with projected steps, as {finding}")
+        return Decision("wait", f"goes on with unprojected steps; {finding}")
 
     def projection_wins(self, growth: Gain, projection: Gain) -> Decision[bool]:
         """The verdict of a comparison.

@@ -46,6 +46,7 @@ class Opening(NamedTuple):
     candidates: Sequence[CandidateSummary] = ()
     higher_spin: HigherSpin | None = None
     sector_is_settled: bool = True
+    projects_late: bool = False  # whether the first root has grown without its spin rotations
     race: Race | None = None
     survey: Mapping[str, Any] = {}  # as the summary shows it
 
@@ -114,6 +115,7 @@ def resume_run(task: Task, checkpoint: Checkpoint) -> Opening:
         dict(enumerate(earlier.points)),
         is_measured=earlier.second_orders[-1] is not None,
         candidates=earlier.trials,
+        projects_late=earlier.projects_late,
         survey={k: x for k, x in earlier.survey.items() if k != "spin_correlations"},
         race=Race.from_record(checkpoint.race, roots[0]) if checkpoint.race else None,
     )
@@ -160,6 +162,7 @@ def begin_run(
         candidates=choice.candidates,
         higher_spin=choice.higher_spin,
         sector_is_settled=choice.is_settled,
+        projects_late=isinstance(start, Result) and start.projects_late,
         race=choice.race if task.options.roots == 1 else None,
         survey=survey,
     )

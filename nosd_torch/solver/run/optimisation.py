@@ -10,8 +10,8 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work, reporting
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.kernels.workers import agree
-from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
+from nosd_torch.observables.projected_energy import projected_energy
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.solver.policies.decision import Outlook
 from nosd_torch.solver.policies.stopping import Standing, StoppedBy
@@ -56,11 +56,17 @@ class Optimisation:
         self.journal = journal
         self.history = list(opening.history)
         self.estimators = [
-            ErrorEstimator(self.task, psi, self.roots[:root], opening.points.get(root, ()))
+            ErrorEstimator(
+                self.task,
+                psi,
+                self.roots[:root],
+                opening.points.get(root, ()),
+                opening.projects_late,
+            )
             for root, psi in enumerate(self.roots)
         ]
         if opening.history and not opening.is_measured:
-            self.estimators[-1].count_step()
+            self.estimators[-1].count_step(None, opening.projects_late)
         self.estimators[0].allowance = opening.race.allowance if opening.race else 0.0
         self._deadline = deadline
         self._logs_spin = logs_spin
@@ -91,7 +97,14 @@ class Optimisation:
         *below, psi = self.roots
         is_fresh = not (self.opening.history or self.opening.starts)
         from_random = is_fresh and task.options.init == "random"
-        search = Search(task, psi, below, self.journal, from_random=from_random)
+        search = Search(
+            task,
+            psi,
+            below,
+            self.journal,
+            from_random=from_random,
+            projects_late=estimator.projects_late,
+        )
         share = (self._deadline - time.monotonic()) / (task.options.roots - len(below))
         self._search, self._timekeeper = search, Timekeeper(search, estimator, share)
         try:
@@ -163,7 +176,9 @@ class Optimisation:
             search = yield from reporting(work, lambda status: Report(len(self.history), status))
         if search is not self._search:
             self._search, self.roots[0], self._evaluated = search, search.psi, None
-            self.estimators[0] = ErrorEstimator(self.task, search.psi, [])
+            self.estimators[0] = ErrorEstimator(
+                self.task, search.psi, [], (), search.stage.projects_late
+            )
         self.estimators[0].allowance = race.allowance
         self._timekeeper.follow(search, self.estimators[0])
 
@@ -175,7 +190,7 @@ class Optimisation:
         seconds = time.monotonic() - begun
         step = Step(self.journal.seconds, progress.energy, search.psi.n_dets, len(search.below))
         self.history.append(step)
-        self.estimators[-1].count_step(progress.energy)
+        self.estimators[-1].count_step(progress.energy, search.stage.projects_late)
         timekeeper.after_step(seconds)
         scalars = step_scalars(step, self.task.ham.reference_energy) | {
             "gradient_norm": search.stage.optimizer.gradient_norm,
@@ -228,12 +243,15 @@ class Optimisation:
 
     def _reached_target(self, progress: Progress) -> bool:
         """Whether the step reached the target. A single root's rough energy is confirmed first."""
-        target = self.task.options.target
-        if target is None or progress.energy > target:
+        target, stage = self.task.options.target, self._search.stage
+        doubt = 0.0 if stage.knows_recoupling else stage.drift  # a miss costs several steps
+        if target is None or progress.energy + doubt > target:
             return False
         if progress.is_variational or len(self.roots) > 1:
             return True
-        return agree(self._evaluate().energies[0] <= target)
+        energy = agree(self._evaluate().energies[0])
+        stage.correct(energy)
+        return energy <= target
 
     @torch.no_grad()
     def _evaluate(self) -> _Evaluated:
@@ -246,7 +264,7 @@ class Optimisation:
                 self._evaluated = _Evaluated(
                     moment,
                     [task.convert(x) for x in states],
-                    [float(energy(x, task.plain)) for x in states],
+                    [projected_energy(x, task.plain) for x in states],
                     [spin_square(x) for x in states],
                 )
         return self._evaluated
@@ -279,5 +297,6 @@ class Optimisation:
             choices=list(self.journal.choices),
             decisions=list(self.journal.entries),
             time_spent=dict(self.journal.time_spent),
+            projects_late=self.estimators[0].projects_late,
             survey={**self.opening.survey, **(race.summary() if race else {})},
         )

@@ -68,6 +68,7 @@ class Result:
         forces: With `forces=True`, those on the nuclei in the lowest state; (atoms, 3).
         is_stationary: With `forces=True`, whether the gradient has become small enough for them.
         below: If these are higher roots of their sector, the lower states. All are orthogonal.
+        projects_late: Whether the last steps went without the state's projection on total spin.
         survey: The summary's entries on the mean-field solutions and the arrangements of local
             spins: `survey`, `centres` and `arrangements`, and where they apply `arrangement`,
             `rivals` and `spin_correlations`.
@@ -96,6 +97,7 @@ class Result:
     forces: list[list[float]] | None = None
     is_stationary: bool | None = None
     below: list[SlaterSum] = field(default_factory=list)
+    projects_late: bool = False
     survey: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:

@@ -26,7 +26,7 @@ _ADDED: dict[str, Any] = {
     "decisions": [], "time_spent": {}, "sector_is_settled": True,  # in 3
     "nevpt2s": [], "orbitals_converged": None, "optimised_hamiltonian": None, "forces": None,  # 4
     "below": [], "is_stationary": None, "start": None, "penalty": 0.0, "finishing": None,  # in 5
-    "survey": {}, "race": None,  # in 5
+    "survey": {}, "race": None, "projects_late": False,  # in 5
 }  # fmt: skip
 
 
@@ -74,6 +74,7 @@ def result_from_fields(record: dict[str, Any], ham: Hamiltonian) -> Result:
         below=[SlaterSum.from_state_dict(x) for x in record["below"]],
         is_stationary=record["is_stationary"],
         orbitals_converged=record["orbitals_converged"],
+        projects_late=record["projects_late"],
         survey=dict(record["survey"]),
     )
 
@@ -147,6 +148,7 @@ def result_fields(result: Result) -> dict[str, Any]:
         "forces": result.forces,
         "is_stationary": result.is_stationary,
         "below": _tensors(result.below),
+        "projects_late": result.projects_late,
         "survey": result.survey,
     }
 

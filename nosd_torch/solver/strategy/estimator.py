@@ -4,15 +4,18 @@ from collections.abc import Sequence
 
 import torch
 
+from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import warn
 from nosd_torch.kernels.workers import agree
+from nosd_torch.observables.projected_energy import ROUGH, projected_energy
 from nosd_torch.observables.second_order import LaplaceSecondOrder
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.optim.shrinking import shrunk
 from nosd_torch.solver.policies.correction import Occasion
 from nosd_torch.solver.policies.decision import Outlook
 from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point, Reached
+from nosd_torch.solver.strategy.projection import unrotated
 from nosd_torch.solver.strategy.search import Progress
 from nosd_torch.solver.strategy.stage import starts_in_single
 from nosd_torch.solver.strategy.task import Task
@@ -27,10 +30,17 @@ class ErrorEstimator:
         points: The usable measurements, in rising order of size.
         steps_since_point: The steps since the last measurement.
         allowance: What rival arrangements of local spins add to the error bar.
+        projects_late: Whether the steps go without the state's spin rotations. A point then has
+            the correction of that unprojected sum, beside the energy of the projected one.
     """
 
     def __init__(
-        self, task: Task, psi: SlaterSum, below: Sequence[SlaterSum], points: Sequence[Point] = ()
+        self,
+        task: Task,
+        psi: SlaterSum,
+        below: Sequence[SlaterSum],
+        points: Sequence[Point] = (),
+        projects_late: bool = False,
     ) -> None:
         self.task = task
         self.psi = psi
@@ -39,10 +49,16 @@ class ErrorEstimator:
         self.points = [point for point in points if point.is_usable]
         self.steps_since_point = 0
         self.allowance = 0.0
+        self.projects_late = projects_late
         self._sector = psi.projector.sector
         self._pause = 0
         self._was_withheld = False
         self._descent: list[Reached] = []  # by the optimizer's energies, under one projection
+
+    @property
+    def measured(self) -> SlaterSum:
+        """The state whose correction is measured."""
+        return copied(self.psi, unrotated(self.psi.projector)) if self.projects_late else self.psi
 
     @property
     def own_estimate(self) -> EnergyEstimate | None:
@@ -86,11 +102,12 @@ class ErrorEstimator:
             and self.points[-1].n_dets == self.psi.n_dets
         )
 
-    def count_step(self, energy: float | None = None) -> None:
+    def count_step(self, energy: float | None, projects_late: bool) -> None:
         """Note that the state has changed, and the energy if a step has just given one."""
         self.steps_since_point += 1
-        if self.psi.projector.sector != self._sector:  # a projected state's line has another slope
-            self._sector = self.psi.projector.sector
+        # Under another projection, the line has another slope.
+        if (self.psi.projector.sector, projects_late) != (self._sector, self.projects_late):
+            self._sector, self.projects_late = self.psi.projector.sector, projects_late
             self.points = []
             self._pause = 0
             self._descent = []
@@ -132,7 +149,7 @@ class ErrorEstimator:
         rank 0.
         """
         size = size or self.psi.n_dets
-        largest = self.psi if size == self.psi.n_dets else self._shrunk(self.psi, size)
+        largest = self.measured if size == self.psi.n_dets else self._shrunk(self.measured, size)
         found = [point for point in self.points if point.n_dets < size]
         psi = largest
         for smaller in self.policy.missing_sizes(found, size):
@@ -166,9 +183,10 @@ class ErrorEstimator:
         correction = state.correction()
         up, down = task.ham.n_electrons
         unpaired = self.policy.model.unpaired(state.occupations.tolist(), abs(up - down))
-        point = (
-            None if correction is None else Point(psi.n_dets, state.energy, correction, unpaired)
-        )
+        energy = state.energy
+        if self.projects_late:
+            energy = projected_energy(copied(root, self.psi.projector), task.plain, ROUGH)
+        point = None if correction is None else Point(psi.n_dets, energy, correction, unpaired)
         if point is not None and point.is_usable:
             return [point]
         warn(

@@ -4,7 +4,6 @@ import math
 import statistics
 from collections import deque
 
-from nosd_torch.ansatz.sector import Sector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.observables.second_order import second_order_costs
 from nosd_torch.solver.strategy.size import STEP_OVERHEAD, USUAL_RATE, pair_cost, step_cost
@@ -35,7 +34,7 @@ class Forecast:
         self._root = root
         self._step_rates: deque[float] = deque([USUAL_RATE], maxlen=5)
         self._correction_rate: float | None = None
-        self._correction_costs: dict[Sector, tuple[float, float]] = {}
+        self._correction_costs: dict[str, tuple[float, float]] = {}
 
     @property
     def _rate(self) -> float:
@@ -65,12 +64,12 @@ class Forecast:
 
     def _correction_cost(self, psi: SlaterSum, n_dets: int) -> float:
         """The cost a n + b n^2 of n determinants. All ranks call this together, to fit a and b."""
-        sector = psi.projector.sector
-        if sector not in self._correction_costs:
+        key = psi.projector.key
+        if key not in self._correction_costs:
             one, many = second_order_costs(psi, self._task.plain, (1, _PROBE_SIZE))
             quadratic = (many / _PROBE_SIZE - one) / (_PROBE_SIZE - 1)
-            self._correction_costs[sector] = one - quadratic, quadratic
-        linear, quadratic = self._correction_costs[sector]
+            self._correction_costs[key] = one - quadratic, quadratic
+        linear, quadratic = self._correction_costs[key]
         size = self._n_below + n_dets
         return STEP_OVERHEAD + linear * size + quadratic * size**2
 

@@ -38,6 +38,11 @@ def projects_from_start(task: Task) -> Decision[bool]:
     )
 
 
+def unrotated(projector: Projector) -> Projector:
+    """The projector without its spin rotations. It keeps the sector that it stands in for."""
+    return replace(projector, quadrature=projector.quadrature[:0])
+
+
 def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
     """The projectors that a state may still take, from the one to work on now to the full one.
 

@@ -39,14 +39,14 @@ class Runner:
         return f"arrangement {self.number}" if self.number else "the restricted start"
 
     def grow(
-        self, task: Task, n_dets: float, may_go_on: Callable[[], bool]
+        self, like: Search, n_dets: float, may_go_on: Callable[[], bool]
     ) -> Generator[str, None, None]:
         """Finish each size up to `n_dets`. This yields a line for the progress bar at each step."""
-        next_size = task.policies.growth.next_size
+        next_size = like.task.policies.growth.next_size
         while (next_size(max(self.curve)) if self.curve else self.psi.n_dets) <= n_dets:
             if not may_go_on():
                 return
-            self.search = self.search or Search(task, self.psi, [], Journal())
+            self.search = self.search or like.sibling(self.psi)
             progress = self.search.step()
             yield f"{self.name} is a rival: E ~ {progress.energy:.5f}"
             if progress.outlook in (Outlook.GROWING, Outlook.CONVERGED):
@@ -88,9 +88,9 @@ class Race:
         for rival in self.rivals:
             share = policy.size_of_rivals(size, rival.lag.allowance, uncertainty)
             goal = task.options.n_dets or share
-            yield from rival.grow(task, goal, may_go_on)
+            yield from rival.grow(search, goal, may_go_on)
             if (lag := policy.lag(rival.curve, leader.curve)) and policy.leads(lag):
-                yield from rival.grow(task, size, may_go_on)
+                yield from rival.grow(search, size, may_go_on)
         ahead = [x for x in self.rivals if x.curve.get(x.psi.n_dets, energy) < energy]
         if ahead:
             first = min(ahead, key=lambda x: x.curve[x.psi.n_dets])
@@ -101,7 +101,7 @@ class Race:
             self.rivals[self.rivals.index(first)], self.leader = leader, first
         missing = max(0.0, energy - estimate.energy) + uncertainty if estimate else None
         self.rivals = [x for x in self.rivals if self._stays(x, task, journal, missing)]
-        search = self.leader.search or Search(task, self.leader.psi, [], journal)
+        search = self.leader.search or search.sibling(self.leader.psi)
         leader.search.journal, search.journal = Journal(), journal
         return search
 

@@ -13,15 +13,21 @@ from nosd_torch.kernels.workers import agree
 from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes
 from nosd_torch.solver.policies.decision import Decision, Outlook
 from nosd_torch.solver.policies.growth import Pace, Room
-from nosd_torch.solver.policies.spin import Contamination, Gain, SpinAction
+from nosd_torch.solver.policies.spin import Contamination, Gain, Lateness, SpinAction
 from nosd_torch.solver.strategy.journal import Journal
-from nosd_torch.solver.strategy.projection import projection_schedule, spin_contamination
+from nosd_torch.solver.strategy.projection import (
+    projection_schedule,
+    projects_from_start,
+    spin_contamination,
+    unrotated,
+)
 from nosd_torch.solver.strategy.size import is_complete, n_excitations, pair_cost, step_cost
 from nosd_torch.solver.strategy.stage import Stage, begin_stage
 from nosd_torch.solver.strategy.task import Task
 
 _EIDOS_STEPS = 6  # steps of EIDOS that bring random orbitals within reach of L-BFGS
 _EIDOS_UNKNOWNS = 600  # up to this many, a step of EIDOS costs about as much as a gradient
+_LARGE_SUM = 100  # the determinants for which the cost of projecting late or early is compared
 
 
 class Progress(NamedTuple):
@@ -52,6 +58,8 @@ class Search:
         below: The lower roots, which are projected out.
         journal: Takes the decisions.
         from_random: Whether the orbitals of `psi` are random.
+        projects_late: Whether a projected `psi` has grown without its spin rotations, and goes on
+            so. Any other sum with many open shells tries that at its first growth.
     """
 
     def __init__(
@@ -62,6 +70,7 @@ class Search:
         journal: Journal,
         *,
         from_random: bool = False,
+        projects_late: bool = False,
     ) -> None:
         options = task.options
         self.task = task
@@ -78,9 +87,12 @@ class Search:
         warms_up = (
             from_random and options.optimizer == "auto" and eidos_unknowns(psi) <= _EIDOS_UNKNOWNS
         )
-        self._enter(
-            self._begin(projection_schedule(task, psi), method="eidos" if warms_up else None)
-        )
+        may_be_late = psi.projector.rotates_spin and projects_from_start(task).action
+        self._tries_late = may_be_late and not projects_late
+        self._share_gained: float | None = None
+        is_late = may_be_late and projects_late
+        schedule = self._late_schedule if is_late else projection_schedule(task, psi)
+        self._enter(self._begin(schedule, method="eidos" if warms_up else None))
         if self.stage.uses_filter:
             journal.note_choice("spin projection", f"projects {self.stage.angles}")
         self._procedure = self._steps(_EIDOS_STEPS if warms_up else 0)
@@ -89,6 +101,10 @@ class Search:
         """Take one step, after any growth or projection that the last one called for."""
         return next(self._procedure)
 
+    def sibling(self, psi: SlaterSum) -> "Search":
+        """The search of a rival state, which projects late if this one does."""
+        return Search(self.task, psi, [], Journal(), projects_late=self.stage.projects_late)
+
     def keep_size(self, reason: str) -> None:
         """Grow no further."""
         self.largest_size = self.psi.n_dets
@@ -96,9 +112,10 @@ class Search:
 
     @property
     def may_project(self) -> bool:
-        """Whether the first projection on total spin has yet to be weighed."""
+        """Whether the first projection on total spin, or a late one, has yet to be weighed."""
         is_open = self._spin_question is _SpinQuestion.OPEN
-        return is_open and self._watches_spin and not self.psi.projector.rotates_spin
+        is_first = is_open and self._watches_spin and not self.psi.projector.rotates_spin
+        return is_first or (self._tries_late and self.largest_size is None)
 
     def _steps(self, eidos_steps: int) -> Iterator[Progress]:
         for _ in range(eidos_steps):
@@ -117,6 +134,17 @@ class Search:
                 yield progress
 
     # Stages
+
+    @property
+    def _late_schedule(self) -> list[Projector]:
+        return [unrotated(self.psi.projector), self.psi.projector]
+
+    def _finer(self) -> Stage:
+        """A stage at the present size, under the next projector of the schedule."""
+        stage = self.stage
+        if stage.projects_late:
+            return self._begin(projection_schedule(self.task, self.psi), after=stage)
+        return self._begin(stage.schedule[1:], after=stage)
 
     def _begin(
         self,
@@ -157,44 +185,80 @@ class Search:
         """After the steps have slowed, project or grow. Returns a stage to compare growth with."""
         stage = self.stage
         grows = self._may_grow().action
-        action, reason = self._spin_decision(grows)
-        if action == "project":
-            self._project(self._begin(stage.schedule[1:], after=stage), reason)
-            return None
-        if self._watches_spin:
-            self.journal.note("spin projection", reason)
-        if action == "settle":
-            self._spin_question = _SpinQuestion.SETTLED
-        rival = self._begin(stage.schedule[1:], after=stage) if action == "compare" else None
+        size = self.task.policies.growth.next_size(self.psi.n_dets)
+        if grows and self._tries_late:
+            self._tries_late = False
+            rival: Stage | None = self._begin(self._late_schedule, size, after=stage)
+        else:
+            action, reason = self._spin_decision(grows)
+            if action == "project":
+                self._project(self._finer(), reason)
+                return None
+            if self._watches_spin:
+                self.journal.note("spin projection", reason)
+            if action == "settle":
+                self._spin_question = _SpinQuestion.SETTLED
+            rival = self._finer() if action == "compare" else None
         if grows:
-            size = self.task.policies.growth.next_size(self.psi.n_dets)
             self.journal.note("growth", f"grows to {size} determinants, as {why}")
             self._enter(self._begin(stage.schedule, size, after=stage))
         return rival
 
-    def _compare_with(self, projected: Stage) -> Iterator[Progress]:
-        """Step the grown and the projected state side by side, and go on with the better one.
+    def _compare_with(self, rival: Stage) -> Iterator[Progress]:
+        """Step the grown state beside one of another projection, and go on with the better one.
 
         The last step is left to the caller to judge and report.
         """
-        policy = self.task.policies.spin
         grown = self.stage
-        for left in reversed(range(policy.comparison_steps)):
+        for left in reversed(range(self.task.policies.spin.comparison_steps)):
             self._step()
-            projected.step()
+            rival.step()
             if left:
                 yield Progress(grown.energies[-1], self._is_variational, Outlook.GAINING, 0)
+        for stage in (grown, rival):
+            stage.measure_recoupling(self.task)
+        if rival.projects_late:
+            self._weigh_late(grown, rival)
+        else:
+            self._weigh_projected(grown, rival)
+
+    def _weigh_late(self, grown: Stage, late: Stage) -> None:
+        """Both have grown, so the projected steps have gained what the late sum lacks."""
+        lead = Gain(grown.gain - late.gain, self._cost_of_rotations)
+        wins, why = self.task.policies.spin.projection_wins(self._growth(grown), lead)
+        verdict = "keeps projecting its steps" if wins else "projects only its result from here on"
+        self.journal.note_choice("spin projection", f"{verdict}, as {why}")
+        if not wins:
+            self._spin_question = _SpinQuestion.OPEN
+            self._enter(late)
+
+    def _weigh_projected(self, grown: Stage, projected: Stage) -> None:
         before = pair_cost(grown.psi, self.task.work, projected.psi.n_dets)
         gains = (
             Gain(x.gain, pair_cost(x.psi, self.task.work, x.psi.n_dets) / before)
             for x in (grown, projected)
         )
-        wins, why = policy.projection_wins(*gains)
+        wins, why = self.task.policies.spin.projection_wins(*gains)
         if wins:
             self._project(projected, why)
-        else:
-            self._spin_question = _SpinQuestion.GROWTH_WON
-            self.journal.note_choice("spin projection", f"grows, as {why}")
+            return
+        self._spin_question = _SpinQuestion.GROWTH_WON
+        self.journal.note_choice("spin projection", f"grows, as {why}")
+        if grown.recoupling:
+            self._share_gained = projected.gain / abs(grown.recoupling)
+
+    def _growth(self, stage: Stage) -> Gain:
+        """What the growth before a stage has gained, and what a growth costs a large sum."""
+        return Gain(stage.gain, self.task.policies.growth.factor**2)
+
+    @property
+    def _cost_of_rotations(self) -> float:
+        """What a projected step costs a large sum, in unprojected ones."""
+        projectors = projection_schedule(self.task, self.psi)[0], unrotated(self.psi.projector)
+        with_them, without = (
+            pair_cost(copied(self.psi, x), self.task.work, _LARGE_SUM) for x in projectors
+        )
+        return with_them / without
 
     # Steps, and what they show
 
@@ -226,6 +290,9 @@ class Search:
         self._step()
         progress, why = self._judge(was_double)
         stage = self.stage
+        if progress.outlook is not Outlook.GAINING:
+            stage.measure_recoupling(self.task)
+            progress = progress._replace(energy=stage.energies[-1])
         if progress.outlook is Outlook.CONVERGED and stage.uses_filter:
             self._project(self._begin(stage.schedule[-1:], after=stage), "the filter has converged")
             progress = progress._replace(outlook=Outlook.GAINING, steps_at_size=0)
@@ -287,6 +354,16 @@ class Search:
         full = self.stage.schedule[-1]
         if not self._watches_spin:
             return Decision("wait", "keeps its projection")
+        if self.stage.projects_late:
+            lateness = Lateness(
+                self.stage.recoupling,
+                self._growth(self.stage),
+                self._cost_of_rotations,
+                self._share_gained,
+                will_grow,
+                lacks_time=self.largest_size != self.task.options.n_dets,
+            )
+            return self.task.policies.spin.while_late(lateness)
         if not self._fits(copied(psi, full), psi.n_dets):
             return Decision(
                 "settle", "keeps its projection, as a finer one would not fit in memory"

@@ -7,6 +7,7 @@ from typing import Literal
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.observables.projected_energy import ROUGH, projected_energy
 from nosd_torch.optim.base import StateOptimizer
 from nosd_torch.optim.eidos import EIDOS
 from nosd_torch.optim.lbfgs import LBFGS
@@ -26,6 +27,10 @@ class Stage:
         precision: Whether the optimizer began in single precision, and why.
         energy_before: The energy with which the stage before ended, or infinity.
         follows_projection: Whether it began with a finer projection, and not with a growth.
+        recoupling: If the stage projects late, what the projection was last seen to lower the
+            energy by. The `energies` are less this, so they follow those of the projected state.
+        knows_recoupling: Whether that was measured in this stage.
+        drift: By how much the last measurement changed it.
     """
 
     optimizer: StateOptimizer
@@ -34,6 +39,9 @@ class Stage:
     energy_before: float
     energies: list[float] = field(default_factory=list)
     follows_projection: bool = False
+    recoupling: float = 0.0
+    knows_recoupling: bool = False
+    drift: float = 0.0
 
     @property
     def psi(self) -> SlaterSum:
@@ -43,7 +51,13 @@ class Stage:
     @property
     def users_projector(self) -> Projector:
         """The projector of the state that is reported. It is the exact one in place of a filter."""
-        return self.schedule[-1] if self.schedule[0].rotates_spin else self.schedule[0]
+        own, exact = self.schedule[0], self.schedule[-1]
+        return exact if own.sector == exact.sector else own
+
+    @property
+    def projects_late(self) -> bool:
+        """Whether the reported state is projected on total spin, and the optimizer's is not."""
+        return self.users_projector.rotates_spin and not self.schedule[0].rotates_spin
 
     @property
     def uses_filter(self) -> bool:
@@ -58,6 +72,8 @@ class Stage:
     @property
     def angles(self) -> str:
         """The spin quadratures, in words."""
+        if self.projects_late:
+            return "only its result"
         own = f"with {len(self.schedule[0].quadrature)} angles"
         if not self.uses_filter:
             return own
@@ -65,7 +81,21 @@ class Stage:
 
     def step(self) -> None:
         """Take one step."""
-        self.energies.append(self.optimizer.step())
+        self.energies.append(self.optimizer.step() - self.recoupling)
+
+    def correct(self, energy: float) -> None:
+        """If the stage projects late, learn the recoupling from the present state's energy."""
+        if self.projects_late:
+            change = self.energies[-1] - energy
+            self.energies = [x - change for x in self.energies]
+            self.drift = abs(change) if self.recoupling else 0.0
+            self.recoupling += change
+            self.knows_recoupling = True
+
+    def measure_recoupling(self, task: Task) -> None:
+        """Do that once in a stage. All ranks must call this together."""
+        if self.projects_late and not self.knows_recoupling:
+            self.correct(projected_energy(copied(self.psi, self.users_projector), task.work, ROUGH))
 
 
 def starts_in_single(task: Task, psi: SlaterSum) -> Decision[bool]:
@@ -99,4 +129,7 @@ def begin_stage(
         )
     else:
         optimizer = LBFGS(psi, objective, mixed_precision=precision.action)
-    return Stage(optimizer, schedule, precision, after.energies[-1] if after else float("inf"))
+    stage = Stage(optimizer, schedule, precision, after.energies[-1] if after else float("inf"))
+    if after and stage.projects_late:
+        stage.recoupling, stage.drift = after.recoupling, after.drift
+    return stage

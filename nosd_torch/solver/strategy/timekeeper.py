@@ -46,10 +46,10 @@ class Timekeeper:
         return self._search.task.policies.budget.has_time_to_grow(self.account)
 
     def _correction(self, n_dets: int) -> float:
-        search = self._search
-        if not search.task.options.estimates:
+        estimator = self._estimator
+        if not estimator.task.options.estimates:
             return 0.0
-        return self._forecast.correction(search.psi, n_dets, bool(self._estimator.points))
+        return self._forecast.correction(estimator.measured, n_dets, bool(estimator.points))
 
     def _costs(self, n_dets: int, measured_size: int) -> Costs:
         search = self._search
@@ -95,6 +95,9 @@ class Timekeeper:
         if math.isfinite(self._total):
             self._spent_on_corrections += seconds
             self._forecast.time_correction(
-                self._search.psi, self.account.now.measured_size, seconds, self.account.has_points
+                self._estimator.measured,
+                self.account.now.measured_size,
+                seconds,
+                self.account.has_points,
             )
             self._update()
