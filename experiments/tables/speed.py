@@ -127,7 +127,8 @@ def strong_correlation():
     data = stored("hard")
     rows = []
     for name, case in hard.SYSTEMS.items():
-        ours = data[name]["nosd_torch"]
+        if not (ours := data.get(name, {}).get("nosd_torch")):
+            continue
         rows.append(
             [
                 case.title,
@@ -137,7 +138,7 @@ def strong_correlation():
                 time_and_seeds(data[name].get("block2"), case.tolerance),
             ]
         )
-    spin = max(abs(run["spin_square"]) for x in data.values() for run in x["nosd_torch"])
+    spin = max(abs(run["spin_square"]) for x in data.values() for run in x.get("nosd_torch", []))
     return stacked(
         table(["System", "Target energy", "Our time", "Determinants", "DMRG (block2)"], rows),
         rf"The largest $\langle S^2 \rangle$ among our final states is {spin:.4f}.",
