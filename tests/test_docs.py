@@ -5,9 +5,9 @@ import re
 import pytest
 
 from experiments.common import stored
-from experiments.fe4s4 import DMRG
+from experiments.fe4s4_published import DMRG
 from experiments.systems import RESULTS
-from experiments.tables import PAGES, ROOT, fe4s4, refreshed, speed, text
+from experiments.tables import PAGES, ROOT, clusters, fe4s4, refreshed, speed, text
 from nosd_torch.solver.policies.extrapolation import ErrorModel, Point
 
 
@@ -55,9 +55,14 @@ def test_a_run_that_missed_its_target_is_not_given_a_time():
     assert speed.time_to(runs, 1.9e-3) == "0.4 mHa short after 82 s"
 
 
-def test_a_published_energy_is_passed_only_once_the_run_stays_below_it():
-    run = {"curve": [[1, -1.0], [2, -2.5], [3, -1.5], [4, -2.2], [5, -2.4]]}
-    assert [fe4s4.seconds_to_pass(run, x) for x in (0.0, -2.0, -2.3, -2.45)] == [1, 4, 5, None]
+def test_a_run_that_ends_above_the_baseline_counts_as_the_slowest():
+    baseline = {"energy": -2.0, "seconds": 100}
+    reached = [{"energy": -2.1, "seconds": x} for x in (20, 30)]
+    missed = {"energy": -1.9, "seconds": 10}
+    assert clusters.share_of_time([*reached, missed], baseline, "seconds") == "0.30"
+    assert (
+        clusters.share_of_time([reached[0], missed, missed], baseline, "seconds") == "not reached"
+    )
 
 
 @pytest.mark.parametrize(

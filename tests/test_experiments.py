@@ -1,17 +1,20 @@
+import gzip
+import io
 import json
 import runpy
 import sys
 
+import numpy as np
 import pytest
 from pyscf import fci
 from pyscf.tools import fcidump
 
-import nosd_torch as nosd
-from experiments import common, fe4s4, hard, race
+from experiments import clusters, common, fe4s4, hard, race
 from experiments.check_singlet import singlet_energy
-from experiments.systems import PUBLISHED, mean_field
+from experiments.systems import PUBLISHED
+from nosd_torch.ansatz.edit import particle_hole
 from nosd_torch.solver.policies.sector import SectorPolicy
-from tests import systems
+from tests import dense, systems
 
 NAMES = [
     "molecules",
@@ -42,25 +45,67 @@ def test_the_quick_preset_writes_its_data_and_resumes(name, tmp_path, monkeypatc
         assert " Ha in " not in capsys.readouterr().out
 
 
-def test_the_independent_checker_agrees_with_the_package():
-    psi = systems.random_state(ham := systems.random_hamiltonian(6, (3, 3)), symmetry="auto,spin")
-    arrays = (p.detach().numpy() for p in psi.parameters())
-    found = singlet_energy(0.3, *systems.random_integrals(6, 0), *arrays)
-    assert found == pytest.approx(nosd.energy(psi, ham).item(), abs=1e-10)
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_independent_checker_agrees_with_a_dense_vector(count):
+    ham = systems.random_hamiltonian(4, (count, count))
+    psi = systems.random_state(ham, symmetry="none")
+    spins, vectors = np.linalg.eigh(dense.spin_square(4).toarray())
+    singlets = vectors[:, spins < 1]
+    vector = singlets @ singlets.T @ dense.vector(psi).real
+    exact = dense.mean(dense.hamiltonian(ham), vector) / (vector @ vector)
+    problem = 0.3, *systems.random_integrals(4, 0), 2 * count
+    for form in (psi, particle_hole(psi))[: 1 + (count != 2)]:
+        arrays = [p.detach().numpy() for p in form.parameters()]
+        assert singlet_energy(*problem, *arrays, shares=2) == pytest.approx(exact, abs=1e-10)
+    with pytest.raises(ValueError):
+        singlet_energy(*problem[:-1], 8, *arrays)
 
 
-def test_the_cluster_benchmark_stores_a_curve_that_ends_on_its_result(tmp_path, monkeypatch):
-    mf = mean_field("LiH", "sto-3g")
-    fcidump.from_scf(mf, path := str(tmp_path / "lih.fcidump"), molpro_orbsym=True)
+def test_a_state_that_is_too_large_is_shortened_and_keeps_a_true_energy(monkeypatch):
+    ham = systems.random_hamiltonian(6, (4, 4))
+    psi = systems.random_state(ham, 20, symmetry="spin,conjugation")
+    monkeypatch.setattr(fe4s4, "STATE_BYTES", 2500)
+    arrays, energy = fe4s4.rounded_singlet(psi, ham)
+    np.savez(file := io.BytesIO(), **arrays)
+    assert 2000 < len(file.getvalue()) <= 2500
+    found = singlet_energy(0.3, *systems.random_integrals(6, 0), 8, **arrays)
+    assert found == pytest.approx(energy, abs=1e-9)
+
+
+def test_the_cluster_benchmark_stores_its_run_and_a_confirmed_state(tmp_path, monkeypatch):
+    mf = systems.mean_field(systems.chain(5, 1.2), charge=-1)
+    fcidump.from_scf(mf, plain := tmp_path / "chain.fcidump", molpro_orbsym=True)
+    (path := tmp_path / "chain.fcidump.gz").write_bytes(gzip.compress(plain.read_bytes()))
     for module in (common, fe4s4):
         monkeypatch.setattr(module, "RESULTS", tmp_path)
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    monkeypatch.setattr(sys, "argv", ["fe4s4", path, "--max-time", "1"])
+    monkeypatch.setattr(fe4s4, "WARM_UP_SIZE", 1)
+    folder = tmp_path / "run"
+    monkeypatch.setattr(sys, "argv", ["fe4s4", str(path), "--max-time=0.5", f"--out={folder}"])
     fe4s4.main()
-    run = common.stored("fe4s4")
+    (run,) = fe4s4.stored_runs()
     assert run["curve"][-1] == pytest.approx([run["seconds"], run["energy"]], abs=1e-6)
-    assert run["energy"] > fci.FCI(mf).kernel()[0] - 1e-9
     assert (tmp_path / "fe4s4.png").stat().st_size
+    fe4s4.keep(path, folder)
+    kept = common.stored("fe4s4/state")
+    assert kept["check"]["energy"] == pytest.approx(kept["energy"], abs=1e-7)
+    assert fci.FCI(mf).kernel()[0] - 1e-8 < kept["energy"] < run["energy"] + 1e-5
+
+
+def test_the_speed_benchmark_aims_at_the_stored_baseline(tmp_path, monkeypatch):
+    def timed_run(checkout, path, options, threads=3):
+        return options | {"energy": options.get("target", -1.5) - 0.1, "threads": threads}
+
+    for module in (common, clusters):
+        monkeypatch.setattr(module, "RESULTS", tmp_path)
+    monkeypatch.setattr(clusters, "timed_run", timed_run)
+    for task in ("baseline", "speed"):
+        arguments = [task, "--fe4s4", __file__, "--checkout", str(clusters.ROOT)]
+        monkeypatch.setattr(sys, "argv", ["clusters", *arguments])
+        clusters.main()
+    runs = common.stored("clusters")["speed"]["fe4s4"]
+    assert [(x["seed"], x["target"], x["threads"]) for x in runs] == [
+        (k, -1.6, 3) for k in range(3)
+    ]
 
 
 def stored_run(seed):

@@ -1,12 +1,14 @@
-"""Our run on the [4Fe-4S] cluster, beside the published DMRG energies."""
+"""Our runs on the [4Fe-4S] cluster, beside the published energies."""
 
-from itertools import takewhile
+from statistics import median
 
+from experiments import fe4s4_published as published
 from experiments.common import stored
-from experiments.fe4s4 import DMRG, DMRG_EXTRAPOLATED
-from experiments.tables.text import fixed, paragraph, rounded, stacked, table
+from experiments.fe4s4 import stored_runs
+from experiments.fe4s4_published import DMRG
+from experiments.tables.text import fixed, paragraph, rounded, span, table
 
-QUIET_SHARE = 0.9  # a run with less CPU time than this share of its wall time has shared its core
+QUIET_SHARE = 0.75  # a run with less CPU time than this share of its cores' has not had them all
 
 
 def duration(seconds):
@@ -16,25 +18,42 @@ def duration(seconds):
     return f"{rounded(seconds)} s"
 
 
-def seconds_to_pass(run, energy):
-    """The time from which the run stays below an energy, or None if it ends above it."""
-    below = list(takewhile(lambda point: point[1] < energy, reversed(run["curve"])))
-    return below[-1][0] if below else None
+def _count(number, noun):
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
-def _cost(published):
-    return f"{duration(3600 * published.hours)} on {published.nodes} nodes"
+def _cost(x):
+    return f"{duration(3600 * x.hours)} on {_count(x.nodes * x.cores, 'core')}"
 
 
-def _outcome(run):
-    core = "one CPU core"
-    if run["cpu_seconds"] < QUIET_SHARE * run["seconds"]:
-        core = f"{run['cpu_seconds'] / run['seconds']:.0%} of {core}".replace("%", " %")
-    return f"{fixed(run['energy'], 4)} Ha in {duration(run['seconds'])}, on {core}"
+def _our_cost(runs):
+    seconds, cpu_seconds = (median(run[key] for run in runs) for key in ("seconds", "cpu_seconds"))
+    cost = f"{duration(seconds)} on {_count(runs[0]['threads'], 'core')}"
+    if cpu_seconds < QUIET_SHARE * seconds * runs[0]["threads"]:
+        cost += f" ({duration(cpu_seconds)} of CPU time)"
+    return cost
 
 
 def _gap(run, energy):
     return f"{rounded(1e3 * abs(run['energy'] - energy))} mHa"
+
+
+def _energy(value):
+    return fixed(value, 4)
+
+
+def _estimate(run):
+    return f"{_energy(run['estimate'])} ± {run['uncertainty']:.4f}"
+
+
+def _best():
+    """The lowest run that chose its arrangement by itself, if there is any."""
+    own = [run for run in stored_runs() if "arrangement" not in run["options"]]
+    return min(own, key=lambda run: run["energy"], default=None)
+
+
+def _flags(options, keys=("max_time", "accuracy", "arrangement", "seed")):
+    return " ".join(f"--{x.replace('_', '-')} {options[x]:g}" for x in keys if options.get(x))
 
 
 def standing(run):
@@ -48,63 +67,72 @@ def standing(run):
         )
     if len(passed) < len(DMRG):
         sentences.append(
-            f"Published DMRG with bond dimension {DMRG[-1].bond_dimension} lies "
-            f"{_gap(run, DMRG[-1].energy)} lower than our energy, after {_cost(DMRG[-1])}."
+            f"DMRG with bond dimension {DMRG[-1].bond_dimension} lies "
+            f"{_gap(run, DMRG[-1].energy)} lower than ours, after {_cost(DMRG[-1])}."
         )
     return sentences
 
 
 def headline():
-    run = stored("fe4s4")
-    return paragraph(
-        "On the [[4Fe-4S] cluster](docs/performance.md#the-4fe-4s-cluster) of Li and Chan, with 54",
-        "electrons in 36 orbitals, a run with no flag but a time limit reaches the variational",
-        f"energy {_outcome(run)}.",
+    if (run := _best()) is None:
+        return ""
+    sentences = [
+        "On the [[4Fe-4S] cluster](docs/performance.md#the-4fe-4s-cluster), with 54 electrons in",
+        f"36 orbitals, it reaches the variational energy **{_energy(run['energy'])} Ha in",
+        f"{_our_cost([run])}**.",
         *standing(run),
-    )
+    ]
+    if run["estimate"] is not None:
+        sentences.append(
+            f"We estimate the exact energy as {_estimate(run)} Ha, and extrapolated DMRG gives "
+            f"{_energy(published.DMRG_EXTRAPOLATED)}."
+        )
+    return paragraph(*sentences)
 
 
-def beside_dmrg():
-    run = stored("fe4s4")
+def reproduction():
+    lines = []
+    if run := _best():
+        lines.append(f"nosd run fe4s4 {_flags(run['options'])} --out runs/fe4s4")
+    if check := stored("fe4s4/state").get("check"):
+        lines += [
+            f"# Our stored state has {_energy(check['energy'])} Ha. NumPy and PySCF alone confirm "
+            f"that in {duration(check['seconds'])} on {_count(check['cores'], 'core')}:",
+            "python experiments/check_singlet.py fe4s4 experiments/results/fe4s4/state.npz",
+        ]
+    return "\n".join(["```sh", *lines, "```"]) if lines else ""
+
+
+def ours():
+    """A row for each choice of the options, over its seeds."""
+    groups = {}
+    for run in stored_runs():
+        flags = _flags(run["options"], ("max_time", "accuracy", "arrangement"))
+        groups.setdefault((flags, run["threads"]), []).append(run)
     rows = []
-    for x in DMRG:
-        seconds = seconds_to_pass(run, x.energy)
-        ours = "not reached" if seconds is None else duration(seconds)
-        rows.append([x.bond_dimension, fixed(x.energy, 4), _cost(x), ours])
-    side = "below" if run["energy"] > DMRG_EXTRAPOLATED else "above"
-    return stacked(
-        f"```sh\nOMP_NUM_THREADS=1 python -m experiments.fe4s4 PATH --max-time {run['max_time']:g}"
-        "\n```",
-        paragraph(
-            "This run has one seed, and no option but the time limit. It reaches the variational",
-            f"energy {_outcome(run)}, with {run['n_dets']} determinants and",
-            f"{run['peak_gib']:.1f} GiB. Extrapolated DMRG gives {fixed(DMRG_EXTRAPOLATED, 4)} Ha,",
-            f"which is {_gap(run, DMRG_EXTRAPOLATED)} {side} ours.",
-        ),
-        table(["DMRG's bond dimension M", "Energy (Ha)", "Its time", "Our time to pass it"], rows),
-    )
-
-
-def arrangements():
-    """The centres are the four irons, in the order of the file's orbitals."""
-    run = stored("fe4s4_arrangements")
-    rows = []
-    for x in run["arrangements"]:
+    for (flags, _), runs in groups.items():
+        lowest = min(runs, key=lambda run: run["energy"])
         rows.append(
             [
-                x["number"],
-                "".join("↑" if s * x["local_spins"][0] > 0 else "↓" for s in x["local_spins"]),
-                fixed(x["mean_field_energy"], 4),
-                fixed(x["energy"], 4),
-                f"{fixed(x['estimate'], 3)} ± {x['uncertainty']:.3f}",
-                ", ".join(fixed(value, 1) for value in x["spin_correlations"][0][1:]),
+                f"`{flags}`",
+                f"{_our_cost(runs)} ({len(runs)})",
+                ", ".join(sorted({str(run["arrangement"]) for run in runs})),
+                span((run["n_dets"] for run in runs), str),
+                span((run["energy"] for run in runs), _energy),
+                "" if lowest["estimate"] is None else _estimate(lowest),
             ]
         )
-    header = ["Arrangement", "Irons 1 to 4", "UHF", "Bound", "Estimate", "⟨S₁·Sⱼ⟩ for j = 2, 3, 4"]
-    return stacked(
-        paragraph(
-            "With `--arrangements`, the script solves the three pairings of the irons, in",
-            f"{duration(run['cpu_seconds'])} of one core together.",
-        ),
-        table(header, rows),
+    header = ["Options", "Time (seeds)", "Arrangement", "Determinants", "Bound", "Estimate"]
+    return table(header, rows) if rows else ""
+
+
+def state():
+    kept = stored("fe4s4/state")
+    if "check" not in kept:
+        return ""
+    return paragraph(
+        f"`experiments/results/fe4s4/state.npz` holds our best state: {kept['n_dets']} rounded",
+        f"determinants in {kept['bytes'] / 1e6:.1f} MB. The package finds",
+        f"{fixed(kept['energy'], 7)} Ha for it, and the checker",
+        f"{fixed(kept['check']['energy'], 7)}.",
     )
