@@ -34,7 +34,8 @@ _SYMMETRIC_DENSITY = 0.2  # the coupled model needs a centre that the group chan
 _POLARISED = 0.85  # an eigenvalue of the spin density beyond this marks a fully open shell
 _OPEN_PAIRS = 5
 """From this many open shells of each spin, the state gives the centre. The model then neglects its
-spin-flipped image, which slows the steps if the two overlap, as with fewer open shells."""
+spin-flipped image, which slows the steps if the two overlap, as with fewer open shells. A state
+without spin images needs only one pair."""
 _LEAST_MASS = 1e-4  # of the largest eigenvalue of an overlap matrix that is not positive
 _MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate the memory
 
@@ -57,18 +58,21 @@ class _Excitations(NamedTuple):
     members: Tensor  # (irreps, 1, v o): which excitations belong to each irrep
 
 
-def _centre_with_local_spins(integrals: Integrals, coeffs: Tensor, dets: Blocks) -> _Centre | None:
+def _centre_with_local_spins(evaluator: Evaluator, coeffs: Tensor, dets: Blocks) -> _Centre | None:
     """The centre of determinants (N, m, o) that share open shells of both spins, if they do."""
-    if len(dets) == 1 or dets[0].shape[1] < 2 * _OPEN_PAIRS:
+    pairs = _OPEN_PAIRS if len(evaluator.projector.cosines) > 1 else 1
+    if len(dets) == 1 or dets[0].shape[1] < 2 * pairs:
         return None
     shares = coeffs.abs().square()
     shares = (shares / shares.sum()).to(coeffs.dtype)
     means = tuple(torch.einsum("n,npi,nqi->pq", shares, u, u.conj()).real for u in dets)
     spins = torch.linalg.eigvalsh(means[0] - means[1])
-    if torch.minimum(spins[-_OPEN_PAIRS:].min(), -spins[:_OPEN_PAIRS].max()) < _POLARISED:
+    if torch.minimum(spins[-pairs:].min(), -spins[:pairs].max()) < _POLARISED:
         return None
     natural = (torch.linalg.eigh(-x)[1][:, : u.shape[2]] for x, u in zip(means, dets, strict=True))
-    return _Centre(tuple(x @ x.T for x in natural), integrals.fock(means), has_local_spins=True)
+    return _Centre(
+        tuple(x @ x.T for x in natural), evaluator.integrals.fock(means), has_local_spins=True
+    )
 
 
 def _excitations(centre: _Centre, spin: int, count: int, projector: Projector) -> _Excitations:
@@ -168,7 +172,7 @@ class Preconditioner:
 
     def _follow_state(self, coeffs: Tensor, dets: Blocks) -> None:
         """Centre on the state's own local spins, if it has any that the coupled model can use."""
-        own = _centre_with_local_spins(self.evaluator.integrals, coeffs, dets)
+        own = _centre_with_local_spins(self.evaluator, coeffs, dets)
         if own is not None:
             self._centre_on(own, dets)
         if self.centre.has_local_spins and (own is None or not self.excitations):
