@@ -28,4 +28,4 @@ def device(request):
 @pytest.fixture(params=["compiled Fock loop", "compiled MO basis", "torch MO basis"])
 def kernel(request, monkeypatch):
     monkeypatch.setenv("NOSD_FUSED", "0" if request.param == "torch MO basis" else "1")
-    monkeypatch.setattr(elements, "_takes_fock_loop", lambda *_: "Fock" in request.param)
+    monkeypatch.setattr(elements, "_takes_fock_loop", lambda *_, **__: "Fock" in request.param)

@@ -107,9 +107,8 @@ def _row_costs(integrals: Integrals, bras: Blocks, kets: KetCounts) -> tuple[flo
         return math.inf, transform + pair * (kets.plain + 2 * kets.rotated)
     values = _plan_values(integrals)
     fock = 3 * values + 24 * electrons * size**2 + 60 * small
-    projections = 13 * electrons * size**2
-    plain = 5.2 * excitations**2 + projections + 30 * small
-    rotated = 7.8 * excitations**2 + 2 * projections + 140 * small
+    plain = 2.9 * excitations**2 + 150 * excitations + 40 * small
+    rotated = 4.4 * excitations**2 + 300 * excitations + 130 * small
     return (
         fock * (kets.plain + 2 * kets.rotated) / 2 if values <= _MAX_PLAN_VALUES else math.inf,
         transform + plain * kets.plain + rotated * kets.rotated,
@@ -121,10 +120,14 @@ def gradient_cost(integrals: Integrals, like: Blocks, n_bras: int, kets: KetCoun
     return n_bras * min(_row_costs(integrals, like, kets))
 
 
-def _takes_fock_loop(integrals: Integrals, bras: Blocks, ket_sets: Sequence[Blocks]) -> bool:
+def _takes_fock_loop(
+    integrals: Integrals, bras: Blocks, ket_sets: Sequence[Blocks], *, energy_only: bool = False
+) -> bool:
     rotated = sum(len(kets[0]) for kets in ket_sets if len(kets) < len(bras))
     plain = sum(len(kets[0]) for kets in ket_sets) - rotated
     fock, in_mo_basis = _row_costs(integrals, bras, KetCounts(plain, rotated))
+    if energy_only:  # a pair costs half as much in both loops, but the Fock loop visits them all
+        in_mo_basis = _row_costs(integrals, bras, KetCounts(plain // 2, rotated // 2))[1]
     return fock < in_mo_basis
 
 
@@ -178,7 +181,7 @@ def elements_of_sets(
     """
     if not compiles(bras[0].device):
         results = _torch_elements(integrals, bras, ket_sets, shift)
-    elif _takes_fock_loop(integrals, bras, ket_sets):
+    elif _takes_fock_loop(integrals, bras, ket_sets, energy_only=True):
         from nosd_torch.kernels.fused.driver import fused_elements
 
         results = [fused_elements(_plan(integrals), bras, kets, shift) for kets in ket_sets]

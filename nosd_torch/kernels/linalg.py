@@ -103,6 +103,22 @@ def complement(orbitals: Tensor) -> Tensor:
     return work.mH.resolve_conj()
 
 
+def pivoted_complement(orbitals: Tensor) -> tuple[Tensor, Tensor]:
+    """Columns (N, m, v) orthogonal to `orbitals` (N, m, o), and v rows (N, v) where they are 1.
+
+    Those rows form a unit matrix. Pivoting chooses them so that the other o rows stay small.
+    """
+    count, size, filled = orbitals.shape
+    order = torch.arange(size, device=orbitals.device).repeat(count, 1)
+    columns = eye(size, orbitals)[:, filled:].repeat(count, 1, 1)
+    if filled:
+        permutation, lower, _ = torch.linalg.lu(orbitals)
+        head, tail = lower[:, :filled].mH, lower[:, filled:].mH
+        columns[:, :filled] = -torch.linalg.solve_triangular(head, tail, upper=True)
+        order, columns = permutation.real.argmax(1), permutation @ columns
+    return columns, order[:, filled:]
+
+
 def add_rows(total: Tensor, index: Tensor, rows: Tensor, dim: int = 0) -> Tensor:
     """`index_add_` in the way that gives the same sums every time on this device."""
     if total.device.type == "cpu":

@@ -109,14 +109,6 @@ def mo_integrals(
     )
 
 
-def exchange_coupling(mo: MOIntegrals, spin: int = 0) -> Tensor:
-    """The coupling [b, (i c), (j a)] of t's two spin-flip blocks.
-
-    The orbitals i and a have this spin, and j and c the other.
-    """
-    return mo.doubles(1 - spin, spin).transpose(1, 3).flatten(3).flatten(1, 2).neg()
-
-
 def mo_numbers(integrals: Integrals, dets: Blocks) -> int:
     """How many numbers the integral transform holds in memory for each determinant."""
     electrons = sum(u.shape[2] for u in dets)
@@ -176,7 +168,7 @@ def _rotated_energies(mo: MOIntegrals, t: Tensor) -> tuple[Tensor, Blocks]:
     o, v = mo.shapes[0]
     lowering, raising = t[..., :o, v:], t[..., o:, :v]
     energy, (up, down) = local_energies(mo, (t[..., :o, :v], t[..., o:, v:]))
-    exchange = exchange_coupling(mo)
+    exchange = -mo.doubles(1, 0).transpose(1, 3).flatten(3).flatten(1, 2)  # [b, (i c), (j a)]
     fock = torch.empty_like(t)
     fock[..., :o, :v], fock[..., o:, v:] = up, down
     fock[..., :o, v:] = (raising.flatten(2) @ exchange.mT).view(lowering.shape)

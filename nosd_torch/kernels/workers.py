@@ -113,7 +113,6 @@ def keep_freed_memory() -> None:
 @cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
     """The worker threads of a process. A forked child needs its own, as it inherits no threads."""
-    keep_freed_memory()
     return ThreadPoolExecutor(size, initializer=torch.set_num_threads, initargs=(1,))
 
 
@@ -159,6 +158,7 @@ def over_bras(work: Callable[[list[int]], _T], count: int, device: torch.device)
     mine = _shares(list(range(count)), size)[rank]
     if device.type != "cpu" or len(mine) < 2:
         return [run(mine)]
+    keep_freed_memory()
     with serial_torch() as cores:
         first, *others = _shares(mine, min(cores, len(mine)))
         futures = [_pool(cores - 1, os.getpid()).submit(run_in_worker, share) for share in others]

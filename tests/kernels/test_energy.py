@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import nosd_torch as nosd
 from nosd_torch.kernels import types
+from nosd_torch.kernels.elements import torch_only
 from nosd_torch.observables import evaluator as evaluator_module
 from nosd_torch.observables.evaluator import evaluator
 from tests import dense, systems
@@ -36,6 +37,8 @@ def test_energy_and_gradient_match_the_dense_vector(name, kernel, device):
     psi, matrix = psi.to(device), dense.hamiltonian(ham)
     value = nosd.energy(psi, ham)
     assert value.item() == pytest.approx(dense.mean(matrix, dense.vector(psi)), abs=1e-9)
+    with torch.no_grad():  # the energy alone has its own path
+        assert nosd.energy(psi, ham).item() == pytest.approx(value.item(), abs=1e-9)
     value.backward()
     amplitudes = psi(torch.tensor(dense.occupations(8))).exp() if name != "strings" else None
     if amplitudes is None:
@@ -49,6 +52,20 @@ def test_energy_and_gradient_match_the_dense_vector(name, kernel, device):
 def test_projected_gradient_matches_autograd(kernel):
     ham = systems.molecule(systems.chain(4, 1.2), spin=1, charge=1)
     check_gradient(systems.random_state(ham, 2), ham)
+
+
+@pytest.mark.parametrize("symmetry", ["conjugation", "spin"])
+def test_sums_that_fill_several_tiles_and_strips_agree_with_the_torch_formulas(symmetry, kernel):
+    ham = systems.random_hamiltonian(13, (4, 2))
+    psi = systems.random_state(ham, 9, symmetry=symmetry)
+    with torch_only():
+        expected = nosd.energy(psi, ham)
+    value = nosd.energy(psi, ham)
+    with torch.no_grad():
+        values = [value.item(), nosd.energy(psi, ham).item()]
+    assert values == pytest.approx([expected.item()] * 2, abs=1e-9)
+    gradients = (torch.autograd.grad(x, list(psi.parameters())) for x in (value, expected))
+    torch.testing.assert_close(*gradients, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("values", DEFICITS)

@@ -91,6 +91,29 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def transpose_lanes(_: Any, array: Any, index: Any) -> Any:
+    """Exchange lane l of element `index` + k with lane k of element `index` + l, for all k, l."""
+    kind = Lanes(array.dtype)
+    half = kind.count // 2
+    mask = ir.VectorType(ir.IntType(32), kind.count)
+    masks = [mask([k // 2 + k % 2 * kind.count + x for k in range(kind.count)]) for x in (0, half)]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        indices = (builder.add(args[1], args[1].type(k)) for k in range(kind.count))
+        elements = [_addresses(context, builder, array, args[0], i) for i in indices]
+        for places in zip(*elements, strict=True):
+            rows = [builder.load(p, align=4, typ=kind.vector) for p in places]
+            for _ in range(half.bit_length()):  # log2(L) perfect shuffles transpose a square
+                couples = zip(rows[:half], rows[half:], strict=True)
+                rows = [builder.shuffle_vector(x, y, m) for x, y in couples for m in masks]
+            for row, place in zip(rows, places, strict=True):
+                builder.store(row, place, align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask the processor to bring element `index` into its cache, without waiting for it."""
 
@@ -127,21 +150,6 @@ def add_scaled(_: Any, total: Any, scale: Any, value: Any) -> Any:
         return cgutils.pack_array(builder, [_fma(builder, factor, x, y) for x, y in parts])
 
     return total(total, types.float32 if total.bits == 32 else types.float64, value), emit
-
-
-@intrinsic
-def add_times_real(_: Any, total: Any, value: Any, array: Any, index: Any) -> Any:
-    """total + value * x, where x is vector `index` of a contiguous array of real lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[2]).data
-        base = builder.bitcast(data, total.vector.as_pointer())
-        place = builder.gep(base, [args[3]], inbounds=True, source_etype=total.vector)
-        factor = builder.load(place, align=4, typ=total.vector)
-        parts = zip(_unpack(builder, args[1]), _unpack(builder, args[0]), strict=True)
-        return cgutils.pack_array(builder, [_fma(builder, factor, x, y) for x, y in parts])
-
-    return total(total, value, array, types.intp), emit
 
 
 def _lanewise(formula: Callable[..., _Parts], *kinds: Any) -> Any:
@@ -200,6 +208,30 @@ def where_less(_: Any, left: Any, right: Any, x: Any, y: Any) -> Any:
         return b.select(mask, x[0], y[0]), b.select(mask, x[1], y[1])
 
     return _lanewise(formula, left, right, x, y)
+
+
+@intrinsic
+def any_less(_: Any, left: Any, right: Any) -> Any:
+    """Whether Re left < Re right in any lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.fcmp_ordered("<", *(builder.extract_value(x, 0) for x in args))
+        bits = ir.IntType(left.count)
+        return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+    return types.boolean(left, right), emit
+
+
+@intrinsic
+def real_parts(_: Any, x: Any, y: Any) -> Any:
+    """Re x + i Re y."""
+    return _lanewise(lambda b, x, y: (x[0], y[0]), x, y)
+
+
+@intrinsic
+def imaginary_parts(_: Any, x: Any, y: Any) -> Any:
+    """Im x + i Im y."""
+    return _lanewise(lambda b, x, y: (x[1], y[1]), x, y)
 
 
 def _define(symbol: Any, formula: Callable[..., _Parts]) -> None:

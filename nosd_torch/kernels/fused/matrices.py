@@ -8,6 +8,7 @@ from nosd_torch.kernels.fused.lanes import (
     VECTOR_BYTES,
     abs_square,
     add_product,
+    any_less,
     load,
     reciprocal,
     splat,
@@ -112,6 +113,8 @@ def invert(w: Any, a: int, inverse: int, size: int) -> Any:
         top = k * size
         for row in range(top + size, size * size, size):
             held, rival = abs_square(load(w, a + top + k)), abs_square(load(w, a + row + k))
+            if not any_less(held, rival):
+                continue
             det = where_less(held, rival, zero - det, det)
             for base, start in ((a, k), (inverse, 0)):
                 for j in range(base + start, base + size):

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from nosd_torch.kernels.fused.coupling import pack, terms
 from nosd_torch.kernels.fused.mo_sweep import mo_sweep
-from nosd_torch.kernels.fused.tables import as_table
+from nosd_torch.kernels.fused.tables import PANEL_ROWS, as_table
 from nosd_torch.kernels.fused.tiles import Tiles, unflatten
 from nosd_torch.kernels.integrals import Integrals
-from nosd_torch.kernels.linalg import complement, generalise
-from nosd_torch.kernels.mo_basis import exchange_coupling, mo_integrals
+from nosd_torch.kernels.linalg import generalise, pivoted_complement
+from nosd_torch.kernels.mo_basis import mo_integrals
 from nosd_torch.kernels.pairs import MAX_AMPLIFICATION, MAX_INVERSE, overlaps, split_kets
 from nosd_torch.kernels.types import Blocks, Response, chunks, take, to_double
 from nosd_torch.kernels.workers import over_bras, stop_if_abandoned
@@ -22,29 +25,13 @@ _NEGLIGIBLE = {torch.float32: 1e-10, torch.float64: 1e-16}
 the integrals, is below this. In a metal cluster, that holds for every spin-flipped image."""
 
 
-class _Bra:
-    """One bra's MO integrals as the tables of `mo_sweep`."""
+class _Bra(NamedTuple):
+    """One bra's orbitals (m, o_s) and MO integrals. `tables` has those of each layout of t."""
 
-    def __init__(
-        self, occupied: Blocks, tables: Sequence[Tensor], energy: complex, coeff: complex
-    ) -> None:
-        self.occupied = occupied
-        self._tables = tuple(map(as_table, tables))
-        self._sizes = np.array([occupied[0].shape[0], *(u.shape[1] for u in occupied)])
-        dtype = tables[0].real.dtype
-        limits = MAX_INVERSE[dtype], MAX_AMPLIFICATION, _NEGLIGIBLE[dtype]
-        self._constants = np.array(
-            [energy.real, energy.imag, coeff.real, -coeff.imag, *np.square(limits)]
-        )
-
-    def sweep(self, kets: Tiles, sums: Tensor) -> tuple[Tensor, Tensor]:
-        """The elements (2, K), and which pairs (K,) are too nearly orthogonal to be among them."""
-        found = kets.zeros(kets.n_tiles, 3)
-        work = kets.zeros(7 * kets.entries + 1).numpy()
-        out = found.numpy(), sums.numpy()
-        mo_sweep(work, self._sizes, self._tables, self._constants, kets.array.numpy(), out)
-        found = found.permute(1, 2, 0, 3).flatten(2)[..., : kets.count].double()
-        return torch.complex(found[:2, 0], found[:2, 1]), found[2, 0] > 0
+    occupied: Blocks
+    constants: Any
+    coupling: Any
+    tables: dict[bool, tuple[Any, ...]]
 
 
 class _KetSet:
@@ -56,6 +43,7 @@ class _KetSet:
         sizes = overlaps(tuple(u.to(kets[0].dtype) for u in probe), kets)[0].abs()
         # Sorting by decades keeps rounding errors from changing the order.
         self.order = sizes.log10().div(4).ceil().argsort(descending=True, stable=True)
+        self.own_order = self.order.argsort()
         self.kets = take(kets, self.order)
         self.tiles = Tiles(self.kets)
 
@@ -63,36 +51,65 @@ class _KetSet:
 class _Sums:
     """One worker's elements and derivatives for one set of kets."""
 
-    def __init__(self, kets: _KetSet, with_derivatives: bool) -> None:
+    def __init__(self, bras: Blocks, kets: _KetSet, with_derivatives: bool) -> None:
         self._set = kets
         self._wanted = with_derivatives
         self._sums = self._zeros(kets.tiles)
         self._patches: list[tuple[Tensor, Tensor]] = []
+        size, entries = bras[0].shape[1], kets.tiles.entries
+        self._sizes = np.array([size, *(u.shape[2] for u in bras)])
+        shapes = tuple((u.shape[2], size - u.shape[2]) for u in bras)
+        self._terms = terms(shapes, kets.is_rotated, energy_only=not with_derivatives)
+        self._planes = kets.tiles.array.new_empty(3, len(self._terms.entries)).numpy()
+        self._work = kets.tiles.zeros(16 * entries + 7 * PANEL_ROWS + 2)
 
     def _zeros(self, tiles: Tiles) -> Tensor:
         return tiles.zeros(tiles.n_tiles if self._wanted else 0, 2, tiles.entries)
 
+    def _sweep(self, bra: _Bra, kets: Tiles, sums: Tensor) -> tuple[Tensor, Any]:
+        """The elements (2, K), and which pairs (K,) are too nearly orthogonal to be among them."""
+        found = kets.zeros(kets.n_tiles, 3).numpy()
+        tables = *bra.tables[self._set.is_rotated], self._terms.runs, self._planes
+        arrays = bra.constants, kets.array.numpy(), (found, sums.numpy())
+        mo_sweep(self._work.numpy(), self._sizes, tables, *arrays)
+        found = found.transpose(1, 0, 3, 2).astype(float, order="C").view(complex).reshape(3, -1)
+        return torch.from_numpy(found[:2, : kets.count]), found[2, : kets.count].real > 0
+
     def add(self, bra: _Bra) -> Tensor:
         """Add a bra's derivatives, and return its elements (2, K) in the kets' own order."""
-        values, undone = bra.sweep(self._set.tiles, self._sums)
+        pack(bra.coupling, self._terms, self._planes)
+        values, undone = self._sweep(bra, self._set.tiles, self._sums)
         if undone.any():
-            which = undone.nonzero()[:, 0]
+            which = torch.from_numpy(undone.nonzero()[0])
             occupied = generalise(bra.occupied) if self._set.is_rotated else bra.occupied
             parent, share, pieces = split_kets(occupied, to_double(take(self._set.kets, which)))
             tiles = Tiles(tuple(u.to(self._set.kets[0].dtype) for u in pieces))
             sums = self._zeros(tiles)
-            values.index_add_(1, which[parent], bra.sweep(tiles, sums)[0] * share)
+            values.index_add_(1, which[parent], self._sweep(bra, tiles, sums)[0] * share)
             if self._wanted:
                 patch = tiles.by_ket(sums) * share[:, None].to(sums.dtype)
                 self._patches.append((which[parent], patch))
-        return values[:, self._set.order.argsort()]
+        return values[:, self._set.own_order]
 
     def derivatives(self) -> Blocks:
         """The sums (2, K, m, o_s), in the kets' own order."""
         by_ket = self._set.tiles.by_ket(self._sums)
         for parent, patch in self._patches:
             by_ket.index_add_(1, parent, patch)
-        return unflatten(by_ket[:, self._set.order.argsort()], self._set.kets)
+        return unflatten(by_ket[:, self._set.own_order], self._set.kets)
+
+
+def _tables(values: Tensor) -> Any:
+    """A flat table for each bra, from values (B, ...)."""
+    return as_table(values).reshape(len(values), 2 * values.shape[1:].numel())
+
+
+def _amplitudes(blocks: Blocks, rotated: bool) -> Any:
+    """Tables of blocks (B, o_s, v_s) in the layout of t, with zeros where a spin flips."""
+    if rotated:
+        up, down = blocks
+        blocks = pad(up, (0, 0, 0, down.shape[1])), pad(down, (0, 0, up.shape[1], 0))
+    return _tables(torch.cat([x.flatten(1) for x in blocks], dim=1))
 
 
 class _Job:
@@ -101,32 +118,37 @@ class _Job:
     ) -> None:
         self.integrals = integrals
         self.bras = bras
-        self.virtual = tuple(complement(u) for u in bras)
         self.sets = [_KetSet(bras, kets) for kets in ket_sets]
         self.shift = shift
 
     def prepared(self, share: list[int], coeffs: Sequence[complex]) -> Iterator[tuple[int, _Bra]]:
         """The bras of a share with their MO integrals, which are made a few at a time."""
         like = self.sets[0].kets[0]
-        numbers = (
-            8
-            * sum(u.shape[2] * v.shape[2] for u, v in zip(self.bras, self.virtual, strict=True))
-            ** 2
+        dtype = like.real.dtype
+        limits = np.square([MAX_INVERSE[dtype], MAX_AMPLIFICATION, _NEGLIGIBLE[dtype]])
+        bras = take(self.bras, torch.tensor(share, dtype=torch.long, device=like.device))
+        virtual, picked = zip(*map(pivoted_complement, bras), strict=True)
+        origin = tuple(
+            u.take_along_dim(rows[:, :, None], dim=1).mT.to(like.dtype)
+            for u, rows in zip(bras, picked, strict=True)
         )
-        for part in chunks(len(share), like.element_size() * numbers, like.device):
-            index = torch.tensor(share[part], device=like.device)
+        common = _tables(torch.cat(bras, dim=2).mH.to(like.dtype)), torch.cat(picked, 1).numpy()
+        layouts = {x.is_rotated: (*common, _amplitudes(origin, x.is_rotated)) for x in self.sets}
+        item = 4 * like.element_size() * sum(x.shape[1] * x.shape[2] for x in origin) ** 2
+        for part in chunks(len(share), item, like.device):
             mo = mo_integrals(
-                self.integrals, take(self.bras, index), take(self.virtual, index), self.shift, like
+                self.integrals, take(bras, part), take(virtual, part), self.shift, like
             )
-            spaces = zip(mo.occupied, mo.virtual, strict=True)
-            adjoints = torch.stack([torch.cat(x, dim=2).mH for x in spaces], dim=1)
-            exchange = [mo.fock[:, :0]] * 2
-            if any(x.is_rotated for x in self.sets):
-                exchange = [exchange_coupling(mo, spin) for spin in (0, 1)]
-            tables = zip(adjoints, mo.fock, mo.coupling, *exchange, strict=True)
-            for bra, own, energy in zip(share[part], tables, mo.energy.tolist(), strict=True):
+            fock = {rotated: _amplitudes(mo.split(mo.fock), rotated) for rotated in layouts}
+            for k, (energy, coupling) in enumerate(
+                zip(mo.energy.tolist(), _tables(mo.coupling), strict=True)
+            ):
                 stop_if_abandoned()
-                yield bra, _Bra(take(self.bras, bra), own, energy, coeffs[bra])
+                own = part.start + k
+                weight = coeffs[share[own]].conjugate()
+                constants = np.array([energy.real, energy.imag, weight.real, weight.imag, *limits])
+                tables = {key: (*(x[own] for x in layouts[key]), fock[key][k]) for key in layouts}
+                yield share[own], _Bra(take(bras, own), constants, coupling, tables)
 
 
 def mo_elements(
@@ -137,7 +159,7 @@ def mo_elements(
     results = [bras[0].new_zeros(2, len(bras[0]), len(kets[0])) for kets in ket_sets]
 
     def work(share: list[int]) -> None:
-        sums = [_Sums(kets, with_derivatives=False) for kets in job.sets]
+        sums = [_Sums(bras, kets, with_derivatives=False) for kets in job.sets]
         for index, bra in job.prepared(share, [0] * len(bras[0])):
             for result, own in zip(results, sums, strict=True):
                 result[:, index] = own.add(bra)
@@ -154,7 +176,7 @@ def mo_responses(
     weights = coeffs.tolist()
 
     def work(share: list[int]) -> list[Response]:
-        sums = [_Sums(kets, with_derivatives=True) for kets in job.sets]
+        sums = [_Sums(bras, kets, with_derivatives=True) for kets in job.sets]
         values = [coeffs.new_zeros(2, len(kets[0])) for kets in ket_sets]
         for index, bra in job.prepared(share, weights):
             for value, own in zip(values, sums, strict=True):

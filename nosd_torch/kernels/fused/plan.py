@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from nosd_torch.kernels.fused.sweep import PANEL_ROWS
+from nosd_torch.kernels.fused.tables import as_strips
 from nosd_torch.kernels.integrals import Integrals
 
 _NEGLIGIBLE = 1e-13
@@ -96,10 +96,7 @@ def make_plan(integrals: Integrals, *, coulomb: bool = True) -> Plan:
                 place = chosen.numpy()[members // blocks], members % blocks, parity
                 slots[place] = panels[-1] + np.arange(len(members))
                 panels.append(panels[-1] + len(members))
-                panel = np.pad(
-                    matrix[np.ix_(members, members)], ((0, -len(members) % PANEL_ROWS), (0, 0))
-                )
-                values.append(panel.reshape(-1, PANEL_ROWS, len(members)).swapaxes(1, 2).ravel())
+                values.append(as_strips(matrix[np.ix_(members, members)]))
     slots[slots < 0] = np.arange(panels[-1], slots.size)
 
     def entries(symmetric: tuple[Tensor, ...]) -> Tensor:

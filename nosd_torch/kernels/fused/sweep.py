@@ -27,15 +27,13 @@ from nosd_torch.kernels.fused.lanes import (
     where_less,
 )
 from nosd_torch.kernels.fused.matrices import (
-    WIDE,
     accumulate,
     inlined,
     product,
     put,
     regular_inverses,
 )
-
-PANEL_ROWS = 8 if WIDE else 6
+from nosd_torch.kernels.fused.tables import PANEL_ROWS, strip_product
 
 
 @inlined
@@ -65,20 +63,10 @@ def _fock(w: Any, g: int, x: int, y: int, m: int, blocks: int, tables: Any, sign
     for panel in range(len(panels) - 1):
         first, last = panels[panel], panels[panel + 1]
         for row in range(first, last, PANEL_ROWS):
-            y0 = y1 = y2 = y3 = y4 = y5 = y6 = y7 = zero
-            for column in range(x + first, x + last):
-                u = load(w, column)
-                k = np.uint64(place)
-                y0 = add_scaled(y0, values[k], u)
-                y1 = add_scaled(y1, values[k + np.uint64(1)], u)
-                y2 = add_scaled(y2, values[k + np.uint64(2)], u)
-                y3 = add_scaled(y3, values[k + np.uint64(3)], u)
-                y4 = add_scaled(y4, values[k + np.uint64(4)], u)
-                y5 = add_scaled(y5, values[k + np.uint64(5)], u)
-                if WIDE:
-                    y6 = add_scaled(y6, values[k + np.uint64(6)], u)
-                    y7 = add_scaled(y7, values[k + np.uint64(7)], u)
-                place += PANEL_ROWS
+            y0, y1, y2, y3, y4, y5, y6, y7 = strip_product(
+                values, place, w, x + first, last - first
+            )
+            place += PANEL_ROWS * (last - first)
             put(w, y + row, 1, y0, y1, y2, y3, last - row)
             if last - row > 4:
                 put(w, y + row + 4, 1, y4, y5, y6, y7, min(last - row, PANEL_ROWS) - 4)

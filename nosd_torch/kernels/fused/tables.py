@@ -1,18 +1,21 @@
 """Products of a matrix that all lanes share with a matrix of lane elements.
 
-The shared matrix is a flat real array of complex numbers, whose entries are broadcast.
+The shared matrix is a flat real array, whose entries are broadcast. It holds complex numbers, or
+a real matrix in strips of `PANEL_ROWS` rows, column by column.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.fused.lanes import add_product, load, splat, store
-from nosd_torch.kernels.fused.matrices import View, inlined
+from nosd_torch.kernels.fused.lanes import add_product, add_scaled, load, splat, store
+from nosd_torch.kernels.fused.matrices import WIDE, View, inlined
 
 TILE_ROWS = 5  # ten accumulators, which leaves room for the operands in sixteen registers
+PANEL_ROWS = 8 if WIDE else 6  # of a strip of a real matrix, whose entries take one register each
 
 
 def as_table(values: Tensor) -> Any:
@@ -20,10 +23,43 @@ def as_table(values: Tensor) -> Any:
     return torch.view_as_real(values.resolve_conj().contiguous()).flatten().numpy()
 
 
+def as_strips(matrix: Any, fill: int = 0) -> Any:
+    """An array (rows, columns) as flat strips. Rows of `fill` complete the last one."""
+    rows, columns = matrix.shape
+    padded = np.full((math.ceil(rows / PANEL_ROWS) * PANEL_ROWS, columns), fill, matrix.dtype)
+    padded[:rows] = matrix
+    return padded.reshape(len(padded) // PANEL_ROWS, PANEL_ROWS, columns).swapaxes(1, 2).ravel()
+
+
+@inlined
+def strip_product(values: Any, place: int, w: Any, x: int, columns: int) -> Any:
+    """Eight elements that begin with the product of the strip at `place` and the vector at `x`."""
+    y0 = y1 = y2 = y3 = y4 = y5 = y6 = y7 = splat(w, 0, 0)
+    for column in range(columns):
+        u = load(w, x + column)
+        k = np.uint64(place + column * PANEL_ROWS)
+        y0 = add_scaled(y0, values[k], u)
+        y1 = add_scaled(y1, values[k + np.uint64(1)], u)
+        y2 = add_scaled(y2, values[k + np.uint64(2)], u)
+        y3 = add_scaled(y3, values[k + np.uint64(3)], u)
+        y4 = add_scaled(y4, values[k + np.uint64(4)], u)
+        y5 = add_scaled(y5, values[k + np.uint64(5)], u)
+        if WIDE:
+            y6 = add_scaled(y6, values[k + np.uint64(6)], u)
+            y7 = add_scaled(y7, values[k + np.uint64(7)], u)
+    return y0, y1, y2, y3, y4, y5, y6, y7
+
+
+@inlined
+def entry(w: Any, table: Any, place: int) -> Any:
+    """The complex number at `place` and `place` + 1 of a table, in every lane."""
+    real = np.uint64(place)
+    return splat(w, table[real], table[real + np.uint64(1)])
+
+
 @inlined
 def _times(w: Any, total: Any, table: Any, place: Any, value: Any) -> Any:
-    real = np.uint64(place)
-    return add_product(total, splat(w, table[real], table[real + np.uint64(1)]), value)
+    return add_product(total, entry(w, table, place), value)
 
 
 @inlined

@@ -18,13 +18,21 @@ from nosd_torch.kernels.fused.cache import compiled
 from nosd_torch.kernels.fused.lanes import (
     VECTOR_BYTES,
     add_product,
-    add_times_real,
+    imaginary_parts,
     load,
+    real_parts,
     splat,
     store,
+    transpose_lanes,
 )
 from nosd_torch.kernels.fused.matrices import inlined
-from nosd_torch.kernels.fused.tables import as_table, table_product
+from nosd_torch.kernels.fused.tables import (
+    PANEL_ROWS,
+    as_strips,
+    as_table,
+    strip_product,
+    table_product,
+)
 from nosd_torch.kernels.integrals import Dense
 from nosd_torch.kernels.types import Blocks
 
@@ -32,85 +40,58 @@ _tiles: WeakKeyDictionary[Dense, dict[torch.dtype, Tensor]] = WeakKeyDictionary(
 
 
 def _tiled(two_body: Dense, dtype: torch.dtype) -> Tensor:
-    """(pq|rs) as [tile, p, r, lane], with the pairs q >= s along the tiles and lanes."""
+    """(pq|rs) as [tile, p // 2, r, p % 2, lane], with the pairs q >= s along tiles and lanes."""
     held = _tiles.setdefault(two_body, {})
     if dtype not in held:
         tensor = two_body.tensors[0]
         lanes = VECTOR_BYTES // dtype.itemsize
         q, s = torch.tril_indices(len(tensor), len(tensor), device="cpu")
-        packed = torch.nn.functional.pad(
-            tensor[:, q, :, s].to(dtype), (0, 0, 0, 0, 0, -len(q) % lanes)
-        )
-        held[dtype] = packed.unflatten(0, (-1, lanes)).movedim(1, 3).contiguous()
+        padding = 0, 0, 0, len(tensor) % 2, 0, -len(q) % lanes
+        packed = torch.nn.functional.pad(tensor[:, q, :, s].to(dtype), padding)
+        packed = packed.unflatten(1, (-1, 2)).unflatten(0, (-1, lanes))
+        held[dtype] = packed.permute(0, 2, 4, 3, 1).contiguous()
     return held[dtype]
 
 
-@inlined
-def _first_index(w: Any, integrals: Any, tile: int, occupied: Any, n: int, m: int) -> None:
-    """w[p, j] = sum_r conj(O[r, j]) (pq|rs), for three p and two j at a time."""
-    zero = splat(w, 0, 0)
-    for p in range(0, m, 3):
-        rows = (tile * m + p) * m, (tile * m + min(p + 1, m - 1)) * m
-        third = (tile * m + min(p + 2, m - 1)) * m
-        for j in range(0, n, 2):
-            first, second = np.uint64(2 * j * m), np.uint64(2 * min(j + 1, n - 1) * m)
-            x0 = x1 = x2 = y0 = y1 = y2 = zero
-            for r in range(m):
-                k = np.uint64(2 * r)
-                one = np.uint64(1)
-                u = splat(w, occupied[first + k], occupied[first + k + one])
-                x0 = add_times_real(x0, u, integrals, rows[0] + r)
-                x1 = add_times_real(x1, u, integrals, rows[1] + r)
-                x2 = add_times_real(x2, u, integrals, third + r)
-                u = splat(w, occupied[second + k], occupied[second + k + one])
-                y0 = add_times_real(y0, u, integrals, rows[0] + r)
-                y1 = add_times_real(y1, u, integrals, rows[1] + r)
-                y2 = add_times_real(y2, u, integrals, third + r)
-            other = min(j + 1, n - 1)
-            for row, x, y in (
-                (p, x0, y0),
-                (min(p + 1, m - 1), x1, y1),
-                (min(p + 2, m - 1), x2, y2),
-            ):
-                store(w, row * n + j, x)
-                store(w, row * n + other, y)
-
-
 @compiled
-def _occupied_indices(w: Any, integrals: Any, occupied: Any, out: Any) -> None:
-    """out[tile, i, j] = (iq|js), from integrals [tile, p, r] and the table conj(O)^T (n, m)."""
-    m = integrals.shape[1]
+def _occupied_indices(w: Any, integrals: Any, strips: Any, occupied: Any, out: Any) -> None:
+    """out[tile, i, j] = (iq|js), from the `_tiled` integrals and the table conj(O)^T (n, m).
+
+    `strips` holds that table too, with a row for the real and one for the imaginary part.
+    """
+    tiles, couples, m = integrals.shape[:3]
     n = out.shape[1]
-    unit = np.int64(1)
-    start = np.int64(0)
-    for tile in range(len(integrals)):
-        _first_index(w, integrals, tile, occupied, n, m)
-        result = (tile * n * n, n, unit)
-        table_product(
-            out, result, occupied, (start, m, unit), w, (start, n, unit), (n, m, n), False
-        )
+    unit, start = np.int64(1), np.int64(0)
+    row = 2 * couples
+    for tile in range(tiles):
+        for p in range(couples):  # w[j, p] = sum_r conj(O[r, j]) (pq|rs), for two p at a time
+            for j in range(0, n, PANEL_ROWS // 2):
+                y = strip_product(strips, 2 * j * m, integrals, (tile * couples + p) * m, m)
+                for k in range(PANEL_ROWS // 2):
+                    place = (j + k) * row + 2 * p
+                    store(w, place, real_parts(y[2 * k], y[2 * k + 1]))
+                    store(w, place + 1, imaginary_parts(y[2 * k], y[2 * k + 1]))
+        result, left = (tile * n * n, n, unit), (start, m, unit)
+        table_product(out, result, occupied, left, w, (start, unit, row), (n, m, n), False)
 
 
 @inlined
 def _gather(w: Any, half: Any, pairs: Any, m: int, same_spin: bool) -> None:
     """w[q, s] = (iq|js), less (is|jq) for equal spins, with a pair (i, j) in each lane."""
-    lanes = w.shape[2]
+    lanes, n = w.shape[2], half.shape[1]
+    own, across = m * m, m * m + lanes
     q = s = 0
     for tile in range(len(half)):
-        for source in range(lanes):
-            if q == m:
-                return
-            here, mirrored = np.uint64(q * m + s), np.uint64(s * m + q)
-            for lane in range(len(pairs)):
-                i, j = pairs[lane, 0], pairs[lane, 1]
-                for part in range(2):
-                    own, across = half[tile, i, j, part, source], half[tile, j, i, part, source]
-                    w[here, part, lane] = own
-                    w[mirrored, part, lane] = across
-            if same_spin:
-                difference = load(w, q * m + s) - load(w, s * m + q)
-                store(w, q * m + s, difference)
-                store(w, s * m + q, splat(w, 0, 0) - difference)
+        for lane in range(len(pairs)):
+            i, j = np.int64(pairs[lane, 0]), np.int64(pairs[lane, 1])
+            store(w, own + lane, load(half, (tile * n + i) * n + j))
+            store(w, across + lane, load(half, (tile * n + j) * n + i))
+        transpose_lanes(w, own)
+        transpose_lanes(w, across)
+        for source in range(min(lanes, m * (m + 1) // 2 - tile * lanes)):
+            x, y = load(w, own + source), load(w, across + source)
+            store(w, q * m + s, x - y if same_spin else x)
+            store(w, s * m + q, y - x if same_spin else y)
             q, s = (q + 1, 0) if s == q else (q, s + 1)
 
 
@@ -123,8 +104,8 @@ def _scatter(w: Any, block: Any, lane: int, coupling: Any, corner: Any) -> None:
         for b in range(columns):
             source = np.uint64(place + a * row_stride + b * column_stride)
             column = np.uint64(corner[1] + b)
-            coupling[row, column, 0] = w[source, 0, lane]
-            coupling[row, column, 1] = w[source, 1, lane]
+            coupling[row, column, 0] = w[source, 0, np.uint64(lane)]
+            coupling[row, column, 1] = w[source, 1, np.uint64(lane)]
 
 
 @compiled
@@ -189,7 +170,7 @@ def transform_two_body(two_body: Dense, dets: Blocks, virtual: Blocks) -> tuple[
     """
     count, size, _ = dets[0].shape
     integrals = _tiled(two_body, dets[0].real.dtype)
-    lanes = integrals.shape[3]
+    lanes = integrals.shape[4]
     occupied = torch.cat(dets, dim=2).mT
     n = occupied.shape[1]
     blocks = []  # the first occupied orbital, the empty orbitals and the first excitation of each
@@ -201,10 +182,12 @@ def transform_two_body(two_body: Dense, dets: Blocks, virtual: Blocks) -> tuple[
     coupling = dets[0].new_zeros(count, excitations, excitations)
     fields = dets[0].new_zeros(count, n, size, dtype=torch.complex128)
     half = integrals.new_empty(len(integrals), n, n, 2, lanes).numpy()
-    work = integrals.new_zeros(3 * size * size + 4 * size, 2, lanes).numpy()
+    work = integrals.new_zeros((size + 1) * (3 * size + n + 2 * lanes), 2, lanes).numpy()
     groups = _pair_groups(tuple(u.shape[2] for u in dets))
     for bra in range(count):
-        _occupied_indices(work, integrals.numpy(), as_table(occupied[bra].conj()), half)
+        adjoint = as_table(occupied[bra].conj())
+        strips = as_strips(adjoint.reshape(n, size, 2).swapaxes(1, 2).reshape(2 * n, size))
+        _occupied_indices(work, integrals.numpy(), strips, adjoint, half)
         empty = [as_table(v[bra].T) for v in virtual]
         own = as_table(occupied[bra])
         out = torch.view_as_real(coupling[bra]).numpy(), torch.view_as_real(fields[bra]).numpy()
