@@ -48,7 +48,7 @@ class Maps(NamedTuple):
     log_scales: Tensor  # (T,)
 
 
-def _mapped(maps: Maps | None, dets: Blocks, empty: Blocks) -> tuple[list[Blocks], Tensor]:
+def mapped(maps: Maps | None, dets: Blocks, empty: Blocks) -> tuple[list[Blocks], Tensor]:
     """The first four fields of `Expansions` for each determinant and map, and their factors."""
     if maps is None:
         holes = tuple(eye(u.shape[2], u).expand(len(u), -1, -1) for u in dets)
@@ -100,7 +100,7 @@ def _expansions(
     heads, empty = (tuple(map(with_conjugates, x)) for x in (heads, empty))
     tables = (with_conjugates(torch.cat(x)).conj_physical_() for x in zip(*made, strict=True))
     mo = MOIntegrals(heads, empty, *tables)
-    (occupied, empty, *inner), factors = _mapped(maps, heads, empty)
+    (occupied, empty, *inner), factors = mapped(maps, heads, empty)
 
     def for_each_image(blocks: Blocks) -> Blocks:
         blocks = in_precision(generalise(blocks) if rotations.rotates_spin else blocks, like)

@@ -7,11 +7,12 @@ in its lowest determinant,
 
 That determinant itself is left out of r. exp(-t F) maps determinants to determinants, so g(t) is
 the variance with the kets' orbitals scaled. For a Hartree-Fock determinant, E2 is that of MP2.
+That costs as much as a hundred gradients of a cluster, so a run samples g where the sum is large.
 """
 
 import logging
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ from torch import Tensor
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.errors import InputError
 from nosd_torch.kernels.linalg import generalise
+from nosd_torch.kernels.types import Blocks
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.energy import cancellation, energy, energy_and_norm
 from nosd_torch.observables.evaluator import Evaluator, evaluator
@@ -33,6 +35,7 @@ from nosd_torch.observables.residual import (
     residual_squares,
     rounding_error,
 )
+from nosd_torch.observables.sampled_residual import sampled_integral
 from nosd_torch.observables.short_rules import short_rules, under_rule
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
@@ -77,6 +80,14 @@ _TYPICAL_SHARE = 0.03
 _SET_UP_GRADIENTS = 3
 """The energy in double precision, the density and the checks cost about this many gradients."""
 
+_LEAST_SAMPLES, _SAMPLES_PER_DET = 1000, 2
+"""The first gives the correction to about 4 %. Each one of the second costs nearly a gradient."""
+
+_SAMPLING_GAIN = 2.0
+"""Sampling must be this many times cheaper than the sum over pairs, to make up for its noise."""
+
+_COST_PER_DRAW = 400  # of a random determinant, over electrons times orbitals^2
+
 
 class _FockSpectrum(NamedTuple):
     """The Fock operator of a state's spin-averaged density, over the working orbitals."""
@@ -84,6 +95,7 @@ class _FockSpectrum(NamedTuple):
     levels: Tensor  # (m,), rising
     orbitals: Tensor  # (m, m)
     occupations: Tensor  # (m,): the natural ones, rising
+    densities: Blocks  # (m, m) for each spin, or their mean if the spins are rotated
     mean: float  # of F - F0 in the state
     excitation: float  # of F - F0 in the state's own configuration, without its correlation
 
@@ -98,9 +110,17 @@ def _is_large(psi: SlaterSum) -> bool:
     return sum(n * (psi.n_orbitals - n) for n in _spin_counts(psi)) >= _MANY_EXCITATIONS
 
 
+def _fermi_level(levels: Tensor, counts: tuple[int, ...]) -> Tensor:
+    return levels[max(0, min(counts) - 1) : max(counts) + 1].mean()
+
+
 def _fock_spectrum(psi: SlaterSum, prepared: Evaluator) -> _FockSpectrum:
     size = psi.n_orbitals
-    density = prepared.basis.T @ rdm1(psi).real @ prepared.basis / 2  # of either spin
+    by_spin = (
+        rdm1(psi).expand(2, -1, -1) / 2 if psi.projector.rotates_spin else rdm1(psi, by_spin=True)
+    )
+    densities = prepared.basis.T @ by_spin.real @ prepared.basis
+    density = densities.mean(0)
     if len(psi.orbitals) == 1:
         (both,) = prepared.integrals.fock((torch.block_diag(density, density),))
         up, down = both[:size, :size], both[size:, size:]
@@ -112,11 +132,13 @@ def _fock_spectrum(psi: SlaterSum, prepared: Evaluator) -> _FockSpectrum:
     sharpened = ((occupations - _PAIRED) / (1 - _PAIRED)).clamp(0, 2)
     natural_levels = (natural.T @ (up + down) @ natural).diagonal() / 2
     counts = _spin_counts(psi)
-    fermi = levels[max(0, min(counts) - 1) : max(counts) + 1].mean()
+    fermi = _fermi_level(levels, counts)
     excitation = sharpened @ (natural_levels - fermi) - sum(
         (levels[:n] - fermi).sum() for n in counts
     )
-    return _FockSpectrum(levels, orbitals, occupations, float(mean), max(0.0, float(excitation)))
+    return _FockSpectrum(
+        levels, orbitals, occupations, tuple(densities), float(mean), max(0.0, float(excitation))
+    )
 
 
 def _time_rule(
@@ -142,9 +164,29 @@ def _time_rule(
     return times, weights * (shift * times).exp()
 
 
-def _with_rule(prepared: Evaluator, rule: Tensor) -> Evaluator:
-    """The evaluator with other rows (angle, weight) for its spin rotations."""
-    return replace(prepared, projector=replace(prepared.projector, quadrature=rule))
+def _cheaper_way(
+    psi: SlaterSum, prepared: Evaluator, shortened: Evaluator, n_times: int, n_dets: int
+) -> tuple[int, float]:
+    """The number of samples for a state like psi of this size, or 0 for none, and the cost.
+
+    The sum over pairs may use the `shortened` spin quadrature. Samples need a true projector.
+    """
+    by_pairs = residual_cost(psi, shortened, n_dets, n_times)
+    n_samples = _LEAST_SAMPLES + _SAMPLES_PER_DET * n_dets
+    each = prepared.gradient_cost(tuple(psi.orbitals), n_samples) * n_dets / n_samples**2
+    sampled = n_samples * (each + _COST_PER_DRAW * sum(psi.n_electrons) * psi.n_orbitals**2)
+    may_sample = _is_large(psi) and len(psi.projector.summands) == 1
+    return (
+        (n_samples, sampled)
+        if may_sample and _SAMPLING_GAIN * sampled < by_pairs
+        else (0, by_pairs)
+    )
+
+
+def _shortened(psi: SlaterSum, prepared: Evaluator, norm: float) -> Evaluator:
+    """The evaluator with the shortest spin quadrature that the sum over pairs may take."""
+    rule = next(short_rules(psi, norm), None) if _is_large(psi) else None
+    return prepared if rule is None else prepared.under_rule(rule)
 
 
 class LaplaceSecondOrder:
@@ -156,6 +198,7 @@ class LaplaceSecondOrder:
     Attributes:
         energy: The variational energy of the state.
         occupations: Its natural occupations (m,), in rising order.
+        noise: The standard error of the last correction, which is zero unless it was sampled.
     """
 
     @torch.no_grad()
@@ -168,6 +211,7 @@ class LaplaceSecondOrder:
         expected: float | None = None,
     ) -> None:
         self._expected = expected
+        self.noise = 0.0
         self.psi, ham = with_fewer_particles(psi, ham)
         self.prepared = evaluator(self.psi, ham)
         self.energy = float(energy(self.psi, ham))
@@ -177,12 +221,25 @@ class LaplaceSecondOrder:
         occupations = self.spectrum.occupations
         self.occupations = 2 - occupations.flip(0) if has_fewer_holes(psi) else occupations
 
+    @property
+    def _lowest(self) -> Blocks:
+        """The lowest determinant (1, m, o), in the form of the state's own."""
+        orbitals = self.spectrum.orbitals.to(torch.complex128)
+        blocks = tuple(orbitals[None, :, :n] for n in _spin_counts(self.psi))
+        return generalise(blocks) if len(self.psi.orbitals) == 1 else blocks
+
+    def _maps(self, times: Tensor) -> Maps:
+        """exp(-t (F - F0)) for each of the times (T,)."""
+        levels, counts = self.spectrum.levels, _spin_counts(self.psi)
+        exponents = torch.outer(times.to(levels), _fermi_level(levels, counts) - levels)
+        exponents = exponents.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        filled = torch.cat([exponents[:, :n] for n in counts], dim=1).sum(1)
+        return Maps(self.spectrum.orbitals, exponents, -filled)
+
     def _amplitude_of_lowest(self, prepared: Evaluator) -> complex:
         """<lowest determinant|H - E|Psi> under the evaluator's projector, not normalised."""
         coeffs, dets = prepared.read(self.psi)
-        orbitals = self.spectrum.orbitals.to(coeffs.dtype)
-        bra = tuple(orbitals[None, :, :n] for n in _spin_counts(self.psi))
-        elements = prepared.elements(generalise(bra) if len(dets) == 1 else bra, dets)[:, 0]
+        elements = prepared.elements(self._lowest, dets)[:, 0]
         h, s = elements @ prepared.projector.image_coeffs(coeffs)
         return complex(h - (self.energy - prepared.shift) * s)
 
@@ -190,9 +247,7 @@ class LaplaceSecondOrder:
         """The weight of the lowest determinant in r, times the squared norm of the state."""
         right = left = self._amplitude_of_lowest(prepared)
         if prepared.projector.rotates_spin:  # as in every pair, only the ket is rotated
-            left = self._amplitude_of_lowest(
-                _with_rule(prepared, prepared.projector.quadrature[:0])
-            )
+            left = self._amplitude_of_lowest(prepared.under_rule(prepared.projector.quadrature[:0]))
         return (left.conjugate() * right).real
 
     @torch.no_grad()
@@ -205,16 +260,9 @@ class LaplaceSecondOrder:
         norm = self.norm
         if rule is not None:
             psi = under_rule(psi, rule)
-            prepared = _with_rule(prepared, rule)
+            prepared = prepared.under_rule(rule)
             norm = norm_square(psi)
-        levels = self.spectrum.levels
-        counts = _spin_counts(psi)
-        fermi = levels[max(0, min(counts) - 1) : max(counts) + 1].mean()
-        exponents = torch.outer(times.to(fermi), fermi - levels)
-        exponents = exponents.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        filled = torch.cat([exponents[:, :n] for n in counts], dim=1).sum(1)
-        maps = Maps(self.spectrum.orbitals, exponents, -filled)
-        squares = residual_squares(psi, prepared, self.energy, maps, single=single)
+        squares = residual_squares(psi, prepared, self.energy, self._maps(times), single=single)
         return squares - self._lowest_weight(prepared) / norm
 
     def _integral(self, *, single: bool, rule: Tensor | None) -> float | None:
@@ -239,7 +287,7 @@ class LaplaceSecondOrder:
 
     def _shift_under(self, rule: Tensor) -> float:
         """By how much another spin quadrature would change the energy."""
-        prepared = _with_rule(self.prepared, rule)
+        prepared = self.prepared.under_rule(rule)
         value, _ = energy_and_norm(prepared, *prepared.read(self.psi))
         return abs(value + prepared.shift - self.energy)
 
@@ -261,9 +309,32 @@ class LaplaceSecondOrder:
             expected = value
         return None
 
+    def sampled(self, n_samples: int) -> float:
+        """E2 in hartree from that many random determinants. All ranks must call this together."""
+        times, weights = _time_rule(self.psi, self.spectrum, self._shift)
+        rule = self._maps(times), weights / self.norm
+        value, self.noise = sampled_integral(
+            self.psi,
+            self.prepared,
+            self.energy,
+            rule,
+            self.spectrum.densities,
+            self._lowest,
+            n_samples,
+        )
+        return -value
+
     @torch.no_grad()
-    def correction(self) -> float | None:
+    def correction(self, *, may_sample: bool = False) -> float | None:
         """E2 in hartree, or None if even double precision gives no number that can be trusted."""
+        psi, prepared = self.psi, self.prepared
+        if may_sample:
+            n_times = len(_time_rule(psi, self.spectrum, self._shift)[0])
+            shortened = _shortened(psi, prepared, self.norm)
+            n_samples, _ = _cheaper_way(psi, prepared, shortened, n_times, psi.n_dets)
+            if n_samples and -math.inf < (sampled := self.sampled(n_samples)) < 0:
+                return sampled
+        self.noise = 0.0
         value = self._by_short_rule() if _is_large(self.psi) else None
         if value is None:
             value = self._checked_integral()
@@ -284,13 +355,10 @@ def second_order_costs(psi: SlaterSum, ham: Hamiltonian, sizes: Sequence[int]) -
     psi, ham = with_fewer_particles(psi, ham)
     prepared = evaluator(psi, ham)
     n_times = len(_time_rule(psi, _fock_spectrum(psi, prepared))[0])
-    shortened = prepared
-    if _is_large(psi):
-        rule = next(short_rules(psi, norm_square(psi)), psi.projector.quadrature)
-        shortened = _with_rule(prepared, rule)
+    shortened = _shortened(psi, prepared, norm_square(psi))
     return [
         _SET_UP_GRADIENTS * prepared.gradient_cost(tuple(psi.orbitals), n_dets)
-        + residual_cost(psi, shortened, n_dets, n_times)
+        + _cheaper_way(psi, prepared, shortened, n_times, n_dets)[1]
         for n_dets in sizes
     ]
 

@@ -11,6 +11,7 @@ import nosd_torch as nosd
 from nosd_torch.ansatz.quadrature import spin_filter
 from nosd_torch.kernels import square
 from nosd_torch.observables import second_order
+from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.observables.laplace import laplace_rule
 from nosd_torch.observables.second_order import LEAST_GAP, LaplaceSecondOrder, second_order_costs
 from nosd_torch.observables.short_rules import short_rules, under_rule
@@ -69,6 +70,31 @@ def test_the_integral_on_a_lattice_with_a_gap(options):
     assert nosd.second_order(psi, ham) == pytest.approx(
         -(weights[kept] / values[kept]).sum(), rel=0.01
     )
+
+
+@pytest.mark.parametrize("name", systems.FORMS)
+def test_random_determinants_give_the_correction_within_their_standard_error(name, device):
+    ham, psi = systems.form(name)
+    state = LaplaceSecondOrder(psi.to(device), ham)
+    found = state.sampled(2000)
+    assert abs(found - nosd.second_order(psi, ham)) < 4 * state.noise < -0.25 * found
+
+
+def test_sampling_gives_mp2_also_with_a_deep_core():
+    system = systems.WATER, "6-31g"
+    ham = systems.molecule(*system)
+    state = LaplaceSecondOrder(
+        nosd.SlaterSum(torch.ones(1), [u[None] for u in ham.reference.occupied]), ham
+    )
+    found, expected = state.sampled(4000), mp.MP2(systems.mean_field(*system)).kernel()[0]
+    assert abs(found - expected) < 3 * state.noise < -0.15 * expected
+
+
+def test_the_correction_of_a_large_sum_costs_a_few_gradients():
+    psi, ham = antiferromagnet(0)
+    bare = under_rule(psi, psi.projector.quadrature[:0])
+    (cost,) = second_order_costs(bare, ham, [1000])
+    assert cost < 8 * evaluator(bare, ham).gradient_cost(tuple(bare.orbitals), 1000)
 
 
 @pytest.mark.parametrize("values", DEFICITS)
@@ -138,8 +164,6 @@ def test_many_open_shells_need_fewer_angles_and_times(doping, monkeypatch):
     monkeypatch.setattr(LaplaceSecondOrder, "__call__", counted)
     assert state.correction() == pytest.approx(expected, rel=0.03)
     assert sum(taken) <= 6 < 2 * len(psi.projector.quadrature)
-    costs = second_order_costs(psi, ham, (100, 200))
-    assert costs[1] / costs[0] == pytest.approx(4, rel=0.05)
 
 
 def test_a_short_rule_that_moves_the_energy_is_not_used(monkeypatch):

@@ -21,6 +21,7 @@ class Point(NamedTuple):
     energy: float
     second_order: float
     unpaired: float
+    noise: float = 0.0  # the standard error of a sampled correction
 
     @property
     def is_usable(self) -> bool:

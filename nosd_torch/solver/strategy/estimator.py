@@ -180,13 +180,17 @@ class ErrorEstimator:
         is_excited = bool(self.below) or self.policy.expects_excited
         expected = self.policy.expected_size(self.points, psi.n_dets)
         state = LaplaceSecondOrder(root, task.plain, is_excited=is_excited, expected=expected)
-        correction = state.correction()
+        correction = state.correction(may_sample=True)
         up, down = task.ham.n_electrons
         unpaired = self.policy.model.unpaired(state.occupations.tolist(), abs(up - down))
         energy = state.energy
         if self.projects_late:
             energy = projected_energy(copied(root, self.psi.projector), task.plain, ROUGH)
-        point = None if correction is None else Point(psi.n_dets, energy, correction, unpaired)
+        point = (
+            None
+            if correction is None
+            else Point(psi.n_dets, energy, correction, unpaired, state.noise)
+        )
         if point is not None and point.is_usable:
             return [point]
         warn(

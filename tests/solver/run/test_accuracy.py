@@ -92,7 +92,7 @@ def test_only_a_first_slow_correction_is_put_down_to_compilation(monkeypatch):
 
 @pytest.mark.parametrize("correction", [None, float("nan"), 1e-3])
 def test_a_correction_that_cannot_be_trusted_gives_no_error_bar(monkeypatch, correction):
-    monkeypatch.setattr(LaplaceSecondOrder, "correction", lambda self: correction)
+    monkeypatch.setattr(LaplaceSecondOrder, "correction", lambda self, **_: correction)
     with pytest.warns(nosd.NosdWarning, match="wrong sign"):
         result = nosd.solve(systems.molecule(*CHAIN), 1, accuracy=1e-3, steps=5)
     assert result.estimate is result.uncertainty is None

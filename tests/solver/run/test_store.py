@@ -158,7 +158,7 @@ def test_a_signal_in_the_sector_search_keeps_its_best_and_resuming_searches_agai
 
 
 def test_a_signal_ends_a_measurement_of_the_correction_and_keeps_the_state(tmp_path, monkeypatch):
-    def signalling(self):
+    def signalling(self, **_):
         signal.raise_signal(signal.SIGTERM)
         raise AssertionError("The measurement went on.")
 
