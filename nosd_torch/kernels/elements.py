@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from nosd_torch.kernels.fused.plan import Plan
 
 _CHEAP_PLAN = 64  # orbitals
-_BRA_OVERHEAD = 3e7  # the calls that prepare one bra's MO integrals for the compiled loop
+_BRA_OVERHEAD = 5e7  # the calls that prepare one bra's MO integrals for the compiled loop
 _MAX_PLAN_VALUES = 100_000_000
 _plans: "WeakKeyDictionary[Integrals, Plan]" = WeakKeyDictionary()
 
@@ -97,7 +97,8 @@ def _row_costs(integrals: Integrals, bras: Blocks, kets: KetCounts) -> tuple[flo
     small = sum(u.shape[2] ** 2 for u in bras) * size
     excitations = sum(u.shape[2] * (size - u.shape[2]) for u in bras)
     if transforms_compiled(integrals):
-        transform = 2.5 * electrons * size**4 + 8 * (electrons * size) ** 2 * size + _BRA_OVERHEAD
+        transform = (1.8 * size + 3.7 * electrons) * electrons * size**3
+        transform += 420 * excitations**2 + _BRA_OVERHEAD
     else:
         transform = (
             2 * integrals.two_body.transform_cost(electrons)[0] + 24 * electrons**2 * size**3

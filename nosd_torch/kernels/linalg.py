@@ -104,9 +104,9 @@ def complement(orbitals: Tensor) -> Tensor:
 
 
 def pivoted_complement(orbitals: Tensor) -> tuple[Tensor, Tensor]:
-    """Columns (N, m, v) orthogonal to `orbitals` (N, m, o), and v rows (N, v) where they are 1.
+    """Columns (N, m, v) orthogonal to `orbitals` (N, m, o), and an order (N, m) of their rows.
 
-    Those rows form a unit matrix. Pivoting chooses them so that the other o rows stay small.
+    The first v rows form a unit matrix. Pivoting chooses them so that the other o rows stay small.
     """
     count, size, filled = orbitals.shape
     order = torch.arange(size, device=orbitals.device).repeat(count, 1)
@@ -116,7 +116,7 @@ def pivoted_complement(orbitals: Tensor) -> tuple[Tensor, Tensor]:
         head, tail = lower[:, :filled].mH, lower[:, filled:].mH
         columns[:, :filled] = -torch.linalg.solve_triangular(head, tail, upper=True)
         order, columns = permutation.real.argmax(1), permutation @ columns
-    return columns, order[:, filled:]
+    return columns, order.roll(-filled, 1)
 
 
 def add_rows(total: Tensor, index: Tensor, rows: Tensor, dim: int = 0) -> Tensor:

@@ -82,19 +82,25 @@ def transforms_compiled(integrals: Integrals) -> bool:
 
 
 def mo_integrals(
-    integrals: Integrals, dets: Blocks, virtual: Blocks, shift: float, like: Tensor
+    integrals: Integrals,
+    dets: Blocks,
+    virtual: Blocks,
+    shift: float,
+    like: Tensor,
+    orders: Blocks = (),
 ) -> MOIntegrals:
     """Transform the integrals to the MO basis of each determinant.
 
     `dets` (B, m, o_s) are the occupied orbitals, and `virtual` (B, m, v_s) the empty ones. The
     result gets the precision of `like`, but the large one-body terms are summed in double.
+    Empty orbitals from `pivoted_complement` are faster with their `orders`.
     """
     occupied = in_precision(dets, like)
     empty = in_precision(virtual, like)
     if isinstance(integrals.two_body, Dense) and transforms_compiled(integrals):
         from nosd_torch.kernels.fused.transform import transform_two_body
 
-        coupling, fields = transform_two_body(integrals.two_body, occupied, empty)
+        coupling, fields = transform_two_body(integrals.two_body, occupied, empty, orders)
     else:
         coupling, fields = _transform_two_body(integrals.two_body, occupied, empty)
     energy = fields.new_full((len(fields),), integrals.core - shift)

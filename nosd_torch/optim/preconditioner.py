@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from nosd_torch.ansatz.projector import Projector
-from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import complement, eye
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.observables.evaluator import Evaluator

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from nosd_torch.kernels.elements import torch_only
-from nosd_torch.kernels.linalg import householder_qr, orthonormalise, seeded
+from nosd_torch.kernels.linalg import householder_qr, orthonormalise, pivoted_complement, seeded
 
 
 @pytest.mark.parametrize("smallest", [1, 1e-3, 1e-6, 1e-9, 1e-14, 0])
@@ -29,3 +29,14 @@ def test_the_batched_reflections_keep_the_digits_of_every_graded_row(complete):
     assert (q.mH @ q - torch.eye(9 if complete else 6)).abs().max() < 1e-13
     volumes = (x.diagonal(dim1=1, dim2=2).abs() for x in (r, torch.linalg.qr(matrices).R))
     torch.testing.assert_close(*volumes, rtol=1e-10, atol=0)
+
+
+@pytest.mark.parametrize(("count", "filled"), [(3, 0), (3, 4), (3, 9), (0, 4)])
+def test_the_pivoted_complement_has_unit_rows_and_stays_small(count, filled):
+    raw = torch.randn(count, 9, filled, dtype=torch.complex128, generator=seeded(0))
+    raw[:, :2] *= 1e-9  # without pivoting, these rows would make the others huge
+    orbitals = torch.linalg.qr(raw).Q
+    columns, order = pivoted_complement(orbitals)
+    unit = columns.take_along_dim(order[:, : 9 - filled, None], dim=1)
+    assert (unit == torch.eye(9 - filled)).all() and (columns.abs() < 4).all()
+    assert ((orbitals.mH @ columns).abs() < 1e-14).all()

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from nosd_torch.kernels.fused.coupling import pack, terms
 from nosd_torch.kernels.fused.mo_sweep import mo_sweep
-from nosd_torch.kernels.fused.tables import PANEL_ROWS, as_table
+from nosd_torch.kernels.fused.tables import PANEL_ROWS, as_tables
 from nosd_torch.kernels.fused.tiles import Tiles, unflatten
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import generalise, pivoted_complement
@@ -99,17 +99,12 @@ class _Sums:
         return unflatten(by_ket[:, self._set.own_order], self._set.kets)
 
 
-def _tables(values: Tensor) -> Any:
-    """A flat table for each bra, from values (B, ...)."""
-    return as_table(values).reshape(len(values), 2 * values.shape[1:].numel())
-
-
 def _amplitudes(blocks: Blocks, rotated: bool) -> Any:
     """Tables of blocks (B, o_s, v_s) in the layout of t, with zeros where a spin flips."""
     if rotated:
         up, down = blocks
         blocks = pad(up, (0, 0, 0, down.shape[1])), pad(down, (0, 0, up.shape[1], 0))
-    return _tables(torch.cat([x.flatten(1) for x in blocks], dim=1))
+    return as_tables(torch.cat([x.flatten(1) for x in blocks], dim=1))
 
 
 class _Job:
@@ -127,21 +122,21 @@ class _Job:
         dtype = like.real.dtype
         limits = np.square([MAX_INVERSE[dtype], MAX_AMPLIFICATION, _NEGLIGIBLE[dtype]])
         bras = take(self.bras, torch.tensor(share, dtype=torch.long, device=like.device))
-        virtual, picked = zip(*map(pivoted_complement, bras), strict=True)
+        virtual, orders = zip(*map(pivoted_complement, bras), strict=True)
+        picked = [order[:, : v.shape[2]] for v, order in zip(virtual, orders, strict=True)]
         origin = tuple(
             u.take_along_dim(rows[:, :, None], dim=1).mT.to(like.dtype)
             for u, rows in zip(bras, picked, strict=True)
         )
-        common = _tables(torch.cat(bras, dim=2).mH.to(like.dtype)), torch.cat(picked, 1).numpy()
+        common = as_tables(torch.cat(bras, dim=2).mH.to(like.dtype)), torch.cat(picked, 1).numpy()
         layouts = {x.is_rotated: (*common, _amplitudes(origin, x.is_rotated)) for x in self.sets}
         item = 4 * like.element_size() * sum(x.shape[1] * x.shape[2] for x in origin) ** 2
         for part in chunks(len(share), item, like.device):
-            mo = mo_integrals(
-                self.integrals, take(bras, part), take(virtual, part), self.shift, like
-            )
+            bases = take(bras, part), take(virtual, part)
+            mo = mo_integrals(self.integrals, *bases, self.shift, like, take(orders, part))
             fock = {rotated: _amplitudes(mo.split(mo.fock), rotated) for rotated in layouts}
             for k, (energy, coupling) in enumerate(
-                zip(mo.energy.tolist(), _tables(mo.coupling), strict=True)
+                zip(mo.energy.tolist(), as_tables(mo.coupling), strict=True)
             ):
                 stop_if_abandoned()
                 own = part.start + k

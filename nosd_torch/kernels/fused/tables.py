@@ -23,6 +23,11 @@ def as_table(values: Tensor) -> Any:
     return torch.view_as_real(values.resolve_conj().contiguous()).flatten().numpy()
 
 
+def as_tables(values: Tensor) -> Any:
+    """One such array for each of the B entries of a tensor (B, ...)."""
+    return as_table(values).reshape(len(values), 2 * values.shape[1:].numel())
+
+
 def as_strips(matrix: Any, fill: int = 0) -> Any:
     """An array (rows, columns) as flat strips. Rows of `fill` complete the last one."""
     rows, columns = matrix.shape

@@ -17,19 +17,17 @@ from torch import Tensor
 from nosd_torch.kernels.fused.cache import compiled
 from nosd_torch.kernels.fused.lanes import (
     VECTOR_BYTES,
-    add_product,
     imaginary_parts,
     load,
     real_parts,
-    splat,
     store,
     transpose_lanes,
 )
-from nosd_torch.kernels.fused.matrices import inlined
+from nosd_torch.kernels.fused.matrices import inlined, product
 from nosd_torch.kernels.fused.tables import (
     PANEL_ROWS,
     as_strips,
-    as_table,
+    as_tables,
     strip_product,
     table_product,
 )
@@ -108,6 +106,24 @@ def _scatter(w: Any, block: Any, lane: int, coupling: Any, corner: Any) -> None:
             coupling[row, column, 1] = w[source, 1, np.uint64(lane)]
 
 
+@inlined
+def _to_empty(w: Any, target: int, source: int, scratch: int, space: Any, count: int) -> None:
+    """target[a, x] = sum_q V[q, a] source[x, q], for `count` values of x.
+
+    `space` has an order of the rows of V, in which any rows of a unit matrix come first; the
+    transposed table of the other rows; and its shape.
+    """
+    order, table, v, dense = space
+    m = len(order)
+    unit = np.int64(1)
+    for k in range(m):
+        row = target + k * count if k < m - dense else scratch + (k - m + dense) * count
+        for x in range(count):
+            store(w, row + x, load(w, source + x * m + order[k]))
+    left, right = (np.int64(0), dense, unit), (scratch, count, unit)
+    table_product(w, (target, count, unit), table, left, w, right, (v, dense, count), dense < m)
+
+
 @compiled
 def _empty_indices(
     w: Any, half: Any, pairs: Any, sizes: Any, tables: Any, coupling: Any, fields: Any
@@ -116,40 +132,37 @@ def _empty_indices(
 
     sizes: m; and for each of the two blocks its first occupied orbital, its empty orbitals and its
     first excitation.
-    tables: V^T (v, m) of both blocks, and O^T (n, m) of all occupied orbitals.
+    tables: the empty spaces of both blocks for `_to_empty`, and O^T (n, m, 2) of all blocks.
     coupling (X, X, 2) gets these pairs' blocks of W, and fields (n, m, 2) their part of O+ (J - K).
     """
     m, first, v, row, first2, v2, column = sizes
     left, right, occupied = tables
     lanes = w.shape[2]
-    unit = np.int64(1)
-    start = np.int64(0)
-    middle, result, own, sums = m * m, 2 * m * m, 3 * m * m, 3 * m * m + 2 * m
+    unit, start = np.int64(1), np.int64(0)
+    middle, scratch = m * m, 2 * m * m
     for begin in range(0, len(pairs), lanes):
         some = pairs[begin : begin + lanes]
         _gather(w, half, some, m, row == column and first == first2)
-        rows = (start, m, unit)
-        table_product(w, (middle, m, unit), right, rows, w, (start, unit, m), (v2, m, m), False)
-        table_product(w, (result, v2, unit), left, rows, w, (middle, unit, m), (v, m, v2), False)
+        for side, (along, across) in enumerate(((m, unit), (unit, m))):
+            for lane in range(len(some)):
+                orbital = occupied[some[lane, 1 - side]]
+                for k in range(m):
+                    w[middle + k, 0, lane], w[middle + k, 1, lane] = orbital[k, 0], orbital[k, 1]
+            product(
+                w, (scratch, unit, unit), (start, along, across), (middle, unit, unit), (m, m, unit)
+            )
+            for lane in range(len(some)):
+                field = fields[some[lane, side]]
+                for k in range(m):
+                    field[k, 0] += w[scratch + k, 0, lane]
+                    field[k, 1] += w[scratch + k, 1, lane]
+        _to_empty(w, middle, start, scratch, right, m)
+        _to_empty(w, start, middle, scratch, left, v2)
         for lane in range(len(some)):
-            for k in range(2 * m):
-                place = 2 * (np.int64(some[lane, k // m]) * m + k % m)
-                w[own + k, 0, lane], w[own + k, 1, lane] = occupied[place], occupied[place + 1]
-        for q in range(m):
-            x = y = splat(w, 0, 0)
-            for s in range(m):
-                x = add_product(x, load(w, q * m + s), load(w, own + m + s))
-                y = add_product(y, load(w, s * m + q), load(w, own + s))
-            store(w, sums + q, x)
-            store(w, sums + m + q, y)
-        for lane in range(len(some)):
-            for k in range(2 * m):
-                for part in range(2):
-                    fields[some[lane, k // m], k % m, part] += w[sums + k, part, lane]
             top = row + (np.int64(some[lane, 0]) - first) * v
-            side = column + (np.int64(some[lane, 1]) - first2) * v2
-            _scatter(w, (result, v, v2, v2, unit), lane, coupling, (top, side))
-            _scatter(w, (result, v2, v, unit, v2), lane, coupling, (side, top))
+            edge = column + (np.int64(some[lane, 1]) - first2) * v2
+            _scatter(w, (start, v, v2, v2, unit), lane, coupling, (top, edge))
+            _scatter(w, (start, v2, v, unit, v2), lane, coupling, (edge, top))
 
 
 @cache
@@ -163,10 +176,13 @@ def _pair_groups(counts: tuple[int, ...]) -> dict[tuple[int, int], Any]:
     }
 
 
-def transform_two_body(two_body: Dense, dets: Blocks, virtual: Blocks) -> tuple[Tensor, Tensor]:
+def transform_two_body(
+    two_body: Dense, dets: Blocks, virtual: Blocks, orders: Blocks = ()
+) -> tuple[Tensor, Tensor]:
     """W (B, X, X) in the precision of the orbitals, and O+ (J - K) (B, n, m) in double.
 
     `dets` (B, m, o_s) and `virtual` (B, m, v_s) are the MO bases. One tensor serves all spins.
+    Any `orders` (B, m) are those of `pivoted_complement`, whose unit rows need no products.
     """
     count, size, _ = dets[0].shape
     integrals = _tiled(two_body, dets[0].real.dtype)
@@ -184,14 +200,18 @@ def transform_two_body(two_body: Dense, dets: Blocks, virtual: Blocks) -> tuple[
     half = integrals.new_empty(len(integrals), n, n, 2, lanes).numpy()
     work = integrals.new_zeros((size + 1) * (3 * size + n + 2 * lanes), 2, lanes).numpy()
     groups = _pair_groups(tuple(u.shape[2] for u in dets))
+    spaces = []
+    for s, v in enumerate(virtual):
+        order = orders[s] if orders else torch.arange(size, device="cpu").repeat(count, 1)
+        dense = v.take_along_dim(order[:, v.shape[2] if orders else 0 :, None], dim=1).mT
+        spaces.append((order.numpy(), as_tables(dense), dense.shape[1:]))
+    own, adjoints = (as_tables(x).reshape(count, n, size, 2) for x in (occupied, occupied.conj()))
+    out = [torch.view_as_real(x).numpy() for x in (coupling, fields)]
     for bra in range(count):
-        adjoint = as_table(occupied[bra].conj())
-        strips = as_strips(adjoint.reshape(n, size, 2).swapaxes(1, 2).reshape(2 * n, size))
-        _occupied_indices(work, integrals.numpy(), strips, adjoint, half)
-        empty = [as_table(v[bra].T) for v in virtual]
-        own = as_table(occupied[bra])
-        out = torch.view_as_real(coupling[bra]).numpy(), torch.view_as_real(fields[bra]).numpy()
+        strips = as_strips(adjoints[bra].swapaxes(1, 2).reshape(2 * n, size))
+        _occupied_indices(work, integrals.numpy(), strips, adjoints[bra].ravel(), half)
+        empty = [(order[bra], table[bra], *shape) for order, table, shape in spaces]
         for (s, t), pairs in groups.items():
-            sizes = (size, *blocks[s], *blocks[t])
-            _empty_indices(work, half, pairs, sizes, (empty[s], empty[t], own), *out)
+            sizes, tables = (size, *blocks[s], *blocks[t]), (empty[s], empty[t], own[bra])
+            _empty_indices(work, half, pairs, sizes, tables, out[0][bra], out[1][bra])
     return coupling, fields
