@@ -13,7 +13,7 @@ from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.observables.short_rules import angle_shares
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
-_WORTH_IT = 2e10  # the cost of a gradient, about a second, from which single precision is used
+_MANY_KETS = 1000  # fewer do not pay for transforming a bra's integrals in both precisions
 _MOST_CANCELLATION = 30.0  # up to this, single precision is good to about 1e-6 Ha
 
 EXACT = 1e-2, 1e-10
@@ -36,14 +36,13 @@ def projected_energy(
     psi: SlaterSum, ham: Hamiltonian, least_shares: tuple[float, float] = EXACT
 ) -> float:
     """The energy of any state, as `energy` gives it. All ranks must call this together."""
-    prepared = evaluator(psi, ham)
-    cost = prepared.gradient_cost(tuple(psi.orbitals), psi.n_dets)
-    if psi.projector.rotates_spin and cost > _WORTH_IT:
+    is_worth_it = least_shares is ROUGH or psi.n_dets * psi.n_images >= _MANY_KETS
+    if psi.projector.rotates_spin and is_worth_it:
         rule, shares = psi.projector.quadrature, angle_shares(psi)
         in_double, at_all = (shares > x for x in least_shares)
         total = _brackets(psi, ham, rule[in_double], single=False)
         total += _brackets(psi, ham, rule[at_all & ~in_double], single=True)
         numerator, norm = total.tolist()
         if cancellation(unit_form(psi)[0], norm) < _MOST_CANCELLATION:
-            return numerator / norm + prepared.shift
+            return numerator / norm + ham.reference_energy
     return float(energy(psi, ham))

@@ -244,7 +244,7 @@ class Optimisation:
     def _reached_target(self, progress: Progress) -> bool:
         """Whether the step reached the target. A single root's rough energy is confirmed first."""
         target, stage = self.task.options.target, self._search.stage
-        doubt = 0.0 if stage.knows_recoupling else stage.drift  # a miss costs several steps
+        doubt = 0.0 if stage.knows_offset else stage.drift  # a miss costs several steps
         if target is None or progress.energy + doubt > target:
             return False
         if progress.is_variational or len(self.roots) > 1:

@@ -244,8 +244,8 @@ class Search:
             return
         self._spin_question = _SpinQuestion.GROWTH_WON
         self.journal.note_choice("spin projection", f"grows, as {why}")
-        if grown.recoupling:
-            self._share_gained = projected.gain / abs(grown.recoupling)
+        if grown.offset:
+            self._share_gained = projected.gain / abs(grown.offset)
 
     def _growth(self, stage: Stage) -> Gain:
         """What the growth before a stage has gained, and what a growth costs a large sum."""
@@ -356,7 +356,7 @@ class Search:
             return Decision("wait", "keeps its projection")
         if self.stage.projects_late:
             lateness = Lateness(
-                self.stage.recoupling,
+                self.stage.offset,
                 self._growth(self.stage),
                 self._cost_of_rotations,
                 self._share_gained,

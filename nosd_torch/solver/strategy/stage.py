@@ -27,9 +27,9 @@ class Stage:
         precision: Whether the optimizer began in single precision, and why.
         energy_before: The energy with which the stage before ended, or infinity.
         follows_projection: Whether it began with a finer projection, and not with a growth.
-        recoupling: If the stage projects late, what the projection was last seen to lower the
-            energy by. The `energies` are less this, so they follow those of the projected state.
-        knows_recoupling: Whether that was measured in this stage.
+        offset: How far the optimizer's energy was last seen to lie above the reported state's. It
+            is taken off the `energies`. If the stage projects late, it is the recoupling energy.
+        knows_offset: Whether that was measured in this stage.
         drift: By how much the last measurement changed it.
     """
 
@@ -39,8 +39,8 @@ class Stage:
     energy_before: float
     energies: list[float] = field(default_factory=list)
     follows_projection: bool = False
-    recoupling: float = 0.0
-    knows_recoupling: bool = False
+    offset: float = 0.0
+    knows_offset: bool = False
     drift: float = 0.0
 
     @property
@@ -81,20 +81,20 @@ class Stage:
 
     def step(self) -> None:
         """Take one step."""
-        self.energies.append(self.optimizer.step() - self.recoupling)
+        self.energies.append(self.optimizer.step() - self.offset)
 
     def correct(self, energy: float) -> None:
-        """If the stage projects late, learn the recoupling from the present state's energy."""
-        if self.projects_late:
+        """Learn the offset from the reported state's present energy."""
+        if self.uses_filter:
             change = self.energies[-1] - energy
             self.energies = [x - change for x in self.energies]
-            self.drift = abs(change) if self.recoupling else 0.0
-            self.recoupling += change
-            self.knows_recoupling = True
+            self.drift = abs(change) if self.offset else 0.0
+            self.offset += change
+            self.knows_offset = True
 
     def measure_recoupling(self, task: Task) -> None:
         """Do that once in a stage. All ranks must call this together."""
-        if self.projects_late and not self.knows_recoupling:
+        if self.projects_late and not self.knows_offset:
             self.correct(projected_energy(copied(self.psi, self.users_projector), task.work, ROUGH))
 
 
@@ -130,6 +130,6 @@ def begin_stage(
     else:
         optimizer = LBFGS(psi, objective, mixed_precision=precision.action)
     stage = Stage(optimizer, schedule, precision, after.energies[-1] if after else float("inf"))
-    if after and stage.projects_late:
-        stage.recoupling, stage.drift = after.recoupling, after.drift
+    if after and after.schedule is schedule:
+        stage.offset, stage.drift = after.offset, after.drift
     return stage
