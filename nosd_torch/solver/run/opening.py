@@ -25,7 +25,7 @@ from nosd_torch.solver.strategy.doubts import HigherSpin, warn_of_unfinished_sea
 from nosd_torch.solver.strategy.journal import Journal
 from nosd_torch.solver.strategy.race import Race
 from nosd_torch.solver.strategy.sector_search import Choice, SectorSearch
-from nosd_torch.solver.strategy.starts import first_root, resized
+from nosd_torch.solver.strategy.starts import first_root, resized, without_steps
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.compare import orbital_map, same_physics
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
@@ -152,8 +152,7 @@ def begin_run(
         if end.reason != "time":
             raise
         stop.reason = end.reason
-        hurried = task.fresh(task.options.n_dets or 1, 0, sector, [task.ham.reference])
-        choice = Choice(task, sector, hurried, is_settled=False)
+        choice = Choice(task, sector, without_steps(task, sector), is_settled=False)
         warn_of_unfinished_search(choice.projector.sector)
     return Opening(
         choice.task,

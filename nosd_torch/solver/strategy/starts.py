@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from nosd_torch.ansatz.choose_projector import on_lowest_spin
+from nosd_torch.ansatz.choose_projector import on_lowest_spin, reference_weight
 from nosd_torch.ansatz.edit import copied, shrink
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError, option
+from nosd_torch.kernels.linalg import generalise
 from nosd_torch.observables.evaluator import fits
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.optim.budget import default_budget, gradient_bytes, require
@@ -68,6 +69,18 @@ def _fresh(
         journal.note("growth", reason)
     _require(task, like, size)
     return task.fresh(size, options.seed + root, projector)
+
+
+def without_steps(task: Task, projector: Projector) -> SlaterSum:
+    """The working state of a run with no time for a step: the mean field, if the sector has it."""
+    options, reference = task.options, task.ham.reference
+    n_dets = options.n_dets or 1
+    if reference_weight(task.ham, projector) < task.policies.sector.some_weight:
+        return task.fresh(n_dets, 0, projector, [reference])
+    dets = tuple(u[None] for u in reference.occupied)
+    dets = generalise(dets) if options.generalised else dets
+    psi = task.convert(SlaterSum(dets[0].new_ones(1), dets, projector, real=options.real))
+    return psi.grow(n_dets - 1) if n_dets > 1 else psi
 
 
 def first_root(choice: Choice, starts: Sequence[SlaterSum], journal: Journal) -> SlaterSum:
