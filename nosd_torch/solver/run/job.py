@@ -230,7 +230,7 @@ class SolveJob(Job[Options]):
         matrix = orbital_map(self._first_hamiltonian, result.hamiltonian)
         sites = [matrix @ x for x in self._first_hamiltonian.survey.sites]
         with self._journal.timing("spin correlations"):
-            found = spin_correlations(result.state, sites)
+            found = spin_correlations(cast(Optimisation, self._optimisation).shortened(), sites)
         warn_of_other_arrangement(self._first_hamiltonian, self.options.arrangement or 1, found)
         return replace(result, survey=result.survey | {"spin_correlations": found})
 

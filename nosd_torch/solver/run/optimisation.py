@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 
 import torch
 
+from nosd_torch.ansatz.edit import copied, shrink
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work, reporting
 from nosd_torch.driver.signals import Interrupted, interruptible
@@ -25,6 +26,8 @@ from nosd_torch.solver.strategy.starts import next_root, resized
 from nosd_torch.solver.strategy.timekeeper import Timekeeper
 
 _SPIN_EVERY = 25  # steps between the values of <S^2> that TensorBoard gets
+_SHORT_SUM = 32  # determinants; they give an iron-sulfur cluster's <Si . Sj> to about 0.1
+_SHORTENING = 10  # a larger sum keeps one determinant in so many
 
 
 class _Evaluated(NamedTuple):
@@ -88,6 +91,14 @@ class Optimisation:
         roots = [self.task.convert(x) for x in self.roots]
         later = self.opening.starts[len(roots) :] if with_starts and self.opening.history else []
         return [*roots, *later]
+
+    def shortened(self) -> SlaterSum:
+        """The lowest state in the user's form, cut down so that its two-body density is cheap."""
+        psi = self.roots[0]
+        size = max(_SHORT_SUM, psi.n_dets // _SHORTENING)
+        if psi.n_dets <= size or len(self.roots) > 1:
+            return self._evaluate().states[0]
+        return self.task.convert(copied(shrink(self.estimators[0].measured, size), psi.projector))
 
     def _optimise_root(self, stop: Stop) -> Work[StoppedBy]:
         task = self.task

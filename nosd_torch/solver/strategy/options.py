@@ -19,7 +19,7 @@ _NEVPT2_ACCURACY = 1e-4  # hartree; the state then gives the correction to about
 # Of a time limit, the steps leave this much to forces, which take many steps too, and to the rest.
 _SHARE_OF_FORCES = 0.7
 _SHARE_OF_NEVPT2 = 0.25
-_SHARE_OF_SPIN_CORRELATIONS = 0.15
+_SHARE_OF_SPIN_CORRELATIONS = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
