@@ -78,16 +78,6 @@ def _check(value: float, cancelled: float) -> None:
         )
 
 
-def numerator_and_norm(
-    prepared: Evaluator, coeffs: Tensor, dets: Blocks, *, single: bool = False
-) -> Tensor:
-    """<Psi|H - shift|Psi> and <Psi|Psi>, shape (2,). All ranks must call this together."""
-    total = coeffs.new_zeros(2)
-    for own, band in prepared.upper_bands(dets, single=single):
-        total += band @ prepared.projector.image_coeffs(coeffs[own.start :]) @ coeffs[own].conj()
-    return total.real
-
-
 def energy_and_norm(
     prepared: Evaluator, coeffs: Tensor, dets: Blocks, *, single: bool = False
 ) -> tuple[float, float]:
@@ -95,7 +85,10 @@ def energy_and_norm(
 
     All ranks must call this together.
     """
-    numerator, norm = numerator_and_norm(prepared, coeffs, dets, single=single).tolist()
+    total = coeffs.new_zeros(2)
+    for own, band in prepared.upper_bands(dets, single=single):
+        total += band @ prepared.projector.image_coeffs(coeffs[own.start :]) @ coeffs[own].conj()
+    numerator, norm = total.real.tolist()
     return numerator / norm if norm > 0 else math.nan, norm
 
 

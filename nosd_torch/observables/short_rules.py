@@ -17,13 +17,22 @@ from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.kernels.types import take
 from nosd_torch.kernels.workers import agree
+from nosd_torch.observables.energy import cancellation, energy, energy_and_norm
+from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.observables.operators import half_projected
+from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _CONTAMINATION = 2e-3
 """A shorter rule may change the squared norm of the state by this share."""
 
 _NEGLIGIBLE_ANGLE = 3e-3
 """An angle is left out if it has less than this share of the bound on the elements of H^2."""
+
+_ROUGH_ANGLE = 1e-3
+"""A rough energy leaves out the angles with less than this share."""
+
+_MOST_CANCELLATION = 1e3
+"""Beyond this cancellation of the determinants, single precision is too noisy even for that."""
 
 _SAMPLED = 4
 """That bound is taken over this many determinants, those with the largest coefficients."""
@@ -37,12 +46,11 @@ def under_rule(psi: SlaterSum, rule: Tensor) -> SlaterSum:
     return copied(psi, replace(psi.projector, quadrature=rule))
 
 
-def angle_shares(psi: SlaterSum) -> Tensor:
+def _angle_shares(psi: SlaterSum) -> Tensor:
     """Each angle's share of a bound on the elements of H^2, shape (angles,).
 
     By Löwdin's rules, an element of a K-body operator is at most a constant times the product of
-    the singular values of the overlap matrix, with the K smallest left out. All ranks must call
-    this together.
+    the singular values of the overlap matrix, with the K smallest left out.
     """
     projector = psi.projector
     coeffs, dets = unit_form(psi)
@@ -52,12 +60,26 @@ def angle_shares(psi: SlaterSum) -> Tensor:
     products = torch.linalg.svdvals(bras.mH[:, None] @ kets)[..., :-_BODIES].prod(-1)
     bounds = coeffs.abs() @ products * projector.image_coeffs(coeffs).abs()
     by_angle = bounds.view(-1, *projector.weights.shape).sum((0, 1, 3))
-    return agree((by_angle / by_angle.sum()).cpu())
+    return (by_angle / by_angle.sum()).cpu()
 
 
 def without_negligible_angles(psi: SlaterSum, least_share: float = _NEGLIGIBLE_ANGLE) -> Tensor:
     """The rows of a state's quadrature that matter to it. All ranks must call this together."""
-    return psi.projector.quadrature[angle_shares(psi) > least_share]
+    return psi.projector.quadrature[agree(_angle_shares(psi) > least_share)]
+
+
+@torch.no_grad()
+def rough_energy(psi: SlaterSum, ham: Hamiltonian) -> float:
+    """The energy of a spin-projected state to about 1e-5 Ha, at a third of the cost of `energy`.
+
+    It is no bound. All ranks must call this together.
+    """
+    prepared = evaluator(psi, ham).under_rule(without_negligible_angles(psi, _ROUGH_ANGLE))
+    coeffs, dets = prepared.read(psi)
+    value, norm = energy_and_norm(prepared, coeffs, dets, single=True)
+    if cancellation(coeffs, norm) < _MOST_CANCELLATION:
+        return value + prepared.shift
+    return float(energy(psi, ham))
 
 
 def short_rules(psi: SlaterSum, norm: float) -> Iterator[Tensor]:

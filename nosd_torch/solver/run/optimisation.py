@@ -11,8 +11,8 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.driver.loop import CUT_SHORT, Report, Stop, Work, reporting
 from nosd_torch.driver.signals import Interrupted, interruptible
 from nosd_torch.kernels.workers import agree
+from nosd_torch.observables.energy import energy
 from nosd_torch.observables.operators import spin_square
-from nosd_torch.observables.projected_energy import projected_energy
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.solver.policies.decision import Outlook
 from nosd_torch.solver.policies.stopping import Standing, StoppedBy
@@ -260,9 +260,9 @@ class Optimisation:
             return False
         if progress.is_variational or len(self.roots) > 1:
             return True
-        energy = agree(self._evaluate().energies[0])
-        stage.correct(energy)
-        return energy <= target
+        exact = agree(self._evaluate().energies[0])
+        stage.correct(exact)
+        return exact <= target
 
     @torch.no_grad()
     def _evaluate(self) -> _Evaluated:
@@ -275,7 +275,7 @@ class Optimisation:
                 self._evaluated = _Evaluated(
                     moment,
                     [task.convert(x) for x in states],
-                    [projected_energy(x, task.plain) for x in states],
+                    [float(energy(x, task.plain)) for x in states],
                     [spin_square(x) for x in states],
                 )
         return self._evaluated

@@ -8,8 +8,8 @@ from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import warn
 from nosd_torch.kernels.workers import agree
-from nosd_torch.observables.projected_energy import ROUGH, projected_energy
 from nosd_torch.observables.second_order import LaplaceSecondOrder
+from nosd_torch.observables.short_rules import rough_energy
 from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.optim.shrinking import shrunk
 from nosd_torch.solver.policies.correction import Occasion
@@ -185,7 +185,7 @@ class ErrorEstimator:
         unpaired = self.policy.model.unpaired(state.occupations.tolist(), abs(up - down))
         energy = state.energy
         if self.projects_late:
-            energy = projected_energy(copied(root, self.psi.projector), task.plain, ROUGH)
+            energy = rough_energy(copied(root, self.psi.projector), task.plain)
         point = (
             None
             if correction is None

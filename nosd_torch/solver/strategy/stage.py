@@ -7,7 +7,7 @@ from typing import Literal
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.observables.projected_energy import ROUGH, projected_energy
+from nosd_torch.observables.short_rules import rough_energy
 from nosd_torch.optim.base import StateOptimizer
 from nosd_torch.optim.eidos import EIDOS
 from nosd_torch.optim.lbfgs import LBFGS
@@ -95,7 +95,7 @@ class Stage:
     def measure_recoupling(self, task: Task) -> None:
         """Do that once in a stage. All ranks must call this together."""
         if self.projects_late and not self.knows_offset:
-            self.correct(projected_energy(copied(self.psi, self.users_projector), task.work, ROUGH))
+            self.correct(rough_energy(copied(self.psi, self.users_projector), task.work))
 
 
 def starts_in_single(task: Task, psi: SlaterSum) -> Decision[bool]:
