@@ -4,6 +4,9 @@ import math
 import statistics
 from collections import deque
 
+import numpy as np
+from numpy.typing import NDArray
+
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.observables.second_order import second_order_costs
 from nosd_torch.solver.strategy.size import STEP_OVERHEAD, USUAL_RATE, pair_cost, step_cost
@@ -16,7 +19,7 @@ _SPIN_SQUARE = 0.8  # <S^2> likewise. A state that is projected on total spin ne
 _TRANSITION = 3.0  # the mixing of two roots and their transition density, in gradients
 _SHRUNK_COPIES = 1.5  # a first measurement with its smaller points, in plain measurements
 _SLOWEST_CORRECTION = 3.0  # in the steps' rate; a first measurement that is slower has compiled
-_PROBE_SIZE = 100
+_PROBE_SIZES = sorted({round(2 ** (k / 2)) for k in range(33)})
 
 
 class Forecast:
@@ -34,7 +37,7 @@ class Forecast:
         self._root = root
         self._step_rates: deque[float] = deque([USUAL_RATE], maxlen=5)
         self._correction_rate: float | None = None
-        self._correction_costs: dict[str, tuple[float, float]] = {}
+        self._correction_costs: dict[str, NDArray[np.float64]] = {}
 
     @property
     def _rate(self) -> float:
@@ -63,15 +66,14 @@ class Forecast:
         return self._rate * gradients * cost
 
     def _correction_cost(self, psi: SlaterSum, n_dets: int) -> float:
-        """The cost a n + b n^2 of n determinants. All ranks call this together, to fit a and b."""
+        """The cost for n determinants, interpolated. All ranks must call this together."""
         key = psi.projector.key
         if key not in self._correction_costs:
-            one, many = second_order_costs(psi, self._task.plain, (1, _PROBE_SIZE))
-            quadratic = (many / _PROBE_SIZE - one) / (_PROBE_SIZE - 1)
-            self._correction_costs[key] = one - quadratic, quadratic
-        linear, quadratic = self._correction_costs[key]
-        size = self._n_below + n_dets
-        return STEP_OVERHEAD + linear * size + quadratic * size**2
+            costs = second_order_costs(psi, self._task.plain, _PROBE_SIZES)
+            self._correction_costs[key] = np.log(costs)
+        size = math.log(self._n_below + n_dets)
+        logarithm = np.interp(size, np.log(_PROBE_SIZES), self._correction_costs[key])
+        return STEP_OVERHEAD + math.exp(logarithm)
 
     def _shrinking(self, psi: SlaterSum, n_dets: int) -> float:
         """The seconds for the steps of a copy that is shrunk to that size, if one is needed."""
