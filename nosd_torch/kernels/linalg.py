@@ -48,8 +48,7 @@ def _batched_qr(matrices: Tensor) -> tuple[Tensor, Tensor]:
         q, second = _cholesky_pass(q)
         if (second - eye(second.shape[-1], second)).abs().max() < _WELL_CONDITIONED:
             return q, second @ first
-    q, r = torch.linalg.qr(matrices)
-    return q, r
+    return householder_qr(matrices)
 
 
 def orthonormalise(dets: Blocks) -> tuple[Blocks, Blocks, Tensor]:
@@ -60,8 +59,8 @@ def orthonormalise(dets: Blocks) -> tuple[Blocks, Blocks, Tensor]:
 
 
 def orthonormal_columns(dets: Blocks) -> Blocks:
-    """Q alone, for blocks (N, m, o). Unlike in `orthonormalise`, its signs agree on all devices."""
-    return tuple(torch.linalg.qr(u)[0] for u in dets)
+    """Q alone, for blocks (N, m, o). The CPU finds it, so that its signs agree on all devices."""
+    return tuple(torch.linalg.qr(u.cpu())[0].to(u.device) for u in dets)
 
 
 def _mirror(column: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from nosd_torch.kernels.linalg import add_rows, generalise, invert
+from nosd_torch.kernels.spectral import svd
 from nosd_torch.kernels.types import (
     CACHE_BYTES,
     Blocks,
@@ -111,7 +112,7 @@ def split_kets(bras: Blocks, kets: Blocks) -> tuple[Tensor, Tensor, Blocks]:
     shifts = []
     degree = torch.zeros(len(kets[0]), dtype=torch.long, device=kets[0].device)
     for bra, ket in zip(bras, kets, strict=True):
-        left, values, right = torch.linalg.svd(torch.nan_to_num(bra.mH @ ket).detach())
+        left, values, right = svd(torch.nan_to_num(bra.mH @ ket).detach())
         small = values < _SMALL_SINGULAR_VALUE
         shifts.append(bra.detach() @ (left * small[:, None, :]) @ right)
         degree += small.sum(1)

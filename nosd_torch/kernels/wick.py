@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nosd_torch.kernels.linalg import eye, generalise, invert
 from nosd_torch.kernels.pairs import Pairs, project
+from nosd_torch.kernels.spectral import svdvals
 from nosd_torch.kernels.types import Blocks, chunks
 
 _MAX_AMPLIFICATION = 1e3
@@ -88,7 +89,7 @@ def operator_elements(operator: Tensor, bras: Tensor, kets: Tensor) -> Tensor:
     per_pair = 32 * kets.shape[2] * max(tensor.numel() // len(tensor), len(tensor))
     for bra, row in zip(bras, result, strict=True):
         for part in chunks(len(kets), per_pair, kets.device):
-            smallest = torch.linalg.svdvals(bra.mH @ kets[part])[:, -1]
+            smallest = svdvals(bra.mH @ kets[part])[:, -1]
             regular = smallest**tensor.ndim > 1 / _MAX_AMPLIFICATION
             for form, chosen in ((_regular_form, regular), (_svd_form, ~regular)):
                 if chosen.any():

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.linalg import complement, orthonormalise, random_normal, seeded
+from nosd_torch.kernels.spectral import eigh, svd
 from nosd_torch.kernels.types import Blocks, take
 from nosd_torch.kernels.workers import agree, serial_torch
 from nosd_torch.observables.energy import (
@@ -61,7 +62,7 @@ def _steepest_first(
         holes, particles, gaps = canonical_orbitals(u, f)
         pull = particles @ (particles.mH @ g @ u.mH @ holes / gaps.sqrt()) @ holes.mH @ u
         pull = torch.nan_to_num(pull) + _TIE_BREAKING_NOISE * random_normal(u.shape, u, rng, real)
-        values, vectors = torch.linalg.eigh((pull.mH @ pull).real if real else pull.mH @ pull)
+        values, vectors = eigh((pull.mH @ pull).real if real else pull.mH @ pull)
         first = vectors[:, :, -1:].to(u.dtype)
         rotation = torch.cat([first, complement(first)], dim=2)
         coeffs = coeffs / torch.linalg.det(rotation)
@@ -76,7 +77,7 @@ def _extrapolate_path(earlier: State, state: State, energy: Callable[[State], fl
     coeffs = state[0]
     aligned = []
     for u, old in zip(state[1], earlier[1], strict=True):
-        left, _, right = torch.linalg.svd(u.mH @ old)
+        left, _, right = svd(u.mH @ old)
         aligned.append(u @ left @ right)
         coeffs = coeffs / torch.linalg.det(left @ right)
     lowest = energy(state)

@@ -12,7 +12,15 @@ from torch import Tensor
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import InputError
+from nosd_torch.kernels.linalg import orthonormalise
 from nosd_torch.kernels.types import Blocks
+
+
+def _is_dependent(orbitals: Tensor) -> bool:
+    """Whether any determinant's orbitals (N, m, o) are linearly dependent, within rounding."""
+    heights = orthonormalise((orbitals,))[1][0].diagonal(dim1=1, dim2=2).abs()
+    rounding = orbitals.shape[1] * torch.finfo(heights.dtype).eps
+    return bool((heights <= rounding * torch.linalg.matrix_norm(orbitals)[:, None]).any())
 
 
 class Freedom(NamedTuple):
@@ -25,7 +33,7 @@ class Freedom(NamedTuple):
     def of(cls, psi: SlaterSum) -> "Freedom":
         """The freedom that a state's parameters have now."""
         for u in psi.orbitals:
-            if not u.requires_grad and (torch.linalg.matrix_rank(u) < u.shape[2]).any():
+            if not u.requires_grad and _is_dependent(u):
                 raise InputError("A determinant's frozen orbitals are dependent, so it is zero.")
         blocks = tuple(u.requires_grad and u.numel() > 0 for u in psi.orbitals)
         return cls(((psi.coeffs != 0) & any(blocks)) | psi.coeffs.requires_grad, blocks)
@@ -38,7 +46,8 @@ def assign(psi: SlaterSum, coeffs: Tensor, dets: Blocks) -> None:
         if u.requires_grad:
             u.copy_(new)
         else:
-            coeffs = coeffs * torch.linalg.det(torch.linalg.pinv(u.to(new.dtype)) @ new)
+            (own,), _, factor = orthonormalise((u.to(new.dtype),))
+            coeffs = coeffs * torch.linalg.det(own.mH @ new) / factor
     if psi.coeffs.requires_grad:
         psi.coeffs.copy_(coeffs)
     elif free := [u for u in psi.orbitals if u.requires_grad and u.numel()]:

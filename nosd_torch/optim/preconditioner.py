@@ -18,6 +18,7 @@ from torch import Tensor
 
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.kernels.linalg import complement, eye
+from nosd_torch.kernels.spectral import eigh
 from nosd_torch.kernels.types import Blocks
 from nosd_torch.observables.evaluator import Evaluator
 from nosd_torch.system.hamiltonian.symmetry import adapted_basis, is_diagonal
@@ -105,9 +106,7 @@ def _excitations(centre: _Centre, spin: int, count: int, projector: Projector) -
 def canonical_orbitals(orbitals: Tensor, fock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each determinant's canonical occupied and empty orbitals, and shifted gaps (N, v, o)."""
     spaces = orbitals, complement(orbitals)
-    (low, holes), (high, particles) = (
-        torch.linalg.eigh(x.mH @ fock.to(x.dtype) @ x) for x in spaces
-    )
+    (low, holes), (high, particles) = (eigh(x.mH @ fock.to(x.dtype) @ x) for x in spaces)
     gaps = (high[:, :, None] - low[:, None, :]).clamp(min=0) + _GAP_SHIFT
     return orbitals @ holes, spaces[1] @ particles, gaps
 
