@@ -15,6 +15,7 @@ from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.quadrature import spin_kept, spin_quadrature
 from nosd_torch.ansatz.slater_sum import SlaterSum, unit_form
 from nosd_torch.kernels.linalg import generalise
+from nosd_torch.kernels.spectral import svdvals
 from nosd_torch.kernels.types import take
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.energy import cancellation, energy, energy_and_norm
@@ -57,7 +58,8 @@ def _angle_shares(psi: SlaterSum) -> Tensor:
     heavy = coeffs.abs().argsort(descending=True, stable=True)[:_SAMPLED]
     coeffs, dets = coeffs[heavy], take(dets, heavy)
     (bras,), (kets,) = generalise(dets), projector.images(dets)
-    products = torch.linalg.svdvals(bras.mH[:, None] @ kets)[..., :-_BODIES].prod(-1)
+    values = svdvals((bras.mH[:, None] @ kets).flatten(0, 1))
+    products = values[:, :-_BODIES].prod(1).view(len(bras), len(kets))
     bounds = coeffs.abs() @ products * projector.image_coeffs(coeffs).abs()
     by_angle = bounds.view(-1, *projector.weights.shape).sum((0, 1, 3))
     return (by_angle / by_angle.sum()).cpu()
