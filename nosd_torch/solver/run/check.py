@@ -1,6 +1,5 @@
 """Compare each kernel on a device with the CPU's, and time it beside a bare matrix product."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ from torch import Tensor
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.kernels.elements import torch_only
 from nosd_torch.kernels.precision import allows_reduced_precision, full_precision
+from nosd_torch.kernels.rates import gemm_rate, timed
 from nosd_torch.observables.densities import rdm2
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.observables.variance import variance
@@ -51,26 +51,6 @@ _KERNELS: list[tuple[str, _Kernel, str, int, bool]] = [  # with the symmetry, th
 ]
 
 
-def _timed(function: Callable[[], Tensor]) -> tuple[Tensor, float, bool]:
-    """The result, the best time, and whether it repeats. Reading it waits for the device."""
-    results, seconds = [], []
-    for _ in range(3):
-        begun = time.perf_counter()
-        results.append(function().cpu())
-        seconds.append(time.perf_counter() - begun)
-    return results[0], min(seconds), all(torch.equal(results[0], x) for x in results)
-
-
-@full_precision()
-def _gemm_rate(device: torch.device, dtype: torch.dtype) -> float:
-    for side in (512, 1024, 2048, 4096):
-        matrix = torch.ones(side, side, dtype=dtype, device=device)
-        seconds = _timed(partial(lambda x: (x @ x)[0, 0], matrix))[1]
-        if seconds > _LONG_ENOUGH / 10:
-            break
-    return 8 * side**3 / seconds
-
-
 def _keeps_all_digits(device: torch.device) -> bool:
     """Whether a float32 product tells 1 + 2^-16 from 1, which TF32 and bfloat16 cannot."""
     value = 1 + 2.0**-16
@@ -96,17 +76,17 @@ def check_device(ham: Hamiltonian, device: torch.device) -> dict[str, Any]:
     amplitudes.
     """
     tf32, tf32_is_off = _tf32_report(device)
-    rates = {False: _gemm_rate(device, torch.complex128), True: _gemm_rate(device, torch.complex64)}
+    rates = {False: gemm_rate(device, torch.complex128), True: gemm_rate(device, torch.complex64)}
     flops = 8 * sum(n * (ham.n_orbitals - n) for n in ham.n_electrons) ** 2
     rows = []
     for name, kernel, symmetry, size, single in _KERNELS:
         psi = SlaterSum.from_reference(ham, size, symmetry=symmetry)
         expected = kernel(psi, ham, False)
         with torch_only():
-            found, seconds, repeats = _timed(partial(kernel, psi.to(device), ham, single))
+            found, seconds, repeats = timed(partial(kernel, psi.to(device), ham, single))
             while seconds < _LONG_ENOUGH and psi.n_dets < _MOST_GROWTH * size:
                 psi = SlaterSum.from_reference(ham, 2 * psi.n_dets, symmetry=symmetry)
-                seconds = _timed(partial(kernel, psi.to(device), ham, single))[1]
+                seconds = timed(partial(kernel, psi.to(device), ham, single))[1]
         pairs = psi.n_dets**2 * psi.n_images
         error = float((found - expected).abs().max() / expected.abs().max())
         rows.append(

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.kernels.rates import STEP_OVERHEAD, rates
 from nosd_torch.observables.second_order import second_order_costs
-from nosd_torch.solver.strategy.size import STEP_OVERHEAD, USUAL_RATE, pair_cost, step_cost
+from nosd_torch.solver.strategy.size import pair_cost, step_cost
 from nosd_torch.solver.strategy.stage import Stage
 from nosd_torch.solver.strategy.task import Task
 
-_DOUBLE = 2.0  # what double precision costs over single
 _ENERGY = 0.9  # an energy with the norm, in gradients
 _SPIN_SQUARE = 0.8  # <S^2> likewise. A state that is projected on total spin needs none.
 _TRANSITION = 3.0  # the mixing of two roots and their transition density, in gradients
@@ -35,7 +35,8 @@ class Forecast:
         self._task = task
         self._n_below = n_below
         self._root = root
-        self._step_rates: deque[float] = deque([USUAL_RATE], maxlen=5)
+        self._device = rates(task.device)
+        self._step_rates: deque[float] = deque([self._device.seconds], maxlen=5)
         self._correction_rate: float | None = None
         self._correction_costs: dict[str, NDArray[np.float64]] = {}
 
@@ -48,7 +49,8 @@ class Forecast:
         task = self._task
         pairs = step_cost(stage.psi, task.work, n_dets, task.options.optimizer) - STEP_OVERHEAD
         pairs *= 1 + self._n_below / n_dets
-        return STEP_OVERHEAD + (pairs if stage.optimizer.in_single_precision else _DOUBLE * pairs)
+        precision = 1 if stage.optimizer.in_single_precision else self._device.double
+        return STEP_OVERHEAD + precision * pairs
 
     def time_step(self, stage: Stage, seconds: float) -> None:
         """Learn from the time that a step took."""
@@ -62,7 +64,7 @@ class Forecast:
         """The final energies and transitions, with this root at that size."""
         each = _ENERGY + (0 if psi.projector.rotates_spin else _SPIN_SQUARE)
         gradients = each * (1 + self._root) + _TRANSITION * self._root
-        cost = _DOUBLE * pair_cost(psi, self._task.work, self._n_below + n_dets)
+        cost = self._device.double * pair_cost(psi, self._task.work, self._n_below + n_dets)
         return self._rate * gradients * cost
 
     def _correction_cost(self, psi: SlaterSum, n_dets: int) -> float:
@@ -73,7 +75,7 @@ class Forecast:
             self._correction_costs[key] = np.log(costs)
         size = math.log(self._n_below + n_dets)
         logarithm = np.interp(size, np.log(_PROBE_SIZES), self._correction_costs[key])
-        return STEP_OVERHEAD + math.exp(logarithm)
+        return STEP_OVERHEAD + self._device.arithmetic * math.exp(logarithm)
 
     def _shrinking(self, psi: SlaterSum, n_dets: int) -> float:
         """The seconds for the steps of a copy that is shrunk to that size, if one is needed."""

@@ -15,10 +15,11 @@ from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.sector import SpinParity
 from nosd_torch.driver.options import DEFAULT_SECONDS
 from nosd_torch.errors import InputError
+from nosd_torch.kernels.rates import STEP_OVERHEAD, rates
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.solver.policies.sector import LowConfigurations
 from nosd_torch.solver.strategy.candidates import Candidate
-from nosd_torch.solver.strategy.size import STEP_OVERHEAD, USUAL_RATE, pair_cost
+from nosd_torch.solver.strategy.size import pair_cost
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.hamiltonian import with_reference
 from nosd_torch.system.meanfield.frontier import Configuration, Frontier
@@ -45,7 +46,8 @@ def steps_that_fit(task: Task, projector: Projector) -> float:
     like = task.fresh(1, 0, projector, [task.ham.reference])
     cost = pair_cost(like, task.work, task.policies.growth.first_sizes[0])
     limit = DEFAULT_SECONDS if task.options.open_ended else task.options.max_time
-    return limit / (USUAL_RATE * cost) if limit is not None and cost > STEP_OVERHEAD else math.inf
+    seconds = rates(task.device).seconds * cost
+    return limit / seconds if limit is not None and cost > STEP_OVERHEAD else math.inf
 
 
 def affordable_projector(task: Task, projector: Projector) -> Projector:

@@ -1,20 +1,15 @@
-"""What a state of a given size costs, in the unit of `kernels.elements.gradient_cost`."""
+"""What a state of a given size costs on its device, in the unit of `kernels.rates`."""
 
 import math
 
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.kernels.rates import STEP_OVERHEAD, rates
 from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.solver.policies.decision import Decision
 from nosd_torch.solver.policies.growth import GrowthPolicy
 from nosd_torch.solver.policies.precision import PrecisionPolicy
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
-
-STEP_OVERHEAD = 5e8
-"""What a step costs beside its pairs of determinants."""
-
-USUAL_RATE = 5e-11
-"""The seconds for a unit of cost, where no step has been timed."""
 
 _COMPLETE = 2  # with this many parameters for each state, a sum can describe them all
 _EIDOS_WEIGHT = 3  # its pairs cost ten times those of a gradient, and its overhead three times
@@ -45,7 +40,8 @@ def image_cost(projector: Projector) -> float:
 
 def pair_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
     """The cost of a gradient with that many determinants of this kind."""
-    return evaluator(like, ham).gradient_cost(tuple(like.orbitals), n_dets)
+    counted = evaluator(like, ham).gradient_cost(tuple(like.orbitals), n_dets)
+    return rates(like.coeffs.device).arithmetic * counted
 
 
 def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int, optimizer: str) -> float:

@@ -13,13 +13,18 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import nosd_torch as nosd
 from experiments.device import Check, Worker, against_cpu, run_checks
+from nosd_torch.ansatz import start
 from nosd_torch.driver.devices import checked_device
-from nosd_torch.kernels import types
+from nosd_torch.kernels import rates, spectral, types
+from nosd_torch.kernels.linalg import orthonormalise
 from nosd_torch.kernels.workers import over_bras
 from nosd_torch.observables.second_order import LaplaceSecondOrder
+from nosd_torch.observables.short_rules import without_negligible_angles
 from nosd_torch.optim.budget import default_budget
+from nosd_torch.optim.split import split
+from nosd_torch.solver.strategy import size
 from nosd_torch.solver.strategy.search import Search
-from tests import systems
+from tests import dense, systems
 
 READS = (
     "_local_scalar_dense",
@@ -67,6 +72,52 @@ def test_operator_calls_hardly_grow_with_the_size_and_a_gradient_reads_little_ba
     for name in steps:
         assert counts[name, 32].total() <= 1.5 * counts[name, 8].total(), name
     assert sum(counts["gradient", 32][name] for name in READS) <= 10
+
+
+def test_no_step_growth_or_correction_factorises_its_matrices_one_at_a_time(monkeypatch):
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, function, _, arguments=(), options=None):
+            name = function.overloadpacket.__name__
+            if name in ("_linalg_eigh", "_linalg_svd", "linalg_qr", "linalg_pinv"):
+                *batch, rows, columns = arguments[0].shape
+                is_large = name == "linalg_qr" or max(rows, columns) > spectral.BATCHED_SIDE
+                if is_large and math.prod(batch) > 1:
+                    looped.add((name, *arguments[0].shape))
+            return function(*arguments, **options or {})
+
+    monkeypatch.setenv("NOSD_FUSED", "0")
+    monkeypatch.setattr(spectral, "BATCHED_SIDE", 2)  # so that three orbitals count as many
+    # On an accelerator, the CPU makes the random displacements of new determinants orthonormal.
+    monkeypatch.setattr(start, "orthonormal_columns", lambda dets: orthonormalise(dets)[0])
+    ham, looped = systems.random_hamiltonian(6, (3, 3)), set()
+    psi = systems.with_overlap(ham, ((0,), ()))  # its pairs have to be split
+    projected = systems.random_state(ham, 2, symmetry="spin")
+    with Watching():
+        LaplaceSecondOrder(psi, ham)(torch.ones(1))
+        eidos = nosd.EIDOS(split(psi, ham, 3, seed=0), ham)
+        energies = [eidos.step() for _ in range(4)]
+        psi.orbitals[0].requires_grad_(False)
+        energies.append(nosd.LBFGS(psi, ham).step())
+        without_negligible_angles(projected)
+    assert not looped
+    assert energies[-1] == pytest.approx(dense.mean(dense.hamiltonian(ham), dense.vector(psi)))
+
+
+def test_the_costs_follow_the_measured_rates_of_a_device_but_not_those_of_the_cpu(monkeypatch):
+    flops = {torch.complex64: 6e13, torch.complex128: 1e12}
+    monkeypatch.setattr(rates, "gemm_rate", lambda _, dtype: flops[dtype])
+    monkeypatch.setattr(rates, "step_latency", lambda _: 0.015)
+    assert rates.rates(torch.device("cpu")) == rates.Rates()
+    fast = rates.rates(torch.device("meta"))
+    assert fast.double == 64
+    assert fast.seconds * rates.STEP_OVERHEAD == pytest.approx(0.015, rel=0.42)
+
+    ham = systems.molecule(systems.LIH)
+    psi = nosd.SlaterSum.from_reference(ham, 2)
+    counted = size.pair_cost(psi, ham, 1000)
+    monkeypatch.setattr(size, "rates", lambda _: fast)
+    bare_products = fast.seconds * size.pair_cost(psi, ham, 1000) / (2 * counted / 6e13)
+    assert 1.5 < bare_products < 6
 
 
 def test_work_that_runs_out_of_memory_is_tried_again_in_smaller_chunks(monkeypatch):
