@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 
 from nosd_torch.solver.policies.decision import Decision
 
-SpinAction = Literal["project", "compare", "wait", "settle"]
+SpinAction = Literal["project", "compare", "try late", "wait", "settle"]
 
 
 class Contamination(NamedTuple):

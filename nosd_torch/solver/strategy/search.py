@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from enum import Enum, auto
 from typing import Literal, NamedTuple
 
-from nosd_torch.ansatz.edit import copied, share_parameters
+from nosd_torch.ansatz.edit import share_parameters
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import warn
@@ -13,21 +12,14 @@ from nosd_torch.kernels.workers import agree
 from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes
 from nosd_torch.solver.policies.decision import Decision, Outlook
 from nosd_torch.solver.policies.growth import Pace, Room
-from nosd_torch.solver.policies.spin import Contamination, Gain, Lateness, SpinAction
 from nosd_torch.solver.strategy.journal import Journal
-from nosd_torch.solver.strategy.projection import (
-    projection_schedule,
-    projects_from_start,
-    spin_contamination,
-    unrotated,
-)
-from nosd_torch.solver.strategy.size import is_complete, n_excitations, pair_cost, step_cost
+from nosd_torch.solver.strategy.size import is_complete, n_excitations, step_cost
+from nosd_torch.solver.strategy.spin_question import SpinQuestion
 from nosd_torch.solver.strategy.stage import Stage, begin_stage
 from nosd_torch.solver.strategy.task import Task
 
 _EIDOS_STEPS = 6  # steps of EIDOS that bring random orbitals within reach of L-BFGS
 _EIDOS_UNKNOWNS = 600  # up to this many, a step of EIDOS costs about as much as a gradient
-_LARGE_SUM = 100  # the determinants for which the cost of projecting late or early is compared
 
 
 class Progress(NamedTuple):
@@ -37,14 +29,6 @@ class Progress(NamedTuple):
     is_variational: bool  # whether that is the reported state's own energy, in double precision
     outlook: Outlook
     steps_at_size: int
-
-
-class _SpinQuestion(Enum):
-    """Whether the state may still need a finer projection on total spin."""
-
-    OPEN = auto()
-    GROWTH_WON = auto()  # growth has won a comparison, so only a large contamination matters
-    SETTLED = auto()
 
 
 class Search:
@@ -82,16 +66,12 @@ class Search:
         self._tolerance = default if options.tolerance is None else options.tolerance
         self._seed = options.seed + journal.step
         self._memory = agree(default_budget(options.memory, task.device))
-        self._spin_question = _SpinQuestion.OPEN
+        self._spin = SpinQuestion(task, psi, lambda like: self._fits(like, like.n_dets))
         self._rejections: set[str] = set()
         warms_up = (
             from_random and options.optimizer == "auto" and eidos_unknowns(psi) <= _EIDOS_UNKNOWNS
         )
-        may_be_late = psi.projector.rotates_spin and projects_from_start(task).action
-        self._tries_late = may_be_late and not projects_late
-        self._share_gained: float | None = None
-        is_late = may_be_late and projects_late
-        schedule = self._late_schedule if is_late else projection_schedule(task, psi)
+        schedule = self._spin.first_schedule(projects_late)
         self._enter(self._begin(schedule, method="eidos" if warms_up else None))
         if self.stage.uses_filter:
             journal.note_choice("spin projection", f"projects {self.stage.angles}")
@@ -113,9 +93,8 @@ class Search:
     @property
     def may_project(self) -> bool:
         """Whether the first projection on total spin, or a late one, has yet to be weighed."""
-        is_open = self._spin_question is _SpinQuestion.OPEN
-        is_first = is_open and self._watches_spin and not self.psi.projector.rotates_spin
-        return is_first or (self._tries_late and self.largest_size is None)
+        tries_late = self._spin.tries_late and self.largest_size is None
+        return tries_late or self._spin.awaits_first_projection(self.stage)
 
     def _steps(self, eidos_steps: int) -> Iterator[Progress]:
         for _ in range(eidos_steps):
@@ -134,17 +113,6 @@ class Search:
                 yield progress
 
     # Stages
-
-    @property
-    def _late_schedule(self) -> list[Projector]:
-        return [unrotated(self.psi.projector), self.psi.projector]
-
-    def _finer(self) -> Stage:
-        """A stage at the present size, under the next projector of the schedule."""
-        stage = self.stage
-        if stage.projects_late:
-            return self._begin(projection_schedule(self.task, self.psi), after=stage)
-        return self._begin(stage.schedule[1:], after=stage)
 
     def _begin(
         self,
@@ -177,8 +145,6 @@ class Search:
             "spin projection", f"projects on total spin {stage.angles}, as {why}"
         )
         stage.follows_projection = True
-        if self._spin_question is _SpinQuestion.GROWTH_WON:
-            self._spin_question = _SpinQuestion.OPEN
         self._enter(stage)
 
     def _move_on(self, why: str) -> Stage | None:
@@ -186,19 +152,19 @@ class Search:
         stage = self.stage
         grows = self._may_grow().action
         size = self.task.policies.growth.next_size(self.psi.n_dets)
-        if grows and self._tries_late:
-            self._tries_late = False
-            rival: Stage | None = self._begin(self._late_schedule, size, after=stage)
-        else:
-            action, reason = self._spin_decision(grows)
-            if action == "project":
-                self._project(self._finer(), reason)
-                return None
-            if self._watches_spin:
-                self.journal.note("spin projection", reason)
-            if action == "settle":
-                self._spin_question = _SpinQuestion.SETTLED
-            rival = self._finer() if action == "compare" else None
+        lacks_time = self.largest_size != self.task.options.n_dets
+        was_open = self._spin.is_open(stage)
+        action, reason = self._spin.after_slowing(stage, grows, lacks_time)
+        if action == "project":
+            self._project(self._begin(self._spin.finer_schedule(stage), after=stage), reason)
+            return None
+        if was_open:
+            self.journal.note("spin projection", reason)
+        rival = None
+        if action == "compare":
+            rival = self._begin(self._spin.finer_schedule(stage), after=stage)
+        elif action == "try late":
+            rival = self._begin(self._spin.late_schedule(), size, after=stage)
         if grows:
             self.journal.note("growth", f"grows to {size} determinants, as {why}")
             self._enter(self._begin(stage.schedule, size, after=stage))
@@ -218,57 +184,23 @@ class Search:
         for stage in (grown, rival):
             stage.measure_recoupling(self.task)
         if rival.projects_late:
-            self._weigh_late(grown, rival)
-        else:
-            self._weigh_projected(grown, rival)
-
-    def _weigh_late(self, grown: Stage, late: Stage) -> None:
-        """Both have grown, so the projected steps have gained what the late sum lacks."""
-        lead = Gain(grown.gain - late.gain, self._cost_of_rotations)
-        wins, why = self.task.policies.spin.projection_wins(self._growth(grown), lead)
-        verdict = "keeps projecting its steps" if wins else "projects only its result from here on"
-        self.journal.note_choice("spin projection", f"{verdict}, as {why}")
-        if not wins:
-            self._spin_question = _SpinQuestion.OPEN
-            self._enter(late)
-
-    def _weigh_projected(self, grown: Stage, projected: Stage) -> None:
-        before = pair_cost(grown.psi, self.task.work, projected.psi.n_dets)
-        gains = (
-            Gain(x.gain, pair_cost(x.psi, self.task.work, x.psi.n_dets) / before)
-            for x in (grown, projected)
-        )
-        wins, why = self.task.policies.spin.projection_wins(*gains)
-        if wins:
-            self._project(projected, why)
+            wins, why = self._spin.late_wins(grown, rival)
+            verdict = "projects only its result from here on" if wins else "projects every step"
+            self.journal.note_choice("spin projection", f"{verdict}, as {why}")
+            if wins:
+                self._enter(rival)
             return
-        self._spin_question = _SpinQuestion.GROWTH_WON
-        self.journal.note_choice("spin projection", f"grows, as {why}")
-        if grown.offset:
-            self._share_gained = projected.gain / abs(grown.offset)
-
-    def _growth(self, stage: Stage) -> Gain:
-        """What the growth before a stage has gained, and what a growth costs a large sum."""
-        return Gain(stage.gain, self.task.policies.growth.factor**2)
-
-    @property
-    def _cost_of_rotations(self) -> float:
-        """What a projected step costs a large sum, in unprojected ones."""
-        projectors = projection_schedule(self.task, self.psi)[0], unrotated(self.psi.projector)
-        with_them, without = (
-            pair_cost(copied(self.psi, x), self.task.work, _LARGE_SUM) for x in projectors
-        )
-        return with_them / without
+        wins, why = self._spin.finer_wins(grown, rival)
+        if wins:
+            self._project(rival, why)
+        else:
+            self.journal.note_choice("spin projection", f"grows, as {why}")
 
     # Steps, and what they show
 
     @property
     def _is_variational(self) -> bool:
         return not (self.stage.optimizer.in_single_precision or self.stage.uses_filter)
-
-    @property
-    def _watches_spin(self) -> bool:
-        return self._spin_question is not _SpinQuestion.SETTLED and len(self.stage.schedule) > 1
 
     def _step(self) -> None:
         optimizer = self.stage.optimizer
@@ -302,13 +234,14 @@ class Search:
         """The outlook after a step, and the reason if the steps have slowed."""
         stage = self.stage
         may_grow, why_not = self._may_grow()
+        watches_spin = self._spin.is_open(stage)
         slowed, why = Decision(False, "has no use for a verdict on its pace")
-        if may_grow or self._watches_spin or self.task.options.estimates:
+        if may_grow or watches_spin or self.task.options.estimates:
             slowed, why = self.task.policies.growth.has_slowed(self._pace())
         still = was_double and self._gained_less(self._tolerance)
         if slowed and may_grow:
             outlook = Outlook.GROWING
-        elif still and not self._watches_spin:
+        elif still and not watches_spin:
             outlook = Outlook.CONVERGED
             self.journal.note("growth", why_not)
         else:
@@ -348,26 +281,3 @@ class Search:
             estimates=self.task.options.estimates,
             above_target=stage.energies[-1] - target,
         )
-
-    def _spin_decision(self, will_grow: bool) -> Decision[SpinAction]:
-        psi = self.stage.psi
-        full = self.stage.schedule[-1]
-        if not self._watches_spin:
-            return Decision("wait", "keeps its projection")
-        if self.stage.projects_late:
-            lateness = Lateness(
-                self.stage.offset,
-                self._growth(self.stage),
-                self._cost_of_rotations,
-                self._share_gained,
-                will_grow,
-                lacks_time=self.largest_size != self.task.options.n_dets,
-            )
-            return self.task.policies.spin.while_late(lateness)
-        if not self._fits(copied(psi, full), psi.n_dets):
-            return Decision(
-                "settle", "keeps its projection, as a finer one would not fit in memory"
-            )
-        was_compared = self._spin_question is _SpinQuestion.GROWTH_WON
-        seen = Contamination(abs(spin_contamination(psi, full)), will_grow, was_compared)
-        return self.task.policies.spin.after_slowing(seen)
