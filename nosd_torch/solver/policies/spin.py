@@ -10,7 +10,9 @@ little as the sum grows.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from nosd_torch.solver.policies.decision import Decision
@@ -36,7 +38,7 @@ class Gain(NamedTuple):
 class Lateness(NamedTuple):
     """What was seen when the steps of a sum that projects late slowed down."""
 
-    recoupling: float
+    recouplings: Sequence[float]  # the recoupling energy at each size so far
     growth: Gain  # of the last growth, in the energy of the projected state
     cost_ratio: float  # of a projected step
     share_gained: float | None  # of the recoupling, by the projected steps of the last comparison
@@ -63,8 +65,12 @@ class SpinPolicy:
             nearly orthogonal to its images at large angles. The steps leave out the angles that
             have less than this share in a bound on the matrix elements.
         largest_change: They do so only if that changes the squared norm by less than this share.
-        usual_share_gained: Projected steps on a sum that has grown without them gain about this
-            share of its recoupling energy. That only says when a comparison is worth its cost.
+        shares_gained: Projected steps on a sum that has grown without them gain a share of its
+            recoupling energy. It is taken as the second value until it has been measured, and
+            never as less than the first. That only says when a comparison is worth its cost.
+        largest_waste: Where the recoupling energy falls, growth is spent on what the projection
+            gives anyway. The steps are projected once it has twice in a row fallen by this share
+            of what a growth gains.
     """
 
     some_contamination: float = 1.5e-3
@@ -75,7 +81,8 @@ class SpinPolicy:
     filter_cost: float = 0.8
     least_angle_share: float = 1e-3
     largest_change: float = 1e-4
-    usual_share_gained: float = 0.15
+    shares_gained: tuple[float, float] = (0.05, 0.15)
+    largest_waste: float = 0.4
 
     def projects_from_start(self, open_pairs: int, is_complete: bool) -> Decision[bool]:
         """Decide from the open pairs of the broken-symmetry mean field.
@@ -102,11 +109,17 @@ class SpinPolicy:
 
     def while_late(self, seen: Lateness) -> Decision[SpinAction]:
         """Project the steps too, compare that with growth, or go on without."""
-        finding = f"projecting its result gains {1e3 * seen.recoupling:.3g} mHa"
+        recoupling = seen.recouplings[-1]
+        finding = f"projecting its result gains {1e3 * recoupling:.3g} mHa"
         if not (seen.will_grow or seen.lacks_time):
             return Decision("project", "the sum has stopped growing")
-        share = self.usual_share_gained if seen.share_gained is None else seen.share_gained
-        hope = Gain(share * abs(seen.recoupling), seen.cost_ratio)
+        falls = [a - b for a, b in pairwise(seen.recouplings[-3:])]
+        is_wasteful = len(falls) > 1 and min(falls) > self.largest_waste * seen.growth.energy
+        if seen.will_grow and is_wasteful:
+            return Decision("project", f"the recoupling energy fell by {1e3 * falls[-1]:.2g} mHa")
+        least, usual = self.shares_gained
+        share = usual if seen.share_gained is None else max(least, seen.share_gained)
+        hope = Gain(share * abs(recoupling), seen.cost_ratio)
         if seen.will_grow and self.projection_wins(seen.growth, hope).action:
             return Decision("compare", f"compares growth with projected steps, as {finding}")
         return Decision("wait", f"goes on with unprojected steps; {finding}")

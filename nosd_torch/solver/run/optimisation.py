@@ -254,14 +254,13 @@ class Optimisation:
 
     def _reached_target(self, progress: Progress) -> bool:
         """Whether the step reached the target. A single root's rough energy is confirmed first."""
-        target, stage = self.task.options.target, self._search.stage
-        doubt = 0.0 if stage.knows_offset else stage.drift  # a miss costs several steps
-        if target is None or progress.energy + doubt > target:
+        target = self.task.options.target
+        if target is None or progress.energy > target:
             return False
         if progress.is_variational or len(self.roots) > 1:
             return True
         exact = agree(self._evaluate().energies[0])
-        stage.correct(exact)
+        self._search.stage.correct(exact)
         return exact <= target
 
     @torch.no_grad()

@@ -81,7 +81,7 @@ class SpinQuestion:
             return Decision("wait", "keeps its projection")
         if stage.projects_late:
             growth, cost = self._growth(stage), self._cost_of_rotations()
-            late = Lateness(stage.offset, growth, cost, self._share_gained, will_grow, lacks_time)
+            late = Lateness(stage.offsets, growth, cost, self._share_gained, will_grow, lacks_time)
             decision = self._policy.while_late(late)
         elif self._fits(copied(stage.psi, stage.schedule[-1])):
             share = abs(spin_contamination(stage.psi, stage.schedule[-1]))

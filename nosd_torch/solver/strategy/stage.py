@@ -27,10 +27,10 @@ class Stage:
         precision: Whether the optimizer began in single precision, and why.
         energy_before: The energy with which the stage before ended, or infinity.
         follows_projection: Whether it began with a finer projection, and not with a growth.
-        offset: How far the optimizer's energy was last seen to lie above the reported state's. It
-            is taken off the `energies`. If the stage projects late, it is the recoupling energy.
+        offset: How far the optimizer's energy is taken to lie above the reported state's. It is
+            taken off the `energies`. If the stage projects late, it is the recoupling energy.
         knows_offset: Whether that was measured in this stage.
-        drift: By how much the last measurement changed it.
+        earlier_offsets: Those that were measured at the smaller sizes, under this schedule.
     """
 
     optimizer: StateOptimizer
@@ -41,7 +41,7 @@ class Stage:
     follows_projection: bool = False
     offset: float = 0.0
     knows_offset: bool = False
-    drift: float = 0.0
+    earlier_offsets: Sequence[float] = ()
 
     @property
     def psi(self) -> SlaterSum:
@@ -70,6 +70,13 @@ class Stage:
         return self.energy_before - self.energies[-1]
 
     @property
+    def offsets(self) -> list[float]:
+        """All that were measured under this schedule, in the order of the sizes."""
+        return (
+            [*self.earlier_offsets, self.offset] if self.knows_offset else [*self.earlier_offsets]
+        )
+
+    @property
     def angles(self) -> str:
         """The spin quadratures, in words."""
         if self.projects_late:
@@ -88,7 +95,6 @@ class Stage:
         if self.uses_filter:
             change = self.energies[-1] - energy
             self.energies = [x - change for x in self.energies]
-            self.drift = abs(change) if self.offset else 0.0
             self.offset += change
             self.knows_offset = True
 
@@ -130,6 +136,8 @@ def begin_stage(
     else:
         optimizer = LBFGS(psi, objective, mixed_precision=precision.action)
     stage = Stage(optimizer, schedule, precision, after.energies[-1] if after else float("inf"))
-    if after and after.schedule is schedule:
-        stage.offset, stage.drift = after.offset, after.drift
+    if after and after.schedule is schedule and (seen := after.offsets):
+        # The offset is expected to fall as far as it last moved, so the energies err upwards.
+        stage.offset = seen[-1] - abs(seen[-1] - seen[-2:][0])
+        stage.earlier_offsets = seen
     return stage
