@@ -86,12 +86,15 @@ class KetCounts(NamedTuple):
     rotated: int = 0
 
 
-def _row_costs(integrals: Integrals, bras: Blocks, kets: KetCounts) -> tuple[float, float]:
-    """The time of one bra's row of a gradient, in the Fock loop and in the MO basis.
+def _row_costs(
+    integrals: Integrals, bras: Blocks, kets: KetCounts, energy_only: bool
+) -> tuple[float, float]:
+    """The time of one bra's row of a gradient, or of elements, in the Fock loop and the MO basis.
 
-    The unit is about one real multiply-add, and the factors are fitted to timings. The Fock loop
-    visits half of the pairs.
+    The unit is about one real multiply-add, and the factors are fitted to timings. For a gradient,
+    the Fock loop visits half of the pairs.
     """
+    fock_share, share = (0.8, 0.55) if energy_only else (0.5, 1.0)
     size = bras[0].shape[1]
     electrons = sum(u.shape[2] for u in bras)
     small = sum(u.shape[2] ** 2 for u in bras) * size
@@ -105,20 +108,23 @@ def _row_costs(integrals: Integrals, bras: Blocks, kets: KetCounts) -> tuple[flo
         )
     if not compiles(bras[0].device):
         pair = 4 * excitations**2 + 20 * electrons * size**2 + 60 * small + 100_000
-        return math.inf, transform + pair * (kets.plain + 2 * kets.rotated)
+        return math.inf, transform + share * pair * (kets.plain + 2 * kets.rotated)
     values = _plan_values(integrals)
     fock = 3 * values + 24 * electrons * size**2 + 60 * small
     plain = 2.9 * excitations**2 + 150 * excitations + 40 * small
     rotated = 4.4 * excitations**2 + 300 * excitations + 130 * small
+    fock *= fock_share * (kets.plain + 2 * kets.rotated)
     return (
-        fock * (kets.plain + 2 * kets.rotated) / 2 if values <= _MAX_PLAN_VALUES else math.inf,
-        transform + plain * kets.plain + rotated * kets.rotated,
+        fock if values <= _MAX_PLAN_VALUES else math.inf,
+        transform + share * (plain * kets.plain + rotated * kets.rotated),
     )
 
 
-def gradient_cost(integrals: Integrals, like: Blocks, n_bras: int, kets: KetCounts) -> float:
-    """The cost of a gradient by the kernel that would serve it, in the unit of `_row_costs`."""
-    return n_bras * min(_row_costs(integrals, like, kets))
+def gradient_cost(
+    integrals: Integrals, like: Blocks, n_bras: int, kets: KetCounts, *, energy_only: bool = False
+) -> float:
+    """The cost of a gradient, or of the elements alone, by the kernel that would serve it."""
+    return n_bras * min(_row_costs(integrals, like, kets, energy_only))
 
 
 def _takes_fock_loop(
@@ -126,9 +132,7 @@ def _takes_fock_loop(
 ) -> bool:
     rotated = sum(len(kets[0]) for kets in ket_sets if len(kets) < len(bras))
     plain = sum(len(kets[0]) for kets in ket_sets) - rotated
-    fock, in_mo_basis = _row_costs(integrals, bras, KetCounts(plain, rotated))
-    if energy_only:  # a pair costs half as much in both loops, but the Fock loop visits them all
-        in_mo_basis = _row_costs(integrals, bras, KetCounts(plain // 2, rotated // 2))[1]
+    fock, in_mo_basis = _row_costs(integrals, bras, KetCounts(plain, rotated), energy_only)
     return fock < in_mo_basis
 
 

@@ -108,13 +108,14 @@ class Evaluator:
         ]
         return (torch.cat(by_image, dim=4) if len(found) > 1 else by_image[0]).flatten(2)
 
-    def gradient_cost(self, like: Blocks, n_dets: int) -> float:
-        """The cost of a gradient with that many determinants of this form."""
+    def gradient_cost(self, like: Blocks, n_dets: int, *, energy_only: bool = False) -> float:
+        """The cost of a gradient, or of `upper_bands`, with that many determinants of this form."""
         projectors = [x for _, x in self.projector.summands]
         rotated = sum(x.n_images for x in projectors if x.rotates_spin)
         plain = sum(x.n_images for x in projectors) - rotated
-        kets = KetCounts(n_dets * plain, n_dets * rotated)
-        return gradient_cost(self.integrals, like, n_dets, kets)
+        met = math.ceil(n_dets * (1 + 1 / _MOST_BANDS) / 2) if energy_only else n_dets
+        kets = KetCounts(met * plain, met * rotated)
+        return gradient_cost(self.integrals, like, n_dets, kets, energy_only=energy_only)
 
     def upper_bands(self, dets: Blocks, *, single: bool = False) -> Iterator[tuple[slice, Tensor]]:
         """Yield the `elements` among `dets` for a Hermitian sum, one band of bras at a time.

@@ -14,8 +14,7 @@ from nosd_torch.solver.strategy.size import pair_cost, step_cost
 from nosd_torch.solver.strategy.stage import Stage
 from nosd_torch.solver.strategy.task import Task
 
-_ENERGY = 0.9  # an energy with the norm, in gradients
-_SPIN_SQUARE = 0.8  # <S^2> likewise. A state that is projected on total spin needs none.
+_SPIN_SQUARE = 0.8  # <S^2>, in gradients. A state that is projected on total spin needs none.
 _TRANSITION = 3.0  # the mixing of two roots and their transition density, in gradients
 _SHRUNK_COPIES = 1.5  # a first measurement with its smaller points, in plain measurements
 _SLOWEST_CORRECTION = 3.0  # in the steps' rate; a first measurement that is slower has compiled
@@ -62,10 +61,11 @@ class Forecast:
 
     def evaluation(self, psi: SlaterSum, n_dets: int) -> float:
         """The final energies and transitions, with this root at that size."""
-        each = _ENERGY + (0 if psi.projector.rotates_spin else _SPIN_SQUARE)
-        gradients = each * (1 + self._root) + _TRANSITION * self._root
-        cost = self._device.double * pair_cost(psi, self._task.work, self._n_below + n_dets)
-        return self._rate * gradients * cost
+        form = psi, self._task.work, self._n_below + n_dets
+        gradient, energy = pair_cost(*form), pair_cost(*form, energy_only=True)
+        each = energy + (0 if psi.projector.rotates_spin else _SPIN_SQUARE * gradient)
+        cost = each * (1 + self._root) + _TRANSITION * gradient * self._root
+        return self._rate * self._device.double * cost
 
     def _correction_cost(self, psi: SlaterSum, n_dets: int) -> float:
         """The cost for n determinants, interpolated. All ranks must call this together."""

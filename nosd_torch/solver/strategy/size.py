@@ -38,9 +38,13 @@ def image_cost(projector: Projector) -> float:
     )
 
 
-def pair_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int) -> float:
-    """The cost of a gradient with that many determinants of this kind."""
-    counted = evaluator(like, ham).gradient_cost(tuple(like.orbitals), n_dets)
+def pair_cost(
+    like: SlaterSum, ham: Hamiltonian, n_dets: int, *, energy_only: bool = False
+) -> float:
+    """The cost of a gradient, or of the energy alone, with that many determinants of this kind."""
+    counted = evaluator(like, ham).gradient_cost(
+        tuple(like.orbitals), n_dets, energy_only=energy_only
+    )
     return rates(like.coeffs.device).arithmetic * counted
 
 
