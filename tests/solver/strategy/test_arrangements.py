@@ -7,7 +7,9 @@ import pytest
 from pyscf import fci
 
 import nosd_torch as nosd
+from nosd_torch.driver.signals import Interrupted
 from nosd_torch.solver.policies.race import Lag, RacePolicy
+from nosd_torch.solver.run import opening
 from nosd_torch.solver.strategy import arrangements
 from nosd_torch.solver.strategy.candidates import ranked
 from nosd_torch.system.hamiltonian import hamiltonian
@@ -138,3 +140,15 @@ def test_a_rival_overtakes_a_leader_that_the_short_runs_chose_wrongly(monkeypatc
     assert "goes on with arrangement" in " ".join(result.choices)
     assert result.energy < result.history[0].energy - 1e-3
     assert nosd.load(tmp_path).energy == result.energy
+
+
+@pytest.mark.parametrize("options", [{}, {"n_dets": 3}, {"generalised": True}])
+def test_a_run_that_ends_within_its_survey_gives_the_mean_field(options, monkeypatch):
+    def out_of_time(ham):
+        raise Interrupted("time")
+
+    monkeypatch.setattr(opening, "survey_summary", out_of_time)
+    ham = systems.molecule(systems.WATER, "6-31g")
+    with pytest.warns(nosd.NosdWarning, match="compared all sectors"):
+        result = nosd.solve(ham, max_time=1e-3, **options)
+    assert result.energy == pytest.approx(ham.reference_energy, abs=1e-9)

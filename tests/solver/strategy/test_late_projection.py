@@ -1,0 +1,84 @@
+"""A sum with many open shells grows without spin rotations, and only its result has them."""
+
+import pytest
+import torch
+from pyscf import ao2mo, fci
+
+import nosd_torch as nosd
+from nosd_torch.observables.short_rules import rough_energy
+from nosd_torch.solver.policies.spin import Gain, Lateness, SpinPolicy
+from tests import systems
+
+LADDER = "; ".join(
+    f"H {2.2 * (k // 2) + 0.03 * k * k % 0.2} {2.2 * (k % 2)} {0.1 * (k % 3)}" for k in range(8)
+)
+
+
+@pytest.fixture(scope="module")
+def late(tmp_path_factory):
+    out = tmp_path_factory.mktemp("run")
+    ham = systems.molecule(LADDER)
+    result = nosd.solve(ham, out=out, callback=lambda step: step.n_dets > 6)
+    assert result.projects_late
+    return out, result
+
+
+def test_the_result_is_a_singlet_with_its_own_energy(late):
+    _, result = late
+    ham = result.hamiltonian
+    vector = nosd.fci_vector(result.state).real.numpy()
+    one_body, two_body = ham.integrals.one_body[0].numpy(), ham.integrals.two_body.block(0, 0)
+    dense = fci.direct_spin1.energy(one_body, ao2mo.restore(8, two_body.numpy(), 8), vector, 8, 8)
+    assert fci.spin_square(vector, 8, (4, 4))[0] == pytest.approx(0, abs=1e-8)
+    assert result.energy == pytest.approx(dense + ham.integrals.core, abs=1e-9)
+
+
+def test_the_steps_report_the_energy_of_the_projected_state(late):
+    _, result = late
+    unprojected = nosd.SlaterSum(result.state.coeffs, list(result.state.orbitals))
+    recoupling = nosd.energy(unprojected, result.hamiltonian).item() - result.energy
+    assert abs(result.history[-1].energy - result.energy) < 5e-4 < 5e-3 < recoupling
+
+
+def test_a_stored_or_given_result_goes_on_late(late):
+    out, result = late
+    ham = result.hamiltonian
+    assert nosd.load(out).projects_late
+    assert nosd.solve(ham, steps=1, start=result).projects_late
+    assert not nosd.solve(ham, steps=1, start=result.state).projects_late
+    assert nosd.solve(ham, steps=1, out=out, resume=True).projects_late
+
+
+def test_a_sum_that_stops_growing_is_optimised_under_the_projection(late):
+    _, result = late
+    fixed = nosd.solve(result.hamiltonian, result.state.n_dets, start=result, steps=60)
+    assert not fixed.projects_late and fixed.energy < result.energy
+
+
+@pytest.mark.parametrize("counts", [(4, 4), (4, 3)])
+def test_a_rough_energy_is_close_to_the_exact_one(counts):
+    ham = systems.random_hamiltonian(8, counts)
+    psi = systems.random_state(ham, symmetry="auto,spin")
+    with torch.no_grad():
+        assert rough_energy(psi, ham) == pytest.approx(nosd.energy(psi, ham).item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("recouplings", "gain", "share", "action"),
+    [
+        ([4, 4, 4], 3, None, "wait"),
+        ([4, 4, 4], 0.1, None, "compare"),
+        ([4, 4, 4], 0.2, 0.06, "wait"),
+        ([4, 4, 4], 0.01, -0.1, "compare"),  # one lost comparison does not decide for good
+        ([6, 4, 4], 3, None, "wait"),
+        ([8, 6, 4], 3, None, "project"),
+    ],
+)
+def test_the_policy_weighs_recoupling_against_growth(recouplings, gain, share, action):
+    seen = Lateness(recouplings, Gain(gain, 2.25), 6.0, share, will_grow=True, lacks_time=False)
+    assert SpinPolicy().while_late(seen).action == action
+
+
+def test_the_last_seconds_are_not_spent_on_projected_steps():
+    seen = Lateness([8, 6, 4], Gain(0.1, 2.25), 6.0, None, will_grow=False, lacks_time=True)
+    assert SpinPolicy().while_late(seen).action == "wait"
