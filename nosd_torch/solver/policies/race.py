@@ -75,6 +75,13 @@ class RacePolicy:
         reach = self.reach * max(0.0, gain) / math.log2(larger / smaller)
         return Lag(rival[size] - _energy_at(leader, size), reach)
 
+    def is_finishing(self, leader: Curve, above_target: float) -> bool:
+        """Whether the leader is within a doubling of the run's target, so no rival can be first."""
+        size = max(leader, default=0)
+        return size >= 2 * min(leader, default=1) and (
+            above_target < _energy_at(leader, size / 2) - leader[size]
+        )
+
     def drops_out(self, lag: Lag) -> Decision[bool]:
         """Whether a rival cannot close its lag."""
         reason = f"it trails by {1e3 * lag.energy:.2g} mHa, and may make up {1e3 * lag.reach:.2g}"

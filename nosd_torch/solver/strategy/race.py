@@ -84,6 +84,9 @@ class Race:
         size = search.psi.n_dets
         leader.psi, leader.search = search.psi, search
         leader.curve[size] = energy
+        target = None if task.options.estimates else task.options.target
+        if target is not None and policy.is_finishing(leader.curve, energy - target):
+            return search
         uncertainty = estimate.uncertainty if estimate else math.inf
         for rival in self.rivals:
             share = policy.size_of_rivals(size, rival.lag.allowance, uncertainty)

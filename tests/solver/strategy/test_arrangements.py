@@ -101,6 +101,8 @@ def test_a_rival_is_compared_at_its_own_size():
     assert policy.drops_out(policy.lag({16: 0.4}, leader)).action
     assert policy.leads(policy.lag({8: 0.3}, leader))
     assert policy.lag({32: 0.1}, leader) is None
+    assert policy.is_finishing(leader, 0.1) and not policy.is_finishing(leader, 0.11)
+    assert not policy.is_finishing({4: 0.5}, 0.0)
 
 
 def test_a_result_above_a_known_determinant_starts_again_from_it():
