@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.optimize import LbfgsInvHessProduct
 
 from nosd_torch.system.hamiltonian.basis_integrals import BasisIntegrals
 from nosd_torch.system.hamiltonian.full_basis import (
@@ -57,15 +58,11 @@ class Curvature:
             )
 
     def step(self, gradient: Array, diagonal: Array) -> Array:
-        """The step of the two-loop recursion, from a guess at the Hessian's diagonal."""
-        step, weights = -gradient, []
-        for s, y in reversed(self.pairs):
-            weights.append(np.vdot(s, step) / np.vdot(s, y))
-            step = step - weights[-1] * y
-        step = step / diagonal
-        for (s, y), weight in zip(self.pairs, reversed(weights), strict=True):
-            step = step + (weight - np.vdot(y, step) / np.vdot(s, y)) * s
-        return step
+        """The step of L-BFGS, from a guess at the Hessian's diagonal."""
+        scale = diagonal.ravel() ** -0.5
+        steps, changes = np.reshape(self.pairs, (-1, 2, len(scale))).swapaxes(0, 1)
+        inverse = LbfgsInvHessProduct(steps / scale, changes * scale)
+        return np.reshape(-scale * inverse.matvec(scale * gradient.ravel()), gradient.shape)
 
     def momentum(self, gradient: Array, angles: Array) -> Array:
         """The part of the last rotation to take once more, after `angles` from this `gradient`.
