@@ -20,7 +20,8 @@ from nosd_torch.system.hamiltonian.full_basis import (
     with_orbitals,
 )
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian, molecule_of
-from nosd_torch.system.orbitals.operations import eigenorbitals
+from nosd_torch.system.orbitals.labels import OF_THE_METAL, valence_shells
+from nosd_torch.system.orbitals.operations import all_operations, eigenorbitals
 from nosd_torch.system.types import Array
 
 _MOST_STEPS = 8
@@ -31,6 +32,8 @@ _LEAST_CURVATURE = 0.4  # hartree, for each electron by which two occupations di
 _SHIFT = 2e-3  # hartree; it is added to the curvature, which vanishes between equal occupations
 _QUADRATIC = 3e-3  # hartree; after a smaller gain, the energy counts as quadratic in the angles
 _ROUNDING = 1e-9  # hartree; a smaller change of the energy is taken from the gradients
+_NEARLY = 0.1  # the largest distance from 2 or 0 of the occupation of a full or an empty orbital
+_DIVIDED = 0.5  # the weight that a symmetry operation carries out of half of a degenerate shell
 
 
 @dataclass
@@ -195,3 +198,35 @@ def rotate_orbitals(
         active = active @ landscape.to_natural.T
         ham = with_orbitals(ham, replace(space, core=core, active=active, external=external))
     return Rotation(ham, gain, float(np.linalg.norm(landscape.start.gradient)))
+
+
+def with_second_shell(ham: Hamiltonian, density: Array) -> Hamiltonian | None:
+    """Exchange empty d orbitals for the second shell of full ones, by a state's density (m, m).
+
+    Either can correlate a pair of d electrons, and no small rotation leads from one minimum to the
+    other. Returns None if no exchange keeps the irreps and the degenerate shells.
+    """
+    molecule = molecule_of(ham, "CASSCF")
+    mol, space = molecule.build(), molecule.orbitals
+    first, second = (valence_shells(mol, "d", above=k).overlaps for k in (0, 1))
+    overlap = mol.intor_symmetric("int1e_ovlp")
+    symmetry, dual = (space_operations(molecule), overlap), overlap @ space.active
+    occupations, natural, _ = eigenorbitals(dual @ density @ dual.T, space.active, *symmetry)
+    sides = natural[:, occupations > 2 - _NEARLY], natural[:, occupations < _NEARLY]
+    full, empty = (eigenorbitals(-first @ first.T, x, *symmetry) for x in sides)
+    reflection = np.eye(len(overlap))  # it exchanges each empty orbital with its partner
+    for irrep in np.unique(empty.irreps):
+        pairs = full.orbitals[:, (full.irreps == irrep) & (-full.values > OF_THE_METAL[0])]
+        holes = empty.orbitals[:, (empty.irreps == irrep) & (-empty.values > OF_THE_METAL[1])]
+        partners, shares, _ = np.linalg.svd(space.external.T @ second @ first.T @ pairs)
+        count = min(holes.shape[1], int(np.sum(shares**2 > OF_THE_METAL[1])))
+        normals = holes[:, :count] - space.external @ partners[:, :count]
+        reflection -= normals @ normals.T @ overlap
+    active, external = reflection @ space.active, reflection @ space.external
+    if np.allclose(active, space.active) or any(
+        np.square(active.T @ overlap @ x @ active).sum() + _DIVIDED
+        < np.square(dual.T @ x @ space.active).sum()
+        for x in all_operations(mol, molecule.point_charges)
+    ):
+        return None
+    return with_orbitals(ham, replace(space, active=active, external=external))

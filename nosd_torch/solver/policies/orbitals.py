@@ -25,6 +25,7 @@ class Rotations(NamedTuple):
     was_cut_short: bool = False  # whether that share ended the last steps, so they prove nothing
     gradient_norm: float = 0.0  # before the last rotation
     idle: int = 0  # the rotations since the energy or the gradient last fell
+    lag: float = -math.inf  # the energy before the last rotation, less one that is to be beaten
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class OrbitalPolicy:
         time_share: The rounds end after this share of a time limit. The rest goes to the state.
         patience: They are given up after this many rotations in a row that have neither lowered
             the energy by a tolerance nor halved the gradient.
+        least_lead: Other d orbitals replace the chosen ones only if they gain more than this.
+        hope: They are given up once they lag by this many times the gain of their last rotation.
     """
 
     steps: int = 12
@@ -63,6 +66,8 @@ class OrbitalPolicy:
     gradient_norm: float = math.inf
     time_share: float = 0.7
     patience: int = 20
+    least_lead: float = 1e-3
+    hope: float = 10.0
 
     def tolerance(self, of_state: float, accuracy: float | None) -> float:
         """The gain of a rotation below which the orbitals have settled."""
@@ -77,6 +82,8 @@ class OrbitalPolicy:
         """What follows a rotation."""
         finding = f"a rotation gained {1e3 * seen.last_gain:.2g} mHa"
         is_steep = seen.gradient_norm > min(self.gradient_norm, math.sqrt(self.stuck * tolerance))
+        if seen.lag > self.hope * seen.last_gain:
+            return Decision("give up", f"drops orbitals that lag by {1e3 * seen.lag:.2g} mHa")
         if seen.last_gain == 0 and is_steep:
             return Decision("give up", "has to keep its orbitals, as no rotation lowers the energy")
         negligible = self.insensitive * tolerance

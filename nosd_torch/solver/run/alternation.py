@@ -37,6 +37,7 @@ class Alternation:
             time to the caller. A default limit does not apply to the orbitals.
         has_grown: Whether the states have grown in an earlier call.
         action: The policy's last decision.
+        to_beat: The orbitals are given up once they have no hope of getting below this energy.
         seen: What the rotations have gained.
         steps_end: When the steps should end, so that even a short call gets to rotate.
     """
@@ -48,6 +49,7 @@ class Alternation:
     deadline: float = math.inf
     has_grown: bool = False
     action: OrbitalAction = "rotate"
+    to_beat: float = math.inf
 
     def __post_init__(self) -> None:
         self.seen = self.policy.at_first(self.has_grown)
@@ -116,6 +118,7 @@ class Alternation:
                 is_late=time.monotonic() > self.steps_end,
                 was_cut_short=turn.ran_out_of_time,
                 idle=0 if has_moved else seen.idle + 1,
+                lag=turn.energy - self.to_beat,
             )
             self.action, reason = self.policy.decide(self.seen, self.tolerance)
             self.journal.note("orbitals", reason)

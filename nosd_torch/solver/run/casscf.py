@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from nosd_torch.driver.loop import Stop, Work
-from nosd_torch.observables.densities import mean_densities
+from nosd_torch.observables.densities import mean_densities, rdm1
+from nosd_torch.optim.orbital_step import with_second_shell
 from nosd_torch.solver.run.alternation import Alternation, Turn
 from nosd_torch.solver.run.opening import Opening
 from nosd_torch.solver.run.optimisation import Optimisation
@@ -76,17 +77,36 @@ class OrbitalOptimisation:
         result = self.round.result((yield from self.round.run(stop)))
         task = self._first.task
         may_grow = task.options.n_dets is None and not is_complete(self.round.roots[0], task.work)
-        is_cut = result.stopped_by == "time"
-        return Turn(
-            float(np.mean(result.energies)),
-            partial(mean_densities, result.states),
-            may_grow,
-            is_cut,
+        energy, is_cut = float(np.mean(result.energies)), result.stopped_by == "time"
+        return Turn(energy, partial(mean_densities, result.states), may_grow, is_cut)
+
+    def _try_second_shell(self, stop: Stop) -> Work[None]:
+        """Optimise a rival with other d orbitals, at the same size, and keep the lower one."""
+        opening, result = self._over_present_orbitals(), self.round.result("converged")
+        ham = with_second_shell(opening.task.ham, rdm1(result.state).real.cpu().numpy())
+        if ham is None:
+            return
+        options = replace(opening.task.options, n_dets=result.state.n_dets)
+        opening = opening._replace(task=replace(opening.task, ham=ham, options=options))
+        rival = OrbitalOptimisation(
+            opening, self._journal, self.alternation.deadline, logs=self._logs
         )
+        trial = rival.alternation
+        trial.steps_end = self.alternation.steps_end
+        trial.to_beat = result.energy - self._policy.least_lead
+        yield from trial.run(partial(rival._take_steps, stop), stop)
+        self.round.history = rival.round.history
+        if rival.round.result("converged").energy < trial.to_beat:
+            self.round, self.alternation = rival.round, trial
+            self._journal.note_choice("orbitals", "replaces empty d orbitals by a second d shell")
+        elif stop.reason or trial.action == "run out of time":  # a resumed run tries again
+            self.alternation.action = "run out of time"
 
     def run(self, stop: Stop) -> Work[Opening]:
         """Optimise the orbitals, and return the opening for the steps over them."""
         yield from self.alternation.run(partial(self._take_steps, stop), stop)
+        if self.alternation.has_settled and len(self.round.roots) == 1:
+            yield from self._try_second_shell(stop)
         if self.alternation.has_settled:
             number, size = self.alternation.seen.number, self.round.roots[0].n_dets
             self._journal.note_choice(
