@@ -1,14 +1,16 @@
 """The manual agrees with the stored results, and its conclusions follow from them."""
 
 import re
+from dataclasses import asdict
 
 import pytest
 
+from experiments import error_model
 from experiments.common import stored
 from experiments.fe4s4_published import DMRG
 from experiments.systems import RESULTS
 from experiments.tables import PAGES, ROOT, clusters, fe4s4, refreshed, speed, text
-from nosd_torch.solver.policies.extrapolation import ErrorModel, Point
+from nosd_torch.solver.policies.extrapolation import ErrorModel
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -30,15 +32,13 @@ def test_the_readme_lists_every_page():
     assert listed == {path.name for path in (ROOT / "docs").glob("*.md")} - {"index.md"}
 
 
-def test_the_stored_error_bars_are_those_of_the_present_estimator():
-    for name, runs in stored("accuracy").items():
-        for run in runs:
-            points = [Point(n, e / 1e3, e2 / 1e3, unpaired) for n, e, e2, unpaired in run["points"]]
-            found = [1e3 * x for x in ErrorModel().estimate(points)]
-            # The points are stored to 0.001 mHa, and their unpaired electrons to 0.01.
-            assert found == pytest.approx([run["error"], run["error_bar"]], abs=0.02), (
-                f"run: python -m experiments.accuracy --systems {name}"
-            )
+def test_the_error_model_is_the_fit_on_the_stored_corpus():
+    fitted = asdict(error_model.fit(list(error_model.samples())))
+    found = stored("error_model")
+    assert asdict(ErrorModel()) == found["constants"] == pytest.approx(fitted, rel=0.02)
+    for family in found["left_out"].values():
+        assert family["measured"]["covered"] >= 0.9
+        assert family["measured"]["median_bar"] <= 3 * family["measured"]["rms_error"]
 
 
 def test_a_verdict_follows_the_times():

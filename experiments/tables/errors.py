@@ -1,50 +1,59 @@
 """How often the error bar covers the true error, and how often a run finds the right state."""
 
-from statistics import mean
-
-from experiments.accuracy import BLIND, HEAT
 from experiments.common import stored
-from experiments.systems import TITLES
-from experiments.tables import large
-from experiments.tables.text import listing, paragraph, span
+from experiments.tables.text import paragraph, rounded, span, stacked, table
 
 
-def _runs(names):
-    data = stored("accuracy")
-    return [run for name in names for run in data[name]]
+def _percent(share):
+    return f"{100 * share:.0f}"
 
 
-def _in_error_bars(run):
-    """The error beyond the reference's own uncertainty, in units of the error bar."""
-    return max(0.0, abs(run["error"]) - run["allowance"]) / run["error_bar"]
-
-
-def _coverage(runs):
-    return f"{sum(_in_error_bars(run) <= 1 for run in runs)} of {len(runs)} runs"
+def _coverage(kind):
+    families = stored("error_model")["left_out"].values()
+    return span([x[kind]["covered"] for x in families if x[kind]], _percent)
 
 
 def headline():
+    families = stored("error_model")["left_out"]
     return paragraph(
-        "In",
-        "[our test on small molecules](docs/accuracy.md#how-reliable-the-error-bar-is), the error",
-        f"bar covers the true error in {_coverage(_runs(stored('accuracy')))}. Of these,",
-        f"{len(_runs(BLIND))} are on molecules that played no part in its calibration. On",
-        "[large systems](docs/accuracy.md#on-large-systems), it does so in",
-        f"{large.coverage()} runs.",
+        f"The error bar is fitted on {sum(x['systems'] for x in families.values())} systems in",
+        f"{len(families)} families. [On a family that the fit leaves",
+        "out](docs/accuracy.md#how-reliable-the-error-bar-is), it covers the true error in",
+        f"{_coverage('measured')} % of the cases.",
     )
 
 
-def coverage():
-    runs = _runs(stored("accuracy"))
-    blind = [TITLES[name].partition(",")[0] for name in BLIND]
+def left_out():
+    header = ["Family", "Systems", "Cases", "Covered", "Median bar", "RMS error"]
+    rows = []
+    for family, found in stored("error_model")["left_out"].items():
+        x = found["measured"]
+        rows.append(
+            [
+                family,
+                found["systems"],
+                x["samples"],
+                f"{_percent(x['covered'])} %",
+                f"{rounded(1e3 * x['median_bar'])} ({_percent(x['median_relative_bar'])} %)",
+                f"{rounded(1e3 * x['rms_error'])} ({_percent(x['rms_relative_error'])} %)",
+            ]
+        )
+    return stacked(
+        table(header, rows),
+        paragraph(
+            "If the later sizes of those runs count as final states that were not measured,",
+            f"{_coverage('unmeasured')} % are covered.",
+        ),
+    )
+
+
+def differences():
+    found = stored("error_model")["differences"]
     return paragraph(
-        f"The error bar covers the reference in {_coverage(runs)}, and in",
-        f"{_coverage(_runs(BLIND))} of the blind systems, which are {listing(blind)}. The largest",
-        f"error is {max(map(_in_error_bars, runs)):.2f} error bars, after allowing for the",
-        "reference's own uncertainty. On the molecules with a frozen core, from the HEAT set, the",
-        f"mean absolute error is {mean(abs(run['error']) for run in _runs(HEAT)):.2f} mHa.",
-        f"Within their limit of {span([run['max_time'] for run in runs])} s,",
-        f"{sum(run['stopped_by'] == 'accuracy' for run in runs)} runs reach the accuracy.",
+        f"In {found['pairs']} pairs of cases that differ in spin or geometry, the errors of the",
+        f"two estimates have a correlation of {found['correlation']:.1f}, so they cannot be",
+        "counted on to cancel. Their error bars are added in quadrature, which covers",
+        f"{_percent(found['covered_in_quadrature'])} % of those differences.",
     )
 
 

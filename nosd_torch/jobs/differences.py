@@ -1,5 +1,6 @@
 """Differences between the energies of runs, and the check that they may be subtracted."""
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -100,7 +101,7 @@ def compare(*runs: Result | str | os.PathLike[str]) -> dict[str, Any]:
     Returns:
         A dictionary of plain values. `compared` is the best energy that all runs have:
         "total_energy", "estimate" or "energy". `differences` has an entry for each later run, with
-        its `difference`, the `uncertainty` as the sum of the two error bars or None, and the
+        its `difference`, the `uncertainty` from both error bars in quadrature or None, and the
         `bound_difference` of the variational energies. These are in hartree, and the first two also
         come with the endings `_mha`, `_kcal_mol`, `_ev` and `_cm`. `not_checked` lists what the
         runs do not tell.
@@ -121,7 +122,7 @@ def compare(*runs: Result | str | os.PathLike[str]) -> dict[str, Any]:
     for name, result, value, error in zip(names, results, values, errors, strict=True):
         found = {
             "difference": value - values[0],
-            "uncertainty": None if None in errors else (error or 0.0) + (errors[0] or 0.0),
+            "uncertainty": None if None in errors else math.hypot(error or 0.0, errors[0] or 0.0),
         }
         rows.append(
             {"run": name, "term": result.term, "value": value, **found}

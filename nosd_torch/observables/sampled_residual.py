@@ -31,14 +31,14 @@ _LARGEST_IN_SINGLE = 1e50  # in a space of more dimensions, the overlaps of z co
 
 
 class _Guide(NamedTuple):
-    """rho for one block of `count` electrons, on the CPU.
+    """rho for one spin block, on the CPU.
 
     A determinant of its `orbitals` (m, m) has a weight in proportion to the product of their odds.
     """
 
     orbitals: Tensor
     odds: Tensor  # (m,)
-    count: int
+    n_electrons: int
 
     @classmethod
     def around(cls, density: Tensor, count: int, root: Tensor) -> "_Guide":
@@ -59,7 +59,7 @@ class _Guide(NamedTuple):
         First a determinant D of the guide is drawn. The density |<z|D>|^2 is then that of the
         Thouless amplitudes B pinv(G), for complex Gaussian matrices with o + 1 columns.
         """
-        size, count, odds = len(self.odds), self.count, self.odds
+        size, count, odds = len(self.odds), self.n_electrons, self.odds
         filled = odds.new_zeros(0, size, dtype=torch.bool)
         while len(filled) < n_samples:
             tried = odds.new_empty(8 * n_samples, size).uniform_(generator=rng) < odds / (1 + odds)

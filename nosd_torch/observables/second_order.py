@@ -83,9 +83,6 @@ _SET_UP_GRADIENTS = 3
 _LEAST_SAMPLES, _SAMPLES_PER_DET = 1000, 2
 """The first gives the correction to about 4 %. Each one of the second costs nearly a gradient."""
 
-_SAMPLING_GAIN = 2.0
-"""Sampling must be this many times cheaper than the sum over pairs, to make up for its noise."""
-
 _COST_PER_DRAW = 400  # of a random determinant, over electrons times orbitals^2
 
 
@@ -176,11 +173,7 @@ def _cheaper_way(
     each = prepared.gradient_cost(tuple(psi.orbitals), n_samples) * n_dets / n_samples**2
     sampled = n_samples * (each + _COST_PER_DRAW * sum(psi.n_electrons) * psi.n_orbitals**2)
     may_sample = _is_large(psi) and len(psi.projector.summands) == 1
-    return (
-        (n_samples, sampled)
-        if may_sample and _SAMPLING_GAIN * sampled < by_pairs
-        else (0, by_pairs)
-    )
+    return (n_samples, sampled) if may_sample and sampled < by_pairs else (0, by_pairs)
 
 
 def _shortened(psi: SlaterSum, prepared: Evaluator, norm: float) -> Evaluator:

@@ -29,10 +29,11 @@ class Account(NamedTuple):
 
 @dataclass(frozen=True)
 class BudgetPolicy:
-    """The state keeps growing to the end, and its error is estimated from affordable sizes.
+    """The state keeps growing to the end, and is measured there if that is affordable.
 
     Attributes:
-        correction_share: The share of the time that measurements of the correction may take.
+        correction_share: The share of the time that the last measurement of the correction may
+            take. Those on the way may take half as much together.
         first_point_share: The first measurement may take this larger share, as there is no estimate
             without it.
         first_point_margin: A first measurement that exceeds `correction_share` is made while this
@@ -51,9 +52,6 @@ class BudgetPolicy:
     steps_after_growth: int = 7
     grows_unmeasured: bool = True
 
-    def _allowance(self, account: Account) -> float:
-        return self.correction_share * account.total - account.spent_on_corrections
-
     def first_measured_size(self, n_dets: int, total: float, cost: Callable[[int], float]) -> int:
         """The size at which to measure a first point: the state's own, or a shrunk copy's.
 
@@ -65,12 +63,13 @@ class BudgetPolicy:
     def can_afford_correction(self, account: Account) -> bool:
         """Whether a measurement fits into the correction's share and into the time left."""
         now = account.now
-        share = self.correction_share if account.has_points else self.first_point_share
+        allowed = self.correction_share * account.total
+        if not account.has_points:  # any time that was spent went into points that were discarded
+            allowed = self.first_point_share * account.total - account.spent_on_corrections
         # The steps end between two of them, and so up to one step after they should.
         left = account.left + now.step + self.overrun_share * account.total - now.evaluation
-        allowed = min(share * account.total - account.spent_on_corrections, left)
         is_negligible = not account.has_points and now.correction <= self.negligible_seconds
-        return is_negligible or now.correction <= allowed
+        return is_negligible or now.correction <= min(allowed, left)
 
     def measures(
         self,
@@ -86,12 +85,13 @@ class BudgetPolicy:
         state may soon be projected on total spin, which would make its points useless.
         """
         now = account.now
-        allowance = self._allowance(account)
+        allowance = self.correction_share * account.total
         if now.correction + now.evaluation > account.left:
             return Decision(False, "has no time left for the correction")
-        if requested.action and (
-            may_end or now.correction + account.after_growth.correction <= allowance
-        ):
+        on_the_way = (
+            allowance / 2 - account.spent_on_corrections if account.has_points else allowance
+        )
+        if requested.action and (may_end or now.correction <= on_the_way):
             return requested
         if not may_project and self.can_afford_correction(account):
             if is_growing and account.after_growth.correction > allowance:
@@ -107,7 +107,7 @@ class BudgetPolicy:
         """Whether a larger sum could take enough steps before the run must end."""
         later = account.after_growth
         needed = self.steps_after_growth * later.step + later.evaluation
-        if later.correction <= self._allowance(account) or not self.grows_unmeasured:
+        if later.correction <= self.correction_share * account.total or not self.grows_unmeasured:
             needed += later.correction
         if needed > account.left:
             return Decision(False, f"keeps its size, as a larger sum would need {needed:.3g} s")

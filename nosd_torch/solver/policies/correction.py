@@ -1,4 +1,4 @@
-"""When to measure the second-order correction, which costs as much as tens of steps."""
+"""When to measure the second-order correction, which costs as much as ten steps or more."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,10 +34,7 @@ class CorrectionPolicy:
             which lies so low that the error never seems to fall, and keeps the last slope local.
         settling_steps: The steps after a growth or a measurement before the next measurement.
         least_pause: The steps between measurements at a size that stays. The pause then doubles.
-        margin_while_gaining: While a size still gains, a measurement waits until the predicted
-            error bar times this is small enough.
-        margin_before_growth: The same factor before a growth, after which a measurement would cost
-            more.
+        margin: A measurement waits until the predicted error bar times this is small enough.
         slack: A measurement ends the run if it misses the accuracy by less than this factor.
         shrunk_steps: Missing smaller points are made from shrunk copies of the state, each of
             which takes this many steps.
@@ -51,8 +48,7 @@ class CorrectionPolicy:
     longest_stride: float = 3.0
     settling_steps: int = 8
     least_pause: int = 20
-    margin_while_gaining: float = 1.15
-    margin_before_growth: float = 0.95
+    margin: float = 1.1
     slack: float = 1.0
     shrunk_steps: int = 20
     expects_excited: bool = False
@@ -68,13 +64,16 @@ class CorrectionPolicy:
         """Whether a measurement now is expected to show the accuracy that was asked for."""
         if not seen.points:
             return False
-        factor = (
-            self.margin_before_growth
-            if seen.outlook is Outlook.GROWING
-            else self.margin_while_gaining
-        )
-        scale = factor * self.model.error_left(seen.points, seen.energy)
-        return self.model.is_accurate(seen.points, seen.accuracy, seen.state_accuracy, scale)
+        points, last = seen.points, seen.points[-1]
+        left = self.model.error_left(points, seen.energy)
+        scale = self.margin * left
+        if seen.outlook is Outlook.GROWING and seen.n_dets > last.n_dets:
+            # A further point on the line would also show that the line is straight.
+            expected = Point(
+                seen.n_dets, seen.energy, max(0.0, left) * last.second_order, *last[3:]
+            )
+            points, scale = [*points, expected], self.margin
+        return self.model.is_accurate(points, seen.accuracy, seen.state_accuracy, scale)
 
     def is_due(self, seen: Occasion) -> Decision[bool]:
         """Whether to measure the present state."""

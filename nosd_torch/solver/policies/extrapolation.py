@@ -1,17 +1,24 @@
 """The exact energy with its error bar, from the energies and corrections of a growing sum.
 
 As in selected CI, the energy is followed along a line to the point where the second-order
-correction vanishes. The error bar adds up the evidence against that line: its length, its bend,
-the decay of the error with the number of determinants, and static correlation.
+correction vanishes. The error bar is a share of that extrapolation. The share grows with a slope
+far from one, with a bend in the line, and with static correlation.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 _ROUNDING = 1e-8
+_PAIRED = 0.1  # natural occupations within this of 0 or 2 count as paired
+_LEAST_RATIO = 1.5  # a slope is taken between points whose errors differ by at least this factor
+_LEAST_SLOPE = 0.3  # a smaller one only shows that the steps have stalled
+_SLOWEST_DECAY = 0.3  # the error falls at least as the size to minus this power
+_STANDARD_ERRORS = 2.0  # of a sampled correction, which the error bar covers
 
 
 class Point(NamedTuple):
@@ -27,13 +34,6 @@ class Point(NamedTuple):
     def is_usable(self) -> bool:
         """Whether all its numbers are finite, and the correction does not raise the energy."""
         return all(map(math.isfinite, self)) and self.second_order <= 0
-
-
-class Reached(NamedTuple):
-    """The last energy that the steps reached with this many determinants."""
-
-    n_dets: int
-    energy: float
 
 
 class EnergyEstimate(NamedTuple):
@@ -53,188 +53,129 @@ class EnergyEstimate(NamedTuple):
         )
 
 
-def _error_after(smaller: Point | Reached, larger: Point | Reached, power: float) -> float:
-    """The larger sum's error, if the error falls as the size to minus this power."""
-    gain = max(0.0, smaller.energy - larger.energy)
-    return float(gain / ((larger.n_dets / smaller.n_dets) ** power - 1))
+class Trend(NamedTuple):
+    """What the model knows of the points. The fit passes arrays in place of the numbers.
+
+    Attributes:
+        n_slopes: How many slopes of the energy against the correction are known, up to two.
+        slope: That at the last point, or 1.
+        bend: The logarithm of its ratio to that at the point before, or 0.
+        unpaired: As in the last point.
+        noise: The relative standard error of the extrapolation, from sampled corrections.
+        rise: The most by which the energy or the correction has lately grown, as a share of the
+            extrapolation. That happens on a plateau, or if small sums mix with a lower spin.
+    """
+
+    n_slopes: int
+    slope: float
+    bend: float
+    unpaired: float
+    noise: float
+    rise: float
+
+
+def unpaired_electrons(occupations: Sequence[float], excess_spin: int) -> float:
+    """The strongly unpaired electrons, beyond the |n_up - n_down| of any determinant."""
+    excess = sum(max(0.0, min(n, 2 - n) - _PAIRED) for n in occupations)
+    return max(0.0, excess / (1 - _PAIRED) - excess_spin)
+
+
+def _least_fall(smaller: int, larger: int) -> float:
+    """The least factor by which the error falls between these sizes."""
+    return float((larger / smaller) ** _SLOWEST_DECAY)
+
+
+def _slope(points: Sequence[Point]) -> tuple[float, float] | None:
+    """The slope at the last point with its relative standard error, if a smaller sum shows one.
+
+    The correction hardly sees errors in the coupling of local spins, and may even grow while the
+    energy falls. The sizes then say by how much the error has fallen.
+    """
+    *earlier, last = points
+    size = _ROUNDING - last.second_order
+    falls = [(x, max(-x.second_order / size, _least_fall(x.n_dets, last.n_dets))) for x in earlier]
+    if not falls or falls[0][1] <= 1:
+        return None
+    far, fall = next((x for x in reversed(falls) if x[1] > _LEAST_RATIO), falls[0])
+    span = size * (fall - 1)
+    slope = max(_LEAST_SLOPE, (far.energy - last.energy) / span)
+    return slope, math.hypot(fall * last.noise, far.noise) / span
+
+
+def trend(points: Sequence[Point]) -> Trend:
+    """The trend of points in rising order of size."""
+    last, newest = points[-1], _slope(points)
+    size = _ROUNDING - last.second_order
+    if newest is None:
+        return Trend(0, 1.0, 0.0, last.unpaired, last.noise / size, 0.0)
+    (slope, noise), before = newest, _slope(points[:-1])
+    bend = math.log(slope / before[0]) if before else 0.0
+    rises = (
+        max(0.0, (b.energy - a.energy) / slope, a.second_order - b.second_order)
+        for a, b in pairwise(points[-3:])
+    )
+    return Trend(2 if before else 1, slope, bend, last.unpaired, noise, max(rises) / size)
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The constants of the extrapolation. docs/accuracy.md says on which systems they were set.
-
-    A slope is that of the energy against the size of the correction.
+    """The constants of the extrapolation, as `python -m experiments.error_model` fits them.
 
     Attributes:
-        least_ratio: A slope is taken between points whose corrections differ by at least this
-            factor.
-        usual_slope: The slope near equilibrium. It stands in until one has been measured.
-        newest_weight: One slope is noisy, as the points are not converged. The newest has this
-            weight, and the one before it the rest.
-        unknown_bend: The change of slope that is assumed until two slopes have been seen.
-        flattening: The correction's share of the error rises slowly as the sum grows, so the
-            slope's excess over one is cut to this share.
-        floor: The least error bar, in units of the correction.
-        per_excess_slope: What each unit of excess slope adds to it.
-        per_bend: What each unit of bend adds to it.
-        per_unpaired: The Fock operator does not see static correlation. Each strongly unpaired
-            electron widens the error bar by this share of the extrapolation.
-        least_static: Two measured slopes show whether static correlation bends the line. Its part
-            of the error bar is then at most this share of the extrapolation, plus the term of
-            `per_unpaired_on_line`.
-        per_unpaired_on_line: For each unpaired electron, this share of the line's own error bar.
-        slowest_decay: That part is also capped by the error that would remain if it fell as the
-            size to minus this power.
-        paired: Natural occupations within this of 0 or 2 count as paired.
-        near_exact: Within microhartrees of the exact state, the correction's share drifts unseen
-            and can exceed one. So the whole extrapolation is doubted, up to this energy.
-        bracket_powers: The error falls as a power of the size between these two. That brackets
-            it without the correction.
-        largest_shortfall: A small system ends on its exact state, far quicker than any power. So
-            the bracket adds at most this many times the extrapolation.
-        least_kept_power: The power of the decay is nearly steady within a run. Between the largest
-            sizes it is taken to be at least this share of that between the smaller ones.
-        steepest_decay: And to be at most this.
-        least_narrowed: The decay never narrows an error bar below this share of the state's error.
+        usual_slope: It stands in until a slope is known.
+        power: The line flattens as the sum grows, so a state's error over the size of its
+            correction is the slope to this power.
+        per_steepness: The relative error bar for each unit by which the slope differs from one.
+        per_bend: The same for each unit of bend.
+        single_point: The relative error bar of a single point without static correlation. It grows
+            as the square root of one plus the unpaired electrons.
+        per_slope: Each known slope multiplies that part by this factor.
     """
 
-    least_ratio: float = 1.5
-    usual_slope: float = 1.3
-    newest_weight: float = 2 / 3
-    unknown_bend: float = 0.6
-    flattening: float = 0.85
-    floor: float = 0.05
-    per_excess_slope: float = 0.25
-    per_bend: float = 0.5
-    per_unpaired: float = 0.2
-    least_static: float = 0.05
-    per_unpaired_on_line: float = 0.1
-    slowest_decay: float = 0.2
-    paired: float = 0.1
-    near_exact: float = 1e-6
-    bracket_powers: tuple[float, float] = (2.0, 0.4)
-    largest_shortfall: float = 2.0
-    least_kept_power: float = 0.6
-    steepest_decay: float = 3.0
-    least_narrowed: float = 0.4
+    usual_slope: float = 1.51
+    power: float = 0.882
+    per_steepness: float = 0.195
+    per_bend: float = 2.51
+    single_point: float = 2.6
+    per_slope: float = 0.142
 
-    def unpaired(self, occupations: Sequence[float], excess_spin: int) -> float:
-        """The strongly unpaired electrons, beyond the |n_up - n_down| of any determinant."""
-        excess = sum(max(0.0, min(n, 2 - n) - self.paired) for n in occupations)
-        return max(0.0, excess / (1 - self.paired) - excess_spin)
-
-    def _slopes(self, points: Sequence[Point]) -> list[float]:
-        """The slopes between the points, from the last one backwards."""
-        slopes = []
-        near = points[-1]
-        for far in reversed(points[:-1]):
-            if -far.second_order > -self.least_ratio * near.second_order + _ROUNDING:
-                slopes.append((far.energy - near.energy) / (near.second_order - far.second_order))
-                near = far
-        return slopes
-
-    def _error_by_decay(self, points: Sequence[Point], power: float) -> float | None:
-        """The last point's error, if the last doubling's gain follows this power of the size."""
-        last = points[-1]
-        half = next((x for x in reversed(points) if 2 * x.n_dets <= last.n_dets + 1), last)
-        return None if half.n_dets == last.n_dets else _error_after(half, last, power)
-
-    def _outside_decay(self, points: Sequence[Point], length: float) -> float:
-        """How far an extrapolation lies outside what the gain of the last doubling implies."""
-        least, most = (self._error_by_decay(points, power) for power in self.bracket_powers)
-        if least is None or most is None:
-            return 0.0
-        return max(0.0, min(least - length, self.largest_shortfall * length), length - most)
-
-    def _static(self, points: Sequence[Point], length: float, line: float) -> float:
-        """The error bar's part for static correlation, given the part `line` for all the rest."""
-        unpaired = points[-1].unpaired
-        limits = [self.per_unpaired * unpaired * length]
-        if len(self._slopes(points)) > 1:
-            limits.append(self.least_static * length + self.per_unpaired_on_line * unpaired * line)
-        if largest_error := self._error_by_decay(points, self.slowest_decay):
-            limits.append(max(length, largest_error - length))
-        return min(limits)
+    def ratio_and_share(self, seen: Trend) -> tuple[Any, Any]:
+        """The state's error over the size of its correction, and the relative error bar of that."""
+        slope = np.where(seen.n_slopes > 0, seen.slope, self.usual_slope)
+        parts = (
+            self.per_steepness * (slope - 1),
+            self.per_bend * seen.bend,
+            self.single_point * self.per_slope**seen.n_slopes * np.sqrt(1 + seen.unpaired),
+            _STANDARD_ERRORS * self.power * seen.noise,
+        )
+        return slope**self.power, np.sqrt(sum(x**2 for x in parts)) + seen.rise
 
     def estimate(self, points: Sequence[Point]) -> EnergyEstimate:
-        """The estimate from at least one usable point, in rising order of quality."""
+        """The estimate from at least one usable point, in rising order of size."""
         if not all(point.is_usable for point in points):
             raise ValueError(f"No estimate can rest on these points: {points}")
-        last = points[-1]
-        slopes = self._slopes(points)
-        if len(slopes) > 1:
-            slope = self.newest_weight * slopes[0] + (1 - self.newest_weight) * slopes[1]
-            bend = abs(slopes[0] - slopes[1])
-        else:
-            slope = slopes[0] if slopes else self.usual_slope
-            bend = self.unknown_bend
-        size = -last.second_order
-        length = size * (1 + self.flattening * max(0.0, slope - 1))
-        # A slope below one does not shorten the extrapolation, so all that it lacks is in doubt.
-        by_slope = max(self.per_excess_slope * (slope - 1), 1 - slope)
-        line = size * math.hypot(self.floor + by_slope, self.per_bend * bend)
-        # The energy rises from one point to the next if small sums mix with a lower-lying spin.
-        rise = max([0.0, *(b.energy - a.energy for a, b in pairwise(points[-3:]))])
-        doubt = self._outside_decay(points, length) + rise + min(length, self.near_exact)
-        static = self._static(points, length, line + doubt)
-        return EnergyEstimate(last.energy - length, line + doubt + static + _ROUNDING)
+        ratio, share = map(float, self.ratio_and_share(trend(points)))
+        length = -ratio * points[-1].second_order
+        return EnergyEstimate(points[-1].energy - length, share * length + _ROUNDING)
 
     def bounded_by(self, points: Sequence[Point], n_dets: int, energy: float) -> EnergyEstimate:
         """The estimate in the light of a later state, whose correction was not measured.
 
-        The exact energy lies below that state, by at least what the larger of `bracket_powers`
-        leaves. If the estimate does not, it is moved there, and its error bar grows by as much.
+        The exact energy lies below that state. If the sum has grown, it also lies above what the
+        slowest decay of the error would leave. The error bar is cut to that range.
         """
-        found = self.estimate(points)
-        least_error = 0.0
+        found, last = self.estimate(points), points[-1]
+        if energy > found.energy + found.uncertainty or energy > last.energy - _ROUNDING:
+            return found
+        depth = max(found.uncertainty, energy - found.energy + found.uncertainty)
         # Between closer sizes, most of the gain comes from the steps.
-        if n_dets >= self.least_ratio * points[-1].n_dets:
-            later = Reached(n_dets, energy)
-            least_error = _error_after(points[-1], later, max(self.bracket_powers))
-        shift = found.energy - (energy - least_error)
-        if shift < _ROUNDING:
-            return found
-        return EnergyEstimate(found.energy - shift, found.uncertainty + shift)
-
-    def _decay_range(
-        self, first: Point, descent: Sequence[Reached], lowest: float
-    ) -> tuple[float, float]:
-        """Where the last doubling puts the exact energy, which is known to be above `lowest`."""
-        halves = [x for x in descent if 2 * x.n_dets <= descent[-1].n_dets + 1]
-        if not halves or halves[-1].n_dets <= first.n_dets:
-            return -math.inf, math.inf
-        half, last = halves[-1], descent[-1]
-        if not first.energy > half.energy >= last.energy > lowest:
-            return -math.inf, math.inf
-        # The lowest possible exact energy gives the slowest decay so far.
-        fall = (first.energy - lowest) / (half.energy - lowest)
-        earlier = math.log(fall) / math.log(half.n_dets / first.n_dets)
-        slowest = max(self.slowest_decay, self.least_kept_power * earlier)
-        most, least = (_error_after(half, last, x) for x in (slowest, self.steepest_decay))
-        return last.energy - most, last.energy - least
-
-    def narrowed(
-        self, found: EnergyEstimate, first: Point, descent: Sequence[Reached]
-    ) -> EnergyEstimate:
-        """The part of an error bar that the energies of larger, unmeasured sums leave possible.
-
-        `descent` has the sizes in rising order, and ends with the final state. That size may have
-        been cut short, or have left a plateau, so the doubling that ends before it counts too.
-        """
-        final = descent[-1]
-        lowest = found.energy - found.uncertainty
-        ranges = [self._decay_range(first, x, lowest) for x in (descent[:-1], descent)]
-        lowest = max(lowest, min(low for low, _ in ranges))
-        # The top is left to the later energies alone. If they barely met the error bar, the common
-        # part would be narrow just because one of the two is wrong.
-        highest = min(final.energy, max(high for _, high in ranges))
-        if lowest >= min(highest, found.energy + found.uncertainty):  # the two conflict
-            return found
-        # The range reaches far below the likely energy, so the estimate moves down only as far as
-        # the top of the range.
-        centre = max((lowest + highest) / 2, min(found.energy, highest))
-        width = max(centre - lowest, self.least_narrowed * (final.energy - centre))
-        return EnergyEstimate(centre, width) if width < found.uncertainty - _ROUNDING else found
+        if n_dets >= _LEAST_RATIO * last.n_dets:
+            deepest = (last.energy - energy) / (_least_fall(last.n_dets, n_dets) - 1)
+            if energy < found.energy:  # the line has failed
+                depth = deepest
+            elif deepest > energy - found.energy:  # or else the steps are on a plateau
+                depth = min(depth, deepest)
+        return EnergyEstimate(energy - depth / 2, depth / 2)
 
     def is_accurate(
         self,

@@ -14,7 +14,7 @@ from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.optim.shrinking import shrunk
 from nosd_torch.solver.policies.correction import Occasion
 from nosd_torch.solver.policies.decision import Outlook
-from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point, Reached
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point, unpaired_electrons
 from nosd_torch.solver.strategy.projection import unrotated
 from nosd_torch.solver.strategy.search import Progress
 from nosd_torch.solver.strategy.stage import starts_in_single
@@ -53,7 +53,8 @@ class ErrorEstimator:
         self._sector = psi.projector.sector
         self._pause = 0
         self._was_withheld = False
-        self._descent: list[Reached] = []  # by the optimizer's energies, under one projection
+        self._energy: float | None = None  # of the last step
+        self._awaits_energy = False  # whether the last point has that in place of an exact one
 
     @property
     def measured(self) -> SlaterSum:
@@ -110,10 +111,7 @@ class ErrorEstimator:
             self._sector, self.projects_late = self.psi.projector.sector, projects_late
             self.points = []
             self._pause = 0
-            self._descent = []
-        if energy is not None:
-            smaller = [x for x in self._descent if x.n_dets < self.psi.n_dets]
-            self._descent = [*smaller, Reached(self.psi.n_dets, energy)]
+        self._energy = energy
 
     def occasion(self, progress: Progress) -> Occasion:
         """What the correction policy needs to know after this step."""
@@ -134,13 +132,11 @@ class ErrorEstimator:
         """The estimate to report beside this root's final energy, which it must not contradict."""
         if not self.points:
             return None
-        model = self.policy.model
-        found = model.bounded_by(self.points, self.psi.n_dets, energy)
-        if not self._descent or self.psi.n_dets <= self.points[-1].n_dets:
-            return self._widened(found)
-        offset = energy - self._descent[-1].energy  # of a spin filter or a penalty
-        descent = [x._replace(energy=x.energy + offset) for x in self._descent]
-        return self._widened(model.narrowed(found, self.points[0], descent))
+        if not self.is_current:
+            return self._widened(self.policy.model.bounded_by(self.points, self.psi.n_dets, energy))
+        if self._awaits_energy:
+            self.points[-1] = self.points[-1]._replace(energy=energy)
+        return self.estimate
 
     def measure(self, outlook: Outlook, size: int | None = None) -> None:
         """Put the point of the present state on top, or that of a copy shrunk to `size`.
@@ -155,7 +151,11 @@ class ErrorEstimator:
         for smaller in self.policy.missing_sizes(found, size):
             psi = self._shrunk(psi, smaller)
             found = [*self._point(psi), *found]
-        top = self._point(largest)
+        # The steps of a sum that projects late measure its projected energy when they slow down,
+        # and the result measures it at the end. That costs as much as the correction.
+        is_known = self.projects_late and size == self.psi.n_dets and outlook is not Outlook.GAINING
+        self._awaits_energy = is_known and outlook is Outlook.CONVERGED
+        top = self._point(largest, self._energy if is_known else None)
         self._was_withheld = not top
         if top:
             self.points = agree(found + top)
@@ -173,7 +173,7 @@ class ErrorEstimator:
         )
 
     @torch.no_grad()
-    def _point(self, psi: SlaterSum) -> list[Point]:
+    def _point(self, psi: SlaterSum, energy: float | None = None) -> list[Point]:
         """The point of a state, or none if its correction cannot be trusted."""
         task = self.task
         root = mixed_roots([*self.below, psi], task.work)[-1]
@@ -182,9 +182,10 @@ class ErrorEstimator:
         state = LaplaceSecondOrder(root, task.plain, is_excited=is_excited, expected=expected)
         correction = state.correction(may_sample=True)
         up, down = task.ham.n_electrons
-        unpaired = self.policy.model.unpaired(state.occupations.tolist(), abs(up - down))
-        energy = state.energy
-        if self.projects_late:
+        unpaired = unpaired_electrons(state.occupations.tolist(), abs(up - down))
+        if not self.projects_late:
+            energy = state.energy
+        elif energy is None:
             energy = rough_energy(copied(root, self.psi.projector), task.plain)
         point = (
             None

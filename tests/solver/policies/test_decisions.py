@@ -201,10 +201,10 @@ def account(correction, later, **changes):
     [
         (account(2, 4), True, False, True),
         (account(2, 4), False, False, False),
-        (account(8, 16), True, False, False),  # the next size can use that time better
-        (account(8, 16), True, True, True),
+        (account(8, 16, spent_on_corrections=5), True, False, False),  # the last one needs time
+        (account(8, 16, spent_on_corrections=5), True, True, True),
         (account(15, 30), False, False, True),  # no larger sum could be measured
-        (account(15, 30, spent_on_corrections=10), True, False, False),
+        (account(25, 50), True, False, False),
         (account(2, 4, left=3), True, True, False),
     ],
 )
@@ -218,6 +218,7 @@ def test_a_growth_needs_time_for_its_steps_and_the_end_of_the_run():
     assert policy.has_time_to_grow(account(2, 4)).action
     assert not policy.has_time_to_grow(account(2, 4, left=20)).action
     assert policy.reserve(account(2, 4)) == policy.reserve(account(90, 200)) + 2
+    assert policy.reserve(account(20, 40, spent_on_corrections=15)) > 20  # for the final state
 
 
 def test_a_first_point_is_measured_at_the_largest_size_that_is_affordable():

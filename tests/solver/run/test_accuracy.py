@@ -1,5 +1,8 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import torch
 from pyscf import fci
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -83,7 +86,7 @@ def test_a_run_with_no_time_for_a_larger_point_grows_on_and_keeps_an_error_bar(m
 def test_only_a_first_slow_correction_is_put_down_to_compilation(monkeypatch):
     monkeypatch.setattr(Forecast, "_correction_cost", lambda self, psi, n_dets: n_dets**2)
     monkeypatch.setattr(Forecast, "_shrinking", lambda self, psi, n_dets: 0.0)
-    forecast = Forecast(None, 0, 0)
+    forecast = Forecast(SimpleNamespace(device=torch.device("cpu")), 0, 0)
     forecast.time_correction(None, 4, 10.0, had_points=False)
     assert forecast.correction(None, 8, True) < 1
     forecast.time_correction(None, 8, 10.0, had_points=True)
