@@ -12,6 +12,7 @@ from pyscf.tools import fcidump
 from nosd_torch.cli import commands
 from nosd_torch.cli.main import main
 from nosd_torch.kernels import mo_basis
+from nosd_torch.solver.run import check
 from nosd_torch.solver.strategy.search import Search
 from tests import systems
 
@@ -123,6 +124,8 @@ def test_help_needs_no_torch():
 
 def test_check_fails_if_a_kernel_differs(nosd, monkeypatch):
     monkeypatch.setattr(commands, "_water", lambda: systems.molecule(systems.LIH))
+    monkeypatch.setattr(check, "_KERNELS", [(*x[:3], 2, x[4]) for x in check._KERNELS])
+    monkeypatch.setattr(check, "_MOST_GROWTH", 2)
     status, output, _ = nosd("check --device cpu")
     assert status == 0 and "Bare GEMM" in output and "False" not in output
     assert "off in the kernels" in output

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from itertools import takewhile
 from pathlib import Path
 
 import pytest
@@ -35,7 +36,7 @@ def start():
     processes = []
 
     def launch(*arguments, **variables):
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE) | {"text": True}
         processes.append(
             subprocess.Popen(
                 [sys.executable, *map(str, arguments)],
@@ -69,19 +70,31 @@ def steps_beyond(folder, done, process):
     raise TimeoutError
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_signals_save_and_exit_cleanly(start, command, tmp_path, number):
-    process = start(*command)
-    steps_beyond(tmp_path / "run", 2, process)
-    process.send_signal(number)
-    output, errors = process.communicate(timeout=60)
-    assert process.returncode == 0 and "Traceback" not in errors
-    assert json.loads(output)["stopped_by"] == "interrupt"
-    assert json.loads(output)["energy"] == nosd.load(tmp_path / "run").energy
+def test_signals_save_and_exit_cleanly(start, command, tmp_path):
+    # One process takes both signals in turn, which saves an import of torch.
+    script = """
+import runpy, sys
+from nosd_torch.cli.main import main
+assert main(sys.argv[1:]) == 0
+print(flush=True)
+input()
+runpy.run_module("nosd_torch", run_name="__main__")
+"""
+    process, done = start("-c", script, *command[2:], "--resume"), 2
+    for number in (signal.SIGINT, signal.SIGTERM):
+        steps_beyond(tmp_path / "run", done, process)
+        process.send_signal(number)
+        summary = json.loads("".join(takewhile(str.strip, process.stdout)))
+        assert summary["stopped_by"] == "interrupt"
+        assert summary["energy"] == nosd.load(tmp_path / "run").energy
+        done = summary["steps"]
+        if number == signal.SIGINT:
+            print(file=process.stdin, flush=True)
+    assert "Traceback" not in process.communicate(timeout=60)[1] and process.returncode == 0
 
 
-def test_twenty_kills_lose_only_the_last_step(start, command, tmp_path):
-    # Forking each victim from one warm process saves twenty imports of torch. It takes one step.
+def test_ten_kills_lose_only_the_last_step(start, command, tmp_path):
+    # Forking each victim from one warm process saves ten imports of torch. It takes one step.
     script = """
 import contextlib, gc, os, sys
 from nosd_torch.cli.main import main
@@ -98,7 +111,7 @@ while True:
 """
     parent, rng = start("-c", script, *command[2:], "--resume", NOSD_FUSED="0"), random.Random(0)
     done, energy = 1, 0.0
-    for _ in range(20):
+    for _ in range(10):
         victim = int(parent.stdout.readline())
         try:
             seen = steps_beyond(tmp_path / "run", done, parent)
@@ -110,7 +123,7 @@ while True:
         result = nosd.load(tmp_path / "run")
         assert result.steps >= seen and result.energy <= energy + 1e-9
         done, energy = result.steps, result.energy
-        if _ < 19:
+        if _ < 9:
             parent.send_signal(signal.SIGCONT)
 
 

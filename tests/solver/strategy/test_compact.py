@@ -29,7 +29,8 @@ def test_the_lowdin_expansion_is_the_same_state(counts, above, real, seed):
 
 @pytest.fixture(scope="module")
 def projected():
-    return nosd.solve(systems.molecule(systems.chain(6, 1.6)), 2, symmetry="auto,spin", steps=40)
+    ham = systems.molecule(systems.chain(6, 1.6))
+    return nosd.solve(ham, 2, symmetry="auto,spin", irrep="Ag", steps=40)
 
 
 def test_a_larger_budget_loses_less_and_beats_plain_truncation(projected):
@@ -40,7 +41,7 @@ def test_a_larger_budget_loses_less_and_beats_plain_truncation(projected):
     assert found[1].energy == pytest.approx(
         nosd.energy(found[1].state.expand(), ham).item(), abs=1e-9
     )
-    assert found[2].energy < nosd.solve(ham, 1, symmetry="point,flip", steps=40).energy
+    assert found[2].energy < nosd.solve(ham, 1, symmetry="point,flip", irrep="Ag", steps=40).energy
 
 
 def test_a_long_form_is_fitted_with_a_warning_or_to_a_given_loss(projected, monkeypatch, tmp_path):

@@ -74,15 +74,17 @@ def test_coupled_open_shells_are_projected_and_resume_so(chosen):
     assert nosd.load(out).choices[: len(result.choices)] == result.choices
 
 
-def test_every_export_works_after_that(chosen, tmp_path):
+def test_every_export_works_for_a_projected_state(tmp_path):
     from pyqmc.configurations.coord import OpenConfigs
 
-    psi, ham = chosen[1].state, chosen[1].hamiltonian
+    ham = systems.molecule(systems.chain(6, 2.0))
+    result = nosd.solve(ham, 2, symmetry="auto,spin", irrep="Ag", steps=10)
+    psi = result.state
     told = nosd.export(psi, ham, tmp_path / "a.h5", to="qmcpack")
     assert energy_in(tmp_path / "a.h5") == pytest.approx(told.energy, abs=1e-8)
-    assert told.energy == pytest.approx(chosen[1].energy, abs=1e-8)
-    x = torch.randn(3, 10, 3, dtype=torch.float64, generator=seeded(0))
-    x[:, :, 2] += 3.8 * torch.tensor([0, 2, 4, 6, 8, 1, 3, 5, 7, 9])
+    assert told.energy == pytest.approx(result.energy, abs=1e-8)
+    x = torch.randn(3, 6, 3, dtype=torch.float64, generator=seeded(0))
+    x[:, :, 2] += 3.8 * torch.tensor([0, 2, 4, 1, 3, 5])
     sign, log = nosd.to_pyqmc(psi, ham)[1].recompute(OpenConfigs(x.numpy()))
     np.testing.assert_allclose(
         vmc.RealSpace(psi, ham)(x).detach().exp(), sign * np.exp(log), rtol=1e-7
