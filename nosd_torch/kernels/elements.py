@@ -110,12 +110,11 @@ def _row_costs(
         pair = 4 * excitations**2 + 20 * electrons * size**2 + 60 * small + 100_000
         return math.inf, transform + share * pair * (kets.plain + 2 * kets.rotated)
     values = _plan_values(integrals)
-    fock = 3 * values + 24 * electrons * size**2 + 60 * small
+    fock = fock_share * (3 * values + 24 * electrons * size**2 + 60 * small)
     plain = 2.9 * excitations**2 + 150 * excitations + 40 * small
     rotated = 4.4 * excitations**2 + 300 * excitations + 130 * small
-    fock *= fock_share * (kets.plain + 2 * kets.rotated)
     return (
-        fock if values <= _MAX_PLAN_VALUES else math.inf,
+        fock * (kets.plain + 2 * kets.rotated) if values <= _MAX_PLAN_VALUES else math.inf,
         transform + share * (plain * kets.plain + rotated * kets.rotated),
     )
 
