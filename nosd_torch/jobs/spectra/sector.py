@@ -96,7 +96,8 @@ class SectorRoots:
             opening = opening._replace(
                 history=earlier.history,
                 points={index: earlier.points[0]},
-                is_measured=earlier.second_order is not None,
+                # A first estimate is always measured anew, as it follows further steps.
+                is_measured=goal is not FIRST_ESTIMATE and earlier.second_order is not None,
             )
         optimisation = Optimisation(opening, session.journal, session.deadline, logs_spin=False)
         stopped_by = yield from optimisation.run(session.stop)
