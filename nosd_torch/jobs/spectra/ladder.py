@@ -4,6 +4,9 @@ The lowest spin starts from the survey's lowest solution, which has the high-spi
 with some local spins flipped. It grows, and every other spin is projected from the determinants of
 the one below it. It then needs few steps, and has nearly the same error. A spin that has too little
 weight in those determinants gets its own, with M = S, from the high-spin state.
+
+With many open shells, the sum grows without its spin rotations for as long as that gains, and
+every spin is projected from it.
 """
 
 import math
@@ -21,12 +24,14 @@ from nosd_torch.observables.densities import natural_orbitals
 from nosd_torch.observables.energy import energy
 from nosd_torch.optim.budget import default_budget, gradient_bytes
 from nosd_torch.solver.policies.levels import Climb, LadderPolicy
-from nosd_torch.solver.strategy.projection import projection_schedule
-from nosd_torch.solver.strategy.stage import begin_stage
+from nosd_torch.solver.strategy.projection import projection_schedule, unrotated
+from nosd_torch.solver.strategy.size import is_complete
+from nosd_torch.solver.strategy.stage import Stage, begin_stage
 from nosd_torch.solver.strategy.starts import resized
 from nosd_torch.solver.strategy.task import Task
 from nosd_torch.system.hamiltonian.hamiltonian import with_electrons
 from nosd_torch.system.meanfield import reference
+from nosd_torch.system.meanfield.broken import open_pairs
 from nosd_torch.system.meanfield.survey import Solution
 
 
@@ -55,6 +60,8 @@ class Ladder:
                 f"For lower spins, lower {option('spin')}."
             )
         self.sectors: list[SectorRoots] = []
+        self._tries_late = True
+        self._late: SlaterSum | None = None  # the unprojected sum of the present climb
 
     @property
     def _lowest_state(self) -> SlaterSum:
@@ -130,20 +137,56 @@ class Ladder:
         stage = begin_stage(
             task, psi, [], projection_schedule(task, psi), method="lbfgs", seed=seed
         )
-        while not (self._policy.has_left_start(stage.energies) or session.stop.reason):
+        yield from self._relax(stage, self._policy.first_steps, session)
+        return copied(stage.psi, psi.projector)
+
+    def _relax(self, stage: Stage, most_steps: int, session: Session) -> Work[None]:
+        while not (self._policy.has_left_start(stage.energies, most_steps) or session.stop.reason):
             stage.step()
             yield Report(0, f"relaxing the start: E ~ {stage.energies[-1]:.5f}")
-        return copied(stage.psi, psi.projector)
+
+    def _grow_late(self, n_dets: int, session: Session) -> Work[None]:
+        """Grow the unprojected sum. It is dropped once it projects above the last lowest rung."""
+        sector, late, self._late = self.sectors[0], self._late, None
+        task, root = sector.task, sector.roots[0]
+        pairs = open_pairs(task.ham.survey.lowest.determinant)
+        spin_policy = task.policies.spin
+        if not spin_policy.projects_from_start(pairs, is_complete(root.psi, task.ham)).action:
+            return
+        schedule = unrotated(root.psi.projector), root.psi.projector
+        stage = begin_stage(
+            task,
+            late or root.psi,
+            [],
+            schedule,
+            method="lbfgs",
+            seed=task.options.seed,
+            n_dets=n_dets,
+        )
+        yield from self._relax(stage, self._policy.late_steps, session)
+        if session.stop.reason:
+            return
+        stage.measure_recoupling(task)
+        self._tries_late = stage.energies[-1] < root.result.energy
+        self._late = stage.psi if self._tries_late else None
+        verb = "projects every spin from" if self._tries_late else "gains nothing from"
+        session.journal.note("levels", f"{verb} an unprojected sum of {n_dets} determinants")
 
     def _solve(self, index: int, n_dets: int, session: Session) -> Work[bool]:
         """Bring one rung to this size, and measure it there. Returns whether there was time."""
         sector = self.sectors[index]
+        if index == 0 and self._tries_late and 0 < self._sizes()[0] < n_dets:
+            yield from self._grow_late(n_dets, session)
+            if session.stop.reason:
+                return False
         follows = index > 0 and not self.is_aligned(sector)
+        late = None if self.is_aligned(sector) else self._late
         steps = self._policy.steps_from_neighbour if follows else None
+        steps = self._policy.steps_from_late if late else steps
         options = replace(sector.task.options, n_dets=n_dets, steps=steps)
         task = sector.task = replace(sector.task, options=options)
-        if follows:
-            psi = copied(self.sectors[index - 1].roots[0].psi, task.projector())
+        if late or follows:
+            psi = copied(late or self.sectors[index - 1].roots[0].psi, task.projector())
         elif sector.roots and not sector.roots[0].was_cut_short:
             psi = copied(sector.roots[0].psi)
         elif (key := (sector.multiplicity, task.ham.n_electrons)) in self._starts:

@@ -2,16 +2,21 @@
 
 import pytest
 import torch
-from pyscf import ao2mo, fci
+from pyscf import fci
 
 import nosd_torch as nosd
 from nosd_torch.observables.short_rules import rough_energy
+from nosd_torch.solver.policies.levels import LadderPolicy
 from nosd_torch.solver.policies.spin import Gain, Lateness, SpinPolicy
 from tests import systems
 
 LADDER = "; ".join(
     f"H {2.2 * (k // 2) + 0.03 * k * k % 0.2} {2.2 * (k % 2)} {0.1 * (k % 3)}" for k in range(8)
 )
+
+
+def _integrals(ham):
+    return ham.integrals.one_body[0].numpy(), ham.integrals.two_body.block(0, 0).numpy()
 
 
 @pytest.fixture(scope="module")
@@ -27,8 +32,7 @@ def test_the_result_is_a_singlet_with_its_own_energy(late):
     _, result = late
     ham = result.hamiltonian
     vector = nosd.fci_vector(result.state).real.numpy()
-    one_body, two_body = ham.integrals.one_body[0].numpy(), ham.integrals.two_body.block(0, 0)
-    dense = fci.direct_spin1.energy(one_body, ao2mo.restore(8, two_body.numpy(), 8), vector, 8, 8)
+    dense = fci.direct_spin1.energy(*_integrals(ham), vector, 8, 8)
     assert fci.spin_square(vector, 8, (4, 4))[0] == pytest.approx(0, abs=1e-8)
     assert result.energy == pytest.approx(dense + ham.integrals.core, abs=1e-9)
 
@@ -82,3 +86,17 @@ def test_the_policy_weighs_recoupling_against_growth(recouplings, gain, share, a
 def test_the_last_seconds_are_not_spent_on_projected_steps():
     seen = Lateness([8, 6, 4], Gain(0.1, 2.25), 6.0, None, will_grow=False, lacks_time=True)
     assert SpinPolicy().while_late(seen).action == "wait"
+
+
+@pytest.mark.filterwarnings("ignore::nosd_torch.NosdWarning")
+def test_a_ladder_projects_its_spins_from_one_unprojected_sum(late, monkeypatch):
+    monkeypatch.setattr(LadderPolicy, "is_worth_growing", lambda _, last: last.n_dets < 8)
+    ham = late[1].hamiltonian
+    states = nosd.spectrum(ham, spin_ladder=True, max_spin=1, accuracy=1e-5).states
+    for spin, result in enumerate(x.result for x in states):
+        lowest = fci.direct_spin1.kernel(*_integrals(ham), 8, (4 + spin, 4 - spin))[0]
+        assert 0 < result.energy - lowest - ham.integrals.core < 2.5e-3
+        assert result.spin_square == pytest.approx(spin * (spin + 1))
+    singlet, triplet = ([step.n_dets for step in x.result.history].count(8) for x in states)
+    assert singlet == LadderPolicy().steps_from_late
+    assert triplet > singlet  # its correction lags behind the singlet's, so it takes more steps
