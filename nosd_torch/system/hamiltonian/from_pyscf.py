@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from pyscf import ao2mo, df, dft, mcscf
+from pyscf import ao2mo, df, dft, mcscf, symm
 from pyscf.data import elements
 
 from nosd_torch.errors import InputError, option, warn
@@ -25,6 +25,8 @@ from nosd_torch.system.hamiltonian.symmetry import labelled_symmetries
 from nosd_torch.system.hamiltonian.transforms import check_frozen
 from nosd_torch.system.meanfield.fitting import QuickFitting, auxiliary_basis
 from nosd_torch.system.meanfield.reference import Reference, canonical, densities, find_reference
+from nosd_torch.system.meanfield.scf import find_point_group
+from nosd_torch.system.orbitals.operations import POSITION_TOLERANCE
 from nosd_torch.system.orbitals.request import Active
 from nosd_torch.system.orbitals.selection import select
 from nosd_torch.system.types import Array
@@ -105,6 +107,24 @@ def n_correlated_core(mol: Any, n_core: int, frozen: int | str) -> int:
     return n_core - int(frozen)
 
 
+def _characters(group: str, axes: Array) -> dict[str, set[tuple[Any, int]]]:
+    """Each irrep's characters, beside their operations as matrices in the input's axes."""
+    turns = (axes.T @ symm.param.D2H_OPS[x] @ axes for x in symm.param.OPERATOR_TABLE[group])
+    keys = [tuple(x.round(2).flat) for x in turns]
+    return {x[0]: set(zip(keys, x[1:], strict=True)) for x in symm.param.CHARACTER_TABLE[group]}
+
+
+def _in_standard_axes(mf: Any, irrep: str) -> str:
+    """Our one name for an irrep, or none. PySCF keeps the input's axes if it is told the group."""
+    mol = mf.mol
+    if not (mol.symmetry and mol.groupname in symm.param.OPERATOR_TABLE):
+        return irrep
+    wanted = _characters(mol.groupname, mol._symm_axes).get(symm.std_symb(irrep))
+    _, group, _, axes = find_point_group(mol, POSITION_TOLERANCE, audit.point_charges(mf))
+    found = [name for name, row in _characters(group, axes).items() if wanted and wanted <= row]
+    return found[0] if len(found) == 1 else ""
+
+
 def _of_active_space(mc: Any, frozen: int | str) -> Contents:
     """The Hamiltonian that a CASCI or CASSCF object would give to its own solver."""
     audit.check_kind(mc._scf)
@@ -135,7 +155,7 @@ def _of_active_space(mc: Any, frozen: int | str) -> Contents:
     contents = _completed(mc._scf, integrals, reference, space, mc.with_df if is_fitted else None)
     irrep = getattr(mc.fcisolver, "wfnsym", None)
     if isinstance(irrep, str):
-        return with_stated_irrep(contents, irrep, f"wfnsym={irrep!r}")
+        return with_stated_irrep(contents, _in_standard_axes(mc._scf, irrep), f"wfnsym={irrep!r}")
     return contents
 
 

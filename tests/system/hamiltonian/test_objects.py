@@ -66,6 +66,36 @@ def test_an_active_space(kind, electrons):
     assert lowest(mc) == pytest.approx(mc.e_tot, abs=1e-7)
 
 
+RECTANGLE = "H 0.5 0.8 0; H -0.5 0.8 0; H 0.5 -0.8 0; H -0.5 -0.8 0"
+
+
+def triplet_in(atoms, symmetry, irrep):
+    molecule = gto.M(atom=atoms, spin=2, symmetry=symmetry, verbose=0)
+    mc = mcscf.CASCI(scf.ROHF(molecule).run(), 4, 4)
+    mc.fcisolver.wfnsym = irrep
+    return mc.run()
+
+
+@pytest.mark.parametrize(
+    "atoms, symmetry, irrep",
+    [
+        ("H 0.5 0 0; H -0.5 0 0; H 0.9 0 1; H -0.9 0 1", "C2v", "B1"),
+        (RECTANGLE, "D2h", "B1g"),
+        (RECTANGLE, "D2h", "B3u"),
+        (RECTANGLE, True, "B2u"),
+    ],
+)
+def test_wfnsym_refers_to_the_axes_of_its_molecule(atoms, symmetry, irrep):
+    mc = triplet_in(atoms, symmetry, irrep)
+    result = nosd.solve(nosd.Hamiltonian.from_pyscf(mc), 4, target=mc.e_tot + 5e-7)
+    assert result.energy == pytest.approx(mc.e_tot, abs=1e-6)
+
+
+def test_wfnsym_of_a_subgroup_is_not_taken_for_its_namesake():
+    with pytest.warns(nosd.NosdWarning, match="names no irrep"):
+        assert nosd.Hamiltonian.from_pyscf(triplet_in(RECTANGLE, "C2h", "Ag")).stated_irrep is None
+
+
 @strict
 def test_a_model_held_as_cholesky_vectors():
     h, vectors = -np.eye(4, k=1) - np.eye(4, k=-1), np.array([np.diag(x) for x in 2 * np.eye(4)])
