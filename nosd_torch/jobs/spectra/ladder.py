@@ -24,7 +24,7 @@ from nosd_torch.observables.densities import natural_orbitals
 from nosd_torch.observables.energy import energy
 from nosd_torch.optim.budget import default_budget, gradient_bytes
 from nosd_torch.solver.policies.levels import Climb, LadderPolicy
-from nosd_torch.solver.strategy.projection import projection_schedule, unrotated
+from nosd_torch.solver.strategy.projection import late_schedule, projection_schedule
 from nosd_torch.solver.strategy.size import is_complete
 from nosd_torch.solver.strategy.stage import Stage, begin_stage
 from nosd_torch.solver.strategy.starts import resized
@@ -153,7 +153,7 @@ class Ladder:
         spin_policy = task.policies.spin
         if not spin_policy.projects_from_start(pairs, is_complete(root.psi, task.ham)).action:
             return
-        schedule = unrotated(root.psi.projector), root.psi.projector
+        schedule = late_schedule(root.psi.projector)
         stage = begin_stage(
             task,
             late or root.psi,

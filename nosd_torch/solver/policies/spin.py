@@ -65,6 +65,9 @@ class SpinPolicy:
             nearly orthogonal to its images at large angles. The steps leave out the angles that
             have less than this share in a bound on the matrix elements.
         largest_change: They do so only if that changes the squared norm by less than this share.
+        least_late_gain: Unprojected steps cost a quarter as much or less. They are chosen if a
+            growth gains at least this share with them of what it gains with projected steps.
+        steps_between_checks: A small sum's recoupling energy is measured this often.
         shares_gained: Projected steps on a sum that has grown without them gain a share of its
             recoupling energy. It is taken as the second value until it has been measured, and
             never as less than the first. That only says when a comparison is worth its cost.
@@ -81,6 +84,8 @@ class SpinPolicy:
     filter_cost: float = 0.8
     least_angle_share: float = 1e-3
     largest_change: float = 1e-4
+    least_late_gain: float = 0.5
+    steps_between_checks: int = 4
     shares_gained: tuple[float, float] = (0.05, 0.15)
     largest_waste: float = 0.4
 
@@ -107,12 +112,20 @@ class SpinPolicy:
             return Decision("wait", f"keeps its projection for now; {finding}")
         return Decision("compare", f"compares growth with a finer projection, as {finding}")
 
+    def late_wins(self, projected: float, late: float) -> Decision[bool]:
+        """The verdict on what a growth has gained with projected steps, and with unprojected."""
+        return Decision(
+            late > self.least_late_gain * projected,
+            f"a growth gained {1e3 * late:.2g} mHa with unprojected steps, and "
+            f"{1e3 * projected:.2g} with projected ones",
+        )
+
     def while_late(self, seen: Lateness) -> Decision[SpinAction]:
         """Project the steps too, compare that with growth, or go on without."""
         recoupling = seen.recouplings[-1]
         finding = f"projecting its result gains {1e3 * recoupling:.3g} mHa"
         if not (seen.will_grow or seen.lacks_time):
-            return Decision("project", "the sum has stopped growing")
+            return Decision("project", "the unprojected sum grows no further")
         falls = [a - b for a, b in pairwise(seen.recouplings[-3:])]
         is_wasteful = len(falls) > 1 and min(falls) > self.largest_waste * seen.growth.energy
         if seen.will_grow and is_wasteful:

@@ -65,7 +65,12 @@ class OrbitalOptimisation:
         starts = self.round.users_roots(with_starts=True)
         roots = [task.convert(starts[0])]
         return self._first._replace(
-            task=task, roots=roots, history=self.round.history, points={}, starts=starts
+            task=task,
+            roots=roots,
+            history=self.round.history,
+            points={},
+            starts=starts,
+            projects_late=False,
         )
 
     def _take_steps(self, stop: Stop, grows: bool) -> Work[Turn]:

@@ -69,7 +69,7 @@ class Optimisation:
             for root, psi in enumerate(self.roots)
         ]
         if opening.history and not opening.is_measured:
-            self.estimators[-1].count_step(None, opening.projects_late)
+            self.estimators[-1].count_step(None, self.estimators[-1].projects_late)
         self.estimators[0].allowance = opening.race.allowance if opening.race else 0.0
         self._deadline = deadline
         self._logs_spin = logs_spin

@@ -24,7 +24,8 @@ class Step(NamedTuple):
     Attributes:
         seconds: The time since the run began, over all resumptions.
         energy: The optimizer's energy in hartree. It includes any spin penalty, and in the early
-            steps it is a single-precision value, good to about 1e-5.
+            steps it is a single-precision value, good to about 1e-5. While a run projects late, it
+            is corrected by the last known recoupling energy, and can be a millihartree off.
         n_dets: The number of determinants.
         root: The state that is being optimised, counted from 0.
 

@@ -49,7 +49,7 @@ class ErrorEstimator:
         self.points = [point for point in points if point.is_usable]
         self.steps_since_point = 0
         self.allowance = 0.0
-        self.projects_late = projects_late
+        self.projects_late = projects_late and psi.projector.rotates_spin
         self._sector = psi.projector.sector
         self._pause = 0
         self._was_withheld = False
@@ -151,9 +151,13 @@ class ErrorEstimator:
         for smaller in self.policy.missing_sizes(found, size):
             psi = self._shrunk(psi, smaller)
             found = [*self._point(psi), *found]
-        # The steps of a sum that projects late measure its projected energy when they slow down,
+        # The steps of a sum that projects late measure its projected energy before a growth,
         # and the result measures it at the end. That costs as much as the correction.
-        is_known = self.projects_late and size == self.psi.n_dets and outlook is not Outlook.GAINING
+        is_known = (
+            self.projects_late
+            and size == self.psi.n_dets
+            and outlook in (Outlook.GROWING, Outlook.CONVERGED)
+        )
         self._awaits_energy = is_known and outlook is Outlook.CONVERGED
         top = self._point(largest, self._energy if is_known else None)
         self._was_withheld = not top

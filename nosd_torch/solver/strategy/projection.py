@@ -43,6 +43,11 @@ def unrotated(projector: Projector) -> Projector:
     return replace(projector, quadrature=projector.quadrature[:0])
 
 
+def late_schedule(projector: Projector) -> list[Projector]:
+    """The schedule whose steps take none of a projector's spin rotations."""
+    return [unrotated(projector), projector]
+
+
 def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
     """The projectors that a state may still take, from the one to work on now to the full one.
 

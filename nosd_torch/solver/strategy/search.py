@@ -13,6 +13,7 @@ from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_byt
 from nosd_torch.solver.policies.decision import Decision, Outlook
 from nosd_torch.solver.policies.growth import Pace, Room
 from nosd_torch.solver.strategy.journal import Journal
+from nosd_torch.solver.strategy.projection import late_schedule
 from nosd_torch.solver.strategy.size import is_complete, n_excitations, step_cost
 from nosd_torch.solver.strategy.spin_question import SpinQuestion
 from nosd_torch.solver.strategy.stage import Stage, begin_stage
@@ -164,7 +165,7 @@ class Search:
         if action == "compare":
             rival = self._begin(self._spin.finer_schedule(stage), after=stage)
         elif action == "try late":
-            rival = self._begin(self._spin.late_schedule(), size, after=stage)
+            rival = self._begin(late_schedule(self.psi.projector), size, after=stage)
         if grows:
             self.journal.note("growth", f"grows to {size} determinants, as {why}")
             self._enter(self._begin(stage.schedule, size, after=stage))
@@ -222,9 +223,11 @@ class Search:
         self._step()
         progress, why = self._judge(was_double)
         stage = self.stage
-        if progress.outlook is not Outlook.GAINING:
+        if self._spin.needs_recoupling(stage, progress.outlook):
             stage.measure_recoupling(self.task)
             progress = progress._replace(energy=stage.energies[-1])
+            if stage.gain <= 0:  # the steps have harmed the projected state
+                progress = progress._replace(outlook=Outlook.SLOWED)
         if progress.outlook is Outlook.CONVERGED and stage.uses_filter:
             self._project(self._begin(stage.schedule[-1:], after=stage), "the filter has converged")
             progress = progress._replace(outlook=Outlook.GAINING, steps_at_size=0)

@@ -8,15 +8,16 @@ from collections.abc import Callable, Sequence
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
-from nosd_torch.solver.policies.decision import Decision
+from nosd_torch.solver.policies.decision import Decision, Outlook
 from nosd_torch.solver.policies.spin import Contamination, Gain, Lateness, SpinAction
 from nosd_torch.solver.strategy.projection import (
+    late_schedule,
     projection_schedule,
     projects_from_start,
     spin_contamination,
     unrotated,
 )
-from nosd_torch.solver.strategy.size import pair_cost
+from nosd_torch.solver.strategy.size import STEP_OVERHEAD, pair_cost
 from nosd_torch.solver.strategy.stage import Stage
 from nosd_torch.solver.strategy.task import Task
 
@@ -40,7 +41,8 @@ class SpinQuestion:
         self._policy = task.policies.spin
         self._psi = psi
         self._fits = fits
-        self.tries_late = psi.projector.rotates_spin and projects_from_start(task).action
+        may_be_late = psi.projector.rotates_spin and task.options.n_dets is None
+        self.tries_late = may_be_late and projects_from_start(task).action
         self._is_settled = False
         self._growth_won = False  # its comparison with the next finer projection
         self._share_gained: float | None = None
@@ -49,12 +51,8 @@ class SpinQuestion:
         """The schedule to begin with. A sum that has projected late goes on so, where it may."""
         if projects_late and self.tries_late:
             self.tries_late = False
-            return self.late_schedule()
+            return late_schedule(self._psi.projector)
         return projection_schedule(self._task, self._psi)
-
-    def late_schedule(self) -> Sequence[Projector]:
-        """The schedule whose steps take no spin rotation."""
-        return [unrotated(self._psi.projector), self._psi.projector]
 
     def finer_schedule(self, stage: Stage) -> Sequence[Projector]:
         """The schedule that begins with the next finer projector."""
@@ -70,6 +68,17 @@ class SpinQuestion:
         """Whether the state is not projected on total spin, and that has yet to be weighed."""
         return self.is_open(stage) and not (self._growth_won or self._psi.projector.rotates_spin)
 
+    def needs_recoupling(self, stage: Stage, outlook: Outlook) -> bool:
+        """Whether to measure the recoupling energy after this step. That costs about a step."""
+        if not stage.projects_late:
+            return False
+        if outlook is Outlook.GROWING or not stage.offsets:
+            return True
+        if outlook is not Outlook.GAINING and not stage.offset_step:
+            return True
+        is_due = len(stage.energies) - stage.offset_step >= self._policy.steps_between_checks
+        return is_due and pair_cost(self._psi, self._task.work, self._psi.n_dets) < STEP_OVERHEAD
+
     def after_slowing(
         self, stage: Stage, will_grow: bool, lacks_time: bool
     ) -> Decision[SpinAction]:
@@ -80,7 +89,8 @@ class SpinQuestion:
         if not self.is_open(stage):
             return Decision("wait", "keeps its projection")
         if stage.projects_late:
-            growth, cost = self._growth(stage), self._cost_of_rotations()
+            growth = Gain(stage.gain, self._task.policies.growth.factor**2)
+            cost = self._cost_of_rotations()
             late = Lateness(stage.offsets, growth, cost, self._share_gained, will_grow, lacks_time)
             decision = self._policy.while_late(late)
         elif self._fits(copied(stage.psi, stage.schedule[-1])):
@@ -95,10 +105,8 @@ class SpinQuestion:
         return decision
 
     def late_wins(self, grown: Stage, late: Stage) -> Decision[bool]:
-        """Compare two stages of one size. Projected steps have gained what the late one lacks."""
-        lead = Gain(grown.gain - late.gain, self._cost_of_rotations())
-        projection_wins, why = self._policy.projection_wins(self._growth(grown), lead)
-        return Decision(not projection_wins, why)
+        """Compare two stages that have grown from one state."""
+        return self._policy.late_wins(grown.gain, late.gain)
 
     def finer_wins(self, grown: Stage, finer: Stage) -> Decision[bool]:
         """Compare a growth with a finer projection of the state before it."""
@@ -112,10 +120,6 @@ class SpinQuestion:
         if grown.projects_late and grown.offset:
             self._share_gained = finer.gain / abs(grown.offset)
         return decision
-
-    def _growth(self, stage: Stage) -> Gain:
-        """What the growth before a stage has gained, and what a growth costs a large sum."""
-        return Gain(stage.gain, self._task.policies.growth.factor**2)
 
     def _cost_of_rotations(self) -> float:
         """What a projected step costs a large sum, in unprojected steps."""

@@ -29,7 +29,7 @@ class Stage:
         follows_projection: Whether it began with a finer projection, and not with a growth.
         offset: How far the optimizer's energy is taken to lie above the reported state's. It is
             taken off the `energies`. If the stage projects late, it is the recoupling energy.
-        knows_offset: Whether that was measured in this stage.
+        offset_step: The step of this stage after which that was last measured, or 0.
         earlier_offsets: Those that were measured at the smaller sizes, under this schedule.
     """
 
@@ -40,7 +40,7 @@ class Stage:
     energies: list[float] = field(default_factory=list)
     follows_projection: bool = False
     offset: float = 0.0
-    knows_offset: bool = False
+    offset_step: int = 0
     earlier_offsets: Sequence[float] = ()
 
     @property
@@ -72,9 +72,7 @@ class Stage:
     @property
     def offsets(self) -> list[float]:
         """All that were measured under this schedule, in the order of the sizes."""
-        return (
-            [*self.earlier_offsets, self.offset] if self.knows_offset else [*self.earlier_offsets]
-        )
+        return [*self.earlier_offsets, self.offset] if self.offset_step else [*self.earlier_offsets]
 
     @property
     def angles(self) -> str:
@@ -84,7 +82,8 @@ class Stage:
         own = f"with {len(self.schedule[0].quadrature)} angles"
         if not self.uses_filter:
             return own
-        return f"{own} while optimising and {len(self.schedule[-1].quadrature)} for the result"
+        exact = len(self.schedule[-1].quadrature)
+        return f"{own} while optimising, and the exact {exact} for the result"
 
     def step(self) -> None:
         """Take one step."""
@@ -96,11 +95,11 @@ class Stage:
             change = self.energies[-1] - energy
             self.energies = [x - change for x in self.energies]
             self.offset += change
-            self.knows_offset = True
+            self.offset_step = len(self.energies)
 
     def measure_recoupling(self, task: Task) -> None:
-        """Do that once in a stage. All ranks must call this together."""
-        if self.projects_late and not self.knows_offset:
+        """Do that for a stage that projects late. All ranks must call this together."""
+        if self.projects_late and self.offset_step < len(self.energies):
             self.correct(rough_energy(copied(self.psi, self.users_projector), task.work))
 
 
@@ -137,7 +136,7 @@ def begin_stage(
         optimizer = LBFGS(psi, objective, mixed_precision=precision.action)
     stage = Stage(optimizer, schedule, precision, after.energies[-1] if after else float("inf"))
     if after and after.schedule is schedule and (seen := after.offsets):
-        # The offset is expected to fall as far as it last moved, so the energies err upwards.
+        # The offset is expected to fall as far as it last moved, lest a target seem reached.
         stage.offset = seen[-1] - abs(seen[-1] - seen[-2:][0])
         stage.earlier_offsets = seen
     return stage

@@ -50,12 +50,14 @@ def test_a_stored_or_given_result_goes_on_late(late):
     assert nosd.load(out).projects_late
     assert nosd.solve(ham, steps=1, start=result).projects_late
     assert not nosd.solve(ham, steps=1, start=result.state).projects_late
-    assert nosd.solve(ham, steps=1, out=out, resume=True).projects_late
+    resumed = nosd.solve(ham, steps=1, out=out, resume=True)
+    assert resumed.projects_late
+    assert resumed.history[-1].energy == pytest.approx(resumed.energy, abs=1e-4)
 
 
-def test_a_sum_that_stops_growing_is_optimised_under_the_projection(late):
+def test_a_sum_of_fixed_size_is_optimised_under_the_projection(late):
     _, result = late
-    fixed = nosd.solve(result.hamiltonian, result.state.n_dets, start=result, steps=60)
+    fixed = nosd.solve(result.hamiltonian, result.state.n_dets, start=result, steps=5)
     assert not fixed.projects_late and fixed.energy < result.energy
 
 
@@ -100,3 +102,10 @@ def test_a_ladder_projects_its_spins_from_one_unprojected_sum(late, monkeypatch)
     singlet, triplet = ([step.n_dets for step in x.result.history].count(8) for x in states)
     assert singlet == LadderPolicy().steps_from_late
     assert triplet > singlet  # its correction lags behind the singlet's, so it takes more steps
+
+
+@pytest.mark.filterwarnings("ignore::nosd_torch.NosdWarning")
+def test_a_late_result_can_start_a_run_without_spin_rotations(late):
+    _, result = late
+    options = {"start": result, "steps": 0, "accuracy": 1e-3, "symmetry": "conjugation"}
+    assert not nosd.solve(result.hamiltonian, **options).projects_late
