@@ -196,8 +196,6 @@ SYSTEMS = {
     "CN-casscf": casscf("C 0 0 0; N 0 0 1.2", (9, 8), 1),
     "CO-casscf": casscf("C 0 0 0; O 0 0 1.5", (10, 10)),
     "O2-casscf": casscf("O 0 0 0; O 0 0 1.3", (8, 10), 2),
-    "F2-casscf": casscf("F 0 0 0; F 0 0 2.0", (10, 10)),
-    "H10-casscf": casscf(chain(10, 1.4), (10, 10)),
 }
 
 

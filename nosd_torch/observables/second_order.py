@@ -12,7 +12,7 @@ That costs as much as a hundred gradients of a cluster, so a run samples g where
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,7 +25,7 @@ from nosd_torch.kernels.types import Blocks
 from nosd_torch.observables.densities import rdm1
 from nosd_torch.observables.energy import cancellation, energy, energy_and_norm
 from nosd_torch.observables.evaluator import Evaluator, evaluator
-from nosd_torch.observables.holes import has_fewer_holes, with_fewer_particles
+from nosd_torch.observables.holes import with_fewer_particles
 from nosd_torch.observables.laplace import laplace_rule
 from nosd_torch.observables.operators import norm_square
 from nosd_torch.observables.residual import (
@@ -65,7 +65,7 @@ _LOWEST_SHARE = 0.5
 of F - F0. An optimised state has almost none of r there, and a narrow range takes fewer times."""
 
 _PAIRED = 0.1
-"""In a state's own configuration, natural occupations this close to 0 and 2 count as those."""
+"""Natural occupations this close to 0 and 2 show no static correlation, and count as those."""
 
 _LOWEST_OVER_SHIFT = 1.5
 """An excited state's denominators level off below this many times its own excitation. They then
@@ -80,9 +80,11 @@ _TYPICAL_SHARE = 0.03
 _SET_UP_GRADIENTS = 3
 """The energy in double precision, the density and the checks cost about this many gradients."""
 
-_LEAST_SAMPLES, _SAMPLES_PER_DET = 1000, 2
-"""The first gives the correction to about 4 %. Each one of the second costs nearly a gradient."""
+_SAMPLES = 1000, 6000
+"""These many samples give the correction to about 4 % and 1.5 %. Static correlation widens the
+error bar of an estimate anyway, so the second is divided by one plus the unpaired electrons."""
 
+_SAMPLES_PER_DET = 2  # are added to those, each at nearly the cost of a gradient
 _COST_PER_DRAW = 400  # of a random determinant, over electrons times orbitals^2
 
 
@@ -91,7 +93,7 @@ class _FockSpectrum(NamedTuple):
 
     levels: Tensor  # (m,), rising
     orbitals: Tensor  # (m, m)
-    occupations: Tensor  # (m,): the natural ones, rising
+    unpaired: float  # the strongly unpaired electrons, beyond the excess of one spin
     densities: Blocks  # (m, m) for each spin, or their mean if the spins are rotated
     mean: float  # of F - F0 in the state
     excitation: float  # of F - F0 in the state's own configuration, without its correlation
@@ -133,8 +135,10 @@ def _fock_spectrum(psi: SlaterSum, prepared: Evaluator) -> _FockSpectrum:
     excitation = sharpened @ (natural_levels - fermi) - sum(
         (levels[:n] - fermi).sum() for n in counts
     )
+    unpaired = torch.minimum(sharpened, (2 - occupations - _PAIRED) / (1 - _PAIRED)).clamp(min=0)
+    static = max(0.0, float(unpaired.sum()) - abs(counts[0] - counts[1]))
     return _FockSpectrum(
-        levels, orbitals, occupations, tuple(densities), float(mean), max(0.0, float(excitation))
+        levels, orbitals, static, tuple(densities), float(mean), max(0.0, float(excitation))
     )
 
 
@@ -161,25 +165,24 @@ def _time_rule(
     return times, weights * (shift * times).exp()
 
 
-def _cheaper_way(
-    psi: SlaterSum, prepared: Evaluator, shortened: Evaluator, n_times: int, n_dets: int
-) -> tuple[int, float]:
-    """The number of samples for a state like psi of this size, or 0 for none, and the cost.
+def _cheaper_ways(
+    psi: SlaterSum, prepared: Evaluator, spectrum: _FockSpectrum, norm: float, sizes: Sequence[int]
+) -> Iterator[tuple[float, int]]:
+    """The cost for a state like psi at each size, and its samples or 0 for the sum over pairs.
 
-    The sum over pairs may use the `shortened` spin quadrature. Samples need a true projector.
+    That sum may take a short spin quadrature, whereas samples need a true projector.
     """
-    by_pairs = residual_cost(psi, shortened, n_dets, n_times)
-    n_samples = _LEAST_SAMPLES + _SAMPLES_PER_DET * n_dets
-    each = prepared.gradient_cost(tuple(psi.orbitals), n_samples) * n_dets / n_samples**2
-    sampled = n_samples * (each + _COST_PER_DRAW * sum(psi.n_electrons) * psi.n_orbitals**2)
-    may_sample = _is_large(psi) and len(psi.projector.summands) == 1
-    return (n_samples, sampled) if may_sample and sampled < by_pairs else (0, by_pairs)
-
-
-def _shortened(psi: SlaterSum, prepared: Evaluator, norm: float) -> Evaluator:
-    """The evaluator with the shortest spin quadrature that the sum over pairs may take."""
     rule = next(short_rules(psi, norm), None) if _is_large(psi) else None
-    return prepared if rule is None else prepared.under_rule(rule)
+    shortened = prepared if rule is None else prepared.under_rule(rule)
+    n_times = len(_time_rule(psi, spectrum)[0])
+    least = max(_SAMPLES[0], round(_SAMPLES[1] / (1 + spectrum.unpaired)))
+    draw = _COST_PER_DRAW * sum(psi.n_electrons) * psi.n_orbitals**2
+    pair = prepared.gradient_cost(tuple(psi.orbitals), least) / least**2
+    may_sample = _is_large(psi) and len(psi.projector.summands) == 1
+    for n_dets in sizes:
+        n_samples = least + _SAMPLES_PER_DET * n_dets
+        sampled = n_samples * (draw + n_dets * pair) if may_sample else math.inf
+        yield min((sampled, n_samples), (residual_cost(psi, shortened, n_dets, n_times), 0))
 
 
 class LaplaceSecondOrder:
@@ -190,7 +193,7 @@ class LaplaceSecondOrder:
 
     Attributes:
         energy: The variational energy of the state.
-        occupations: Its natural occupations (m,), in rising order.
+        spectrum: Its Fock operator and its unpaired electrons.
         noise: The standard error of the last correction, which is zero unless it was sampled.
     """
 
@@ -211,8 +214,6 @@ class LaplaceSecondOrder:
         self.norm = norm_square(self.psi)
         self.spectrum = _fock_spectrum(self.psi, self.prepared)
         self._shift = self.spectrum.excitation if is_excited else 0.0
-        occupations = self.spectrum.occupations
-        self.occupations = 2 - occupations.flip(0) if has_fewer_holes(psi) else occupations
 
     @property
     def _lowest(self) -> Blocks:
@@ -306,25 +307,20 @@ class LaplaceSecondOrder:
         """E2 in hartree from that many random determinants. All ranks must call this together."""
         times, weights = _time_rule(self.psi, self.spectrum, self._shift)
         rule = self._maps(times), weights / self.norm
+        guide = self.spectrum.densities, self._lowest
         value, self.noise = sampled_integral(
-            self.psi,
-            self.prepared,
-            self.energy,
-            rule,
-            self.spectrum.densities,
-            self._lowest,
-            n_samples,
+            self.psi, self.prepared, self.energy, rule, *guide, n_samples
         )
         return -value
 
     @torch.no_grad()
     def correction(self, *, may_sample: bool = False) -> float | None:
         """E2 in hartree, or None if even double precision gives no number that can be trusted."""
-        psi, prepared = self.psi, self.prepared
         if may_sample:
-            n_times = len(_time_rule(psi, self.spectrum, self._shift)[0])
-            shortened = _shortened(psi, prepared, self.norm)
-            n_samples, _ = _cheaper_way(psi, prepared, shortened, n_times, psi.n_dets)
+            sizes = [self.psi.n_dets]
+            _, n_samples = next(
+                _cheaper_ways(self.psi, self.prepared, self.spectrum, self.norm, sizes)
+            )
             if n_samples and -math.inf < (sampled := self.sampled(n_samples)) < 0:
                 return sampled
         self.noise = 0.0
@@ -347,12 +343,10 @@ def second_order_costs(psi: SlaterSum, ham: Hamiltonian, sizes: Sequence[int]) -
     """
     psi, ham = with_fewer_particles(psi, ham)
     prepared = evaluator(psi, ham)
-    n_times = len(_time_rule(psi, _fock_spectrum(psi, prepared))[0])
-    shortened = _shortened(psi, prepared, norm_square(psi))
+    ways = _cheaper_ways(psi, prepared, _fock_spectrum(psi, prepared), norm_square(psi), sizes)
     return [
-        _SET_UP_GRADIENTS * prepared.gradient_cost(tuple(psi.orbitals), n_dets)
-        + _cheaper_way(psi, prepared, shortened, n_times, n_dets)[1]
-        for n_dets in sizes
+        cost + _SET_UP_GRADIENTS * prepared.gradient_cost(tuple(psi.orbitals), n_dets)
+        for n_dets, (cost, _) in zip(sizes, ways, strict=True)
     ]
 
 

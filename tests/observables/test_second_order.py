@@ -90,11 +90,17 @@ def test_sampling_gives_mp2_also_with_a_deep_core():
     assert abs(found - expected) < 3 * state.noise < -0.15 * expected
 
 
-def test_the_correction_of_a_large_sum_costs_a_few_gradients():
+def test_a_large_sum_is_sampled_at_the_cost_of_a_few_gradients():
     psi, ham = antiferromagnet(0)
-    bare = under_rule(psi, psi.projector.quadrature[:0])
-    (cost,) = second_order_costs(bare, ham, [1000])
-    assert cost < 8 * evaluator(bare, ham).gradient_cost(tuple(bare.orbitals), 1000)
+    small, large = (
+        nosd.SlaterSum(psi.coeffs.repeat(k), [u.repeat(k, 1, 1) for u in psi.orbitals])
+        for k in (1, 60)
+    )
+    state = LaplaceSecondOrder(large, ham)
+    found = state.correction(may_sample=True)
+    assert abs(found - nosd.second_order(small, ham)) < 3 * state.noise < -0.2 * found
+    (cost,) = second_order_costs(small, ham, [1000])
+    assert cost < 8 * evaluator(small, ham).gradient_cost(tuple(small.orbitals), 1000)
 
 
 @pytest.mark.parametrize("values", DEFICITS)
@@ -116,8 +122,9 @@ def test_more_electrons_than_holes(options):
     ham = systems.molecule(systems.chain(4, 1.2), spin=1, charge=-1)
     psi = systems.random_state(ham, 2, **options)
     check_integrand(psi, ham)
-    expected = torch.linalg.eigvalsh(nosd.rdm1(psi).real)
-    torch.testing.assert_close(LaplaceSecondOrder(psi, ham).occupations, expected)
+    filled = torch.linalg.eigvalsh(nosd.rdm1(psi).real)
+    expected = float((torch.minimum(filled, 2 - filled) - 0.1).clamp(min=0).sum()) / 0.9 - 1
+    assert LaplaceSecondOrder(psi, ham).spectrum.unpaired == pytest.approx(expected)
 
 
 def test_large_blocks_in_unfilled_lanes_take_the_gemms(monkeypatch):

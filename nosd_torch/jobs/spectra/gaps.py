@@ -1,7 +1,8 @@
 """Differences between levels with their error bars, and the exchange coupling of two centres.
 
-The errors of estimates are taken as independent. Neighbouring rungs of a spin ladder have nearly
-the same determinants, so most of the error cancels between their variational energies.
+The errors of estimates are taken as independent, as `experiments.error_model` finds them to be.
+Neighbouring rungs of a spin ladder have nearly the same determinants, so most of the error cancels
+between their variational energies.
 """
 
 import math
@@ -63,8 +64,7 @@ def variational_gap(lower: Result, upper: Result) -> Gap:
     shares = [_mismatch(a.second_order, b.second_order)]
     shares += [_mismatch(x.energy - a.energy, y.energy - b.energy) for x, y in matched[-2:-1]]
     share = _LEAST_SHARE + math.hypot(*shares)
-    errors = [(e - _best(x), _error_bar(x)) for e, x in zip(energies, (lower, upper), strict=True)]
-    error = max(likely + min(likely, doubt) for likely, doubt in errors)
+    error = max(e - _best(x) + _error_bar(x) for e, x in zip(energies, (lower, upper), strict=True))
     cancels = error > 0 and share < _MOST_SHARE
     return Gap(energies[1] - energies[0], share * error if cancels else math.inf, True)
 

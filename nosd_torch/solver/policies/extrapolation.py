@@ -9,12 +9,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
-
-import numpy as np
+from statistics import fmean
+from typing import NamedTuple
 
 _ROUNDING = 1e-8
-_PAIRED = 0.1  # natural occupations within this of 0 or 2 count as paired
 _LEAST_RATIO = 1.5  # a slope is taken between points whose errors differ by at least this factor
 _LEAST_SLOPE = 0.3  # a smaller one only shows that the steps have stalled
 _SLOWEST_DECAY = 0.3  # the error falls at least as the size to minus this power
@@ -59,7 +57,8 @@ class Trend(NamedTuple):
     Attributes:
         n_slopes: How many slopes of the energy against the correction are known, up to two.
         slope: That at the last point, or 1.
-        bend: The logarithm of its ratio to that at the point before, or 0.
+        bend: The logarithm of the factor by which it differs from earlier slopes, or 0. That is
+            the mean for the point before, and for the one where its line begins.
         unpaired: As in the last point.
         noise: The relative standard error of the extrapolation, from sampled corrections.
         rise: The most by which the energy or the correction has lately grown, as a share of the
@@ -74,47 +73,40 @@ class Trend(NamedTuple):
     rise: float
 
 
-def unpaired_electrons(occupations: Sequence[float], excess_spin: int) -> float:
-    """The strongly unpaired electrons, beyond the |n_up - n_down| of any determinant."""
-    excess = sum(max(0.0, min(n, 2 - n) - _PAIRED) for n in occupations)
-    return max(0.0, excess / (1 - _PAIRED) - excess_spin)
-
-
 def _least_fall(smaller: int, larger: int) -> float:
     """The least factor by which the error falls between these sizes."""
     return float((larger / smaller) ** _SLOWEST_DECAY)
 
 
-def _slope(points: Sequence[Point]) -> tuple[float, float] | None:
-    """The slope at the last point with its relative standard error, if a smaller sum shows one.
+def _slope(points: Sequence[Point]) -> tuple[float, float, int]:
+    """The slope at the last of two or more points, its relative noise, and where its line begins.
 
     The correction hardly sees errors in the coupling of local spins, and may even grow while the
     energy falls. The sizes then say by how much the error has fallen.
     """
     *earlier, last = points
     size = _ROUNDING - last.second_order
-    falls = [(x, max(-x.second_order / size, _least_fall(x.n_dets, last.n_dets))) for x in earlier]
-    if not falls or falls[0][1] <= 1:
-        return None
-    far, fall = next((x for x in reversed(falls) if x[1] > _LEAST_RATIO), falls[0])
-    span = size * (fall - 1)
+    falls = [max(-x.second_order / size, _least_fall(x.n_dets, last.n_dets)) for x in earlier]
+    start = max((k for k, fall in enumerate(falls) if fall > _LEAST_RATIO), default=0)
+    far, span = earlier[start], size * (falls[start] - 1)
     slope = max(_LEAST_SLOPE, (far.energy - last.energy) / span)
-    return slope, math.hypot(fall * last.noise, far.noise) / span
+    return slope, math.hypot(falls[start] * last.noise, far.noise) / span, start
 
 
 def trend(points: Sequence[Point]) -> Trend:
     """The trend of points in rising order of size."""
-    last, newest = points[-1], _slope(points)
+    last = points[-1]
     size = _ROUNDING - last.second_order
-    if newest is None:
+    if len(points) == 1:
         return Trend(0, 1.0, 0.0, last.unpaired, last.noise / size, 0.0)
-    (slope, noise), before = newest, _slope(points[:-1])
-    bend = math.log(slope / before[0]) if before else 0.0
+    slope, noise, start = _slope(points)
+    before = [_slope(points[: k + 1])[0] for k in (start, len(points) - 2) if k]
+    bend = fmean([abs(math.log(slope / x)) for x in before] or [0.0])
     rises = (
         max(0.0, (b.energy - a.energy) / slope, a.second_order - b.second_order)
         for a, b in pairwise(points[-3:])
     )
-    return Trend(2 if before else 1, slope, bend, last.unpaired, noise, max(rises) / size)
+    return Trend(min(len(points) - 1, 2), slope, bend, last.unpaired, noise, max(rises) / size)
 
 
 @dataclass(frozen=True)
@@ -132,29 +124,29 @@ class ErrorModel:
         per_slope: Each known slope multiplies that part by this factor.
     """
 
-    usual_slope: float = 1.51
-    power: float = 0.882
-    per_steepness: float = 0.195
-    per_bend: float = 2.51
-    single_point: float = 2.6
-    per_slope: float = 0.142
+    usual_slope: float = 1.52
+    power: float = 0.874
+    per_steepness: float = 0.23
+    per_bend: float = 2.49
+    single_point: float = 2.64
+    per_slope: float = 0.13
 
-    def ratio_and_share(self, seen: Trend) -> tuple[Any, Any]:
+    def ratio_and_share(self, seen: Trend) -> tuple[float, float]:
         """The state's error over the size of its correction, and the relative error bar of that."""
-        slope = np.where(seen.n_slopes > 0, seen.slope, self.usual_slope)
+        slope = seen.slope * self.usual_slope ** (seen.n_slopes == 0)
         parts = (
             self.per_steepness * (slope - 1),
             self.per_bend * seen.bend,
-            self.single_point * self.per_slope**seen.n_slopes * np.sqrt(1 + seen.unpaired),
+            self.single_point * self.per_slope**seen.n_slopes * (1 + seen.unpaired) ** 0.5,
             _STANDARD_ERRORS * self.power * seen.noise,
         )
-        return slope**self.power, np.sqrt(sum(x**2 for x in parts)) + seen.rise
+        return slope**self.power, sum(x**2 for x in parts) ** 0.5 + seen.rise
 
     def estimate(self, points: Sequence[Point]) -> EnergyEstimate:
         """The estimate from at least one usable point, in rising order of size."""
         if not all(point.is_usable for point in points):
             raise ValueError(f"No estimate can rest on these points: {points}")
-        ratio, share = map(float, self.ratio_and_share(trend(points)))
+        ratio, share = self.ratio_and_share(trend(points))
         length = -ratio * points[-1].second_order
         return EnergyEstimate(points[-1].energy - length, share * length + _ROUNDING)
 

@@ -14,7 +14,7 @@ from nosd_torch.optim.roots import mixed_roots
 from nosd_torch.optim.shrinking import shrunk
 from nosd_torch.solver.policies.correction import Occasion
 from nosd_torch.solver.policies.decision import Outlook
-from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point, unpaired_electrons
+from nosd_torch.solver.policies.extrapolation import EnergyEstimate, Point
 from nosd_torch.solver.strategy.projection import unrotated
 from nosd_torch.solver.strategy.search import Progress
 from nosd_torch.solver.strategy.stage import starts_in_single
@@ -185,18 +185,12 @@ class ErrorEstimator:
         expected = self.policy.expected_size(self.points, psi.n_dets)
         state = LaplaceSecondOrder(root, task.plain, is_excited=is_excited, expected=expected)
         correction = state.correction(may_sample=True)
-        up, down = task.ham.n_electrons
-        unpaired = unpaired_electrons(state.occupations.tolist(), abs(up - down))
         if not self.projects_late:
             energy = state.energy
         elif energy is None:
             energy = rough_energy(copied(root, self.psi.projector), task.plain)
-        point = (
-            None
-            if correction is None
-            else Point(psi.n_dets, energy, correction, unpaired, state.noise)
-        )
-        if point is not None and point.is_usable:
+        point = Point(psi.n_dets, energy, correction or 0.0, state.spectrum.unpaired, state.noise)
+        if correction is not None and point.is_usable:
             return [point]
         warn(
             f"The second-order correction for {psi.n_dets} determinants was not finite or had the "

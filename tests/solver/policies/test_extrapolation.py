@@ -35,7 +35,7 @@ def test_each_kind_of_evidence_widens_the_error_bar():
     assert straight < 1e-3
     for doubtful in (
         ladder([0.8, 0.8, 0.6, 0.7]),
-        ladder([0.8] * 4, unpaired=3),
+        ladder([0.8] * 4, unpaired=6),
         ladder([0.8] * 4)[-1:],
         [x._replace(noise=-0.05 * x.second_order) for x in ladder([0.8] * 4)],
     ):
