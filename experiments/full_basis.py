@@ -11,8 +11,9 @@ Runs are stored under runs/full_basis, and AFQMC goes on from there, so a repeat
 its error bar. Each result has its own file. The inputs come from these GitHub repositories:
 
 - Iron porphyrin's geometry and references are from jamesETsmith/JCTC-11-5468. The run has their
-  space, by --active "32,29,Fe 3d,C 2pz,N 2pz", with --casscf --accuracy 1e-3. The stored runs have
-  --seconds 700, and their cost includes the mean field.
+  space, by --active "32,29,Fe 3d,C 2pz,N 2pz". Its orbitals are optimised once and kept. The stored
+  runs then have --seconds 120. Their z axis is normal to the plane, where PySCF now has x, so
+  their triplet B1g is our B3g.
 - ScO and CrO have the double-zeta basis and the core potentials of Trail and Needs, from
   ankit76/afqmc_cisd_data. Their references are by Williams et al., Phys. Rev. X 10, 011041.
 - Cyclobutadiene has cc-pVDZ with frozen cores, and the geometries and references of
@@ -69,7 +70,7 @@ REFERENCES = {
     "square": (-154.232, 1e-3),
 }
 # By n_up - n_down: the irrep, and heat-bath CI from the repository jamesETsmith/JCTC-11-5468.
-PORPHYRIN = {4: ("Ag", -2245.03175), 2: ("B1g", -2245.00528)}
+PORPHYRIN = {4: ("Ag", -2245.03175), 2: ("B3g", -2245.00528)}
 
 
 def measured(name):
@@ -155,20 +156,17 @@ def size_of_nevpt2(size):
 
 
 def porphyrin(spin, path, seconds):
-    begun = time.monotonic()
-    ham = nosd.Hamiltonian.from_xyz(path, "cc-pvdz", spin=spin, active="32,29,Fe 3d,C 2pz,N 2pz")
-    result = nosd.solve(
-        ham,
-        irrep=PORPHYRIN[spin][0],
-        casscf=True,
-        accuracy=1e-3,
-        max_time=seconds,
-        out=RUNS / f"porphyrin_{spin}",
-        overwrite=True,
-        progress=True,
-    )
-    data = facts(result, "orbitals_converged", "time_spent", "choices", "trials")
-    return f"porphyrin_{spin}", data | {"seconds": time.monotonic() - begun, "peak_gib": peak_gib()}
+    """CASSCF, to the tolerance that --accuracy 1e-3 implies, and then `seconds` for the state."""
+    folder = RUNS / f"porphyrin_{spin}"
+    shared = {"irrep": PORPHYRIN[spin][0], "progress": True}
+    if not (folder / "state.pt").exists():
+        active = "32,29,Fe 3d,C 2pz,N 2pz"
+        ham = nosd.Hamiltonian.from_xyz(path, "cc-pvdz", spin=spin, active=active)
+        nosd.solve(ham, casscf=True, tolerance=1e-5, steps=0, out=folder, **shared)
+    first = nosd.load(folder)
+    result = nosd.solve(first.hamiltonian, start=first, accuracy=1e-3, max_time=seconds, **shared)
+    data = facts(result, "seconds", "time_spent", "choices")
+    return f"porphyrin_{spin}", data | {"casscf": facts(first, "orbitals_converged", "choices")}
 
 
 def molecule_mean_field(name, path):

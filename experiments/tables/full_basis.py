@@ -1,7 +1,7 @@
 """NEVPT2, CASSCF and AFQMC on real molecules."""
 
 from experiments.full_basis import PORPHYRIN, REFERENCES, measured
-from experiments.tables.text import fixed, paragraph, stacked, table, with_error
+from experiments.tables.text import fixed, paragraph, stacked, table
 
 TITLES = {"rectangle": "Cyclobutadiene, rectangle", "square": "Cyclobutadiene, square"}
 
@@ -29,16 +29,16 @@ def nevpt2():
 
 def porphyrin():
     rows, missed = [], []
-    for spin, title in {4: "⁵Ag", 2: "³B₁g"}.items():
+    for spin, title in {4: "⁵Ag", 2: "³B₃g"}.items():
         run, reference = measured(f"porphyrin_{spin}"), PORPHYRIN[spin][1]
-        estimate = with_error(run["estimate"], run["uncertainty"])
-        cost = f"{run['seconds'] / 60:.0f} min, {run['peak_gib']:.1f} GiB"
+        estimate = f"{fixed(run['estimate'], 3)} ± {fixed(run['uncertainty'], 3)}"
+        cost = f"{run['seconds']:.0f} s"
         rows.append([title, fixed(run["energy"], 4), estimate, fixed(reference, 4), cost])
         if abs(run["estimate"] - reference) > run["uncertainty"]:
             missed.append(f"**The reference of {title} lies outside our error bar.**")
-        if not run["orbitals_converged"]:
+        if not run["casscf"]["orbitals_converged"]:
             missed.append(f"The orbitals of {title} have not converged.")
-    found = table([_space(run), "Energy", "Estimate", "Reference", "Cost"], rows)
+    found = table([_space(run), "Energy", "Estimate", "Reference", "After CASSCF"], rows)
     return stacked(found, paragraph(*missed)) if missed else found
 
 
