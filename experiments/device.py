@@ -33,6 +33,7 @@ from experiments import device_jobs
 from experiments.systems import RESULTS
 from nosd_torch.files import replacing
 from nosd_torch.kernels.elements import torch_only
+from nosd_torch.observables.holes import with_fewer_particles
 from nosd_torch.solver.run.check import check_device
 
 _SHARE_OF_TIME = 0.4  # of the time left, after which a check counts as hung; the last one has all
@@ -117,6 +118,13 @@ def kernels(device, _seconds):
     return check_device(device_jobs.water("cc-pvdz"), torch.device(device))
 
 
+def cluster_kernels(path, device, _seconds):
+    """The same for a cluster, in the form that a run works on: its holes, if those are fewer."""
+    ham = nosd.Hamiltonian.from_fcidump(path)
+    work = with_fewer_particles(nosd.SlaterSum.from_reference(ham, 1), ham)[1]
+    return check_device(work, torch.device(device))
+
+
 def factorisations(device, _seconds):
     """Microseconds for each matrix of a batch. Before torch 2.12, CUDA's eigh slows down at 33."""
     found = {}
@@ -163,7 +171,10 @@ def all_checks(device, cluster_file):
         checks.append(Check(job.__name__, partial(against_cpu, job, device), reason))
     checks += [Check(x.__name__, partial(x, device)) for x in (kernels, factorisations)]
     reason = None if cluster_file else "no file was given as --cluster"
-    return [*checks, Check("cluster", partial(cluster, cluster_file, device), reason)]
+    on_cluster = (cluster_kernels, cluster)
+    return checks + [
+        Check(x.__name__, partial(x, cluster_file, device), reason) for x in on_cluster
+    ]
 
 
 def _serve(checks, pipe, parents_end):

@@ -8,8 +8,9 @@ orbitals. It is Fe2S2_and_Fe4S4/Fe4S4/fe4s4 in the GitHub repository
 zhendongli2008/Active-space-model-for-Iron-Sulfur-Clusters.
 
 A run is timed from the file to the final energy, after a short run that compiles the kernels. Run
-it on a quiet machine; OMP_NUM_THREADS sets the cores. Each choice of the options has its own record
-in results/fe4s4/, and the figure shows them all. Without PATH, only the figure is drawn.
+it on a quiet machine; OMP_NUM_THREADS sets the cores, and --device cuda takes a GPU. Each choice of
+the options has its own record in results/fe4s4/, and the figure shows them all. Without PATH, only
+the figure is drawn.
 
 With --keep, the state of a finished run is rounded and written to results/fe4s4/state.npz, unless
 the one there is lower. Then the package and check_singlet.py each evaluate that file.
@@ -47,8 +48,9 @@ SUMMARY_KEYS = (
 
 def measure(path, out, **options):
     """The record of one run, which leaves its state in the folder `out`."""
+    device = options.get("device", "cpu")
     with warnings.catch_warnings(action="ignore", category=nosd.NosdWarning):
-        nosd.solve(nosd.Hamiltonian.from_fcidump(path), WARM_UP_SIZE, steps=2)
+        nosd.solve(nosd.Hamiltonian.from_fcidump(path), WARM_UP_SIZE, steps=2, device=device)
     start, cpu_start = time.monotonic(), time.process_time()
     ham = nosd.Hamiltonian.from_fcidump(path)
     reading = time.monotonic() - start
@@ -61,6 +63,7 @@ def measure(path, out, **options):
     return {
         "options": options,
         "threads": torch.get_num_threads(),
+        **({} if device == "cpu" else {"gpu": torch.cuda.get_device_name(device)}),
         "seconds": round(seconds, 1),
         "cpu_seconds": round(cpu_seconds, 1),
         "peak_gib": round(peak_gib(), 2),
@@ -71,16 +74,17 @@ def measure(path, out, **options):
 
 def record_name(run):
     options = run["options"]
-    name = f"run_{options['max_time']:g}s_{run['threads']}cores_seed{options['seed']}"
+    machine = "gpu" if "gpu" in run else f"{run['threads']}cores"
+    name = f"run_{options['max_time']:g}s_{machine}_seed{options['seed']}"
     if "arrangement" in options:
         name += f"_arrangement{options['arrangement']}"
     return name + "_estimate" * ("accuracy" in options)
 
 
 def stored_runs():
-    """The records of all runs, the cheapest first."""
+    """The records of all runs, the cheapest first, and those on a GPU last."""
     runs = [stored(f"fe4s4/{x.stem}") for x in sorted((RESULTS / "fe4s4").glob("run_*.json"))]
-    return sorted(runs, key=lambda run: run["options"]["max_time"] * run["threads"])
+    return sorted(runs, key=lambda x: ("gpu" in x, x["options"]["max_time"] * x["threads"]))
 
 
 @torch.no_grad()
@@ -98,28 +102,30 @@ def rounded_singlet(psi, ham):
     orbitals = [check_singlet.INTEGER_UNIT * torch.view_as_complex(u) for u in (up, down)]
     psi = nosd.SlaterSum(coeffs, orbitals, singlet)
     energy = nosd.energy(particle_hole(psi) if has_holes else psi, ham).item()
-    return {
-        "coeffs": coeffs.numpy(),
-        "up": up.short().numpy(),
-        "down": down.short().numpy(),
-    }, energy
+    arrays = {"coeffs": coeffs, "up": up.short(), "down": down.short()}
+    return {name: x.cpu().numpy() for name, x in arrays.items()}, energy
 
 
-def keep(path, folder):
-    """Store the state of the run in a folder, with its energy by the package and by the checker."""
+def keep(folder, device="cpu"):
+    """Store the state of the run in a folder, with its energy by the package."""
     result = nosd.load(folder)
-    arrays, energy = rounded_singlet(result.state, result.hamiltonian)
+    arrays, energy = rounded_singlet(result.state.to(device), result.hamiltonian)
     print(f"The run has {result.energy:.8f} Ha, and its rounded state {energy:.8f}.", flush=True)
     if energy > stored("fe4s4/state").get("energy", np.inf) + AGREEMENT:
         raise SystemExit("The stored state is lower, so it stays.")
     record = {"n_dets": len(arrays["coeffs"]), "energy": energy, "energy_of_run": result.energy}
     save(RESULTS / "fe4s4", "state", record)
-    np.savez(file := RESULTS / "fe4s4/state.npz", **arrays)
+    np.savez(RESULTS / "fe4s4/state.npz", **arrays)
+
+
+def confirm(path):
+    """Let the checker evaluate the stored state, and record that it agrees."""
+    file, record = RESULTS / "fe4s4/state.npz", stored("fe4s4/state")
     cores, start = torch.get_num_threads(), time.monotonic()
     command = [sys.executable, check_singlet.__file__, path, file, f"--cores={cores}"]
     checked = float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     print(f"The checker finds {checked:.8f} Ha.")
-    if abs(checked - energy) > AGREEMENT:
+    if abs(checked - record["energy"]) > AGREEMENT:
         raise SystemExit("The checker does not confirm the energy.")
     check = {"energy": checked, "seconds": round(time.monotonic() - start, 1), "cores": cores}
     save(RESULTS / "fe4s4", "state", record | {"bytes": file.stat().st_size, "check": check})
@@ -157,7 +163,7 @@ def _draw_published(axes):
 
 def _draw_ours(axes, runs):
     """A run is charged for all its cores, as the published ones are."""
-    for run in runs:
+    for run in (x for x in runs if "gpu" not in x):
         is_named = "arrangement" in run["options"]
         colour, label = ("C9", "a named arrangement") if is_named else ("C0", "its own choice")
         seconds, energies = np.transpose(run["curve"])
@@ -167,6 +173,10 @@ def _draw_ours(axes, runs):
         if run["estimate"] is not None:
             estimate = hours[-1], run["estimate"], run["uncertainty"]
             axes.errorbar(*estimate, fmt="x", c=colour, lw=1, label="Its estimate, not a bound")
+    if on_gpu := [x for x in runs if "gpu" in x]:  # its cost is not in core-hours
+        run = min(on_gpu, key=lambda x: x["energy"])
+        label = f"This package, {run['seconds'] / 60:.0f} min on one {run['gpu']}"
+        axes.axhline(run["energy"], c="C0", linestyle="--", lw=1, label=label)
 
 
 def draw(runs):
@@ -197,6 +207,7 @@ def main():
     parser.add_argument("--max-time", type=float, default=3600, metavar="SECONDS")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--estimate", action="store_true", help="estimate the exact energy too")
+    parser.add_argument("--device", default="cpu")
     task = parser.add_mutually_exclusive_group()
     task.add_argument("--arrangement", type=int, metavar="K", help="default: the run chooses")
     task.add_argument("--keep", type=Path, metavar="FOLDER", help="store and check its state")
@@ -206,11 +217,13 @@ def main():
         if args.keep or args.arrangement or args.out:
             parser.error("Give the path of the FCIDUMP.")
     elif args.keep:
-        keep(args.path, args.keep)
+        keep(args.keep, args.device)
+        confirm(args.path)
     else:
         options = {"max_time": args.max_time, "seed": args.seed}
         options |= {"arrangement": args.arrangement} if args.arrangement is not None else {}
         options |= {"accuracy": OUT_OF_REACH} if args.estimate else {}
+        options |= {"device": args.device} if args.device != "cpu" else {}
         out = args.out or Path("runs", time.strftime("fe4s4-%Y%m%d-%H%M%S"))
         print("The run is kept in", out, flush=True)
         run = measure(args.path, out, **options)

@@ -85,7 +85,8 @@ def test_the_cluster_benchmark_stores_its_run_and_a_confirmed_state(tmp_path, mo
     (run,) = fe4s4.stored_runs()
     assert run["curve"][-1] == pytest.approx([run["seconds"], run["energy"]], abs=1e-6)
     assert (tmp_path / "fe4s4.png").stat().st_size
-    fe4s4.keep(path, folder)
+    fe4s4.keep(folder)
+    fe4s4.confirm(path)
     kept = common.stored("fe4s4/state")
     assert kept["check"]["energy"] == pytest.approx(kept["energy"], abs=1e-7)
     assert fci.FCI(mf).kernel()[0] - 1e-8 < kept["energy"] < run["energy"] + 1e-5

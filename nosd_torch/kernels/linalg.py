@@ -63,43 +63,30 @@ def orthonormal_columns(dets: Blocks) -> Blocks:
     return tuple(torch.linalg.qr(u.cpu())[0].to(u.device) for u in dets)
 
 
-def _mirror(column: Tensor) -> Tensor:
-    """The unit vectors (..., m, 1) whose Householder reflections take columns to the first axis."""
-    mirror = column.clone()
-    head = mirror[..., :1, :]
-    head += torch.where(head == 0, 1, head.sgn()) * mirror.norm(dim=-2, keepdim=True)
-    return mirror / mirror.norm(dim=-2, keepdim=True).clamp(min=torch.finfo(mirror.dtype).tiny)
-
-
 def householder_qr(matrices: Tensor, *, complete: bool = False) -> tuple[Tensor, Tensor]:
     """Q (N, m, o) and R of matrices (N, m, o). With `complete`, Q is square.
 
-    It is accurate however the rows are graded, if they fall, which the Cholesky QR is not. On CUDA,
-    torch's own takes one matrix at a time, so devices reflect the whole batch, column by column.
+    It is accurate however the rows are graded, if they fall, which the Cholesky QR is not. CUDA
+    finds the reflections Y of a whole batch at once, but multiplies them out one matrix at a time.
+    So devices take Q = 1 - Y T Y+ (Schreiber and Van Loan, SIAM J. Sci. Stat. Comput. 10, 53).
     """
-    size, count = matrices.shape[1:]
+    size, count = matrices.shape[-2:]
     if compiles(matrices.device):
         q, r = torch.linalg.qr(matrices, mode="complete" if complete else "reduced")
-        return q, r[:, :count]
-    r, mirrors = matrices.clone(), []
-    for k in range(count):
-        mirrors.append(v := _mirror(r[:, k:, k : k + 1]))
-        r[:, k:, k:] -= 2 * v * (v.mH @ r[:, k:, k:])
-    q = eye(size, r)[:, : size if complete else count].repeat(len(r), 1, 1)
-    for k, v in reversed(list(enumerate(mirrors))):
-        q[:, k:] -= 2 * v * (v.mH @ q[:, k:])
-    return q, r[:, :count].triu()
+        return q, r[..., :count, :]
+    packed, scales = torch.geqrf(matrices)
+    unit = eye(size, matrices)[:, : size if complete else count]
+    mirrors = packed.tril(-1) + unit[:, :count]
+    scaled = scales[..., None] * mirrors.mH
+    mixed = torch.linalg.solve_triangular(
+        scaled @ mirrors, scaled[..., : unit.shape[1]], upper=True, unitriangular=True
+    )
+    return unit - mirrors @ mixed, packed[..., :count, :].triu()
 
 
 def complement(orbitals: Tensor) -> Tensor:
     """Orthonormal columns (..., m, m - o) orthogonal to `orbitals` (..., m, o)."""
-    size, count = orbitals.shape[-2:]
-    # Householder reflections on the whole batch; on CUDA, a complete QR takes one matrix at a time.
-    work = torch.cat([orbitals, eye(size, orbitals).expand(*orbitals.shape[:-1], size)], dim=-1)
-    for _ in range(count):
-        mirror = _mirror(work[..., :1])
-        work = work[..., 1:, 1:] - 2 * mirror[..., 1:, :] * (mirror.mH @ work[..., 1:])
-    return work.mH.resolve_conj()
+    return householder_qr(orbitals, complete=True)[0][..., orbitals.shape[-1] :]
 
 
 def pivoted_complement(orbitals: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from torch import Tensor
 from nosd_torch.kernels.integrals import Dense, Factored, Integrals
 from nosd_torch.kernels.linalg import generalise
 from nosd_torch.kernels.pairs import Pairs, Rows, bra_runs
+from nosd_torch.kernels.small import small_product
 from nosd_torch.kernels.types import Blocks, Response, compiles, in_precision, take
 
 
@@ -208,8 +209,11 @@ def add_response(total: Response, mo: MOIntegrals, coeffs: Tensor, pairs: Pairs)
     total.value[:, pairs.columns] += values.sum(0, dtype=total.value.dtype).T
     for s, (t, f) in enumerate(zip(amplitudes, fock, strict=True)):
         inverse = weight[..., None, None] * pairs.inverse[s]
-        by_b = inverse @ f
-        by_a = energy[..., None, None] * inverse - by_b @ t.mT.contiguous()
-        add(total.derivative[s][0], by_b, virtual[s])
-        add(total.derivative[s][0], by_a, occupied[s])
+        (count, width, filled, empty), size = t.shape, occupied[s].shape[1]
+        # -de/dA and de/dB lie side by side, in the order in which `add` needs no copy.
+        by_both = t.new_empty(width, filled, count, size).permute(2, 0, 1, 3)
+        by_a, by_b = by_both.split([filled, empty], dim=3)
+        small_product(small_product(inverse, f, out=by_b), t.mT, out=by_a)
+        by_a.addcmul_(-energy[..., None, None], inverse)
+        add(total.derivative[s][0], by_both, torch.cat([-occupied[s], virtual[s]], dim=2))
         add(total.derivative[s][1], inverse, occupied[s])

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nosd_torch.kernels.linalg import add_rows, generalise, invert
+from nosd_torch.kernels.linalg import add_rows, generalise
+from nosd_torch.kernels.small import small_inverse, small_product
 from nosd_torch.kernels.spectral import svd
 from nosd_torch.kernels.types import (
     CACHE_BYTES,
@@ -43,8 +44,11 @@ _MANY_OVERLAPS = 200
 
 _SPAN_DIVISOR = 3
 _SHORT_SPAN = 2
-"""In a Hermitian sum on a CPU, a run of bras is halved if it spans more than the remaining
+"""In a Hermitian sum, a run of bras is halved if it spans more than the remaining
 determinants over `_SPAN_DIVISOR`, unless its span is at most `_SHORT_SPAN`."""
+
+_WORTH_ITS_CALLS = 1 << 32
+"""An accelerator halves only a run whose temporaries exceed this many bytes."""
 
 
 Rows = slice | Tensor
@@ -80,11 +84,11 @@ class Pairs(NamedTuple):
 
     def amplitudes(self) -> Blocks:
         """The Thouless amplitudes (V+ U inv(A))^T, shape (B, K, o_s, v_s)."""
-        return tuple(a.mT @ x for x, a in zip(self.beyond, self.inverse, strict=True))
+        return tuple(small_product(a.mT, x) for x, a in zip(self.beyond, self.inverse, strict=True))
 
     def thetas(self) -> Blocks:
         """(U inv(A))^T, shape (B, K, o_s, m)."""
-        return tuple(a.mT @ u for u, a in zip(self.kets, self.inverse, strict=True))
+        return tuple(small_product(a.mT, u) for u, a in zip(self.kets, self.inverse, strict=True))
 
 
 def project(kets: Tensor, orbitals: Tensor) -> Tensor:
@@ -98,7 +102,7 @@ def _grid(columns: slice, origin: Tensor | None, bases: Blocks, kets: Blocks) ->
     projections = [
         project(u, x).tensor_split([u.shape[2]], dim=3) for x, u in zip(bases, kets, strict=True)
     ]
-    dets, inverse = zip(*(invert(own.mT) for own, _ in projections), strict=True)
+    dets, inverse = zip(*(small_inverse(own.mT) for own, _ in projections), strict=True)
     overlap = math.prod(dets[1:], start=dets[0])
     return Pairs(columns, origin, overlap, inverse, kets, tuple(rest for _, rest in projections))
 
@@ -201,20 +205,24 @@ def bra_runs(
     """Cut a share of the bras into runs that fit in memory, at `numbers` values for each bra.
 
     Yields the first bra of each run, and an index of all its bras. In a Hermitian sum up to
-    determinant `end`, a run also evaluates needless pairs below the diagonal. A CPU keeps that
-    waste small by short runs, whereas an accelerator prefers few calls.
+    determinant `end`, a run also evaluates needless pairs below the diagonal. Short runs keep that
+    waste small, but on an accelerator each must be long enough to repay its calls.
     """
-    runs = [share[x] for x in chunks(len(share), like.element_size() * numbers, like.device)]
+    each = like.element_size() * numbers
+    least_bytes = _WORTH_ITS_CALLS if work_bytes(like.device) > CACHE_BYTES else 0
+    runs = [share[x] for x in chunks(len(share), each, like.device)]
     while runs:
         stop_if_abandoned()
         run = runs.pop(0)
         span = run[-1] - run[0]
         is_wasteful = span > _SHORT_SPAN and _SPAN_DIVISOR * span > end - run[0]
-        if end and work_bytes(like.device) <= CACHE_BYTES and is_wasteful:
+        if end and is_wasteful and each * len(run) > least_bytes:
             runs[:0] = run[: len(run) // 2], run[len(run) // 2 :]
             continue
-        whole = span == len(run) - 1
-        yield run[0], slice(run[0], run[-1] + 1) if whole else torch.tensor(run, device=like.device)
+        if span == len(run) - 1:
+            yield run[0], slice(run[0], run[-1] + 1)
+        else:
+            yield run[0], torch.tensor(run, device="cpu").to(like.device, non_blocking=True)
 
 
 def upper_weights(rows: Rows, pairs: Pairs, owners: Tensor, count: int) -> Tensor:

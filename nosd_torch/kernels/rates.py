@@ -28,14 +28,14 @@ class Rates(NamedTuple):
     double: float = 2.0  # what double precision costs over single
 
 
-def timed(function: Callable[[], Tensor]) -> tuple[Tensor, float, bool]:
-    """The result, the best time, and whether it repeats. Reading it waits for the device."""
-    results, seconds = [], []
+def timed(function: Callable[[], Tensor]) -> float:
+    """The best time of three calls. Reading one number of the result waits for the device."""
+    seconds = []
     for _ in range(3):
         begun = time.perf_counter()
-        results.append(function().cpu())
+        function().flatten()[0].item()
         seconds.append(time.perf_counter() - begun)
-    return results[0], min(seconds), all(torch.equal(results[0], x) for x in results)
+    return min(seconds)
 
 
 @full_precision()
@@ -43,7 +43,7 @@ def gemm_rate(device: torch.device, dtype: torch.dtype) -> float:
     """The floating-point operations per second of a large complex matrix product."""
     for side in (512, 1024, 2048, 4096):
         matrix = torch.ones(side, side, dtype=dtype, device=device)
-        seconds = timed(partial(lambda x: (x @ x)[0, 0], matrix))[1]
+        seconds = timed(partial(lambda x: x @ x, matrix))
         if seconds > _TIMED_PRODUCT:
             break
     return 8 * side**3 / seconds
@@ -52,7 +52,7 @@ def gemm_rate(device: torch.device, dtype: torch.dtype) -> float:
 def step_latency(device: torch.device) -> float:
     """The seconds that the calls of one step take if they have next to no arithmetic."""
     units = torch.ones(_CALLS_IN_A_STEP // 10, 2, 2, 2, dtype=torch.complex128, device=device)
-    return 10 * timed(lambda: torch.stack([x @ x for x in units]))[1]
+    return 10 * timed(lambda: torch.stack([x @ x for x in units]))
 
 
 @cache

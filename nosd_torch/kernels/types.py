@@ -21,7 +21,7 @@ Blocks: TypeAlias = tuple[Tensor, ...]
 WORK_BYTES = CACHE_BYTES = 1 << 25
 """Size to which kernels cut their temporaries on a CPU. Small enough to stay in its last cache."""
 
-_ACCELERATOR_BYTES = 1 << 32
+_UNKNOWN_MEMORY = 1 << 35  # of an accelerator that does not tell its own
 _work_bytes: dict[torch.device, int] = {}
 
 
@@ -68,8 +68,8 @@ def work_bytes(device: torch.device) -> int:
         return WORK_BYTES
     if device not in _work_bytes:
         known = device.type == "cuda"
-        total = torch.cuda.get_device_properties(device).total_memory if known else 1 << 62
-        _work_bytes[device] = min(_ACCELERATOR_BYTES, total // 8)
+        total = torch.cuda.get_device_properties(device).total_memory if known else _UNKNOWN_MEMORY
+        _work_bytes[device] = total // 8
     return _work_bytes[device]
 
 

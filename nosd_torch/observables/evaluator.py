@@ -17,15 +17,8 @@ from nosd_torch.kernels.elements import KetCounts, elements_of_sets, gradient_co
 from nosd_torch.kernels.integrals import Integrals
 from nosd_torch.kernels.linalg import eye, rotate_orbitals
 from nosd_torch.kernels.precision import full_precision
-from nosd_torch.kernels.types import (
-    CACHE_BYTES,
-    Blocks,
-    Response,
-    take,
-    to_double,
-    work_bytes,
-    zero_response,
-)
+from nosd_torch.kernels.rates import rates
+from nosd_torch.kernels.types import Blocks, Response, take, to_double, zero_response
 from nosd_torch.kernels.workers import sum_over_ranks
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 from nosd_torch.system.hamiltonian.symmetry import adapted_basis, is_diagonal
@@ -124,9 +117,8 @@ class Evaluator:
         whose elements are doubled. All ranks must call this together.
         """
         count, n_images = len(dets[0]), self.projector.n_images
-        n_bands = min(_MOST_BANDS, math.ceil(self.gradient_cost(dets, count) / _BAND_COST))
-        if work_bytes(dets[0].device) > CACHE_BYTES:  # an accelerator prefers few calls
-            n_bands = 1
+        cost = rates(dets[0].device).arithmetic * self.gradient_cost(dets, count)
+        n_bands = min(_MOST_BANDS, math.ceil(cost / _BAND_COST))
         size = min(math.ceil(count / max(1, n_bands)), max(1, _MOST_ELEMENTS // (count * n_images)))
         for first in range(0, count, size):
             own, onwards = slice(first, first + size), slice(first, None)

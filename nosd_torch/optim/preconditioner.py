@@ -37,7 +37,8 @@ _OPEN_PAIRS = 5
 spin-flipped image, which slows the steps if the two overlap, as with fewer open shells. A state
 without spin images needs only one pair."""
 _LEAST_MASS = 1e-4  # of the largest eigenvalue of an overlap matrix that is not positive
-_MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate the memory
+_MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate a CPU's memory
+_GPU_BYTES_PER_PAIR = 1000  # about three times what they take at their peak
 
 
 class _Centre(NamedTuple):
@@ -138,13 +139,21 @@ def _pencil(stiffness: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     return roots.clamp(min=0), half.mT @ vectors
 
 
+def _most_pairs(device: torch.device) -> int:
+    """The most pairs of determinants for which the model couples them."""
+    if device.type != "cuda":
+        return _MAX_PAIRS
+    return torch.cuda.get_device_properties(device).total_memory // _GPU_BYTES_PER_PAIR
+
+
 class Preconditioner:
     """Maps a gradient to a step. Orbital steps are generators X, applied as U -> U + X U."""
 
     def __init__(self, evaluator: Evaluator, dets: Blocks) -> None:
         self.evaluator = evaluator
         integrals = evaluator.integrals
-        self.couples = len(dets[0]) ** 2 * evaluator.projector.n_images <= _MAX_PAIRS
+        n_pairs = len(dets[0]) ** 2 * evaluator.projector.n_images
+        self.couples = n_pairs <= _most_pairs(dets[0].device)
         self._mean_field = _Centre(integrals.density, integrals.fock(integrals.density), False)
         self._centre_on(self._mean_field, dets)
 

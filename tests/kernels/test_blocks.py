@@ -25,11 +25,8 @@ def check_matrices(psi, ham, spins):
         owner = k * psi.n_dets // matrices.shape[1]
         changed = [u[owner : owner + 1].clone() for u in dets]
         changed[spins[owner]][0, :, 0] = variation.orbitals(unknown)[owner]
-        vectors.append(
-            dense.vector(
-                nosd.SlaterSum(torch.ones(1), prepared.outward(changed), psi.projector), False
-            )
-        )
+        one = nosd.SlaterSum(matrices.new_ones(1), prepared.outward(changed), psi.projector)
+        vectors.append(dense.vector(one, False))
     basis = np.array(vectors).T
     overlap = basis.conj().T @ basis
     shifted = basis.conj().T @ (dense.hamiltonian(ham) @ basis) - prepared.shift * overlap

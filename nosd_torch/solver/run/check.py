@@ -19,8 +19,8 @@ from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _Kernel = Callable[[SlaterSum, Hamiltonian, bool], Tensor]
 _TOLERANCE = {False: 1e-8, True: 2e-3}  # in double and in single precision, of the largest entry
-_LONG_ENOUGH = 0.05  # seconds; a quicker call shows the device's latency rather than its speed
-_MOST_GROWTH = 16  # of a kernel's size, in search of such a call
+_LONG_ENOUGH = {"cpu": 0.05, "cuda": 0.2}  # seconds; a quicker call shows latency, not speed
+_MOST_GROWTH = 32  # of a kernel's size, in search of such a call
 
 
 def _gradient(psi: SlaterSum, ham: Hamiltonian, single: bool) -> Tensor:
@@ -68,27 +68,42 @@ def _tf32_report(device: torch.device) -> tuple[str, bool]:
     return f"{program}; ON in the kernels, so unset TORCH_ALLOW_TF32_CUBLAS_OVERRIDE", False
 
 
+def _bare_multiply_adds(kernel: _Kernel, psi: SlaterSum) -> float:
+    """The complex multiply-adds of a kernel's large products, for each pair of determinants.
+
+    EIDOS multiplies integrals with the thetas of half of the pairs, as in `kernels.blocks`. All
+    others are measured by the gradient's product of W with t, as in `kernels.mo_basis`.
+    """
+    size, electrons = psi.n_orbitals, sum(psi.n_electrons)
+    if kernel is _eidos:
+        return (3 * size + electrons) * electrons * size**2 / 4
+    return sum(n * (size - n) for n in psi.n_electrons) ** 2
+
+
 @torch.no_grad()
 def check_device(ham: Hamiltonian, device: torch.device) -> dict[str, Any]:
     """The torch kernels on `device` against the CPU's own, in double precision.
 
-    Each time is also given in bare products: those of W in the bra's MO basis with every ket's
-    amplitudes.
+    Each time is also given in bare products: the time that the kernel's large matrix products
+    would take at the device's best rate.
     """
     tf32, tf32_is_off = _tf32_report(device)
     rates = {False: gemm_rate(device, torch.complex128), True: gemm_rate(device, torch.complex64)}
-    flops = 8 * sum(n * (ham.n_orbitals - n) for n in ham.n_electrons) ** 2
+    long_enough = _LONG_ENOUGH.get(device.type, _LONG_ENOUGH["cuda"])
     rows = []
     for name, kernel, symmetry, size, single in _KERNELS:
         psi = SlaterSum.from_reference(ham, size, symmetry=symmetry)
         expected = kernel(psi, ham, False)
         with torch_only():
-            found, seconds, repeats = timed(partial(kernel, psi.to(device), ham, single))
-            while seconds < _LONG_ENOUGH and psi.n_dets < _MOST_GROWTH * size:
+            call = partial(kernel, psi.to(device), ham, single)
+            found = call()
+            repeats, seconds = torch.equal(found, call()), timed(call)
+            while seconds < long_enough and psi.n_dets < _MOST_GROWTH * size:
                 psi = SlaterSum.from_reference(ham, 2 * psi.n_dets, symmetry=symmetry)
-                seconds = timed(partial(kernel, psi.to(device), ham, single))[1]
+                seconds = timed(partial(kernel, psi.to(device), ham, single))
         pairs = psi.n_dets**2 * psi.n_images
-        error = float((found - expected).abs().max() / expected.abs().max())
+        flops = 8 * _bare_multiply_adds(kernel, psi)
+        error = float((found.cpu() - expected).abs().max() / expected.abs().max())
         rows.append(
             {
                 "kernel": name,
