@@ -33,6 +33,7 @@ from experiments.common import panels, peak_gib, save, stored
 from experiments.systems import RESULTS
 from nosd_torch.ansatz.edit import copied, particle_hole, shrink, without_generators
 from nosd_torch.ansatz.slater_sum import unit_form
+from nosd_torch.system.hamiltonian.hamiltonian import for_holes
 
 WARM_UP_SIZE = 24  # determinants enough for the kernels in single precision
 CURVE_POINTS = 300
@@ -101,7 +102,7 @@ def rounded_singlet(psi, ham):
     up, down = ((torch.view_as_real(u) / check_singlet.INTEGER_UNIT).round() for u in dets)
     orbitals = [check_singlet.INTEGER_UNIT * torch.view_as_complex(u) for u in (up, down)]
     psi = nosd.SlaterSum(coeffs, orbitals, singlet)
-    energy = nosd.energy(particle_hole(psi) if has_holes else psi, ham).item()
+    energy = nosd.energy(psi, for_holes(ham) if has_holes else ham).item()
     arrays = {"coeffs": coeffs, "up": up.short(), "down": down.short()}
     return {name: x.cpu().numpy() for name, x in arrays.items()}, energy
 

@@ -97,10 +97,17 @@ def project(kets: Tensor, orbitals: Tensor) -> Tensor:
     return torch.bmm(rows, orbitals.conj().resolve_conj()).unflatten(1, kets.shape[1:3])
 
 
+def _project_shared(kets: Tensor, orbitals: Tensor) -> Tensor:
+    """`project` for kets (1, K, o, m) that all bras share, as one wide GEMM, which suits a GPU."""
+    wide = kets[0] @ orbitals.conj().transpose(0, 1).flatten(1)
+    return wide.unflatten(2, orbitals.shape[::2]).movedim(2, 0)
+
+
 def _grid(columns: slice, origin: Tensor | None, bases: Blocks, kets: Blocks) -> Pairs:
     """`bases` holds each bra's occupied orbitals, and perhaps its empty ones behind them."""
+    onto = _project_shared if origin is None and not compiles(bases[0].device) else project
     projections = [
-        project(u, x).tensor_split([u.shape[2]], dim=3) for x, u in zip(bases, kets, strict=True)
+        onto(u, x).tensor_split([u.shape[2]], dim=3) for x, u in zip(bases, kets, strict=True)
     ]
     dets, inverse = zip(*(small_inverse(own.mT) for own, _ in projections), strict=True)
     overlap = math.prod(dets[1:], start=dets[0])
