@@ -73,6 +73,11 @@ def measure(path, out, **options):
     }
 
 
+def gpu_name(full):
+    """From "NVIDIA H100 80GB HBM3" to "H100 GPU"."""
+    return f"{full.split()[1]} GPU"
+
+
 def record_name(run):
     options = run["options"]
     machine = "gpu" if "gpu" in run else f"{run['threads']}cores"
@@ -176,7 +181,7 @@ def _draw_ours(axes, runs):
             axes.errorbar(*estimate, fmt="x", c=colour, lw=1, label="Its estimate, not a bound")
     if on_gpu := [x for x in runs if "gpu" in x]:  # its cost is not in core-hours
         run = min(on_gpu, key=lambda x: x["energy"])
-        label = f"This package, {run['seconds'] / 60:.0f} min on one {run['gpu']}"
+        label = f"This package, {run['seconds'] / 60:.0f} min on one {gpu_name(run['gpu'])}"
         axes.axhline(run["energy"], c="C0", linestyle="--", lw=1, label=label)
 
 

@@ -4,7 +4,7 @@ from statistics import median
 
 from experiments import fe4s4_published as published
 from experiments.common import stored
-from experiments.fe4s4 import stored_runs
+from experiments.fe4s4 import gpu_name, stored_runs
 from experiments.fe4s4_published import DMRG
 from experiments.tables.text import fixed, paragraph, rounded, span, table
 
@@ -28,6 +28,8 @@ def _cost(x):
 
 def _our_cost(runs):
     seconds, cpu_seconds = (median(run[key] for run in runs) for key in ("seconds", "cpu_seconds"))
+    if gpu := runs[0].get("gpu"):
+        return f"{duration(seconds)} on one {gpu_name(gpu)}"
     cost = f"{duration(seconds)} on {_count(runs[0]['threads'], 'core')}"
     if cpu_seconds < QUIET_SHARE * seconds * runs[0]["threads"]:
         cost += f" ({duration(cpu_seconds)} of CPU time)"
@@ -46,14 +48,15 @@ def _estimate(run):
     return f"{_energy(run['estimate'])} ± {run['uncertainty']:.4f}"
 
 
-def _best():
-    """The lowest run that chose its arrangement by itself, if there is any."""
-    own = [run for run in stored_runs() if "arrangement" not in run["options"]]
+def _best(on_gpu):
+    """The lowest run on that kind of device that chose its arrangement by itself, if any."""
+    own = [x for x in stored_runs() if "arrangement" not in x["options"] and ("gpu" in x) == on_gpu]
     return min(own, key=lambda run: run["energy"], default=None)
 
 
 def _flags(options, keys=("max_time", "accuracy", "arrangement", "seed")):
-    return " ".join(f"--{x.replace('_', '-')} {options[x]:g}" for x in keys if options.get(x))
+    flags = [f"--{x.replace('_', '-')} {options[x]:g}" for x in keys if options.get(x)]
+    return " ".join(flags + [f"--device {x}" for x in [options.get("device")] if x])
 
 
 def standing(run):
@@ -62,7 +65,7 @@ def standing(run):
     sentences = []
     if passed:
         sentences.append(
-            f"That is {_gap(run, passed[-1].energy)} below published DMRG with bond dimension "
+            f"The latter is {_gap(run, passed[-1].energy)} below published DMRG with bond dimension "
             f"{passed[-1].bond_dimension}, which took {_cost(passed[-1])}."
         )
     if len(passed) < len(DMRG):
@@ -74,33 +77,29 @@ def standing(run):
 
 
 def headline():
-    if (run := _best()) is None:
-        return ""
-    sentences = [
+    on_cpu, run = _best(on_gpu=False), _best(on_gpu=True)
+    return paragraph(
         "On the [[4Fe-4S] cluster](docs/performance.md#the-4fe-4s-cluster), with 54 electrons in",
-        f"36 orbitals, it reaches the variational energy **{_energy(run['energy'])} Ha in",
-        f"{_our_cost([run])}**.",
+        f"36 orbitals, it reaches the variational energy **{_energy(on_cpu['energy'])} Ha in",
+        f"{_our_cost([on_cpu])}**, and **{_energy(run['energy'])} Ha in {_our_cost([run])}**.",
         *standing(run),
-    ]
-    if run["estimate"] is not None:
-        sentences.append(
-            f"We estimate the exact energy as {_estimate(run)} Ha, and extrapolated DMRG gives "
-            f"{_energy(published.DMRG_EXTRAPOLATED)}."
-        )
-    return paragraph(*sentences)
+        f"We estimate the exact energy as {_estimate(run)} Ha, and extrapolated DMRG gives",
+        f"{_energy(published.DMRG_EXTRAPOLATED)}.",
+    )
 
 
 def reproduction():
-    lines = []
-    if run := _best():
-        lines.append(f"nosd run fe4s4 {_flags(run['options'])} --out runs/fe4s4")
+    lines = [
+        f"nosd run fe4s4 {_flags(_best(on_gpu)['options'])} --out runs/{name}"
+        for name, on_gpu in (("cpu", False), ("gpu", True))
+    ]
     if check := stored("fe4s4/state").get("check"):
         lines += [
             f"# Our stored state has {_energy(check['energy'])} Ha. NumPy and PySCF alone confirm "
             f"that in {duration(check['seconds'])} on {_count(check['cores'], 'core')}:",
             "python experiments/check_singlet.py fe4s4 experiments/results/fe4s4/state.npz",
         ]
-    return "\n".join(["```sh", *lines, "```"]) if lines else ""
+    return "\n".join(["```sh", *lines, "```"])
 
 
 def ours():
@@ -131,7 +130,8 @@ def state():
     if "check" not in kept:
         return ""
     return paragraph(
-        f"`experiments/results/fe4s4/state.npz` holds our best state: {kept['n_dets']} rounded",
+        f"`experiments/results/fe4s4/state.npz` holds our best state of at most 5 MB:",
+        f"{kept['n_dets']} rounded",
         f"determinants in {kept['bytes'] / 1e6:.1f} MB. The package finds",
         f"{fixed(kept['energy'], 7)} Ha for it, and the checker",
         f"{fixed(kept['check']['energy'], 7)}.",
