@@ -65,8 +65,8 @@ def standing(run):
     sentences = []
     if passed:
         sentences.append(
-            f"The latter is {_gap(run, passed[-1].energy)} below published DMRG with bond dimension "
-            f"{passed[-1].bond_dimension}, which took {_cost(passed[-1])}."
+            f"The latter is {_gap(run, passed[-1].energy)} below published DMRG with bond "
+            f"dimension {passed[-1].bond_dimension}, which took {_cost(passed[-1])}."
         )
     if len(passed) < len(DMRG):
         sentences.append(
@@ -78,13 +78,15 @@ def standing(run):
 
 def headline():
     on_cpu, run = _best(on_gpu=False), _best(on_gpu=True)
+    is_covered = abs(run["estimate"] - published.DMRG_EXTRAPOLATED) <= run["uncertainty"]
+    side = "inside" if is_covered else "outside"
     return paragraph(
         "On the [[4Fe-4S] cluster](docs/performance.md#the-4fe-4s-cluster), with 54 electrons in",
         f"36 orbitals, it reaches the variational energy **{_energy(on_cpu['energy'])} Ha in",
         f"{_our_cost([on_cpu])}**, and **{_energy(run['energy'])} Ha in {_our_cost([run])}**.",
         *standing(run),
-        f"We estimate the exact energy as {_estimate(run)} Ha, and extrapolated DMRG gives",
-        f"{_energy(published.DMRG_EXTRAPOLATED)}.",
+        f"We estimate the exact energy as {_estimate(run)} Ha. Extrapolated DMRG gives",
+        f"{_energy(published.DMRG_EXTRAPOLATED)}, which lies {side} that error bar.",
     )
 
 
@@ -130,9 +132,8 @@ def state():
     if "check" not in kept:
         return ""
     return paragraph(
-        f"`experiments/results/fe4s4/state.npz` holds our best state of at most 5 MB:",
-        f"{kept['n_dets']} rounded",
-        f"determinants in {kept['bytes'] / 1e6:.1f} MB. The package finds",
+        "`experiments/results/fe4s4/state.npz` holds our best state of at most 5 MB, with",
+        f"{kept['n_dets']} rounded determinants. The package finds",
         f"{fixed(kept['energy'], 7)} Ha for it, and the checker",
         f"{fixed(kept['check']['energy'], 7)}.",
     )
