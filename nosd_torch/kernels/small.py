@@ -27,7 +27,7 @@ def _has_triton(device: torch.device) -> bool:
             triton_loops.product(units, units, torch.empty_like(units))
     except Exception as error:
         cause = str(error).strip().partition("\n")[0]
-        warn(f"Triton does not work here ({cause}), so large sums take up to twice as long.")
+        warn(f"Triton does not work here ({cause}), so large sums take longer.")
         return False
     return True
 
