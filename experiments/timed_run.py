@@ -37,6 +37,9 @@ def timed(ham, options):
         "estimate": result.estimate,
         "uncertainty": result.uncertainty,
         "stopped_by": result.stopped_by,
+        "time_spent": {name: round(x, 1) for name, x in result.time_spent.items()},
+        "points": result.points[0],
+        "choices": result.choices,
         "reference_energy": ham.reference_energy,
         "package": nosd.__file__,
     }
