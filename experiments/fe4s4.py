@@ -178,7 +178,7 @@ def _draw_ours(axes, runs):
         axes.plot(hours[-1], run["energy"], "o", c=colour, label=f"This package, {label}")
         if run["estimate"] is not None:
             estimate = hours[-1], run["estimate"], run["uncertainty"]
-            axes.errorbar(*estimate, fmt="x", c=colour, lw=1, label="Its estimate, not a bound")
+            axes.errorbar(*estimate, fmt="x", c=colour, lw=1, label="Our estimate, not a bound")
     if on_gpu := [x for x in runs if "gpu" in x]:  # its cost is not in core-hours
         run = min(on_gpu, key=lambda x: x["energy"])
         label = f"This package, {run['seconds'] / 60:.0f} min on one {gpu_name(run['gpu'])}"

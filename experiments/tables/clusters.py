@@ -63,5 +63,5 @@ def accuracy():
                 f"{covered} of {len(runs)}",
             ]
         )
-    header = ["System", "Cores", "Seconds", "Bound", "Estimate", "Error bar", "Covered"]
+    header = ["System", "Cores", "Seconds", "Bound's error", "Estimate's error", "Bar", "Covered"]
     return table(header, rows) if rows else ""

@@ -30,5 +30,5 @@ def kernels():
             f"{len(checks)} checks pass. Large matrix products reach {rounded(single / 1e3)}",
             f"TFLOP/s in single precision, and {rounded(double / 1e3)} in double.",
         ),
-        table(["Time for a pair (in bare products)", *SYSTEMS.values()], rows),
+        table(["Time for a pair, with its bare products in brackets", *SYSTEMS.values()], rows),
     )

@@ -44,6 +44,10 @@ def _energy(value):
     return fixed(value, 4)
 
 
+def _bound(value):
+    return fixed(value, 5)
+
+
 def _estimate(run):
     return f"{_energy(run['estimate'])} ± {run['uncertainty']:.4f}"
 
@@ -82,8 +86,8 @@ def headline():
     side = "inside" if is_covered else "outside"
     return paragraph(
         "On the [[4Fe-4S] cluster](docs/performance.md#the-4fe-4s-cluster), with 54 electrons in",
-        f"36 orbitals, it reaches the variational energy **{_energy(on_cpu['energy'])} Ha in",
-        f"{_our_cost([on_cpu])}**, and **{_energy(run['energy'])} Ha in {_our_cost([run])}**.",
+        f"36 orbitals, it reaches the variational energy **{_bound(on_cpu['energy'])} Ha in",
+        f"{_our_cost([on_cpu])}**, and **{_bound(run['energy'])} Ha in {_our_cost([run])}**.",
         *standing(run),
         f"We estimate the exact energy as {_estimate(run)} Ha. Extrapolated DMRG gives",
         f"{_energy(published.DMRG_EXTRAPOLATED)}, which lies {side} that error bar.",
@@ -97,8 +101,8 @@ def reproduction():
     ]
     if check := stored("fe4s4/state").get("check"):
         lines += [
-            f"# Our stored state has {_energy(check['energy'])} Ha. NumPy and PySCF alone confirm "
-            f"that in {duration(check['seconds'])} on {_count(check['cores'], 'core')}:",
+            f"# A smaller state, of {_bound(check['energy'])} Ha, is stored. NumPy and PySCF alone "
+            f"confirm it in {duration(check['seconds'])} on {_count(check['cores'], 'core')}:",
             "python experiments/check_singlet.py fe4s4 experiments/results/fe4s4/state.npz",
         ]
     return "\n".join(["```sh", *lines, "```"])
@@ -119,7 +123,7 @@ def ours():
                 f"{_our_cost(runs)} ({len(runs)})",
                 ", ".join(sorted({str(run["arrangement"]) for run in runs})),
                 span((run["n_dets"] for run in runs), str),
-                span((run["energy"] for run in runs), _energy),
+                span((run["energy"] for run in runs), _bound),
                 "" if lowest["estimate"] is None else _estimate(lowest),
             ]
         )

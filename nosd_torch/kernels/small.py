@@ -23,8 +23,9 @@ def _has_triton(device: torch.device) -> bool:
         from nosd_torch.kernels import triton_loops
 
         with torch.cuda.device(device):
-            units = torch.ones(1, 1, 1, 1, dtype=torch.complex128, device=device)
-            triton_loops.product(units, units, torch.empty_like(units))
+            for dtype in (torch.complex64, torch.complex128):
+                units = torch.ones(1, 1, 1, 1, dtype=dtype, device=device)
+                triton_loops.product(units, units, triton_loops.invert(units)[1])
     except Exception as error:
         cause = str(error).strip().partition("\n")[0]
         warn(f"Triton does not work here ({cause}), so large sums take longer.")

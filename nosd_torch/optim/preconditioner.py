@@ -20,7 +20,9 @@ from nosd_torch.ansatz.projector import Projector
 from nosd_torch.kernels.linalg import complement, eye
 from nosd_torch.kernels.spectral import eigh
 from nosd_torch.kernels.types import Blocks
+from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.evaluator import Evaluator
+from nosd_torch.optim.budget import default_budget
 from nosd_torch.system.hamiltonian.symmetry import adapted_basis, is_diagonal
 
 _GAP_SHIFT = 0.5  # hartree, added to each gap between a determinant's canonical orbitals
@@ -37,8 +39,8 @@ _OPEN_PAIRS = 5
 spin-flipped image, which slows the steps if the two overlap, as with fewer open shells. A state
 without spin images needs only one pair."""
 _LEAST_MASS = 1e-4  # of the largest eigenvalue of an overlap matrix that is not positive
-_MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate a CPU's memory
-_GPU_BYTES_PER_PAIR = 1000  # about three times what they take at their peak
+_MAX_PAIRS = 20_000_000  # beyond this, the N x N matrices would dominate the memory
+_GPU_BYTES_PER_PAIR = 850  # a GPU may go beyond it while it has this much free for each pair
 
 
 class _Centre(NamedTuple):
@@ -140,10 +142,10 @@ def _pencil(stiffness: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _most_pairs(device: torch.device) -> int:
-    """The most pairs of determinants for which the model couples them."""
+    """The most pairs of determinants for which the model couples them. Ranks agree on it."""
     if device.type != "cuda":
         return _MAX_PAIRS
-    return torch.cuda.get_device_properties(device).total_memory // _GPU_BYTES_PER_PAIR
+    return agree(max(_MAX_PAIRS, int(default_budget(None, device)) // _GPU_BYTES_PER_PAIR))
 
 
 class Preconditioner:

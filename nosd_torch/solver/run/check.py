@@ -85,7 +85,7 @@ def check_device(ham: Hamiltonian, device: torch.device) -> dict[str, Any]:
     """The torch kernels on `device` against the CPU's own, in double precision.
 
     Each time is also given in bare products: the time that the kernel's large matrix products
-    would take at the device's best rate.
+    would take at the device's best rate. The variance and the density take the gradient's unit.
     """
     tf32, tf32_is_off = _tf32_report(device)
     rates = {False: gemm_rate(device, torch.complex128), True: gemm_rate(device, torch.complex64)}
