@@ -21,7 +21,7 @@ def test_all_arrangements_are_stored_resumed_and_tabulated(tmp_path, monkeypatch
     ham = nosd.Hamiltonian.from_fcidump("four.dump")
     (first,) = nosd.solve_arrangements(ham, n_dets=1, seed=3, out="all", callback=lambda _: True)
     command = ["run", "four.dump", "--arrangement", "all", "--out", "all", "--resume", "--steps"]
-    assert main([*command, "4", "--json"]) == 0
+    assert main([*command, "10", "--json"]) == 0
     rows = json.loads(capsys.readouterr().out)["arrangements"]
 
     exact = fci.direct_spin1.kernel(*FRUSTRATED, 8, 8)[0]

@@ -167,7 +167,7 @@ class Ladder:
         if session.stop.reason:
             return
         stage.measure_recoupling(task)
-        self._tries_late = stage.energies[-1] < root.result.energy
+        self._tries_late = self._policy.late_wins(stage.energies[-1], root.result.energy)
         self._late = stage.psi if self._tries_late else None
         verb = "projects every spin from" if self._tries_late else "gains nothing from"
         session.journal.note("levels", f"{verb} an unprojected sum of {n_dets} determinants")

@@ -13,6 +13,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 _ROUNDING = 1e-8
+_LEAST_BAR = 5e-8  # hartree; the steps do not settle an energy more finely
 _LEAST_RATIO = 1.5  # a slope is taken between points whose errors differ by at least this factor
 _LEAST_SLOPE = 0.3  # a smaller one only shows that the steps have stalled
 _SLOWEST_DECAY = 0.3  # the error falls at least as the size to minus this power
@@ -148,7 +149,7 @@ class ErrorModel:
             raise ValueError(f"No estimate can rest on these points: {points}")
         ratio, share = self.ratio_and_share(trend(points))
         length = -ratio * points[-1].second_order
-        return EnergyEstimate(points[-1].energy - length, share * length + _ROUNDING)
+        return EnergyEstimate(points[-1].energy - length, share * length + _LEAST_BAR)
 
     def bounded_by(self, points: Sequence[Point], n_dets: int, energy: float) -> EnergyEstimate:
         """The estimate in the light of a later state, whose correction was not measured.

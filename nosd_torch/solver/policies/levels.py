@@ -141,6 +141,10 @@ class LadderPolicy:
         has_converged = len(energies) > 5 and energies[-6] - energies[-1] < self.start_gain
         return has_converged or len(energies) >= most_steps
 
+    def late_wins(self, late: float, before: float) -> bool:
+        """Whether a sum that grew without spin rotations projects below the last lowest rung."""
+        return late < before
+
     def lags(self, below: Sequence[Point], own: Sequence[Point]) -> bool:
         """Whether a rung needs more steps to be as good as the one that it started from."""
         is_matched = bool(below and own) and below[-1].n_dets == own[-1].n_dets

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import time
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 from pyscf import fci, gto, mcscf, mrpt, scf
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 import nosd_torch as nosd
 from experiments import levels
@@ -244,8 +246,16 @@ def test_the_seeds_hold_every_low_coupling_of_eight_spins(spin):
     """The closed-shell excitations of this Hubbard ladder hold none of them."""
     ham = nosd.Hamiltonian.hubbard((4, 2), 40.0, spin=spin, periodic=False)
     (sector,) = seed_sectors(ham, ham.n_electrons)
-    solver = fci.direct_spin1.FCI().set(nroots=6)
-    exact, vectors = solver.kernel(*_integrals(ham), ham.n_electrons)
+    solver = fci.direct_spin1.FCI()
+    space = 8, ham.n_electrons
+    operator = solver.absorb_h1e(*_integrals(ham)[:2], *space, 0.5)
+    size = math.prod(math.comb(8, n) for n in ham.n_electrons)
+    action = LinearOperator(
+        (size, size), lambda x: solver.contract_2e(operator, x, *space), dtype=float
+    )
+    # PySCF's Davidson stalls among the degenerate covalent determinants.
+    exact, vectors = eigsh(action, 6, which="SA", v0=np.sin(np.arange(size) ** 2), tol=1e-6)
+    vectors = np.ascontiguousarray(vectors.T)
     for seed, energy, vector in zip(sector.seeds, exact, vectors, strict=False):
         psi = seed.state(choose_projector(ham, "none"), 70)
         assert seed.energy == pytest.approx(energy, rel=0.03)

@@ -71,8 +71,12 @@ def test_a_poor_first_arrangement_loses_to_a_better_one(monkeypatch):
     assert result.summary()["arrangement"] == 2
 
 
-def test_close_rivals_are_stored_and_the_error_bar_covers_the_exact_energy(ham, tmp_path):
-    exact = fci.direct_spin0.kernel(*FRUSTRATED, 8, 8, max_cycle=500, max_space=40)[0]
+def test_close_rivals_are_stored_and_the_error_bar_covers_the_exact_energy(tmp_path):
+    close = spin_tetramer(
+        {(0, 1): 0.05, (2, 3): 0.052, (0, 2): 0.051, (1, 3): 0.052, (0, 3): 0.055, (1, 2): 0.057}
+    )
+    ham = nosd.Hamiltonian.from_arrays(*close, 8)
+    exact = fci.direct_spin0.kernel(*close, 8, 8, max_cycle=500, max_space=40)[0]
     first = nosd.solve(ham, steps=2, accuracy=1e-3, out=tmp_path / "run")
     rivals = first.summary()["rivals"]
     assert rivals and first.uncertainty > max(x["reach"] - x["lag"] for x in rivals) > 0
