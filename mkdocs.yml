@@ -16,6 +16,7 @@ nav:
       - Variational Monte Carlo: vmc.md
       - Other programs: interop.md
       - CASCI and CASSCF with PySCF: pyscf.md
+      - Extending a run: extending.md
   - Reference:
       - Command line: cli.md
       - Python interface: python.md

@@ -38,6 +38,18 @@ if TYPE_CHECKING:
     from nosd_torch.optim.lbfgs import LBFGS
     from nosd_torch.optim.tdvp import TDVP
     from nosd_torch.solver.perturbation.nevpt2 import nevpt2
+    from nosd_torch.solver.policies import (
+        BudgetPolicy,
+        CorrectionPolicy,
+        GrowthPolicy,
+        OrbitalPolicy,
+        Policies,
+        PrecisionPolicy,
+        RacePolicy,
+        SectorPolicy,
+        SpinPolicy,
+        StoppingPolicy,
+    )
     from nosd_torch.solver.run.result import Result, Step
     from nosd_torch.solver.run.solve import solve
     from nosd_torch.solver.run.store import load
@@ -53,6 +65,8 @@ __all__ = [
     "natural_orbitals", "nevpt2", "overlap", "rdm1", "rdm2", "relax", "run_afqmc", "run_vmc",
     "scan", "second_order", "solve", "solve_arrangements", "spectrum", "spin_square", "to_ipie",
     "to_pyqmc", "variance", "vmc",
+    "Policies", "BudgetPolicy", "CorrectionPolicy", "GrowthPolicy", "OrbitalPolicy",
+    "PrecisionPolicy", "RacePolicy", "SectorPolicy", "SpinPolicy", "StoppingPolicy",
 ]  # fmt: skip
 
 _HOMES = {
@@ -77,6 +91,7 @@ _HOMES = {
     "optim.lbfgs": ("LBFGS",),
     "optim.tdvp": ("TDVP",),
     "solver.perturbation.nevpt2": ("nevpt2",),
+    "solver.policies": tuple(name for name in __all__ if name.endswith(("Policy", "Policies"))),
     "solver.run.result": ("Result", "Step"),
     "jobs.scan": ("scan",),
     "jobs.scanner": ("Scanner",),

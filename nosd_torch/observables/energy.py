@@ -1,7 +1,7 @@
 """The variational energy, and its first two derivatives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -105,13 +105,21 @@ class _Energy:
     small the overlaps are, so four points along a direction give their derivative to ten digits.
     """
 
-    def __init__(self, prepared: Evaluator, shapes: list[torch.Size], with_gradient: bool) -> None:
+    def __init__(
+        self,
+        prepared: Evaluator,
+        shapes: list[torch.Size],
+        with_gradient: bool,
+        response: Callable[[Tensor, Blocks], Response] | None = None,
+    ) -> None:
         self._prepared = prepared
+        self._response = response or prepared.response
         self._shapes = shapes
         self._with_gradient = with_gradient
         self._last: tuple[Tensor, tuple[float, float, Tensor]] | None = None
+        self.cancellation = math.nan  # at the last gradient
 
-    def _unpack(self, x: Tensor) -> tuple[Tensor, Blocks]:
+    def unpack(self, x: Tensor) -> tuple[Tensor, Blocks]:
         parts = torch.complex(x[::2], x[1::2]).split([s.numel() for s in self._shapes])
         coeffs, *orbitals = (p.view(s) for p, s in zip(parts, self._shapes, strict=True))
         return coeffs, tuple(orbitals)
@@ -121,10 +129,10 @@ class _Energy:
 
         With U = Q R, a change of U acts through the adjugate of R, which exists at any rank.
         """
-        coeffs, orbitals = self._unpack(x)
+        coeffs, orbitals = self.unpack(x)
         dets, triangles, factor = orthonormalise(orbitals)
         unit = coeffs * factor
-        value, derivative = self._prepared.response(unit, self._prepared.inward(dets))
+        value, derivative = self._response(unit, self._prepared.inward(dets))
         volumes = [r.diagonal(dim1=1, dim2=2).prod(1) for r in triangles]
         by_orbitals = []
         for s, by_dets in enumerate(self._prepared.outward(derivative)):
@@ -137,7 +145,8 @@ class _Energy:
         if self._last is None or not torch.equal(x, self._last[0]):
             brackets, (by_numerator, by_norm), unit = self._brackets(x)
             value, norm = torch.stack([brackets[0] / brackets[1], brackets[1]]).tolist()
-            _check(value, cancellation(unit, norm))
+            self.cancellation = cancellation(unit, norm)
+            _check(value, self.cancellation)
             gradients = torch.stack([by_numerator - value * by_norm, by_norm]) / norm
             self._last = x.detach(), (value, norm, gradients)
         return self._last[1]
@@ -145,7 +154,7 @@ class _Energy:
     def value(self, x: Tensor) -> Tensor:
         if self._with_gradient:
             return x.new_full((), self._at(x)[0] + self._prepared.shift)
-        coeffs, orbitals = self._unpack(x)
+        coeffs, orbitals = self.unpack(x)
         dets, _, factor = orthonormalise(orbitals)
         value, norm = energy_and_norm(self._prepared, coeffs * factor, self._prepared.inward(dets))
         _check(value, cancellation(coeffs * factor, norm))
@@ -156,7 +165,7 @@ class _Energy:
 
     def _step(self, x: Tensor, direction: Tensor) -> float:
         """The multiple of `direction` that changes the state, and each determinant, by `_STEP`."""
-        (coeffs, orbitals), (by_coeffs, by_orbitals) = self._unpack(x), self._unpack(direction)
+        (coeffs, orbitals), (by_coeffs, by_orbitals) = self.unpack(x), self.unpack(direction)
         blocks = [torch.linalg.svdvals(u) for u in orbitals]
         values = torch.cat(blocks, dim=1)
         if not values.max() < _MAX_CONDITION * values.min():
@@ -179,6 +188,25 @@ class _Energy:
         return of_numerator - value * of_norm - crossed
 
 
+class Slope(NamedTuple):
+    """A Rayleigh quotient, with its gradient by each parameter in torch's convention."""
+
+    energy: float
+    gradients: Blocks
+    cancellation: float
+
+
+def slope(
+    psi: SlaterSum, prepared: Evaluator, response: Callable[[Tensor, Blocks], Response]
+) -> Slope:
+    """That of the quotient which has this `response` to coefficients and working determinants."""
+    coeffs, *orbitals = tensors = psi.coeffs, *psi.orbitals
+    x = _pack(coeffs, orbitals).detach()
+    found = _Energy(prepared, [t.shape for t in tensors], True, response)
+    by_coeffs, by_orbitals = found.unpack(found.gradient(x))
+    return Slope(float(found.value(x)), (by_coeffs, *by_orbitals), found.cancellation)
+
+
 def energy(psi: SlaterSum, ham: Hamiltonian) -> Tensor:
     r"""The variational energy $\langle\Psi|H|\Psi\rangle / \langle\Psi|\Psi\rangle$.
 
@@ -199,8 +227,9 @@ def energy(psi: SlaterSum, ham: Hamiltonian) -> Tensor:
         >>> round(nosd.energy(psi, ham).item(), 2)
         -1.15
     """
+    prepared = evaluator(psi, ham)
     coeffs, *orbitals = tensors = psi.coeffs, *psi.orbitals
     x = _pack(coeffs, orbitals)
-    found = _Energy(evaluator(psi, ham), [t.shape for t in tensors], is_traced(x))
+    found = _Energy(prepared, [t.shape for t in tensors], is_traced(x))
     result: Tensor = Derivative.apply((found.value, found.gradient, found.hessian_product), 0, x)
     return result

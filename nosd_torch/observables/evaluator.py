@@ -138,7 +138,13 @@ def fits(psi: SlaterSum, ham: Hamiltonian) -> bool:
 
 
 def check_fit(psi: SlaterSum, ham: Hamiltonian) -> None:
-    """Refuse a state that belongs to another Hamiltonian's space."""
+    """Refuse a state that belongs to another Hamiltonian's space, and arguments of other kinds."""
+    if not (isinstance(psi, SlaterSum) and isinstance(ham, Hamiltonian)):
+        raise InputError(
+            f"Expected a SlaterSum and then a Hamiltonian, not {type(psi).__name__} and "
+            f"{type(ham).__name__}. Pass the state itself and not its parameters, as in "
+            "`EIDOS(psi, ham)` or `energy(result.state, result.hamiltonian)`."
+        )
     if not fits(psi, ham):
         raise InputError(
             f"The state has {psi.n_electrons} electrons in {psi.n_orbitals} orbitals, but the "

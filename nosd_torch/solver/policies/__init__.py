@@ -5,8 +5,9 @@ observed, in plain numbers, and return a `Decision`. No policy touches a tensor 
 Energies are in hartree.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
+from nosd_torch.errors import InputError
 from nosd_torch.solver.policies.budget import BudgetPolicy
 from nosd_torch.solver.policies.correction import CorrectionPolicy
 from nosd_torch.solver.policies.growth import GrowthPolicy
@@ -20,7 +21,13 @@ from nosd_torch.solver.policies.stopping import StoppingPolicy
 
 @dataclass(frozen=True)
 class Policies:
-    """All the policies of one run."""
+    """All the policies of one run. Each field is one, with its default constants.
+
+    Examples:
+        >>> doubling = nosd.Policies(growth=nosd.GrowthPolicy(factor=2.0))
+        >>> round(nosd.solve(ham, policies=doubling).energy, 3)
+        -1.152
+    """
 
     race: RacePolicy = RacePolicy()
     sector: SectorPolicy = SectorPolicy()
@@ -31,3 +38,12 @@ class Policies:
     budget: BudgetPolicy = BudgetPolicy()
     stopping: StoppingPolicy = StoppingPolicy()
     orbitals: OrbitalPolicy = OrbitalPolicy()
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            given, kind = getattr(self, field.name), type(field.default)
+            if not isinstance(given, kind):
+                raise InputError(
+                    f"The policy `{field.name}` must be an instance of {kind.__name__}, as in "
+                    f"`{field.name}={kind.__name__}()`, not {given!r}."
+                )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from nosd_torch.errors import InputError
 from nosd_torch.solver.policies.decision import Decision
 
 
@@ -62,6 +63,10 @@ class GrowthPolicy:
     steps_to_target: int = 10
     stall: float = 10.0
     least_gain: float = 5e-5
+
+    def __post_init__(self) -> None:
+        if not 1 < self.factor < math.inf:
+            raise InputError(f"A sum grows by a finite factor above 1, not {self.factor!r}.")
 
     def next_size(self, n_dets: int) -> int:
         """The size after one growth."""

@@ -149,7 +149,7 @@ class SolveJob(Job[Options]):
     def _open(self, seconds: float, stop: Stop) -> Work[Opening]:
         options = self.options.with_implied_accuracy()
         options = replace(options, spin_penalty=self._penalty or options.spin_penalty)
-        task = Task(self._ham, options, self._device)
+        task = Task(self._ham, options, self._device, options.policies)
         if self._resumed is not None:
             return resume_run(task, self._resumed)
         work = begin_run(task, self._journal, seconds, stop)
@@ -212,7 +212,8 @@ class SolveJob(Job[Options]):
         is_cut = result.stopped_by in (*CUT_SHORT, "steps", "target") or stop.reason in CUT_SHORT
         if is_cut or not opening.sector_is_settled:
             return None
-        task = Task(result.hamiltonian, self.options.with_implied_accuracy(), self._device)
+        options = self.options.with_implied_accuracy()
+        task = Task(result.hamiltonian, options, self._device, options.policies)
         with self._journal.timing("survey"):
             psi = start_below(task, result.energy)
         if psi is None:

@@ -12,7 +12,7 @@ from nosd_torch.solver.strategy.options import Options
 
 def describe_settings(options: Options, log: EventLog) -> None:
     """Begin TensorBoard's file with the settings, and with the layout of the error band."""
-    names = sorted(options.names() - {"start", "callback", "out"})
+    names = sorted(options.names() - {"start", "callback", "out", "policies"})
     log.hyperparameters({name: getattr(options, name) for name in names}, "energy")
     log.band("Exact energy, from the mean field", "correlation_estimate")
 

@@ -25,8 +25,10 @@ def solve(ham: Hamiltonian, n_dets: int | None = None, **options: Any) -> Result
             `progress`, `distributed`, and `callback`, which gets each `Step`.
 
     Keyword Args:
-        optimizer (str): "auto" is L-BFGS, after a few steps of EIDOS if a small sum starts at
-            random.
+        optimizer (str | Callable): "lbfgs", "eidos", or "auto", which is L-BFGS after a few steps
+            of EIDOS if a small sum starts at random. Or a class or factory of your own, which is
+            called as `(psi, ham)` at each size, or with the parameters if it is torch's.
+        policies (Policies): The rules by which the run decides.
         symmetry (str): The projections to apply: "auto", "none", or a list with commas from auto,
             point, flip, conjugation, axial, lattice and spin.
         irrep (str): The spatial sector, as a name such as "B1g" or as characters such as "T0=-1". A

@@ -10,10 +10,12 @@ from nosd_torch.ansatz.start import Init
 from nosd_torch.driver.options import JobOptions
 from nosd_torch.errors import InputError, option
 from nosd_torch.limits import MAX_LEVELS
+from nosd_torch.optim.custom import OptimizerFactory
+from nosd_torch.solver.policies import Policies
 from nosd_torch.system.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
-Optimizer = Literal["auto", "eidos", "lbfgs"]
+Optimizer = Literal["auto", "eidos", "lbfgs"] | OptimizerFactory
 
 _NEVPT2_ACCURACY = 1e-4  # hartree; the state then gives the correction to about as much
 # Of a time limit, the steps leave this much to forces, which take many steps too, and to the rest.
@@ -28,6 +30,7 @@ class Options(JobOptions):
 
     n_dets: int | None = None
     optimizer: Optimizer = "auto"
+    policies: Policies = Policies()
     symmetry: str = "auto"
     irrep: str | None = None
     spin_parity: SpinParity | None = None
@@ -73,8 +76,20 @@ class Options(JobOptions):
             )
         if self.n_dets is not None:
             check_size(self.n_dets)
-        if self.optimizer not in ("auto", "eidos", "lbfgs"):
-            raise InputError(f"Unknown optimizer {self.optimizer!r}: use auto, eidos or lbfgs.")
+        if isinstance(self.optimizer, str):
+            if self.optimizer not in ("auto", "eidos", "lbfgs"):
+                raise InputError(f"Unknown optimizer {self.optimizer!r}: use auto, eidos or lbfgs.")
+        elif not callable(self.optimizer):
+            raise InputError(
+                "A run makes a new optimizer whenever its state grows, so it needs a class or a "
+                f"factory, not {type(self.optimizer).__name__}. Pass "
+                "`optimizer=lambda psi, ham: torch.optim.Adam(psi.parameters())`."
+            )
+        if not isinstance(self.policies, Policies):
+            raise InputError(
+                f"Expected Policies, not {type(self.policies).__name__}. Pass them as in "
+                "`policies=nosd.Policies(growth=nosd.GrowthPolicy(factor=2))`."
+            )
         if self.forces and self.nevpt2:
             raise InputError(
                 f"There is no gradient of NEVPT2. Leave out {option('nevpt2')} or "
@@ -99,6 +114,11 @@ class Options(JobOptions):
                     f"{option(name)} works in one process and on unrestricted determinants. Run it "
                     f"without torchrun and without {option('generalised')}."
                 )
+
+    @property
+    def uses_lbfgs(self) -> bool:
+        """Whether the steps are L-BFGS's, which bear a spin quadrature that is no projector."""
+        return self.optimizer in ("auto", "lbfgs")
 
     @property
     def estimates(self) -> bool:

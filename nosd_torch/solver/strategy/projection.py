@@ -65,14 +65,14 @@ def projection_schedule(task: Task, psi: SlaterSum) -> list[Projector]:
     uses_filter = (
         full.sector.total_spin == abs(up - down) / 2
         and image_cost(short) < policy.filter_cost * image_cost(full)
-        and task.options.optimizer != "eidos"
+        and task.options.uses_lbfgs
     )
     if not own.rotates_spin:
         return [own, short, full] if uses_filter else [own, full]
     if uses_filter and spin_contamination(copied(psi, short), full) < policy.large_contamination:
         return [short, own]
     cut = replace(own, quadrature=without_negligible_angles(psi, policy.least_angle_share))
-    if cut.n_images < own.n_images and task.options.optimizer != "eidos":
+    if cut.n_images < own.n_images and task.options.uses_lbfgs:
         change = abs(spin_contamination(copied(psi, cut), full))
         if change < policy.largest_change:
             return [cut, own]

@@ -123,13 +123,12 @@ class Search:
         after: Stage | None = None,
         method: Literal["eidos"] | None = None,
     ) -> Stage:
-        uses_eidos = "eidos" in (method, self.task.options.optimizer)
         return begin_stage(
             self.task,
             self.psi,
             self.below,
             schedule,
-            method="eidos" if uses_eidos else "lbfgs",
+            method=method or self.task.options.optimizer,
             seed=self._seed,
             n_dets=n_dets,
             after=after,

@@ -9,6 +9,7 @@ from nosd_torch.observables.evaluator import evaluator
 from nosd_torch.solver.policies.decision import Decision
 from nosd_torch.solver.policies.growth import GrowthPolicy
 from nosd_torch.solver.policies.precision import PrecisionPolicy
+from nosd_torch.solver.strategy.options import Optimizer
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
 
 _COMPLETE = 2  # with this many parameters for each state, a sum can describe them all
@@ -48,14 +49,14 @@ def pair_cost(
     return rates(like.coeffs.device).arithmetic * counted
 
 
-def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int, optimizer: str) -> float:
+def step_cost(like: SlaterSum, ham: Hamiltonian, n_dets: int, optimizer: Optimizer) -> float:
     """The cost of a whole step."""
     weight = _EIDOS_WEIGHT if optimizer == "eidos" else 1
     return STEP_OVERHEAD + weight * pair_cost(like, ham, n_dets)
 
 
 def first_size(
-    like: SlaterSum, ham: Hamiltonian, policy: GrowthPolicy, optimizer: str
+    like: SlaterSum, ham: Hamiltonian, policy: GrowthPolicy, optimizer: Optimizer
 ) -> Decision[int]:
     """The number of determinants that a state of this kind starts with."""
     return policy.first_size(lambda n_dets: step_cost(like, ham, n_dets, optimizer) / STEP_OVERHEAD)

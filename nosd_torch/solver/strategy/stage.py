@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
 
 from nosd_torch.ansatz.edit import copied
 from nosd_torch.ansatz.projector import Projector
 from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.observables.short_rules import rough_energy
 from nosd_torch.optim.base import StateOptimizer
+from nosd_torch.optim.custom import custom_optimizer
 from nosd_torch.optim.eidos import EIDOS
 from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.objective import objective_for
 from nosd_torch.optim.split import split
 from nosd_torch.solver.policies.decision import Decision
+from nosd_torch.solver.strategy.options import Optimizer
 from nosd_torch.solver.strategy.size import STEP_OVERHEAD, n_pairs, pair_cost
 from nosd_torch.solver.strategy.task import Task
 
@@ -115,7 +116,7 @@ def begin_stage(
     below: Sequence[SlaterSum],
     schedule: Sequence[Projector],
     *,
-    method: Literal["eidos", "lbfgs"],
+    method: Optimizer,
     seed: int,
     n_dets: int = 0,
     after: Stage | None = None,
@@ -127,7 +128,10 @@ def begin_stage(
     split(psi, objective, n_dets, seed=seed, single=single)
     precision = starts_in_single(task, psi)
     optimizer: StateOptimizer
-    if method == "eidos":
+    if callable(method):
+        optimizer = custom_optimizer(method, psi, objective)
+        precision = Decision(optimizer.in_single_precision, "leaves the precision to the optimizer")
+    elif method == "eidos":
         memory = task.options.memory
         optimizer = EIDOS(
             psi, objective, seed=seed, memory=memory, mixed_precision=precision.action

@@ -1,0 +1,138 @@
+"""A user's optimizer, in the form that a run steps."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from nosd_torch.ansatz.edit import copied
+from nosd_torch.ansatz.slater_sum import SlaterSum
+from nosd_torch.errors import InputError
+from nosd_torch.kernels.precision import full_precision
+from nosd_torch.kernels.workers import agree
+from nosd_torch.observables.energy import MAX_CANCELLATION, Slope, slope
+from nosd_torch.optim.base import StateOptimizer
+from nosd_torch.optim.objective import Objective
+
+OptimizerFactory = Callable[..., Any]
+"""From (psi, ham), or from `params`, to an optimizer, or to a pair with its scheduler."""
+
+_ATTEMPTS = 10  # steps of the user's optimizer, within which one step of a run seeks a lower energy
+_PATIENCE = 5  # steps of a run; a stopping policy may take so many without a gain for convergence
+_FAR_ABOVE = 1e-4  # hartree
+
+
+def _flat(psi: SlaterSum) -> Tensor:
+    return torch.cat([x.detach().flatten() for x in psi.parameters()])
+
+
+class Supervised(StateOptimizer):
+    """Step any optimizer on its own copy of the state, and keep the lowest state that it finds.
+
+    Adam and its like overshoot, but a run's policies count on an energy that never rises.
+
+    Args:
+        psi: The state, which takes each lower one.
+        objective: What is lowered. It gives the gradients, and judges each step.
+        trial: The copy of `psi` that the optimizer changes.
+        optimizer: Its `step` gets torch's usual closure, if it takes any argument.
+        scheduler: It is stepped after each step of the optimizer.
+    """
+
+    def __init__(
+        self,
+        psi: SlaterSum,
+        objective: Objective,
+        trial: SlaterSum,
+        optimizer: Any,
+        scheduler: LRScheduler | None,
+    ) -> None:
+        super().__init__(psi, objective, {})
+        self._memory["single"] = False
+        self._trial, self._optimizer, self._scheduler = trial, optimizer, scheduler
+        self._arguments = [self._closure] if inspect.signature(optimizer.step).parameters else []
+        self._last: tuple[Tensor, Slope] | None = None
+        self._lowest = math.inf
+        self._fruitless = 0
+        self._keep_if_lower(self._measure())
+
+    @torch.no_grad()
+    def _measure(self) -> Slope:
+        """That of the trial state. The one after a step also serves the next step's closure."""
+        point = _flat(self._trial)
+        if self._last is None or not torch.equal(point, self._last[0]):
+            with full_precision():
+                found = slope(self._trial, self.objective.evaluator, self.objective.response)
+            self._last = point, found
+        return self._last[1]
+
+    def _closure(self) -> Tensor:
+        found = self._measure()
+        for x, gradient in zip(self._trial.parameters(), found.gradients, strict=True):
+            x.grad = gradient.real.to(x.dtype) if self.psi.real else gradient.clone()
+        return self._trial.coeffs.real.new_full((), found.energy)
+
+    @torch.no_grad()
+    def _keep_if_lower(self, found: Slope) -> bool:
+        if not agree(found.energy < self._lowest and found.cancellation < MAX_CANCELLATION):
+            return False
+        if self.psi.real and _flat(self._trial).imag.any():
+            raise InputError("The optimizer has made a real state complex. Leave out `real`.")
+        for own, theirs in zip(self.psi.parameters(), self._trial.parameters(), strict=True):
+            own.copy_(theirs)
+        self._lowest, self.cancellation = found.energy, found.cancellation
+        self.gradient_norm = float(torch.cat([x.flatten() for x in found.gradients]).norm())
+        return True
+
+    def step(self, closure: Callable[[], float] | None = None) -> float:  # type: ignore[override]
+        """Step the optimizer until the energy is lower, and return the lowest energy so far."""
+        self._fruitless += 1
+        for _ in range(_ATTEMPTS):
+            self._closure()  # for an optimizer that reads the gradients without asking
+            with torch.enable_grad():
+                self._optimizer.step(*self._arguments)
+            if not _flat(self._trial).isfinite().all():
+                raise InputError(
+                    "The optimizer has made the state infinite or NaN. Check its steps."
+                )
+            found = self._measure()
+            if isinstance(self._scheduler, ReduceLROnPlateau):
+                self._scheduler.step(found.energy - self.objective.evaluator.shift)
+            elif self._scheduler is not None:
+                self._scheduler.step()
+            if self._keep_if_lower(found):
+                self._fruitless = 0
+                break
+        is_lost = self._fruitless >= _PATIENCE and found.energy > self._lowest + _FAR_ABOVE
+        self.rejection = "the optimizer kept raising the energy" if is_lost else None
+        return agree(self._lowest)
+
+
+def custom_optimizer(
+    factory: OptimizerFactory, psi: SlaterSum, objective: Objective
+) -> StateOptimizer:
+    """What a user's factory makes for this state, ready to lower the objective."""
+    trial = copied(psi)
+    takes_parameters = next(iter(inspect.signature(factory).parameters), None) == "params"
+    made = factory(trial.parameters()) if takes_parameters else factory(trial, objective.ham)
+    optimizer, scheduler = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
+    if not callable(getattr(optimizer, "step", None)):
+        raise InputError(
+            f"The optimizer's factory gave {type(made).__name__}, which has no `step`. It must "
+            "return an optimizer, or a pair of an optimizer and its scheduler."
+        )
+    if isinstance(optimizer, StateOptimizer) and optimizer.psi is trial and scheduler is None:
+        if objective.states:  # it was made for the energy alone, without the lower roots
+            optimizer.objective = objective
+        return optimizer
+    groups = getattr(optimizer, "param_groups", None)
+    if groups and not {x for group in groups for x in group["params"]} & {*trial.parameters()}:
+        raise InputError(
+            "The optimizer holds no parameter of the state that its factory was given. Make a new "
+            "one in each call, as in `lambda psi, ham: torch.optim.Adam(psi.parameters())`."
+        )
+    return Supervised(psi, objective, trial, optimizer, scheduler)
