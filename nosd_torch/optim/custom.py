@@ -3,7 +3,8 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -16,14 +17,15 @@ from nosd_torch.kernels.precision import full_precision
 from nosd_torch.kernels.workers import agree
 from nosd_torch.observables.energy import MAX_CANCELLATION, Slope, slope
 from nosd_torch.optim.base import StateOptimizer
+from nosd_torch.optim.lbfgs import LBFGS
 from nosd_torch.optim.objective import Objective
 
 OptimizerFactory = Callable[..., Any]
-"""From (psi, ham), or from `params`, to an optimizer, or to a pair with its scheduler."""
+"""A class of `torch.optim`, or a function from (psi, ham) to an optimizer and any scheduler."""
 
 _ATTEMPTS = 10  # steps of the user's optimizer, within which one step of a run seeks a lower energy
-_PATIENCE = 5  # steps of a run; a stopping policy may take so many without a gain for convergence
-_FAR_ABOVE = 1e-4  # hartree
+_PROBE_STEPS = 5  # of L-BFGS, which show whether an optimizer has stalled
+_EXAMPLE = "`lambda psi, ham: torch.optim.Adam(psi.parameters())`"
 
 
 def _flat(psi: SlaterSum) -> Tensor:
@@ -40,7 +42,7 @@ class Supervised(StateOptimizer):
         objective: What is lowered. It gives the gradients, and judges each step.
         trial: The copy of `psi` that the optimizer changes.
         optimizer: Its `step` gets torch's usual closure, if it takes any argument.
-        scheduler: It is stepped after each step of the optimizer.
+        scheduler: It is stepped once in each step of the run.
     """
 
     def __init__(
@@ -57,7 +59,6 @@ class Supervised(StateOptimizer):
         self._arguments = [self._closure] if inspect.signature(optimizer.step).parameters else []
         self._last: tuple[Tensor, Slope] | None = None
         self._lowest = math.inf
-        self._fruitless = 0
         self._keep_if_lower(self._measure())
 
     @torch.no_grad()
@@ -73,43 +74,66 @@ class Supervised(StateOptimizer):
     def _closure(self) -> Tensor:
         found = self._measure()
         for x, gradient in zip(self._trial.parameters(), found.gradients, strict=True):
-            x.grad = gradient.real.to(x.dtype) if self.psi.real else gradient.clone()
+            own = gradient.real.to(x.dtype) if self.psi.real else gradient.clone()
+            x.grad = own if x.requires_grad else None
         return self._trial.coeffs.real.new_full((), found.energy)
 
     @torch.no_grad()
     def _keep_if_lower(self, found: Slope) -> bool:
         if not agree(found.energy < self._lowest and found.cancellation < MAX_CANCELLATION):
             return False
-        if self.psi.real and _flat(self._trial).imag.any():
-            raise InputError("The optimizer has made a real state complex. Leave out `real`.")
         for own, theirs in zip(self.psi.parameters(), self._trial.parameters(), strict=True):
             own.copy_(theirs)
         self._lowest, self.cancellation = found.energy, found.cancellation
         self.gradient_norm = float(torch.cat([x.flatten() for x in found.gradients]).norm())
         return True
 
+    def _attempt(self) -> Slope:
+        self._closure()  # for an optimizer that reads the gradients without asking
+        with torch.enable_grad():
+            self._optimizer.step(*self._arguments)
+        if not _flat(self._trial).isfinite().all():
+            raise InputError("The optimizer has made the state infinite or NaN. Check its steps.")
+        for x in self._trial.parameters() if self.psi.real else ():
+            x.detach().imag.zero_()
+        return self._measure()
+
     def step(self, closure: Callable[[], float] | None = None) -> float:  # type: ignore[override]
         """Step the optimizer until the energy is lower, and return the lowest energy so far."""
-        self._fruitless += 1
         for _ in range(_ATTEMPTS):
-            self._closure()  # for an optimizer that reads the gradients without asking
-            with torch.enable_grad():
-                self._optimizer.step(*self._arguments)
-            if not _flat(self._trial).isfinite().all():
-                raise InputError(
-                    "The optimizer has made the state infinite or NaN. Check its steps."
-                )
-            found = self._measure()
-            if isinstance(self._scheduler, ReduceLROnPlateau):
-                self._scheduler.step(found.energy - self.objective.evaluator.shift)
-            elif self._scheduler is not None:
-                self._scheduler.step()
-            if self._keep_if_lower(found):
-                self._fruitless = 0
+            if self._keep_if_lower(found := self._attempt()):
                 break
-        is_lost = self._fruitless >= _PATIENCE and found.energy > self._lowest + _FAR_ABOVE
-        self.rejection = "the optimizer kept raising the energy" if is_lost else None
+        if isinstance(self._scheduler, ReduceLROnPlateau):
+            self._scheduler.step(found.energy - self.objective.evaluator.shift)
+        elif self._scheduler is not None:
+            self._scheduler.step()
         return agree(self._lowest)
+
+    def gain_left(self) -> float:
+        """What a few steps of L-BFGS gain on a copy. All ranks must call this together."""
+        probe = LBFGS(copied(self.psi), self.objective)
+        return self._lowest - min(probe.step() for _ in range(_PROBE_STEPS))
+
+
+def _made_by(factory: OptimizerFactory, psi: SlaterSum, objective: Objective) -> Any:
+    """Call it with (psi, ham), unless it is an optimizer of torch's kind, which needs no more."""
+    signature = inspect.signature(factory)
+    required = [
+        x
+        for x in signature.parameters.values()
+        if x.default is x.empty and x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)
+    ]
+    kind = factory.func if isinstance(factory, partial) else factory
+    is_torchs = isinstance(kind, type) and issubclass(kind, torch.optim.Optimizer)
+    if is_torchs and len(required) < 2 and not issubclass(cast(type, kind), StateOptimizer):
+        return factory(psi.parameters())
+    try:
+        signature.bind(psi, objective.ham)
+    except TypeError:
+        raise InputError(
+            f"The optimizer's factory must take (psi, ham), as in {_EXAMPLE}."
+        ) from None
+    return factory(psi, objective.ham)
 
 
 def custom_optimizer(
@@ -117,9 +141,9 @@ def custom_optimizer(
 ) -> StateOptimizer:
     """What a user's factory makes for this state, ready to lower the objective."""
     trial = copied(psi)
-    takes_parameters = next(iter(inspect.signature(factory).parameters), None) == "params"
-    made = factory(trial.parameters()) if takes_parameters else factory(trial, objective.ham)
-    optimizer, scheduler = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
+    made = _made_by(factory, trial, objective)
+    is_pair = isinstance(made, tuple | list) and len(made) == 2
+    optimizer, scheduler = made if is_pair else (made, None)
     if not callable(getattr(optimizer, "step", None)):
         raise InputError(
             f"The optimizer's factory gave {type(made).__name__}, which has no `step`. It must "
@@ -133,6 +157,6 @@ def custom_optimizer(
     if groups and not {x for group in groups for x in group["params"]} & {*trial.parameters()}:
         raise InputError(
             "The optimizer holds no parameter of the state that its factory was given. Make a new "
-            "one in each call, as in `lambda psi, ham: torch.optim.Adam(psi.parameters())`."
+            f"one in each call, as in {_EXAMPLE}."
         )
     return Supervised(psi, objective, trial, optimizer, scheduler)

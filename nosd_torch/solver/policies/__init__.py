@@ -47,3 +47,10 @@ class Policies:
                     f"The policy `{field.name}` must be an instance of {kind.__name__}, as in "
                     f"`{field.name}={kind.__name__}()`, not {given!r}."
                 )
+            own = vars(type(given))
+            ignored = [x.name for x in fields(getattr(self, field.name)) if x.name in own]
+            if ignored and "__dataclass_fields__" not in own:
+                raise InputError(
+                    f"A dataclass ignores the value of `{ignored[0]}` in a plain subclass. Pass it "
+                    f"to the constructor, as in `{type(given).__name__}({ignored[0]}=...)`."
+                )

@@ -20,6 +20,7 @@ class Standing(NamedTuple):
     lacked_time_to_grow: bool = False
     steps_left: int | None = None
     seconds_left: float = float("inf")  # for its steps, of its share of the time
+    has_stalled: bool = False  # whether the steps have converged short of the minimum
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,15 @@ class StoppingPolicy:
         small_system: Up to this many single excitations, the default tolerance is the least.
         tolerance_power: Beyond them, it rises with this power of their number: small systems
             converge to the last digit cheaply, and large ones have a slow and costly tail.
+        least_stall: A user's optimizer has stalled if L-BFGS gains this much more than the
+            tolerance where it ends.
     """
 
     windows: tuple[tuple[int, float], ...] = ((20, 1.0), (5, 0.05))
     tolerances: tuple[float, float] = (1e-9, 1e-5)
     small_system: int = 8
     tolerance_power: float = 2.5
+    least_stall: float = 1e-6
 
     def default_tolerance(self, n_excitations: int) -> float:
         """The tolerance for a system whose determinants have that many single excitations."""
@@ -53,12 +57,18 @@ class StoppingPolicy:
             for steps, share in self.windows
         )
 
+    def is_stall(self, gain_left: float, tolerance: float) -> bool:
+        """Whether steps that no longer gain have ended short of the minimum."""
+        return gain_left > tolerance + self.least_stall
+
     def decide(self, standing: Standing) -> Decision[StoppedBy] | None:
         """Why the root ends here, or None if it goes on."""
         if standing.is_accurate:
             return Decision("accuracy", "stops, as it has the accuracy that was asked for")
         if standing.reached_target:
             return Decision("target", "stops, as the energy has reached the target")
+        if standing.has_stalled:
+            return Decision("stall", "stops, as the optimizer has stalled short of the minimum")
         if standing.has_converged and standing.lacked_time_to_grow:
             return Decision(
                 "time", "stops, as it has converged at this size and has no time to grow"

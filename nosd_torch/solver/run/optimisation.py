@@ -162,6 +162,7 @@ class Optimisation:
                 lacked_time_to_grow=search.largest_size != options.n_dets,
                 steps_left=None if options.steps is None else options.steps - taken,
                 seconds_left=timekeeper.spare,
+                has_stalled=progress.outlook is Outlook.CONVERGED and search.has_stalled(),
             )
         self.journal.note("stopping", decision.reason)
         return decision.action

@@ -10,6 +10,7 @@ from nosd_torch.ansatz.slater_sum import SlaterSum
 from nosd_torch.errors import warn
 from nosd_torch.kernels.workers import agree
 from nosd_torch.optim.budget import default_budget, eidos_unknowns, gradient_bytes
+from nosd_torch.optim.custom import Supervised
 from nosd_torch.solver.policies.decision import Decision, Outlook
 from nosd_torch.solver.policies.growth import Pace, Room
 from nosd_torch.solver.strategy.journal import Journal
@@ -90,6 +91,17 @@ class Search:
         """Grow no further."""
         self.largest_size = self.psi.n_dets
         self.journal.note("growth", reason)
+
+    def has_stalled(self) -> bool:
+        """Whether a user's optimizer, whose steps gain no more, is short of the minimum."""
+        optimizer = self.stage.optimizer
+        gain = optimizer.gain_left() if isinstance(optimizer, Supervised) else 0.0
+        if has_stalled := self.task.policies.stopping.is_stall(gain, self._tolerance):
+            warn(
+                f"The optimizer has stalled where L-BFGS would still gain {1e3 * gain:.2g} "
+                "mHa. Check its learning rate, and that it follows the `grad` that it is given."
+            )
+        return has_stalled
 
     @property
     def may_project(self) -> bool:

@@ -34,6 +34,15 @@ class Descent:
             x -= rate * x.grad
 
 
+class PlainAdam(torch.optim.Adam):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+
+
+class Tripling(nosd.GrowthPolicy):
+    factor = 3.0
+
+
 def with_scheduler(kind, psi, ham):
     optimizer = torch.optim.Adam(psi.parameters(), lr=0.02)
     return optimizer, kind(optimizer)
@@ -43,7 +52,7 @@ def with_scheduler(kind, psi, ham):
     "optimizer",
     [
         Descent,
-        torch.optim.Adam,
+        PlainAdam,
         TORCH_LBFGS,
         nosd.EIDOS,
         partial(with_scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau),
@@ -101,19 +110,33 @@ def test_growth_checkpoints_and_the_error_bar_are_kept(ham, tmp_path):
     assert nosd.load(tmp_path).energy == result.energy and list(tmp_path.rglob("events.*"))
 
 
-def test_the_scheduler_is_stepped_and_an_optimizer_that_runs_away_is_named(ham):
+@pytest.mark.parametrize(("maximize", "decay"), [(True, 1.0), (False, 0.1)])
+def test_an_optimizer_that_runs_away_or_fades_out_has_stalled(ham, maximize, decay):
     made = []
 
     def factory(psi, ham):
-        optimizer = torch.optim.SGD(psi.parameters(), lr=0.01, maximize=True)
-        made.append(torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9))
+        optimizer = torch.optim.SGD(psi.parameters(), lr=0.01, maximize=maximize)
+        made.append(torch.optim.lr_scheduler.ExponentialLR(optimizer, decay))
         return optimizer, made[-1]
 
-    options = {"symmetry": "none", "start": nosd.SlaterSum.from_reference(ham, 2, symmetry="none")}
-    with pytest.warns(nosd.NosdWarning, match="kept raising"):
-        result = nosd.solve(ham, 2, optimizer=factory, steps=5, **options)
-    assert made[0].last_epoch == 50
-    assert result.energy == pytest.approx(nosd.energy(options["start"], ham).item())
+    start = nosd.SlaterSum.from_reference(ham, 2, symmetry="none")
+    with pytest.warns(nosd.NosdWarning, match="has stalled"):
+        result = nosd.solve(ham, 2, optimizer=factory, start=start, symmetry="none")
+    assert (result.stopped_by, result.converged) == ("stall", False)
+    assert sum(x.last_epoch for x in made) == result.steps
+    assert result.energy < nosd.energy(start, ham).item() + 1e-10
+
+
+def test_an_optimizer_that_finds_the_minimum_has_converged_and_leaves_frozen_parameters_alone():
+    ham, seen = systems.molecule("H 0 0 0; H 0 0 0.74"), []
+
+    def factory(psi, ham):
+        seen.extend([psi.coeffs.requires_grad_(False), psi.coeffs.clone()])
+        return TORCH_LBFGS(psi.parameters())
+
+    result = nosd.solve(ham, 2, optimizer=factory, symmetry="none")
+    assert result.converged and torch.equal(*seen)
+    assert result.energy == pytest.approx(systems.full_ci("H 0 0 0; H 0 0 0.74"), abs=1e-6)
 
 
 def test_a_policy_decides(ham):
@@ -136,6 +159,8 @@ def test_a_wrong_use_shows_the_right_one(ham):
         (lambda: nosd.solve(ham, 1, optimizer=partial(torch.optim.SGD, lr=np.inf)), "or NaN"),
         (lambda: nosd.solve(ham, policies=nosd.GrowthPolicy()), r"Policies\(growth="),
         (lambda: nosd.Policies(growth=nosd.GrowthPolicy), r"growth=GrowthPolicy\(\)"),
+        (lambda: nosd.solve(ham, 1, optimizer=lambda psi: held), r"must take \(psi, ham\)"),
+        (lambda: nosd.Policies(growth=Tripling()), r"Tripling\(factor="),
         (lambda: nosd.GrowthPolicy(factor=1), "above 1"),
     ]:
         with pytest.raises(nosd.InputError, match=advice):
