@@ -41,6 +41,8 @@ class BudgetPolicy:
         negligible_seconds: A first measurement of fewer seconds than this is made under any limit.
         overrun_share: A last measurement may be due to end this share of the time after the limit.
         steps_after_growth: A growth pays only if this many steps can follow it.
+        steps_in_comparison: Comparing a growth with projected steps takes as long as about this
+            many unprojected steps of the larger sum.
         grows_unmeasured: Whether the sum may grow to a size whose correction there is no time for.
     """
 
@@ -50,6 +52,7 @@ class BudgetPolicy:
     negligible_seconds: float = 2.0
     overrun_share: float = 0.03
     steps_after_growth: int = 7
+    steps_in_comparison: int = 50
     grows_unmeasured: bool = True
 
     def first_measured_size(self, n_dets: int, total: float, cost: Callable[[int], float]) -> int:
@@ -112,6 +115,11 @@ class BudgetPolicy:
         if needed > account.left:
             return Decision(False, f"keeps its size, as a larger sum would need {needed:.3g} s")
         return Decision(True, "has time to grow")
+
+    def has_time_to_compare(self, account: Account) -> bool:
+        """Whether a sum that projects late can weigh projected steps before the run must end."""
+        later = account.after_growth
+        return self.steps_in_comparison * later.step + later.evaluation < account.left
 
     def reserve(self, account: Account) -> float:
         """The seconds before the limit at which the steps must end."""

@@ -152,6 +152,8 @@ class Optimisation:
                         self._timekeeper,
                         self.estimators[-1],
                     )
+            budget = self.task.policies.budget
+            search.has_time_to_compare = budget.has_time_to_compare(timekeeper.account)
             has_time, why_not = timekeeper.has_time_to_grow()
             if progress.outlook is Outlook.GROWING and not has_time:
                 search.keep_size(why_not)

@@ -64,6 +64,7 @@ class Search:
         self.below = below
         self.journal = journal
         self.largest_size = options.n_dets
+        self.has_time_to_compare = True  # a growth with projected steps, if it projects late
         default = task.policies.stopping.default_tolerance(n_excitations(task.work))
         self._tolerance = default if options.tolerance is None else options.tolerance
         self._seed = options.seed + journal.step
@@ -170,6 +171,8 @@ class Search:
         if action == "project":
             self._project(self._begin(self._spin.finer_schedule(stage), after=stage), reason)
             return None
+        if action == "compare" and stage.projects_late and not self.has_time_to_compare:
+            action, reason = "wait", "has no time to compare growth with projected steps"
         if was_open:
             self.journal.note("spin projection", reason)
         rival = None

@@ -120,3 +120,16 @@ def test_a_late_result_can_start_a_run_without_spin_rotations(late):
     _, result = late
     options = {"start": result, "steps": 0, "accuracy": 1e-3, "symmetry": "conjugation"}
     assert not nosd.solve(result.hamiltonian, **options).projects_late
+
+
+@pytest.mark.parametrize(("steps_needed", "compares"), [(0, True), (10**9, False)])
+def test_growth_is_compared_with_projected_steps_only_if_there_is_time(
+    late, monkeypatch, steps_needed, compares
+):
+    _, result = late
+    monkeypatch.setattr(SpinPolicy, "while_late", lambda *_: Decision("compare", "compares"))
+    monkeypatch.setattr(nosd.GrowthPolicy, "has_slowed", lambda *_: Decision(True, "at once"))
+    policies = nosd.Policies(budget=nosd.BudgetPolicy(steps_in_comparison=steps_needed))
+    found = nosd.solve(result.hamiltonian, start=result, steps=2, max_time=1e3, policies=policies)
+    assert found.state.n_dets > result.state.n_dets
+    assert ("has no time to compare" not in str(found.decisions)) == compares
