@@ -25,7 +25,7 @@ OptimizerFactory = Callable[..., Any]
 
 _ATTEMPTS = 10  # steps of the user's optimizer, within which one step of a run seeks a lower energy
 _PROBE_STEPS = 5  # of L-BFGS, which show whether an optimizer has stalled
-_EXAMPLE = "`lambda psi, ham: torch.optim.Adam(psi.parameters())`"
+EXAMPLE_FACTORY = "`lambda psi, ham: torch.optim.Adam(psi.parameters())`"
 
 
 def _flat(psi: SlaterSum) -> Tensor:
@@ -131,7 +131,7 @@ def _made_by(factory: OptimizerFactory, psi: SlaterSum, objective: Objective) ->
         signature.bind(psi, objective.ham)
     except TypeError:
         raise InputError(
-            f"The optimizer's factory must take (psi, ham), as in {_EXAMPLE}."
+            f"The optimizer's factory must take (psi, ham), as in {EXAMPLE_FACTORY}."
         ) from None
     return factory(psi, objective.ham)
 
@@ -157,6 +157,6 @@ def custom_optimizer(
     if groups and not {x for group in groups for x in group["params"]} & {*trial.parameters()}:
         raise InputError(
             "The optimizer holds no parameter of the state that its factory was given. Make a new "
-            f"one in each call, as in {_EXAMPLE}."
+            f"one in each call, as in {EXAMPLE_FACTORY}."
         )
     return Supervised(psi, objective, trial, optimizer, scheduler)

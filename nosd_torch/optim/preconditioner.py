@@ -141,11 +141,12 @@ def _pencil(stiffness: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     return roots.clamp(min=0), half.mT @ vectors
 
 
-def _most_pairs(device: torch.device) -> int:
-    """The most pairs of determinants for which the model couples them. Ranks agree on it."""
-    if device.type != "cuda":
-        return _MAX_PAIRS
-    return agree(max(_MAX_PAIRS, int(default_budget(None, device)) // _GPU_BYTES_PER_PAIR))
+def _has_room(n_pairs: int, device: torch.device) -> bool:
+    """Whether the model may couple so many pairs of determinants. Ranks agree on it."""
+    if n_pairs <= _MAX_PAIRS:
+        return True
+    needed = n_pairs * _GPU_BYTES_PER_PAIR
+    return device.type == "cuda" and agree(needed <= default_budget(None, device))
 
 
 class Preconditioner:
@@ -155,7 +156,7 @@ class Preconditioner:
         self.evaluator = evaluator
         integrals = evaluator.integrals
         n_pairs = len(dets[0]) ** 2 * evaluator.projector.n_images
-        self.couples = n_pairs <= _most_pairs(dets[0].device)
+        self.couples = _has_room(n_pairs, dets[0].device)
         self._mean_field = _Centre(integrals.density, integrals.fock(integrals.density), False)
         self._centre_on(self._mean_field, dets)
 

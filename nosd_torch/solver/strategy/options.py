@@ -10,7 +10,7 @@ from nosd_torch.ansatz.start import Init
 from nosd_torch.driver.options import JobOptions
 from nosd_torch.errors import InputError, option
 from nosd_torch.limits import MAX_LEVELS
-from nosd_torch.optim.custom import OptimizerFactory
+from nosd_torch.optim.custom import EXAMPLE_FACTORY, OptimizerFactory
 from nosd_torch.solver.policies import Policies
 from nosd_torch.system.hamiltonian.full_basis import require_inactive_orbitals
 from nosd_torch.system.hamiltonian.hamiltonian import Hamiltonian
@@ -82,8 +82,7 @@ class Options(JobOptions):
         elif not callable(self.optimizer):
             raise InputError(
                 "A run makes a new optimizer whenever its state grows, so it needs a class or a "
-                f"factory, not {type(self.optimizer).__name__}. Pass "
-                "`optimizer=lambda psi, ham: torch.optim.Adam(psi.parameters())`."
+                f"factory, not {type(self.optimizer).__name__}. Pass one such as {EXAMPLE_FACTORY}."
             )
         if not isinstance(self.policies, Policies):
             raise InputError(
